@@ -1,0 +1,84 @@
+"""What adaptation costs: jaxde's adaptive algorithms against pygmo's plain C++ rand/1/bin.
+
+All minimize Rosenbrock's function, with the same number of evaluations for each trial. pygmo runs
+its trials one after another, in float64, and so is given only some of them.
+"""
+
+import argparse
+from functools import partial
+
+from harness.libraries import JAXDE_ALGORITHMS, Run, prepare_minimize, prepare_pygmo
+from harness.markdown import mebibytes, print_header, print_row
+from harness.timing import Entry, measure_in_turn
+from harness.workload import HIGH, LOW, Workload, rosenbrock
+
+PYGMO_MEMBERS = 50
+PYGMO_MAX_TRIALS = 128
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--algorithms", nargs="+", choices=JAXDE_ALGORITHMS, default=["SHADE", "Auto"])
+    add("--trials", type=int, default=256)
+    add("--dimension", type=int, default=10)
+    add("--evaluations", type=int, default=20_000, help="for each trial")
+    add("--dtypes", nargs="+", choices=["float32", "float64"], default=["float32"])
+    add("--repeats", type=int, default=3, help="warm calls of each algorithm")
+    options = parser.parse_args()
+    if options.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    return options
+
+
+def prepare_algorithm(name: str, options: argparse.Namespace) -> Run:
+    import jaxde
+
+    return prepare_minimize(
+        {
+            "fun": rosenbrock,
+            "space": jaxde.Real(LOW, HIGH, shape=options.dimension),
+            "algorithm": getattr(jaxde, name)(),
+            "max_evaluations": options.evaluations,
+            "trials": options.trials,
+        }
+    )
+
+
+def main() -> None:
+    options = parse_options()
+    plain = Workload(
+        trials=min(options.trials, PYGMO_MAX_TRIALS),
+        members=PYGMO_MEMBERS,
+        dimension=options.dimension,
+        generations=options.evaluations // PYGMO_MEMBERS - 1,
+    )
+    pygmo = "pygmo de", "float64", plain.trials
+    entries = {
+        (name, dtype, options.trials): Entry(partial(prepare_algorithm, name, options), dtype)
+        for name in options.algorithms
+        for dtype in options.dtypes
+    }
+    entries[pygmo] = Entry(partial(prepare_pygmo, plain), jax_dtype=None)
+    measurements = measure_in_turn(entries, options.repeats)
+
+    print_header(
+        *("Algorithm", "Type", "Trials", "Device", "Evaluations", "ns each", "Speed / pygmo"),
+        *("Compile s", "Host MiB", "Device MiB"),
+    )
+    pygmo_nanoseconds = measurements[pygmo].nanoseconds_per_evaluation
+    for labels, measured in measurements.items():
+        print_row(
+            *labels,
+            measured.device,
+            f"{measured.evaluations:,}",
+            f"{measured.nanoseconds_per_evaluation:,.1f}",
+            f"{pygmo_nanoseconds / measured.nanoseconds_per_evaluation:.2f}",
+            "" if labels == pygmo else f"{measured.compile_seconds:.2f}",
+            mebibytes(measured.host_bytes),
+            mebibytes(measured.device_bytes),
+        )
+
+
+if __name__ == "__main__":
+    main()

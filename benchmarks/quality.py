@@ -1,0 +1,93 @@
+"""How good the answers are: jaxde's algorithms and their peers on COCO's 24 BBOB functions.
+
+The score is the share of 51 log-spaced targets, from 1e2 to 1e-8 above the optimum, that a run has
+reached at a tenth of its budget and at the whole of it. Every point given to the function counts.
+Runs are in float64 on the box [-5, 5]. The peers are restarted until the budget is spent.
+"""
+
+import argparse
+import contextlib
+import functools
+import itertools
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from harness import bbob
+from harness.bbob_solvers import SOLVERS
+from harness.markdown import print_header, print_row
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    default_algorithms = ["Auto", "minion-lshade", "minion-jso", "ipop-cma", "scipy"]
+    add("--algorithms", nargs="+", choices=SOLVERS, default=default_algorithms)
+    add("--dimensions", nargs="+", type=int, default=[5, 10, 20])
+    add("--instances", nargs="+", type=int, default=[1, 2, 3])
+    add("--functions", nargs="+", type=int, choices=bbob.FUNCTIONS, default=bbob.FUNCTIONS)
+    add("--budget", type=int, default=10_000, help="evaluations for each dimension")
+    add("--seed", type=int, default=0)
+    add("--workers", type=int, default=1, help="processes; the scores do not depend on it")
+    add("--per-function", action="store_true", help="add a column for each function")
+    options = parser.parse_args()
+    if min(options.dimensions) < 2:
+        parser.error("BBOB functions need --dimensions of at least 2")
+    return options
+
+
+def score_run(
+    algorithm: str, dimension: int, budget: int, seed: int, function: int, instance: int
+) -> tuple[float, float]:
+    problem = bbob.Problem(function, dimension, instance, budget)
+    rng = np.random.default_rng([seed, function, dimension, instance])
+    with contextlib.suppress(bbob.Finished):
+        SOLVERS[algorithm](problem, rng)
+    return problem.scores()
+
+
+def score_functions(algorithm: str, dimension: int, options, map_runs) -> np.ndarray:
+    """Mean scores over the instances: a row for each of the two budgets, a column a function."""
+    run = functools.partial(
+        score_run, algorithm, dimension, options.budget * dimension, options.seed
+    )
+    functions, instances = zip(
+        *itertools.product(options.functions, options.instances), strict=True
+    )
+    scores = np.array(list(map_runs(run, functions, instances)))
+    return scores.reshape(len(options.functions), -1, 2).mean(axis=1).T
+
+
+@contextlib.contextmanager
+def parallel_map(workers: int):
+    if workers == 1:
+        yield map
+        return
+    # The matrices are small, and each worker's BLAS threads would only crowd out the others.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        yield pool.map
+
+
+def main() -> None:
+    options = parse_options()
+    print(f"Instances {options.instances}, budget {options.budget:,} D.\n")
+    if options.per_function:
+        print_header("Algorithm", "D", "Budget", "All", *(f"f{n}" for n in options.functions))
+    else:
+        print_header("Algorithm", "D", "A tenth of the budget", "The whole budget")
+
+    with parallel_map(options.workers) as map_runs:
+        for dimension, algorithm in itertools.product(options.dimensions, options.algorithms):
+            tenth, whole = score_functions(algorithm, dimension, options, map_runs)
+            if options.per_function:
+                for budget, scores in ("tenth", tenth), ("whole", whole):
+                    cells = (f"{score:.2f}" for score in scores)
+                    print_row(algorithm, dimension, budget, f"{scores.mean():.3f}", *cells)
+            else:
+                print_row(algorithm, dimension, f"{tenth.mean():.3f}", f"{whole.mean():.3f}")
+
+
+if __name__ == "__main__":
+    main()
