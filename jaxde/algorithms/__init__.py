@@ -1,0 +1,1 @@
+"""The algorithms: each is a short recipe over the parts in `operators`."""

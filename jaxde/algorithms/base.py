@@ -1,0 +1,215 @@
+"""`init`, `ask` and `tell`, written once for every algorithm."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde import checks
+from jaxde.algorithms.state import Proposal, State
+from jaxde.draws import Draws, seed_from
+from jaxde.objective import as_objective
+from jaxde.operators.population import Budget, Context, Members
+from jaxde.outcome import Outcome, merit, standardized, unevaluated, violation
+from jaxde.pytree import Settings, take, where
+from jaxde.space import as_space
+
+_ASK, _EVALUATE, _TELL, _START = range(4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """The shapes of an algorithm's work at a given dimension.
+
+    Attributes:
+        width: The rows of an ask.
+        turns: The asks in a generation.
+        stages: The rows of the population, and the fewer that do once it has shrunk.
+    """
+
+    width: int
+    turns: int
+    stages: tuple[int, ...]
+
+
+class Algorithm(Settings):
+    """The settings of a method. All that changes during a run is in its `State`.
+
+    A subclass provides `sizes`, `begin`, `propose` and `update`.
+    """
+
+    def init(
+        self,
+        key: Any,
+        space: Any,
+        *,
+        x0: Any = None,
+        outcome: Any = None,
+        max_evaluations: Any = None,
+        max_generations: Any = None,
+        trial: ArrayLike = 0,
+    ) -> State:
+        """The state before anything is evaluated.
+
+        Args:
+            key: An int or a JAX key.
+            space: The variables, as for `minimize`.
+            x0: A point to put into the first population.
+            outcome: What the objective returns for some one point; only its form matters.
+                Without it the constraints are kept as one summed violation, and `aux` is not kept.
+            max_evaluations, max_generations: For methods that plan by the budget. Stopping is
+                left to your loop.
+            trial: Gives the draws of that trial of `minimize` with the same key.
+        """
+        space = as_space(space)
+        x0 = None if x0 is None else space.encode(x0)
+        example = Outcome(0.0, inequality=0.0) if outcome is None else outcome
+        example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1)
+        budget = as_budget(max_evaluations, max_generations)
+        state = self.first_state(seed_from(key, trial), space, budget, example, x0)
+        return state.replace(summed=outcome is None)
+
+    def ask(self, state: State) -> tuple[Any, State]:
+        """The next candidates, on the first axis, and the state to give to `tell`.
+
+        Asking again without a `tell` gives the same candidates.
+        """
+        proposal = self.propose(self._draws(state, _ASK), context_of(state), state.search)
+        return state.space.decode(proposal.x), state.replace(pending=proposal)
+
+    def tell(self, state: State, costs: Any) -> State:
+        """The state after the candidates' costs, or an `Outcome` of arrays, have come in."""
+        proposal = state.pending
+        if proposal is None:
+            raise ValueError("tell needs the state that ask returned; this one has no candidates.")
+        outcome = _in_form_of(state, standardized(costs, len(proposal.x)))
+        count: Any = len(proposal.x)
+        if proposal.live is not None:
+            outcome = where(proposal.live, outcome, unevaluated(outcome, count))
+            count = proposal.live.sum(dtype=jnp.int32)
+        state = state.replace(nfev=state.nfev + count, pending=None)
+
+        draws = self._draws(state, _TELL)
+        search = self.update(draws, context_of(state), state.search, proposal, outcome)
+        leader = take(Members(proposal.x, outcome), merit(outcome).best()[None])
+        leads = merit(leader.outcome).beats(merit(state.best.outcome)) | (state.asks == 0)
+        best = where(leads, leader, state.best)
+        return state.replace(asks=state.asks + 1, search=search, best=best)
+
+    def first_state(
+        self, seed: Array, space: Any, budget: Budget, example: Outcome, x0: Array | None
+    ) -> State:
+        """`init`, for arguments that are checked and in their inner form."""
+        space, budget = jax.tree.map(jnp.asarray, (space, budget))
+        zero = jnp.zeros((), jnp.int32)
+        box = space.box()
+        best = Members(box.start_low[None], unevaluated(example, 1))
+        turns = self.sizes(space.dimension).turns
+        state = State(space, box, budget, seed, zero, zero, None, best, turns=turns)
+        search = self.begin(self._draws(state, _START), context_of(state), example, x0)
+        # A weak type would change in the first step, and cost a second compilation.
+        return jax.tree.map(lambda a: jnp.asarray(a, a.dtype), state.replace(search=search))
+
+    def sizes(self, dimension: int) -> Sizes:
+        """The shapes of the work. Settings that cannot go together are refused here."""
+        raise NotImplementedError
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Any:
+        """A new search, with nothing evaluated. Outcomes will have the form of `example`."""
+        raise NotImplementedError
+
+    def propose(self, draws: Draws, context: Context, search: Any) -> Proposal:
+        """The next candidates, inside the box. The first are the first population."""
+        raise NotImplementedError
+
+    def update(
+        self, draws: Draws, context: Context, search: Any, proposal: Proposal, outcome: Outcome
+    ) -> Any:
+        """The search after the outcomes of a proposal."""
+        raise NotImplementedError
+
+    def evaluations_ahead(self, search: Any, dimension: int) -> Any:
+        """How many points the next generation evaluates."""
+        sizes = self.sizes(dimension)
+        return sizes.width * sizes.turns
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        """A bound on how many generations, the first included, so many evaluations last."""
+        sizes = self.sizes(dimension)
+        return evaluations // (sizes.width * sizes.turns)
+
+    def with_rows(self, search: Any, rows: int, spare: Any) -> Any:
+        """The search cut to `rows` rows, or filled up to them from the search `spare`."""
+        raise NotImplementedError
+
+    def is_valid(self) -> Any:
+        """Whether the numbers that could not be checked because they were traced are in range."""
+        return True
+
+    @property
+    def source(self) -> type[Draws]:
+        """Where the random numbers come from."""
+        return Draws
+
+    def _draws(self, state: State, phase: int) -> Draws:
+        step = self.source(state.seed).fold(state.asks)
+        return step.branch(phase)
+
+
+def step(algorithm: Algorithm, fun: Callable[..., Any], state: State, args: tuple = ()) -> State:
+    """One generation: ask, evaluate `fun(x, *args)`, tell. It is pure, and made for `lax.scan`."""
+    objective = as_objective(fun)
+
+    def turn(state: State) -> State:
+        candidates, state = algorithm.ask(state)
+        keys = algorithm._draws(state, _EVALUATE).keys(len(state.live))
+        return algorithm.tell(state, objective.evaluate(candidates, keys, state.generation, args))
+
+    if state.turns == 1:
+        return turn(state)
+    return jax.lax.fori_loop(0, state.turns, lambda _, state: turn(state), state)
+
+
+def context_of(state: State) -> Context:
+    turn = 0 if state.turns == 1 else state.asks % state.turns
+    running = True if state.running is None else state.running
+    return Context(
+        state.space, state.box, state.budget, state.generation, turn, state.nfev, running
+    )
+
+
+def as_budget(max_evaluations: Any, max_generations: Any) -> Budget:
+    def limit(name: str, value: Any, least: int) -> Any:
+        if value is None:
+            return None
+        if checks.is_traced(value):
+            return jnp.asarray(value).astype(jnp.int32)
+        if isinstance(value, int | float) and value >= checks.MOST:
+            raise ValueError(
+                f"{name}={value} would overflow a 32-bit counter; it must be below "
+                f"{checks.MOST:,}. Spread the work over more trials, or over several runs."
+            )
+        return checks.whole(name, value, least, checks.MOST - 1)
+
+    return Budget(
+        limit("max_evaluations", max_evaluations, 1), limit("max_generations", max_generations, 0)
+    )
+
+
+def _in_form_of(state: State, outcome: Outcome) -> Outcome:
+    if state.summed:
+        return Outcome(outcome.cost, violation(outcome)[:, None])
+    told, kept = (
+        jax.tree.map(lambda a: f"{a.dtype}{list(a.shape[1:])}", one)
+        for one in (outcome, state.best.outcome)
+    )
+    if jax.tree.flatten(told) != jax.tree.flatten(kept):
+        raise ValueError(
+            f"the outcomes must keep the form that the state was made for, {kept}; got {told}. "
+            "Make a new state for an objective that returns something else."
+        )
+    return outcome

@@ -1,0 +1,30 @@
+"""Signs that a search has nothing more to give. None depends on the level or scale of the cost."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.space import Box
+
+_PATIENCE = 50
+
+
+def extent(search: Any) -> tuple[Array, Array]:
+    """The least and the greatest value of each coordinate among the living members."""
+    x, alive = search.members.x, search.alive[:, None]
+    return jnp.where(alive, x, jnp.inf).min(axis=0), jnp.where(alive, x, -jnp.inf).max(axis=0)
+
+
+def idle_generations(idle: Array, search: Any) -> Array:
+    """The number of generations in a row in which no member improved, given that before."""
+    report = search.report
+    return jnp.where((report.tried > 0) & (report.improved == 0), idle + 1, 0)
+
+
+def has_converged(box: Box, search: Any, idle: Array) -> Array:
+    """Whether the members agree as far as the float type can tell, or have long stood still."""
+    low, high = extent(search)
+    # Near zero floats have no last digit, so the range has to set the scale there.
+    resolution = 4 * jnp.finfo(low.dtype).eps * jnp.abs(high) + 1e-12 * box.width
+    return (high - low <= resolution).all() | (idle >= _PATIENCE)

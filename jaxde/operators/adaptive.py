@@ -1,0 +1,53 @@
+"""The form of every part that has a memory."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jaxde.draws import Draws
+from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.population import Members
+from jaxde.pytree import Settings
+
+
+class Adaptive(Settings):
+    """A part that sets F, CR or anything else for each candidate, or learns from the results.
+
+    It goes in `DE(control=...)`. A mutation, crossover or selection can be one too, and finds its
+    memory with `pool.memory_of(self)`. Override only what you need. A restart forgets everything.
+    """
+
+    def init(self, draws: Draws, pool: Pool) -> Any:
+        """The first memory: a pytree of arrays. No member has been evaluated yet."""
+        return None
+
+    def traits(self, draws: Draws, rows: int) -> dict[str, Array]:
+        """First values of settings that each member carries, in `pool.members.traits`.
+
+        A candidate carries the settings of the same names that it was made with.
+        """
+        return {}
+
+    def choose(self, memory: Any, draws: Draws, pool: Pool) -> dict[str, Array]:
+        """Entries for `pool.settings`, with a value a candidate. Later parts see them."""
+        return {}
+
+    def learn(self, memory: Any, draws: Draws, pool: Pool, contest: Contest) -> Any:
+        """The next memory. `pool` is as it was before selection."""
+        return memory
+
+    def revise(self, memory: Any, draws: Draws, pool: Pool) -> tuple[Any, Members]:
+        """The next memory and population. `pool` is as it is after selection."""
+        return memory, pool.members
+
+
+def adaptive_parts(tree: Any) -> list[Adaptive]:
+    """The adaptive parts in a tuple of parts, those that they hold included, outermost first."""
+    if isinstance(tree, tuple):
+        return [part for item in tree for part in adaptive_parts(item)]
+    if not isinstance(tree, Settings):
+        return []
+    held = tuple(getattr(tree, field.name) for field in dataclasses.fields(tree))  # type: ignore[arg-type]
+    own = [tree] if isinstance(tree, Adaptive) else []
+    return own + adaptive_parts(held)

@@ -1,0 +1,145 @@
+"""What the parts of a DE are shown."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.draws import Draws
+from jaxde.operators.donors import distinct
+from jaxde.operators.population import Context, Members
+from jaxde.ordering import Merit
+from jaxde.pytree import put, take, where
+from jaxde.space import Box
+
+
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """The population, as the parts see it while they make one candidate for each target.
+
+    Attributes:
+        members: The rows of the population. Only the first `size` are alive.
+        size: The number of living members: an int, or a traced one if it can change.
+        merit: How the rows rank under the constraint rule. Dead rows rank last.
+        context: The space, the budget and how far the run has come.
+        window: The targets' indices, or None if every row is a target.
+        settings: What was chosen for each candidate: "F", "CR", and what the controls add.
+        memories: The memory of each adaptive part; see `memory_of`.
+        base: For a repair, the base vector of each mutant.
+        vary: For a repair, a function of `Draws` that makes all the candidates anew.
+    """
+
+    members: Members
+    size: Any
+    merit: Merit
+    context: Context
+    window: Array | None = None
+    settings: dict[str, Array] = dataclasses.field(default_factory=dict)
+    memories: dict[int, Any] = dataclasses.field(default_factory=dict)
+    base: Any = None
+    vary: Callable[[Draws], Array] | None = None
+
+    @property
+    def x(self) -> Array:
+        """All rows, as a matrix."""
+        return self.members.x
+
+    @property
+    def box(self) -> Box:
+        return self.context.box
+
+    @property
+    def alive(self) -> Array:
+        """Which rows are members."""
+        return jnp.arange(len(self.x)) < self.size
+
+    @property
+    def count(self) -> int:
+        """The number of candidates to make."""
+        return len(self.x if self.window is None else self.window)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix of candidates."""
+        return self.count, self.x.shape[1]
+
+    @property
+    def indices(self) -> Array:
+        """The row of each candidate's target."""
+        return jnp.arange(self.count, dtype=jnp.int32) if self.window is None else self.window
+
+    @property
+    def targets(self) -> Array:
+        """Each candidate's target."""
+        return self.of_targets(self.x)
+
+    @property
+    def best(self) -> Array:
+        """The best member, as a matrix of one row."""
+        return self.at(self.merit.best()[None])
+
+    @property
+    def F(self) -> Array:
+        """The scale factors, as a matrix that broadcasts against the candidates."""
+        return as_columns(self.settings["F"])
+
+    @property
+    def CR(self) -> Array:
+        """The crossover rates, as a matrix that broadcasts against the candidates."""
+        return as_columns(self.settings["CR"])
+
+    def at(self, rows: Array) -> Array:
+        """The members in the given rows."""
+        return take(self.x, rows)
+
+    def of_targets(self, tree: Any) -> Any:
+        """The targets' share of anything that has a row for each member."""
+        return tree if self.window is None else take(tree, self.window)
+
+    def donors(self, draws: Draws, count: int) -> list[Array]:
+        """`count` members for each candidate, distinct from each other and from its target."""
+        return [self.at(rows) for rows in distinct(draws, self.size, count, [self.indices])]
+
+    def replacing(self, accepted: Array, candidates: Members) -> Members:
+        """The population, with the accepted candidates in place of their targets."""
+        survivors = where(accepted, candidates, self.of_targets(self.members))
+        return survivors if self.window is None else put(self.members, self.window, survivors)
+
+    def memory_of(self, part: object) -> Any:
+        """What an adaptive part has learned so far."""
+        return self.memories[id(part)]
+
+    def replace(self, **changes: Any) -> "Pool":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Contest:
+    """How the candidates did against their targets. Arrays have a row for each candidate.
+
+    Attributes:
+        candidates: The points, outcomes and traits.
+        merit: How they rank under the constraint rule. Those of dead rows rank last.
+        fresh: Which are no candidates but members of a first population, evaluated just now.
+        tried: Which are true candidates: neither fresh nor in a dead row.
+        no_worse: Which of the tried the constraint rule lets replace their targets, ties included.
+        improved: Which of those are strictly better.
+        gain: By how much, or 0. It is infinite over a target whose cost was not finite.
+    """
+
+    candidates: Members
+    merit: Merit
+    fresh: Array
+    tried: Array
+    no_worse: Array
+    improved: Array
+    gain: Array
+
+
+def as_columns(value: Any) -> Array:
+    """A number, a number a candidate or a number a coordinate of each, as a matrix."""
+    value = jnp.asarray(value, float)
+    return value if value.ndim == 2 else value.reshape(-1, 1)

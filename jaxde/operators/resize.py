@@ -1,0 +1,31 @@
+"""Populations that change in size. The rows stay; those beyond the size are dead."""
+
+from typing import Any
+
+from jaxde.operators.pool import Pool
+from jaxde.operators.population import Context
+from jaxde.pytree import Settings
+
+
+class Resize(Settings):
+    """Says how many members live on after each ask. The worst are the ones that go."""
+
+    def least(self, rows: int, dimension: int) -> int:
+        """The size below which the population never falls."""
+        raise NotImplementedError
+
+    def first(self, context: Context, rows: int) -> Any:
+        """The size at a start or a restart."""
+        return rows
+
+    def __call__(self, pool: Pool) -> Any:
+        """The size after a selection. More than `pool.size` counts as no change."""
+        raise NotImplementedError
+
+    def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
+        """Falling numbers of rows. `minimize` compiles a loop for each, to spare the dead rows."""
+        return (rows,)
+
+    def most_generations(self, rows: int, dimension: int, evaluations: int) -> int:
+        """A bound on the generations that so many evaluations last, to size a history."""
+        return evaluations // self.least(rows, dimension)

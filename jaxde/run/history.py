@@ -1,0 +1,91 @@
+"""Recording a run as it goes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.convergence import extent
+from jaxde.algorithms.state import State
+from jaxde.pytree import Settings, static, where
+
+
+def summary(state: State) -> dict[str, Array]:
+    """The few numbers that `history=True` records."""
+    low, high = extent(state.search)
+    width, report = state.box.width, state.search.report
+    return {
+        "best": state.fun,
+        "violation": state.violation,
+        "nfev": state.nfev,
+        "spread": jnp.mean((high - low) / jnp.where(width > 0, width, 1)),
+        "F": report.F,
+        "CR": report.CR,
+        "acceptance": report.accepted.astype(float) / jnp.maximum(report.tried, 1),
+    }
+
+
+class History(Settings):
+    """What to record, and how often.
+
+    Row k of `Result.history` is taken after generation k * every, the first population being
+    generation 0. There are rows for the whole budget; those past a trial's end repeat its last
+    state, so curves of different trials line up.
+
+    Attributes:
+        record: A function of the state that returns a pytree of arrays. The default gives a dict:
+            "best", "violation", "nfev", "spread" (the mean range of the members as a share of the
+            starting range), the mean "F" and "CR", and "acceptance" (the share of the candidates
+            that were no worse than their targets).
+        every: The stride, in generations.
+    """
+
+    record: Callable[[State], Any] = summary
+    every: int = static(default=1)
+
+    def __post_init__(self) -> None:
+        checks.function("record", self.record, "lambda state: state.fun")
+        self._set(every=checks.whole("every", self.every))
+
+    def blank(self, state: State, generations: int) -> Any:
+        """Room for so many generations after the first population."""
+        rows = -(-generations // self.every) + 1
+        shapes = jax.eval_shape(self.record, state)
+        return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), shapes)
+
+    def written(self, log: Any, generation: Array, state: State) -> Any:
+        """The log after a generation. All trials share the counter, so the test saves work."""
+        row = generation // self.every
+        if self.every == 1:
+            entry = self._entry(state)
+        else:
+            kept = jax.tree.map(lambda a: a[row], log)
+            due = generation % self.every == 0
+            entry = jax.lax.cond(due, lambda: self._entry(state), lambda: kept)
+        return jax.tree.map(
+            lambda a, new: jax.lax.dynamic_update_index_in_dim(a, new, row, 0), log, entry
+        )
+
+    def completed(self, log: Any, state: State) -> Any:
+        """The log with the last state in every row that the trial did not reach."""
+
+        def filled(rows: Array, last: Array) -> Array:
+            reached = jnp.arange(len(rows)) * self.every < state.generation
+            return where(reached, rows, last[None])
+
+        return jax.tree.map(filled, log, self._entry(state))
+
+    def _entry(self, state: State) -> Any:
+        return jax.tree.map(jnp.asarray, self.record(state))
+
+
+def as_history(history: Any) -> History | None:
+    if history is None or isinstance(history, bool):
+        return History() if history else None
+    if callable(history) and not isinstance(history, type):
+        return History(history)
+    checks.instance("history", history, History, "True, a function or History(every=10)")
+    return history

@@ -1,0 +1,185 @@
+"""The one loop. It is written for a single trial, and `vmap` makes it a batch."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.base import Algorithm, context_of, step
+from jaxde.algorithms.state import State
+from jaxde.draws import seed_from
+from jaxde.objective import Objective
+from jaxde.operators.population import Budget
+from jaxde.pytree import Record, Static, in_any_trial, static, where
+from jaxde.run.history import History
+from jaxde.run.result import Result, Status
+from jaxde.space import Space
+from jaxde.stop import Converged, Rule
+
+
+class Plan(Record):
+    """A call of `minimize`, checked and in standard form.
+
+    Attributes:
+        x0: As coordinates.
+        args: With `Static` around whatever JAX cannot trace.
+        generations: The most that the history has to hold.
+        block: Generations between two tests for the end. On an accelerator each test waits for
+            the device. The result does not depend on it.
+    """
+
+    objective: Objective
+    space: Space
+    algorithm: Algorithm
+    args: tuple
+    x0: Array | None
+    budget: Budget
+    target: Any
+    stop: Rule | None
+    history: History | None
+    trials: int | None = static()
+    generations: int = static()
+    block: int = static()
+
+    @property
+    def arguments(self) -> tuple:
+        def is_static(node: Any) -> bool:
+            return isinstance(node, Static)
+
+        return jax.tree.map(lambda a: a.value if is_static(a) else a, self.args, is_leaf=is_static)
+
+
+class Trial(Record):
+    """What the loop carries: the state, the verdict, the stopping rule's memory, the history."""
+
+    state: State
+    status: Array
+    watch: Any
+    log: Any
+
+
+def begin(plan: Plan, key: Array, number: Array) -> Trial:
+    """Trial `number`, before its first population is evaluated."""
+    example = jax.eval_shape(lambda: _evaluate_blank(plan))
+    state = plan.algorithm.first_state(
+        seed_from(key, number), plan.space, plan.budget, example, plan.x0
+    )
+    width = state.box.width
+    valid = (jnp.isfinite(width) & (width >= 0)).all() & plan.algorithm.is_valid()
+    valid &= ~_out_of_evaluations(plan, state)
+    if plan.x0 is not None:
+        valid &= jnp.isfinite(plan.x0).all()
+    return Trial(
+        state,
+        jnp.where(valid, Status.RUNNING, Status.INVALID).astype(jnp.int32),
+        None if plan.stop is None else plan.stop.init(context_of(state), state.search),
+        None if plan.history is None else plan.history.blank(state, plan.generations),
+    )
+
+
+def advance(plan: Plan, trial: Trial, done: Array, until: Array) -> tuple[Trial, Array]:
+    """Run from generation `done` to `until`, or until every trial has stopped.
+
+    Returns the trial and the new `done`, which all trials of a batch share.
+    """
+    stages = plan.algorithm.sizes(plan.space.dimension).stages
+    for rows, next_rows in zip(stages, (*stages[1:], 0), strict=True):
+        if rows == stages[0]:
+            trial, done = _loop(plan, trial, done, until, next_rows)
+            continue
+        # A stage is passed over while any member would be cut off.
+        fits = ~_needs_more_rows(trial, rows)
+        narrow = _with_rows(plan, trial, rows, trial)
+        narrow, done = _loop(plan, narrow, done, jnp.where(fits, until, done), next_rows)
+        trial = _with_rows(plan, narrow, stages[0], trial)
+    return trial, done
+
+
+def conclude(plan: Plan, trial: Trial) -> Result:
+    """The result so far."""
+    state = trial.state
+    return Result(
+        x=state.x,
+        fun=state.fun,
+        violation=state.violation,
+        aux=jax.tree.map(lambda a: a[0], state.best.outcome.aux),
+        nfev=state.nfev,
+        nit=jnp.maximum(state.generation - 1, 0),
+        status=trial.status,
+        success=_is_success(plan, state),
+        population=state.population,
+        history=None if plan.history is None else plan.history.completed(trial.log, state),
+        state=state,
+        rules=() if plan.stop is None else plan.stop.names,
+    )
+
+
+def _loop(
+    plan: Plan, trial: Trial, done: Array, until: Array, next_rows: int
+) -> tuple[Trial, Array]:
+    def goes_on(carry: tuple[Trial, Array]) -> Array:
+        trial, done = carry
+        if next_rows:
+            return _needs_more_rows(trial, next_rows) & (done < until)
+        return in_any_trial(trial.status == Status.RUNNING) & (done < until)
+
+    def generation(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
+        trial, done = carry
+        go = goes_on(carry) if plan.block > 1 else jnp.bool_(True)
+        trial, done = _generation(plan, trial, go & (trial.status == Status.RUNNING)), done + go
+        if plan.history is not None:
+            trial = trial.replace(log=plan.history.written(trial.log, done - 1, trial.state))
+        return trial, done
+
+    def block(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
+        return jax.lax.scan(lambda carry, _: (generation(carry), None), carry, length=plan.block)[0]
+
+    return jax.lax.while_loop(goes_on, block if plan.block > 1 else generation, (trial, done))
+
+
+def _generation(plan: Plan, trial: Trial, running: Array) -> Trial:
+    before = trial.state
+    state = step(plan.algorithm, plan.objective, before.replace(running=running), plan.arguments)
+    state = state.replace(running=None)
+
+    watch, status = trial.watch, jnp.int32(Status.RUNNING)
+    if plan.budget.generations is not None:
+        spent = state.generation > plan.budget.generations
+        status = jnp.where(spent, Status.MAX_GENERATIONS, status)
+    status = jnp.where(_out_of_evaluations(plan, state), Status.MAX_EVALUATIONS, status)
+    if plan.stop is not None:
+        watch, verdict = plan.stop.check(watch, context_of(state), before.search, state.search)
+        first = Status.CONVERGED if type(plan.stop) is Converged else Status.RULE
+        status = jnp.where(verdict > 0, first + jnp.int32(verdict) - 1, status)
+    if plan.target is not None:
+        status = jnp.where(_is_success(plan, state), Status.TARGET, status)
+    return where(running, Trial(state, jnp.int32(status), watch, trial.log), trial)
+
+
+def _out_of_evaluations(plan: Plan, state: State) -> Array:
+    if plan.budget.evaluations is None:
+        return jnp.bool_(False)
+    ahead = plan.algorithm.evaluations_ahead(state.search, plan.space.dimension)
+    return plan.budget.evaluations - state.nfev < ahead
+
+
+def _is_success(plan: Plan, state: State) -> Array:
+    good = jnp.isfinite(state.fun) & (state.violation == 0)
+    return good if plan.target is None else good & (state.fun <= plan.target)
+
+
+def _needs_more_rows(trial: Trial, rows: int) -> Array:
+    return in_any_trial((trial.status == Status.RUNNING) & (trial.state.search.size > rows))
+
+
+def _with_rows(plan: Plan, trial: Trial, rows: int, spare: Trial) -> Trial:
+    search = plan.algorithm.with_rows(trial.state.search, rows, spare.state.search)
+    return trial.replace(state=trial.state.replace(search=search))
+
+
+def _evaluate_blank(plan: Plan) -> Any:
+    rows = plan.algorithm.sizes(plan.space.dimension).width
+    points = plan.space.decode(jnp.zeros((rows, plan.space.dimension)))
+    keys = jax.random.split(jax.random.key(0), rows)
+    return plan.objective.evaluate(points, keys, jnp.int32(0), plan.arguments)

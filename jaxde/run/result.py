@@ -1,0 +1,129 @@
+"""What a run returns."""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.state import State
+from jaxde.pytree import Record, static
+
+
+class Status(enum.IntEnum):
+    """Why a trial stopped. `RULE + k` stands for `stop.names[k]`."""
+
+    RUNNING = 0
+    TARGET = 1
+    CONVERGED = 2
+    MAX_EVALUATIONS = 3
+    MAX_GENERATIONS = 4
+    MAX_SECONDS = 5
+    CALLBACK = 6
+    INVALID = 7
+    RULE = 100
+
+
+_REASONS: dict[int, str] = {
+    Status.RUNNING: "still running",
+    Status.TARGET: "reached the target",
+    Status.CONVERGED: "converged",
+    Status.MAX_EVALUATIONS: "used up max_evaluations",
+    Status.MAX_GENERATIONS: "used up max_generations",
+    Status.MAX_SECONDS: "used up max_seconds",
+    Status.CALLBACK: "stopped by the callback",
+    Status.INVALID: "did not start: a traced bound, x0, F, CR or budget is out of range",
+}
+
+
+class Result(Record):
+    """The answer of `minimize`. With `trials=n`, every array has a leading axis of n.
+
+    Attributes:
+        x: The best point ever evaluated, in the structure of the space.
+        fun: Its cost; infinite if no cost was ever finite.
+        violation: Its summed violation of the constraints; 0 if it is feasible.
+        aux: What its `Outcome` held as `aux`.
+        nfev: The number of points evaluated, the first population included.
+        nit: The number of generations after the first population.
+        status: Why the trial stopped, as a value of `Status`.
+        success: Whether `x` is feasible and has a finite cost, at or below `target` if given.
+        population: The last members, in the structure of the space. `state.costs` has their costs.
+        history: What `history` recorded, or None.
+        state: The algorithm's last state.
+    """
+
+    x: Any
+    fun: Array
+    violation: Array
+    aux: Any
+    nfev: Array
+    nit: Array
+    status: Array
+    success: Array
+    population: Any
+    history: Any
+    state: State
+    rules: tuple[str, ...] = static(default=())
+
+    @property
+    def message(self) -> Any:
+        """How the trial ended, in words; for several trials, an array of strings."""
+        columns = (np.asarray(a) for a in (self.status, self.fun, self.violation, self.success))
+        messages = np.vectorize(self._describe, otypes=[object])(*columns)
+        return messages if messages.ndim else messages.item()
+
+    def _describe(self, status: int, fun: float, violation: float, success: bool) -> str:
+        rule = status - Status.RULE
+        reason = _REASONS[status] if rule < 0 else f"stopped by {self.rules[rule]}"
+        if success or status == Status.INVALID:
+            return reason
+        if violation > 0:
+            return f"{reason}; every point was infeasible, and x is the least violating one"
+        if not np.isfinite(fun):
+            return f"{reason}; the objective was NaN or infinite at every point"
+        return f"{reason}; the target was not reached"
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self.fun) or not isinstance(self.fun, Array | np.ndarray | np.generic):
+            return f"Result(fun={self.fun}, ...)"
+        lines = self._many_trials() if np.ndim(self.fun) else self._one_trial()
+        return "\n".join(f"{name:>9}: {text}" for name, text in lines)
+
+    def _one_trial(self) -> list[tuple[str, str]]:
+        with np.printoptions(precision=6, threshold=12, linewidth=88):
+            x = str(_plain(self.x)).replace("\n", "\n" + " " * 11)
+        return [
+            ("message", self.message),
+            ("success", str(self.success)),
+            ("fun", f"{self.fun:.8g}"),
+            *([("violation", f"{self.violation:.3g}")] if self.violation else []),
+            ("x", x),
+            ("nfev", f"{self.nfev:,} in {self.nit:,} generations"),
+        ]
+
+    def _many_trials(self) -> list[tuple[str, str]]:
+        def spread(values: Array, form: str) -> str:
+            least, median, most = np.quantile(np.asarray(values), [0, 0.5, 1], method="lower")
+            return f"least {least:{form}}, median {median:{form}}, most {most:{form}}"
+
+        messages, counts = np.unique(self.message, return_counts=True)
+        return [
+            ("trials", " x ".join(map(str, self.fun.shape))),
+            ("success", f"{np.sum(self.success)} ({np.mean(self.success):.1%})"),
+            ("fun", spread(self.fun, ".6g")),
+            ("nfev", spread(self.nfev, ",")),
+            *(("message", f"{n} x {text}") for text, n in zip(messages, counts, strict=True)),
+        ]
+
+
+class _Printed(str):
+    def __repr__(self) -> str:
+        return self
+
+
+def _plain(point: Any) -> Any:
+    """The point with arrays that print as bare numbers, also inside a dict."""
+    return jax.tree.map(lambda a: _Printed(np.array2string(np.asarray(a), separator=", ")), point)

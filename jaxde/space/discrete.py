@@ -1,0 +1,164 @@
+"""Variables with countable values. The population stays real, and a copy is decoded."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks
+from jaxde.pytree import static, take
+from jaxde.space.variable import Variable, as_range, as_shape
+
+
+class Integer(Variable):
+    """Whole numbers from `low` to `high`, both included, each with an equal share of the range."""
+
+    low: Any
+    high: Any
+    shape: Any = static(default=())
+
+    def __post_init__(self) -> None:
+        low, high, shape = as_range(self.low, self.high, self.shape)
+        low, high = -(-low // 1), high // 1
+        if not checks.is_traced(low) and (low > high).any():
+            raise ValueError(
+                f"there is no whole number from low={self.low} to high={self.high}. Widen the "
+                "range, or use Real."
+            )
+        self._set(low=low, high=high, shape=shape)
+
+    def check_precision(self, dtype: np.dtype) -> None:
+        most = 2 ** np.finfo(dtype).nmant - 1  # the halves between them must be exact too
+        if np.abs([self.low, self.high]).max() > most:
+            raise ValueError(
+                f"{dtype} cannot tell neighbours apart beyond {most:,}; got low={self.low} and "
+                f"high={self.high}. Search an offset or a multiple, or turn on JAX's x64."
+            )
+
+    def limits(self) -> tuple[Any, Any]:
+        return self.low - 0.5, self.high + 0.5
+
+    def decode(self, coordinates: Array) -> Array:
+        nearest = jnp.round(coordinates.reshape(self.shape))
+        return jnp.clip(nearest, self.low, self.high).astype(int)
+
+    def encode(self, value: Array) -> Array:
+        allowed = (self.low <= value) & (value <= self.high) & (value == jnp.round(value))
+        return jnp.where(allowed, value, jnp.nan).ravel()
+
+
+class Choice(Variable):
+    """One of the given numbers, or of the rows of an array.
+
+    The search takes values that are near in the list to be alike, so list them in order.
+    """
+
+    values: Any
+    shape: Any = static(default=())
+
+    def __post_init__(self) -> None:
+        library: Any = jnp if checks.is_traced(self.values) else np
+        values = library.array(self.values)
+        if values.dtype.kind not in "biuf" or values.ndim == 0:
+            raise TypeError(
+                f"values must be a list of numbers or of equal arrays; got {self.values!r}. For "
+                "anything else, use an Integer as an index, with jax.lax.switch."
+            )
+        if not values.size:
+            raise ValueError("values is empty; give Choice at least one value.")
+        self._set(values=values, shape=as_shape(self.shape))
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.shape + self.values.shape[1:]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def check_precision(self, dtype: np.dtype) -> None:
+        if self.values.dtype.kind in "iu" and np.abs(self.values).max() >= 2 ** (
+            8 * dtype.itemsize - 1
+        ):
+            raise ValueError(
+                f"values must fit in {8 * dtype.itemsize} bits; got {self.values}. Pass them as "
+                "floats, or turn on JAX's x64."
+            )
+
+    def limits(self) -> tuple[Any, Any]:
+        return -0.5, len(self.values) - 0.5
+
+    def decode(self, coordinates: Array) -> Array:
+        index = jnp.clip(jnp.round(coordinates), 0, len(self.values) - 1)
+        return take(self.values, index.reshape(self.shape))
+
+    def encode(self, value: Array) -> Array:
+        values = jnp.asarray(self.values).reshape(1, len(self.values), -1)
+        matches = (value.reshape(self.size, 1, -1) == values).all(axis=2)
+        return jnp.where(matches.any(axis=1), matches.argmax(axis=1), jnp.nan)
+
+
+class Binary(Variable):
+    """Bits, as the integers 0 and 1. A bit is 1 where the sigmoid of its coordinate is above 1/2.
+
+    Attributes:
+        shape: The shape of the array of bits.
+        modulated: Use angle modulation: four coordinates a, b, c, d give any number of bits, bit
+            k being 1 where sin(2 pi (k - a) b cos(2 pi (k - a) c)) + d > 0. The search is far
+            smaller, but it reaches only some of the strings.
+    """
+
+    shape: Any = static(default=())
+    _: dataclasses.KW_ONLY
+    modulated: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        self._set(shape=as_shape(self.shape))
+
+    @property
+    def size(self) -> int:
+        return 4 if self.modulated else math.prod(self.shape)
+
+    def limits(self) -> tuple[Any, Any]:
+        return -1.0, 1.0
+
+    def decode(self, coordinates: Array) -> Array:
+        if self.modulated:
+            a, b, c, d = coordinates
+            angle = 2 * math.pi * (jnp.arange(math.prod(self.shape), dtype=a.dtype) - a)
+            coordinates = jnp.sin(angle * b * jnp.cos(angle * c)) + d
+        return (coordinates > 0).astype(int).reshape(self.shape)
+
+    def encode(self, value: Array) -> Array:
+        if self.modulated:
+            raise ValueError(
+                "angle modulation has no inverse, so no starting point can be given for "
+                "Binary(modulated=True). Leave the point out, or use plain Binary."
+            )
+        return jnp.where((value == 0) | (value == 1), value - 0.5, jnp.nan).ravel()
+
+
+class Permutation(Variable):
+    """An order of 0, 1, ..., n - 1: the items sorted by one real key each."""
+
+    n: int = static()
+
+    def __post_init__(self) -> None:
+        self._set(n=checks.whole("n", self.n))
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    def limits(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def decode(self, coordinates: Array) -> Array:
+        return jnp.argsort(coordinates)
+
+    def encode(self, value: Array) -> Array:
+        complete = jnp.sort(value) == jnp.arange(self.n)
+        return jnp.where(complete, (jnp.argsort(value) + 0.5) / self.n, jnp.nan)

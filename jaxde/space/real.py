@@ -1,0 +1,70 @@
+"""Real variables."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks
+from jaxde.pytree import static
+from jaxde.space.variable import Variable, as_range
+
+
+class Real(Variable):
+    """Real numbers from `low` to `high`.
+
+    Attributes:
+        low, high: Numbers or arrays. Where they are equal the variable is fixed.
+        shape: By default that of `low` and `high`.
+        log: Search the logarithm, so that every factor of ten gets the same attention.
+        bounded: If False, the range only seeds the first population.
+    """
+
+    low: Any
+    high: Any
+    shape: Any = static(default=())
+    _: dataclasses.KW_ONLY
+    log: bool = static(default=False)
+    bounded: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        low, high, shape = as_range(self.low, self.high, self.shape)
+        if self.log and not checks.is_traced(low) and (low <= 0).any():
+            raise ValueError(
+                f"log=True needs low above 0; got {self.low}. Start the range at the least value "
+                "that matters, such as 1e-8, or drop log=True."
+            )
+        self._set(low=low, high=high, shape=shape)
+
+    @property
+    def confined(self) -> bool:
+        return self.bounded
+
+    def check_precision(self, dtype: np.dtype) -> None:
+        info = np.finfo(dtype)
+        # A mutant adds several differences, and none of the sums may overflow.
+        least, most = (float(info.tiny), float(info.max)) if self.log else (0, float(info.max) / 16)
+        sizes = np.abs([self.low, self.high])
+        if sizes.min() < least or sizes.max() > most:
+            raise ValueError(
+                f"low and high must be between {least:.3g} and {most:.3g} in size for {dtype}; "
+                f"got {self.low} and {self.high}. Rescale the variable, or turn on JAX's x64."
+            )
+
+    def limits(self) -> tuple[Any, Any]:
+        return (jnp.log(self.low), jnp.log(self.high)) if self.log else (self.low, self.high)
+
+    def decode(self, coordinates: Array) -> Array:
+        value = coordinates.reshape(self.shape)
+        if not self.log:
+            return value
+        # The exponential of a limit may round to just outside the range.
+        return jnp.clip(jnp.exp(value), self.low, self.high) if self.bounded else jnp.exp(value)
+
+    def encode(self, value: Array) -> Array:
+        value = value.astype(float)
+        if self.bounded:
+            value = jnp.where((self.low <= value) & (value <= self.high), value, jnp.nan)
+        return (jnp.log(value) if self.log else value).ravel()
