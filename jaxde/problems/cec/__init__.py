@@ -1,0 +1,1 @@
+"""The constrained problems of the CEC 2006 competition."""

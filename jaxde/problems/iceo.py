@@ -1,0 +1,170 @@
+"""Functions of the Second International Contest on Evolutionary Optimization.
+
+They follow Price, Storn and Lampinen (2005), whose Tables A.2 and A.3 hold the constants.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.problems.common import check_whole, like, ordinals
+from jaxde.problems.problem import Problem, on_box
+
+# fmt: off
+_WEIGHTS = np.array([
+    0.806, 0.517, 0.100, 0.908, 0.965, 0.669, 0.524, 0.902, 0.531, 0.876,
+    0.462, 0.491, 0.463, 0.714, 0.352, 0.869, 0.813, 0.811, 0.828, 0.964,
+    0.789, 0.360, 0.369, 0.992, 0.332, 0.817, 0.632, 0.883, 0.608, 0.326,
+])
+_CENTRES = np.array([
+    [9.681, 0.667, 4.783, 9.095, 3.517, 9.325, 6.544, 0.211, 5.122, 2.020],
+    [9.400, 2.041, 3.788, 7.931, 2.882, 2.672, 3.568, 1.284, 7.033, 7.374],
+    [8.025, 9.152, 5.114, 7.621, 4.564, 4.711, 2.996, 6.126, 0.734, 4.982],
+    [2.196, 0.415, 5.649, 6.979, 9.510, 9.166, 6.304, 6.054, 9.377, 1.426],
+    [8.074, 8.777, 3.467, 1.863, 6.708, 6.349, 4.534, 0.276, 7.633, 1.567],
+    [7.650, 5.658, 0.720, 2.764, 3.278, 5.283, 7.474, 6.274, 1.409, 8.208],
+    [1.256, 3.605, 8.623, 6.905, 4.584, 8.133, 6.071, 6.888, 4.187, 5.448],
+    [8.314, 2.261, 4.224, 1.781, 4.124, 0.932, 8.129, 8.658, 1.208, 5.762],
+    [0.226, 8.858, 1.420, 0.945, 1.622, 4.698, 6.228, 9.096, 0.972, 7.637],
+    [7.305, 2.228, 1.242, 5.928, 9.133, 1.826, 4.060, 5.204, 8.713, 8.247],
+    [0.652, 7.027, 0.508, 4.876, 8.807, 4.632, 5.808, 6.937, 3.291, 7.016],
+    [2.699, 3.516, 5.874, 4.119, 4.461, 7.496, 8.817, 0.690, 6.593, 9.789],
+    [8.327, 3.897, 2.017, 9.570, 9.825, 1.150, 1.395, 3.885, 6.354, 0.109],
+    [2.132, 7.006, 7.136, 2.641, 1.882, 5.943, 7.273, 7.691, 2.880, 0.564],
+    [4.707, 5.579, 4.080, 0.581, 9.698, 8.542, 8.077, 8.515, 9.231, 4.670],
+    [8.304, 7.559, 8.567, 0.322, 7.128, 8.392, 1.472, 8.524, 2.277, 7.826],
+    [8.632, 4.409, 4.832, 5.768, 7.050, 6.715, 1.711, 4.323, 4.405, 4.591],
+    [4.887, 9.112, 0.170, 8.967, 9.693, 9.867, 7.508, 7.770, 8.382, 6.740],
+    [2.440, 6.686, 4.299, 1.007, 7.008, 1.427, 9.398, 8.480, 9.950, 1.675],
+    [6.306, 8.583, 6.084, 1.138, 4.350, 3.134, 7.853, 6.061, 7.457, 2.258],
+    [0.652, 2.343, 1.370, 0.821, 1.310, 1.063, 0.689, 8.819, 8.833, 9.070],
+    [5.558, 1.272, 5.756, 9.857, 2.279, 2.764, 1.284, 1.677, 1.244, 1.234],
+    [3.352, 7.549, 9.817, 9.437, 8.687, 4.167, 2.570, 6.540, 0.228, 0.027],
+    [8.798, 0.880, 2.370, 0.168, 1.701, 3.680, 1.231, 2.390, 2.499, 0.064],
+    [1.460, 8.057, 1.336, 7.217, 7.914, 3.615, 9.981, 9.198, 5.292, 1.224],
+    [0.432, 8.645, 8.774, 0.249, 8.081, 7.461, 4.416, 0.652, 4.002, 4.644],
+    [0.679, 2.800, 5.523, 3.049, 2.968, 7.225, 6.730, 4.199, 9.614, 9.229],
+    [4.263, 1.074, 7.286, 5.599, 8.291, 5.200, 9.214, 8.272, 4.398, 4.506],
+    [9.496, 4.830, 3.150, 8.270, 5.079, 1.231, 5.731, 9.494, 1.883, 9.732],
+    [4.138, 2.562, 2.532, 9.661, 5.611, 5.500, 6.886, 2.341, 9.699, 6.500],
+])
+_SHEKEL_BEST = {
+    5: (-10.405617238992, [8.0249149, 9.1517258, 5.1139278, 7.620861, 4.5640884]),
+    10: (-10.208792792154, [8.0249668, 9.1519284, 5.113991, 7.6209592, 4.564022,
+                            4.7110051, 2.9960306, 6.125993, 0.7340577, 4.9819994]),
+}
+# fmt: on
+_LANGERMAN_BEST = {
+    5: (-0.964999919793, [8.0739999, 8.7770009, 3.4670037, 1.8630131, 6.7079951]),
+    10: (-0.965, _CENTRES[4].tolist()),
+}
+_ODD_SQUARE_CENTRE = np.tile([1, 1.3, 0.8, -0.4, -1.3, 1.6, -0.2, -0.6, 0.5, 1.4], 2)
+
+
+def _squared_distances(x: Array, count: int) -> Array:
+    return jnp.sum((x[None, :] - like(x, _CENTRES[:count, : len(x)])) ** 2, axis=1)
+
+
+def langerman_cost(x: Array) -> Array:
+    s = _squared_distances(x, 5)
+    return -jnp.sum(like(x, _WEIGHTS[:5]) * jnp.exp(-s / math.pi) * jnp.cos(math.pi * s))
+
+
+def langerman(dimension: int) -> Problem:
+    """The modified Langerman function: five rippled wells on [0, 10], in up to 10 dimensions.
+
+    The optimum is given for D = 5 and D = 10.
+    """
+    check_whole("dimension", dimension, most=10)
+    best, at = _LANGERMAN_BEST.get(dimension, (None, None))
+    return on_box(
+        "Langerman", langerman_cost, dimension, (0, 10), optimum=best, solution=at, tolerance=1e-3
+    )
+
+
+def shekel_cost(x: Array) -> Array:
+    return -jnp.sum(1 / (_squared_distances(x, 30) + like(x, _WEIGHTS)))
+
+
+def shekel(dimension: int) -> Problem:
+    """Shekel's 30 scattered foxholes on [0, 10], in up to 10 dimensions.
+
+    The optimum is given for D = 5 and D = 10.
+    """
+    check_whole("dimension", dimension, most=10)
+    best, at = _SHEKEL_BEST.get(dimension, (None, None))
+    return on_box(
+        "Shekel", shekel_cost, dimension, (0, 10), optimum=best, solution=at, tolerance=0.01
+    )
+
+
+def odd_square_cost(x: Array) -> Array:
+    squares = (x - like(x, _ODD_SQUARE_CENTRE[: len(x)])) ** 2
+    d = len(x) * jnp.max(squares)
+    ripples = jnp.exp(-d / (2 * math.pi)) * jnp.cos(math.pi * d)
+    return -ripples * (1 + 0.2 * jnp.sum(squares) / (d + 0.01))
+
+
+def odd_square(dimension: int) -> Problem:
+    """Square ripples on [-5 pi, 5 pi], in up to 20 dimensions.
+
+    It is least at the corners of a small cube round the centre of the ripples.
+    """
+    check_whole("dimension", dimension, most=20)
+    return on_box(
+        "odd square",
+        odd_square_cost,
+        dimension,
+        (-5 * math.pi, 5 * math.pi),
+        optimum=-1.143832531235,
+        solution=_ODD_SQUARE_CENTRE[:dimension] + math.sqrt(0.04380099 / dimension),
+        tolerance=0.01,
+    )
+
+
+def _turn_pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """y = own * x + other * x[partner] turns each pair by 30 degrees; an odd last one stays."""
+    j = np.arange(dimension)
+    partner = np.minimum(j ^ 1, dimension - 1)
+    return np.where(partner == j, 1, math.sqrt(3) / 2), (j - partner) / 2, partner
+
+
+def michalewicz_cost(x: Array) -> Array:
+    own, other, partner = _turn_pairs(len(x))
+    y = like(x, own) * x + like(x, other) * x[partner]
+    return -jnp.sum(jnp.sin(y) * jnp.sin(ordinals(x) * y**2 / math.pi) ** 20)
+
+
+def _michalewicz_trough(j: int) -> tuple[float, float]:
+    """The least value of the j-th term, and the y that gives it."""
+    # The deepest trough is next to y = pi / 2, where the phase is j / 4 half-turns.
+    phases = np.maximum(j // 4 + np.array([-0.5, 0.5, 1.5]), 0.5)
+    crests = math.pi * np.sqrt(phases / j)
+    y, reach = crests[np.argmax(np.sin(crests))], 0.5 / j
+    for _ in range(5):
+        grid = y + np.linspace(-reach, reach, 101)
+        values = -np.sin(grid) * np.sin(j * grid**2 / math.pi) ** 20
+        y, reach = grid[np.argmin(values)], reach / 50
+    return float(values.min()), float(y)
+
+
+def michalewicz(dimension: int) -> Problem:
+    """The epistatic Michalewicz function, -sum sin(y_j) sin(j y_j^2 / pi)^20, on [0, pi].
+
+    y is x with each pair of coordinates turned by 30 degrees.
+    """
+    check_whole("dimension", dimension)
+    values, y = np.transpose([_michalewicz_trough(j + 1) for j in range(dimension)])
+    own, other, partner = _turn_pairs(dimension)
+    return on_box(
+        "Michalewicz",
+        michalewicz_cost,
+        dimension,
+        (0, math.pi),
+        optimum=float(values.sum()),
+        solution=own * y - other * y[partner],
+        tolerance=1e-3,
+        confined=True,
+    )

@@ -1,0 +1,120 @@
+"""Small real tasks from Price, Storn and Lampinen (2005): a fit, an inverse and a molecule."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.problems.common import check_whole, like, product
+from jaxde.problems.problem import Problem, on_box
+
+# fmt: off
+_CLUSTER_ENERGIES = dict(enumerate([
+    -1.0, -3.0, -6.0, -9.103852415708, -12.712062, -16.505384, -19.821489, -24.113360, -28.422532,
+    -32.765970, -37.967600, -44.326801, -47.845157, -52.322627, -56.815742, -61.317995, -66.530949,
+    -72.659782, -77.177043,
+], start=2))
+# fmt: on
+
+
+def chebyshev_coefficients(degree: int) -> np.ndarray:
+    """The coefficients of the Chebyshev polynomial, the constant first."""
+    return np.polynomial.chebyshev.cheb2poly([0] * degree + [1])
+
+
+def tube_error(coefficients: Array, intervals: int) -> Array:
+    """How far a polynomial leaves [-1, 1] on [-1, 1], and falls short of Chebyshev's at +-1.2."""
+    points = np.append(np.linspace(-1, 1, intervals + 1), [-1.2, 1.2])
+    powers = np.vander(points, len(coefficients), increasing=True)
+    values = product(like(coefficients, powers), coefficients)
+    height = math.cosh((len(coefficients) - 1) * math.acosh(1.2))
+    outside = jnp.maximum(jnp.abs(values[:-2]) - 1, 0)
+    short = jnp.maximum(height - values[-2:], 0)
+    return jnp.sum(outside**2) + jnp.sum(short**2)
+
+
+def chebyshev_cost(x: Array) -> Array:
+    return tube_error(x[::-1], 32 * len(x))
+
+
+def chebyshev(dimension: int) -> Problem:
+    """Storn's fit of a Chebyshev polynomial, the highest power first, on [-2^D, 2^D].
+
+    From D = 15 on the solution lies outside that range, which then only seeds the start.
+    The target needs float64.
+    """
+    check_whole("dimension", dimension, least=3)
+    if dimension % 2 == 0:
+        raise ValueError(f"dimension must be odd, such as 9 or 17; got {dimension}.")
+    solution = chebyshev_coefficients(dimension - 1)[::-1]
+    reach = 2.0**dimension
+    return on_box(
+        "Chebyshev",
+        chebyshev_cost,
+        dimension,
+        (-reach, reach),
+        solution=solution,
+        tolerance=1e-8,
+        bounded=bool(np.abs(solution).max() <= reach),
+    )
+
+
+def _hilbert_matrix(order: int) -> np.ndarray:
+    return 1 / (np.add.outer(np.arange(order), np.arange(order)) + 1)
+
+
+def hilbert_cost(x: Array) -> Array:
+    order = math.isqrt(len(x))
+    nearly_identity = product(like(x, _hilbert_matrix(order)), x.reshape(order, order).T)
+    return jnp.sum(jnp.abs(nearly_identity - like(x, np.eye(order))))
+
+
+def hilbert(dimension: int) -> Problem:
+    """Invert the Hilbert matrix H: sum abs(H Z - I), with x the columns of Z, on [-2^D, 2^D].
+
+    The target needs float64, and even that resolves it only up to a 6 x 6 matrix.
+    """
+    check_whole("dimension", dimension, most=36)
+    order = math.isqrt(dimension)
+    if order**2 != dimension:
+        raise ValueError(f"dimension must be a square, such as 9 or 16; got {dimension}.")
+    inverse = np.round(np.linalg.inv(_hilbert_matrix(order)))  # its entries are whole numbers
+    box = (-(2.0**dimension), 2.0**dimension)
+    return on_box("Hilbert", hilbert_cost, dimension, box, solution=inverse.ravel(), tolerance=1e-8)
+
+
+def lennard_jones_cost(x: Array) -> Array:
+    atoms = x.reshape(-1, 3)
+    first, second = np.triu_indices(len(atoms), 1)
+    attraction = 1 / jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** 3
+    return jnp.sum(attraction * (attraction - 2))  # inf, not NaN, where two atoms coincide
+
+
+def _best_cluster(atoms: int) -> np.ndarray | None:
+    """Up to five atoms: a triangle, and one atom above and one below it."""
+    if atoms > 5:
+        return None
+    side, height = (1.0014535234, 0.8133357866) if atoms == 5 else (1.0, math.sqrt(2 / 3))
+    radius = side / math.sqrt(3)
+    triangle = [[radius, 0, 0], [-radius / 2, side / 2, 0], [-radius / 2, -side / 2, 0]]
+    return np.ravel([*triangle, [0, 0, height], [0, 0, -height]][:atoms])
+
+
+def lennard_jones(dimension: int) -> Problem:
+    """The energy of D / 3 atoms, the sum over pairs of r^-12 - 2 r^-6, on [-2, 2].
+
+    `optimum` is given for up to 20 atoms, `solution` for up to 5.
+    """
+    check_whole("dimension", dimension, least=6)
+    if dimension % 3:
+        raise ValueError(f"dimension must be 3 times the number of atoms; got {dimension}.")
+    return on_box(
+        "Lennard-Jones",
+        lennard_jones_cost,
+        dimension,
+        (-2, 2),
+        optimum=_CLUSTER_ENERGIES.get(dimension // 3),
+        solution=_best_cluster(dimension // 3),
+        tolerance=0.01,
+    )

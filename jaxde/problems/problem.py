@@ -1,0 +1,148 @@
+"""The record that describes a test problem."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxde.outcome import Outcome
+from jaxde.problems.common import like
+from jaxde.space import Real
+
+Objective = Callable[..., Any]
+Coordinates = tuple[float, ...]  # hashable, so that equal arguments find the same cached function
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """An objective, where to search, and the answer.
+
+    Attributes:
+        name: A label for tables.
+        fun: The objective of one point. It returns a cost or an `Outcome`.
+        space: The variables, as `minimize` takes them.
+        optimum: The least or best known cost (its mean, if `fun` is noisy). None if unknown.
+        target: The cost at which a trial counts as a success. None if there is none.
+        solution: A point that attains `optimum`, or None.
+        confined: Whether `fun` is lower than `optimum`, or undefined, somewhere outside `space`.
+            If such a problem is widened, shifted or rotated, a point outside its first box is
+            given the outcome of the nearest point inside, with the distance added to the cost.
+    """
+
+    name: str
+    fun: Objective
+    space: Any
+    optimum: float | None
+    target: float | None
+    solution: Any = None
+    confined: bool = False
+
+    def with_range(
+        self,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        *,
+        bounded: bool | None = None,
+    ) -> "Problem":
+        """The same problem on another range. What is not given stays as it is.
+
+        With `bounded=False` the range only seeds the start, and need not hold the solution.
+        """
+        old_low, old_high = box_of(self)
+        low = old_low if low is None else as_vector("low", low, len(old_low))
+        high = old_high if high is None else as_vector("high", high, len(old_low))
+        bounded = self.space.bounded if bounded is None else bounded
+        space = Real(low, high, shape=len(low), log=self.space.log, bounded=bounded)
+        if bounded and self.solution is not None and not holds(low, high, self.solution):
+            raise ValueError(
+                f"low={low} and high={high} leave out the solution of {self.name}, "
+                f"{self.solution}. Widen the range, or pass bounded=False."
+            )
+        stays_inside = bounded and holds(old_low, old_high, np.stack([low, high]))
+        return dataclasses.replace(self if stays_inside else walled(self), space=space)
+
+
+def on_box(
+    name: str,
+    fun: Objective,
+    dimension: int,
+    box: tuple[ArrayLike, ArrayLike],
+    *,
+    optimum: float | None = 0.0,
+    solution: ArrayLike | None = 0.0,
+    tolerance: float = 1e-6,
+    bounded: bool = True,
+    confined: bool = False,
+) -> Problem:
+    """A problem on a real vector, to be solved to within `tolerance` of its optimum."""
+    low, high = (np.asarray(end, float) for end in box)
+    return Problem(
+        name=name,
+        fun=fun,
+        space=Real(low, high, shape=int(dimension), bounded=bounded),
+        optimum=optimum,
+        target=None if optimum is None else optimum + tolerance,
+        solution=None if solution is None else np.full(dimension, solution, float),
+        confined=confined,
+    )
+
+
+def box_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The low and high corner of a problem on a real vector."""
+    space = problem.space
+    if not isinstance(space, Real) or len(space.shape) != 1:
+        raise ValueError(
+            f"problem must be on one real vector, Real(low, high, shape=D); {problem.name} is on "
+            f"{space!r}. Use dataclasses.replace to change its space or its objective."
+        )
+    return np.full(space.shape, space.low, float), np.full(space.shape, space.high, float)
+
+
+def holds(low: np.ndarray, high: np.ndarray, points: np.ndarray) -> bool:
+    """Whether the box holds the points."""
+    return bool(np.all((low <= points) & (points <= high)))
+
+
+def as_vector(name: str, value: ArrayLike, dimension: int) -> np.ndarray:
+    """One finite number for each coordinate."""
+    vector = np.asarray(value, float)
+    if vector.shape not in [(), (dimension,)] or not np.isfinite(vector).all():
+        raise ValueError(
+            f"{name} must be one finite number, or {dimension} of them; got {value!r}."
+        )
+    return np.full(dimension, vector)
+
+
+def rewrapped(fun: Objective, change: Callable[[Objective], Objective]) -> Objective:
+    """Change the plain function, and keep it noisy or dynamic if it was."""
+    wrapper: Any = fun
+    if dataclasses.is_dataclass(fun) and hasattr(fun, "fun"):
+        return dataclasses.replace(wrapper, fun=change(wrapper.fun))
+    return change(fun)
+
+
+def walled(problem: Problem) -> Problem:
+    """The same problem, with an optimum that also holds outside its box."""
+    if not problem.confined:
+        return problem
+    low, high = box_of(problem)
+    fun = _with_walls(problem.fun, tuple(low), tuple(high))
+    return dataclasses.replace(problem, fun=fun, confined=False)
+
+
+@functools.lru_cache(maxsize=256)
+def _with_walls(fun: Objective, low: Coordinates, high: Coordinates) -> Objective:
+    def evaluate(plain: Objective, x: Array, *args: Any) -> Any:
+        inside = jnp.clip(x, like(x, low), like(x, high))
+        distance = jnp.sum(jnp.abs(x - inside))
+        value = plain(inside, *args)
+        if isinstance(value, Outcome):
+            return Outcome(value.cost + distance, value.inequality, value.equality, value.aux)
+        return value + distance
+
+    return rewrapped(fun, lambda plain: functools.partial(evaluate, plain))

@@ -1,0 +1,121 @@
+"""Shift and rotate a problem, to take away the help that symmetry and separability give."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxde.problems.common import check_whole, like, product
+from jaxde.problems.problem import (
+    Coordinates,
+    Objective,
+    Problem,
+    as_vector,
+    box_of,
+    holds,
+    rewrapped,
+    walled,
+)
+from jaxde.space import Real
+
+
+def shifted(problem: Problem, offset: ArrayLike | None = None, *, seed: int = 0) -> Problem:
+    """The problem f(x - offset), on the same range.
+
+    Without `offset`, the solution moves to a point drawn by `seed` from the middle 80% of the
+    range. If the problem has no `solution`, the range moves too, so as not to lose the optimum.
+    """
+    low, high = box_of(problem)
+    pivot = _pivot(problem)
+    if offset is None:
+        check_whole("seed", seed, least=0)
+        moved = low + (high - low) * np.random.default_rng(seed).uniform(0.1, 0.9, len(low))
+    else:
+        moved = pivot + as_vector("offset", offset, len(low))
+
+    if problem.solution is None:
+        space = _with_box(problem.space, low + moved - pivot, high + moved - pivot)
+    elif problem.space.bounded and not holds(low, high, moved):
+        raise ValueError(
+            f"offset={offset!r} moves the solution of {problem.name} out of its range. Use a "
+            "smaller offset, or shift problem.with_range(bounded=False)."
+        )
+    else:
+        space = problem.space
+    return dataclasses.replace(
+        problem,
+        name=f"shifted {problem.name}",
+        fun=_moved(walled(problem).fun, tuple(pivot), tuple(moved), None),
+        space=space,
+        solution=None if problem.solution is None else moved,
+        confined=False,
+    )
+
+
+def rotated(problem: Problem, matrix: ArrayLike | None = None, *, seed: int = 0) -> Problem:
+    """The problem f(matrix @ (x - solution) + solution), on the same range.
+
+    Without `matrix`, `seed` draws one uniformly from the orthogonal matrices. If the problem has
+    no `solution`, it turns about the centre of its range, and the range grows to hold the turned
+    box, so as not to lose the optimum.
+    """
+    low, high = box_of(problem)
+    pivot = _pivot(problem)
+    turn = _random_orthogonal(len(low), seed) if matrix is None else _orthogonal(matrix, len(low))
+    space = problem.space
+    if problem.solution is None:
+        reach = np.abs(turn.T) @ (high - low) / 2
+        space = _with_box(space, pivot - reach, pivot + reach)
+    return dataclasses.replace(
+        problem,
+        name=f"rotated {problem.name}",
+        fun=_moved(walled(problem).fun, tuple(pivot), tuple(pivot), turn.tobytes()),
+        space=space,
+        confined=False,
+    )
+
+
+def _pivot(problem: Problem) -> np.ndarray:
+    if problem.solution is None:
+        return np.mean(box_of(problem), axis=0)
+    return np.asarray(problem.solution, float)
+
+
+def _with_box(space: Real, low: np.ndarray, high: np.ndarray) -> Real:
+    return Real(low, high, shape=space.shape, log=space.log, bounded=space.bounded)
+
+
+def _random_orthogonal(dimension: int, seed: int) -> np.ndarray:
+    check_whole("seed", seed, least=0)
+    q, r = np.linalg.qr(np.random.default_rng(seed).standard_normal((dimension, dimension)))
+    return q * np.sign(np.diag(r))  # QR's own choice of signs would bias the draw
+
+
+def _orthogonal(matrix: ArrayLike, dimension: int) -> np.ndarray:
+    turn = np.asarray(matrix, float)
+    if turn.shape != (dimension, dimension):
+        raise ValueError(f"matrix must have shape {(dimension, dimension)}; got {turn.shape}.")
+    error = np.abs(turn.T @ turn - np.eye(dimension)).max()
+    if not error <= 1e-5:  # loose enough for a matrix made in float32
+        raise ValueError(
+            f"matrix must be orthogonal, but matrix.T @ matrix is {error:.3g} from the identity. "
+            "Take the Q of numpy.linalg.qr, or leave matrix out to get a random one."
+        )
+    return turn
+
+
+@functools.lru_cache(maxsize=256)
+def _moved(fun: Objective, old: Coordinates, new: Coordinates, turn: bytes | None) -> Objective:
+    """`fun`, with its point `old` moved to `new` and turned there."""
+
+    def evaluate(plain: Objective, x: Array, *args: Any) -> Any:
+        # Going by way of the difference maps `new` to `old` with no rounding.
+        step = x - like(x, new)
+        if turn is not None:
+            step = product(like(x, np.frombuffer(turn).reshape(len(old), -1)), step)
+        return plain(step + like(x, old), *args)
+
+    return rewrapped(fun, lambda plain: functools.partial(evaluate, plain))
