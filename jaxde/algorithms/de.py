@@ -117,9 +117,8 @@ class DE(Algorithm):
         size = rows if self.resize is None else self.resize.first(context, rows)
         pool = Pool(members, size, merit(members.outcome), context)
         memory = jax.tree.map(jnp.asarray, tuple(part.init(draws, pool) for part in parts))
-        none, zero = jnp.zeros((), jnp.int32), jnp.zeros(())
-        report = Report(none, none, none, zero, zero)
-        return Search(members, jnp.asarray(size, jnp.int32), none, report, memory)
+        report = Report(jnp.zeros(3, jnp.int32), jnp.zeros(()), jnp.zeros(()))
+        return Search(members, jnp.asarray(size, jnp.int32), jnp.int32(0), report, memory)
 
     def propose(self, draws: Draws, context: Context, search: Search) -> Proposal:
         pool = self._pool(context, search)
@@ -267,13 +266,6 @@ def _matrix(part: str, value: Any, shape: tuple[int, int]) -> Array:
 
 
 def _report(earlier: Report, pool: Pool, contest: Contest) -> Report:
-    def total(flags: Array, so_far: Array) -> Array:
-        return flags.sum(dtype=jnp.int32) + so_far * (pool.context.turn > 0)
-
-    return Report(
-        total(contest.tried, earlier.tried),
-        total(contest.no_worse, earlier.accepted),
-        total(contest.improved, earlier.improved),
-        pool.F.mean(),
-        pool.CR.mean(),
-    )
+    flags = jnp.stack([contest.tried, contest.no_worse, contest.improved])
+    counts = flags.sum(axis=1, dtype=jnp.int32) + earlier.counts * (pool.context.turn > 0)
+    return Report(counts, pool.F.mean(), pool.CR.mean())

@@ -15,17 +15,28 @@ class Report(Record):
     """The latest generation in a few numbers.
 
     Attributes:
-        tried: How many candidates met a target; 0 for a first population.
-        accepted: How many of them were no worse than it.
-        improved: How many were strictly better.
+        counts: `tried`, `accepted` and `improved`, in one array because one sum is faster.
         F, CR: Their means over the latest ask.
     """
 
-    tried: Array
-    accepted: Array
-    improved: Array
+    counts: Array
     F: Array
     CR: Array
+
+    @property
+    def tried(self) -> Array:
+        """How many candidates met a target; 0 for a first population."""
+        return self.counts[..., 0]
+
+    @property
+    def accepted(self) -> Array:
+        """How many of them were no worse than it."""
+        return self.counts[..., 1]
+
+    @property
+    def improved(self) -> Array:
+        """How many were strictly better."""
+        return self.counts[..., 2]
 
 
 class Search(Record):
