@@ -13,7 +13,7 @@ from jaxde.algorithms.base import Algorithm, Sizes
 from jaxde.algorithms.state import Proposal, Report, Search
 from jaxde.draws import Draws
 from jaxde.operators.adaptive import Adaptive, adaptive_parts
-from jaxde.operators.constraints import ConstraintRule
+from jaxde.operators.constraints import DEFAULT_RULE, ConstraintRule
 from jaxde.operators.mutation import Mutants
 from jaxde.operators.parameters import as_parameter, sample
 from jaxde.operators.pool import Contest, Pool
@@ -67,7 +67,7 @@ class DE(Algorithm):
     selection: Part = OneToOne()
     updating: Updating = Updating()
     control: Any = ()
-    constraints: ConstraintRule = ConstraintRule()
+    constraints: ConstraintRule = DEFAULT_RULE
     resize: Resize | None = None
     draws: type[Draws] = Draws
 

@@ -28,9 +28,8 @@ class Box(Record):
 
     def clip(self, x: Array) -> Array:
         """The nearest points inside the box."""
-        return jnp.clip(
-            x, jnp.broadcast_to(self.low, x.shape), jnp.broadcast_to(self.high, x.shape)
-        )
+        low, high = jnp.broadcast_to(self.low, x.shape), jnp.broadcast_to(self.high, x.shape)
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))  # on a CPU, faster than clip
 
 
 class Space(Record):

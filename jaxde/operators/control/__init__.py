@@ -1,0 +1,3 @@
+"""The parts of adaptive DE."""
+
+__all__: list[str] = []
