@@ -3,11 +3,16 @@
 Whatever a repair leaves outside is clipped, so no point outside is ever evaluated.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde import checks
 from jaxde.draws import Draws
 from jaxde.operators.pool import Pool
+from jaxde.pytree import Settings, static, where
 
 
 def midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
@@ -17,3 +22,88 @@ def midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
     """
     inside = pool.box.clip(candidates)
     return jnp.where(inside == candidates, candidates, (pool.targets + inside) / 2)
+
+
+def bounce_back(draws: Draws, pool: Pool, candidates: Array) -> Array:
+    """Put each coordinate that left the box anywhere between its base and the bound it crossed."""
+    inside = pool.box.clip(candidates)
+    bounced = draws.uniform(pool.shape, pool.box.clip(pool.base), inside)
+    return jnp.where(inside == candidates, candidates, bounced)
+
+
+def clip(draws: Draws, pool: Pool, candidates: Array) -> Array:
+    """Put each coordinate that left the box on the bound it crossed.
+
+    This finds an optimum on a bound exactly, but members that meet there never part again.
+    """
+    return pool.box.clip(candidates)
+
+
+def redraw(draws: Draws, pool: Pool, candidates: Array) -> Array:
+    """Draw each coordinate that left the box anew, uniform in its range."""
+    anew = draws.uniform(pool.shape, pool.box.start_low, pool.box.start_high)
+    return jnp.where(_outside(pool, candidates), anew, candidates)
+
+
+def reflect(draws: Draws, pool: Pool, candidates: Array) -> Array:
+    """Mirror each coordinate that left the box in the bounds, as often as it takes."""
+    past_low = _past_low(pool, candidates, widths=2)
+    mirrored = pool.box.start_low[None] + jnp.minimum(past_low, 2 * pool.box.width[None] - past_low)
+    return jnp.where(_outside(pool, candidates), mirrored, candidates)
+
+
+def periodic(draws: Draws, pool: Pool, candidates: Array) -> Array:
+    """Let each coordinate that left the box come back in on the other side, as an angle does."""
+    wrapped = pool.box.start_low[None] + _past_low(pool, candidates, widths=1)
+    return jnp.where(_outside(pool, candidates), wrapped, candidates)
+
+
+def brick_wall(draws: Draws, pool: Pool, candidates: Array) -> Array:
+    """Give up each candidate that left the box: its target is evaluated again in its place.
+
+    It is slow if the optimum is near a bound, or if there are many coordinates.
+    """
+    return where(_outside(pool, candidates).any(axis=1), pool.targets, candidates)
+
+
+class Resample(Settings):
+    """Make each candidate that left the box anew, with the same F and CR, until it is inside.
+
+    Attributes:
+        tries: The most new candidates for one target. They cost no evaluations.
+        otherwise: The repair of the first candidate, if none of the new ones is inside.
+    """
+
+    tries: int = static(default=10)
+    otherwise: Callable[..., Array] = midpoint
+
+    def __post_init__(self) -> None:
+        self._set(tries=checks.whole("tries", self.tries))
+        checks.function("otherwise", self.otherwise, "operators.midpoint")
+
+    def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
+        def is_wanted(x: Array) -> Array:
+            return _outside(pool, x).any(axis=1) & pool.of_targets(pool.alive)
+
+        def goes_on(carry: tuple[Array, Array]) -> Array:
+            tried, x = carry
+            return (tried < self.tries) & is_wanted(x).any()
+
+        def try_again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            tried, x = carry
+            anew = pool.vary(draws.fold(tried))  # type: ignore[misc]
+            return tried + 1, where(is_wanted(x) & ~is_wanted(anew), anew, x)
+
+        _, x = jax.lax.while_loop(goes_on, try_again, (jnp.int32(0), candidates))
+        return self.otherwise(draws, pool, x)
+
+
+def _outside(pool: Pool, candidates: Array) -> Array:
+    return (candidates < pool.box.low[None]) | (candidates > pool.box.high[None])
+
+
+def _past_low(pool: Pool, candidates: Array, widths: int) -> Array:
+    """The distance from the lower bound, modulo so many widths; 0 for a fixed coordinate."""
+    period = widths * pool.box.width[None]
+    distance = candidates - pool.box.start_low[None]
+    return jnp.where(period > 0, distance % jnp.where(period > 0, period, 1), 0)
