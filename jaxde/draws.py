@@ -68,9 +68,11 @@ class Draws:
         return type(self)((first, _mix(second + first)))
 
     def branch(self, number: int) -> Self:
-        """One of a few separate sources, at less cost than `fold`. Draw only from the branches."""
+        """A source of its own for each small Python int. Unlike `fold`, it costs nothing."""
         branch = type(self)(self._words)
-        branch._calls = (number + 1) << 16
+        # Scrambling the count keeps a branch of a branch apart from the first one's siblings.
+        branch._calls = self._calls * _STRIDES[0] + ((number + 1) << 16)
+        self._calls += 1
         return branch
 
     def bits(self, shape: Shape = ()) -> Array:
