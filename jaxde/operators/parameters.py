@@ -2,14 +2,16 @@
 
 import inspect
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.draws import Draws
+from jaxde.draws import Draws, Shape
 from jaxde.operators.pool import Pool
+from jaxde.pytree import Settings
 
 
 def as_parameter(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> Any:
@@ -43,3 +45,53 @@ def _is_schedule(function: Any) -> bool:
     except TypeError:
         return False
     return True
+
+
+# Each law is a function of the draws, the shape, the centre and the spread.
+_LAWS: dict[str, Callable[[Draws, Shape, Any, Any], Array]] = {
+    "uniform": lambda draws, shape, c, s: c + s * (draws.uniform(shape) - 0.5),
+    "normal": lambda draws, shape, c, s: c + s * draws.normal(shape),
+    "cauchy": lambda draws, shape, c, s: c + s * draws.cauchy(shape),
+    "log-normal": lambda draws, shape, c, s: c * jnp.exp(s * (draws.normal(shape) - s / 2)),
+    "power": lambda draws, shape, c, _: draws.uniform(shape) ** (jnp.reciprocal(c) - 1),
+}
+
+
+class Dither(Settings):
+    """A random F, CR or K for each candidate. It changes a difference's length only.
+
+    With U uniform on (0, 1), N standard normal and C standard Cauchy, the laws are:
+
+        "uniform"     centre + spread (U - 1/2)
+        "normal"      centre + spread N
+        "cauchy"      centre + spread C
+        "log-normal"  centre exp(spread (N - spread/2))
+        "power"       U ** (1/centre - 1), which takes no spread
+
+    The centre is the mean, or for "cauchy" the median.
+    """
+
+    law: str
+    centre: Any
+    spread: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.law, str) or self.law not in _LAWS:
+            raise ValueError(f"law must be one of {list(_LAWS)}; got {self.law!r}.")
+        if self.law != "power":
+            spread = checks.number("spread", self.spread, least=0)
+            self._set(centre=checks.number("centre", self.centre), spread=spread)
+        elif self.spread is None:
+            self._set(centre=checks.number("centre", self.centre, least=0))
+        else:
+            raise ValueError(f"the power law has no spread; got {self.spread!r}. Leave it out.")
+
+    def __call__(self, draws: Draws, pool: Pool) -> Array:
+        return _LAWS[self.law](draws, pool.count, self.centre, self.spread)
+
+
+class Jitter(Dither):
+    """As `Dither`, for each coordinate. It turns a difference too, so rotation matters to it."""
+
+    def __call__(self, draws: Draws, pool: Pool) -> Array:
+        return _LAWS[self.law](draws, pool.shape, self.centre, self.spread)

@@ -13,6 +13,7 @@ from jaxde import checks
 from jaxde.draws import Draws
 from jaxde.operators.pool import Pool
 from jaxde.pytree import Settings, static, where
+from jaxde.space import Box
 
 
 def midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
@@ -42,20 +43,24 @@ def clip(draws: Draws, pool: Pool, candidates: Array) -> Array:
 def redraw(draws: Draws, pool: Pool, candidates: Array) -> Array:
     """Draw each coordinate that left the box anew, uniform in its range."""
     anew = draws.uniform(pool.shape, pool.box.start_low, pool.box.start_high)
-    return jnp.where(_outside(pool, candidates), anew, candidates)
+    return jnp.where(_outside(pool.box, candidates), anew, candidates)
 
 
 def reflect(draws: Draws, pool: Pool, candidates: Array) -> Array:
     """Mirror each coordinate that left the box in the bounds, as often as it takes."""
-    past_low = _past_low(pool, candidates, widths=2)
-    mirrored = pool.box.start_low[None] + jnp.minimum(past_low, 2 * pool.box.width[None] - past_low)
-    return jnp.where(_outside(pool, candidates), mirrored, candidates)
+    return mirrored(pool.box, candidates)
+
+
+def mirrored(box: Box, x: Array) -> Array:
+    past_low = _past_low(box, x, widths=2)
+    inside = box.start_low[None] + jnp.minimum(past_low, 2 * box.width[None] - past_low)
+    return jnp.where(_outside(box, x), inside, x)
 
 
 def periodic(draws: Draws, pool: Pool, candidates: Array) -> Array:
     """Let each coordinate that left the box come back in on the other side, as an angle does."""
-    wrapped = pool.box.start_low[None] + _past_low(pool, candidates, widths=1)
-    return jnp.where(_outside(pool, candidates), wrapped, candidates)
+    wrapped = pool.box.start_low[None] + _past_low(pool.box, candidates, widths=1)
+    return jnp.where(_outside(pool.box, candidates), wrapped, candidates)
 
 
 def brick_wall(draws: Draws, pool: Pool, candidates: Array) -> Array:
@@ -63,7 +68,7 @@ def brick_wall(draws: Draws, pool: Pool, candidates: Array) -> Array:
 
     It is slow if the optimum is near a bound, or if there are many coordinates.
     """
-    return where(_outside(pool, candidates).any(axis=1), pool.targets, candidates)
+    return where(_outside(pool.box, candidates).any(axis=1), pool.targets, candidates)
 
 
 class Resample(Settings):
@@ -83,7 +88,7 @@ class Resample(Settings):
 
     def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
         def is_wanted(x: Array) -> Array:
-            return _outside(pool, x).any(axis=1) & pool.of_targets(pool.alive)
+            return _outside(pool.box, x).any(axis=1) & pool.of_targets(pool.alive)
 
         def goes_on(carry: tuple[Array, Array]) -> Array:
             tried, x = carry
@@ -98,12 +103,12 @@ class Resample(Settings):
         return self.otherwise(draws, pool, x)
 
 
-def _outside(pool: Pool, candidates: Array) -> Array:
-    return (candidates < pool.box.low[None]) | (candidates > pool.box.high[None])
+def _outside(box: Box, x: Array) -> Array:
+    return (x < box.low[None]) | (x > box.high[None])
 
 
-def _past_low(pool: Pool, candidates: Array, widths: int) -> Array:
+def _past_low(box: Box, x: Array, widths: int) -> Array:
     """The distance from the lower bound, modulo so many widths; 0 for a fixed coordinate."""
-    period = widths * pool.box.width[None]
-    distance = candidates - pool.box.start_low[None]
+    period = widths * box.width[None]
+    distance = x - box.start_low[None]
     return jnp.where(period > 0, distance % jnp.where(period > 0, period, 1), 0)

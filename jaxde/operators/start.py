@@ -1,12 +1,151 @@
 """First populations: `start(draws, context, rows)` returns a matrix with a member in each row."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxde import checks
 from jaxde.draws import Draws
 from jaxde.operators.population import Context
+from jaxde.operators.repair import mirrored
+from jaxde.pytree import Settings
+from jaxde.space import Space
 
 
 def uniform(draws: Draws, context: Context, rows: int) -> Array:
     """Independent points, uniform in the starting range."""
     box = context.box
     return draws.uniform((rows, len(box.low)), box.start_low, box.start_high)
+
+
+def latin_hypercube(draws: Draws, context: Context, rows: int) -> Array:
+    """Cut each coordinate's range into `rows` equal slices, and put one point into each."""
+    shape = rows, context.space.dimension
+    slices = jnp.argsort(draws.bits(shape), axis=0)
+    return _in_range(context, (slices + draws.uniform(shape)) / rows)
+
+
+def halton(draws: Draws, context: Context, rows: int) -> Array:
+    """Scrambled Halton points, shifted at random round each range so that trials differ."""
+    from scipy.stats import qmc  # it takes a second to import
+
+    # Unscrambled, the first few points lie on a line in the coordinates with large primes.
+    return _shifted(draws, context, qmc.Halton(context.space.dimension, rng=0).random(rows))
+
+
+def sobol(draws: Draws, context: Context, rows: int) -> Array:
+    """Scrambled Sobol points, shifted likewise. They are most even if `rows` is a power of 2."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(context.space.dimension, rng=0).random_base2((rows - 1).bit_length())
+    return _shifted(draws, context, points[:rows])
+
+
+class Gaussian(Settings):
+    """A normal cloud. What falls outside the box is mirrored into it.
+
+    Attributes:
+        centre: A point in the structure of the space. By default the middle of the range.
+        spread: The standard deviation, in widths of each coordinate's range.
+    """
+
+    centre: Any = None
+    spread: Any = 0.1
+
+    def __post_init__(self) -> None:
+        _check_finite("centre", self.centre)
+        self._set(spread=checks.number("spread", self.spread, least=0))
+        if not checks.is_traced(self.spread) and self.spread == 0:
+            raise ValueError("spread must be above 0, or all members are equal and none can move.")
+
+    def check(self, space: Space) -> None:
+        """Refuse a centre that is known not to be in the space."""
+        if self.centre is not None:
+            space.encode(self.centre, "centre")
+
+    def __call__(self, draws: Draws, context: Context, rows: int) -> Array:
+        box = context.box
+        centre = box.start_low + box.width / 2
+        if self.centre is not None:
+            given = context.space.encode(self.centre, "centre")
+            centre = jnp.where(jnp.isfinite(given), given, centre)
+        noise = draws.normal((rows, len(centre)))
+        return mirrored(box, centre[None] + self.spread * box.width[None] * noise)
+
+
+class Given(Settings):
+    """Your own first members, such as the `population` of an earlier result.
+
+    Attributes:
+        points: In the structure of the space, with the members on the first axis of each array.
+        rest: The start for the other rows, if there are fewer points than members.
+    """
+
+    points: Any
+    rest: Callable[..., Array] = uniform
+
+    def __post_init__(self) -> None:
+        _check_finite("points", self.points)
+        checks.function("rest", self.rest, "operators.uniform")
+
+    def check(self, space: Space) -> None:
+        """Refuse points that are known not to be in the space."""
+        self._encoded(space)
+
+    def __call__(self, draws: Draws, context: Context, rows: int) -> Array:
+        given = self._encoded(context.space)
+        if len(given) > rows:
+            raise ValueError(
+                f"points has {len(given)} members, and the population only {rows}. Pass "
+                f"population_size={len(given)}, or fewer points."
+            )
+        given = jnp.where(jnp.isfinite(given), given, uniform(draws, context, len(given)))
+        if len(given) == rows:
+            return given
+        return jnp.concatenate([given, self.rest(draws, context, rows - len(given))])
+
+    def _encoded(self, space: Space) -> Array:
+        try:
+            arrays = [jnp.asarray(one) for one in space.structure.flatten_up_to(self.points)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"points must have the structure of the space, {space.structure}, with the members "
+                f"on the first axis of each array; got {jax.tree.structure(self.points)}."
+            ) from error
+        count = max(1, *(len(one) if one.ndim else 1 for one in arrays))
+        shapes = [(count, *variable.value_shape) for variable in space.variables]
+        if [one.shape for one in arrays] != shapes:
+            raise ValueError(
+                f"points must have the members on the first axis of each array, as in {shapes}; "
+                f"got shapes {[one.shape for one in arrays]}."
+            )
+        x = jax.vmap(lambda values: space.encode(space.structure.unflatten(values)))(arrays)
+        if not checks.is_traced(x) and not np.isfinite(x).all():
+            strays = np.flatnonzero(~np.isfinite(x).all(axis=1)).tolist()
+            raise ValueError(
+                f"points must lie in the space; those in rows {strays} do not. Move them inside, "
+                "or widen the range."
+            )
+        return x
+
+
+def _in_range(context: Context, unit: Array) -> Array:
+    return context.box.start_low[None] + context.box.width[None] * unit
+
+
+def _shifted(draws: Draws, context: Context, unit: np.ndarray) -> Array:
+    return _in_range(context, (jnp.asarray(unit) + draws.uniform((1, unit.shape[1]))) % 1)
+
+
+def _check_finite(name: str, points: Any) -> None:
+    for leaf in jax.tree.leaves(points):
+        if checks.is_traced(leaf):
+            continue
+        if np.asarray(leaf).dtype.kind not in "biuf":
+            raise TypeError(f"{name} must be made of real numbers; got {leaf!r}.")
+        if not np.isfinite(leaf).all():
+            raise ValueError(f"{name} must be finite; got {leaf!r}.")

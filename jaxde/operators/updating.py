@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.pytree import Settings, static
+from jaxde.pytree import Settings
 
 
 class Updating(Settings):
@@ -37,7 +37,7 @@ class Sequential(Updating):
             Feoktistov (2006), with a selection after each step.
     """
 
-    steps: int = static(default=1)
+    steps: int = 1
 
     def __post_init__(self) -> None:
         self._set(steps=checks.whole("steps", self.steps))

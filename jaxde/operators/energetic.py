@@ -1,0 +1,65 @@
+"""A population that starts large, and loses the members above a barrier."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.operators.pool import Pool
+from jaxde.operators.resize import Resize
+from jaxde.pytree import static
+
+
+class Energetic(Resize):
+    """After each generation, drop the members whose cost is above K least + (1 - K) greatest.
+
+    The energetic selection of Feoktistov (2006), who starts with three times `until` members.
+    While any member is infeasible, the violation takes the place of the cost.
+
+    Attributes:
+        until: Dropping ends once at most so many members are left.
+        K: From 0, which drops none, to 1; or a schedule of the generation.
+        floor: The size below which the last cut may not go. By default half of `until`, but not
+            below 4.
+    """
+
+    until: int = static()
+    K: Any = 0.5
+    floor: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._set(until=checks.whole("until", self.until, least=2))
+        if not callable(self.K):
+            self._set(K=checks.number("K", self.K, 0, 1))
+        if self.floor is not None:
+            self._set(floor=checks.whole("floor", self.floor, most=self.until))
+
+    def least(self, rows: int, dimension: int) -> int:
+        if self.until >= rows:
+            raise ValueError(
+                f"until={self.until} leaves nothing to drop from {rows} members. Pass a larger "
+                f"population_size, such as {3 * self.until}."
+            )
+        return self._floor
+
+    def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
+        return rows, self.until
+
+    def __call__(self, pool: Pool) -> Array:
+        context, energy, violation = pool.context, pool.merit.cost, pool.merit.violation
+        if violation is not None:
+            energy = jnp.where(jnp.any(pool.alive & (violation > 0)), violation, energy)
+        known = pool.alive & jnp.isfinite(energy)
+        least = jnp.where(known, energy, jnp.inf).min()
+        greatest = jnp.where(known, energy, -jnp.inf).max()
+        K = self.K(jnp.maximum(context.generation - 1, 0)) if callable(self.K) else self.K
+        below = jnp.sum(known & (energy <= greatest - K * (greatest - least)))
+
+        ends_generation = context.turn == (len(pool.x) - 1) // pool.count
+        due = ends_generation & (context.generation > 0) & (pool.size > self.until) & known.any()
+        return jnp.where(due, jnp.maximum(below, self._floor), pool.size)
+
+    @property
+    def _floor(self) -> int:
+        return min(max(self.until // 2, 4), self.until) if self.floor is None else self.floor
