@@ -4,9 +4,11 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 MOST = 2**31 - 1  # counters are int32, which every device has
+_REAL = jnp.integer, jnp.floating
 
 
 def is_traced(tree: Any) -> bool:
@@ -24,7 +26,7 @@ def whole(name: str, value: Any, least: int = 1, most: int = MOST) -> int:
     if not _is_scalar(value) or not float(value).is_integer():
         raise TypeError(f"{name} must be a whole number; got {value!r}.")
     if not least <= int(value) <= most:
-        limit = f"at least {least}" if value < least else f"at most {most:,}"
+        limit = f"at least {least}" if int(value) < least else f"at most {most:,}"
         raise ValueError(f"{name} must be {limit}; got {value!r}.")
     return int(value)
 
@@ -35,7 +37,8 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
         return value
     if is_traced(value) or not _is_scalar(value):
         raise TypeError(f"{name} must be one number; got {value!r}. To try several, use jax.vmap.")
-    if not (math.isfinite(value) and least <= value <= most):
+    # As a float, since under jit even a known JAX array compares to a traced answer.
+    if not (math.isfinite(value) and least <= float(value) <= most):
         bounded = math.isfinite(least) or math.isfinite(most)
         allowed = f"in [{least:g}, {most:g}]" if bounded else "finite"
         raise ValueError(f"{name} must be {allowed}; got {value!r}.")
@@ -59,5 +62,5 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
 
 def _is_scalar(value: Any) -> bool:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.shape == () and value.dtype.kind in "iuf"
+        return value.shape == () and any(jnp.issubdtype(value.dtype, kind) for kind in _REAL)
     return isinstance(value, int | float) and not isinstance(value, bool)

@@ -23,24 +23,32 @@ class Objective(Settings):
     dynamic: bool = static(default=False)
     batched: bool = static(default=False)
     chunk: int | None = static(default=None)
+    vector: bool = static(default=False)
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
 
-    def evaluate(self, points: Any, keys: Array, generation: Array, args: tuple) -> Outcome:
-        """The standardized outcomes of points that have one row each, as `keys` does."""
+    def evaluate(
+        self, points: Any, keys: Array, generation: Array, args: tuple, wanted: Any = True
+    ) -> Outcome:
+        """The standardized outcomes of points that have one row each, as `keys` does.
+
+        The outcomes of the rows that are not `wanted` are thrown away, so they may be anything.
+        """
 
         def call(x: Any, key: Array) -> Any:
             extras = (key,) * self.noisy + (generation,) * self.dynamic
-            return _checked(self.fun(x, *extras, *args), key.shape)
+            return _checked(self.fun(x, *extras, *args), key.shape, self.vector)
 
         def call_rows(rows: tuple[Any, Array]) -> Outcome:
             returned = call(*rows) if self.batched else jax.vmap(call)(*rows)
-            return standardized(returned, len(rows[1]))
+            return standardized(returned, len(rows[1]), self.vector)
 
         try:
             return _in_chunks(call_rows, (points, keys), len(keys), self.chunk or len(keys))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        except (TypeError, IndexError, ValueError) as error:
+            if not _is_about_tracing(error):
+                raise
             raise TypeError(
                 f"JAX cannot trace fun ({type(error).__name__}, above). Write it with jax.numpy, "
                 "with jnp.where for `if`, and bind sizes with functools.partial, since numbers in "
@@ -79,20 +87,40 @@ def chunked(fun: Callable[..., Any], size: int) -> Objective:
     return as_objective(fun).replace(chunk=checks.whole("size", size))
 
 
-def _checked(returned: Any, shape: tuple[int, ...]) -> Any:
+def _is_about_tracing(error: Exception) -> bool:
+    kinds = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+    # NumPy wraps JAX's error in its own, and a traced size has no error class.
+    wrapped = isinstance(error.__cause__, kinds) and not isinstance(error, TypeError)
+    return isinstance(error, kinds) or wrapped or "concrete values" in str(error)
+
+
+def _checked(returned: Any, shape: tuple[int, ...], vector: bool) -> Any:
     cost = returned.cost if isinstance(returned, Outcome) else returned
+    if vector:
+        costs = _as_vectors(cost, shape)
+        return returned.replace(cost=costs) if isinstance(returned, Outcome) else costs
     if not isinstance(cost, Array | np.ndarray | np.generic | int | float | complex):
         raise TypeError(
             f"fun must return a number or an Outcome; got {type(cost).__name__}. To return more "
-            "than the cost, use Outcome(cost, aux=...)."
+            "than the cost, use Outcome(cost, aux=...); for several costs, jaxde.pareto."
         )
     if jnp.shape(cost) != shape:
         wanted = f"one cost for each of its {shape[0]} points" if shape else "one number"
         raise ValueError(
             f"fun must return {wanted}; got shape {jnp.shape(cost)}. Reduce it to one cost a "
-            "point, for instance with jnp.sum."
+            "point, for instance with jnp.sum, or use jaxde.pareto for several objectives."
         )
     return returned
+
+
+def _as_vectors(cost: Any, shape: tuple[int, ...]) -> Array:
+    costs = jnp.stack(cost, axis=-1) if isinstance(cost, tuple | list) else jnp.asarray(cost)
+    if costs.ndim != len(shape) + 1 or costs.shape[:-1] != shape or costs.shape[-1] < 2:
+        raise ValueError(
+            f"fun must return a vector of two or more costs for a point; got shape {costs.shape}. "
+            "For a single cost, use jaxde.minimize."
+        )
+    return costs
 
 
 def _in_chunks(call: Callable[[Any], Outcome], rows: Any, count: int, size: int) -> Outcome:

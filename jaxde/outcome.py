@@ -17,11 +17,13 @@ class Outcome(Record):
     """A cost with constraints, or with anything else that the evaluation gave.
 
     Attributes:
-        cost: The number to minimize. NaN and both infinities count as the worst cost.
+        cost: The number to minimize, or for `pareto` a vector of them. NaN and both infinities
+            count as the worst cost.
         inequality: Values that must be at most 0: a number, an array or a pytree of them.
         equality: Values that must be within `tolerance` of 0. NaN violates either kind.
         aux: Any pytree of arrays. `Result.aux` is that of the best point.
         tolerance: For the equalities. It is a Python float, the same at every point.
+        objectives: Not for you to set. Inside `pareto` it has the vector, and `cost` its sum.
     """
 
     cost: Any
@@ -30,16 +32,23 @@ class Outcome(Record):
     aux: Any = None
     _: dataclasses.KW_ONLY
     tolerance: float = static(default=1e-4)
+    objectives: Any = None
 
 
-def standardized(returned: Any, rows: int) -> Outcome:
+def standardized(returned: Any, rows: int, vector: bool = False) -> Outcome:
     """The outcomes of `rows` points in the form that algorithms keep.
 
     The cost is a vector, each kind of constraint is None or a matrix with a row a point, and
-    infinity stands for whatever was not a number.
+    infinity stands for whatever was not a number. `vector` says that a point has several costs.
     """
     outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
     cost = _as_real("cost", outcome.cost)
+    objectives = None
+    if vector:
+        objectives = _as_objectives(
+            cost if outcome.objectives is None else outcome.objectives, rows
+        )
+        cost = objectives.sum(axis=1)
     if cost.shape != (rows,):
         raise ValueError(
             f"costs must hold one number for each of the {rows} candidates; got shape {cost.shape}."
@@ -52,6 +61,7 @@ def standardized(returned: Any, rows: int) -> Outcome:
         _as_matrix("equality", outcome.equality, rows),
         jax.tree.map(jnp.asarray, outcome.aux),
         tolerance=checks.number("tolerance", outcome.tolerance, least=0),
+        objectives=objectives,
     )
 
 
@@ -103,6 +113,15 @@ def _as_real(name: str, value: Any) -> Array:
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real; got {array.dtype}. Take its abs or its real part.")
     return array.astype(jnp.result_type(float))
+
+
+def _as_objectives(costs: Array, rows: int) -> Array:
+    if costs.ndim != 2 or len(costs) != rows:
+        raise ValueError(
+            f"costs must hold a row of objectives for each of the {rows} candidates; got shape "
+            f"{costs.shape}."
+        )
+    return jnp.where(jnp.isfinite(costs).all(axis=1, keepdims=True), costs, jnp.inf)
 
 
 def _as_matrix(name: str, constraints: Any, rows: int) -> Array | None:

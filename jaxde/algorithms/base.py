@@ -1,6 +1,7 @@
 """`init`, `ask` and `tell`, written once for every algorithm."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -68,7 +69,10 @@ class Algorithm(Settings):
         space = as_space(space)
         x0 = None if x0 is None else space.encode(x0)
         example = Outcome(0.0, inequality=0.0) if outcome is None else outcome
-        example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1)
+        example = example if isinstance(example, Outcome) else Outcome(example)
+        example = example.replace(cost=jnp.asarray(example.cost))
+        vector = example.cost.ndim == 1
+        example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
         budget = as_budget(max_evaluations, max_generations)
         state = self.first_state(seed_from(key, trial), space, budget, example, x0)
         return state.replace(summed=outcome is None)
@@ -83,10 +87,12 @@ class Algorithm(Settings):
 
     def tell(self, state: State, costs: Any) -> State:
         """The state after the candidates' costs, or an `Outcome` of arrays, have come in."""
+        checks.instance("state", state, State, "the second thing that ask returns")
         proposal = state.pending
         if proposal is None:
             raise ValueError("tell needs the state that ask returned; this one has no candidates.")
-        outcome = _in_form_of(state, standardized(costs, len(proposal.x)))
+        vector = state.best.outcome.objectives is not None
+        outcome = _in_form_of(state, standardized(costs, len(proposal.x), vector))
         count: Any = len(proposal.x)
         if proposal.live is not None:
             outcome = where(proposal.live, outcome, unevaluated(outcome, count))
@@ -162,12 +168,16 @@ class Algorithm(Settings):
 
 def step(algorithm: Algorithm, fun: Callable[..., Any], state: State, args: tuple = ()) -> State:
     """One generation: ask, evaluate `fun(x, *args)`, tell. It is pure, and made for `lax.scan`."""
+    checks.instance("algorithm", algorithm, Algorithm, "DE()")
+    checks.instance("args", args, tuple, "(value,), a tuple")
     objective = as_objective(fun)
 
     def turn(state: State) -> State:
         candidates, state = algorithm.ask(state)
         keys = algorithm._draws(state, _EVALUATE).keys(len(state.live))
-        return algorithm.tell(state, objective.evaluate(candidates, keys, state.generation, args))
+        wanted = state.live if state.running is None else state.live & state.running
+        outcome = objective.evaluate(candidates, keys, state.generation, args, wanted)
+        return algorithm.tell(state, outcome)
 
     if state.turns == 1:
         return turn(state)
@@ -187,8 +197,8 @@ def as_budget(max_evaluations: Any, max_generations: Any) -> Budget:
         if value is None:
             return None
         if checks.is_traced(value):
-            return jnp.asarray(value).astype(jnp.int32)
-        if isinstance(value, int | float) and value >= checks.MOST:
+            return checks.number(name, value).astype(jnp.int32)
+        if isinstance(value, numbers.Real) and float(value) >= checks.MOST:
             raise ValueError(
                 f"{name}={value} would overflow a 32-bit counter; it must be below "
                 f"{checks.MOST:,}. Spread the work over more trials, or over several runs."

@@ -23,7 +23,12 @@ def idle_generations(idle: Array, search: Any) -> Array:
 
 
 def has_converged(box: Box, search: Any, idle: Array) -> Array:
-    """Whether the members agree as far as the float type can tell, or have long stood still."""
+    """Whether the members agree as far as the float type can tell, or have long stood still.
+
+    A search that starts again by itself has its own meaning of that, in `settled`.
+    """
+    if hasattr(search, "settled"):
+        return search.settled
     low, high = extent(search)
     # Near zero floats have no last digit, so the range has to set the scale there.
     resolution = 4 * jnp.finfo(low.dtype).eps * jnp.abs(high) + 1e-12 * box.width

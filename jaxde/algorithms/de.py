@@ -1,6 +1,7 @@
 """Differential Evolution, with a slot for each stage."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,14 +20,14 @@ from jaxde.operators.parameters import as_parameter, sample
 from jaxde.operators.pool import Contest, Pool
 from jaxde.operators.population import Context, Members
 from jaxde.operators.repair import midpoint
-from jaxde.operators.resize import Resize
+from jaxde.operators.resize import Resize, best_first
 from jaxde.operators.selection import OneToOne
 from jaxde.operators.start import uniform
 from jaxde.operators.strategies import parse_strategy
 from jaxde.operators.updating import Updating
 from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, is_constrained, merit, unevaluated
-from jaxde.pytree import rarely, static, take, where
+from jaxde.pytree import rarely, static, where
 
 Part = Callable[..., Any]
 
@@ -115,7 +116,8 @@ class DE(Algorithm):
         traits = {name: a for part in parts for name, a in part.traits(draws, rows).items()}
         members = Members(x, unevaluated(example, rows), traits)
         size = rows if self.resize is None else self.resize.first(context, rows)
-        pool = Pool(members, size, merit(members.outcome), context)
+        size = size if context.room is None else jnp.minimum(size, context.room)
+        pool = Pool(members, size, merit(members.outcome), context, capacity=rows)
         memory = jax.tree.map(jnp.asarray, tuple(part.init(draws, pool) for part in parts))
         report = Report(jnp.zeros(3, jnp.int32), jnp.zeros(()), jnp.zeros(()))
         return Search(members, jnp.asarray(size, jnp.int32), jnp.int32(0), report, memory)
@@ -125,19 +127,20 @@ class DE(Algorithm):
         pool.settings.update(F=sample(self.F, draws, pool), CR=sample(self.CR, draws, pool))
         for part in self._adaptive(search.members.outcome):
             pool.settings.update(part.choose(pool.memory_of(part), draws, pool))
+        live = pool.alive if self.resize is not None and pool.window is None else None
 
+        pool = self._aimed(search, pool)
         x, base = self._vary(draws, pool)
         for_repair = pool.replace(base=base, vary=lambda draws: self._vary(draws, pool).x)
         x = pool.box.clip(_matrix("repair", self.repair(draws, for_repair, x), pool.shape))
         # A search without bounds can overflow, and infinity would turn every difference to NaN.
         usable = jnp.isfinite(x) & ~self._fresh(search, pool)[:, None]
-        live = pool.alive if self.resize is not None and pool.window is None else None
         return Proposal(jnp.where(usable, x, pool.targets), live, pool.settings)
 
     def update(
         self, draws: Draws, context: Context, search: Search, proposal: Proposal, outcome: Outcome
     ) -> Search:
-        pool = self._pool(context, search).replace(settings=proposal.notes)
+        pool = self._aimed(search, self._pool(context, search).replace(settings=proposal.notes))
         contest = self._contest(search, pool, proposal, outcome)
         members = self.selection(draws, pool, contest)
         if not isinstance(self.selection, OneToOne):  # others need not know of first populations
@@ -210,9 +213,17 @@ class DE(Algorithm):
         size: Any = rows if self.resize is None else search.size
         memories = dict(zip(map(id, self._adaptive(members.outcome)), search.memory, strict=True))
         window = self.updating.window(search.made, size, self.updating.width(rows, dimension))
-        ranking = self._merit(memories, members.outcome)
-        pool = Pool(members, size, ranking, context, window, memories=memories)
-        return pool if self.resize is None else pool.replace(merit=ranking.only(pool.alive))
+        rank = functools.partial(self._merit, memories)
+        pool = Pool(members, size, rank(members.outcome), context, window, {}, memories, rank)
+        pool = pool.replace(capacity=self._rows(dimension))
+        return pool if self.resize is None else pool.replace(merit=pool.merit.only(pool.alive))
+
+    def _aimed(self, search: Search, pool: Pool) -> Pool:
+        if "target" not in pool.settings:
+            return pool
+        # A first population, dead rows and all, goes to its own rows.
+        own = search.made < pool.size
+        return pool.replace(window=jnp.where(own, pool.indices, pool.settings["target"]))
 
     def _merit(self, memories: dict[int, Any], outcome: Outcome) -> Merit:
         if not is_constrained(outcome):
@@ -234,7 +245,7 @@ class DE(Algorithm):
     def _contest(self, search: Search, pool: Pool, proposal: Proposal, outcome: Outcome) -> Contest:
         traits = {name: pool.settings[name] for name in search.members.traits}
         fresh = self._fresh(search, pool)
-        ranking, rival = self._merit(pool.memories, outcome), pool.of_targets(pool.merit)
+        ranking, rival = pool.rank(outcome), pool.of_targets(pool.merit)
         tried = ~fresh
         if proposal.live is not None:
             tried, ranking = tried & proposal.live, ranking.only(proposal.live)
@@ -252,9 +263,7 @@ class DE(Algorithm):
         pool = self._pool(context, search)
         wanted = jnp.asarray(resize(pool), jnp.int32)
         shrinks = (wanted < search.size) & (search.made >= search.size)
-        members = rarely(
-            shrinks & context.running, lambda: take(pool.members, pool.merit.order()), pool.members
-        )
+        members = rarely(shrinks & context.running, lambda: best_first(pool, wanted), pool.members)
         return search.replace(members=members, size=jnp.where(shrinks, wanted, search.size))
 
 

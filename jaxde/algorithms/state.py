@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.operators.population import Budget, Members
 from jaxde.outcome import violation
-from jaxde.pytree import Record, static
+from jaxde.pytree import Record, static, take
 from jaxde.space import Box, Space
 
 
@@ -127,6 +128,8 @@ class State(Record):
     @property
     def x(self) -> Any:
         """The best point so far."""
+        if self.asks.ndim:  # a batch of trials, each with a space of its own
+            return jax.vmap(lambda state: state.x)(self)
         return self.space.decode(self.best.x[0])
 
     @property
@@ -142,12 +145,16 @@ class State(Record):
     @property
     def population(self) -> Any:
         """The members, in the structure of the space. Dead rows repeat living members."""
-        return self.space.decode(self.search.members.x[self._living_rows()])
+        if self.asks.ndim:
+            return jax.vmap(lambda state: state.population)(self)
+        return self.space.decode(take(self.search.members.x, self._living_rows()))
 
     @property
     def costs(self) -> Array:
         """The cost of each row of `population`."""
-        return jnp.take_along_axis(self.search.members.cost, self._living_rows(), axis=-1)
+        if self.asks.ndim:
+            return jax.vmap(lambda state: state.costs)(self)
+        return take(self.search.members.cost, self._living_rows())
 
     @property
     def live(self) -> Array:
@@ -158,5 +165,4 @@ class State(Record):
         return jnp.ones(self.pending.x.shape[:-1], bool) if live is None else live
 
     def _living_rows(self) -> Array:
-        shape = self.search.members.cost.shape
-        return jnp.broadcast_to(jnp.arange(shape[-1]), shape) % self.search.size[..., None]
+        return jnp.arange(len(self.search.members.x)) % self.search.size

@@ -11,6 +11,8 @@ from jaxde.draws import Draws
 from jaxde.operators.donors import distinct
 from jaxde.operators.population import Context, Members
 from jaxde.ordering import Merit
+from jaxde.outcome import Outcome
+from jaxde.outcome import merit as merit_of
 from jaxde.pytree import put, take, where
 from jaxde.space import Box
 
@@ -26,7 +28,10 @@ class Pool:
         context: The space, the budget and how far the run has come.
         window: The targets' indices, or None if every row is a target.
         settings: What was chosen for each candidate: "F", "CR", and what the controls add.
+            An entry "target" picks the rows of the targets.
         memories: The memory of each adaptive part; see `memory_of`.
+        rank: A function that gives the `Merit` of any outcomes under the constraint rule.
+        capacity: The rows at the start. `minimize` drops dead ones as a population shrinks.
         base: For a repair, the base vector of each mutant.
         vary: For a repair, a function of `Draws` that makes all the candidates anew.
     """
@@ -38,6 +43,8 @@ class Pool:
     window: Array | None = None
     settings: dict[str, Array] = dataclasses.field(default_factory=dict)
     memories: dict[int, Any] = dataclasses.field(default_factory=dict)
+    rank: Callable[[Outcome], Merit] = merit_of
+    capacity: int = 0
     base: Any = None
     vary: Callable[[Draws], Array] | None = None
 

@@ -44,6 +44,7 @@ class Context:
         running: False for a finished trial of a batch, whose work is thrown away.
         restarts: How often the search has been restarted.
         began: The progress at which the latest start took place.
+        room: At a restart, the most members that there is room for; None if all rows are.
     """
 
     space: Space
@@ -55,6 +56,7 @@ class Context:
     running: Any = True
     restarts: Any = 0
     began: Any = 0.0
+    room: Any = None
 
     @property
     def has_budget(self) -> bool:

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxde.operators.pool import Pool
-from jaxde.operators.population import Context
-from jaxde.pytree import Settings
+from jaxde.operators.population import Context, Members
+from jaxde.pytree import Settings, put, take
 
 
 class Resize(Settings):
@@ -29,3 +32,12 @@ class Resize(Settings):
     def most_generations(self, rows: int, dimension: int, evaluations: int) -> int:
         """A bound on the generations that so many evaluations last, to size a history."""
         return evaluations // self.least(rows, dimension)
+
+
+def best_first(pool: Pool, count: Array) -> Members:
+    """The rows, with the best `count` moved to the front. They keep their order."""
+    rows = jnp.arange(len(pool.x), dtype=jnp.int32)
+    kept = pool.merit.ranks() < count
+    kept_so_far = jnp.cumsum(kept, dtype=jnp.int32)
+    places = jnp.where(kept, kept_so_far - 1, count + rows - kept_so_far)
+    return take(pool.members, put(rows, places, rows))

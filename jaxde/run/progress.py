@@ -14,7 +14,7 @@ from jaxde.run.result import Status
 @contextlib.contextmanager
 def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Trial], None]]:
     """A function that shows how far the trials have come, in a terminal or a notebook."""
-    if not wanted or checks.is_traced(plan):
+    if not wanted:
         yield lambda trial: None
         return
     with warnings.catch_warnings():

@@ -81,7 +81,7 @@ class Result(Record):
         if success or status == Status.INVALID:
             return reason
         if violation > 0:
-            return f"{reason}; every point was infeasible, and x is the least violating one"
+            return f"{reason}; x is infeasible, and the least violating point that was found"
         if not np.isfinite(fun):
             return f"{reason}; the objective was NaN or infinite at every point"
         return f"{reason}; the target was not reached"

@@ -29,7 +29,7 @@ def run(
     """Run a plan to its end. Under `jit` or `vmap` it is one segment."""
     trial, done = _begin(plan, key), np.int32(0)
     length, deadline = 1, None
-    with progress_bar(plan, progress) as show:
+    with progress_bar(plan, progress and not checks.is_traced(trial)) as show:
         while not checks.is_traced((plan, trial)):
             began = time.monotonic()
             trial, done = _advance(

@@ -39,7 +39,8 @@ class Integer(Variable):
             )
 
     def limits(self) -> tuple[Any, Any]:
-        return self.low - 0.5, self.high + 0.5
+        # A traced range with no whole number in it has to come out as invalid.
+        return jnp.where(self.low > self.high, jnp.nan, self.low - 0.5), self.high + 0.5
 
     def decode(self, coordinates: Array) -> Array:
         nearest = jnp.round(coordinates.reshape(self.shape))
@@ -61,7 +62,10 @@ class Choice(Variable):
 
     def __post_init__(self) -> None:
         library: Any = jnp if checks.is_traced(self.values) else np
-        values = library.array(self.values)
+        try:
+            values = library.array(self.values)
+        except ValueError:  # rows of unequal length
+            values = np.array(None)
         if values.dtype.kind not in "biuf" or values.ndim == 0:
             raise TypeError(
                 f"values must be a list of numbers or of equal arrays; got {self.values!r}. For "
@@ -69,6 +73,8 @@ class Choice(Variable):
             )
         if not values.size:
             raise ValueError("values is empty; give Choice at least one value.")
+        if library is np and np.isnan(values).any():
+            raise ValueError(f"values must not hold NaN; got {self.values!r}. Leave it out.")
         self._set(values=values, shape=as_shape(self.shape))
 
     @property
@@ -80,12 +86,14 @@ class Choice(Variable):
         return math.prod(self.shape)
 
     def check_precision(self, dtype: np.dtype) -> None:
-        if self.values.dtype.kind in "iu" and np.abs(self.values).max() >= 2 ** (
-            8 * dtype.itemsize - 1
-        ):
+        values = np.asarray(self.values)
+        most = (
+            np.finfo(dtype).max if values.dtype.kind == "f" else 2 ** (8 * dtype.itemsize - 1) - 1
+        )
+        if np.abs(values[np.isfinite(values)]).max(initial=0).item() > float(most):
             raise ValueError(
-                f"values must fit in {8 * dtype.itemsize} bits; got {self.values}. Pass them as "
-                "floats, or turn on JAX's x64."
+                f"values must fit in {8 * dtype.itemsize} bits; got {self.values}. Choose among "
+                "smaller ones and scale them in the objective, or turn on JAX's x64."
             )
 
     def limits(self) -> tuple[Any, Any]:

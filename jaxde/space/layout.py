@@ -76,7 +76,10 @@ class Space(Record):
             ) from error
         pieces = []
         for variable, given in zip(self.variables, values, strict=True):
-            value = jnp.asarray(given)
+            try:
+                value = jnp.asarray(given)
+            except (TypeError, ValueError, OverflowError) as error:
+                raise TypeError(f"{name} must be made of numbers; got {given!r}.") from error
             if value.shape != variable.value_shape:
                 raise ValueError(
                     f"{name} must be one point, with shape {variable.value_shape} for its "
@@ -128,4 +131,13 @@ def _from_bounds(bounds: Any) -> Real:
             f"space must have one (low, high) pair for each coordinate; got {bounds!r}. If these "
             "are all the lower and all the upper bounds, write Real(lower, upper)."
         )
+    if len(pairs) == 2 and not checks.is_traced(pairs) and _look_like_corners(pairs):
+        raise ValueError(
+            f"space={bounds!r} would fix both coordinates, as each pair is (low, high). If these "
+            "are all the lower and all the upper bounds, write Real(lower, upper)."
+        )
     return Real(pairs[:, 0], pairs[:, 1])
+
+
+def _look_like_corners(pairs: np.ndarray) -> bool:
+    return bool(pairs[0, 0] == pairs[0, 1] < pairs[1, 0] == pairs[1, 1])

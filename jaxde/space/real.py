@@ -52,6 +52,12 @@ class Real(Variable):
                 f"low and high must be between {least:.3g} and {most:.3g} in size for {dtype}; "
                 f"got {self.low} and {self.high}. Rescale the variable, or turn on JAX's x64."
             )
+        low, high = np.asarray(self.low), np.asarray(self.high)
+        if ((low < high) & (low.astype(dtype) == high.astype(dtype))).any():
+            raise ValueError(
+                f"{dtype} cannot tell low from high; got {low} and {high}. Search an offset, or "
+                "turn on JAX's x64."
+            )
 
     def limits(self) -> tuple[Any, Any]:
         return (jnp.log(self.low), jnp.log(self.high)) if self.log else (self.low, self.high)

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
+from jaxde.algorithms.base import context_of
 from jaxde.algorithms.convergence import has_converged, idle_generations
+from jaxde.algorithms.state import State
 from jaxde.operators.population import Context
 from jaxde.pytree import Settings
 
@@ -24,6 +26,14 @@ class Rule(Settings):
         The verdict is false or 0 to go on. Otherwise it says which of `names` fired, from 1.
         """
         raise NotImplementedError
+
+    def start(self, state: State) -> Any:
+        """`init` for a loop of your own, from the state that an algorithm's `init` gave."""
+        return self.init(context_of(state), state.search)
+
+    def observe(self, memory: Any, before: State, after: State) -> tuple[Any, Array]:
+        """`check` for a loop of your own, from the states before and after a generation."""
+        return self.check(memory, context_of(after), before.search, after.search)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -89,3 +99,8 @@ class Converged(Rule):
     def check(self, memory: Array, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
         idle = idle_generations(memory, after)
         return idle, has_converged(context.box, after, idle)
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

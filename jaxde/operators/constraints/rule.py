@@ -7,9 +7,9 @@ from typing import Any
 
 from jax import Array
 
-from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.adaptive import Adaptive, adaptive_parts
 from jaxde.ordering import Merit
-from jaxde.outcome import Outcome, merit
+from jaxde.outcome import Outcome, merit, violations
 
 
 class ConstraintRule(Adaptive):
@@ -22,3 +22,22 @@ class ConstraintRule(Adaptive):
     def accepts(self, memory: Any, candidates: Outcome, targets: Outcome) -> Array:
         """Whether each candidate may replace its target."""
         return ~self.merit(memory, targets).beats(self.merit(memory, candidates))
+
+    def works_on_sum(self, outcome: Outcome) -> bool:
+        """Whether the rule is still itself if these constraints come as one summed violation."""
+        return True
+
+
+def has_one_constraint(outcome: Outcome) -> bool:
+    return violations(outcome).shape[-1] <= 1
+
+
+def check_summable(algorithm: Any, outcome: Outcome) -> None:
+    """Refuse to sum the constraints of a standardized outcome if a rule needs them one by one."""
+    for part in adaptive_parts(algorithm):
+        if isinstance(part, ConstraintRule) and not part.works_on_sum(outcome):
+            raise ValueError(
+                f"{type(part).__name__} needs the value of each constraint, and this state keeps "
+                "only their summed violation. Make it with init(key, space, outcome=fun(x)), for "
+                "any point x."
+            )

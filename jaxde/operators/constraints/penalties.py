@@ -1,0 +1,172 @@
+"""Rules that fold the constraints into the cost."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks
+from jaxde.draws import Draws
+from jaxde.operators.constraints.census import Generational
+from jaxde.operators.constraints.rule import ConstraintRule, has_one_constraint
+from jaxde.operators.pool import Pool
+from jaxde.ordering import Merit
+from jaxde.outcome import Outcome, merit, violation, violations
+from jaxde.pytree import Record, where
+
+
+class Penalty(ConstraintRule):
+    """cost + sum(weight * violation ** power), over the constraints.
+
+    The optimum is feasible only if `power` is 1 and each weight exceeds the constraint's Lagrange
+    multiplier. Otherwise the members gather outside, and the result is a poor feasible point.
+
+    Attributes:
+        weight, power: A number, or one for each constraint, the inequalities first.
+    """
+
+    weight: Any
+    power: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(weight=_positive("weight", self.weight), power=_positive("power", self.power))
+
+    def merit(self, memory: Any, outcome: Outcome) -> Merit:
+        weight, power = _row("weight", self.weight, outcome), _row("power", self.power, outcome)
+        return _penalized(outcome, outcome.cost + (weight * violations(outcome) ** power).sum(-1))
+
+    def works_on_sum(self, outcome: Outcome) -> bool:
+        is_linear = not checks.is_traced(self.power) and np.all(np.asarray(self.power) == 1)
+        return bool(is_linear and jnp.ndim(self.weight) == 0) or has_one_constraint(outcome)
+
+
+class MultiplicativePenalty(ConstraintRule):
+    """(cost + offset) * prod((1 + weight * violation) ** power) (Lampinen and Zelinka 1999).
+
+    Attributes:
+        weight, power: A number, or one for each constraint, the inequalities first.
+        offset: Should keep cost + offset above 0. Below 0 the product divides it instead, and near
+            0 the penalty fades.
+    """
+
+    weight: Any = 1.0
+    power: Any = 1.0
+    _: dataclasses.KW_ONLY
+    offset: Any = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(
+            weight=_positive("weight", self.weight),
+            power=_positive("power", self.power),
+            offset=checks.number("offset", self.offset),
+        )
+
+    def merit(self, memory: Any, outcome: Outcome) -> Merit:
+        weight, power = _row("weight", self.weight, outcome), _row("power", self.power, outcome)
+        logarithm = (power * jnp.log1p(weight * violations(outcome))).sum(axis=-1)
+        shifted = outcome.cost + self.offset
+        # Written as an addition, it leaves a feasible cost its last digits whatever the offset.
+        return _penalized(
+            outcome, outcome.cost + shifted * jnp.expm1(jnp.sign(shifted) * logarithm)
+        )
+
+    def works_on_sum(self, outcome: Outcome) -> bool:
+        return has_one_constraint(outcome)
+
+
+class Multipliers(Record):
+    """By constraint: its multiplier, its weight, and its residual at the latest update."""
+
+    values: Array
+    weights: Array
+    residuals: Array
+    age: Array
+
+
+class AugmentedLagrangian(Generational):
+    """cost + sum(multiplier * c + weight / 2 * c ** 2) (Hestenes, Powell and Rockafellar).
+
+    c is h for an equality, and max(g, -multiplier / weight) for an inequality. Every `period`
+    generations each multiplier grows by weight * c at the best member. The landscape stays smooth
+    and its optimum becomes feasible at a finite weight, but a weight that is far too small lets the
+    members gather outside before it has grown.
+
+    Attributes:
+        weight: The first weight: a number, or one for each constraint, the inequalities first.
+        growth: The factor on a weight whose constraint is violated, by over half of what it was.
+        period: Generations between two updates.
+    """
+
+    weight: Any = 10.0
+    _: dataclasses.KW_ONLY
+    growth: Any = 2.0
+    period: Any = 5
+
+    def __post_init__(self) -> None:
+        self._set(
+            weight=_positive("weight", self.weight),
+            growth=checks.number("growth", self.growth, 1),
+            period=checks.whole("period", self.period),
+        )
+
+    def init(self, draws: Draws, pool: Pool) -> Multipliers:
+        weights = _row("weight", self.weight, pool.members.outcome)[0]
+        unknown = jnp.full_like(weights, jnp.inf)
+        return Multipliers(jnp.zeros_like(weights), weights, unknown, jnp.int32(0))
+
+    def merit(self, memory: Multipliers, outcome: Outcome) -> Merit:
+        c = _residuals(memory, outcome)
+        terms = c * (memory.values[None] + memory.weights[None] / 2 * c)
+        return _penalized(outcome, outcome.cost + terms.sum(axis=-1))
+
+    def advance(self, memory: Multipliers, pool: Pool) -> Multipliers:
+        outcome, best = pool.members.outcome, pool.merit.best()
+        c = _residuals(memory, outcome)[best]
+        lags = (violations(outcome)[best] > 0) & (jnp.abs(c) > memory.residuals / 2)
+        # Beyond this factor the cost is lost in rounding, and overflow is all that can follow.
+        most = _row("weight", self.weight, outcome)[0] / jnp.finfo(c.dtype).eps
+        weights = jnp.where(lags, jnp.minimum(memory.weights * self.growth, most), memory.weights)
+        updated = Multipliers(memory.values + memory.weights * c, weights, jnp.abs(c), memory.age)
+        due = (memory.age % self.period == self.period - 1) & jnp.isfinite(updated.values).all()
+        return where(due, updated, memory).replace(age=memory.age + 1)
+
+    def works_on_sum(self, outcome: Outcome) -> bool:
+        return outcome.inequality is None and outcome.equality is None
+
+
+def _residuals(memory: Multipliers, outcome: Outcome) -> Array:
+    columns = [] if outcome.equality is None else [outcome.equality]
+    if outcome.inequality is not None:
+        slack = (-memory.values / memory.weights)[None, : outcome.inequality.shape[1]]
+        columns.insert(0, jnp.maximum(outcome.inequality, slack))
+    return jnp.concatenate(columns, axis=1)
+
+
+def _penalized(outcome: Outcome, cost: Array) -> Merit:
+    """Rank by the new cost. Points that have none come after the rest, by violation."""
+    known = jnp.isfinite(cost) & jnp.isfinite(violation(outcome))
+    ranked = outcome.replace(cost=jnp.where(known, cost, jnp.inf))
+    return merit(ranked, jnp.where(known, 0, violation(outcome)))
+
+
+def _positive(name: str, value: Any) -> Any:
+    if checks.is_traced(value):
+        return jnp.asarray(value, float)
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1:
+        raise TypeError(f"{name} must be a number, or one for each constraint; got {value!r}.")
+    if not (np.isfinite(array) & (array > 0)).all():
+        raise ValueError(f"{name} must be finite and above 0; got {value!r}.")
+    return array.astype(float)
+
+
+def _row(name: str, value: Any, outcome: Outcome) -> Array:
+    count = violations(outcome).shape[-1]
+    if jnp.shape(value) not in ((), (count,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {count} constraints; got shape "
+            f"{jnp.shape(value)}. A state from init without outcome= has one, the summed violation."
+        )
+    return jnp.broadcast_to(jnp.asarray(value, float), (1, count))

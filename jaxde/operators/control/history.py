@@ -1,0 +1,120 @@
+"""F and CR drawn near the values that were successful."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.draws import Draws
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.pool import Contest, Pool
+from jaxde.pytree import Record, static, take
+
+_TERMINAL = -1.0
+
+
+class Slots(Record):
+    """The remembered means, and the slot to write next."""
+
+    F: Array
+    CR: Array
+    next: Array
+
+
+class SuccessHistory(Adaptive):
+    """Draw F ~ Cauchy(mF, spread) and CR ~ Normal(mCR, spread) from a random slot of a memory.
+
+    After a generation with any improvement, the next slot moves toward the mean of the successful
+    values. For F that is the Lehmer mean, sum(w F^2) / sum(w F), which leans to long steps. This is
+    the control of JADE (Zhang and Sanderson 2009) and SHADE (Tanabe and Fukunaga 2013).
+
+    Attributes:
+        slots: The length of the memory.
+        F, CR: The first means. None leaves that parameter as it is.
+        rate: How far a slot moves, from 0 to 1.
+        spread: The scale of both distributions.
+        weighted: Whether a success counts by its gain, or all count the same.
+        lehmer_CR: Use the Lehmer mean for CR too, as L-SHADE does. A slot whose successes all had
+            CR = 0 then yields exactly 0.
+        fixed: If given, the last slot always yields this value for both, as in jSO.
+    """
+
+    slots: int = static(default=6)
+    _: dataclasses.KW_ONLY
+    F: Any = 0.5
+    CR: Any = 0.5
+    rate: Any = 1.0
+    spread: Any = 0.1
+    weighted: bool = static(default=True)
+    lehmer_CR: bool = static(default=False)
+    fixed: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(slots=checks.whole("slots", self.slots))
+        for name in ("F", "CR", "rate", "spread", "fixed"):
+            value = getattr(self, name)
+            if value is not None or name in ("rate", "spread"):
+                self._set(**{name: checks.number(name, value, 1e-6 * (name == "spread"), 1)})
+
+    def init(self, draws: Draws, pool: Pool) -> Slots:
+        F, CR = (jnp.full(self.slots, 0.0 if m is None else m, float) for m in (self.F, self.CR))
+        return Slots(F, CR, jnp.int32(0))
+
+    def choose(self, memory: Slots, draws: Draws, pool: Pool) -> dict[str, Array]:
+        means = memory.F, memory.CR
+        if self.fixed is not None:
+            means = memory.F.at[-1].set(self.fixed), memory.CR.at[-1].set(self.fixed)
+        mean_F, mean_CR = take(means, draws.integers(self.slots, pool.count))
+        F = positive_cauchy(draws, mean_F, self.spread)
+        CR = jnp.where(mean_CR < 0, 0, clipped_normal(draws, mean_CR, self.spread))
+        return ({} if self.F is None else {"F": F}) | ({} if self.CR is None else {"CR": CR})
+
+    def learn(self, memory: Slots, draws: Draws, pool: Pool, contest: Contest) -> Slots:
+        weights = gain_weights(contest) if self.weighted else contest.improved.astype(float)
+        F, CR = per_candidate(pool, "F"), per_candidate(pool, "CR")
+        if self.lehmer_CR:
+            ended = (jnp.sum(weights * CR) == 0) | (memory.CR[memory.next] == _TERMINAL)
+            mean_CR = jnp.where(ended, _TERMINAL, weighted_mean(CR, weights * CR))
+        else:
+            mean_CR = weighted_mean(CR, weights)
+        success = contest.improved.any()
+        rate = self.rate * (success & (jnp.arange(self.slots) == memory.next))
+        return Slots(
+            (1 - rate) * memory.F + rate * weighted_mean(F, weights * F),
+            (1 - rate) * memory.CR + rate * mean_CR,
+            (memory.next + success) % self.slots,
+        )
+
+
+def positive_cauchy(draws: Draws, centre: Array, scale: Any) -> Array:
+    """Cauchy draws, as if drawn again while not above 0, and cut down to 1 where above it."""
+    # The tangent of a uniform angle is Cauchy, so limiting the angle spares the loop.
+    angle = draws.uniform(centre.shape, -jnp.arctan(centre / scale), math.pi / 2 - 1e-4)
+    return jnp.clip(centre + scale * jnp.tan(angle), 1e-6, 1)
+
+
+def clipped_normal(draws: Draws, centre: Array, scale: Any) -> Array:
+    """Normal draws, cut to [0, 1]."""
+    return jnp.clip(centre + scale * draws.normal(centre.shape), 0, 1)
+
+
+def gain_weights(contest: Contest) -> Array:
+    """The gains, scaled to at most 1. An infinite one counts as much as the greatest other."""
+    finite = jnp.isfinite(contest.gain)
+    greatest = jnp.where(finite, contest.gain, 0).max()
+    scaled = jnp.where(finite & (greatest > 0), contest.gain / greatest, 1)
+    return jnp.where(contest.improved, scaled, 0)
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """0 if the weights are."""
+    total = weights.sum()
+    return jnp.sum(weights * values) / jnp.where(total > 0, total, 1)
+
+
+def per_candidate(pool: Pool, name: str) -> Array:
+    """F or CR as one number for each candidate."""
+    return jnp.broadcast_to(getattr(pool, name).mean(axis=1), pool.count)

@@ -1,0 +1,86 @@
+"""The mutation of the JADE family, and its archive of replaced members."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.draws import Draws
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.donors import distinct
+from jaxde.operators.parameters import as_parameter, sample
+from jaxde.operators.pool import Contest, Pool, as_columns
+from jaxde.pytree import Record, static, take
+
+
+class Archive(Record):
+    """Members that lost their place. Only the first `size` rows are filled."""
+
+    x: Array
+    size: Array
+
+
+class CurrentToPBest(Adaptive):
+    """x + pull F (pbest - x) + F (a - b) (Zhang and Sanderson 2009).
+
+    pbest is one of the best members, a is another member, and b is a third, or one from the
+    archive. A target enters the archive when its candidate beats it; in a full archive it takes a
+    random place.
+
+    Attributes:
+        p: The share of the members, at least two, from which pbest is drawn.
+        archive: The capacity of the archive, as a multiple of the number of members.
+        pull: A factor on the step toward pbest. Like `p`, it takes any form that F does.
+    """
+
+    p: Any = 0.11
+    _: dataclasses.KW_ONLY
+    archive: float = static(default=1.0)
+    pull: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(p=as_parameter("p", self.p, 0, 1), pull=as_parameter("pull", self.pull))
+        self._set(archive=checks.number("archive", self.archive, least=0))
+
+    @property
+    def donors(self) -> int:
+        return 2
+
+    def init(self, draws: Draws, pool: Pool) -> Archive:
+        rows, dimension = pool.x.shape
+        return Archive(jnp.zeros((max(int(self.archive * rows + 0.5), 1), dimension)), jnp.int32(0))
+
+    def __call__(self, draws: Draws, pool: Pool) -> Array:
+        archive = pool.memory_of(self)
+        [first] = distinct(draws, pool.size, 1, [pool.indices])
+        [second] = distinct(draws, pool.size + archive.size, 1, [pool.indices, first])
+        archived = take(archive.x, jnp.maximum(second - pool.size, 0))
+        living = pool.at(jnp.minimum(second, pool.size - 1))
+        difference = pool.at(first) - jnp.where((second < pool.size)[:, None], living, archived)
+        share = sample(self.p, draws, pool)
+        leaders = jnp.maximum((share * pool.size + 0.5).astype(jnp.int32), 2)
+        pbest = pool.at(self.leader(draws, pool, leaders))
+        pull = as_columns(sample(self.pull, draws, pool))
+        return pool.targets + pool.F * (pull * (pbest - pool.targets) + difference)
+
+    def leader(self, draws: Draws, pool: Pool, leaders: Array) -> Array:
+        """For each candidate, the row of one of so many best members."""
+        return take(pool.merit.order(), draws.integers(leaders, pool.count))
+
+    def learn(self, memory: Archive, draws: Draws, pool: Pool, contest: Contest) -> Archive:
+        if not self.archive:
+            return memory
+        rows = len(memory.x)
+        capacity = jnp.clip(jnp.int32(self.archive * pool.size + 0.5), 1, rows)
+        place = memory.size + jnp.cumsum(contest.improved, dtype=jnp.int32) - 1
+        place = jnp.where(place < capacity, place, draws.integers(capacity, pool.count))
+        place = jnp.where(contest.improved, place, rows)
+        # Of several arrivals at one place the last stays: a plain scatter would leave that open.
+        arrival = jnp.full(rows, -1, jnp.int32)
+        arrival = arrival.at[place].max(jnp.arange(pool.count, dtype=jnp.int32), mode="drop")
+        x = jnp.where(arrival[:, None] < 0, memory.x, take(pool.targets, jnp.maximum(arrival, 0)))
+        return Archive(
+            x, jnp.minimum(memory.size + contest.improved.sum(dtype=jnp.int32), capacity)
+        )

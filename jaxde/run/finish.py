@@ -1,0 +1,17 @@
+"""The form of work that is done on the best point once its trial has stopped."""
+
+from jaxde.algorithms.state import State
+from jaxde.objective import Objective
+from jaxde.pytree import Settings
+
+
+class Finish(Settings):
+    """A last step, whose evaluations are set aside from the budget before the search begins."""
+
+    def evaluations(self, dimension: int, budget: int | None) -> int:
+        """The most that it evaluates. `budget` is None if it is traced or there is none."""
+        raise NotImplementedError
+
+    def __call__(self, objective: Objective, args: tuple, state: State, evaluations: int) -> State:
+        """The state of one trial with a new `best`, and `nfev` raised by at most `evaluations`."""
+        raise NotImplementedError
