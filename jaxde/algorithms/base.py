@@ -14,10 +14,11 @@ from jaxde import checks
 from jaxde.algorithms.state import Proposal, State
 from jaxde.draws import Draws, seed_from
 from jaxde.objective import as_objective
+from jaxde.operators.constraints.rule import check_summable
 from jaxde.operators.population import Budget, Context, Members
 from jaxde.outcome import Outcome, merit, standardized, unevaluated, violation
 from jaxde.pytree import Settings, take, where
-from jaxde.space import as_space
+from jaxde.space import Space, as_space
 
 _ASK, _EVALUATE, _TELL, _START = range(4)
 
@@ -73,6 +74,7 @@ class Algorithm(Settings):
         example = example.replace(cost=jnp.asarray(example.cost))
         vector = example.cost.ndim == 1
         example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
+        self.check(space, example)
         budget = as_budget(max_evaluations, max_generations)
         state = self.first_state(seed_from(key, trial), space, budget, example, x0)
         return state.replace(summed=outcome is None)
@@ -92,7 +94,10 @@ class Algorithm(Settings):
         if proposal is None:
             raise ValueError("tell needs the state that ask returned; this one has no candidates.")
         vector = state.best.outcome.objectives is not None
-        outcome = _in_form_of(state, standardized(costs, len(proposal.x), vector))
+        outcome = standardized(costs, len(proposal.x), vector)
+        if state.summed:
+            check_summable(self, outcome)
+        outcome = _in_form_of(state, outcome)
         count: Any = len(proposal.x)
         if proposal.live is not None:
             outcome = where(proposal.live, outcome, unevaluated(outcome, count))
@@ -119,6 +124,9 @@ class Algorithm(Settings):
         search = self.begin(self._draws(state, _START), context_of(state), example, x0)
         # A weak type would change in the first step, and cost a second compilation.
         return jax.tree.map(lambda a: jnp.asarray(a, a.dtype), state.replace(search=search))
+
+    def check(self, space: Space, example: Outcome) -> None:
+        """Refuse a problem that the method cannot take. `example` is a standardized outcome."""
 
     def sizes(self, dimension: int) -> Sizes:
         """The shapes of the work. Settings that cannot go together are refused here."""
