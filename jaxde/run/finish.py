@@ -2,7 +2,7 @@
 
 from jaxde.algorithms.state import State
 from jaxde.objective import Objective
-from jaxde.pytree import Settings
+from jaxde.pytree import Record, Settings, static
 
 
 class Finish(Settings):
@@ -15,3 +15,10 @@ class Finish(Settings):
     def __call__(self, objective: Objective, args: tuple, state: State, evaluations: int) -> State:
         """The state of one trial with a new `best`, and `nfev` raised by at most `evaluations`."""
         raise NotImplementedError
+
+
+class Allotted(Record):
+    """A last step, and the evaluations that were set aside for it."""
+
+    finish: Finish
+    evaluations: int = static()

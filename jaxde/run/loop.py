@@ -12,6 +12,7 @@ from jaxde.draws import seed_from
 from jaxde.objective import Objective
 from jaxde.operators.population import Budget
 from jaxde.pytree import Record, Static, in_any_trial, static, where
+from jaxde.run.finish import Allotted
 from jaxde.run.history import History
 from jaxde.run.result import Result, Status
 from jaxde.space import Space
@@ -59,9 +60,14 @@ class Trial(Record):
     log: Any
 
 
+def is_endless(budget: Budget) -> bool:
+    """Whether only the counter's range limits a known budget, as when the clock ends the run."""
+    return budget.evaluations is not None and budget.evaluations > 2**31 - 2**24
+
+
 def begin(plan: Plan, key: Array, number: Array) -> Trial:
     """Trial `number`, before its first population is evaluated."""
-    example = jax.eval_shape(lambda: _evaluate_blank(plan))
+    example = example_outcome(plan)
     state = plan.algorithm.first_state(
         seed_from(key, number), plan.space, plan.budget, example, plan.x0
     )
@@ -96,9 +102,12 @@ def advance(plan: Plan, trial: Trial, done: Array, until: Array) -> tuple[Trial,
     return trial, done
 
 
-def conclude(plan: Plan, trial: Trial) -> Result:
-    """The result so far."""
+def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result:
+    """The result so far, after the given last steps. The history is that of the search alone."""
     state = trial.state
+    for last in finishes:
+        state = last.finish(plan.objective, plan.arguments, state, last.evaluations)
+    state = where(trial.status == Status.INVALID, trial.state, state)
     return Result(
         x=state.x,
         fun=state.fun,
@@ -109,10 +118,15 @@ def conclude(plan: Plan, trial: Trial) -> Result:
         status=trial.status,
         success=_is_success(plan, state),
         population=state.population,
-        history=None if plan.history is None else plan.history.completed(trial.log, state),
+        history=None if plan.history is None else plan.history.completed(trial.log, trial.state),
         state=state,
         rules=() if plan.stop is None else plan.stop.names,
     )
+
+
+def example_outcome(plan: Plan) -> Any:
+    """The shapes of the outcomes of one ask. Nothing is evaluated."""
+    return _evaluate_blank.eval_shape(plan)
 
 
 def _loop(
@@ -178,6 +192,7 @@ def _with_rows(plan: Plan, trial: Trial, rows: int, spare: Trial) -> Trial:
     return trial.replace(state=trial.state.replace(search=search))
 
 
+@jax.jit  # never run: it is for the cache, which spares tracing the objective on every call
 def _evaluate_blank(plan: Plan) -> Any:
     rows = plan.algorithm.sizes(plan.space.dimension).width
     points = plan.space.decode(jnp.zeros((rows, plan.space.dimension)))

@@ -10,17 +10,19 @@ from jaxde import checks
 from jaxde.algorithms.base import Algorithm, as_budget
 from jaxde.algorithms.de import DE
 from jaxde.draws import as_key
-from jaxde.objective import as_objective
+from jaxde.objective import Objective, as_objective
 from jaxde.operators.population import Budget
 from jaxde.pytree import Static
+from jaxde.run.finish import Allotted, Finish
 from jaxde.run.history import as_history
-from jaxde.run.loop import Plan
+from jaxde.run.loop import Plan, example_outcome, is_endless
 from jaxde.run.result import Result
 from jaxde.run.segments import run
-from jaxde.space import as_space
+from jaxde.space import Space, as_space
 from jaxde.stop import Converged, Rule
 
 _EVALUATIONS_PER_DIMENSION = 10_000
+_ENDLESS = checks.MOST - 1
 
 
 def minimize(
@@ -40,6 +42,7 @@ def minimize(
     history: Any = None,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
+    polish: Any = None,
 ) -> Result:
     """Find the point of least cost. It can itself be put under `jit` and `vmap`.
 
@@ -64,6 +67,8 @@ def minimize(
         progress: Whether to show a progress bar.
         callback: Called after every generation with the result so far; a true answer ends the
             run (one for each trial: when all are true). It slows a run with a cheap objective.
+        polish: A local search from the best point, once its trial has stopped. Its evaluations
+            are set aside from `max_evaluations`.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 2)
@@ -83,11 +88,13 @@ def minimize(
     if max_seconds is not None:
         max_seconds = checks.number("max_seconds", max_seconds, least=0)
 
-    budget = as_budget(max_evaluations, max_generations)
-    budget = _completed(budget, algorithm, space.dimension, timed=max_seconds is not None)
+    objective = as_objective(fun)
+    budget = _capped(as_budget(max_evaluations, max_generations), algorithm, space, max_seconds)
+    finishes = _allotted(_finishes(polish, objective, space, args), space.dimension, budget)
+    budget = _for_search(budget, sum(last.evaluations for last in finishes), algorithm, space)
     history = as_history(history)
     plan = Plan(
-        objective=as_objective(fun),
+        objective=objective,
         space=space,
         algorithm=algorithm,
         args=jax.tree.map(lambda leaf: leaf if _is_numeric(leaf) else Static(leaf), args),
@@ -100,34 +107,57 @@ def minimize(
         generations=0 if history is None else _most_generations(budget, algorithm, space.dimension),
         block=1 if jax.default_backend() == "cpu" or callback is not None else 8,
     )
-    return run(plan, as_key(key), max_seconds, progress, callback)
+    algorithm.check(space, example_outcome(plan))
+    return run(plan, finishes, as_key(key), max_seconds, progress, callback)
 
 
-def _completed(budget: Budget, algorithm: Algorithm, dimension: int, timed: bool) -> Budget:
-    """The budget with its default cap, once it is known to suit the algorithm."""
-    sizes = algorithm.sizes(dimension)
-    each = sizes.width * sizes.turns
-    if budget.evaluations is None and budget.generations is None:
-        cap = checks.MOST - 1 if timed else max(_EVALUATIONS_PER_DIMENSION * dimension, each)
-        return Budget(min(cap, checks.MOST - 1))
-    if checks.is_traced(budget):
+def _finishes(polish: Any, objective: Objective, space: Space, args: tuple) -> list[Finish | None]:
+    return []
+
+
+def _allotted(
+    finishes: list[Finish | None], dimension: int, budget: Budget
+) -> tuple[Allotted, ...]:
+    unknown = checks.is_traced(budget.evaluations) or is_endless(budget)
+    most = None if unknown else budget.evaluations
+    allotted = (Allotted(f, f.evaluations(dimension, most)) for f in finishes if f is not None)
+    return tuple(allotted)
+
+
+def _capped(budget: Budget, algorithm: Algorithm, space: Space, seconds: float | None) -> Budget:
+    if budget.evaluations is not None or budget.generations is not None:
         return budget
-    if budget.evaluations is None and (budget.generations + 1) * each >= checks.MOST:
+    cap = max(_EVALUATIONS_PER_DIMENSION * space.dimension, 2 * _first_cost(algorithm, space))
+    return Budget(min(cap, _ENDLESS) if seconds is None else _ENDLESS)
+
+
+def _for_search(budget: Budget, aside: int, algorithm: Algorithm, space: Space) -> Budget:
+    """What is left of the budget for the search, once that is known to suit the algorithm."""
+    each, evaluations = _first_cost(algorithm, space), budget.evaluations
+    if evaluations is None:
+        if not checks.is_traced(budget) and (budget.generations + 1) * each + aside > _ENDLESS:
+            raise ValueError(
+                f"max_generations={budget.generations} of {each} evaluations would overflow a "
+                f"32-bit counter; it must be below {checks.MOST // each - 1:,}. Spread the work "
+                "over more trials, or over several runs."
+            )
+        return budget
+    if not checks.is_traced(evaluations) and evaluations < each + aside:
+        after = f" and the {aside} evaluations that follow the search" if aside else ""
         raise ValueError(
-            f"max_generations={budget.generations} of {each} evaluations would overflow a 32-bit "
-            f"counter; it must be below {checks.MOST // each - 1:,}. Spread the work over more "
-            "trials, or over several runs."
-        )
-    if budget.evaluations is not None and budget.evaluations < each:
-        raise ValueError(
-            f"max_evaluations={budget.evaluations} does not cover the first population of {each}. "
+            f"max_evaluations={evaluations} does not cover the first population of {each}{after}. "
             "Raise it, or pass an algorithm with a smaller population_size."
         )
-    return budget
+    return budget.replace(evaluations=evaluations - aside)
+
+
+def _first_cost(algorithm: Algorithm, space: Space) -> int:
+    sizes = algorithm.sizes(space.dimension)
+    return sizes.width * sizes.turns
 
 
 def _most_generations(budget: Budget, algorithm: Algorithm, dimension: int) -> int:
-    if checks.is_traced(budget) or budget.evaluations == checks.MOST - 1:
+    if checks.is_traced(budget) or is_endless(budget):
         raise ValueError(
             "history needs to know its length. Pass max_evaluations or max_generations, as a "
             "Python int."

@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxde import checks
-from jaxde.run.loop import Plan, Trial
+from jaxde.run.loop import Plan, Trial, is_endless
 from jaxde.run.result import Status
 
 
@@ -25,7 +24,7 @@ def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Trial], None]]:
     by_generations = plan.budget.generations is not None
     total = plan.budget.generations if by_generations else plan.budget.evaluations
     unit = " generations" if by_generations else " evaluations"
-    with tqdm(total=None if total == checks.MOST - 1 else total, unit=unit) as bar:
+    with tqdm(total=None if is_endless(plan.budget) else total, unit=unit) as bar:
 
         def show(trial: Trial) -> None:
             state = trial.state

@@ -80,6 +80,8 @@ class Result(Record):
         reason = _REASONS[status] if rule < 0 else f"stopped by {self.rules[rule]}"
         if success or status == Status.INVALID:
             return reason
+        if status == Status.TARGET:
+            return "stopped at the target, but a fresh estimate of x does not meet it"
         if violation > 0:
             return f"{reason}; x is infeasible, and the least violating point that was found"
         if not np.isfinite(fun):

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.run import loop
+from jaxde.run.finish import Allotted
 from jaxde.run.loop import Plan, Trial
 from jaxde.run.progress import progress_bar
 from jaxde.run.result import Result, Status
@@ -21,6 +22,7 @@ _SEGMENT_SECONDS = 0.25
 
 def run(
     plan: Plan,
+    finishes: tuple[Allotted, ...],
     key: Array,
     max_seconds: float | None,
     progress: bool,
@@ -40,16 +42,16 @@ def run(
             running = (np.asarray(trial.status) == Status.RUNNING).any()
             now = time.monotonic()
             show(trial)
-            if callback is not None and _asks_to_stop(callback(_conclude(plan, trial))):
-                return _conclude(plan, _halted(trial, Status.CALLBACK))
+            if callback is not None and _asks_to_stop(callback(_conclude(plan, (), trial))):
+                return _conclude(plan, finishes, _halted(trial, Status.CALLBACK))
             if not running:
-                return _conclude(plan, trial)
+                return _conclude(plan, finishes, trial)
 
             seconds = _SEGMENT_SECONDS
             if max_seconds is not None:
                 deadline = deadline or now + max_seconds  # the first segment holds the compilation
                 if now >= deadline:
-                    return _conclude(plan, _halted(trial, Status.MAX_SECONDS))
+                    return _conclude(plan, finishes, _halted(trial, Status.MAX_SECONDS))
                 seconds = min(seconds, deadline - now)
             if callback is None:
                 length = max(1, int(length * min(seconds / max(now - began, 1e-6), 64)))
@@ -59,7 +61,7 @@ def run(
             "max_seconds, progress and callback need the host, so they cannot be used under jit "
             "or vmap. Leave them out, or call minimize directly, with trials=n for a batch."
         )
-    return _conclude(plan, _advance(plan, trial, done, np.int32(checks.MOST))[0])
+    return _conclude(plan, finishes, _advance(plan, trial, done, np.int32(checks.MOST))[0])
 
 
 def _asks_to_stop(answer: Any) -> bool:
@@ -83,6 +85,6 @@ def _advance(plan: Plan, trial: Trial, done: Any, until: Any) -> tuple[Trial, An
 
 
 @jax.jit
-def _conclude(plan: Plan, trial: Trial) -> Result:
-    conclude = functools.partial(loop.conclude, plan)
+def _conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result:
+    conclude = functools.partial(loop.conclude, plan, finishes)
     return conclude(trial) if plan.trials is None else jax.vmap(conclude)(trial)
