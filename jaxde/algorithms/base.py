@@ -106,9 +106,9 @@ class Algorithm(Settings):
 
         draws = self._draws(state, _TELL)
         search = self.update(draws, context_of(state), state.search, proposal, outcome)
-        leader = take(Members(proposal.x, outcome), merit(outcome).best()[None])
-        leads = merit(leader.outcome).beats(merit(state.best.outcome)) | (state.asks == 0)
-        best = where(leads, leader, state.best)
+        best = self.answer(search)
+        if best is None:
+            best = best_of(state.best, Members(proposal.x, outcome), state.asks == 0)
         return state.replace(asks=state.asks + 1, search=search, best=best)
 
     def first_state(
@@ -145,6 +145,14 @@ class Algorithm(Settings):
     ) -> Any:
         """The search after the outcomes of a proposal."""
         raise NotImplementedError
+
+    def answer(self, search: Any) -> Members | None:
+        """The point to report, as the only row. None stands for the best ever evaluated.
+
+        That is a poor answer if the objective is noisy or moves. A method that knows of a better
+        one always gives it, with an outcome that was told for it.
+        """
+        return None
 
     def evaluations_ahead(self, search: Any, dimension: int) -> Any:
         """How many points the next generation evaluates."""
@@ -190,6 +198,12 @@ def step(algorithm: Algorithm, fun: Callable[..., Any], state: State, args: tupl
     if state.turns == 1:
         return turn(state)
     return jax.lax.fori_loop(0, state.turns, lambda _, state: turn(state), state)
+
+
+def best_of(best: Members, rivals: Members, outdated: Any = False) -> Members:
+    """The best of the rivals, as one row, if it beats the single row `best` or that is outdated."""
+    leader = take(rivals, merit(rivals.outcome).best()[None])
+    return where(merit(leader.outcome).beats(merit(best.outcome)) | outdated, leader, best)
 
 
 def context_of(state: State) -> Context:

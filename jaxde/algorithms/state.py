@@ -70,7 +70,7 @@ class Nested(Record):
     memory: Any
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("members", "size", "made", "report", "alive"):
+        if name in ("members", "size", "made", "report", "alive", "settled"):
             return getattr(self.inner, name)
         raise AttributeError(name)
 
@@ -100,7 +100,7 @@ class State(Record):
         asks: How many asks have been answered.
         nfev: How many points have been evaluated.
         search: The population, and what the algorithm has learned.
-        best: The best point ever evaluated, as the only row.
+        best: The best point ever evaluated, or the algorithm's own `answer`, as the only row.
         pending: The candidates, between `ask` and `tell`; None otherwise.
         running: None, except inside a step of `minimize`, where it is false for a finished trial.
         turns: The number of asks in a generation.
@@ -144,7 +144,7 @@ class State(Record):
 
     @property
     def population(self) -> Any:
-        """The members, in the structure of the space. Dead rows repeat living members."""
+        """The members, in the structure of the space. Dead rows repeat the first member."""
         if self.asks.ndim:
             return jax.vmap(lambda state: state.population)(self)
         return self.space.decode(take(self.search.members.x, self._living_rows()))
@@ -165,4 +165,5 @@ class State(Record):
         return jnp.ones(self.pending.x.shape[:-1], bool) if live is None else live
 
     def _living_rows(self) -> Array:
-        return jnp.arange(len(self.search.members.x)) % self.search.size
+        alive = self.search.alive
+        return jnp.where(alive, jnp.arange(len(alive)), 0)

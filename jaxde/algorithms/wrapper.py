@@ -1,0 +1,45 @@
+"""The form of an algorithm that works through another."""
+
+from typing import Any
+
+from jaxde import checks
+from jaxde.algorithms.base import Algorithm, Sizes
+from jaxde.draws import Draws
+from jaxde.outcome import Outcome
+from jaxde.space import Space
+
+
+class Wrapper(Algorithm):
+    """Passes every question on to the algorithm inside. Its search is a `Nested`."""
+
+    algorithm: Algorithm
+
+    def __post_init__(self) -> None:
+        checks.instance("algorithm", self.algorithm, Algorithm, "DE() or SHADE()")
+
+    @property
+    def wrapped(self) -> Algorithm:
+        """The algorithm whose search is `search.inner`."""
+        return self.algorithm
+
+    @property
+    def source(self) -> type[Draws]:
+        return self.wrapped.source
+
+    def check(self, space: Space, example: Outcome) -> None:
+        self.wrapped.check(space, example)
+
+    def sizes(self, dimension: int) -> Sizes:
+        return self.wrapped.sizes(dimension)
+
+    def evaluations_ahead(self, search: Any, dimension: int) -> Any:
+        return self.wrapped.evaluations_ahead(search.inner, dimension)
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        return self.wrapped.most_generations(dimension, evaluations)
+
+    def with_rows(self, search: Any, rows: int, spare: Any) -> Any:
+        return search.replace(inner=self.wrapped.with_rows(search.inner, rows, spare.inner))
+
+    def is_valid(self) -> Any:
+        return self.wrapped.is_valid()

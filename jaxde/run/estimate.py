@@ -1,0 +1,89 @@
+"""A last look at a noisy or moving objective, so that the result is neither lucky nor stale."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.base import best_of
+from jaxde.algorithms.noise import Average, mean_outcome
+from jaxde.algorithms.state import State
+from jaxde.draws import Draws
+from jaxde.objective import Objective
+from jaxde.operators.population import Members
+from jaxde.outcome import Outcome, merit
+from jaxde.pytree import static, take, where
+from jaxde.run.finish import Finish
+
+# The points left in each round of the race. The last round chooses nothing, so it is not lucky.
+_RIVALS = 8, 4, 2, 1
+_RACE_LEAST, _RACE_USUAL, _RACE_MOST = 32, 64, 256
+_BUDGET_PARTS = 20  # it takes at most one of them
+_BRANCH = 16  # of the draws; the phases of a step have the first few
+
+
+class FreshEstimate(Finish):
+    """Choose again among the best point, the population's centre and its best members.
+
+    They are evaluated in the landscape of the last generation. Under noise they race by
+    sequential halving (Karnin et al. 2013), and the winner's outcome is the mean of evaluations
+    that had no part in choosing it.
+    """
+
+    noisy: bool = static()
+
+    def evaluations(self, dimension: int, budget: int | None) -> int:
+        spare = _RACE_USUAL if budget is None else max(budget // _BUDGET_PARTS, 1)
+        if not self.noisy:
+            return min(spare, _RIVALS[0])
+        return spare if spare < _RACE_LEAST else min(spare - spare % _RACE_LEAST, _RACE_MOST)
+
+    def __call__(self, objective: Objective, args: tuple, state: State, evaluations: int) -> State:
+        if evaluations == 0:
+            return state
+        wanted = jnp.bool_(True) if state.running is None else state.running
+        draws = Draws(state.seed).fold(state.asks).branch(_BRANCH)
+        generation = jnp.maximum(state.generation - 1, 0)
+
+        def evaluate(x: Array, number: Array | int) -> Outcome:
+            keys, rows = draws.fold(number).keys(len(x)), jnp.broadcast_to(wanted, len(x))
+            return objective.evaluate(state.space.decode(x), keys, generation, args, rows)
+
+        x = _finalists(state)
+        if not self.noisy:
+            x = x[:evaluations]
+            best, spent = best_of(state.best, Members(x, evaluate(x, 0)), True), len(x)
+        else:
+            races = evaluations >= _RACE_LEAST
+            rivals = jnp.array(_RIVALS if races else _RIVALS[-1:], jnp.int32)
+            each, spent = evaluations // len(rivals), evaluations // len(rivals) * len(rivals)
+            places = jnp.arange(len(x), dtype=jnp.int32)
+
+            def round_(x: Array, count: Array) -> tuple[Array, Members]:
+                whose = jnp.arange(each, dtype=jnp.int32) % count
+                samples = jax.tree.map(lambda a: a[:, None], evaluate(take(x, whose), count))
+                samples = jax.tree.map(lambda a: a.repeat(len(x), axis=1), samples)
+                means = mean_outcome(samples, whose[:, None] == places[None, :])
+                order = merit(means).only(places < count).order()
+                return take(x, order), take(Members(x, means), places[:1])
+
+            best = jax.tree.map(lambda a: a[-1], jax.lax.scan(round_, x, rivals)[1])
+        return state.replace(best=where(wanted, best, state.best), nfev=state.nfev + spent * wanted)
+
+
+def fresh_estimate(objective: Objective) -> Finish | None:
+    """The finish that an objective needs, if it needs one."""
+    varies = objective.noisy or objective.dynamic
+    return FreshEstimate(objective.noisy) if varies and not objective.vector else None
+
+
+def _finalists(state: State) -> Array:
+    members, alive = state.search.members, state.search.alive
+    order = merit(members.outcome).only(alive).order()
+    places = jnp.arange(_RIVALS[0] - 2) % alive.sum()
+    centre = jnp.mean(members.x, axis=0, where=alive[:, None], keepdims=True)
+    x = jnp.concatenate(
+        [state.best.x, state.box.clip(centre), take(members.x, take(order, places))]
+    )
+    memory = getattr(state.search, "memory", None)
+    # A time average rests on far more evaluations than a race could weigh against it.
+    return jnp.where(memory.count > 0, state.best.x, x) if isinstance(memory, Average) else x
