@@ -1,0 +1,147 @@
+"""How often and how soon trials succeed."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from jaxde import checks
+from jaxde.stats.trials import best_feasible, column, recorded, several
+
+_DRAWS_AT_ONCE = 2**22
+
+# A function of the number of trials and of three sums over them: the successes, the evaluations of
+# the successful trials, and those of all.
+Measure = Callable[[int, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Interval(NamedTuple):
+    """A measured value with the ends of its confidence interval; for a sweep, arrays of them."""
+
+    value: Any
+    low: Any
+    high: Any
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return repr(self)
+        value, low, high = (f"{a:,.0f}" if a >= 1000 else f"{a:.3g}" for a in self)
+        return f"{value} [{low}, {high}]"
+
+
+def success_rate(runs: Any, *, confidence: float = 0.95) -> Interval:
+    """The share of the trials that succeeded, with the exact interval of Clopper and Pearson.
+
+    Args:
+        runs: A result of `minimize` or `sweep`, or a list of results. The trials are on the last
+            axis; any other axes are kept.
+        confidence: The least probability that the interval holds the true rate.
+    """
+    tail = _tail(confidence)
+    success = column(runs, "success").astype(bool)
+    won, lost = success.sum(axis=-1), (~success).sum(axis=-1)
+    low = np.where(won > 0, special.betaincinv(np.maximum(won, 1), lost + 1, tail), 0.0)
+    high = np.where(lost > 0, special.betaincinv(won + 1, np.maximum(lost, 1), 1 - tail), 1.0)
+    return _interval(won / (won + lost), low, high)
+
+
+def aes(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
+    """The average evaluations of the successful trials, with a bootstrap interval.
+
+    It flatters a method that is quick and seldom succeeds, so give `success_rate` beside it.
+    Without a success it is infinite. With fewer than two, the interval is from 0 to infinity.
+    """
+    return _bootstrap(lambda n, won, useful, spent: useful / won, runs, confidence, resamples)
+
+
+def enes(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
+    """The evaluations of all trials for each success, otherwise as `aes`.
+
+    That is the expected cost of restarting until a trial succeeds (Price 1997), also called the
+    expected running time. It grows with the budget that the failures were given.
+    """
+    return _bootstrap(lambda n, won, useful, spent: spent / won, runs, confidence, resamples)
+
+
+def q_measure(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
+    """`aes` over the success rate (Feoktistov 2006), otherwise as `aes`.
+
+    Unlike `enes`, it does not depend on what the failures cost.
+    """
+    return _bootstrap(
+        lambda n, won, useful, spent: n * useful / won**2, runs, confidence, resamples
+    )
+
+
+def runtimes(runs: Any, targets: ArrayLike | None = None) -> np.ndarray:
+    """The evaluations after which each trial had reached each target; infinite if it never did.
+
+    The axes are those of the trials, and then those of `targets`. Targets need a run with
+    `history`, and the counts are as fine as its stride. Without them the run's own target is used.
+    """
+    if targets is None:
+        return np.where(column(runs, "success"), column(runs, "nfev"), np.inf)
+    levels = np.asarray(targets, float)
+    if levels.size == 0 or not np.isfinite(levels).all():
+        raise ValueError(f"targets must be one or more finite costs; got {targets!r}.")
+
+    def of_result(result: Any) -> np.ndarray:
+        best, nfev = best_feasible(result), recorded(result, "nfev")
+        times = np.empty((*best.shape[:-1], levels.size))
+        for place, level in enumerate(levels.ravel().tolist()):
+            # A Python float is rounded to the type of the costs, as the run's own target is.
+            times[..., place] = np.where(best <= level, nfev, np.inf).min(axis=-1)
+        return times
+
+    times = np.concatenate([of_result(one) for one in several(runs)], axis=-2)
+    return times.reshape(*times.shape[:-1], *levels.shape)
+
+
+def runtime_distribution(
+    runs: Any, targets: ArrayLike | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rising evaluation counts, and the share of all `runtimes` that are at most each.
+
+    The shares end below 1 if some target was missed. Both arrays are empty if all were.
+    """
+    times = runtimes(runs, targets)
+    evaluations, counts = np.unique(times[np.isfinite(times)], return_counts=True)
+    return evaluations, np.cumsum(counts) / times.size
+
+
+def _bootstrap(measure: Measure, runs: Any, confidence: float, resamples: int) -> Interval:
+    tail, resamples = _tail(confidence), checks.whole("resamples", resamples)
+    success, nfev = column(runs, "success").astype(bool), column(runs, "nfev").astype(float)
+    terms = np.stack([success, success * nfev, nfev])
+    count = nfev.shape[-1]
+
+    def weighed(weights: np.ndarray) -> np.ndarray:
+        won, useful, spent = terms @ weights.T
+        return np.where(won > 0, measure(count, np.maximum(won, 1), useful, spent), np.inf)
+
+    rng, step = np.random.default_rng(0), max(1, _DRAWS_AT_ONCE // count)
+    shares = np.full(count, 1 / count)
+    sizes = [min(step, resamples - done) for done in range(0, resamples, step)]
+    values = np.concatenate([weighed(rng.multinomial(count, shares, n)) for n in sizes], axis=-1)
+    values.sort(axis=-1)
+
+    # Plain percentiles are too narrow for few successes; widen them as Student's t would.
+    won = success.sum(axis=-1, keepdims=True)
+    n = np.maximum(won, 2)
+    tails = special.ndtr(np.sqrt(n / (n - 1)) * special.stdtrit(n - 1, tail))
+    place = (tails * resamples).astype(int)
+    low = np.where(won > 1, np.take_along_axis(values, place, -1), 0.0)
+    high = np.where(won > 1, np.take_along_axis(values, resamples - 1 - place, -1), np.inf)
+    return _interval(weighed(np.ones((1, count)))[..., 0], low[..., 0], high[..., 0])
+
+
+def _tail(confidence: float) -> float:
+    if not 0 < checks.number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95; got {confidence!r}.")
+    return (1 - confidence) / 2
+
+
+def _interval(*ends: np.ndarray) -> Interval:
+    return Interval(*(a if np.ndim(a) else float(a) for a in ends))

@@ -1,0 +1,79 @@
+"""How far apart the members are. The measures are JAX functions, so `history` can record them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxde.algorithms.state import State
+
+
+def diversity(population: Any) -> Array:
+    """The mean distance between two members in one coordinate, over all pairs and coordinates.
+
+    For a state or a result, distances are shares of each coordinate's range, so a uniform start
+    gives 1/3. Equation 4.7 of Feoktistov (2006) is a quarter of this.
+
+    Args:
+        population: A result, a state, or an array with axes (..., member, coordinate).
+    """
+    x, alive, width = _members(population)
+    size = alive.sum(axis=-2, keepdims=True).astype(float)
+    x = jnp.sort(jnp.where(alive, x, jnp.inf), axis=-2)
+    # The gap above the k-th lowest member lies between k (size - k) pairs.
+    below = jnp.cumsum(alive, axis=-2)[..., :-1, :].astype(float)
+    gaps = jnp.where(below < size, jnp.diff(x, axis=-2), 0) / jnp.where(width > 0, width, 1)
+    share = below * (size - below) / jnp.maximum(size * (size - 1) / 2, 1)
+    return jnp.sum(gaps * share, axis=-2).mean(axis=-1)
+
+
+def p_measure(population: Any) -> Array:
+    """The distance from the members' mean to the farthest of them (Feoktistov 2006).
+
+    `population` is as for `diversity`. The distance is in the coordinates of the search, unscaled.
+    """
+    x, alive, _ = _members(population)
+    x = x - x[..., :1, :]  # keeps the digits of a tight population far from zero
+    offsets = jnp.where(alive, x - jnp.mean(x, axis=-2, keepdims=True, where=alive), 0)
+    return jnp.linalg.norm(offsets, axis=-1).max(axis=-1)
+
+
+def critical_f(population_size: ArrayLike, CR: ArrayLike) -> Any:
+    """The F below which rand/1/bin loses variance even without selection (Zaharie 2002).
+
+    It is sqrt((1 - CR/2) / population_size). Selection takes variance too, so a useful F is well
+    above it. Arrays broadcast.
+
+    >>> round(critical_f(50, CR=0.2), 4)
+    0.1342
+    """
+    size, rate = np.asarray(population_size, float), np.asarray(CR, float)
+    if not (size >= 1).all():
+        raise ValueError(f"population_size must be at least 1; got {population_size!r}.")
+    if not ((rate >= 0) & (rate <= 1)).all():
+        raise ValueError(f"CR must be in [0, 1]; got {CR!r}.")
+    F = np.sqrt((1 - rate / 2) / size)
+    return F if F.ndim else float(F)
+
+
+def _members(population: Any) -> tuple[Array, Array, Array]:
+    """The members, which are alive and the widths of the ranges, all with the same axes."""
+    state = getattr(population, "state", population)
+    if isinstance(state, State):
+        x, size = jnp.asarray(state.search.members.x), jnp.asarray(state.search.size)
+        rows = jnp.broadcast_to(jnp.arange(x.shape[-2]), x.shape[:-1])
+        return x, (rows < size[..., None])[..., None], jnp.asarray(state.box.width)[..., None, :]
+    try:
+        x = jnp.asarray(population, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"population must be a result, a state or an array; got {type(population).__name__}. "
+            "For a space that is a pytree, pass the result itself."
+        ) from error
+    if x.ndim < 2 or 0 in x.shape[-2:]:
+        raise ValueError(
+            f"population must have axes (..., member, coordinate); got shape {x.shape}."
+        )
+    return x, jnp.ones((*x.shape[:-1], 1), bool), jnp.ones(())

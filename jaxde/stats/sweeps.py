@@ -1,0 +1,185 @@
+"""Trials at every point of a grid of settings."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxde import checks
+from jaxde.algorithms.base import Algorithm
+from jaxde.algorithms.de import DE
+from jaxde.draws import as_key
+from jaxde.run.minimize import minimize
+from jaxde.run.result import Result, Status
+from jaxde.space import as_space
+
+# A CPU gains little from more coordinates at once, and a small group waits less for its slowest.
+_GROUP_COORDINATES = 8192
+_ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """What `sweep` returns. It has the fields of its `result` too, such as `success` and `nfev`.
+
+    Attributes:
+        grid: The values of each setting.
+        settings: What each trial ran with, which differs from `grid` if they were scattered.
+        result: A `Result` whose arrays have an axis for each setting, and then one for the trials.
+    """
+
+    grid: dict[str, np.ndarray]
+    settings: dict[str, np.ndarray]
+    result: Result
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "result":
+            raise AttributeError(name)
+        return getattr(self.result, name)
+
+    @property
+    def best(self) -> dict[str, Any]:
+        """The settings of the best cell of the grid.
+
+        That has the most successes, and among equals the fewest evaluations to the target (Price,
+        Storn and Lampinen 2005). If no trial reached one, the median violation and cost decide.
+        """
+        reached = np.asarray(self.status) == Status.TARGET
+        fun, violation = (np.median(a, axis=-1) for a in (self.fun, self.violation))
+        keys = fun, violation, np.sum(self.nfev, axis=-1, where=reached), -self.success.sum(axis=-1)
+        cell = np.unravel_index(np.lexsort([a.ravel() for a in keys])[0], fun.shape)
+        return {name: a[i].item() for (name, a), i in zip(self.grid.items(), cell, strict=True)}
+
+    def __repr__(self) -> str:
+        grid = " x ".join(f"{len(values)} {name}" for name, values in self.grid.items())
+        best = ", ".join(f"{name}={value:.4g}" for name, value in self.best.items())
+        return f"{'grid':>9}: {grid}\n{'best':>9}: {best}\n{self.result}"
+
+
+def sweep(
+    fun: Callable[..., Any],
+    space: Any,
+    grid: Mapping[str, ArrayLike],
+    *,
+    algorithm: Algorithm | Callable[..., Algorithm] | None = None,
+    trials: int = 10,
+    scatter: bool = False,
+    key: Any = 0,
+    **options: Any,
+) -> Sweep:
+    """Run independent trials at every combination of settings, with one compiled program.
+
+    Args:
+        fun, space: As for `minimize`.
+        grid: The values of each setting, as in `{"F": [0.5, 0.7], "CR": [0.1, 0.9]}`. They must be
+            numbers that JAX can trace; for population sizes or strategies use `compare`.
+        algorithm: One that has the settings as fields, by default `DE()`; or a function that
+            takes them by name and makes one.
+        trials: For each combination.
+        scatter: Whether each value is the centre of a cell, in which every trial gets a random
+            point of its own, as in Price's portraits. Cells meet halfway between values.
+        key: An int or a JAX key.
+        **options: For `minimize`, such as `target`, `max_evaluations`, `args` and `history`.
+    """
+    values, trials, key = _as_grid(grid, scatter), checks.whole("trials", trials), as_key(key)
+    if refused := [name for name in _ON_HOST if options.get(name)]:
+        raise ValueError(f"sweep cannot take {refused[0]}, as it runs minimize under jit and vmap.")
+    make, space = _maker(algorithm, list(values)), as_space(space)
+    if options.get("x0") is not None:
+        space.encode(options["x0"])
+
+    shape = (*map(len, values.values()), trials)
+    settings = _settings(values, shape, jax.random.fold_in(key, checks.MOST) if scatter else None)
+    # Traced values go unchecked, so the extremes are tried first.
+    for extreme in np.min, np.max:
+        example = make(**{name: extreme(a).item() for name, a in settings.items()})
+        checks.instance("what algorithm returns", example, Algorithm, "DE(F=F, CR=CR)")
+
+    def run(number: Array, setting: dict[str, Array]) -> Result:
+        own = jax.random.fold_in(jax.random.fold_in(key, number // trials), number % trials)
+        try:
+            made = make(**setting)
+        except TypeError as error:
+            raise TypeError(
+                f"grid must have only settings that JAX can trace; one of {list(values)} is not "
+                f"({error}) Make a sweep for each of its values, or use compare."
+            ) from error
+        return minimize(fun, space, key=own, algorithm=made, **options)
+
+    count = math.prod(shape)
+    size = _group_size(example.sizes(space.dimension).width * space.dimension, trials, count)
+    run_group, groups = jax.jit(jax.vmap(run)), []
+    for first in range(0, count, size):
+        numbers = np.minimum(np.arange(first, first + size), count - 1)
+        setting = {name: a.flat[numbers] for name, a in settings.items()}
+        groups.append(jax.device_get(run_group(numbers, setting)))
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
+
+    return Sweep(values, settings, jax.tree.map(joined, *groups))
+
+
+def cell_edges(centres: np.ndarray) -> np.ndarray:
+    """Halfway between neighbours, and as far again beyond the first and the last."""
+    inner = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([2 * centres[:1] - inner[:1], inner, 2 * centres[-1:] - inner[-1:]])
+
+
+def _as_grid(grid: Any, scatter: bool) -> dict[str, np.ndarray]:
+    if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
+        raise TypeError(f'grid must be a dict such as {{"F": [0.5, 0.9]}}; got {grid!r}.')
+    values = {name: np.atleast_1d(np.asarray(given)) for name, given in grid.items()}
+    for name, a in values.items():
+        if a.ndim != 1 or not a.size or a.dtype.kind not in "iuf" or not np.isfinite(a).all():
+            raise ValueError(
+                f"grid[{name!r}] must be a list of finite numbers; got {grid[name]!r}. To try "
+                "strategies or parts, use compare."
+            )
+        if scatter and (len(a) < 2 or (np.diff(a) <= 0).any()):
+            raise ValueError(
+                f"scatter=True needs two or more rising values in grid[{name!r}]; got {a}. Put a "
+                "fixed setting into the algorithm."
+            )
+    return values
+
+
+def _maker(algorithm: Any, names: list[str]) -> Callable[..., Algorithm]:
+    if callable(algorithm):
+        return algorithm
+    algorithm = DE() if algorithm is None else algorithm
+    checks.instance("algorithm", algorithm, Algorithm, "DE(), or a function that makes one")
+    fields = [field.name for field in dataclasses.fields(algorithm)]
+    if unknown := [name for name in names if name not in fields]:
+        raise ValueError(
+            f"grid names {unknown[0]!r}, and {type(algorithm).__name__} has only {fields}. Pass a "
+            f"function as the algorithm: lambda {', '.join(names)}: ..."
+        )
+    return algorithm.replace
+
+
+def _settings(values: dict[str, np.ndarray], shape: tuple, key: Array | None) -> dict[str, Any]:
+    cells = dict(zip(values, np.indices(shape)[:-1], strict=True))
+    if key is None:
+        return {name: values[name][cell] for name, cell in cells.items()}
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    # With the trials first, more of them leave the earlier ones as they were.
+    units = np.moveaxis(rng.random((shape[-1], len(values), *shape[:-1])), 0, -1)
+    settings = {}
+    for (name, cell), unit in zip(cells.items(), units, strict=True):
+        edges = cell_edges(values[name])
+        settings[name] = edges[cell] + unit * np.diff(edges)[cell]
+    return settings
+
+
+def _group_size(coordinates: int, trials: int, count: int) -> int:
+    """How many trials run side by side. Those of a cell take about as long, so keep to cells."""
+    if jax.default_backend() != "cpu":
+        return count
+    size = max(1, _GROUP_COORDINATES // coordinates)
+    return min(size - size % trials or size, count)

@@ -1,0 +1,51 @@
+"""How much the best settings differ from problem to problem (Feoktistov 2006, chapter 5)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def entropy(best: Sequence[Mapping[str, Any]]) -> float:
+    """The crafting effort: the entropy of each setting's best values, in nats, summed.
+
+    It is 0 if one choice is the best on every problem.
+
+    Args:
+        best: The best settings on each problem, such as `[one.best for one in sweeps]`.
+
+    >>> round(entropy([{"F": 0.5, "CR": 0.1}, {"F": 0.5, "CR": 0.9}]), 4)  # log 2
+    0.6931
+    """
+    shares = [np.unique(a, return_counts=True)[1] / len(a) for a in _by_setting(best).values()]
+    return float(sum(np.sum(share * np.log(1 / share)) for share in shares))
+
+
+def r_measure(best: Sequence[Mapping[str, Any]], grid: Mapping[str, ArrayLike]) -> float:
+    """Robustness: the product over the settings of range / standard deviation of the best values.
+
+    The deviation divides by the number of problems. The measure is infinite if some setting has
+    one best value on all of them.
+
+    Args:
+        best: As for `entropy`.
+        grid: The values that were tried for each setting, or only the least and the greatest.
+    """
+    values = _by_setting(best)
+    if not isinstance(grid, Mapping) or set(grid) != set(values):
+        raise ValueError(f"grid must have the values tried for {list(values)}; got {grid!r}.")
+    if any(np.ptp(a) == 0 for a in values.values()):
+        return math.inf
+    return math.prod(float(np.ptp(np.asarray(grid[name])) / a.std()) for name, a in values.items())
+
+
+def _by_setting(best: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+    rows = list(best)
+    if not rows or not all(isinstance(row, Mapping) and set(row) == set(rows[0]) for row in rows):
+        raise ValueError(
+            'best must have a dict for each problem, all with the same names, as in [{"F": 0.5}, '
+            f'{{"F": 0.7}}]; got {best!r}.'
+        )
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
