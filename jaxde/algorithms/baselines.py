@@ -1,0 +1,171 @@
+"""Searches that learn nothing: the level that any method has to beat."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.base import Algorithm, Sizes
+from jaxde.algorithms.state import Proposal, Report, Search
+from jaxde.draws import Draws
+from jaxde.operators.population import Context, Members
+from jaxde.operators.start import uniform
+from jaxde.outcome import Outcome, merit, unevaluated
+from jaxde.pytree import Record, static, where
+from jaxde.space import Binary, Choice, Integer
+
+
+class Grid(Record):
+    """The points on each axis, the evaluations in all, and 1 if `x0` comes first or else 0."""
+
+    levels: Array
+    total: Array
+    lead: Array
+
+
+class Scan(Search):
+    """The best point that each row has seen."""
+
+    @property
+    def settled(self) -> Array:
+        """What convergence means here: that no point is left to try."""
+        return jnp.zeros_like(self.made, bool) if self.memory is None else self.left == 0
+
+    @property
+    def left(self) -> Array:
+        return self.memory.total - self.made
+
+
+class _Blind(Algorithm):
+    population_size: int = static(default=100)
+
+    def __post_init__(self) -> None:
+        self._set(population_size=checks.whole("population_size", self.population_size))
+
+    def sizes(self, dimension: int) -> Sizes:
+        return Sizes(self.population_size, 1, (self.population_size,))
+
+    def update(
+        self, draws: Draws, context: Context, search: Scan, proposal: Proposal, outcome: Outcome
+    ) -> Scan:
+        live = jnp.ones(len(proposal.x), bool) if proposal.live is None else proposal.live
+        new, old = merit(outcome), merit(search.members.outcome)
+        tried = live & (search.made > 0)
+        flags = jnp.stack([tried, tried & ~old.beats(new), tried & new.beats(old)])
+        return search.replace(
+            members=where(live & ~old.beats(new), Members(proposal.x, outcome), search.members),
+            made=search.made + live.sum(dtype=jnp.int32),
+            report=search.report.replace(counts=flags.sum(axis=1, dtype=jnp.int32)),
+        )
+
+    def _scan(self, x: Array, example: Outcome, x0: Array | None, grid: Grid | None) -> Scan:
+        members = Members(x if x0 is None else x.at[0].set(x0), unevaluated(example, len(x)))
+        size = jnp.int32(len(x)) if grid is None else jnp.clip(grid.total, 1, len(x))
+        report = Report(jnp.zeros(3, jnp.int32), jnp.zeros(()), jnp.zeros(()))
+        return Scan(members, size, jnp.int32(0), report, grid)
+
+
+class RandomSearch(_Blind):
+    """Independent points until the budget is spent.
+
+    Attributes:
+        population_size: The number of points in a generation.
+        start: Draws each generation, as it draws the first population of a `DE`.
+    """
+
+    start: Callable[..., Array] = uniform
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.function("start", self.start, "operators.uniform")
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
+        return self._scan(self._drawn(draws, context), example, x0, None)
+
+    def propose(self, draws: Draws, context: Context, search: Scan) -> Proposal:
+        return Proposal(where(search.made == 0, search.members.x, self._drawn(draws, context)))
+
+    def _drawn(self, draws: Draws, context: Context) -> Array:
+        return context.box.clip(self.start(draws, context, self.population_size))
+
+
+class GridSearch(_Blind):
+    """Every point of the finest grid that the budget covers, once; then the trial stops.
+
+    Each axis has the same number of points, both ends included, so N**D evaluations give N. A
+    discrete or fixed variable has no more points than values. A lone point is in the middle.
+
+    Attributes:
+        population_size: The number of points in a generation.
+    """
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
+        lead = jnp.int32(x0 is not None)
+        levels = _finest(_value_counts(context)[0], self._evaluations(context) - lead)
+        grid = Grid(levels, levels.prod(dtype=jnp.int32) + lead, lead)
+        return self._scan(self._points(context, grid, 0), example, x0, grid)
+
+    def propose(self, draws: Draws, context: Context, search: Scan) -> Proposal:
+        x = self._points(context, search.memory, search.made)
+        live = jnp.arange(self.population_size) < search.left
+        return Proposal(where(search.made == 0, search.members.x, x), live)
+
+    def evaluations_ahead(self, search: Scan, dimension: int) -> Any:
+        # More than any budget has left, so that a finished grid ends its trial.
+        return jnp.where(
+            search.left > 0, jnp.minimum(search.left, self.population_size), checks.MOST
+        )
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        return -(-evaluations // self.population_size)
+
+    def _evaluations(self, context: Context) -> Array:
+        if not context.has_budget:
+            raise ValueError(
+                "GridSearch fits its grid to the budget, and has none. Pass max_evaluations, to "
+                "minimize or to init."
+            )
+        budget, rows = context.budget, self.population_size
+        most = checks.MOST - 1 if budget.evaluations is None else budget.evaluations
+        if budget.generations is not None:
+            asks = jnp.minimum(budget.generations + 1, checks.MOST // rows)
+            most = jnp.minimum(most, asks * rows)
+        return jnp.asarray(most, jnp.int32)
+
+    def _points(self, context: Context, grid: Grid, made: Any) -> Array:
+        number = jnp.maximum(made - grid.lead + jnp.arange(self.population_size), 0)
+        strides = jnp.cumprod(grid.levels) // grid.levels
+        place = number[:, None] // strides[None] % grid.levels[None]
+        share = where(grid.levels > 1, place.T / jnp.maximum(grid.levels - 1, 1)[:, None], 0.5).T
+        # The range of a discrete variable reaches half a step beyond its first and last values.
+        box, (counts, discrete) = context.box, _value_counts(context)
+        margin = jnp.where(discrete, box.width / (2 * counts.astype(float)), 0)
+        low, high = (box.start_low + margin)[None], (box.start_high - margin)[None]
+        return jnp.clip(low * (1 - share) + high * share, low, high)
+
+
+def _value_counts(context: Context) -> tuple[Array, Array]:
+    """How many values each coordinate has (for a real one, too many), and which are discrete."""
+    variables, width = context.space.variables, context.box.width
+    kinds = [
+        isinstance(one, Integer | Choice) or (isinstance(one, Binary) and not one.modulated)
+        for one in variables
+    ]
+    discrete = jnp.concatenate([jnp.full(v.size, k) for v, k in zip(variables, kinds, strict=True)])
+    counts = jnp.where(discrete, jnp.round(width).astype(jnp.int32), checks.MOST)
+    return jnp.where(width > 0, counts, 1), discrete
+
+
+def _finest(counts: Array, evaluations: Array) -> Array:
+    """The points on each axis, found bit by bit. Dividing, unlike multiplying, cannot overflow."""
+
+    def with_bit(place: Array, points: Array) -> Array:
+        more = points | (1 << (30 - place)).astype(jnp.int32)
+        levels = jnp.minimum(counts, more)
+        left = jax.lax.scan(lambda left, n: (left // n, None), evaluations, levels)[0]
+        return jnp.where(left > 0, more, points)
+
+    return jnp.clip(jax.lax.fori_loop(0, 31, with_bit, jnp.int32(0)), 1, counts)
