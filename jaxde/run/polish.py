@@ -1,0 +1,228 @@
+"""A local descent from the best point, once its trial has stopped."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.state import State
+from jaxde.objective import Objective
+from jaxde.operators.population import Members
+from jaxde.outcome import merit
+from jaxde.pytree import Record, static, where
+from jaxde.run.finish import Finish
+from jaxde.run.surface import Surface, Tally, has_gradient, real_coordinates
+from jaxde.space import Space
+
+_FIRST_STEP = 0.01  # of the range
+_EVALUATIONS_PER_COORDINATE = 100
+
+
+class Polish(Finish):
+    """Descend from the best point, in its real variables and inside the box. For `polish=`.
+
+    The result changes only for a better point. The descent follows the cost where it is feasible
+    and the violation where it is not, so it gains little on an active constraint.
+
+    Attributes:
+        optimizer: Any optax optimizer. By default L-BFGS, projected on the box, which takes
+            central differences if JAX cannot differentiate the objective.
+        max_evaluations: Set aside from the run's budget. A value with its gradient counts as one.
+            By default 100 (D + 1), and at most a tenth of the budget.
+    """
+
+    optimizer: Any = static(default=None)
+    _: dataclasses.KW_ONLY
+    max_evaluations: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.optimizer is not None and not _is_optimizer(self.optimizer):
+            raise TypeError(
+                f"optimizer must be an optax optimizer such as optax.adam(1e-3); got "
+                f"{self.optimizer!r}."
+            )
+        if self.max_evaluations is not None:
+            self._set(max_evaluations=checks.whole("max_evaluations", self.max_evaluations))
+
+    def evaluations(self, dimension: int, budget: int | None) -> int:
+        if self.max_evaluations is not None:
+            return self.max_evaluations
+        usual = _EVALUATIONS_PER_COORDINATE * (dimension + 1)
+        return usual if budget is None else min(usual, budget // 10)
+
+    def __call__(self, objective: Objective, args: tuple, state: State, evaluations: int) -> State:
+        exact = self.optimizer is not None or has_gradient(objective, state.space, args)
+        surface = Surface(objective, args, state, exact)
+        allowed = jnp.asarray(evaluations, jnp.int32)
+        if state.running is not None:
+            allowed = jnp.where(state.running, allowed, 0)
+        tally = Tally(state.best, allowed)
+        if self.optimizer is None:
+            tally = _quasi_newton(surface, tally)
+        else:
+            tally = _follow(self.optimizer, surface, tally)
+        return state.replace(best=tally.best, nfev=state.nfev + allowed - tally.left)
+
+
+def as_polish(polish: Any, objective: Objective, space: Space, args: tuple) -> Finish | None:
+    """What `polish=` stands for. Whatever would fail after the run is refused before it."""
+    if polish is None or polish is False:
+        return None
+    if polish is True or _is_optimizer(polish):
+        polish = Polish(None if polish is True else polish)
+    checks.instance("polish", polish, Polish, "True, optax.adam(1e-3) or Polish()")
+    if objective.noisy:
+        raise ValueError(
+            "polish cannot be used with a noisy objective, since it would keep the luckiest value "
+            "and not the best point. Leave it out."
+        )
+    if not len(real_coordinates(space)):
+        raise ValueError("polish moves Real variables only, and the space has none. Leave it out.")
+    if polish.optimizer is not None:
+        if not has_gradient(objective, space, args):
+            raise ValueError(
+                "polish with an optax optimizer needs the gradient of fun, which JAX cannot take "
+                "through a while_loop or a callback. Pass polish=True, which needs none."
+            )
+        jax.eval_shape(lambda: _longest_search(polish.optimizer, space.dimension))
+    return polish
+
+
+class _Descent(Record):
+    """L-BFGS between two evaluations. `direction` is in widths of the box, and `step` scales it."""
+
+    tally: Tally
+    here: Members
+    slope: Array
+    memory: Any
+    direction: Array
+    step: Array
+    steepest: Array
+    started: Array
+    over: Array
+
+
+def _quasi_newton(surface: Surface, tally: Tally) -> Tally:
+    """Optax gives the directions. Its line searches know neither the box nor a budget."""
+    import optax
+
+    lbfgs, origin, width = optax.scale_by_lbfgs(), tally.best.x[0], surface.box.width
+    blank = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), lbfgs.init(origin))
+
+    def goes_on(now: _Descent) -> Array:
+        return ~now.over & (now.tally.left > 0)
+
+    def downhill(now: _Descent, length: Any) -> _Descent:
+        """With the curvature forgotten, and a step of that length down the slope."""
+        slope, steepest = now.slope, jnp.abs(now.slope).max()
+        memory = lbfgs.update(slope, blank, scaled(now.here.x[0]))[1]
+        direction = -length * slope / jnp.where(steepest > 0, steepest, 1)
+        return now.replace(memory=memory, direction=direction, steepest=jnp.bool_(True))
+
+    def scaled(x: Array) -> Array:
+        return (x - origin) / jnp.where(width > 0, width, 1)
+
+    def next_point(now: _Descent) -> Array:
+        return surface.moved(now.here.x[0], now.step * now.direction * width)
+
+    def attempt(now: _Descent) -> _Descent:
+        go = goes_on(now)
+        tally, there, gradient = surface.at(now.tally, next_point(now), go)
+        accepted = ~now.started | merit(there.outcome).beats(merit(now.here.outcome))[0]
+        if not surface.exact:
+            tally, gradient = surface.differences(tally, there, go & accepted)
+        slope = surface.projected(there.x[0], gradient) * width
+
+        taken = scaled(there.x[0]) - scaled(now.here.x[0])
+        ascent, memory = lbfgs.update(slope, now.memory, scaled(there.x[0]))
+        direction = jnp.where(slope == 0, 0, -ascent)
+        moved = _Descent(
+            tally, there, slope, memory, direction, jnp.ones(()), False, jnp.bool_(True), False
+        )
+        # The curvature is of no use across a change of the active bounds, or where it is negative.
+        sound = now.started & ((slope == 0) == (now.slope == 0)).all()
+        sound &= surface.is_feasible(there) == surface.is_feasible(now.here)
+        sound &= (jnp.sum(taken * (slope - now.slope)) > 0) & (jnp.sum(direction * slope) < 0)
+        length = jnp.where(now.started, 2 * jnp.abs(taken).max(), _FIRST_STEP)
+        moved = where(sound & jnp.isfinite(direction).all(), moved, downhill(moved, length))
+        now = where(accepted, moved, now.replace(tally=tally, step=now.step / 4))
+
+        stuck = surface.is_same(next_point(now), now.here.x[0])
+        again = downhill(now.replace(step=jnp.ones(())), _FIRST_STEP)
+        return where(stuck & ~now.steepest, again, now.replace(over=stuck))
+
+    zeros, no = jnp.zeros_like(origin), jnp.bool_(False)
+    first = _Descent(tally, tally.best, zeros, blank, zeros, jnp.ones(()), no, no, no)
+    return jax.lax.while_loop(goes_on, attempt, first).tally
+
+
+def _follow(optimizer: Any, surface: Surface, tally: Tally) -> Tally:
+    """The optimizer's own steps, each cut off at the box, until none is left or it stands still."""
+    x = tally.best.x[0]
+    longest = _longest_search(optimizer, len(x))
+
+    def goes_on(carry: tuple[Tally, Array, Any, Array]) -> Array:
+        tally, _, _, moving = carry
+        return moving & (tally.left > 0)
+
+    def attempt(carry: tuple[Tally, Array, Any, Array]) -> tuple[Tally, Array, Any, Array]:
+        tally, x, memory, _ = carry
+        tally, here, gradient = surface.at(tally, x, goes_on(carry))
+        feasible, slope = surface.is_feasible(here), surface.projected(x, gradient)
+
+        def height(y: Array) -> Array:
+            return surface.height(surface.evaluate(surface.moved(x, y - x)[None]), feasible)
+
+        def update() -> tuple[Array, Any, Array]:
+            value = surface.height(here, feasible)
+            return _update(optimizer, memory, x, value, slope, height)
+
+        # A line search cannot be cut short, so it starts only if its longest fits.
+        fits = tally.left > longest
+        step, memory, searched = jax.lax.cond(
+            fits, update, lambda: (jnp.zeros_like(x), memory, jnp.int32(0))
+        )
+        moved = surface.moved(x, step)
+        # A schedule may warm up from 0, so standing still ends it only where the slope is gone.
+        moving = fits & (slope != 0).any() & ((moved != x).any() | (searched == 0))
+        return tally.replace(left=tally.left - searched), moved, memory, moving
+
+    start = tally, x, optimizer.init(x), jnp.bool_(True)
+    return jax.lax.while_loop(goes_on, attempt, start)[0]
+
+
+def _update(
+    optimizer: Any, memory: Any, x: Array, value: Array, slope: Array, height: Any
+) -> tuple[Array, Any, Array]:
+    """A step, the next memory, and how often a line search called `height`."""
+    import optax
+
+    calls = []
+
+    def noticed(y: Array) -> Array:
+        calls.append(None)
+        return height(y)
+
+    update = optax.with_extra_args_support(optimizer).update
+    step, memory = update(slope, memory, x, value=value, grad=slope, value_fn=noticed)
+    counts = optax.tree_utils.tree_get_all_with_path(memory, "num_linesearch_steps")
+    if calls and not counts:
+        raise ValueError(
+            "polish cannot count the evaluations of this optimizer, which calls value_fn and has "
+            "no num_linesearch_steps in its state. Use one of optax's line searches, or none."
+        )
+    return step, memory, jnp.asarray(sum(count for _, count in counts), jnp.int32)
+
+
+def _longest_search(optimizer: Any, dimension: int) -> Array:
+    """The most evaluations in one update. Optax hides the limit, so a hopeless search finds it."""
+    x = jnp.zeros(dimension)
+    slope = jnp.ones_like(x)
+    return _update(optimizer, optimizer.init(x), x, x[0], slope, lambda y: jnp.sum(y * jnp.nan))[2]
+
+
+def _is_optimizer(value: Any) -> bool:
+    return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "update")
