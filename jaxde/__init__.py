@@ -1,29 +1,72 @@
 """Differential Evolution for JAX."""
 
-from jaxde import operators, problems, stop
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxde import operators, stop
+from jaxde.algorithms.alternating import Alternating
+from jaxde.algorithms.auto import Auto
 from jaxde.algorithms.base import Algorithm, step
+from jaxde.algorithms.baselines import GridSearch, RandomSearch
+from jaxde.algorithms.buffer import Buffer
 from jaxde.algorithms.de import DE
+from jaxde.algorithms.islands import Islands
+from jaxde.algorithms.lsrtde import LSRTDE
+from jaxde.algorithms.noise import Reevaluated, Repeated, TimeAveraged
+from jaxde.algorithms.pso import PSO
+from jaxde.algorithms.restarts import Restarts
+from jaxde.algorithms.sade import JDE, SaDE
+from jaxde.algorithms.shade import JADE, JSO, LSHADE, SHADE
 from jaxde.algorithms.state import State
+from jaxde.algorithms.tracking import DynDE, Staggered
 from jaxde.objective import batched, chunked, dynamic, noisy
 from jaxde.outcome import Outcome
 from jaxde.run.history import History
 from jaxde.run.minimize import minimize
+from jaxde.run.polish import Polish
 from jaxde.run.result import Result, Status
 from jaxde.space import Binary, Choice, Integer, Permutation, Real
 
+if TYPE_CHECKING:
+    from jaxde import plot, problems, scipy, stats  # noqa: F401
+
+# They are imported on first use, so that `import jaxde` is quick and needs no extra.
+_LAZY = "plot", "problems", "scipy", "stats"
+
 __all__ = [
     "DE",
+    "JADE",
+    "JDE",
+    "JSO",
+    "LSHADE",
+    "LSRTDE",
+    "PSO",
+    "SHADE",
     "Algorithm",
+    "Alternating",
+    "Auto",
     "Binary",
+    "Buffer",
     "Choice",
+    "DynDE",
+    "GridSearch",
     "History",
     "Integer",
+    "Islands",
     "Outcome",
     "Permutation",
+    "Polish",
+    "RandomSearch",
     "Real",
+    "Reevaluated",
+    "Repeated",
+    "Restarts",
     "Result",
+    "SaDE",
+    "Staggered",
     "State",
     "Status",
+    "TimeAveraged",
     "batched",
     "chunked",
     "dynamic",
@@ -31,6 +74,17 @@ __all__ = [
     "noisy",
     "operators",
     "problems",
+    "stats",
     "step",
     "stop",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return importlib.import_module(f"jaxde.{name}")
+    raise AttributeError(f"module 'jaxde' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_LAZY})

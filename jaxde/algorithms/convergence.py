@@ -32,4 +32,5 @@ def has_converged(box: Box, search: Any, idle: Array) -> Array:
     low, high = extent(search)
     # Near zero floats have no last digit, so the range has to set the scale there.
     resolution = 4 * jnp.finfo(low.dtype).eps * jnp.abs(high) + 1e-12 * box.width
-    return (high - low <= resolution).all() | (idle >= _PATIENCE)
+    passes = idle * search.report.tried // search.size  # a generation may reach only some members
+    return (high - low <= resolution).all() | (passes >= _PATIENCE)

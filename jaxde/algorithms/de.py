@@ -28,6 +28,7 @@ from jaxde.operators.updating import Updating
 from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, is_constrained, merit, unevaluated
 from jaxde.pytree import rarely, static, where
+from jaxde.space import Space
 
 Part = Callable[..., Any]
 
@@ -97,6 +98,10 @@ class DE(Algorithm):
     def source(self) -> type[Draws]:
         return self.draws
 
+    def check(self, space: Space, example: Outcome) -> None:
+        if hasattr(self.start, "check"):
+            self.start.check(space)
+
     def sizes(self, dimension: int) -> Sizes:
         rows = self._rows(dimension)
         self._check_size("population_size", rows)
@@ -142,6 +147,8 @@ class DE(Algorithm):
     ) -> Search:
         pool = self._aimed(search, self._pool(context, search).replace(settings=proposal.notes))
         contest = self._contest(search, pool, proposal, outcome)
+        if hasattr(self.selection, "judged"):  # with several objectives, dominance decides
+            contest = self.selection.judged(pool, contest)
         members = self.selection(draws, pool, contest)
         if not isinstance(self.selection, OneToOne):  # others need not know of first populations
             placed = pool.replacing(contest.fresh | contest.no_worse, contest.candidates)
@@ -215,7 +222,7 @@ class DE(Algorithm):
         window = self.updating.window(search.made, size, self.updating.width(rows, dimension))
         rank = functools.partial(self._merit, memories)
         pool = Pool(members, size, rank(members.outcome), context, window, {}, memories, rank)
-        pool = pool.replace(capacity=self._rows(dimension))
+        pool = pool.replace(capacity=self._rows(dimension), made=search.made)
         return pool if self.resize is None else pool.replace(merit=pool.merit.only(pool.alive))
 
     def _aimed(self, search: Search, pool: Pool) -> Pool:

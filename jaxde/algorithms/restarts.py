@@ -7,18 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.base import Algorithm, Sizes
+from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.convergence import has_converged, idle_generations
 from jaxde.algorithms.state import Nested, Proposal
+from jaxde.algorithms.wrapper import Wrapper
 from jaxde.draws import Draws
 from jaxde.operators.population import Context
 from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, merit
-from jaxde.pytree import Record, rarely, take, where
+from jaxde.pytree import Record, rarely, static, take, where
 
-# A search is given up when its members' costs differ by this share of what they lack.
-_HOPELESS = 1e-3
-_FRUITLESS_MOST = 2
+_HOPELESS = 1e-2  # the spread of a search's costs, as a share of what they lack
+_SAME_PLACE = 1e-3  # in widths of the box
+_AGREEING = 3
 
 
 class Ledger(Record):
@@ -27,18 +28,21 @@ class Ledger(Record):
     Attributes:
         restarts: How many there have been.
         began: The share of the budget that was spent at the latest.
-        record: The best that an earlier search ended with.
-        fruitless: How many searches in a row have ended without beating it.
+        record, place: The best that an earlier search ended with, and its coordinates.
+        agreeing: How many searches have ended there, or with the same cost.
         over: Whether the present search has ended. It goes on for one more generation, so that a
             stopping rule can see it as it ended.
-        watch: The memory of the test for the end.
+        idle: Its generations in a row without an improvement.
+        watch: The memory of `when`.
     """
 
     restarts: Array
     began: Array
     record: Merit
-    fruitless: Array
+    place: Array
+    agreeing: Array
     over: Array
+    idle: Array
     watch: Any
 
 
@@ -47,45 +51,43 @@ class Restarted(Nested):
 
     @property
     def settled(self) -> Array:
-        """What convergence means here: that starting again has stopped helping."""
-        return self.memory.over & (self.memory.fruitless >= _FRUITLESS_MOST)
+        """What convergence means here: that starting again keeps giving the same answer."""
+        return self.memory.over & (self.memory.agreeing >= _AGREEING)
 
 
-class Restarts(Algorithm):
+class Restarts(Wrapper):
     """Start an algorithm again whenever its search is over; each trial on its own.
 
     The result is the best point of all searches. `x0` is in the first only. A population that
     shrinks by a schedule starts again at the size it had come to. The whole counts as converged
-    once two searches in a row have ended no better than an earlier one.
+    once three searches have ended with the best answer.
 
     Attributes:
         algorithm: Any algorithm.
-        when: A rule from `jaxde.stop` that ends a search. By default one ends when it has
+        when: A rule from `jaxde.stop` that ends a search. In any case one ends when it has
             converged, or when its costs have drawn together well above an earlier search's.
+        every: Generations between two tests, those of `when` too. In a large batch some trial
+            restarts at nearly every test, and all pay for it.
     """
 
-    algorithm: Algorithm
     when: Any = None
+    _: dataclasses.KW_ONLY
+    every: int = static(default=1)
 
     def __post_init__(self) -> None:
-        checks.instance("algorithm", self.algorithm, Algorithm, "SHADE()")
-        if self.when is not None and (
-            isinstance(self.when, type) or not hasattr(self.when, "check")
-        ):
-            raise TypeError(f"when must be a rule such as stop.Converged(); got {self.when!r}.")
-
-    @property
-    def source(self) -> type[Draws]:
-        return self.algorithm.source
-
-    def sizes(self, dimension: int) -> Sizes:
-        return self.algorithm.sizes(dimension)
+        super().__post_init__()
+        self._set(every=checks.whole("every", self.every))
+        is_rule = hasattr(self.when, "check") and not isinstance(self.when, type | Algorithm)
+        if self.when is not None and not is_rule:
+            raise TypeError(f"when must be a rule such as stop.Stalled(100); got {self.when!r}.")
 
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Any:
         inner = self.algorithm.begin(draws, context, example, x0)
         none, worst = jnp.int32(0), take(merit(inner.members.outcome), jnp.int32(0))
+        nowhere = jnp.full(context.space.dimension, jnp.inf, float)
         watch = self._first_watch(context, inner)
-        return Restarted(inner, Ledger(none, jnp.zeros(()), worst, none, jnp.bool_(False), watch))
+        ledger = Ledger(none, jnp.zeros(()), worst, nowhere, none, jnp.bool_(False), none, watch)
+        return Restarted(inner, ledger)
 
     def propose(self, draws: Draws, context: Context, search: Any) -> Proposal:
         return self.algorithm.propose(draws, _within(context, search.memory), search.inner)
@@ -93,69 +95,65 @@ class Restarts(Algorithm):
     def update(
         self, draws: Draws, context: Context, search: Any, proposal: Proposal, outcome: Outcome
     ) -> Any:
-        ledger = search.memory
-        context = _within(context, ledger)
+        context = _within(context, search.memory)
         inner = self.algorithm.update(draws, context, search.inner, proposal, outcome)
-        whole = jnp.asarray(context.turn == self.sizes(context.space.dimension).turns - 1)
-        reviewed = self._reviewed(ledger, context, search.inner, inner)
-        search = Restarted(inner, where(whole & ~ledger.over, reviewed, ledger))
-        due = whole & ledger.over & context.running
-        return rarely(due, lambda: self._restarted(draws, context, search, outcome), search)
-
-    def evaluations_ahead(self, search: Any, dimension: int) -> Any:
-        return self.algorithm.evaluations_ahead(search.inner, dimension)
-
-    def most_generations(self, dimension: int, evaluations: int) -> int:
-        return self.algorithm.most_generations(dimension, evaluations)
-
-    def with_rows(self, search: Any, rows: int, spare: Any) -> Any:
-        return search.replace(inner=self.algorithm.with_rows(search.inner, rows, spare.inner))
-
-    def is_valid(self) -> Any:
-        return self.algorithm.is_valid()
+        last_turn = self.sizes(context.space.dimension).turns - 1
+        whole = jnp.asarray(context.turn == last_turn) & context.running
+        idle = jnp.where(whole, idle_generations(search.memory.idle, inner), search.memory.idle)
+        ledger = search.memory.replace(idle=idle)
+        tested = whole & ~ledger.over & (context.generation % self.every == 0)
+        ledger = rarely(tested, lambda: self._tested(ledger, context, search.inner, inner), ledger)
+        after = Restarted(inner, ledger)
+        due = whole & search.memory.over
+        return rarely(due, lambda: self._restarted(draws, context, after, outcome), after)
 
     def _first_watch(self, context: Context, inner: Any) -> Any:
-        return jnp.int32(0) if self.when is None else self.when.init(context, inner)
+        return None if self.when is None else self.when.init(context, inner)
 
-    def _reviewed(self, ledger: Ledger, context: Context, before: Any, after: Any) -> Ledger:
+    def _tested(self, ledger: Ledger, context: Context, before: Any, after: Any) -> Ledger:
         ranking = merit(after.members.outcome).only(after.alive)
-        best = take(ranking, ranking.best())
-        if self.when is None:
-            watch = idle_generations(ledger.watch, after)
-            over = has_converged(context.box, after, watch)
-            over |= _is_hopeless(ranking, after.alive, best, ledger.record)
-        else:
-            watch, over = self.when.check(ledger.watch, context, before, after)
-        over = (over > 0) & (after.made >= after.size)
-        fruitful = best.beats(ledger.record)
-        return ledger.replace(
-            record=where(over & fruitful, best, ledger.record),
-            fruitless=jnp.where(over & fruitful, 0, ledger.fruitless + over),
-            over=over,
-            watch=watch,
-        )
+        best, place = take((ranking, after.members.x), ranking.best())
+        over = has_converged(context.box, after, ledger.idle)
+        over |= _is_spent(after, ranking, best, ledger.record)
+        if self.when is not None:
+            watch, verdict = self.when.check(ledger.watch, context, before, after)
+            ledger, over = ledger.replace(watch=watch), over | (verdict > 0)
+        over &= after.made >= after.size
+
+        better = best.beats(ledger.record)
+        same = (jnp.abs(place - ledger.place) <= _SAME_PLACE * context.box.width).all()
+        same |= jnp.isfinite(best.cost) & ~better & ~ledger.record.beats(best)
+        agreeing = jnp.where(better & ~same, 1, ledger.agreeing + same)
+        record, place = where(better, (best, place), (ledger.record, ledger.place))
+        ended = ledger.replace(record=record, place=place, agreeing=agreeing, over=over)
+        return where(over, ended, ledger)
 
     def _restarted(self, draws: Draws, context: Context, search: Any, example: Outcome) -> Any:
         ledger = search.memory
         began = context.progress if context.has_budget else ledger.began
-        ledger = ledger.replace(restarts=ledger.restarts + 1, began=began, over=jnp.bool_(False))
+        ledger = ledger.replace(
+            restarts=ledger.restarts + 1, began=began, over=jnp.bool_(False), idle=jnp.int32(0)
+        )
         context = _within(context, ledger)
         if len(self.sizes(context.space.dimension).stages) > 1:  # dead rows may be gone for good
             context = dataclasses.replace(context, room=search.size)
         inner = self.algorithm.begin(draws, context, example, None)
-        watch = self._first_watch(context, inner)
         if len(inner.members.x) > len(search.members.x):
             inner = self.algorithm.with_rows(inner, len(search.members.x), inner)
-        return Restarted(inner, ledger.replace(watch=watch))
+        return Restarted(inner, ledger.replace(watch=self._first_watch(context, inner)))
 
 
 def _within(context: Context, ledger: Ledger) -> Context:
     return dataclasses.replace(context, restarts=ledger.restarts, began=ledger.began)
 
 
-def _is_hopeless(ranking: Merit, alive: Array, best: Merit, record: Merit) -> Array:
-    spread = jnp.where(alive, ranking.cost, -jnp.inf).max() - best.cost
+def _is_spent(search: Any, ranking: Merit, best: Merit, record: Merit) -> Array:
+    """Whether the members are feasible, and their costs equal or hopelessly far behind."""
+    spread = jnp.where(search.alive, ranking.cost, -jnp.inf).max() - best.cost
+    level = spread <= 4 * jnp.finfo(spread.dtype).eps * jnp.abs(best.cost)
+    level &= search.made >= 20 * search.size  # a first population on a plateau may yet leave it
     hopeless = spread < _HOPELESS * (best.cost - record.cost)
     if ranking.violation is None:
-        return hopeless
-    return hopeless & (record.violation == 0) & ((ranking.violation == 0) | ~alive).all()
+        return level | hopeless
+    feasible = ((ranking.violation == 0) | ~search.alive).all()
+    return feasible & (level | (hopeless & (record.violation == 0)))

@@ -116,7 +116,8 @@ def _jso_pull(draws: Draws, pool: Pool) -> Array:
 class _JsoMutation(CurrentToPBest):
     """In the first half of the run no target is its own leader."""
 
-    def leader(self, draws: Draws, pool: Pool, leaders: Array) -> Array:
+    def leader(self, draws: Draws, pool: Pool) -> Array:
+        leaders = self.leader_count(draws, pool)
         own = pool.of_targets(pool.merit.ranks())
         barred = (own < leaders) & (pool.context.progress < 0.5)
         rank = draws.integers(leaders - barred, pool.count)

@@ -32,6 +32,7 @@ class Pool:
         memories: The memory of each adaptive part; see `memory_of`.
         rank: A function that gives the `Merit` of any outcomes under the constraint rule.
         capacity: The rows at the start. `minimize` drops dead ones as a population shrinks.
+        made: Candidates made since the start, the first population included.
         base: For a repair, the base vector of each mutant.
         vary: For a repair, a function of `Draws` that makes all the candidates anew.
     """
@@ -45,6 +46,7 @@ class Pool:
     memories: dict[int, Any] = dataclasses.field(default_factory=dict)
     rank: Callable[[Outcome], Merit] = merit_of
     capacity: int = 0
+    made: Any = 0
     base: Any = None
     vary: Callable[[Draws], Array] | None = None
 

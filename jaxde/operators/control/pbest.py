@@ -54,28 +54,40 @@ class CurrentToPBest(Adaptive):
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
         archive = pool.memory_of(self)
-        [first] = distinct(draws, pool.size, 1, [pool.indices])
+        first = self.first_donor(draws, pool)
         [second] = distinct(draws, pool.size + archive.size, 1, [pool.indices, first])
         archived = take(archive.x, jnp.maximum(second - pool.size, 0))
         living = pool.at(jnp.minimum(second, pool.size - 1))
         difference = pool.at(first) - jnp.where((second < pool.size)[:, None], living, archived)
-        share = sample(self.p, draws, pool)
-        leaders = jnp.maximum((share * pool.size + 0.5).astype(jnp.int32), 2)
-        pbest = pool.at(self.leader(draws, pool, leaders))
+        pbest = pool.at(self.leader(draws, pool))
         pull = as_columns(sample(self.pull, draws, pool))
         return pool.targets + pool.F * (pull * (pbest - pool.targets) + difference)
 
-    def leader(self, draws: Draws, pool: Pool, leaders: Array) -> Array:
-        """For each candidate, the row of one of so many best members."""
-        return take(pool.merit.order(), draws.integers(leaders, pool.count))
+    def leader_count(self, draws: Draws, pool: Pool) -> Array:
+        """How many of the best members may be pbest."""
+        return jnp.maximum((sample(self.p, draws, pool) * pool.size + 0.5).astype(jnp.int32), 2)
+
+    def leader(self, draws: Draws, pool: Pool) -> Array:
+        """For each candidate, the row of pbest."""
+        return take(pool.merit.order(), draws.integers(self.leader_count(draws, pool), pool.count))
+
+    def first_donor(self, draws: Draws, pool: Pool) -> Array:
+        """For each candidate, the row of a: any but its target's."""
+        return distinct(draws, pool.size, 1, [pool.indices])[0]
+
+    def capacity(self, pool: Pool) -> Array:
+        """How many rows of the archive may be filled."""
+        return jnp.int32(self.archive * pool.size + 0.5)
 
     def learn(self, memory: Archive, draws: Draws, pool: Pool, contest: Contest) -> Archive:
         if not self.archive:
             return memory
         rows = len(memory.x)
-        capacity = jnp.clip(jnp.int32(self.archive * pool.size + 0.5), 1, rows)
+        capacity = jnp.minimum(self.capacity(pool), rows)
         place = memory.size + jnp.cumsum(contest.improved, dtype=jnp.int32) - 1
-        place = jnp.where(place < capacity, place, draws.integers(capacity, pool.count))
+        place = jnp.where(
+            place < capacity, place, draws.integers(jnp.maximum(capacity, 1), pool.count)
+        )
         place = jnp.where(contest.improved, place, rows)
         # Of several arrivals at one place the last stays: a plain scatter would leave that open.
         arrival = jnp.full(rows, -1, jnp.int32)

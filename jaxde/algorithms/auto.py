@@ -1,0 +1,154 @@
+"""The default: a few quick searches, then a large one. docs/algorithms.md describes it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.restarts import Restarts
+from jaxde.algorithms.shade import recipe
+from jaxde.draws import Draws
+from jaxde.operators.control import CurrentToPBest, Eigenvector, Ring
+from jaxde.operators.control.bases import BasisControl
+from jaxde.operators.pool import Pool
+from jaxde.operators.population import Context
+from jaxde.operators.resize import Resize
+from jaxde.operators.updating import Updating
+from jaxde.outcome import violation
+from jaxde.pytree import Settings, static, take
+
+_GROWTH = 6  # the members of a large search, for each of a small one
+_SMALL_SHARE = 0.12  # of the budget; a search that starts later is large
+_SMALL_MOST = 5  # searches, however great the budget
+_PASSES = 500  # over the members of a large search, that the budget has to cover
+_EVERY = 6  # generations between the dear steps: new axes, and the test for a restart
+
+
+def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
+    """The default algorithm, with nothing to tune. It may improve between releases.
+
+    It restarts an adaptive DE that crosses over along the coordinates or along the population's
+    principal axes, whichever works. The first searches are small and quick. Later ones have up to
+    six times the members, and shrink as the budget runs out.
+
+    Args:
+        population_size: The members of a small search: by default 3 D, but from 12 to 120. A
+            generation makes candidates for two thirds as many, in a large search too.
+        **parts: Other arguments of `DE`, such as `start` or `constraints`.
+    """
+    if population_size is not None:
+        population_size = checks.whole("population_size", population_size, least=6)
+    own = {
+        "mutation": _Tournaments(archive=1 / _GROWTH),
+        "crossover": Eigenvector(best=0.5, rate=0.3, every=_EVERY),
+        "control": BasisControl(),
+        "selection": _RingIfLarge(),
+        "updating": _Window(),
+        "resize": _SmallThenLarge(),
+    }
+    return Restarts(recipe(parts, _rows(population_size), **own), _Crawling(), every=_EVERY)
+
+
+def _rows(small: int | None) -> int | Callable[[int], int]:
+    return _default_rows if small is None else _GROWTH * small
+
+
+def _default_rows(dimension: int) -> int:
+    return _GROWTH * min(max(3 * dimension, 12), 120)
+
+
+def _small(rows: int) -> int:
+    return rows // _GROWTH
+
+
+def _width(rows: int) -> int:
+    return 2 * _small(rows) // 3
+
+
+def _is_large(pool: Pool) -> Array:
+    return pool.size > _small(pool.capacity)
+
+
+class _Window(Updating):
+    """The targets of each generation follow those of the last, so its work does not vary."""
+
+    def width(self, rows: int, dimension: int) -> int:
+        return _width(rows)
+
+    def window(self, made: Array, size: Any, width: int) -> Array:
+        rows = made % size + jnp.arange(width, dtype=jnp.int32)
+        return rows - size * (rows >= size)
+
+
+class _SmallThenLarge(Resize):
+    def least(self, rows: int, dimension: int) -> int:
+        return _width(rows)
+
+    def first(self, context: Context, rows: int) -> Array:
+        large: Any = rows
+        if context.has_budget:
+            evaluations, generations = context.budget.evaluations, context.budget.generations
+            budget = generations * float(_width(rows)) if evaluations is None else evaluations
+            most = jnp.clip(budget / _PASSES, _small(rows), rows)
+            left = jnp.minimum((1 - context.progress) / (1 - _SMALL_SHARE), 1)
+            large = (_width(rows) + left * (most - _width(rows)) + 0.5).astype(jnp.int32)
+        early = (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
+        return jnp.where(early, _small(rows), large)
+
+    def __call__(self, pool: Pool) -> Array:
+        return self.first(pool.context, pool.capacity)
+
+
+class _RingIfLarge(Ring):
+    def in_use(self, pool: Pool) -> Array:
+        return _is_large(pool)
+
+
+class _Tournaments(CurrentToPBest):
+    """Leaders and first donors win tournaments, which spares ranking all the members."""
+
+    entrants: int = static(default=8)
+
+    def leader(self, draws: Draws, pool: Pool) -> Array:
+        return _winner(pool, _any_of(draws, pool.size, (self.entrants, pool.count)))
+
+    def first_donor(self, draws: Draws, pool: Pool) -> Array:
+        rows = _any_of(draws, pool.size - 1, (2, pool.count))
+        return _winner(pool, rows + (rows >= pool.indices[None]))
+
+    def capacity(self, pool: Pool) -> Array:
+        return jnp.where(_is_large(pool), 0, pool.size)
+
+
+def _any_of(draws: Draws, count: Array, shape: tuple[int, int]) -> Array:
+    """Nearly uniform, and without the divisions that `draws.integers` needs to be exact."""
+    return jnp.minimum((draws.uniform(shape) * count).astype(jnp.int32), count - 1)
+
+
+def _winner(pool: Pool, entrants: Array) -> Array:
+    def better(one: Array, other: Array) -> Array:
+        return jnp.where(take(pool.merit, other).beats(take(pool.merit, one)), other, one)
+
+    return functools.reduce(better, entrants)
+
+
+class _Crawling(Settings):
+    """Ends a small search whose mean cost, in 3 D passes, closes little of its gap to the best."""
+
+    def init(self, context: Context, search: Any) -> tuple[Array, Array]:
+        return jnp.full((), jnp.inf, float), jnp.int32(0)
+
+    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+        earlier_mean, made = memory
+        members, alive = after.members, after.alive
+        best = jnp.where(alive, members.cost, jnp.inf).min()
+        costs = jnp.where(violation(members.outcome) == 0, members.cost, jnp.inf)
+        gap = jnp.where(alive, costs - best, 0).sum() / after.size
+        due = (after.made - made) // after.size >= 3 * context.space.dimension
+        crawls = (earlier_mean - best - gap < 0.3 * gap) & jnp.isfinite(gap)
+        small = (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
+        memory = jnp.where(due, best + gap, earlier_mean), jnp.where(due, after.made, made)
+        return memory, due & crawls & small

@@ -1,0 +1,61 @@
+"""The control of `Auto`: F, and a share and a CR for each of two bases of crossover."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.draws import Draws
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.control.history import clipped_normal, gain_weights, positive_cauchy
+from jaxde.operators.pool import Contest, Pool
+from jaxde.pytree import Record
+
+
+class Tendencies(Record):
+    """Running means. All but F have one entry for the coordinates and one for the axes."""
+
+    F: Array
+    CR: Array
+    successes: Array
+    attempts: Array
+
+
+class BasisControl(Adaptive):
+    """JADE's running means, and each basis of `Eigenvector` used as often as it succeeds."""
+
+    rate: Any = 0.2
+    basis_rate: Any = 0.1
+    floor: Any = 0.1
+
+    def init(self, draws: Draws, pool: Pool) -> Tendencies:
+        return Tendencies(jnp.full((), 0.5), jnp.full(2, 0.5), jnp.full(2, 0.2), jnp.ones(2))
+
+    def choose(self, memory: Tendencies, draws: Draws, pool: Pool) -> dict[str, Array]:
+        rates = memory.successes / memory.attempts + 1e-12
+        share = self.floor + (1 - 2 * self.floor) * rates[1] / (rates[0] + rates[1])
+        rotated = draws.chance(share, pool.count)
+        return {
+            "rotated": rotated,
+            "F": positive_cauchy(draws, jnp.broadcast_to(memory.F, pool.count), 0.1),
+            "CR": clipped_normal(draws, jnp.where(rotated, memory.CR[1], memory.CR[0]), 0.1),
+        }
+
+    def learn(self, memory: Tendencies, draws: Draws, pool: Pool, contest: Contest) -> Tendencies:
+        F, CR, rotated = (pool.settings[name] for name in ("F", "CR", "rotated"))
+        weights = gain_weights(contest)
+        terms = [weights * F, weights * F**2, weights * CR, weights * CR**2]
+        terms += [contest.improved, contest.tried]
+        basis = jnp.stack([~rotated, rotated])
+        sums = jnp.where(basis[None], jnp.stack(terms, dtype=float)[:, None], 0).sum(axis=2)
+        return Tendencies(
+            self._moved(memory.F, sums[1].sum(), sums[0].sum()),
+            self._moved(memory.CR, sums[3], sums[2]),
+            memory.successes + self.basis_rate * (sums[4] - memory.successes),
+            memory.attempts + self.basis_rate * (sums[5] - memory.attempts),
+        )
+
+    def _moved(self, mean: Array, squares: Array, total: Array) -> Array:
+        """Toward the Lehmer mean of the successes, if there were any."""
+        lehmer = squares / jnp.where(total > 0, total, 1)
+        return jnp.where(total > 0, mean + self.rate * (lehmer - mean), mean)

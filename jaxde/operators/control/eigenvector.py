@@ -1,0 +1,97 @@
+"""Crossover along the population's own axes."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.draws import Draws
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.crossover import binomial_mask
+from jaxde.operators.pool import Pool
+from jaxde.operators.population import Members
+from jaxde.pytree import Record, rarely, static
+
+
+class Axes(Record):
+    """A covariance of trace 1, and its eigenvectors in columns; both in widths of the box."""
+
+    covariance: Array
+    vectors: Array
+
+
+class Eigenvector(Adaptive):
+    """Binomial crossover, for some candidates along the principal axes (Guo and Yang 2015).
+
+    A rotated valley is nearly separable along those axes, so a low CR works there too.
+    `pool.settings["rotated"]` says which candidates use them, and a control may set it.
+
+    Attributes:
+        share: The probability that a candidate uses the principal axes.
+        best: The share of the members, best first, whose scatter about the mean of all counts.
+        rate: How far the covariance moves toward that scatter at each update.
+        every: Generations between updates, each of which costs an eigendecomposition.
+        most: With more coordinates than this, the crossover is plain binomial.
+    """
+
+    share: Any = 0.5
+    _: dataclasses.KW_ONLY
+    best: float = static(default=1.0)
+    rate: Any = 1.0
+    every: int = static(default=1)
+    most: int = static(default=100)
+
+    def __post_init__(self) -> None:
+        for name in ("share", "best", "rate"):
+            self._set(**{name: checks.number(name, getattr(self, name), 0, 1)})
+        self._set(every=checks.whole("every", self.every), most=checks.whole("most", self.most))
+
+    def init(self, draws: Draws, pool: Pool) -> Axes | None:
+        dimension = pool.x.shape[1]
+        if not 1 < dimension <= self.most:
+            return None
+        return Axes(jnp.eye(dimension) / dimension, jnp.eye(dimension))
+
+    def choose(self, memory: Axes | None, draws: Draws, pool: Pool) -> dict[str, Array]:
+        return {"rotated": draws.chance(self.share, pool.count)}
+
+    def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
+        mask, axes = binomial_mask(draws, pool), pool.memory_of(self)
+        plain = jnp.where(mask, mutants, pool.targets)
+        if axes is None:
+            return plain
+        unit = _unit(pool)
+        along = jnp.where(mask, _product((mutants - pool.targets) / unit, axes.vectors), 0)
+        rotated = pool.targets + unit * _product(along, axes.vectors.T)
+        return jnp.where(pool.settings["rotated"][:, None], rotated, plain)
+
+    def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Any, Members]:
+        if memory is None:
+            return memory, pool.members
+        context = pool.context
+        due = (context.generation % self.every == 0) & (context.turn == 0) & context.running
+        due &= pool.made >= pool.size
+        return rarely(due, lambda: self._updated(memory, pool), memory), pool.members
+
+    def _updated(self, memory: Axes, pool: Pool) -> Axes:
+        counted = pool.alive if self.best == 1 else pool.merit.ranks() < self.best * pool.size
+        # Measured from a member, so that no digit of a small spread is lost in the sum.
+        offsets = jnp.where(pool.alive[:, None], (pool.x - pool.x[:1]) / _unit(pool), 0)
+        mean = offsets.sum(axis=0, keepdims=True) / pool.size
+        offsets = jnp.where(counted[:, None], offsets - mean, 0)
+        offsets /= jnp.abs(offsets).max()
+        scatter = _product(offsets.T, offsets)
+        scatter /= jnp.trace(scatter)
+        moved = memory.covariance + self.rate * (scatter - memory.covariance)
+        covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)
+        return Axes(covariance, jnp.linalg.eigh(covariance)[1])
+
+
+def _unit(pool: Pool) -> Array:
+    return jnp.where(pool.box.width > 0, pool.box.width, 1)[None]
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
