@@ -104,10 +104,10 @@ def advance(plan: Plan, trial: Trial, done: Array, until: Array) -> tuple[Trial,
 
 def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result:
     """The result so far, after the given last steps. The history is that of the search alone."""
-    state = trial.state
+    state = trial.state.replace(running=trial.status != Status.INVALID)
     for last in finishes:
         state = last.finish(plan.objective, plan.arguments, state, last.evaluations)
-    state = where(trial.status == Status.INVALID, trial.state, state)
+    state = where(trial.status == Status.INVALID, trial.state, state.replace(running=None))
     return Result(
         x=state.x,
         fun=state.fun,

@@ -7,15 +7,17 @@ import jax
 import numpy as np
 
 from jaxde import checks
+from jaxde.algorithms.auto import Auto
 from jaxde.algorithms.base import Algorithm, as_budget
-from jaxde.algorithms.de import DE
 from jaxde.draws import as_key
 from jaxde.objective import Objective, as_objective
 from jaxde.operators.population import Budget
 from jaxde.pytree import Static
+from jaxde.run.estimate import fresh_estimate
 from jaxde.run.finish import Allotted, Finish
 from jaxde.run.history import as_history
 from jaxde.run.loop import Plan, example_outcome, is_endless
+from jaxde.run.polish import as_polish
 from jaxde.run.result import Result
 from jaxde.run.segments import run
 from jaxde.space import Space, as_space
@@ -43,6 +45,7 @@ def minimize(
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     polish: Any = None,
+    estimate: bool = True,
 ) -> Result:
     """Find the point of least cost. It can itself be put under `jit` and `vmap`.
 
@@ -69,6 +72,8 @@ def minimize(
             run (one for each trial: when all are true). It slows a run with a cheap objective.
         polish: A local search from the best point, once its trial has stopped. Its evaluations
             are set aside from `max_evaluations`.
+        estimate: Whether a noisy or dynamic objective gets a last, fresh evaluation. If False, the
+            result is the luckiest draw, as published tables count.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 2)
@@ -76,7 +81,7 @@ def minimize(
     [1.0, 1.0]
     """
     space = as_space(space)
-    algorithm = DE() if algorithm is None else algorithm
+    algorithm = Auto() if algorithm is None else algorithm
     checks.instance("algorithm", algorithm, Algorithm, 'DE("rand/1/bin") or SHADE()')
     checks.instance("args", args, tuple, "(value,), a tuple")
     if stop is not None:
@@ -90,7 +95,9 @@ def minimize(
 
     objective = as_objective(fun)
     budget = _capped(as_budget(max_evaluations, max_generations), algorithm, space, max_seconds)
-    finishes = _allotted(_finishes(polish, objective, space, args), space.dimension, budget)
+    finishes = _allotted(
+        _finishes(polish, estimate, objective, space, args), space.dimension, budget
+    )
     budget = _for_search(budget, sum(last.evaluations for last in finishes), algorithm, space)
     history = as_history(history)
     plan = Plan(
@@ -111,8 +118,13 @@ def minimize(
     return run(plan, finishes, as_key(key), max_seconds, progress, callback)
 
 
-def _finishes(polish: Any, objective: Objective, space: Space, args: tuple) -> list[Finish | None]:
-    return []
+def _finishes(
+    polish: Any, estimate: bool, objective: Objective, space: Space, args: tuple
+) -> list[Finish | None]:
+    return [
+        as_polish(polish, objective, space, args),
+        fresh_estimate(objective) if estimate else None,
+    ]
 
 
 def _allotted(
