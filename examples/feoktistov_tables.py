@@ -4,11 +4,10 @@ Name the tables to print: 6 for Tables 6.1 to 6.3, 8 for Tables 8.1 and 8.2; by 
 docs/books.md has the outcome.
 """
 
-import argparse
 import dataclasses
 from collections.abc import Iterator
 
-from tables import Row, print_summary, print_table
+from tables import Row, print_chosen
 
 from jaxde import DE, operators, problems
 
@@ -36,7 +35,7 @@ UPDATING = {
 ENERGETIC = {
     "sphere": (problems.sphere(3).with_range(-5.12, 5.12), 30, 0.5, 100, 1088.7, 912.4),
     "rosenbrock": (problems.rosenbrock(2).with_range(-2.048, 2.048), 40, 0.75, 100, 1072.9, 915.3),
-    "ellipsoid": (ELLIPSOID, 200, 0.15, 5, 106459.8, 94955.6),
+    "ellipsoid": (ELLIPSOID, 200, 0.15, 20, 106459.8, 94955.6),
 }
 
 
@@ -48,7 +47,7 @@ def book_de(size: int, **parts) -> DE:
 def table_6() -> Iterator[Row]:
     """Tables 6.1 to 6.3: two arrays, sequential and transversal"""
     for name, (problem, size, two_arrays, counts) in UPDATING.items():
-        trials = 40 if two_arrays < 50_000 else 5
+        trials = 100 if two_arrays < 50_000 else 20
         schemes = [("two arrays", operators.Updating(), two_arrays)]
         for steps, count in zip(STEPS, counts, strict=False):
             label = "sequential" if steps == 1 else f"{steps} steps"
@@ -71,15 +70,7 @@ TABLES = {"6": table_6, "8": table_8}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}")
-    parser.add_argument("--quick", action="store_true", help="the first row of Table 8.2 only")
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(TABLES):
-        parser.error(f"tables must be among {list(TABLES)}; got {sorted(unknown)}.")
-    for number in ["8"] if options.quick else options.tables or TABLES:
-        rows = list(TABLES[number]())[: 1 if options.quick else None]
-        print_summary(print_table(TABLES[number].__doc__, rows))
+    print_chosen(__doc__, TABLES)
 
 
 if __name__ == "__main__":

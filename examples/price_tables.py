@@ -4,14 +4,13 @@ Name the tables to print, as in `price_tables.py 2.1 3.8`; by default all. A lab
 book's share of successes, P, where that is below 1. docs/books.md has the outcome.
 """
 
-import argparse
 import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
 from jax.tree_util import Partial
-from tables import Row, print_summary, print_table
+from tables import Row, print_chosen
 
 from jaxde import DE, operators, problems
 
@@ -147,7 +146,7 @@ def by_start(start, table, shares=SHARES) -> Iterator[Row]:
                 size, start=Partial(far, start, share), repair=operators.bounce_back
             )
             label, cap = f"{function.__name__}, h = {share:g}", 2e5 if cell is NEVER else None
-            yield row(label, function(dimension), algorithm, cell, 20, cap)
+            yield row(label, function(dimension), algorithm, cell, 100, cap)
 
 
 def table_2_1() -> Iterator[Row]:
@@ -171,7 +170,7 @@ def table_2_4() -> Iterator[Row]:
     for size, cells in BY_SIZE.items():
         for base, cell in zip(BASES, cells, strict=True):
             algorithm = classic(size, strategy=f"{base}/1/bin")
-            yield row(f"{base}, {size} members", sphere, algorithm, cell, 100, 5e4)
+            yield row(f"{base}, {size} members", sphere, algorithm, cell, 200, 5e4)
 
 
 def table_2_6() -> Iterator[Row]:
@@ -181,7 +180,7 @@ def table_2_6() -> Iterator[Row]:
         for base, (size, cell) in zip(BASES, cells, strict=True):
             mutation = operators.Differential(base, indices=operators.Unrestricted(allowed))
             label = f"{allowed or 'all'}, {base}"
-            yield row(label, sphere, classic(size, mutation=mutation), cell, 100, 5e4)
+            yield row(label, sphere, classic(size, mutation=mutation), cell, 200, 5e4)
 
 
 def table_2_8() -> Iterator[Row]:
@@ -191,7 +190,7 @@ def table_2_8() -> Iterator[Row]:
         ("dither", operators.Dither("normal", 0, 0.9), 109, 33640.1),
         ("jitter", operators.Jitter("normal", 0, 0.9), 13, 6037.11),
     ]:
-        yield row(label, unbounded(problems.sphere(10)), classic(size, F=F, CR=1), cell, 100)
+        yield row(label, unbounded(problems.sphere(10)), classic(size, F=F, CR=1), cell, 200)
 
 
 def table_2_9() -> Iterator[Row]:
@@ -207,7 +206,7 @@ def table_2_9() -> Iterator[Row]:
         ("chebyshev", chebyshev, 1.0, [(36, 43608.8), (34, 35966.8), (22, 70358.4)]),
     ]:
         for (law, F), (size, cell) in zip(laws.items(), cells, strict=True):
-            yield row(f"{name}, {law}", problem, classic(size, F=F, CR=CR), cell, 20)
+            yield row(f"{name}, {law}", problem, classic(size, F=F, CR=CR), cell, 100)
 
 
 def table_3_2() -> Iterator[Row]:
@@ -228,16 +227,19 @@ def table_3_8() -> Iterator[Row]:
     """Table 3.8: rand/1/bin in 30 dimensions"""
     rosenbrock = unbounded(problems.rosenbrock(30))
     yield row("rosenbrock", rosenbrock, classic(60, F=0.8), 115137, 10, cap=2e6)
-    schwefel = dataclasses.replace(problems.schwefel(30), target=-418.982)
+    # The table prints one value to reach for Schwefel's function, and the text another.
+    table, text = (
+        dataclasses.replace(problems.schwefel(30), target=-v) for v in (418.982, 418.973)
+    )
     for name, problem, size, cell in [
         ("ackley", unbounded(problems.ackley(30)), 20, 18741),
         ("griewank", unbounded(problems.griewank(30)), 20, 14446.3),
         ("rastrigin", unbounded(problems.rastrigin(30)), 35, 118936),
-        ("schwefel", schwefel, 45, 20690.7),
+        ("schwefel, to -418.982", table, 45, 20690.7),
+        ("schwefel, to -418.973", text, 45, 20690.7),
     ]:
-        yield row(
-            name, problem, classic(size, F=0.5, CR=0.2, repair=operators.bounce_back), cell, 20
-        )
+        algorithm = classic(size, F=0.5, CR=0.2, repair=operators.bounce_back)
+        yield row(name, problem, algorithm, cell, 100)
 
 
 TABLES = {
@@ -254,16 +256,7 @@ TABLES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}")
-    parser.add_argument("--quick", action="store_true", help="one row only")
-    options = parser.parse_args()
-    if unknown := set(options.tables) - set(TABLES):
-        parser.error(f"tables must be among {list(TABLES)}; got {sorted(unknown)}.")
-    for number in (options.tables or list(TABLES))[: 1 if options.quick else None]:
-        rows = list(TABLES[number]())[: 1 if options.quick else None]
-        measured = print_table(TABLES[number].__doc__, rows)
-        print_summary([one for one in measured if not math.isnan(one.row.published)])
+    print_chosen(__doc__, TABLES)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ Run as a script, it prints two rows of Storn and Price (1997) to show the form.
 import argparse
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -102,6 +102,22 @@ def print_summary(measurements: list[Measurement], tolerance: float = 0.15) -> N
     hits = f"{len(measurements) - len(misses)} of {len(measurements)}"
     rest = f" The rest: {', '.join(misses)}." if misses else ""
     print(f"\n{hits} rows are within {tolerance:.0%} of the published count.{rest}")
+
+
+def print_chosen(description: str, tables: dict[str, Callable[[], Iterable[Row]]]) -> None:
+    """Print the tables named on the command line. Each one's docstring is its title."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
+    parser.add_argument("--quick", action="store_true", help="the cheapest row only")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"tables must be among {list(tables)}; got {sorted(unknown)}.")
+    chosen = [(tables[name].__doc__, list(tables[name]())) for name in options.tables or tables]
+    if options.quick:
+        known = [(title, [row]) for title, rows in chosen for row in rows if row.published > 0]
+        chosen = [min(known, key=lambda pair: pair[1][0].published)]
+    for title, rows in chosen:
+        print_summary([one for one in print_table(title, rows) if one.row.published > 0])
 
 
 def print_header(title: str, columns: tuple[str, ...]) -> None:

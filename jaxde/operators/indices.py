@@ -18,7 +18,7 @@ from jaxde import checks
 from jaxde.draws import Draws
 from jaxde.operators.donors import distinct
 from jaxde.operators.pool import Pool
-from jaxde.pytree import Settings, static, take
+from jaxde.pytree import Settings, put, static, take
 
 Rule = Callable[[Draws, Pool, list[str], dict[str, Array]], list[Array]]
 
@@ -70,11 +70,12 @@ class Unrestricted(Settings):
 
 
 def permuted(draws: Draws, pool: Pool, may_be_target: bool) -> Array:
-    """Each member once, except that a target which drew itself draws again from the others."""
-    rows = pool.of_targets(draws.permutation(len(pool.x), pool.size))
+    """Each member once. In a random ring, where each gets the next, none can get itself."""
+    ring = draws.permutation(len(pool.x), pool.size)
     if may_be_target:
-        return rows
-    return jnp.where(rows == pool.indices, _avoiding(draws, pool, [pool.indices]), rows)
+        return pool.of_targets(ring)
+    following = take(ring, (jnp.arange(len(ring)) + 1) % pool.size)
+    return pool.of_targets(put(ring, ring, following))
 
 
 def offset(draws: Draws, pool: Pool, may_be_target: bool) -> Array:

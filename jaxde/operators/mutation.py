@@ -41,7 +41,7 @@ class Differential(Settings):
     """base + K (best - base) + F (r1 - r2 + r3 - r4 + ...), the second term only if `to_best`.
 
     Attributes:
-        base: "rand"; "permutation" or "offset", which use each member about once a generation;
+        base: "rand"; "permutation" or "offset", which use each member once in an ask;
             "better", a member ahead of the target; "best"; "target"; or a function of the draws
             and the pool that gives a row for each candidate.
         differences: The number of pairs of donors.
@@ -162,7 +162,9 @@ class Directed(Settings):
 
 
 class Either(Settings):
-    """For each candidate, the `first` mutation with some probability, and else the `second`.
+    """For each candidate, the `first` part with some probability, and else the `second`.
+
+    The two are both mutations, both crossovers or both repairs.
 
     Attributes:
         probability: In any form that CR takes.
@@ -181,9 +183,12 @@ class Either(Settings):
     def donors(self) -> int:
         return max(getattr(one, "donors", 1) for one in (self.first, self.second))
 
-    def __call__(self, draws: Draws, pool: Pool) -> Mutants:
-        first, second = (_mutants(one, draws, pool) for one in (self.first, self.second))
+    def __call__(self, draws: Draws, pool: Pool, points: Array | None = None) -> Any:
         chosen = as_columns(sample(self.probability, draws, pool)) > draws.uniform((pool.count, 1))
+        parts = self.first, self.second
+        if points is not None:
+            return jnp.where(chosen, *(part(draws, pool, points) for part in parts))
+        first, second = (_mutants(part, draws, pool) for part in parts)
         return Mutants(*(jnp.where(chosen, a, b) for a, b in zip(first, second, strict=True)))
 
 

@@ -82,7 +82,8 @@ class Given(Settings):
 
     Attributes:
         points: In the structure of the space, with the members on the first axis of each array.
-        rest: The start for the other rows, if there are fewer points than members.
+        rest: The start for the other rows, if there are fewer points than members, and for all
+            rows after a restart.
     """
 
     points: Any
@@ -95,6 +96,8 @@ class Given(Settings):
     def check(self, space: Space) -> None:
         """Refuse points that are known not to be in the space."""
         self._encoded(space)
+        if hasattr(self.rest, "check"):
+            self.rest.check(space)
 
     def __call__(self, draws: Draws, context: Context, rows: int) -> Array:
         given = self._encoded(context.space)
@@ -103,10 +106,9 @@ class Given(Settings):
                 f"points has {len(given)} members, and the population only {rows}. Pass "
                 f"population_size={len(given)}, or fewer points."
             )
-        given = jnp.where(jnp.isfinite(given), given, uniform(draws, context, len(given)))
-        if len(given) == rows:
-            return given
-        return jnp.concatenate([given, self.rest(draws, context, rows - len(given))])
+        x = self.rest(draws, context, rows)
+        kept = jnp.isfinite(given) & (context.restarts == 0)
+        return x.at[: len(given)].set(jnp.where(kept, given, x[: len(given)]))
 
     def _encoded(self, space: Space) -> Array:
         try:
