@@ -153,6 +153,7 @@ class TimeAveraged(Wrapper):
     """
 
     share: Any = 0.3
+    outermost = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

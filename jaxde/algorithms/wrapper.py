@@ -1,6 +1,6 @@
 """The form of an algorithm that works through another."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxde import checks
 from jaxde.algorithms.base import Algorithm, Sizes
@@ -13,9 +13,13 @@ class Wrapper(Algorithm):
     """Passes every question on to the algorithm inside. Its search is a `Nested`."""
 
     algorithm: Algorithm
+    outermost: ClassVar[bool] = False  # whether its answer would be lost inside another
 
     def __post_init__(self) -> None:
         checks.instance("algorithm", self.algorithm, Algorithm, "DE() or SHADE()")
+        if getattr(self.algorithm, "outermost", False):
+            inner, outer = type(self.algorithm).__name__, type(self).__name__
+            raise ValueError(f"{inner} must be outermost. Write {inner}({outer}(...)).")
 
     @property
     def wrapped(self) -> Algorithm:
