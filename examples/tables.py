@@ -82,6 +82,7 @@ def measure(row: Row, key: int = 0) -> Measurement:
             target=row.problem.target,
             max_evaluations=round(6 * row.published) if row.cap is None else row.cap,
             trials=row.trials,
+            estimate=False,  # published counts end at the first lucky draw of a noisy cost
         )
     return Measurement(row, np.asarray(runs.nfev)[np.asarray(runs.success)])
 

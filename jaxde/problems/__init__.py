@@ -8,6 +8,7 @@
 
 from jaxde.problems.cec.suite import cec2006
 from jaxde.problems.design import coil_spring, gear_train, pressure_vessel
+from jaxde.problems.fronts import ParetoProblem, constr, dtlz, two_circles, zdt
 from jaxde.problems.iceo import langerman, michalewicz, odd_square, shekel
 from jaxde.problems.keane import keane_bump
 from jaxde.problems.models import chebyshev, hilbert, lennard_jones
@@ -37,11 +38,14 @@ from jaxde.problems.unimodal import (
 )
 
 __all__ = [
+    "ParetoProblem",
     "Problem",
     "ackley",
     "cec2006",
     "chebyshev",
     "coil_spring",
+    "constr",
+    "dtlz",
     "foxholes",
     "gear_train",
     "griewank",
@@ -69,5 +73,7 @@ __all__ = [
     "sphere",
     "step",
     "storn_price_1997",
+    "two_circles",
     "whitley",
+    "zdt",
 ]
