@@ -14,7 +14,7 @@ from jaxde.draws import Draws
 from jaxde.operators.control import CurrentToPBest, Eigenvector, Ring
 from jaxde.operators.control.bases import BasisControl
 from jaxde.operators.pool import Pool
-from jaxde.operators.population import Context
+from jaxde.operators.population import Context, Members
 from jaxde.operators.resize import Resize
 from jaxde.operators.updating import Updating
 from jaxde.outcome import violation
@@ -24,7 +24,7 @@ _GROWTH = 6  # the members of a large search, for each of a small one
 _SMALL_SHARE = 0.12  # of the budget; a search that starts later is large
 _SMALL_MOST = 5  # searches, however great the budget
 _PASSES = 500  # over the members of a large search, that the budget has to cover
-_EVERY = 6  # generations between the dear steps: new axes, and the test for a restart
+_EVERY = 8  # generations between the dear steps: new axes, and the test for a restart
 
 
 def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
@@ -100,6 +100,9 @@ class _SmallThenLarge(Resize):
 
     def __call__(self, pool: Pool) -> Array:
         return self.first(pool.context, pool.capacity)
+
+    def survivors(self, pool: Pool, size: Array) -> Members:
+        return pool.members  # in a ring no member stays for long, so any may go
 
 
 class _RingIfLarge(Ring):

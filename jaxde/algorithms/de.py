@@ -20,14 +20,14 @@ from jaxde.operators.parameters import as_parameter, sample
 from jaxde.operators.pool import Contest, Pool
 from jaxde.operators.population import Context, Members
 from jaxde.operators.repair import midpoint
-from jaxde.operators.resize import Resize, best_first
+from jaxde.operators.resize import Resize
 from jaxde.operators.selection import OneToOne
 from jaxde.operators.start import uniform
 from jaxde.operators.strategies import parse_strategy
 from jaxde.operators.updating import Updating
 from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, is_constrained, merit, unevaluated
-from jaxde.pytree import rarely, static, where
+from jaxde.pytree import static, where
 from jaxde.space import Space
 
 Part = Callable[..., Any]
@@ -269,9 +269,8 @@ class DE(Algorithm):
     def _resized(self, resize: Resize, context: Context, search: Search) -> Search:
         pool = self._pool(context, search)
         wanted = jnp.asarray(resize(pool), jnp.int32)
-        shrinks = (wanted < search.size) & (search.made >= search.size)
-        members = rarely(shrinks & context.running, lambda: best_first(pool, wanted), pool.members)
-        return search.replace(members=members, size=jnp.where(shrinks, wanted, search.size))
+        size = jnp.where(search.made >= search.size, jnp.minimum(wanted, search.size), search.size)
+        return search.replace(members=resize.survivors(pool, size), size=size)
 
 
 def _matrix(part: str, value: Any, shape: tuple[int, int]) -> Array:

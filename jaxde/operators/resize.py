@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxde.operators.pool import Pool
 from jaxde.operators.population import Context, Members
-from jaxde.pytree import Settings, put, take
+from jaxde.pytree import Settings, put, rarely, take
 
 
 class Resize(Settings):
-    """Says how many members live on after each ask. The worst are the ones that go."""
+    """Says how many members live on after each ask."""
 
     def least(self, rows: int, dimension: int) -> int:
         """The size below which the population never falls."""
@@ -33,11 +33,14 @@ class Resize(Settings):
         """A bound on the generations that so many evaluations last, to size a history."""
         return evaluations // self.least(rows, dimension)
 
+    def survivors(self, pool: Pool, size: Array) -> Members:
+        """The rows, with the `size` members that live on in front: the best, in their order."""
 
-def best_first(pool: Pool, count: Array) -> Members:
-    """The rows, with the best `count` moved to the front. They keep their order."""
-    rows = jnp.arange(len(pool.x), dtype=jnp.int32)
-    kept = pool.merit.ranks() < count
-    kept_so_far = jnp.cumsum(kept, dtype=jnp.int32)
-    places = jnp.where(kept, kept_so_far - 1, count + rows - kept_so_far)
-    return take(pool.members, put(rows, places, rows))
+        def best_first() -> Members:
+            rows = jnp.arange(len(pool.x), dtype=jnp.int32)
+            kept = pool.merit.ranks() < size
+            kept_so_far = jnp.cumsum(kept, dtype=jnp.int32)
+            places = jnp.where(kept, kept_so_far - 1, size + rows - kept_so_far)
+            return take(pool.members, put(rows, places, rows))
+
+        return rarely((size < pool.size) & pool.context.running, best_first, pool.members)

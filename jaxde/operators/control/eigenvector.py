@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +13,9 @@ from jaxde.operators.adaptive import Adaptive
 from jaxde.operators.crossover import binomial_mask
 from jaxde.operators.pool import Pool
 from jaxde.operators.population import Members
-from jaxde.pytree import Record, rarely, static
+from jaxde.pytree import Record, rarely, static, take
+
+_SAMPLE = 15
 
 
 class Axes(Record):
@@ -30,7 +33,7 @@ class Eigenvector(Adaptive):
 
     Attributes:
         share: The probability that a candidate uses the principal axes.
-        best: The share of the members, best first, whose scatter about the mean of all counts.
+        best: About what share of the members, best first, give the scatter about the mean of all.
         rate: How far the covariance moves toward that scatter at each update.
         every: Generations between updates, each of which costs an eigendecomposition.
         most: With more coordinates than this, the crossover is plain binomial.
@@ -76,7 +79,7 @@ class Eigenvector(Adaptive):
         return rarely(due, lambda: self._updated(memory, pool), memory), pool.members
 
     def _updated(self, memory: Axes, pool: Pool) -> Axes:
-        counted = pool.alive if self.best == 1 else pool.merit.ranks() < self.best * pool.size
+        counted = pool.alive if self.best == 1 else pool.alive & _among_best(pool, self.best)
         # Measured from a member, so that no digit of a small spread is lost in the sum.
         offsets = jnp.where(pool.alive[:, None], (pool.x - pool.x[:1]) / _unit(pool), 0)
         mean = offsets.sum(axis=0, keepdims=True) / pool.size
@@ -87,6 +90,13 @@ class Eigenvector(Adaptive):
         moved = memory.covariance + self.rate * (scatter - memory.covariance)
         covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)
         return Axes(covariance, jnp.linalg.eigh(covariance)[1])
+
+
+def _among_best(pool: Pool, share: float) -> Array:
+    """Judged against a sample of the members, since ranking them all costs more than the rest."""
+    sample = take(pool.merit, (jnp.arange(_SAMPLE) * pool.size // _SAMPLE)[:, None])
+    everyone = jax.tree.map(lambda a: a[None], pool.merit)
+    return sample.beats(everyone).sum(axis=0, dtype=jnp.int32) <= int(share * _SAMPLE)
 
 
 def _unit(pool: Pool) -> Array:
