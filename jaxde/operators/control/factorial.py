@@ -1,7 +1,8 @@
-"""Control of F and CR by a running factorial experiment."""
+"""Control of parameters by a running factorial experiment."""
 
 import functools
-from typing import Any
+import itertools
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,21 +16,66 @@ from jaxde.pytree import Record, static
 
 _MOST_REPLICATES = 10
 _GAP = 0.05
-# Whether each of the four groups has the high F, and the high CR.
-_HIGH = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
-_SIGNS = 2 * _HIGH - 1
-_CONTRASTS = np.stack([*_SIGNS, _SIGNS[0] * _SIGNS[1]])
 
 
 class Experiment(Record):
-    """The low and high level of F and of CR, and each group's response in each replicate."""
+    """The low and high level of each parameter, and each group's response in each replicate."""
 
     levels: Array
     responses: Array
     replicates: Array
 
 
-class Factorial(Adaptive):
+class _TwoLevels(Adaptive):
+    """A subclass has a field `alpha`, and a field of levels for each name in `limits`."""
+
+    limits: ClassVar[dict[str, float]]
+
+    def __post_init__(self) -> None:
+        self._set(alpha=checks.number("alpha", vars(self)["alpha"], 1e-12, 1))
+        for name, most in self.limits.items():
+            levels = getattr(self, name)
+            if not isinstance(levels, tuple | list) or len(levels) != 2:
+                raise TypeError(f"{name} must be a (low, high) pair of levels; got {levels!r}.")
+            low, high = (checks.number(name, level, 0, most) for level in levels)
+            if not checks.is_traced(levels) and low >= high:
+                raise ValueError(f"{name} must have its low level below its high; got {levels}.")
+            self._set(**{name: (low, high)})
+
+    def init(self, draws: Draws, pool: Pool) -> Experiment:
+        levels = jnp.array([getattr(self, name) for name in self.limits])
+        return Experiment(levels, jnp.zeros((_MOST_REPLICATES, 2 ** len(levels))), jnp.int32(0))
+
+    def choose(self, memory: Experiment, draws: Draws, pool: Pool) -> dict[str, Array]:
+        groups = memory.responses.shape[1]
+        if pool.count < groups:
+            raise ValueError(
+                f"{type(self).__name__} needs at least {groups} candidates in an ask; got "
+                f"{pool.count}. Use the default updating, and a population_size that is a "
+                f"multiple of {groups}."
+            )
+        group = draws.permutation(pool.count, jnp.minimum(pool.count, pool.size)) % groups
+        high = jnp.asarray(_signs(len(self.limits)) > 0)[:, group]
+        values = jnp.where(high, memory.levels[:, 1:], memory.levels[:, :1])
+        return dict(zip(self.limits, values, strict=True), group=group)
+
+    def learn(self, memory: Experiment, draws: Draws, pool: Pool, contest: Contest) -> Experiment:
+        factors = len(self.limits)
+        latest = _responses(pool, contest, 2**factors)
+        responses = memory.responses.at[memory.replicates].set(latest)
+        replicates = memory.replicates + contest.tried.any()
+        effects = significant_effects(responses, replicates, vars(self)["alpha"])
+        main, pairs = effects[:factors], _pairs(factors)
+        is_open = (effects[factors:] != 0) & (main[pairs[:, 0]] == main[pairs[:, 1]])
+        involved = (pairs[:, :, None] == np.arange(factors)).any(axis=1)
+        at_random = (is_open[:, None] & involved).any(axis=0)
+        ways = jnp.where(at_random, jnp.where(draws.chance(0.5, factors), 1, -1), main)
+        over = (ways != 0).any() | (replicates == _MOST_REPLICATES)
+        levels = moved(memory.levels, ways, jnp.array([*self.limits.values()]))
+        return Experiment(levels, responses, jnp.where(over, 0, replicates))
+
+
+class Factorial(_TwoLevels):
     """Zielinski's design-of-experiments control: a two-level experiment on F and CR.
 
     Each generation splits the candidates at random into four groups, one for each pair of levels,
@@ -42,53 +88,41 @@ class Factorial(Adaptive):
         alpha: The level of significance.
     """
 
+    limits: ClassVar[dict[str, float]] = {"F": 2.0, "CR": 1.0}
+
     F: Any = (0.5, 0.9)
     CR: Any = (0.2, 0.9)
     alpha: float = static(default=0.05)
 
-    def __post_init__(self) -> None:
-        self._set(alpha=checks.number("alpha", self.alpha, 1e-12, 1))
-        for name, most in (("F", 2), ("CR", 1)):
-            levels = getattr(self, name)
-            if not isinstance(levels, tuple | list) or len(levels) != 2:
-                raise TypeError(f"{name} must be a (low, high) pair of levels; got {levels!r}.")
-            low, high = (checks.number(name, level, 0, most) for level in levels)
-            if not checks.is_traced(levels) and low >= high:
-                raise ValueError(f"{name} must have its low level below its high; got {levels}.")
-            self._set(**{name: (low, high)})
 
-    def init(self, draws: Draws, pool: Pool) -> Experiment:
-        return Experiment(
-            jnp.array([self.F, self.CR]), jnp.zeros((_MOST_REPLICATES, 4)), jnp.int32(0)
-        )
+class SwarmFactorial(_TwoLevels):
+    """`Factorial` for `PSO(control=...)`: eight groups, and the gains of the personal bests.
 
-    def choose(self, memory: Experiment, draws: Draws, pool: Pool) -> dict[str, Array]:
-        if pool.count < 4:
-            raise ValueError(
-                f"Factorial needs at least 4 candidates in an ask; got {pool.count}. Use the "
-                "default updating, and a population_size that is a multiple of 4."
-            )
-        group = draws.permutation(pool.count, jnp.minimum(pool.count, pool.size)) % 4
-        return {
-            "F": memory.levels[0, group // 2],
-            "CR": memory.levels[1, group % 2],
-            "group": group,
-        }
+    Attributes:
+        w, c1, c2: The first (low, high) levels, in the inertia form.
+        alpha: The level of significance.
+    """
 
-    def learn(self, memory: Experiment, draws: Draws, pool: Pool, contest: Contest) -> Experiment:
-        responses = memory.responses.at[memory.replicates].set(_responses(pool, contest))
-        replicates = memory.replicates + contest.tried.any()
-        effects = significant_effects(responses, replicates, self.alpha)
-        main = effects[:2]
-        is_open = (effects[2] != 0) & (main[0] == main[1])
-        ways = jnp.where(is_open, jnp.where(draws.chance(0.5, 2), 1, -1), main)
-        over = (ways != 0).any() | (replicates == _MOST_REPLICATES)
-        return Experiment(moved(memory.levels, ways), responses, jnp.where(over, 0, replicates))
+    limits: ClassVar[dict[str, float]] = {"w": 1.0, "c1": 4.0, "c2": 4.0}
+
+    w: Any = (0.4, 0.8)
+    c1: Any = (1.2, 1.9)
+    c2: Any = (0.5, 1.2)
+    alpha: float = static(default=0.05)
 
 
-def _responses(pool: Pool, contest: Contest) -> Array:
+def _signs(factors: int) -> np.ndarray:
+    """A row for each parameter: 1 for the groups that have its high level, and else -1."""
+    return np.array([*itertools.product((-1, 1), repeat=factors)]).T
+
+
+def _pairs(factors: int) -> np.ndarray:
+    return np.array([*itertools.combinations(range(factors), 2)])
+
+
+def _responses(pool: Pool, contest: Contest, groups: int) -> Array:
     """Each group's gain for a member. A gain with no common measure counts as the group's mean."""
-    member = (pool.settings["group"][:, None] == jnp.arange(4)[None]) & contest.tried[:, None]
+    member = (pool.settings["group"][:, None] == jnp.arange(groups)[None]) & contest.tried[:, None]
     measured = contest.improved & jnp.isfinite(contest.gain)
     if contest.merit.violation is not None:
         measured &= (contest.merit.violation > 0) | (pool.of_targets(pool.merit).violation == 0)
@@ -101,31 +135,33 @@ def _responses(pool: Pool, contest: Contest) -> Array:
 
 
 def significant_effects(responses: Array, replicates: Array, alpha: float) -> Array:
-    """The signs of the effects of F, of CR and of their interaction; 0 where not significant."""
+    """The signs of the parameters' effects, then of each pair's; 0 where not significant."""
+    groups = responses.shape[1]
+    signs = _signs(groups.bit_length() - 1)
+    contrasts = np.concatenate([signs, signs[_pairs(len(signs))].prod(axis=1)])
     filled = (jnp.arange(len(responses)) < replicates)[:, None]
     responses = jnp.where(filled, responses, 0)
     responses /= jnp.where(responses.any(), responses.max(), 1)  # so that the squares stay in range
     n = jnp.maximum(replicates, 2).astype(float)
     means = responses.sum(axis=0, keepdims=True) / n
-    error = jnp.sum(jnp.where(filled, responses - means, 0) ** 2) / (4 * (n - 1))
-    effects = jnp.sum(jnp.asarray(_CONTRASTS, float) * means, axis=1) / 2
-    critical = jnp.asarray(_critical_values(alpha))[jnp.maximum(replicates, 2) - 2]
-    found = (replicates >= 2) & (error > 0) & (n * effects**2 > critical * error)
+    error = jnp.sum(jnp.where(filled, responses - means, 0) ** 2) / (groups * (n - 1))
+    effects = jnp.mean(jnp.asarray(contrasts, float) * means, axis=1)
+    critical = jnp.asarray(_critical_values(alpha, groups))[jnp.maximum(replicates, 2) - 2]
+    found = (replicates >= 2) & (error > 0) & (groups * n * effects**2 > critical * error)
     return jnp.where(found, jnp.sign(effects), 0)
 
 
-def moved(levels: Array, ways: Array) -> Array:
+def moved(levels: Array, ways: Array, most: Array) -> Array:
     """The levels after a move up (1) or down (-1) for each parameter. A move also narrows them."""
     steps = jnp.where(ways[:, None] > 0, jnp.array([[0.1, 0.05]]), jnp.array([[-0.05, -0.1]]))
     low, high = (levels + steps).T
-    most = jnp.array([2.0, 1.0])
     low = jnp.clip(low, _GAP, most - _GAP)
     new = jnp.stack([low, jnp.clip(high, low + _GAP, most)], axis=1)
     return jnp.where(ways[:, None] != 0, new, levels)
 
 
 @functools.cache
-def _critical_values(alpha: float) -> Any:
+def _critical_values(alpha: float, groups: int) -> Any:
     from scipy.special import fdtri  # slow to import, and needed nowhere else
 
-    return fdtri(1, 4 * np.arange(1, _MOST_REPLICATES), 1 - alpha)
+    return fdtri(1, groups * np.arange(1, _MOST_REPLICATES), 1 - alpha)
