@@ -1,0 +1,96 @@
+"""Two algorithms that take turns on one population."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.base import Algorithm, Sizes
+from jaxde.algorithms.de import DE
+from jaxde.algorithms.state import Nested, Proposal, Search
+from jaxde.draws import Draws
+from jaxde.operators.population import Context
+from jaxde.outcome import Outcome
+from jaxde.pytree import where
+from jaxde.space import Space
+
+
+class Alternating(Algorithm):
+    """Two methods in turns on one population, each with its own memory.
+
+    With a `PSO`, the other works on its personal bests while the particles wait. `first` makes the
+    first population.
+
+    Attributes:
+        first, second: Each a `DE`, or a recipe such as `SHADE()` or `PSO()`. Their populations
+            must have one fixed size.
+        generations: How many in a row each one has.
+    """
+
+    first: DE
+    second: DE
+    _: dataclasses.KW_ONLY
+    generations: Any = (1, 1)
+
+    def __post_init__(self) -> None:
+        for name in ("first", "second"):
+            checks.instance(name, getattr(self, name), DE, "DE() or PSO(), with wrappers outside")
+            if getattr(self, name).resize is not None:
+                raise ValueError(f"{name} must keep its population size; pass resize=None to it.")
+        if not isinstance(self.generations, tuple | list) or len(self.generations) != 2:
+            raise TypeError(f"generations must be a pair such as (1, 1); got {self.generations!r}.")
+        self._set(generations=tuple(checks.whole("generations", n) for n in self.generations))
+
+    @property
+    def source(self) -> type[Draws]:
+        return self.first.source
+
+    def check(self, space: Space, example: Outcome) -> None:
+        self.first.check(space, example)
+        self.second.check(space, example)
+
+    def sizes(self, dimension: int) -> Sizes:
+        first, second = self.first.sizes(dimension), self.second.sizes(dimension)
+        if first != second:
+            raise ValueError(
+                "first and second must have the same population_size and updating; got "
+                f"{first.stages[0]} members, {first.width} at a time, and {second.stages[0]}, "
+                f"{second.width} at a time."
+            )
+        return first
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Nested:
+        return Nested(
+            *(one.begin(draws, context, example, x0) for one in (self.first, self.second))
+        )
+
+    def propose(self, draws: Draws, context: Context, search: Nested) -> Proposal:
+        first = self.first.propose(draws, context, search.inner)
+        second = self.second.propose(draws, context, _shared(search.memory, search.inner))
+        x = jnp.where(self._is_second(search), second.x, first.x)
+        return Proposal(x, first.live, (first, second))
+
+    def update(
+        self, draws: Draws, context: Context, search: Nested, proposal: Proposal, outcome: Outcome
+    ) -> Nested:
+        (own, other), waiting = proposal.notes, _shared(search.memory, search.inner)
+        first = self.first.update(draws, context, search.inner, own, outcome)
+        second = self.second.update(draws, context, waiting, other, outcome)
+        by_second = Nested(_shared(search.inner, second), second)
+        return where(self._is_second(search), by_second, Nested(first, waiting))
+
+    def is_valid(self) -> Any:
+        return self.first.is_valid() & self.second.is_valid()
+
+    def _is_second(self, search: Nested) -> Array:
+        generation = search.made // search.size - 1
+        own, other = self.generations
+        return (generation >= 0) & (generation % (own + other) >= own)
+
+
+def _shared(search: Search, latest: Search) -> Search:
+    """One method's search, with the population as the other left it."""
+    members = search.members.replace(x=latest.members.x, outcome=latest.members.outcome)
+    return search.replace(members=members, made=latest.made, report=latest.report)

@@ -1,0 +1,92 @@
+"""Hybrids that move members toward the ends of the range, to regain diversity."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.draws import Draws
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.population import Members
+from jaxde.operators.repair import midpoint
+from jaxde.pytree import take, where
+
+
+class Respawn(Adaptive):
+    """Scatter all members but the best once they have gathered round it. For `DE(repair=...)`.
+
+    This is the migration of Chiou and Wang (1998). Each coordinate moves from the best member's a
+    uniform share of the way to one end of its range, the farther end more often. The new members
+    take the place of a generation's candidates, and enter whatever their cost.
+
+    Attributes:
+        share: It happens when less than this share of the other members' coordinates are apart.
+        apart: The distance from the best member's that counts as apart, in widths of the range.
+            DE alone gets no more precise than this.
+        bounds: The repair in all other generations.
+    """
+
+    share: Any = 0.1
+    apart: Any = 1e-6
+    _: dataclasses.KW_ONLY
+    bounds: Callable[..., Array] = midpoint
+
+    def __post_init__(self) -> None:
+        checks.function("bounds", self.bounds, "operators.midpoint")
+        self._set(
+            share=checks.number("share", self.share, 0, 1),
+            apart=checks.number("apart", self.apart, 0, 1),
+        )
+
+    def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
+        best, low, high = pool.best, pool.box.start_low[None], pool.box.start_high[None]
+        downward = draws.uniform(pool.shape, low, high) < best
+        spawned = draws.uniform(pool.shape, best, jnp.where(downward, low, high))
+        return where(self._leaving(pool), spawned, self.bounds(draws, pool, candidates))
+
+    def learn(self, memory: None, draws: Draws, pool: Pool, contest: Contest) -> Any:
+        # Only `revise` can overrule the selection, and it does not see the candidates.
+        leaving = self._leaving(pool) & contest.tried
+        return leaving.any(), where(leaving, contest.candidates, pool.members)
+
+    def revise(self, memory: Any, draws: Draws, pool: Pool) -> tuple[None, Members]:
+        due, scattered = memory
+        return None, where(due, scattered, pool.members)
+
+    def _leaving(self, pool: Pool) -> Array:
+        if pool.window is not None:
+            raise ValueError(
+                "Respawn needs a candidate for every member at once. Leave updating at its "
+                "default, or use Restarts."
+            )
+        others = pool.alive & (pool.indices != pool.merit.best())
+        width = pool.box.width[None]
+        apart = jnp.abs(pool.x - pool.best) > self.apart * width
+        return others & (jnp.mean(apart, where=others[:, None] & (width > 0)) < self.share)
+
+
+def rank_based(draws: Draws, pool: Pool) -> Array:
+    """The rank-based crossover and mutation of Sarimveis and Nikolakopoulos (2005), in turns.
+
+    In odd generations a member moves a uniform share of the way to the next better one; the best,
+    to the second. In even ones each coordinate moves toward a random end of its range, by up to
+    exp(-2 progress) of the way, with a probability from 1/size for the best member to 1 for the
+    worst; one always does. It is a mutation that uses no F, and is meant for "rand/1/none".
+    """
+    ranks, targets = pool.of_targets(pool.merit.ranks()), pool.targets
+    partners = pool.at(take(pool.merit.order(), jnp.abs(ranks - 1)))
+    crossed = targets + draws.uniform((pool.count, 1)) * (partners - targets)
+
+    dimension = pool.shape[1]
+    moves = jnp.arange(dimension)[None] == draws.integers(dimension, (pool.count, 1))
+    moves |= draws.chance((ranks[:, None] + 1) / pool.size, pool.shape)
+    ends = jnp.where(
+        draws.chance(0.5, pool.shape), pool.box.start_low[None], pool.box.start_high[None]
+    )
+    shares = draws.uniform(pool.shape) * jnp.exp(-2 * pool.context.progress)
+    mutated = jnp.where(moves, targets + shares * (ends - targets), targets)
+    return jnp.where(pool.context.generation % 2 == 1, crossed, mutated)
