@@ -212,7 +212,7 @@ class DE(Algorithm):
     def _adaptive(self, outcome: Outcome) -> list[Adaptive]:
         rule = self.constraints if is_constrained(outcome) else None
         slots = rule, self.mutation, self.crossover, self.control, self.repair, self.selection
-        return adaptive_parts(slots)
+        return adaptive_parts((*slots, self.resize))
 
     def _pool(self, context: Context, search: Search) -> Pool:
         members = search.members
