@@ -1,0 +1,154 @@
+"""Measures of one front, for `jaxde.stats` and the stopping rules. They take NumPy or JAX arrays.
+
+`costs` has a point in each row, and `mask` says which rows count. `front` is the true front.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def distances(costs: Any, mask: Any, others: Any, present: Any = None) -> Any:
+    """From each point to the nearest of the others; 0 outside the mask."""
+    xp = _namespace(costs, mask, others)
+    others = others if present is None else _blanked(others, present)
+    squares = sum(step**2 for step in _steps(_blanked(costs, mask), others))
+    squares = squares if present is None else xp.where(present[None], squares, xp.inf)
+    return xp.where(mask, xp.sqrt(squares.min(axis=1, initial=xp.inf)), 0)
+
+
+def gd(costs: Any, mask: Any, front: Any, present: Any = None) -> Any:
+    return _mean(distances(costs, mask, front, present), mask, math.inf)
+
+
+def igd(costs: Any, mask: Any, front: Any) -> Any:
+    return gd(front, np.ones(len(front), bool), costs, mask)
+
+
+def maximum_error(costs: Any, mask: Any, front: Any) -> Any:
+    greatest = distances(costs, mask, front).max(initial=0)
+    return _namespace(greatest).where(mask.any(), greatest, math.inf)
+
+
+def error_ratio(costs: Any, mask: Any, front: Any, within: Any) -> Any:
+    return _mean((distances(costs, mask, front) > within).astype(costs.dtype), mask, 1)
+
+
+def coverage(costs: Any, mask: Any, others: Any, present: Any) -> Any:
+    """The share of the others that some point dominates or equals."""
+    covers = mask[:, None]
+    for own, other in zip(costs.T, others.T, strict=True):
+        covers = covers & (own[:, None] <= other[None])
+    return _mean(covers.any(axis=0).astype(costs.dtype), present, 1)
+
+
+def spacing(costs: Any, mask: Any) -> Any:
+    gaps = _gaps(costs, mask)
+    return _mean((gaps - _mean(gaps, mask, 0)) ** 2, mask, 0) ** 0.5
+
+
+def spread(costs: Any, mask: Any, front: Any) -> Any:
+    xp = _namespace(costs, mask, front)
+    gaps = _gaps(costs, mask)
+    unevenness = xp.where(mask, abs(gaps - _mean(gaps, mask, 0)), 0).sum()
+    if len(costs) == 0:
+        return xp.inf
+    ends = _blanked(costs, mask)[xp.where(mask[:, None], costs, xp.inf).argmin(axis=0)]
+    short = abs(ends - front[front.argmin(axis=0)]).sum()
+    return xp.where(mask.any(), _ratio(short + unevenness, short + gaps.sum(), 0), xp.inf)
+
+
+def maximum_spread(costs: Any, mask: Any, front: Any) -> Any:
+    xp = _namespace(costs, mask, front)
+    high = xp.where(mask[:, None], costs, -xp.inf).max(axis=0, initial=-xp.inf)
+    low = xp.where(mask[:, None], costs, xp.inf).min(axis=0, initial=xp.inf)
+    shares = _ratio(xp.maximum(high - low, 0), front.max(axis=0) - front.min(axis=0), 1)
+    return xp.where(mask.any(), (shares**2).mean() ** 0.5, 0)
+
+
+def hypervolume(costs: Any, mask: Any, reference: Any) -> Any:
+    xp = _namespace(costs, mask, reference)
+    costs = xp.where(mask[:, None], xp.minimum(costs, reference[None]), reference[None])
+    if costs.shape[1] == 2:
+        costs = costs[xp.argsort(costs[:, 0])]
+        widths = xp.diff(costs[:, 0], append=reference[:1])
+        return (widths * (reference[1] - xp.minimum.accumulate(costs[:, 1]))).sum()
+    try:
+        import moocore
+    except ImportError as error:
+        raise ImportError(
+            "the hypervolume of more than two objectives needs moocore: pip install moocore."
+        ) from error
+
+    def exact(costs: Any, reference: Any) -> Any:
+        points, corner = np.array(costs, float), np.array(reference, float)
+        points = points[(points < corner).all(axis=1)]
+        return np.asarray(moocore.hypervolume(points, ref=corner) if len(points) else 0, costs.dtype)
+
+    if xp is np:
+        return exact(costs, reference)
+    shape = jax.ShapeDtypeStruct((), costs.dtype)
+    return jax.pure_callback(exact, shape, costs, reference, vmap_method="sequential")
+
+
+def _gaps(costs: Any, mask: Any) -> Any:
+    """From each point to its nearest neighbour, summed over the objectives; 0 if it has none."""
+    xp, costs = _namespace(costs, mask), _blanked(costs, mask)
+    lengths = sum(abs(step) for step in _steps(costs, costs))
+    others = mask[None] & ~xp.eye(len(costs), dtype=bool)
+    nearest = xp.where(others, lengths, xp.inf).min(axis=1, initial=xp.inf)
+    return xp.where(mask & (mask.sum() > 1), nearest, 0)
+
+
+def _steps(costs: Any, others: Any) -> Any:
+    return (a[:, None] - b[None] for a, b in zip(costs.T, others.T, strict=True))
+
+
+def _blanked(costs: Any, mask: Any) -> Any:
+    return _namespace(costs, mask).where(mask[:, None], costs, 0)
+
+
+def _mean(values: Any, mask: Any, if_empty: float) -> Any:
+    total = _namespace(values, mask).where(mask, values, 0).sum()
+    return _ratio(total, mask.sum().astype(values.dtype), if_empty)
+
+
+def _ratio(above: Any, below: Any, if_zero: float) -> Any:
+    xp = _namespace(above, below)
+    return xp.where(below > 0, above / xp.where(below > 0, below, 1), if_zero)
+
+
+def _namespace(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def as_front(name: str, value: Any) -> Any:
+    """A matrix of finite costs. A traced one has only its shape checked."""
+    front = value if isinstance(value, jax.core.Tracer) else as_numbers(name, value)
+    if front.ndim != 2 or len(front) < 1 or front.shape[1] < 2:
+        raise ValueError(
+            f"{name} must have a row of two or more costs for each of its points; got shape "
+            f"{front.shape}."
+        )
+    if isinstance(front, np.ndarray) and not np.isfinite(front).all():
+        raise ValueError(f"{name} must be finite; got NaN or infinity. Leave those rows out.")
+    return front
+
+
+def as_numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        hint = " Call it first." if callable(value) else ""
+        raise TypeError(f"{name} must be an array of costs; got {value!r}.{hint}") from error
+
+
+def check_objectives(name: str, given: Any, costs: Any) -> None:
+    if given.shape[-1] != costs.shape[-1]:
+        raise ValueError(
+            f"{name} has {given.shape[-1]} objectives, but the points have {costs.shape[-1]}. "
+            "Give a column for each."
+        )

@@ -1,0 +1,162 @@
+"""Problems with several objectives, and their true fronts."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.outcome import Outcome
+from jaxde.problems.common import check_whole
+from jaxde.space import Real
+
+_ZDT6_LEAST = 0.2807753188  # of its first objective
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParetoProblem:
+    """Objectives, where to search, and the answer.
+
+    Attributes:
+        name: A label for tables.
+        fun: The objectives of one point, as a vector or an `Outcome` of one.
+        space: The variables, as `pareto` takes them.
+        sample: A function that gives about so many points of the true front.
+    """
+
+    name: str
+    fun: Callable[..., Any]
+    space: Any
+    sample: Callable[[int], np.ndarray]
+
+    def front(self, points: int = 1000) -> np.ndarray:
+        """The costs of about so many points of the true front, one to a row."""
+        check_whole("points", points, least=2)
+        return self.sample(points)
+
+
+def zdt(number: int, dimension: int | None = None) -> ParetoProblem:
+    """ZDT1 to ZDT4 or ZDT6 (Zitzler, Deb and Thiele 2000): two objectives, nearly separable.
+
+    The front of 1 is convex, that of 2 concave and that of 3 in five pieces; 4 has many local
+    fronts, and 6 maps few points near its front. The dimension is 30, or 10 for the last two.
+    """
+    check_whole("number", number, 1, 6)
+    if number == 5:
+        raise ValueError("number must be 1, 2, 3, 4 or 6; got 5, which is a problem on bits.")
+    dimension = (30 if number < 4 else 10) if dimension is None else dimension
+    check_whole("dimension", dimension, least=2)
+    low, high = np.zeros(dimension), np.ones(dimension)
+    if number == 4:
+        low[1:], high[1:] = -5, 5
+    sample = functools.partial(_zdt_front, number)
+    return ParetoProblem(f"ZDT{number}", _bound(_zdt, number), Real(low, high), sample)
+
+
+def dtlz(number: int, objectives: int = 3, dimension: int | None = None) -> ParetoProblem:
+    """DTLZ1 or DTLZ2 (Deb, Thiele, Laumanns and Zitzler 2002), for any number of objectives.
+
+    The front of 1 is the plane where they sum to 0.5, behind many local fronts; that of 2 is on
+    the unit sphere. The dimension exceeds the number of objectives by 4 and by 9.
+    """
+    check_whole("number", number, 1, 2)
+    check_whole("objectives", objectives, least=2)
+    dimension = objectives + (4 if number == 1 else 9) if dimension is None else dimension
+    check_whole("dimension", dimension, least=objectives)
+    fun, space = _bound(_dtlz, number, objectives), Real(0.0, 1.0, shape=int(dimension))
+    sample = functools.partial(_dtlz_front, number, objectives)
+    return ParetoProblem(f"DTLZ{number}", fun, space, sample)
+
+
+def constr() -> ParetoProblem:
+    """CONSTR (Deb et al. 2002): two variables, and half of the front lies on a constraint."""
+    return ParetoProblem("CONSTR", _constr, Real([0.1, 0.0], [1.0, 5.0]), _constr_front)
+
+
+def two_circles() -> ParetoProblem:
+    """The distances to circles of radius 6 and 8 (Price et al. 2005, 4.6), here in [-10, 10]^2.
+
+    The whole ring between them is optimal, and maps to the line on which the costs sum to 2.
+    """
+    return ParetoProblem("two circles", _two_circles, Real(-10.0, 10.0, shape=2), _circles_front)
+
+
+@functools.cache
+def _bound(fun: Callable[..., Any], *numbers: int) -> Callable[..., Any]:
+    """The same function for the same numbers, so that it is compiled once."""
+    return functools.partial(fun, *numbers)
+
+
+def _zdt(number: int, x: Array) -> Array:
+    first, rest = x[0], x[1:]
+    if number == 4:
+        g = 1 + jnp.sum(rest**2 + 20 * jnp.sin(2 * jnp.pi * rest) ** 2)
+    elif number == 6:
+        first = 1 - jnp.exp(-4 * first) * jnp.sin(6 * jnp.pi * first) ** 6
+        g = 1 + 9 * rest.mean() ** 0.25
+    else:
+        g = 1 + 9 * rest.mean()
+    return jnp.stack([first, _zdt_second(jnp, number, first, g)])
+
+
+def _zdt_second(xp: Any, number: int, first: Any, g: Any) -> Any:
+    second = g - (first**2 / g if number in (2, 6) else xp.sqrt(first * g))
+    return second - first * xp.sin(10 * xp.pi * first) if number == 3 else second
+
+
+def _zdt_front(number: int, points: int) -> np.ndarray:
+    first = np.linspace(_ZDT6_LEAST if number == 6 else 0, 1, points)
+    if number == 3:
+        first = np.linspace(0, 1, max(100 * points, 100_000))
+        second = _zdt_second(np, number, first, 1)
+        first = first[second == np.minimum.accumulate(second)]
+        first = first[np.linspace(0, len(first) - 1, points).round().astype(int)]
+    return np.stack([first, _zdt_second(np, number, first, 1)], axis=1)
+
+
+def _dtlz(number: int, objectives: int, x: Array) -> Array:
+    place, off = x[: objectives - 1], x[objectives - 1 :] - 0.5
+    if number == 1:
+        scale = (1 + 100 * jnp.sum(off**2 + 2 * jnp.sin(10 * jnp.pi * off) ** 2)) / 2
+        along, across = place, 1 - place
+    else:
+        scale = 1 + jnp.sum(off**2)
+        # As a sine, the cosine is exactly 0 at the bound, and never below.
+        along, across = jnp.sin((1 - place) * jnp.pi / 2), jnp.sin(place * jnp.pi / 2)
+    one = jnp.ones(1, along.dtype)
+    costs = jnp.concatenate([one, jnp.cumprod(along)]) * jnp.concatenate([across, one])
+    return scale * costs[::-1]
+
+
+def _dtlz_front(number: int, objectives: int, points: int) -> np.ndarray:
+    """From the finest regular grid on the simplex that has no more points (Das and Dennis 1998)."""
+    steps = 1
+    while math.comb(steps + objectives, objectives - 1) <= points:
+        steps += 1
+    cuts = np.array([*itertools.combinations_with_replacement(range(steps + 1), objectives - 1)])
+    grid = np.diff(cuts, axis=1, prepend=0, append=steps) / steps
+    return grid / 2 if number == 1 else grid / np.linalg.norm(grid, axis=1, keepdims=True)
+
+
+def _constr(x: Array) -> Outcome:
+    limits = jnp.stack([6 - 9 * x[0] - x[1], 1 - 9 * x[0] + x[1]])
+    return Outcome(jnp.stack([x[0], (1 + x[1]) / x[0]]), limits)
+
+
+def _constr_front(points: int) -> np.ndarray:
+    first = np.linspace(7 / 18, 1, points)
+    return np.stack([first, np.maximum(7 - 9 * first, 1) / first], axis=1)
+
+
+def _two_circles(x: Array) -> Array:
+    radius = jnp.linalg.norm(x)
+    return jnp.abs(jnp.stack([radius - 6, radius - 8]))
+
+
+def _circles_front(points: int) -> np.ndarray:
+    return np.linspace([0.0, 2.0], [2.0, 0.0], points)
