@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,8 +20,8 @@ from jaxde.run.minimize import minimize
 from jaxde.run.result import Result, Status
 from jaxde.space import as_space
 
-# A CPU gains little from more coordinates at once, and a small group waits less for its slowest.
-_GROUP_COORDINATES = 8192
+# One core gains little from more coordinates at once, and a small group waits less for its slowest.
+_GROUP_COORDINATES = 1024
 _ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh"
 
 
@@ -113,11 +115,9 @@ def sweep(
 
     count = math.prod(shape)
     size = _group_size(example.sizes(space.dimension).width * space.dimension, trials, count)
-    run_group, groups = jax.jit(jax.vmap(run)), []
-    for first in range(0, count, size):
-        numbers = np.minimum(np.arange(first, first + size), count - 1)
-        setting = {name: a.flat[numbers] for name, a in settings.items()}
-        groups.append(jax.device_get(run_group(numbers, setting)))
+    numbers = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    batches = [(one, {name: a.flat[one] for name, a in settings.items()}) for one in numbers]
+    groups = _map_over_cores(jax.vmap(run), batches)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
@@ -183,3 +183,15 @@ def _group_size(coordinates: int, trials: int, count: int) -> int:
         return count
     size = max(1, _GROUP_COORDINATES // coordinates)
     return min(size - size % trials or size, count)
+
+
+def _map_over_cores(function: Callable[..., Any], batches: list[tuple]) -> list[Any]:
+    """Compile once, and give each core the next batch as soon as it is free."""
+    # JAX's settings belong to this thread, so the types are fixed here.
+    batches = jax.device_put(batches)
+    traced = jax.jit(function).trace(*batches[0])
+    program = traced.lower().compile()
+    if traced.jaxpr.effects:  # the objective calls Python, which need not be safe in threads
+        return [jax.device_get(program(*batch)) for batch in batches]
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        return list(threads.map(lambda batch: jax.device_get(program(*batch)), batches))

@@ -92,3 +92,15 @@ def test_scattered_trials_fill_their_cells_with_one_compilation(monkeypatch):
 def test_bad_input(grid, options, error, words):
     with pytest.raises(error, match=words):
         stats.sweep(sphere, SPACE, grid, **options)
+
+
+def test_float64_reaches_the_threads_and_groups_change_no_draws(x64, monkeypatch):
+    def run(coordinates, trials):
+        monkeypatch.setattr(sweeps, "_GROUP_COORDINATES", coordinates)
+        grid = {"F": [0.1, 0.7]}
+        return stats.sweep(sphere, SPACE, grid, trials=trials, scatter=True, max_generations=3)
+
+    alone, together = run(1, trials=2), run(10**6, trials=3)
+    assert alone.fun.dtype == np.float64
+    np.testing.assert_array_equal(alone.state.search.report.F, alone.settings["F"])
+    np.testing.assert_allclose(alone.x, together.x[:, :2], rtol=1e-9)

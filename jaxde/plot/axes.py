@@ -1,0 +1,42 @@
+"""What all the plots share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxde.stats.tables import printable
+
+try:
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError('jaxde.plot needs matplotlib: pip install "jaxde[plot]"') from error
+
+
+def axes(ax: Axes | None, **options: Any) -> Any:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot  # whoever brings a Figure of their own needs no backend
+
+        return pyplot.figure(layout="constrained").add_subplot(**options)
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    return ax
+
+
+def named(runs: Any) -> list[tuple[str | None, Any]]:
+    """Labels and results, from one result or a dict of them."""
+    if not isinstance(runs, Mapping) or "nfev" in runs:  # SciPy's result is a dict too
+        return [(None, runs)]
+    if not runs:
+        raise ValueError("runs is empty; pass a result, or a dict of them by name.")
+    return [(plain(name), one) for name, one in runs.items()]
+
+
+def plain(name: Any) -> str:
+    """A label that matplotlib shows as it is: not as a formula, nor hidden for its underscore."""
+    text = printable(str(name)).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def add_legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)

@@ -1,0 +1,113 @@
+"""Curves against the number of evaluations."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import EngFormatter
+from numpy.typing import ArrayLike
+
+from jaxde import checks, stats
+from jaxde.plot.axes import Axes, add_legend, axes, named
+from jaxde.stats.trials import best_feasible, column, recorded, several
+
+_POINTS = 500
+
+
+def convergence(
+    runs: Any, *, optimum: float | None = None, band: float = 0.5, ax: Axes | None = None
+) -> Axes:
+    """The best feasible cost so far: the median over the trials, in a band of quantiles.
+
+    Args:
+        runs: A result with `history`, a list of them to pool, or a dict of either by name.
+        optimum: Is taken off the costs. The scale is logarithmic unless a cost is negative.
+        band: The share of the trials that the band holds; 1 for all.
+        ax: By default those of a new figure.
+    """
+    band = checks.number("band", band, 0, 1)
+    level = None if optimum is None else checks.number("optimum", optimum)
+    curves = [(label, *_aligned(one, best_feasible)) for label, one in named(runs)]
+    ax = axes(ax)
+    for label, evaluations, costs in curves:
+        if level is not None:
+            costs = np.maximum(costs - level, 0)  # rounding can put a cost below the optimum
+        _draw_band(ax, evaluations, costs, band, label)
+    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
+    logarithmic = (drawn > 0).any() and not ax.dataLim.y0 < 0
+    ax.set_yscale("log" if logarithmic else "linear")
+    ax.set(xlabel="evaluations", ylabel="best cost" if level is None else "best cost - optimum")
+    add_legend(ax)
+    return ax
+
+
+def adaptation(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes:
+    """The mean F and CR of each generation: the median over the trials still running, in a band.
+
+    The arguments are those of `convergence`.
+    """
+    band = checks.number("band", band, 0, 1)
+    curves = []
+    for label, one in named(runs):
+        ends = column(one, "nfev").reshape(-1, 1)
+        for name in "F", "CR":
+            evaluations, values = _aligned(one, lambda result, name=name: recorded(result, name))
+            values = np.where(evaluations <= ends, values, np.nan)
+            curves.append((name if label is None else f"{label}: {name}", evaluations, values))
+    ax = axes(ax)
+    for label, evaluations, values in curves:
+        _draw_band(ax, evaluations, values, band, label)
+    ax.set(xlabel="evaluations", ylabel="mean over the members")
+    add_legend(ax)
+    return ax
+
+
+def runtime_distribution(
+    runs: Any, targets: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The share of the trials, or of the pairs of trial and target, solved within each budget.
+
+    Args:
+        runs: A result, a list of them to pool, or a dict of either by name.
+        targets: Costs to reach, which need `history`. By default the run's own target.
+        ax: By default those of a new figure.
+    """
+    curves = [(label, *stats.runtime_distribution(one, targets)) for label, one in named(runs)]
+    spent = [column(result, "nfev") for _, one in named(runs) for result in several(one)]
+    first = min(a.min() for a in [*spent, *(curve[1] for curve in curves)] if a.size) / 1.2
+    last = max(a.max() for a in spent) * 1.2
+    ax = axes(ax)
+    for label, evaluations, share in curves:
+        shares = [0, *share, share.max(initial=0)]
+        ax.step([first, *evaluations, last], shares, where="post", label=label)
+    what = "trials at the target" if targets is None else "targets reached"
+    ax.set(xscale="log", xlabel="evaluations", ylabel=f"share of {what}", ylim=(-0.02, 1.02))
+    add_legend(ax)
+    return ax
+
+
+def _aligned(runs: Any, read: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluation counts, and each trial's latest value at each, or NaN before its first."""
+    counts, values = [], []
+    for result in several(runs):
+        nfev = recorded(result, "nfev")
+        counts += list(nfev.reshape(-1, nfev.shape[-1]))
+        values += list(read(result).reshape(-1, nfev.shape[-1]))
+    grid = np.unique(np.concatenate(counts))
+    grid = grid[np.linspace(0, len(grid) - 1, min(len(grid), _POINTS)).round().astype(int)]
+    rows = [
+        np.where(grid < own[0], np.nan, value[np.searchsorted(own, grid, side="right") - 1])
+        for own, value in zip(counts, values, strict=True)
+    ]
+    return grid, np.array(rows)
+
+
+def _draw_band(ax: Axes, x: np.ndarray, rows: np.ndarray, band: float, label: str | None) -> None:
+    # Without interpolation, an infinite cost spoils only the quantiles that it is.
+    shares = [0.5 - band / 2, 0.5, 0.5 + band / 2]
+    quantiles = np.nanquantile(rows, shares, axis=0, method="inverted_cdf")
+    low, median, high = np.where(np.isfinite(quantiles), quantiles, np.nan)
+    (line,) = ax.plot(x, median, label=label, marker="o" if len(x) == 1 else None)
+    if len(rows) > 1:
+        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    if ax.get_xscale() == "linear":
+        ax.xaxis.set_major_formatter(EngFormatter(sep=""))

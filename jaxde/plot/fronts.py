@@ -1,0 +1,64 @@
+"""Pareto fronts."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from numpy.typing import ArrayLike
+
+from jaxde.plot.axes import Axes, add_legend, axes, named
+
+
+def front(runs: Any, *, reference: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """The costs of the points on a front.
+
+    Two objectives are drawn in a plane and three in space. More, or three on flat axes, are drawn
+    as a line for each point, across the objectives.
+
+    Args:
+        runs: What `pareto` returns, an array with a row of costs for each point, or a dict of
+            either by name. The fronts of several trials are drawn over each other.
+        reference: The costs of the true front, to draw in grey behind.
+        ax: By default those of a new figure.
+    """
+    fronts = [(label, _costs(one), False) for label, one in named(runs)]
+    if reference is not None:
+        fronts.insert(0, ("reference", _costs(reference), True))
+    counts = sorted({costs.shape[1] for _, costs, _ in fronts})
+    if len(counts) > 1:
+        raise ValueError(f"all fronts must have the same number of objectives; got {counts}.")
+    count = counts[0]
+    canvas = axes(ax, projection="3d" if count == 3 else None)
+    as_dots = count == (3 if canvas.name == "3d" else 2)
+    if canvas.name == "3d" and not as_dots:
+        raise ValueError(f"ax is three-dimensional, and there are {count} objectives.")
+
+    for place, (label, costs, behind) in enumerate(fronts, start=-(reference is not None)):
+        if as_dots:
+            style = {"color": "0.7", "ms": 2} if behind else {"ms": 4, "alpha": 0.85}
+            canvas.plot(*costs.T, "o", markeredgewidth=0, label=label, **style)
+        else:
+            lines = [np.column_stack([np.arange(count), row]) for row in costs]
+            colour = "0.8" if behind else f"C{place}"
+            canvas.add_collection(LineCollection(lines, color=colour, alpha=0.4, label=label))
+    if as_dots:
+        canvas.set(**{f"{side}label": f"cost {k}" for k, side in enumerate("xyz"[:count])})
+    else:
+        canvas.autoscale_view()
+        canvas.set(xticks=range(count), xlabel="objective", ylabel="cost")
+    if canvas.name == "3d":
+        canvas.view_init(25, 45)  # from the side that a front faces
+    add_legend(canvas)
+    return canvas
+
+
+def _costs(run: Any) -> np.ndarray:
+    is_result = hasattr(run, "fun")
+    if is_result and not hasattr(run, "mask"):
+        raise TypeError("runs must come from jaxde.pareto; this result has a single cost.")
+    costs = np.asarray(run.fun)[np.asarray(run.mask)] if is_result else np.asarray(run, float)
+    if costs.ndim != 2 or costs.shape[1] < 2:
+        raise ValueError(
+            f"a front must have a row of two or more costs for each point; got shape {costs.shape}."
+        )
+    return costs

@@ -1,0 +1,163 @@
+"""A population on the contour map of a problem with two coordinates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.colors import BoundaryNorm
+
+from jaxde import checks
+from jaxde.algorithms.state import State
+from jaxde.objective import as_objective
+from jaxde.outcome import violation
+from jaxde.plot.axes import Axes, axes, plain
+from jaxde.run.result import Result
+from jaxde.space import Space, as_space
+
+_LEVELS = 14
+_CLOUD_MEMBERS = 200  # the cloud has the square of this many dots
+
+
+def population(
+    fun: Callable[..., Any],
+    space: Any,
+    members: Any,
+    *,
+    differences: bool = False,
+    args: tuple = (),
+    resolution: int = 128,
+    ax: Axes | None = None,
+) -> Axes:
+    """Members on a map of the cost, which is darker where lower and hatched where infeasible.
+
+    Args:
+        fun, space, args: As for `minimize`. The space must have two coordinates.
+        members: A result or a state of one trial, or points in the structure of the space.
+        differences: Whether to add the difference of every two members, drawn from their mean.
+            The cloud shows the steps that mutation can take, at F = 1.
+        resolution: The map evaluates `fun` at the square of this many points.
+        ax: By default those of a new figure.
+    """
+    space = _plane(space)
+    points = members.population if isinstance(members, Result | State) else members
+    xy = _as_pairs(space, points, 1, "members must be one population, of one trial")
+    ax = _draw_map(fun, space, args, resolution, ax)
+    _draw_members(ax, differences)(xy)
+    return ax
+
+
+def animation(
+    fun: Callable[..., Any],
+    space: Any,
+    populations: Any,
+    *,
+    differences: bool = False,
+    args: tuple = (),
+    resolution: int = 128,
+    ax: Axes | None = None,
+) -> FuncAnimation:
+    """`population` with a frame for each recorded generation, to `save` or show `to_jshtml`.
+
+    `populations` is the result of one trial with `history=lambda state: state.population`, or
+    points with the frames on the first axis and the members on the second.
+    """
+    space = _plane(space)
+    points = populations.history if isinstance(populations, Result) else populations
+    wanted = "populations must be one trial's history=lambda state: state.population"
+    frames = _as_pairs(space, points, 2, wanted)
+    # A history repeats the last state to the end of the budget.
+    moves = np.flatnonzero((frames != frames[-1]).any(axis=(1, 2)))
+    frames = frames[: moves.max(initial=-1) + 2]
+    canvas = _draw_map(fun, space, args, resolution, ax)
+    show = _draw_members(canvas, differences)
+    return FuncAnimation(canvas.figure, show, frames, interval=150)
+
+
+def _plane(space: Any) -> Space:
+    space = as_space(space)
+    if space.dimension != 2 or sum(int(np.prod(v.value_shape)) for v in space.variables) != 2:
+        raise ValueError(
+            f"space must have two coordinates, of one number each; got {space.dimension}. For a "
+            "slice, write a function of two variables that holds the others fixed."
+        )
+    return space
+
+
+def _as_pairs(space: Space, points: Any, leading: int, wanted: str) -> np.ndarray:
+    """Points in the structure of the space, as an array whose last axis is their two numbers."""
+    try:
+        arrays = [np.asarray(a, float) for a in space.structure.flatten_up_to(points)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{wanted}; got {jax.tree.structure(points)}.") from error
+    shapes = [a.shape for a in arrays]
+    expected = [shapes[0][:leading] + variable.value_shape for variable in space.variables]
+    if shapes != expected or len(shapes[0]) < leading or 0 in shapes[0]:
+        raise ValueError(f"{wanted}; got shapes {shapes}.")
+    return np.concatenate([a.reshape(*a.shape[:leading], -1) for a in arrays], axis=-1)
+
+
+def _draw_map(
+    fun: Callable[..., Any], space: Space, args: tuple, resolution: int, given: Axes | None
+) -> Axes:
+    checks.instance("args", args, tuple, "(value,), a tuple")
+    count, objective = checks.whole("resolution", resolution, least=2), as_objective(fun)
+    unit = np.indices((count, count)).reshape(2, -1).T / (count - 1)
+
+    @jax.jit
+    def survey(unit: Any) -> Any:
+        box = space.box()
+        points = space.decode(box.start_low[None] + unit * box.width[None])
+        keys = jax.random.split(jax.random.key(0), len(unit))
+        outcome = objective.evaluate(points, keys, jnp.int32(0), args)
+        return points, outcome.cost, violation(outcome)
+
+    points, *values = survey(unit)
+    x, y = _as_pairs(space, points, 1, "").T.reshape(2, count, count)
+    cost, excess = (np.asarray(a, float).reshape(count, count) for a in values)
+
+    ax, finite = axes(given), cost[np.isfinite(cost)]
+    # Quantiles, closer at the bottom, show the valleys whatever the scale of the cost.
+    levels = np.unique(np.quantile(finite, np.linspace(0, 1, _LEVELS) ** 2)) if finite.size else []
+    if len(levels) > 1:
+        shades = {"cmap": "Blues_r", "norm": BoundaryNorm(levels, 256), "alpha": 0.6}
+        ax.contourf(x, y, np.ma.masked_invalid(cost), levels, **shades)
+    if (excess > 0).any():
+        ax.contourf(x, y, 1.0 * (excess > 0), [0.5, 1.5], colors="none", hatches=["//"])
+    scales = [v for v in space.variables for _ in range(v.size)]
+    xscale, yscale = ("log" if getattr(v, "log", False) else "linear" for v in scales)
+    xlabel, ylabel = _names(space)
+    ax.set(xscale=xscale, yscale=yscale, xlabel=xlabel, ylabel=ylabel)
+    ax.autoscale(False)
+    return ax
+
+
+def _names(space: Space) -> list[str]:
+    paths, _ = jax.tree.flatten_with_path(space.structure.unflatten([0] * len(space.variables)))
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths]
+    return [
+        plain(name) for name in (names if len(names) == 2 else [f"{names[0]}[{k}]" for k in "01"])
+    ]
+
+
+def _draw_members(ax: Axes, differences: bool) -> Callable[[np.ndarray], Any]:
+    """Make empty dots, and return the function that puts them at a population."""
+    cloud = ax.scatter([], [], s=5, color="0.1", alpha=0.55, linewidths=0, label="differences")
+    dots = ax.scatter([], [], s=28, color="tab:orange", edgecolors="black", label="members")
+    if differences:
+        ax.legend(loc="upper right")
+    else:
+        cloud.remove()
+
+    def show(xy: np.ndarray) -> Any:
+        dots.set_offsets(xy)
+        if differences:
+            # On a logarithmic axis the search takes differences of logarithms too.
+            x = ax.transScale.transform(xy[:_CLOUD_MEMBERS])
+            steps = (x[:, None] - x[None])[~np.eye(len(x), dtype=bool)]
+            cloud.set_offsets(ax.transScale.inverted().transform(x.mean(axis=0) + steps))
+        return dots, cloud
+
+    return show

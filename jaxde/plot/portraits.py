@@ -1,0 +1,112 @@
+"""Which settings succeed, after Price, Storn and Lampinen (2005)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import LogFormatter
+
+from jaxde import checks, stats
+from jaxde.algorithms.de import DE
+from jaxde.operators import k_f, no_crossover
+from jaxde.plot.axes import Axes, axes, plain
+from jaxde.stats.sweeps import cell_edges
+
+
+def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
+    """A sweep over two settings, coloured by the evaluations that success took.
+
+    Scattered trials are a dot each, small and grey if they failed. Otherwise each cell shows its
+    ENES, and is blank without a success. The best cell has a frame, and the title gives Z, the
+    share of all trials that succeeded.
+    """
+    checks.instance("sweep", sweep, stats.Sweep, "what stats.sweep returns")
+    if len(sweep.grid) != 2 or any(len(set(a)) < max(len(a), 2) for a in sweep.grid.values()):
+        raise ValueError(
+            f"sweep must be over two settings, with two or more different values each; got "
+            f"{sweep.grid}."
+        )
+    ax, success = axes(ax), sweep.success
+    orders = [np.argsort(a) for a in sweep.grid.values()]
+    centres = [np.sort(a) for a in sweep.grid.values()]
+    x_edges, y_edges = edges = [cell_edges(a) for a in centres]
+    x, y = sweep.settings.values()
+    scattered = not np.isin(x, centres[0]).all()
+    if scattered:
+        ax.scatter(x[~success], y[~success], s=2, color="0.75", linewidths=0)
+    if success.any():
+        if scattered:
+            colours = sweep.nfev[success]
+            shown = ax.scatter(x[success], y[success], 14, colours, norm=LogNorm(), linewidths=0)
+        else:
+            enes = stats.enes(sweep, resamples=1).value[np.ix_(*orders)]
+            shown = ax.pcolormesh(x_edges, y_edges, np.ma.masked_invalid(enes.T), norm=LogNorm())
+        bar = ax.figure.colorbar(shown, ax=ax, label="evaluations" if scattered else "ENES")
+        bar.ax.yaxis.set_major_formatter(_Counts())
+        bar.ax.yaxis.set_minor_formatter(_Counts(minor_thresholds=(2, 0.4)))
+        (left, right), (low, high) = (
+            ends[np.searchsorted(a, best) :][:2]
+            for ends, a, best in zip(edges, centres, sweep.best.values(), strict=True)
+        )
+        frame = Rectangle((left, low), right - left, high - low, fill=False, color="red", lw=1.5)
+        ax.add_patch(frame).set_clip_on(False)
+    xlabel, ylabel = map(plain, sweep.grid)
+    ax.set(xlabel=xlabel, ylabel=ylabel, xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
+    ax.set_title(f"Z = {success.mean():.3f}")
+    return ax
+
+
+def control_portrait(
+    fun: Callable[..., Any], space: Any, *, target: float, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Run ten scattered trials in each of 10 x 10 cells of F and CR in [0, 1], and draw them.
+
+    `options` are those of `stats.sweep`, such as `algorithm`, `trials` and `max_evaluations`.
+    """
+    centres = (np.arange(10) + 0.5) / 10
+    return _run_and_draw(fun, space, {"F": centres, "CR": centres}, target, ax, options)
+
+
+def phase_portrait(
+    fun: Callable[..., Any],
+    space: Any,
+    *,
+    target: float,
+    algorithm: DE | None = None,
+    reach: float = 4.0,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """As `control_portrait`, for F and K in r0 + K (r1 + r2 - 2 r0) + F (r1 - r2).
+
+    Both run from -`reach` to `reach`. `algorithm` gives the population size and the other parts;
+    that mutation, without crossover, takes the place of its own.
+    """
+    base = DE() if algorithm is None else algorithm
+    checks.instance("algorithm", base, DE, "DE(population_size=50)")
+    if checks.number("reach", reach) <= 0:
+        raise ValueError(f"reach must be above 0; got {reach!r}.")
+
+    def make(F: Any, K: Any) -> DE:
+        return base.replace(F=F, mutation=k_f(K), crossover=no_crossover)
+
+    centres = reach * (np.arange(10) - 4.5) / 5
+    options["algorithm"] = make
+    return _run_and_draw(fun, space, {"F": centres, "K": centres}, target, ax, options)
+
+
+def _run_and_draw(
+    fun: Callable[..., Any], space: Any, grid: dict, target: float, ax: Axes | None, options: dict
+) -> Axes:
+    target = checks.number("target", target)
+    ax = None if ax is None else axes(ax)  # a mistake should not cost the run
+    return portrait(stats.sweep(fun, space, grid, target=target, scatter=True, **options), ax=ax)
+
+
+class _Counts(LogFormatter):
+    """Ticks such as 20,000, as sparse as matplotlib would have them."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:,.0f}"
