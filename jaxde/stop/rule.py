@@ -9,6 +9,7 @@ from jaxde import checks
 from jaxde.algorithms.base import context_of
 from jaxde.algorithms.convergence import has_converged, idle_generations
 from jaxde.algorithms.state import State
+from jaxde.operators.constraints.rule import is_relaxed
 from jaxde.operators.population import Context
 from jaxde.pytree import Settings
 
@@ -90,15 +91,16 @@ class Converged(Rule):
     """The members agree to their last digits, or none has improved for 50 generations.
 
     This is the stop when `minimize` is given no other. It only ever compares costs, so adding
-    to them or scaling them changes nothing.
+    to them or scaling them changes nothing. It waits while a constraint rule is still relaxed.
     """
 
     def init(self, context: Context, search: Any) -> Array:
         return jnp.zeros((), jnp.int32)
 
     def check(self, memory: Array, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
-        idle = idle_generations(memory, after)
-        return idle, has_converged(context.box, after, idle)
+        strict = ~is_relaxed(after)
+        idle = jnp.where(strict, idle_generations(memory, after), 0)
+        return idle, strict & has_converged(context.box, after, idle)
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -3,6 +3,7 @@
 from jaxde.operators.constraints.centering import DesignCentering
 from jaxde.operators.constraints.feasibility import DeathPenalty, FeasibilityFirst, Lampinen
 from jaxde.operators.constraints.newton import NewtonRepair
+from jaxde.operators.constraints.paced import PacedTolerance
 from jaxde.operators.constraints.penalties import (
     AugmentedLagrangian,
     MultiplicativePenalty,
@@ -15,7 +16,7 @@ from jaxde.operators.constraints.tolerances import (
     ShrinkingTolerance,
 )
 
-DEFAULT_RULE = ConstraintRule()
+DEFAULT_RULE = PacedTolerance()
 
 __all__ = [
     "AdaptiveTolerance",
@@ -28,6 +29,7 @@ __all__ = [
     "Lampinen",
     "MultiplicativePenalty",
     "NewtonRepair",
+    "PacedTolerance",
     "Penalty",
     "ShrinkingTolerance",
 ]

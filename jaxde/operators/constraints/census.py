@@ -14,17 +14,24 @@ from jaxde.pytree import rarely
 
 
 class Generational(ConstraintRule):
-    """A rule whose memory changes once a generation, however many asks that takes."""
+    """A rule whose memory changes once in a pass over the members, however many asks it takes."""
 
     def advance(self, memory: Any, pool: Pool) -> Any:
-        """The next memory, from the population after a generation; the first population is one."""
+        """The next memory, from the population after a pass; the first population is one."""
         raise NotImplementedError
 
     def revise(self, memory: Any, draws: Draws, pool: Pool) -> tuple[Any, Members]:
         if pool.window is None:
             return self.advance(memory, pool), pool.members
-        is_last = jnp.asarray((pool.context.turn + 1) * pool.count >= len(pool.x))
+        is_last = jnp.asarray((pool.made >= pool.size) & (pool.made % pool.size < pool.count))
         return rarely(is_last, lambda: self.advance(memory, pool), memory), pool.members
+
+
+def time_left(pool: Pool, until: Any) -> Array:
+    """From 1 at the latest start to 0 once `until` of the budget that was left then is spent."""
+    context = pool.context
+    spent, allowed = context.progress - context.began, until * (1 - context.began)
+    return jnp.where(spent < allowed, 1 - spent / jnp.where(allowed > 0, allowed, 1), 0)
 
 
 def share_of(flags: Array, pool: Pool) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxde.draws import Draws
 from jaxde.operators.constraints.census import Generational
 from jaxde.operators.constraints.feasibility import violates_no_more
+from jaxde.operators.constraints.rule import memories_in
 from jaxde.operators.pool import Pool
 from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, violation
@@ -50,8 +51,7 @@ class DesignCentering(Generational):
 
     def center(self, state: Any) -> Any:
         """The time average of the members' mean. If the region is not convex it may lie outside."""
-        nodes = jax.tree.leaves(state.search, is_leaf=lambda node: isinstance(node, Center))
-        centers = [node for node in nodes if isinstance(node, Center)]
+        centers = memories_in(state.search, Center)
         if not centers:
             raise ValueError(
                 "state must come from a run with constraints=DesignCentering(), of an objective "

@@ -5,11 +5,14 @@ Whatever the rule, the result is the best point by the true violation and then b
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxde.operators.adaptive import Adaptive, adaptive_parts
 from jaxde.ordering import Merit
-from jaxde.outcome import Outcome, merit, violations
+from jaxde.outcome import Outcome, merit, violation, violations
+from jaxde.pytree import Record
 
 
 class ConstraintRule(Adaptive):
@@ -26,6 +29,32 @@ class ConstraintRule(Adaptive):
     def works_on_sum(self, outcome: Outcome) -> bool:
         """Whether the rule is still itself if these constraints come as one summed violation."""
         return True
+
+
+class Relaxation(Record):
+    """The memory of a rule that excuses some violation for a time."""
+
+    @property
+    def is_open(self) -> Array:
+        """Whether it still does."""
+        raise NotImplementedError
+
+
+def is_relaxed(search: Any) -> Array:
+    """Whether the rule of a search still excuses any violation."""
+    flags = [memory.is_open for memory in memories_in(search, Relaxation)]
+    return jnp.array(flags, bool).any()
+
+
+def memories_in(search: Any, kind: type) -> list[Any]:
+    """The memories of one kind, however deep wrappers have put them."""
+    nodes = jax.tree.leaves(search, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def excused(outcome: Outcome, relaxed: Array) -> Merit:
+    """Rank by a relaxed violation. A point without a cost has only its true one to go by."""
+    return merit(outcome, jnp.where(jnp.isinf(outcome.cost), violation(outcome), relaxed))
 
 
 def has_one_constraint(outcome: Outcome) -> bool:

@@ -9,26 +9,30 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.draws import Draws
-from jaxde.operators.constraints.census import Generational, largest, least, share_of
+from jaxde.operators.constraints.census import Generational, largest, least, share_of, time_left
+from jaxde.operators.constraints.rule import Relaxation, excused
 from jaxde.operators.pool import Pool
 from jaxde.ordering import Merit
-from jaxde.outcome import Outcome, merit, violation
-from jaxde.pytree import Record, static
+from jaxde.outcome import Outcome, violation
+from jaxde.pytree import static
 
 
-class Level(Record):
+class Level(Relaxation):
     """The first level, negative until it is known, and the present one."""
 
     first: Array
     now: Array
+
+    @property
+    def is_open(self) -> Array:
+        return (self.now > 0).any()
 
 
 class EpsilonLevel(Generational):
     """A summed violation up to epsilon counts as none (Takahama and Sakai 2006). Needs a budget.
 
     epsilon = first * (1 - progress / until) ** power, and 0 from there on. After a restart,
-    progress is the share spent of what budget was left. A stopping rule can end the search while
-    it is still relaxed.
+    progress is the share spent of what budget was left.
 
     Attributes:
         share: The first level admits this share of the first population.
@@ -54,10 +58,10 @@ class EpsilonLevel(Generational):
         return Level(jnp.full((), -1, float), jnp.zeros(()))
 
     def advance(self, memory: Level, pool: Pool) -> Level:
-        relaxed, context = violation(self._relaxed(pool.members.outcome)), pool.context
+        relaxed = violation(self._relaxed(pool.members.outcome))
         found = largest(relaxed, least(relaxed, self.share, pool))
         first = jnp.where(memory.first < 0, found, memory.first)
-        left = 1 - (context.progress - context.began) / (self.until * (1 - context.began))
+        left = time_left(pool, self.until)
         return Level(first, jnp.where(left > 0, first * left**self.power, 0))
 
     def merit(self, memory: Level, outcome: Outcome) -> Merit:
@@ -72,11 +76,16 @@ class EpsilonLevel(Generational):
         return outcome.replace(inequality=None) if self.equalities_only else outcome
 
 
-class Band(Record):
+class Band(Relaxation):
     """How far below and above 0 each equality may be; infinite until that is known."""
 
     below: Array
     above: Array
+    tolerance: float = static()
+
+    @property
+    def is_open(self) -> Array:
+        return (jnp.maximum(self.below, self.above) > self.tolerance).any()
 
 
 class _Banded(Generational):
@@ -84,7 +93,7 @@ class _Banded(Generational):
 
     def init(self, draws: Draws, pool: Pool) -> Band:
         unknown = jnp.full(_equalities(pool.members.outcome).shape[1], jnp.inf, float)
-        return Band(unknown, unknown)
+        return Band(unknown, unknown, pool.members.outcome.tolerance)
 
     def merit(self, memory: Band, outcome: Outcome) -> Merit:
         strict = violation(outcome.replace(equality=None))
@@ -125,7 +134,7 @@ class ShrinkingTolerance(_Banded):
         width = jnp.where(due, memory.above / self.divisor, memory.above)
         width = jnp.where(jnp.isinf(width), widest if self.start is None else self.start, width)
         width = jnp.maximum(width, outcome.tolerance)
-        return Band(width, width)
+        return memory.replace(below=width, above=width)
 
 
 class AdaptiveTolerance(_Banded):
@@ -154,18 +163,13 @@ class AdaptiveTolerance(_Banded):
 
         def reach(values: Array) -> Band:
             kept = least(jnp.abs(values), self.keep, pool)
-            return Band(largest(-values, kept), largest(values, kept))
+            return memory.replace(below=largest(-values, kept), above=largest(values, kept))
 
         def narrowed(old: Array, new: Array) -> Array:
             return jnp.where(due | jnp.isinf(old), jnp.clip(new, outcome.tolerance, old), old)
 
         due = share_of(_outside(memory, outcome) == 0, pool) >= self.when
         return jax.tree.map(narrowed, memory, jax.vmap(reach)(_equalities(outcome).T))
-
-
-def excused(outcome: Outcome, relaxed: Array) -> Merit:
-    """Rank by a relaxed violation. A point without a cost has only its true one to go by."""
-    return merit(outcome, jnp.where(jnp.isinf(outcome.cost), violation(outcome), relaxed))
 
 
 def _equalities(outcome: Outcome) -> Array:

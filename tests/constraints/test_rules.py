@@ -1,0 +1,234 @@
+"""Each rule on a few points whose ranking can be worked out on paper."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxde
+from jaxde import operators as ops
+from jaxde.operators.constraints.rule import is_relaxed
+from jaxde.operators.population import Budget
+from jaxde.outcome import merit, standardized, unevaluated
+from jaxde.space import as_space
+
+INF, NAN = np.inf, np.nan
+SPACE = as_space(jaxde.Real(-10.0, 10.0, shape=2))
+RULES = [
+    ops.AdaptiveTolerance(),
+    ops.AugmentedLagrangian(),
+    ops.DeathPenalty(),
+    ops.EpsilonLevel(),
+    ops.FeasibilityFirst(),
+    ops.FeasibilityFirst("count"),
+    ops.Lampinen(),
+    ops.MultiplicativePenalty(),
+    ops.PacedTolerance(),
+    ops.Penalty(10),
+    ops.ShrinkingTolerance(),
+]
+
+
+def points(cost, g=None, h=None, tolerance=0.0):
+    g, h = (None if one is None else np.array(one, float) for one in (g, h))
+    return standardized(jaxde.Outcome(np.array(cost, float), g, h, tolerance=tolerance), len(cost))
+
+
+def pool_of(outcome, spent=0, budget=1000, size=None, began=0.0, **fields):
+    rows = len(outcome.cost)
+    zero, spent = jnp.int32(0), jnp.int32(spent)
+    context = ops.Context(SPACE, SPACE.box(), Budget(budget), zero, 0, spent, began=began)
+    members = ops.Members(jnp.zeros((rows, 2)), outcome)
+    return ops.Pool(members, size or rows, merit(outcome), context, **fields)
+
+
+def started(rule, outcome, **where):
+    pool = pool_of(outcome, **where)
+    return rule.advance(rule.init(None, pool), pool)
+
+
+def order(rule, outcome, memory=None):
+    return rule.merit(memory, outcome).order().tolist()
+
+
+def test_feasibility_first_by_sum_and_by_count():
+    outcome = points([5, 0, 0, 3, -9], [[0, -1], [1, 1], [3, -5], [-1, -1], [4, 0]])
+    assert order(ops.FeasibilityFirst(), outcome) == [3, 0, 1, 2, 4]
+    assert order(ops.FeasibilityFirst("count"), outcome) == [3, 0, 2, 4, 1]
+
+
+def test_residual_counts_the_whole_of_a_missed_equality():
+    outcome = points([0, 0], h=[[1.25, -1.25], [2, 0.5]], tolerance=1.0)
+    assert ops.FeasibilityFirst().merit(None, outcome).violation.tolist() == [0.5, 1]
+    assert ops.FeasibilityFirst("residual").merit(None, outcome).violation.tolist() == [2.5, 2]
+
+
+def test_lampinen_needs_no_constraint_to_be_worse():
+    targets = points([1] * 5, [[2, 2], [2, 2], [0, 0], [0, 0], [0, 0]])
+    candidates = points([9, 0, 1, 2, 0], [[2, 1], [2.1, -5], [-1, 0], [-1, -1], [0, 0.1]])
+    accepted = ops.Lampinen().accepts(None, candidates, targets)
+    assert accepted.tolist() == [True, False, True, False, False]
+
+
+def test_death_penalty_lets_infeasible_members_wander():
+    accepted = ops.DeathPenalty().accepts(
+        None, points([9, 0, 9], [7, 1, 0]), points([0, 9, 0], [1, 0, 1])
+    )
+    assert accepted.tolist() == [True, False, True]
+
+
+def test_penalties_follow_their_formulas():
+    outcome = points([2, 2, -2], [3, -1, 1], [-2, 0, 0])
+    assert_allclose(ops.Penalty([10, 1], [1, 2]).merit(None, outcome).cost, [36, 2, 8])
+    cost = ops.MultiplicativePenalty(1, 2).merit(None, outcome).cost
+    assert_allclose(cost, [2 * 16 * 9, 2, -2 / 4], rtol=1e-5)
+    cost = ops.MultiplicativePenalty(offset=3).merit(None, outcome).cost
+    assert_allclose(cost, [5 * 4 * 3 - 3, 2, 1 * 2 - 3], rtol=1e-5)
+
+
+def test_multipliers_grow_by_the_residual_of_the_best_member():
+    rule = ops.AugmentedLagrangian(10, period=1)
+    outcome = points([1], [[0.5, -1]], [-0.2])
+    memory = started(rule, outcome)
+    assert_allclose(memory.values, [5, 0, -2])
+    assert_allclose(rule.merit(memory, outcome).cost, [1 + 2.5 + 1.25 + 0.4 + 0.2], rtol=1e-6)
+    assert_allclose(rule.advance(memory, pool_of(outcome)).weights, [20, 10, 20])
+
+
+@pytest.mark.parametrize("rule", RULES, ids=lambda rule: type(rule).__name__)
+def test_nan_does_no_harm(rule):
+    outcome = points([-9, NAN, 1, NAN], [NAN, 2, -1, 1], [0, 0, 0, 0])
+    memory = started(rule, outcome) if hasattr(rule, "advance") else None
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(memory))
+    ranking = rule.merit(memory, outcome)
+    if isinstance(rule, ops.DeathPenalty):
+        assert ranking.best() == 2
+    else:
+        assert ranking.order().tolist() == [2, 3, 1, 0]
+    assert not rule.merit(memory, unevaluated(outcome, 4)).beats(ranking).any()
+
+
+TEN = points(np.arange(10, 0, -1), h=np.arange(1, 11) * (-1) ** np.arange(10))
+
+
+@pytest.mark.parametrize(
+    ("spent", "began", "level"), [(0, 0, 2), (100, 0, 2 / 32), (200, 0, 0), (550, 0.5, 2 / 32)]
+)
+def test_epsilon_follows_takahamas_schedule(spent, began, level):
+    rule = ops.EpsilonLevel()
+    memory = rule.advance(started(rule, TEN), pool_of(TEN, spent, began=began))
+    assert_allclose(memory.now, level, rtol=1e-4)
+    assert is_relaxed(memory) == (level > 0)
+
+
+def test_within_epsilon_the_cost_decides():
+    rule = ops.EpsilonLevel()
+    assert order(rule, TEN, started(rule, TEN))[:4] == [1, 0, 2, 3]
+    rule = ops.EpsilonLevel(share=1, equalities_only=True)
+    outcome = points([0, 1, 2], [0.1, 0, 0], [0, 5, 0])
+    assert order(rule, outcome, started(rule, outcome)) == [1, 2, 0]
+
+
+def test_shrinking_tolerance_waits_for_its_share_and_ends_at_the_true_one():
+    outcome = TEN.replace(tolerance=1.0)
+    for when, widths in [(0.0, [10, 5, 2.5, 1.25, 1]), (0.5, [10, 5, 2.5, 2.5, 2.5])]:
+        rule = ops.ShrinkingTolerance(None, 2, when=when)
+        memory = rule.init(None, pool_of(outcome))
+        for width in widths:
+            memory = rule.advance(memory, pool_of(outcome))
+            assert memory.above.tolist() == [width]
+            assert is_relaxed(memory) == (width > 1)
+
+
+def test_adaptive_tolerance_has_two_sides():
+    rule = ops.AdaptiveTolerance()
+    memory = started(rule, TEN)
+    assert (memory.below.item(), memory.above.item()) == (2, 3)
+    halved = TEN.replace(equality=TEN.equality / 2)
+    assert rule.advance(memory, pool_of(halved)).above.item() == 3  # only half are inside
+    quartered = TEN.replace(equality=TEN.equality / 4)
+    assert rule.advance(memory, pool_of(quartered)).above.item() == 0.75
+
+
+def paced(memory, members, candidates, improved=True, **where):
+    rule, pool = ops.PacedTolerance(when=0.5, rate=1), pool_of(members, **where)
+    tried = jnp.ones(len(candidates.cost), bool)
+    contest = ops.Contest(
+        ops.Members(None, candidates), None, ~tried, tried, tried, tried & improved, None
+    )
+    return rule.advance(rule.learn(memory, None, pool, contest), pool)
+
+
+def test_slack_takes_its_scale_from_each_constraint_and_spares_easy_ones():
+    values = np.arange(1.0, 11)
+    outcome = points(values, values - 2, np.column_stack([1e6 * values, -1e-3 * values]))
+    assert_allclose(started(ops.PacedTolerance(), outcome).now, [0, 1e7, 1e-2])
+    assert_allclose(started(ops.PacedTolerance(), outcome, size=5).now, [0, 5e6, 5e-3])
+
+
+@pytest.mark.parametrize(("within", "factor"), [(4, np.exp(-0.5)), (3, np.exp(-0.25)), (1, 1)])
+def test_slack_narrows_by_the_share_of_candidates_within(within, factor):
+    candidates = points([0] * 4, h=[1] * within + [11] * (4 - within))
+    memory = paced(started(ops.PacedTolerance(), TEN), TEN, candidates)
+    assert_allclose(memory.now, [10 * factor], rtol=1e-6)
+
+
+def test_slack_cannot_outlast_the_spread_the_budget_or_the_progress():
+    first, outside = started(ops.PacedTolerance(), TEN), points([0], h=[99])
+    assert_allclose(paced(first, points([0, 0], h=[9, 9.25]), outside).now, [2.5])
+    assert_allclose(paced(first, TEN, outside, spent=350).now, [10 / 32], rtol=1e-5)
+    assert not is_relaxed(paced(first, TEN, outside, spent=700))
+    assert_allclose(paced(first, TEN, outside, spent=700, budget=None).now, [10])
+    long_idle = first.replace(idle=jnp.int32(20))
+    assert is_relaxed(paced(long_idle, TEN, outside))
+    assert not is_relaxed(paced(long_idle, TEN, outside, improved=False))
+
+
+def test_a_rule_advances_once_in_a_pass_over_the_members():
+    rule = ops.AugmentedLagrangian()
+    memory = rule.init(None, pool_of(TEN))
+
+    @jax.jit
+    def advances(made):
+        return rule.revise(memory, None, pool_of(TEN, window=jnp.arange(4), made=made))[0].age
+
+    assert [made for made in range(4, 41, 4) if advances(made)] == [12, 20, 32, 40]
+
+
+def test_newton_steps_reach_constraints_of_any_scale_and_leave_feasible_points():
+    def fun(x):
+        return jaxde.Outcome(0.0, 1e-6 * (0.6 - x[0]), 1e3 * (jnp.sum(x**2) - 1), tolerance=1e-2)
+
+    repair = ops.NewtonRepair(fun, steps=12, bounds=ops.clip)
+    candidates = jnp.array([[3.0, 4.0], [-2.0, 1.0], [0.8, -0.6], [30.0, 0.0]])
+    draws = ops.Draws(jnp.zeros(2, jnp.uint32))
+    moved = repair(draws, pool_of(points([0] * 4)), candidates)
+    assert_allclose(np.linalg.norm(moved, axis=1), 1, atol=1e-4)
+    assert (moved[:, 0] > 0.6 - 1e-4).all()
+    assert (moved[2] == candidates[2]).all()
+    with pytest.raises(ValueError, match="at least one constraint"):
+        ops.NewtonRepair(jnp.sum)(draws, pool_of(points([0] * 4)), candidates)
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "words"),
+    [
+        (lambda: ops.FeasibilityFirst("max"), ValueError, "by must be"),
+        (lambda: ops.Penalty(0), ValueError, "weight must be finite and above 0"),
+        (lambda: ops.Penalty("big"), TypeError, "weight must be a number"),
+        (lambda: ops.Penalty([1, 2]).merit(None, TEN), ValueError, "each of the 1 constraints"),
+        (lambda: ops.AugmentedLagrangian(growth=0.5), ValueError, "growth"),
+        (lambda: ops.EpsilonLevel(until=2), ValueError, "until"),
+        (lambda: started(ops.EpsilonLevel(), TEN, budget=None), ValueError, "max_evaluations"),
+        (lambda: ops.ShrinkingTolerance(divisor=0.9), ValueError, "divisor"),
+        (lambda: ops.AdaptiveTolerance(keep=0.8), ValueError, "keep must be below"),
+        (lambda: ops.PacedTolerance(when=NAN), ValueError, "when"),
+        (lambda: ops.NewtonRepair(jnp.sum, steps=0), ValueError, "steps"),
+        (lambda: jaxde.DE(constraints=ops.Lampinen), TypeError, "constraints must be"),
+        (lambda: jaxde.DE(constraints=[lambda x: x]), TypeError, "constraints must be"),
+    ],
+)
+def test_bad_settings_are_refused(make, error, words):
+    with pytest.raises(error, match=words):
+        make()
