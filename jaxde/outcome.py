@@ -50,8 +50,10 @@ def standardized(returned: Any, rows: int, vector: bool = False) -> Outcome:
         )
         cost = objectives.sum(axis=1)
     if cost.shape != (rows,):
+        several = cost.ndim == 2 and len(cost) == rows and cost.shape[1] > 1
         raise ValueError(
             f"costs must hold one number for each of the {rows} candidates; got shape {cost.shape}."
+            + several * " For several objectives, give init a vector of costs as outcome=."
         )
     if checks.is_traced(outcome.tolerance):
         raise TypeError("tolerance cannot be traced; pass a Python float, or scale the equalities.")

@@ -1,6 +1,17 @@
 """Statistics over trials. docs/statistics.md has the definitions."""
 
 from jaxde.stats.comparison import Comparison, compare
+from jaxde.stats.fronts import (
+    coverage,
+    error_ratio,
+    front_spread,
+    gd,
+    hypervolume,
+    igd,
+    maximum_error,
+    maximum_spread,
+    spacing,
+)
 from jaxde.stats.performance import (
     Interval,
     aes,
@@ -20,15 +31,24 @@ __all__ = [
     "Sweep",
     "aes",
     "compare",
+    "coverage",
     "critical_f",
     "diversity",
     "enes",
     "entropy",
+    "error_ratio",
+    "front_spread",
+    "gd",
+    "hypervolume",
+    "igd",
+    "maximum_error",
+    "maximum_spread",
     "p_measure",
     "q_measure",
     "r_measure",
     "runtime_distribution",
     "runtimes",
+    "spacing",
     "success_rate",
     "sweep",
 ]

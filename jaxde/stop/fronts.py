@@ -1,6 +1,7 @@
 """Zielinski's rules for several objectives. They watch the archive, or else the members."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -178,10 +179,10 @@ class FrontReached(_FrontRule):
 
     def __post_init__(self) -> None:
         check_choice("of", self.of, ("igd", "gd", "error_ratio", "coverage", "hypervolume"))
-        check = _share if self.of not in ("igd", "gd") else lambda *given: checks.number(*given, 0)
+        most = math.inf if self.of in ("igd", "gd") else 1
         self._set(
             front=measures.as_front("front", self.front),
-            limit=check("limit", self.limit),
+            limit=checks.number("limit", self.limit, 0, most),
             within=checks.number("within", self.within, 0),
         )
 

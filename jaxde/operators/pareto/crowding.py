@@ -102,7 +102,8 @@ def _neighbour_room(points: Array, present: Array, own: Array, rows: Array) -> A
     # A missing neighbour is farther away than any in the unit cube.
     far = 2.0 * len(points)
     squares = jnp.where(present[:, None] & (index != rows[None]), squares, far)
-    logs, last, found = 0.0, jnp.full(len(rows), -1.0), jnp.zeros(len(rows), jnp.int32)
+    logs, found = jnp.zeros(len(rows)), jnp.zeros(len(rows), jnp.int32)
+    last = logs - 1
     for _ in points:
         last = jnp.where(squares > last[None], squares, far).min(axis=0)
         upto = jnp.minimum((squares <= last[None]).sum(axis=0, dtype=jnp.int32), len(points))

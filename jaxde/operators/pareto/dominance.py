@@ -64,7 +64,9 @@ class Standing(Record):
 
     def repeats_last(self, present: Array) -> "Standing":
         """With the repeats of sound points after all sound points, but still before the rest."""
-        violation = jnp.where(self.is_sound, 0, jnp.inf) if self.violation is None else self.violation
+        violation = (
+            jnp.where(self.is_sound, 0, jnp.inf) if self.violation is None else self.violation
+        )
         slight = jnp.finfo(self.costs.dtype).tiny
         demoted = self.is_sound & self.repeats(present)
         return self.replace(violation=jnp.where(demoted, slight, violation))

@@ -15,7 +15,7 @@ def distances(costs: Any, mask: Any, others: Any, present: Any = None) -> Any:
     """From each point to the nearest of the others; 0 outside the mask."""
     xp = _namespace(costs, mask, others)
     others = others if present is None else _blanked(others, present)
-    squares = sum(step**2 for step in _steps(_blanked(costs, mask), others))
+    squares: Any = sum(step**2 for step in _steps(_blanked(costs, mask), others))
     squares = squares if present is None else xp.where(present[None], squares, xp.inf)
     return xp.where(mask, xp.sqrt(squares.min(axis=1, initial=xp.inf)), 0)
 
@@ -86,7 +86,9 @@ def hypervolume(costs: Any, mask: Any, reference: Any) -> Any:
     def exact(costs: Any, reference: Any) -> Any:
         points, corner = np.array(costs, float), np.array(reference, float)
         points = points[(points < corner).all(axis=1)]
-        return np.asarray(moocore.hypervolume(points, ref=corner) if len(points) else 0, costs.dtype)
+        return np.asarray(
+            moocore.hypervolume(points, ref=corner) if len(points) else 0, costs.dtype
+        )
 
     if xp is np:
         return exact(costs, reference)

@@ -1,0 +1,153 @@
+"""`pareto`: `minimize` with a vector of costs, and a front for a result."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxde import checks
+from jaxde.algorithms.alternating import Alternating
+from jaxde.algorithms.base import Algorithm, as_budget
+from jaxde.algorithms.de import DE
+from jaxde.algorithms.islands import Islands
+from jaxde.algorithms.noise import Reevaluated, Repeated
+from jaxde.algorithms.pareto import AutoPareto
+from jaxde.algorithms.state import State
+from jaxde.objective import as_objective
+from jaxde.operators.pareto import ParetoSelection
+from jaxde.operators.pareto.archive import front_of
+from jaxde.run.front import ParetoResult, as_pareto_result
+from jaxde.run.history import History, as_history, summary
+from jaxde.run.minimize import minimize
+from jaxde.run.result import Result
+from jaxde.stop import Rule
+from jaxde.stop.fronts import FrontStalled
+
+_DEFAULT = AutoPareto()
+_PATIENCE = 50
+_KEEP_FRONTS = Islands, Repeated, Reevaluated, Alternating
+
+
+def pareto(
+    fun: Callable[..., Any],
+    space: Any,
+    *,
+    key: Any = 0,
+    algorithm: Algorithm | None = None,
+    args: tuple = (),
+    x0: Any = None,
+    max_evaluations: Any = None,
+    max_generations: Any = None,
+    max_seconds: float | None = None,
+    stop: Rule | None = None,
+    trials: int | None = None,
+    history: Any = None,
+    progress: bool = False,
+    callback: Callable[[ParetoResult], Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+    state: State | None = None,
+    group_size: int | None = None,
+) -> ParetoResult:
+    """Find points at which no cost can fall without another rising.
+
+    The arguments are those of `minimize`, but for the following.
+
+    Args:
+        fun: `fun(x, *args)` returns two or more costs, as a vector or a tuple, or an `Outcome` of
+            them.
+        algorithm: By default `AutoPareto()`.
+        stop: Given no budget or rule, a trial stops when no new point has dominated one of its
+            front for 50 generations, or after 10,000 D evaluations.
+        history: True records "points", the size of the front, and "ideal", the least of each cost
+            on it, beside "violation", "nfev", "spread", "F", "CR" and "acceptance".
+
+    >>> result = pareto(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [(-5, 5)], max_generations=100)
+    >>> front = result.fun[result.mask]
+    >>> len(front), front[0].round(1).tolist(), front[-1].round(1).tolist()
+    (100, [0.0, 4.0], [4.0, 0.0])
+    """
+    if algorithm is None:
+        algorithm = _default(as_budget(max_evaluations, max_generations).evaluations)
+    checks.instance("algorithm", algorithm, Algorithm, "GDE3() or AutoPareto()")
+    _check_keeps_front(algorithm)
+    if all(limit is None for limit in (max_evaluations, max_generations, max_seconds, stop)):
+        stop = FrontStalled(_PATIENCE, filled=0)
+    if callback is not None:
+        checks.function("callback", callback, "lambda result: print(result.mask.sum())")
+    history = as_history(history)
+    if history is not None and history.record is summary:
+        history = History(_front_summary, history.every)
+    try:
+        result = minimize(
+            as_objective(fun).replace(vector=True),
+            space,
+            key=key,
+            algorithm=algorithm,
+            args=args,
+            x0=x0,
+            max_evaluations=max_evaluations,
+            max_generations=max_generations,
+            max_seconds=max_seconds,
+            stop=stop,
+            trials=trials,
+            history=history,
+            progress=progress,
+            callback=None
+            if callback is None
+            else lambda so_far: callback(as_pareto_result(so_far)),
+            checkpoint=checkpoint,
+            mesh=mesh,
+            state=state,
+            group_size=group_size,
+        )
+    except BaseException as error:
+        _attach_front(error)
+        raise
+    return as_pareto_result(result)
+
+
+def _default(evaluations: Any) -> Algorithm:
+    """`AutoPareto`; with fewer members if the budget would not cover its first population."""
+    if evaluations is None or checks.is_traced(evaluations):
+        return _DEFAULT
+    if evaluations >= _DEFAULT.sizes(1).width:
+        return _DEFAULT
+    return AutoPareto(population_size=max(evaluations // 2, 4))
+
+
+def _check_keeps_front(algorithm: Algorithm) -> None:
+    name = type(algorithm).__name__
+    if isinstance(algorithm, _KEEP_FRONTS):
+        for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
+            if isinstance(inner := getattr(algorithm, field.name), Algorithm):
+                _check_keeps_front(inner)
+        return
+    if isinstance(algorithm, DE):
+        if isinstance(selection := algorithm.selection, ParetoSelection):
+            return
+        name += f" with the selection {getattr(selection, '__name__', type(selection).__name__)}"
+    raise ValueError(
+        f"algorithm must keep a front; got {name}, which is for one cost and jaxde.minimize. Pass "
+        "AutoPareto(), GDE3(), VEDE() or MOPSO(), or DE(selection=operators.NondominatedSorting())."
+    )
+
+
+def _front_summary(state: State) -> dict[str, Array]:
+    members, mask = front_of(state.search)
+    ideal = jnp.where(mask[:, None], members.outcome.objectives, jnp.inf).min(axis=0)
+    shared = {name: value for name, value in summary(state).items() if name != "best"}
+    return shared | {"points": mask.sum(dtype=jnp.int32), "ideal": ideal}
+
+
+def _attach_front(error: Any) -> None:
+    """Put the front in the place of the `Result` that `minimize` left on an exception."""
+    earlier = getattr(error, "result", None)
+    if isinstance(earlier, Result) and earlier.state.best.outcome.objectives is not None:
+        error.result = as_pareto_result(earlier)
+        shown = repr(earlier), repr(error.result)
+        error.__notes__ = [note.replace(*shown) for note in getattr(error, "__notes__", [])]

@@ -1,0 +1,99 @@
+"""Several objectives as one, for `minimize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde import checks
+from jaxde.host.objective import HostObjective
+from jaxde.objective import Objective, as_objective
+from jaxde.outcome import Outcome
+from jaxde.pytree import Settings
+
+
+def weighted_sum(fun: Callable[..., Any], weights: Any) -> Objective:
+    """The objective sum(weights * fun(x)). `vmap` over the weights traces a front.
+
+    It reaches only the convex parts of a front; `minimax` reaches all. Constraints pass through.
+    The vector of costs becomes the `aux`, unless `fun` gives one.
+    """
+    return _combined(as_objective(fun), weights, None)
+
+
+def minimax(fun: Callable[..., Any], weights: Any, ideal: Any = 0.0) -> Objective:
+    """The objective max(weights * (fun(x) - ideal)), and otherwise as `weighted_sum`.
+
+    `ideal` is a number, or one for each objective, no greater than its least value. An objective
+    with a weight of 0 is ignored, so the result may then be dominated.
+    """
+    return _combined(as_objective(fun), weights, _as_numbers("ideal", ideal))
+
+
+class _Combined(Settings):
+    fun: Callable[..., Any]
+    weights: Any
+    ideal: Any  # None for the sum
+
+    def __post_init__(self) -> None:
+        if self.ideal is not None and self.ideal.shape not in ((), self.weights.shape):
+            raise ValueError(
+                f"ideal must be one number, or {len(self.weights)} like the weights; got shape "
+                f"{self.ideal.shape}."
+            )
+
+    def __call__(self, *args: Any) -> Outcome:
+        returned = self.fun(*args)
+        outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
+        costs = outcome.cost
+        # On the host it has to stay clear of JAX.
+        xp: Any = jnp if checks.is_traced((costs, self.weights, self.ideal)) else np
+        costs = xp.stack(costs, axis=-1) if isinstance(costs, tuple | list) else xp.asarray(costs)
+        if costs.shape[-1:] != self.weights.shape:
+            raise ValueError(
+                f"fun must return a cost for each of the {len(self.weights)} weights; got shape "
+                f"{costs.shape}."
+            )
+        finite = xp.isfinite(costs)
+        terms, weights = xp.where(finite, costs, 0), xp.broadcast_to(self.weights, costs.shape)
+        if self.ideal is None:
+            cost = (weights * terms).sum(axis=-1)
+        else:
+            terms = weights * (terms - xp.broadcast_to(self.ideal, costs.shape))
+            cost = xp.where(weights > 0, terms, -xp.inf).max(axis=-1)
+        aux = costs if outcome.aux is None else outcome.aux
+        return outcome.replace(cost=xp.where(finite.all(axis=-1), cost, xp.inf), aux=aux)
+
+
+def _combined(objective: Objective, weights: Any, ideal: Any) -> Objective:
+    if isinstance(objective, HostObjective) and checks.is_traced((weights, ideal)):
+        raise TypeError(
+            "weights and ideal cannot be traced for an objective on the host. Loop over them in "
+            "Python, or pass them in args to a function of your own."
+        )
+    return objective.replace(fun=_Combined(objective.fun, _as_weights(weights), ideal))
+
+
+def _as_weights(given: Any) -> Any:
+    weights = _as_numbers("weights", given)
+    if weights.ndim != 1 or len(weights) < 2:
+        raise ValueError(
+            f"weights must be one number for each of two or more objectives; got shape "
+            f"{weights.shape}. To try several sets, use jax.vmap."
+        )
+    if not checks.is_traced(weights) and (weights.min() < 0 or weights.max() == 0):
+        raise ValueError(f"weights must be at least 0, and not all 0; got {given!r}.")
+    return weights
+
+
+def _as_numbers(name: str, given: Any) -> Any:
+    if checks.is_traced(given):
+        return jnp.asarray(given, float)
+    try:
+        numbers = np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be made of numbers; got {given!r}.") from error
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{name} must be finite; got {given!r}.")
+    return numbers
