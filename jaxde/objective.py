@@ -1,6 +1,7 @@
 """How an objective is called: with what arguments, and on how many points at once."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxde import checks
 from jaxde.outcome import Outcome, standardized
@@ -24,6 +26,7 @@ class Objective(Settings):
     batched: bool = static(default=False)
     chunk: int | None = static(default=None)
     vector: bool = static(default=False)
+    mesh: Mesh | None = static(default=None)  # its devices share the rows
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
@@ -35,7 +38,19 @@ class Objective(Settings):
 
         The outcomes of the rows that are not `wanted` are thrown away, so they may be anything.
         """
+        count, wanted = len(keys), jnp.broadcast_to(wanted, len(keys))
+        if self.mesh is None:
+            return self._outcomes(points, keys, wanted, generation, args)
+        total = count + -count % self.mesh.size
+        shared = over_devices(
+            functools.partial(self._outcomes, generation=generation, args=args), self.mesh
+        )
+        outcome = shared(*padded((points, keys), total), jnp.pad(wanted, (0, total - count)))
+        return jax.tree.map(lambda a: a[:count], outcome)
 
+    def _outcomes(
+        self, points: Any, keys: Array, wanted: Array, generation: Array, args: tuple
+    ) -> Outcome:
         def call(x: Any, key: Array) -> Any:
             extras = (key,) * self.noisy + (generation,) * self.dynamic
             return _checked(self.fun(x, *extras, *args), key.shape, self.vector)
@@ -52,7 +67,7 @@ class Objective(Settings):
             raise TypeError(
                 f"JAX cannot trace fun ({type(error).__name__}, above). Write it with jax.numpy, "
                 "with jnp.where for `if`, and bind sizes with functools.partial, since numbers in "
-                "args are traced. Any other code can be driven by an algorithm's ask and tell."
+                "args are traced. Wrap any other code, such as NumPy's, in jaxde.on_host(fun)."
             ) from error
 
 
@@ -85,6 +100,22 @@ def batched(fun: Callable[..., Any]) -> Objective:
 def chunked(fun: Callable[..., Any], size: int) -> Objective:
     """Evaluate at most `size` candidates of a trial at once, to bound the memory that fun takes."""
     return as_objective(fun).replace(chunk=checks.whole("size", size))
+
+
+def over_devices(fun: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    """`fun` on each device's share of the rows of its arguments, with no communication."""
+    rows = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(fun, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+
+
+def padded(tree: Any, rows: int) -> Any:
+    """Every leaf filled up to so many rows with copies of its first."""
+
+    def filled(a: Array) -> Array:
+        spare = jnp.broadcast_to(a[:1], (rows - len(a), *a.shape[1:]))
+        return jnp.concatenate([a, spare]) if len(spare) else a
+
+    return jax.tree.map(filled, tree)
 
 
 def _is_about_tracing(error: Exception) -> bool:

@@ -50,31 +50,34 @@ class History(Settings):
         checks.function("record", self.record, "lambda state: state.fun")
         self._set(every=checks.whole("every", self.every))
 
+    def rows(self, generations: int) -> int:
+        """How many it takes for so many generations after the first population."""
+        return -(-generations // self.every) + 1
+
     def blank(self, state: State, generations: int) -> Any:
-        """Room for so many generations after the first population."""
-        rows = -(-generations // self.every) + 1
-        shapes = jax.eval_shape(self.record, state)
+        rows, shapes = self.rows(generations), jax.eval_shape(self._entry, state)
         return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), shapes)
 
-    def written(self, log: Any, generation: Array, state: State) -> Any:
+    def written(self, log: Any, generation: Array, state: State, ran: Array) -> Any:
         """The log after a generation. All trials share the counter, so the test saves work."""
         row = generation // self.every
+        kept = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, row, keepdims=False), log)
         if self.every == 1:
             entry = self._entry(state)
         else:
-            kept = jax.tree.map(lambda a: a[row], log)
             due = generation % self.every == 0
             entry = jax.lax.cond(due, lambda: self._entry(state), lambda: kept)
         return jax.tree.map(
-            lambda a, new: jax.lax.dynamic_update_index_in_dim(a, new, row, 0), log, entry
+            lambda a, new: jax.lax.dynamic_update_index_in_dim(a, new, row, 0),
+            log,
+            where(ran, entry, kept),
         )
 
-    def completed(self, log: Any, state: State) -> Any:
-        """The log with the last state in every row that the trial did not reach."""
+    def completed(self, log: Any, state: State, reached: Array | int) -> Any:
+        """The log with the state in the row of every generation from `reached` on."""
 
         def filled(rows: Array, last: Array) -> Array:
-            reached = jnp.arange(len(rows)) * self.every < state.generation
-            return where(reached, rows, last[None])
+            return where(jnp.arange(len(rows)) * self.every < reached, rows, last[None])
 
         return jax.tree.map(filled, log, self._entry(state))
 

@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
+from jaxde import checks
 from jaxde.algorithms.base import Algorithm, context_of, step
 from jaxde.algorithms.state import State
 from jaxde.draws import seed_from
@@ -42,6 +44,8 @@ class Plan(Record):
     trials: int | None = static()
     generations: int = static()
     block: int = static()
+    mesh: Mesh | None = static()
+    group_size: int | None = static()
 
     @property
     def arguments(self) -> tuple:
@@ -84,11 +88,15 @@ def begin(plan: Plan, key: Array, number: Array) -> Trial:
     )
 
 
-def advance(plan: Plan, trial: Trial, done: Array, until: Array) -> tuple[Trial, Array]:
-    """Run from generation `done` to `until`, or until every trial has stopped.
+def advance(plan: Plan, trial: Trial, length: Array) -> Trial:
+    """Run for so many generations, or until every trial has stopped."""
+    # The trials of a batch share the count `done`, which places the rows of the history.
+    done = jnp.int32(0)
+    if plan.history is not None:
+        running = trial.status == Status.RUNNING
+        done = _least_of_trials(jnp.where(running, trial.state.generation, checks.MOST))
+    until = done + jnp.minimum(length, checks.MOST - done)
 
-    Returns the trial and the new `done`, which all trials of a batch share.
-    """
     stages = plan.algorithm.sizes(plan.space.dimension).stages
     for rows, next_rows in zip(stages, (*stages[1:], 0), strict=True):
         if rows == stages[0]:
@@ -99,7 +107,7 @@ def advance(plan: Plan, trial: Trial, done: Array, until: Array) -> tuple[Trial,
         narrow = _with_rows(plan, trial, rows, trial)
         narrow, done = _loop(plan, narrow, done, jnp.where(fits, until, done), next_rows)
         trial = _with_rows(plan, narrow, stages[0], trial)
-    return trial, done
+    return trial
 
 
 def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result:
@@ -108,6 +116,9 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result
     for last in finishes:
         state = last.finish(plan.objective, plan.arguments, state, last.evaluations)
     state = where(trial.status == Status.INVALID, trial.state, state.replace(running=None))
+    log = trial.log
+    if plan.history is not None:
+        log = plan.history.completed(log, trial.state, state.generation)
     return Result(
         x=state.x,
         fun=state.fun,
@@ -118,7 +129,7 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result
         status=trial.status,
         success=_is_success(plan, state),
         population=state.population,
-        history=None if plan.history is None else plan.history.completed(trial.log, trial.state),
+        history=log,
         state=state,
         rules=() if plan.stop is None else plan.stop.names,
     )
@@ -127,6 +138,20 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result
 def example_outcome(plan: Plan) -> Any:
     """The shapes of the outcomes of one ask. Nothing is evaluated."""
     return _evaluate_blank.eval_shape(plan)
+
+
+def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
+    """Whether a trial stops, and why. `ruled` is the status that its stopping rule gives it."""
+    status = jnp.int32(Status.RUNNING)
+    if plan.budget.generations is not None:
+        spent = state.generation > plan.budget.generations
+        status = jnp.where(spent, Status.MAX_GENERATIONS, status)
+    status = jnp.where(_out_of_evaluations(plan, state), Status.MAX_EVALUATIONS, status)
+    if ruled is not None:
+        status = jnp.where(ruled != Status.RUNNING, ruled, status)
+    if plan.target is not None:
+        status = jnp.where(_is_success(plan, state), Status.TARGET, status)
+    return jnp.int32(status)
 
 
 def _loop(
@@ -141,10 +166,14 @@ def _loop(
     def generation(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
         trial, done = carry
         go = goes_on(carry) if plan.block > 1 else jnp.bool_(True)
-        trial, done = _generation(plan, trial, go & (trial.status == Status.RUNNING)), done + go
-        if plan.history is not None:
-            trial = trial.replace(log=plan.history.written(trial.log, done - 1, trial.state))
-        return trial, done
+        running = go & (trial.status == Status.RUNNING)
+        if plan.history is None:
+            return _generation(plan, trial, running), done + go
+        # Trials that go on from different ends wait for those that are behind.
+        running &= trial.state.generation <= done
+        trial = _generation(plan, trial, running)
+        log = plan.history.written(trial.log, done, trial.state, running)
+        return trial.replace(log=log), done + go
 
     def block(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
         return jax.lax.scan(lambda carry, _: (generation(carry), None), carry, length=plan.block)[0]
@@ -157,18 +186,12 @@ def _generation(plan: Plan, trial: Trial, running: Array) -> Trial:
     state = step(plan.algorithm, plan.objective, before.replace(running=running), plan.arguments)
     state = state.replace(running=None)
 
-    watch, status = trial.watch, jnp.int32(Status.RUNNING)
-    if plan.budget.generations is not None:
-        spent = state.generation > plan.budget.generations
-        status = jnp.where(spent, Status.MAX_GENERATIONS, status)
-    status = jnp.where(_out_of_evaluations(plan, state), Status.MAX_EVALUATIONS, status)
+    watch, ruled = trial.watch, None
     if plan.stop is not None:
         watch, verdict = plan.stop.check(watch, context_of(state), before.search, state.search)
         first = Status.CONVERGED if type(plan.stop) is Converged else Status.RULE
-        status = jnp.where(verdict > 0, first + jnp.int32(verdict) - 1, status)
-    if plan.target is not None:
-        status = jnp.where(_is_success(plan, state), Status.TARGET, status)
-    return where(running, Trial(state, jnp.int32(status), watch, trial.log), trial)
+        ruled = jnp.where(verdict > 0, first + jnp.int32(verdict) - 1, Status.RUNNING)
+    return where(running, Trial(state, status_of(plan, state, ruled), watch, trial.log), trial)
 
 
 def _out_of_evaluations(plan: Plan, state: State) -> Array:
@@ -185,6 +208,16 @@ def _is_success(plan: Plan, state: State) -> Array:
 
 def _needs_more_rows(trial: Trial, rows: int) -> Array:
     return in_any_trial((trial.status == Status.RUNNING) & (trial.state.search.size > rows))
+
+
+@jax.custom_batching.custom_vmap
+def _least_of_trials(value: Array) -> Array:
+    return value
+
+
+@_least_of_trials.def_vmap
+def _(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+    return _least_of_trials(value.min()), False
 
 
 def _with_rows(plan: Plan, trial: Trial, rows: int, spare: Trial) -> Trial:

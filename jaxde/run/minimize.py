@@ -1,29 +1,37 @@
 """`minimize`: its arguments, checked and turned into a plan."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxde import checks
 from jaxde.algorithms.auto import Auto
 from jaxde.algorithms.base import Algorithm, as_budget
+from jaxde.algorithms.state import State
 from jaxde.draws import as_key
+from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, as_objective
 from jaxde.operators.population import Budget
 from jaxde.pytree import Static
+from jaxde.run.devices import as_mesh
 from jaxde.run.estimate import fresh_estimate
 from jaxde.run.finish import Allotted, Finish
 from jaxde.run.history import as_history
-from jaxde.run.loop import Plan, example_outcome, is_endless
+from jaxde.run.launch import Start, launch
+from jaxde.run.loop import Plan, is_endless
 from jaxde.run.polish import as_polish
 from jaxde.run.result import Result
-from jaxde.run.segments import run
+from jaxde.run.segments import Hooks
+from jaxde.run.storage.files import as_path
 from jaxde.space import Space, as_space
 from jaxde.stop import Converged, Rule
 
 _EVALUATIONS_PER_DIMENSION = 10_000
+_AUTO = Auto()
 _ENDLESS = checks.MOST - 1
 
 
@@ -45,6 +53,10 @@ def minimize(
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     polish: Any = None,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+    state: State | None = None,
+    group_size: int | None = None,
     estimate: bool = True,
 ) -> Result:
     """Find the point of least cost. It can itself be put under `jit` and `vmap`.
@@ -53,12 +65,14 @@ def minimize(
     10,000 D evaluations holds. Given no budget, target or rule at all, it stops on convergence.
 
     Args:
-        fun: `fun(x, *args)` returns a cost or an `Outcome`. JAX must be able to trace it.
+        fun: `fun(x, *args)` returns a cost or an `Outcome`. Wrap what JAX cannot trace in
+            `on_host`.
         space: A variable, a pytree of variables, (low, high) pairs, or `scipy.optimize.Bounds`.
         key: An int or a JAX key. The same key gives the same result.
         algorithm: By default `Auto()`.
         args: Further arguments of `fun`. New numbers and arrays cause no new compilation.
-        x0: A point to put into the first population.
+        x0: A point to put into the first population; or a `State`, whose best members are put
+            there and evaluated again, for instance by a changed objective.
         max_evaluations: For each trial, the first population included. Generations are whole, so
             the last that would not fit is left out.
         max_generations: For each trial, after the first population.
@@ -72,8 +86,15 @@ def minimize(
             run (one for each trial: when all are true). It slows a run with a cheap objective.
         polish: A local search from the best point, once its trial has stopped. Its evaluations
             are set aside from `max_evaluations`.
+        checkpoint: A file that is saved at intervals and at the end. If it exists, the run goes on
+            from it.
+        mesh: Devices that share the trials, or the evaluations of a single trial.
+        state: A state to go on with, for the same objective. Budgets count from its start.
+        group_size: The most trials that a device works on at once, to bound the memory.
         estimate: Whether a noisy or dynamic objective gets a last, fresh evaluation. If False, the
             result is the luckiest draw, as published tables count.
+
+    An exception that ends the run, Ctrl-C included, has the result so far as its `result`.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 2)
@@ -81,8 +102,8 @@ def minimize(
     [1.0, 1.0]
     """
     space = as_space(space)
-    algorithm = Auto() if algorithm is None else algorithm
-    checks.instance("algorithm", algorithm, Algorithm, 'DE("rand/1/bin") or SHADE()')
+    if algorithm is not None:
+        checks.instance("algorithm", algorithm, Algorithm, 'DE("rand/1/bin") or SHADE()')
     checks.instance("args", args, tuple, "(value,), a tuple")
     if stop is not None:
         checks.instance("stop", stop, Rule, "stop.Converged()")
@@ -93,29 +114,74 @@ def minimize(
     if max_seconds is not None:
         max_seconds = checks.number("max_seconds", max_seconds, least=0)
 
+    start = _start(checkpoint, state, x0, key)
+    trials, mesh = _trials(trials, start, group_size), as_mesh(mesh)
     objective = as_objective(fun)
-    budget = _capped(as_budget(max_evaluations, max_generations), algorithm, space, max_seconds)
-    finishes = _allotted(
-        _finishes(polish, estimate, objective, space, args), space.dimension, budget
-    )
-    budget = _for_search(budget, sum(last.evaluations for last in finishes), algorithm, space)
+    if mesh is not None and trials is None:
+        objective = objective.replace(mesh=mesh)
+
+    method = _AUTO if algorithm is None else algorithm
+    budget = _capped(as_budget(max_evaluations, max_generations), method, space, max_seconds)
+    finishes = _finishes(polish, estimate, objective, space, args)
+    allotted = _allotted(finishes, space.dimension, budget)
+    aside = sum(last.evaluations for last in allotted)
+    algorithm = _default(space, budget, aside) if algorithm is None else algorithm
+    budget = _for_search(budget, aside, algorithm, space)
     history = as_history(history)
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    is_stepwise = platform == "cpu" or callback is not None or isinstance(objective, HostObjective)
     plan = Plan(
         objective=objective,
         space=space,
         algorithm=algorithm,
-        args=jax.tree.map(lambda leaf: leaf if _is_numeric(leaf) else Static(leaf), args),
-        x0=None if x0 is None else space.encode(x0),
+        args=_with_statics(args, objective),
+        x0=None if x0 is None or start.members is not None else space.encode(x0),
         budget=budget,
         target=None if target is None else checks.number("target", target),
         stop=stop,
         history=history,
-        trials=None if trials is None else checks.whole("trials", trials),
+        trials=trials,
         generations=0 if history is None else _most_generations(budget, algorithm, space.dimension),
-        block=1 if jax.default_backend() == "cpu" or callback is not None else 8,
+        block=1 if is_stepwise else 8,
+        mesh=mesh,
+        group_size=None if group_size is None else checks.whole("group_size", group_size),
     )
-    algorithm.check(space, example_outcome(plan))
-    return run(plan, finishes, as_key(key), max_seconds, progress, callback)
+    return launch(plan, allotted, start, Hooks(max_seconds, bool(progress), callback))
+
+
+def _start(checkpoint: Any, state: State | None, x0: Any, key: Any) -> Start:
+    if state is not None:
+        checks.instance("state", state, State, "result.state or jaxde.load(path)")
+        if x0 is not None:
+            raise ValueError("x0 starts a new search, and state goes on with one. Pass only one.")
+    path = None if checkpoint is None else as_path("checkpoint", checkpoint)
+    return Start(path, state, x0 if isinstance(x0, State) else None, as_key(key))
+
+
+def _trials(trials: Any, start: Start, group_size: Any) -> int | None:
+    earlier = start.state or start.members
+    if trials is None and earlier is not None and earlier.asks.ndim:
+        trials = len(earlier.asks)
+    if trials is None and group_size is not None:
+        raise ValueError(
+            f"group_size={group_size} groups trials, and there is only one. Pass trials=n, or use "
+            "chunked(fun, size) to evaluate fewer members at once."
+        )
+    return None if trials is None else checks.whole("trials", trials)
+
+
+def _default(space: Space, budget: Budget, aside: int) -> Algorithm:
+    """`Auto`; with fewer members if the budget would not cover its first generation."""
+    if budget.evaluations is None or checks.is_traced(budget.evaluations):
+        return _AUTO
+    left = budget.evaluations - aside
+    return _AUTO if left >= _first_cost(_AUTO, space) else Auto(population_size=max(left // 2, 6))
+
+
+def _with_statics(args: tuple, objective: Objective) -> tuple:
+    if isinstance(objective, HostObjective):  # it gets the very objects that were given
+        return tuple(arg if checks.is_traced(arg) else Static(arg) for arg in args)
+    return jax.tree.map(lambda leaf: leaf if _is_numeric(leaf) else Static(leaf), args)
 
 
 def _finishes(

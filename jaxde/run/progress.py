@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxde.run.loop import Plan, Trial, is_endless
-from jaxde.run.result import Status
+from jaxde.run.loop import Plan, is_endless
+from jaxde.run.programs import Pulse
 
 
 @contextlib.contextmanager
-def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Trial], None]]:
+def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
     """A function that shows how far the trials have come, in a terminal or a notebook."""
     if not wanted:
-        yield lambda trial: None
+        yield lambda pulse: None
         return
     with warnings.catch_warnings():
         # A notebook without widgets gets the text bar, which needs no warning.
@@ -26,13 +26,12 @@ def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Trial], None]]:
     unit = " generations" if by_generations else " evaluations"
     with tqdm(total=None if is_endless(plan.budget) else total, unit=unit) as bar:
 
-        def show(trial: Trial) -> None:
-            state = trial.state
-            feasible = np.asarray(state.violation) == 0
-            notes = {"best": f"{np.min(np.asarray(state.fun), where=feasible, initial=np.inf):.6g}"}
+        def show(pulse: Pulse) -> None:
+            running, generation, nfev = np.asarray(pulse.counts).tolist()
+            notes = {"best": f"{float(pulse.best):.6g}"}
             if plan.trials is not None:
-                notes["finished"] = f"{np.sum(trial.status != Status.RUNNING)}/{plan.trials}"
+                notes["finished"] = f"{plan.trials - running}/{plan.trials}"
             bar.set_postfix(notes, refresh=False)
-            bar.update(int(np.max(state.generation - 1 if by_generations else state.nfev)) - bar.n)
+            bar.update((generation - 1 if by_generations else nfev) - bar.n)
 
         yield show

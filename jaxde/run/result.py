@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     MAX_SECONDS = 5
     CALLBACK = 6
     INVALID = 7
+    INTERRUPTED = 8
     RULE = 100
 
 
@@ -34,6 +35,7 @@ _REASONS: dict[int, str] = {
     Status.MAX_GENERATIONS: "used up max_generations",
     Status.MAX_SECONDS: "used up max_seconds",
     Status.CALLBACK: "stopped by the callback",
+    Status.INTERRUPTED: "interrupted",
     Status.INVALID: "did not start: a traced bound, x0, F, CR or budget is out of range",
 }
 
@@ -78,7 +80,7 @@ class Result(Record):
     def _describe(self, status: int, fun: float, violation: float, success: bool) -> str:
         rule = status - Status.RULE
         reason = _REASONS[status] if rule < 0 else f"stopped by {self.rules[rule]}"
-        if success or status == Status.INVALID:
+        if success or status in (Status.INVALID, Status.INTERRUPTED):
             return reason
         if status == Status.TARGET:
             return "stopped at the target, but a fresh estimate of x does not meet it"

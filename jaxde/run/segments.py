@@ -1,90 +1,194 @@
 """Driving the loop from the host, in segments, so that Python gets a turn between them."""
 
-import functools
+import contextlib
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.run import loop
+from jaxde.host.calls import Calls
+from jaxde.run import devices, programs
+from jaxde.run.checkpoint import Checkpoint
 from jaxde.run.finish import Allotted
+from jaxde.run.interrupts import Interrupts, noted_interrupts
 from jaxde.run.loop import Plan, Trial
+from jaxde.run.origins import Origin
 from jaxde.run.progress import progress_bar
 from jaxde.run.result import Result, Status
 
 _SEGMENT_SECONDS = 0.25
 
+NEEDS_THE_HOST = (
+    "max_seconds, progress, callback and checkpoint need the host, so they cannot be used under "
+    "jit or vmap. Leave them out, or call minimize directly, with trials=n for a batch."
+)
+
+
+class OtherForm(Exception):
+    """The first outcomes of an objective on the host have not the form that was guessed."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Hooks:
+    """What gets a turn between segments."""
+
+    max_seconds: float | None = None
+    progress: bool = False
+    callback: Callable[[Result], Any] | None = None
+    checkpoint: Checkpoint | None = None
+    calls: Calls | None = None
+
 
 def run(
-    plan: Plan,
-    finishes: tuple[Allotted, ...],
-    key: Array,
-    max_seconds: float | None,
-    progress: bool,
-    callback: Callable[[Result], Any] | None,
+    plan: Plan, finishes: tuple[Allotted, ...], key: Array, origin: Origin | None, hooks: Hooks
 ) -> Result:
     """Run a plan to its end. Under `jit` or `vmap` it is one segment."""
-    trial, done = _begin(plan, key), np.int32(0)
-    length, deadline = 1, None
-    with progress_bar(plan, progress and not checks.is_traced(trial)) as show:
-        while not checks.is_traced((plan, trial)):
-            began = time.monotonic()
-            trial, done = _advance(
-                plan, trial, done, np.int32(min(int(done) + length, checks.MOST))
+    if checks.is_traced((plan, key, origin)):
+        return _traced(plan, finishes, programs.begin(plan, key, origin), hooks)
+    driver = _Driver(plan, hooks, programs.begin(plan, key, origin))
+    if checks.is_traced(driver.trial):
+        return _traced(plan, finishes, driver.trial, hooks)
+    with noted_interrupts() as interrupts:
+        try:
+            halted = driver.search(interrupts)
+            if halted is None:
+                return _traced(plan, finishes, driver.trial, hooks)
+            return driver.finish(finishes, halted, interrupts)
+        except OtherForm:
+            if interrupts.pressed:
+                raise KeyboardInterrupt from None
+            raise
+        except BaseException as error:
+            # Ctrl-C also reaches workers and callbacks, and comes back from them as other errors.
+            if interrupts.pressed and not isinstance(error, KeyboardInterrupt):
+                raise driver.with_the_work(KeyboardInterrupt()) from None
+            driver.with_the_work(error)
+            raise
+
+
+def _traced(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial, hooks: Hooks) -> Result:
+    if hooks != Hooks():
+        raise ValueError(NEEDS_THE_HOST)
+    trial, _ = programs.advance(plan, trial, np.int32(checks.MOST))
+    return programs.conclude(plan, finishes, trial, np.int32(Status.RUNNING))
+
+
+@dataclasses.dataclass
+class _Driver:
+    """One run on the host.
+
+    Attributes:
+        trial: As the last sound segment left it.
+        has_run: Whether the loop has got past its compilation.
+        in_step: Whether all processes are known to be stopping together.
+    """
+
+    plan: Plan
+    hooks: Hooks
+    trial: Trial
+    has_run: bool = False
+    is_saved: bool = True
+    in_step: bool = False
+
+    def search(self, interrupts: Interrupts) -> Status | None:
+        """The status for trials that are cut short; None if the objective holds a traced value."""
+        plan, hooks, length, deadline = self.plan, self.hooks, 1, None
+        with progress_bar(plan, hooks.progress) as show:
+            while True:
+                began = time.monotonic()
+                trial, pulse = programs.advance(plan, self.trial, np.int32(length))
+                if checks.is_traced(pulse):
+                    return None
+                running = np.asarray(pulse.counts)[0]
+                now, self.has_run = time.monotonic(), True
+                self._check_calls(interrupts)
+                self.trial, self.is_saved = trial, False
+                show(pulse)
+
+                seconds, halted = _SEGMENT_SECONDS, Status.RUNNING
+                if hooks.max_seconds is not None:
+                    deadline = deadline or now + hooks.max_seconds  # after the compilation
+                    seconds = min(seconds, deadline - now)
+                    halted = halted if seconds > 0 else Status.MAX_SECONDS
+                if hooks.callback is not None and _is_yes(hooks.callback(self._result())):
+                    halted = Status.CALLBACK
+                if hooks.callback is None and hooks.calls is None:
+                    growth = min(seconds / max(now - began, 1e-6), 64)
+                    length = min(max(1, int(length * growth)), checks.MOST)
+                is_due = hooks.checkpoint is not None and hooks.checkpoint.is_due
+
+                agreed = devices.greatest(plan.mesh, interrupts.pressed, halted, is_due, -length)
+                if agreed[0]:
+                    self.in_step = True
+                    raise KeyboardInterrupt
+                if agreed[1] or not running:
+                    return Status(agreed[1])
+                if agreed[2]:
+                    self._save()
+                length = -agreed[3]
+
+    def finish(
+        self, finishes: tuple[Allotted, ...], halted: Status, interrupts: Interrupts
+    ) -> Result:
+        """Save the search, and then take the last steps, which are not part of a checkpoint."""
+        self._save()
+        interrupts.patient = False
+        if interrupts.pressed:
+            raise KeyboardInterrupt
+        result = self._result(halted, finishes)
+        if finishes:
+            result.nfev.block_until_ready()
+            self._check_calls(interrupts)
+        return result
+
+    def with_the_work(self, error: BaseException) -> BaseException:
+        """The error that ends the run, with the work so far saved and attached."""
+        calls = self.hooks.calls
+        if calls is not None:
+            calls.error = calls.error or error  # ends a callback that is still under way
+        if not self.has_run or (devices.is_shared(self.plan.mesh) and not self.in_step):
+            return error
+        work: dict[str, Any] = {"result": self._result(Status.INTERRUPTED)}
+        if calls is not None:
+            work["evaluated"] = list(calls.answers.values())
+        with contextlib.suppress(AttributeError):  # an exception may be frozen
+            for name, value in work.items():
+                setattr(error, name, value)
+            error.add_note(
+                "The run so far is in this exception's attribute `result` (at a prompt: "
+                f"sys.last_value.result):\n{work['result']!r}"
             )
-            if checks.is_traced(trial):  # the objective holds a traced value
-                break
-            running = (np.asarray(trial.status) == Status.RUNNING).any()
-            now = time.monotonic()
-            show(trial)
-            if callback is not None and _asks_to_stop(callback(_conclude(plan, (), trial))):
-                return _conclude(plan, finishes, _halted(trial, Status.CALLBACK))
-            if not running:
-                return _conclude(plan, finishes, trial)
+        self._save()
+        return error
 
-            seconds = _SEGMENT_SECONDS
-            if max_seconds is not None:
-                deadline = deadline or now + max_seconds  # the first segment holds the compilation
-                if now >= deadline:
-                    return _conclude(plan, finishes, _halted(trial, Status.MAX_SECONDS))
-                seconds = min(seconds, deadline - now)
-            if callback is None:
-                length = max(1, int(length * min(seconds / max(now - began, 1e-6), 64)))
+    def _check_calls(self, interrupts: Interrupts) -> None:
+        """Refuse a segment in which the objective on the host failed."""
+        calls = self.hooks.calls
+        if calls is None:
+            return
+        if interrupts.pressed and calls.caught:  # those failures may be Ctrl-C's doing
+            calls.error = KeyboardInterrupt()
+        if devices.greatest(self.plan.mesh, calls.error is not None)[0]:
+            self.in_step = True
+            raise calls.error or RuntimeError("fun failed in another process; see its output.")
+        if calls.learned is not None:
+            raise OtherForm
+        calls.next_generation()
 
-    if max_seconds is not None or progress or callback is not None:
-        raise ValueError(
-            "max_seconds, progress and callback need the host, so they cannot be used under jit "
-            "or vmap. Leave them out, or call minimize directly, with trials=n for a batch."
-        )
-    return _conclude(plan, finishes, _advance(plan, trial, done, np.int32(checks.MOST))[0])
+    def _result(
+        self, halted: Status = Status.RUNNING, finishes: tuple[Allotted, ...] = ()
+    ) -> Result:
+        return programs.conclude(self.plan, finishes, self.trial, np.int32(halted))
+
+    def _save(self) -> None:
+        if self.hooks.checkpoint is not None and not self.is_saved:
+            self.is_saved = True  # a saving that fails is not tried again on the way out
+            self.hooks.checkpoint.save(self.plan, self.trial)
 
 
-def _asks_to_stop(answer: Any) -> bool:
+def _is_yes(answer: Any) -> bool:
     return answer is not None and bool(np.all(answer))
-
-
-def _halted(trial: Trial, status: Status) -> Trial:
-    return trial.replace(status=jnp.where(trial.status == Status.RUNNING, status, trial.status))
-
-
-@jax.jit
-def _begin(plan: Plan, key: Array) -> Trial:
-    begin = functools.partial(loop.begin, plan, key)
-    return begin(jnp.array(0)) if plan.trials is None else jax.vmap(begin)(jnp.arange(plan.trials))
-
-
-@jax.jit
-def _advance(plan: Plan, trial: Trial, done: Any, until: Any) -> tuple[Trial, Any]:
-    advance = functools.partial(loop.advance, plan, done=done, until=until)
-    return advance(trial) if plan.trials is None else jax.vmap(advance, out_axes=(0, None))(trial)
-
-
-@jax.jit
-def _conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result:
-    conclude = functools.partial(loop.conclude, plan, finishes)
-    return conclude(trial) if plan.trials is None else jax.vmap(conclude)(trial)

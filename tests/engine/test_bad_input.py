@@ -157,7 +157,7 @@ def fills_a_numpy_array(x, n):
         (lambda x, n: None, "got NoneType"),
         (lambda x, n: (x.sum(), x), "aux="),
         (lambda x, n: x.sum() * 1j, "must be real"),
-        (lambda x, n: x[0] if x[0] > 0 else 0.0, "cannot trace.*jnp.where"),
+        (lambda x, n: x[0] if x[0] > 0 else 0.0, "cannot trace.*jnp.where.*on_host"),
         (lambda x, n: math.sin(x[0]), "cannot trace"),
         (lambda x, n: np.asarray(x).sum(), "cannot trace"),
         (lambda x, n: x[x > 0].sum(), "cannot trace"),

@@ -9,6 +9,7 @@ import pytest
 import jaxde
 from jaxde import Real, Status, minimize
 from jaxde.run import segments
+from jaxde.run.launch import launch
 
 STOPPING = {"target": 1e-2, "max_generations": 40, "history": jaxde.History(every=3)}
 
@@ -49,9 +50,9 @@ def in_blocks(monkeypatch):
     """Make `minimize` plan as it does on an accelerator."""
 
     def run(plan, *rest):
-        return segments.run(plan.replace(block=8), *rest)
+        return launch(plan.replace(block=8), *rest)
 
-    return lambda: monkeypatch.setattr(sys.modules["jaxde.run.minimize"], "run", run)
+    return lambda: monkeypatch.setattr(sys.modules["jaxde.run.minimize"], "launch", run)
 
 
 def test_blocks_make_no_difference(plain, same, in_blocks):

@@ -1,0 +1,183 @@
+"""Calling a function on the host for the wanted rows of an ask, here or in an executor."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+import functools
+import logging
+import queue
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxde.host.form import Form, tabulated, worst
+from jaxde.outcome import Outcome
+
+_POLL_SECONDS = 0.1
+_NOT_OF_THE_POINT = concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError
+_LOG = logging.getLogger("jaxde")
+
+
+class Task(NamedTuple):
+    """One call.
+
+    Attributes:
+        place: Its rows in the table of all trials.
+        rows: Their number, or None for a point on its own.
+        name: Differs between any two calls for different points of a run.
+    """
+
+    place: tuple
+    rows: int | None
+    name: bytes
+    point: Any
+    arguments: tuple
+
+
+@dataclasses.dataclass
+class Calls:
+    """The calls of one objective, and how they went. An exception cannot pass through XLA whole.
+
+    Attributes:
+        learns: Whether an outcome of another form is noted in `learned`, and not refused.
+        answers: The point and the returned value of the calls of this generation, by name.
+        caught: How many of them failed, and count as the worst value.
+        error: The first failure that ends the run. No call is made after it.
+    """
+
+    objective: Any
+    args: tuple
+    learns: bool = False
+    learned: Form | None = None
+    answers: dict[bytes, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    caught: int = 0
+    error: BaseException | None = None
+    _replay: dict[bytes, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+
+    def outcomes(self, form: Form, like: Outcome, wanted: Any, operands: tuple) -> Outcome:
+        """A table for the rows of `wanted`. Its other axes, if any, are those of `vmap`."""
+        axes = wanted.ndim - 1
+        trials = np.broadcast_shapes(*(a.shape[:axes] for a in jax.tree.leaves((wanted, operands))))
+        table = worst(like, (*trials, wanted.shape[-1]))
+        if self.error is not None:
+            return table
+        try:
+            wanted, operands = jax.tree.map(
+                lambda a: np.broadcast_to(np.asarray(a), trials + a.shape[axes:]),
+                (wanted, operands),
+            )
+            with contextlib.closing(self._ended(self._tasks(wanted, operands))) as ended:
+                for task, result in ended:
+                    self._enter(table, form, task, result)
+        except BaseException as error:
+            self.error = self.error or error
+        return table
+
+    def next_generation(self) -> None:
+        self.answers, self.caught, self.learns, self._replay = {}, 0, False, {}
+
+    def start_again(self) -> Form | None:
+        """If the outcomes had another form, get ready to give the same answers again in that."""
+        learned = self.learned
+        if learned is not None:
+            self._replay, self.answers = self.answers, {}
+            self.learns, self.learned, self.caught = False, None, 0
+        return learned
+
+    def _tasks(self, wanted: np.ndarray, operands: tuple) -> list[Task]:
+        objective, tasks = self.objective, []
+        for trial in np.ndindex(wanted.shape[:-1]):
+            points, keys, generation, traced = _copied(operands, trial)
+            args, rows = filled_in(self.args, traced), np.flatnonzero(wanted[trial])
+            groups: list[Any] = list(rows)
+            if objective.batched and len(rows):
+                size = objective.chunk or len(rows)
+                groups = np.split(rows, range(size, len(rows), size))
+            for group in groups:
+                extras = (keys[group],) * objective.noisy + (int(generation),) * objective.dynamic
+                point, count = _copied(points, group), len(group) if objective.batched else None
+                name = b"".join(a.tobytes() for a in jax.tree.leaves((keys[group], point)))
+                arguments = _copied(points, group), *extras, *args  # fun may write to its point
+                tasks.append(Task((*trial, group), count, name, point, arguments))
+        return tasks
+
+    def _ended(self, tasks: list[Task]) -> Any:
+        """Each task as it ends, with a function that returns its value or raises its error."""
+        fun, executor, fresh = self.objective.fun, self.objective.executor, []
+        for task in tasks:
+            if task.name in self._replay:
+                yield task, functools.partial(_as_it_is, self._replay[task.name][1])
+            elif executor is not None:
+                fresh.append(task)
+            elif self.error is None:
+                yield task, functools.partial(fun, *task.arguments)
+
+        futures: dict[concurrent.futures.Future, Task] = {}
+        ended: queue.SimpleQueue = queue.SimpleQueue()
+        try:
+            for task in fresh:
+                futures[future := executor.submit(fun, *task.arguments)] = task
+                future.add_done_callback(ended.put)
+            while futures and self.error is None:
+                with contextlib.suppress(queue.Empty):
+                    future = ended.get(timeout=_POLL_SECONDS)
+                    yield futures.pop(future), future.result
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _enter(self, table: Outcome, form: Form, task: Task, result: Callable[[], Any]) -> None:
+        with _blamed_on(task.point):
+            try:
+                returned = result()
+            except _NOT_OF_THE_POINT:
+                raise
+            except self.objective.catch as error:
+                _LOG.info("fun failed at %s, which counts as the worst: %r", task.point, error)
+                returned, self.caught = np.nan, self.caught + 1
+            self.answers[task.name] = task.point, returned
+            if isinstance(returned, float | np.floating) and not np.isfinite(returned):
+                return  # a failure fits every form
+            rows = tabulated(returned, task.rows, self.objective.vector)
+            if form.admits(found := Form.of(rows)):
+                _write(table, task, rows)
+            elif self.learns:
+                self.learned = found
+            else:
+                raise ValueError(
+                    f"fun must keep to one form of outcome, {form}; got {found}. If that is the "
+                    "form it always has, give an example of it: on_host(fun, outcome=...)."
+                )
+
+
+def filled_in(args: tuple, traced: dict[int, Any]) -> tuple:
+    """The arguments, with values for those that were traced."""
+    return tuple(traced.get(place, arg) for place, arg in enumerate(args))
+
+
+def _as_it_is(value: Any) -> Any:
+    return value
+
+
+def _copied(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: a[index].copy(), tree)
+
+
+def _write(table: Outcome, task: Task, rows: Outcome) -> None:
+    for whole, part in zip(jax.tree.leaves(table), jax.tree.leaves(rows), strict=True):
+        with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
+            values = part.astype(whole.dtype, casting="same_kind")
+        whole[task.place] = values[0] if task.rows is None else values
+
+
+@contextlib.contextmanager
+def _blamed_on(point: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        with contextlib.suppress(AttributeError):  # an exception may be frozen
+            error.add_note(f"fun was evaluating the point {point!r}")
+            error.point = point  # type: ignore[attr-defined]
+        raise

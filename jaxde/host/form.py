@@ -1,0 +1,108 @@
+"""What a function on the host returns, as NumPy tables of a form that the program can rely on."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.outcome import Outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """The shapes in the outcome of one point.
+
+    Attributes:
+        structure: That of the `Outcome`.
+        shapes: The name and shape of each array in it.
+        dtypes: Their types.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, table: Outcome) -> "Form":
+        """The form of each row of a table."""
+        named, structure = jax.tree.flatten_with_path(table)
+        shapes = tuple((jax.tree_util.keystr(path)[1:], a.shape[1:]) for path, a in named)
+        return cls(structure, shapes, tuple(np.dtype(a.dtype) for _, a in named))
+
+    @property
+    def is_vector(self) -> bool:
+        return self.shapes[0][1] != ()
+
+    def admits(self, other: "Form") -> bool:
+        return str(self) == str(other)
+
+    def abstract(self, leading: tuple[int, ...]) -> Outcome:
+        """The shapes of a table in JAX's present precision."""
+        return self.structure.unflatten(
+            jax.ShapeDtypeStruct(leading + shape, jax.dtypes.canonicalize_dtype(dtype))
+            for (_, shape), dtype in zip(self.shapes, self.dtypes, strict=True)
+        )
+
+    def __str__(self) -> str:
+        parts = [f"{name}{list(shape) or ''}" for name, shape in self.shapes]
+        if any(name == "equality" for name, _ in self.shapes):
+            parts.append(f"tolerance={self.structure.unflatten(self.dtypes).tolerance}")
+        return f"({', '.join(parts)})"
+
+
+def worst(like: Outcome, leading: tuple[int, ...]) -> Outcome:
+    """A table with more axes before those of `like`, in which every point is as bad as can be."""
+
+    def filled(tree: Any, value: float) -> Any:
+        return jax.tree.map(lambda a: np.full(leading + a.shape, value, a.dtype), tree)
+
+    return filled(like.replace(aux=None), np.inf).replace(aux=filled(like.aux, 0))
+
+
+def tabulated(returned: Any, rows: int | None, vector: bool | None) -> Outcome:
+    """What was returned for so many points, or for None a single one, with a row for each.
+
+    `vector` says whether a point has several costs; None allows both.
+    """
+
+    def table(name: str, value: Any) -> np.ndarray:
+        try:
+            array = np.asarray(value)
+        except ValueError:  # rows of unequal length
+            array = np.asarray(None)
+        if array.dtype.kind not in ("biufc" if name == "aux" else "biuf"):
+            raise TypeError(
+                f"fun must return a real number, or an Outcome of numbers; got {value!r} as {name}."
+            )
+        if rows is not None and array.shape[:1] != (rows,):
+            raise ValueError(
+                f"{name} must have a row for each of the {rows} points; got shape {array.shape}."
+            )
+        return array[None] if rows is None else array
+
+    def matrix(name: str, constraints: Any) -> np.ndarray | None:
+        parts = [table(name, leaf) for leaf in jax.tree.leaves(constraints)]
+        columns = [a.reshape(len(a), math.prod(a.shape[1:])) for a in parts if a.size]
+        return np.concatenate(columns, axis=1, dtype=float) if columns else None
+
+    outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
+    cost = outcome.cost
+    if vector and isinstance(cost, tuple | list):
+        cost = np.stack(cost, axis=-1)
+    cost = table("the cost", cost).astype(float)
+    is_vector = cost.ndim == 2 and cost.shape[1] > 1
+    if not ((is_vector and vector is not False) or (cost.ndim == 1 and not vector)):
+        wanted = "a vector of two or more costs" if vector else "one number"
+        raise ValueError(
+            f"fun must return {wanted} for a point; got shape {cost.shape[1:]}. jaxde.minimize "
+            "takes one cost, and jaxde.pareto several."
+        )
+    return Outcome(
+        cost,
+        matrix("inequality", outcome.inequality),
+        matrix("equality", outcome.equality),
+        jax.tree.map(lambda leaf: table("aux", leaf), outcome.aux),
+        tolerance=outcome.tolerance,
+    )

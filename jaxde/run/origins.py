@@ -1,0 +1,126 @@
+"""Starting from an earlier run: going on with its state, or searching anew from its members."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde import checks
+from jaxde.algorithms.inner import changed
+from jaxde.algorithms.state import State
+from jaxde.outcome import merit
+from jaxde.pytree import Record, take, where
+from jaxde.run.loop import Plan, Trial, status_of
+from jaxde.run.result import Status
+from jaxde.run.storage.fitting import check_space, fitted
+
+
+class Origin(Record):
+    """What a run takes over from the state of an earlier one."""
+
+    state: State
+
+    def applied(self, plan: Plan, fresh: Trial) -> Trial:
+        """One trial, in place of the one that would start from nothing."""
+        raise NotImplementedError
+
+
+class Seeds(Origin):
+    """The best point and members become the first population, and are evaluated again."""
+
+    def applied(self, plan: Plan, fresh: Trial) -> Trial:
+        old, search = self.state.search, fresh.state.search
+        ranked = take(old.members.x, merit(old.members.outcome).only(old.alive).order())
+        best = self.state.best.x
+        is_member = ((ranked == best).all(axis=1) & (jnp.arange(len(ranked)) < old.size)).any()
+        points = jnp.where(
+            is_member, jnp.concatenate([ranked, best]), jnp.concatenate([best, ranked])
+        )
+        places = jnp.cumsum(search.alive) - 1
+        seeds = take(points.astype(float), jnp.clip(places, 0, len(ranked)))
+        is_seeded = search.alive & (places < old.alive.sum() + ~is_member)
+        x = where(is_seeded, fresh.state.box.clip(seeds), search.members.x)
+        search = changed(search, members=search.members.replace(x=x))
+        return fresh.replace(state=fresh.state.replace(search=search))
+
+
+class Sequel(Origin):
+    """The run goes on. Only a checkpoint has more than the state; the rest is then made anew.
+
+    Attributes:
+        status, watch: The stopping rule's last verdict and its memory.
+    """
+
+    status: Any = None
+    watch: Any = None
+    log: Any = None
+
+    def applied(self, plan: Plan, fresh: Trial) -> Trial:
+        new = fresh.state
+        state = self.state.replace(space=new.space, box=new.box, budget=new.budget)
+        ruled, watch, log = jnp.int32(Status.RUNNING), fresh.watch, self.log
+        if self.status is not None:
+            by_rule = (self.status == Status.CONVERGED) | (self.status >= Status.RULE)
+            ruled, watch = jnp.where(by_rule, self.status, ruled), self.watch
+        elif plan.stop is not None:
+            watch = plan.stop.start(state)
+        if plan.history is not None and log is None:
+            log = plan.history.completed(fresh.log, state, reached=0)
+        status = where(fresh.status == Status.INVALID, fresh.status, status_of(plan, state, ruled))
+        return Trial(state, status, watch, log)
+
+
+def seeds(plan: Plan, state: State) -> Seeds:
+    """`x0=state`, checked. The state of one trial serves for any number."""
+    check_space("x0", state.space, plan.space, bounds=False)
+    if state.asks.shape:
+        _check_trials("x0", plan, state)
+    return Seeds(_anywhere(state.replace(space=None, pending=None)))
+
+
+def sequel(subject: str, plan: Plan, state: State, like: Trial) -> Sequel:
+    """A state to go on with, checked against the shapes of one new trial."""
+    check_space(subject, state.space, plan.space)
+    _check_trials(subject, plan, state)
+    state = fitted(subject, state, like.state, state.asks.shape)
+    if not checks.is_traced((state, plan.budget)):
+        spent = np.max(np.asarray(state.nfev)), np.max(np.asarray(state.asks)) // state.turns - 1
+        limits = plan.budget.evaluations, plan.budget.generations
+        for unit, used, limit in zip(("evaluations", "generations"), spent, limits, strict=True):
+            if limit is not None and used > limit:
+                raise ValueError(
+                    f"{subject} has used {used:,} {unit}, and the search may use {limit:,}. Raise "
+                    f"max_{unit}, which counts from the start of the run."
+                )
+    return Sequel(_anywhere(state.replace(space=None, box=None, budget=None, pending=None)))
+
+
+def with_room(plan: Plan, state: State) -> Plan:
+    """The plan with a history long enough for a population that shrank for a smaller budget."""
+    shrinks = len(plan.algorithm.sizes(plan.space.dimension).stages) > 1
+    if plan.history is None or not shrinks or plan.budget.evaluations is None:
+        return plan
+    if checks.is_traced(state):
+        raise ValueError(
+            "history cannot know its length for a traced state of a population that shrinks. "
+            "Pass max_generations and no max_evaluations, or call minimize directly."
+        )
+    left = plan.budget.evaluations - np.asarray(state.nfev)
+    more = int(np.max(np.asarray(state.generation) + left // np.asarray(state.search.size)))
+    most = plan.generations + more
+    limit = plan.budget.generations
+    return plan.replace(generations=most if limit is None else min(most, limit))
+
+
+def _check_trials(subject: str, plan: Plan, state: State) -> None:
+    if state.asks.shape != (() if plan.trials is None else (plan.trials,)):
+        count = " x ".join(map(str, state.asks.shape)) or None
+        raise ValueError(
+            f"{subject} is from a run with trials={count}; got trials={plan.trials}. Pass the same."
+        )
+
+
+def _anywhere(state: State) -> State:
+    """Free of the devices that it was on."""
+    return state if checks.is_traced(state) else jax.device_get(state)

@@ -1,0 +1,1 @@
+"""States on disk. docs/checkpoints.md has the format."""

@@ -1,0 +1,99 @@
+"""The file: one `.npz` with a version, written whole or not at all."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde import checks
+from jaxde.algorithms.state import State
+from jaxde.run.storage.fitting import check_space, fitted
+from jaxde.run.storage.trees import outlined, rebuilt
+
+VERSION = 1
+
+
+def save(path: str | os.PathLike, state: State) -> None:
+    """Write a state, of one trial or of many. An old file gives way only to a whole new one."""
+    checks.instance("state", state, State, "result.state")
+    if checks.is_traced(state):
+        raise ValueError("state cannot be saved under jit or vmap. Return it, and save it outside.")
+    write(as_path("path", path), {"state": state}, None)
+
+
+def load(path: str | os.PathLike, like: State | None = None) -> State:
+    """The state in a file that `save` or `checkpoint=` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file.
+        like: A state with as many trials, such as one from `init`. A file from another space or
+            algorithm is then refused, and pytree classes of your own are restored.
+    """
+    state = read(as_path("path", path))[0]["state"]
+    if like is not None:
+        checks.instance("like", like, State, "algorithm.init(key, space)")
+        check_space(str(path), state.space, like.space)
+        state = fitted(str(path), state, like).replace(space=like.space)
+    return jax.tree.map(jnp.asarray, state)
+
+
+def as_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f'{name} must be a path such as "run.npz"; got {path!r}.')
+    if Path(path).is_dir() or not Path(path).parent.is_dir():
+        raise ValueError(f"{name} must name a file in a folder that exists; got {str(path)!r}.")
+    return Path(path)
+
+
+def write(path: Path, trees: dict[str, Any], run: dict[str, Any] | None) -> None:
+    """Save pytrees by name, and what `run` says of the call that they come from."""
+    arrays: dict[str, Any] = {}
+    outlines = {name: outlined(tree, name, arrays) for name, tree in trees.items()}
+    header = {"format": "jaxde", "version": VERSION, "trees": outlines, "run": run}
+    path = path.resolve()  # a link is followed, and not replaced
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, header=np.bytes_(json.dumps(header)), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """What `write` was given, with NumPy arrays."""
+    with path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except MemoryError:
+            raise
+        except Exception as error:  # damage shows up as any of a dozen kinds
+            raise _refusal(path, f"it is cut short, damaged or no .npz file ({error})") from error
+    try:
+        header = json.loads(arrays.pop("header").item())
+        if (version := header["version"]) <= VERSION:
+            trees = {name: rebuilt(outline, arrays) for name, outline in header["trees"].items()}
+            checks.instance("state", trees["state"], State, "a State")
+    except (KeyError, TypeError, ValueError) as error:
+        raise _refusal(path, f"it is damaged, or not one of jaxde's ({error!r})") from error
+    if version > VERSION:
+        raise ValueError(
+            f"{path} is in version {version} of the format, and this release knows versions up to "
+            f"{VERSION}. Upgrade jaxde."
+        )
+    if trees["state"].best.x.dtype.itemsize > jnp.result_type(float).itemsize:
+        raise ValueError(f"{path} is in float64, and would lose digits here. Turn on JAX's x64.")
+    return trees, header["run"]
+
+
+def _refusal(path: Path, cause: str) -> ValueError:
+    return ValueError(
+        f"{path} cannot be read: {cause}. Restore it from a copy, or move it away to start anew."
+    )
