@@ -139,7 +139,8 @@ class GridSearch(_Blind):
         number = jnp.maximum(made - grid.lead + jnp.arange(self.population_size), 0)
         strides = jnp.cumprod(grid.levels) // grid.levels
         place = number[:, None] // strides[None] % grid.levels[None]
-        share = where(grid.levels > 1, place.T / jnp.maximum(grid.levels - 1, 1)[:, None], 0.5).T
+        gaps = grid.levels[None] - 1
+        share = jnp.where(gaps > 0, place.astype(float) / jnp.maximum(gaps, 1), 0.5)
         # The range of a discrete variable reaches half a step beyond its first and last values.
         box, (counts, discrete) = context.box, _value_counts(context)
         margin = jnp.where(discrete, box.width / (2 * counts.astype(float)), 0)

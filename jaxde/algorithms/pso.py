@@ -63,6 +63,7 @@ def PSO(
     coefficients = _constricted(c1, c2) if w is None else (w, c1, c2)
     flight = Flight(topology, *coefficients, max_speed, fully_informed, per_particle)
     control = control if isinstance(control, tuple | list) else (control,)
+    parts = {"repair": _midpoint, "selection": OneToOne(ties=False), **parts}
     return DE(
         population_size=population_size,
         F=0.0,
@@ -70,7 +71,7 @@ def PSO(
         mutation=_flown,
         crossover=no_crossover,
         control=(*control, flight),
-        **({"repair": _midpoint, "selection": OneToOne(ties=False)} | parts),
+        **parts,
     )
 
 

@@ -25,8 +25,8 @@ def beside(rows: Array, size: Any, down: Any, right: Any) -> Array:
         length = size // lines
         if lines >= 3 and length <= 2 * lines:
             return (rows // length + down) % lines * length + (rows + right) % length
-    length = jnp.round(jnp.sqrt(size)).astype(jnp.int32)
-    return (rows + down * length + right) % size
+    side = jnp.round(jnp.sqrt(size)).astype(jnp.int32)
+    return (rows + down * side + right) % size
 
 
 class Diffusion(Settings):

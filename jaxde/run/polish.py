@@ -111,6 +111,7 @@ def _quasi_newton(surface: Surface, tally: Tally) -> Tally:
 
     lbfgs, origin, width = optax.scale_by_lbfgs(), tally.best.x[0], surface.box.width
     blank = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), lbfgs.init(origin))
+    zeros, one, no = jnp.zeros_like(origin), jnp.ones(()), jnp.bool_(False)
 
     def goes_on(now: _Descent) -> Array:
         return ~now.over & (now.tally.left > 0)
@@ -120,7 +121,7 @@ def _quasi_newton(surface: Surface, tally: Tally) -> Tally:
         slope, steepest = now.slope, jnp.abs(now.slope).max()
         memory = lbfgs.update(slope, blank, scaled(now.here.x[0]))[1]
         direction = -length * slope / jnp.where(steepest > 0, steepest, 1)
-        return now.replace(memory=memory, direction=direction, steepest=jnp.bool_(True))
+        return now.replace(memory=memory, direction=direction, steepest=~no)
 
     def scaled(x: Array) -> Array:
         return (x - origin) / jnp.where(width > 0, width, 1)
@@ -139,9 +140,7 @@ def _quasi_newton(surface: Surface, tally: Tally) -> Tally:
         taken = scaled(there.x[0]) - scaled(now.here.x[0])
         ascent, memory = lbfgs.update(slope, now.memory, scaled(there.x[0]))
         direction = jnp.where(slope == 0, 0, -ascent)
-        moved = _Descent(
-            tally, there, slope, memory, direction, jnp.ones(()), False, jnp.bool_(True), False
-        )
+        moved = _Descent(tally, there, slope, memory, direction, one, no, ~no, no)
         # The curvature is of no use across a change of the active bounds, or where it is negative.
         sound = now.started & ((slope == 0) == (now.slope == 0)).all()
         sound &= surface.is_feasible(there) == surface.is_feasible(now.here)
@@ -151,11 +150,10 @@ def _quasi_newton(surface: Surface, tally: Tally) -> Tally:
         now = where(accepted, moved, now.replace(tally=tally, step=now.step / 4))
 
         stuck = surface.is_same(next_point(now), now.here.x[0])
-        again = downhill(now.replace(step=jnp.ones(())), _FIRST_STEP)
+        again = downhill(now.replace(step=one), _FIRST_STEP)
         return where(stuck & ~now.steepest, again, now.replace(over=stuck))
 
-    zeros, no = jnp.zeros_like(origin), jnp.bool_(False)
-    first = _Descent(tally, tally.best, zeros, blank, zeros, jnp.ones(()), no, no, no)
+    first = _Descent(tally, tally.best, zeros, blank, zeros, one, no, no, no)
     return jax.lax.while_loop(goes_on, attempt, first).tally
 
 
@@ -200,7 +198,7 @@ def _update(
     """A step, the next memory, and how often a line search called `height`."""
     import optax
 
-    calls = []
+    calls: list[None] = []
 
     def noticed(y: Array) -> Array:
         calls.append(None)
