@@ -35,7 +35,7 @@ UPDATING = {
 ENERGETIC = {
     "sphere": (problems.sphere(3).with_range(-5.12, 5.12), 30, 0.5, 100, 1088.7, 912.4),
     "rosenbrock": (problems.rosenbrock(2).with_range(-2.048, 2.048), 40, 0.75, 100, 1072.9, 915.3),
-    "ellipsoid": (ELLIPSOID, 200, 0.15, 20, 106459.8, 94955.6),
+    "ellipsoid": (ELLIPSOID, 200, 0.15, 10, 106459.8, 94955.6),
 }
 
 
@@ -44,26 +44,37 @@ def book_de(size: int, **parts) -> DE:
     return DE("rand/1/none", population_size=size, F=0.5, repair=operators.redraw, **parts)
 
 
+def by_updating(name: str, suffix: str = "", **parts) -> Iterator[Row]:
+    problem, size, two_arrays, counts = UPDATING[name]
+    trials = {"ackley": 10, "foxholes": 100}.get(name, 20)
+    schemes = [("two arrays", operators.Updating(), two_arrays)]
+    for steps, count in zip(STEPS, counts, strict=False):
+        label = "sequential" if steps == 1 else f"{steps} steps"
+        schemes.append((label, operators.Sequential(steps), count))
+    for label, updating, count in schemes:
+        algorithm = book_de(size, updating=updating, **parts)
+        yield Row(f"{name}{suffix}, {label}", problem, algorithm, count, trials, 3 * round(count))
+
+
 def table_6() -> Iterator[Row]:
     """Tables 6.1 to 6.3: two arrays, sequential and transversal"""
-    for name, (problem, size, two_arrays, counts) in UPDATING.items():
-        trials = 100 if two_arrays < 50_000 else 20
-        schemes = [("two arrays", operators.Updating(), two_arrays)]
-        for steps, count in zip(STEPS, counts, strict=False):
-            label = "sequential" if steps == 1 else f"{steps} steps"
-            schemes.append((label, operators.Sequential(steps), count))
-        for label, updating, count in schemes:
-            algorithm = book_de(size, updating=updating)
-            yield Row(f"{name}, {label}", problem, algorithm, count, trials, round(2 * count))
+    for name in UPDATING:
+        yield from by_updating(name)
+    yield from by_updating("step", " without ties", selection=operators.OneToOne(ties=False))
 
 
 def table_8() -> Iterator[Row]:
     """Tables 8.1 and 8.2: energetic selection"""
-    for name, (problem, size, K, trials, plain, energetic) in ENERGETIC.items():
-        without = book_de(size, updating=operators.Sequential())
-        barrier = without.replace(population_size=3 * size, resize=operators.Energetic(size, K))
-        yield Row(f"{name}, plain", problem, without, plain, trials, round(3 * plain))
-        yield Row(f"{name}, energetic", problem, barrier, energetic, trials, round(3 * energetic))
+    # The book does not say which updating it used.
+    schemes = {"sequential": operators.Sequential(), "two arrays": operators.Updating()}
+    for name, (problem, size, K, trials, *counts) in ENERGETIC.items():
+        for scheme, updating in schemes.items():
+            plain = book_de(size, updating=updating)
+            energetic = plain.replace(population_size=3 * size, resize=operators.Energetic(size, K))
+            algorithms = {"plain": plain, "energetic": energetic}
+            for (kind, algorithm), count in zip(algorithms.items(), counts, strict=True):
+                label = f"{name}, {scheme}, {kind}"
+                yield Row(label, problem, algorithm, count, trials, 3 * round(count))
 
 
 TABLES = {"6": table_6, "8": table_8}

@@ -138,7 +138,7 @@ def far(start, share, draws, context, rows):
     return start(draws, dataclasses.replace(context, box=box), rows)
 
 
-def by_start(start, table, shares=SHARES) -> Iterator[Row]:
+def by_start(start, table, trials, shares=SHARES) -> Iterator[Row]:
     for (function, dimension, size), cells in zip(STARTED, table, strict=True):
         for share, cell in zip(shares, cells, strict=True):
             # As a Partial, the share is a number that can change without a new compilation.
@@ -146,22 +146,22 @@ def by_start(start, table, shares=SHARES) -> Iterator[Row]:
                 size, start=Partial(far, start, share), repair=operators.bounce_back
             )
             label, cap = f"{function.__name__}, h = {share:g}", 2e5 if cell is NEVER else None
-            yield row(label, function(dimension), algorithm, cell, 100, cap)
+            yield row(label, function(dimension), algorithm, cell, trials, cap)
 
 
 def table_2_1() -> Iterator[Row]:
     """Table 2.1: uniform start"""
-    return by_start(Partial(operators.uniform), UNIFORM)
+    return by_start(Partial(operators.uniform), UNIFORM, 100)
 
 
 def table_2_2() -> Iterator[Row]:
     """Table 2.2: Halton start"""
-    return by_start(Partial(operators.halton), [[cell] for cell in HALTON], shares=[1.0])
+    return by_start(Partial(operators.halton), [[cell] for cell in HALTON], 20, shares=[1.0])
 
 
 def table_2_3() -> Iterator[Row]:
     """Table 2.3: Gaussian start"""
-    return by_start(operators.Gaussian(spread=0.5), GAUSSIAN)
+    return by_start(operators.Gaussian(spread=0.5), GAUSSIAN, 20)
 
 
 def table_2_4() -> Iterator[Row]:
@@ -173,6 +173,25 @@ def table_2_4() -> Iterator[Row]:
             yield row(f"{base}, {size} members", sphere, algorithm, cell, 200, 5e4)
 
 
+class LastingOffset(operators.Adaptive):
+    """rand/1 on the member so many rows on, with one distance for the whole run."""
+
+    def init(self, draws, pool):
+        return 1 + draws.integers(pool.size - 1)
+
+    def __call__(self, draws, pool):
+        rows = (pool.indices + pool.memory_of(self)) % pool.size
+        return operators.Differential(lambda draws, pool: rows)(draws, pool)
+
+
+def table_2_4_offset() -> Iterator[Row]:
+    """Table 2.4, last column: an offset drawn once a run"""
+    sphere = unbounded(problems.sphere(10))
+    for size in 12, 13, 14:
+        algorithm = classic(size, mutation=LastingOffset())
+        yield row(f"{size} members", sphere, algorithm, BY_SIZE[size][2], 200)
+
+
 def table_2_6() -> Iterator[Row]:
     """Table 2.6: donors that may coincide, on the sphere"""
     sphere = unbounded(problems.sphere(10))
@@ -180,7 +199,7 @@ def table_2_6() -> Iterator[Row]:
         for base, (size, cell) in zip(BASES, cells, strict=True):
             mutation = operators.Differential(base, indices=operators.Unrestricted(allowed))
             label = f"{allowed or 'all'}, {base}"
-            yield row(label, sphere, classic(size, mutation=mutation), cell, 200, 5e4)
+            yield row(label, sphere, classic(size, mutation=mutation), cell, 100, 3e4)
 
 
 def table_2_8() -> Iterator[Row]:
@@ -206,7 +225,8 @@ def table_2_9() -> Iterator[Row]:
         ("chebyshev", chebyshev, 1.0, [(36, 43608.8), (34, 35966.8), (22, 70358.4)]),
     ]:
         for (law, F), (size, cell) in zip(laws.items(), cells, strict=True):
-            yield row(f"{name}, {law}", problem, classic(size, F=F, CR=CR), cell, 100)
+            trials = 20 if problem is chebyshev else 100
+            yield row(f"{name}, {law}", problem, classic(size, F=F, CR=CR), cell, trials)
 
 
 def table_3_2() -> Iterator[Row]:
@@ -247,6 +267,7 @@ TABLES = {
     "2.2": table_2_2,
     "2.3": table_2_3,
     "2.4": table_2_4,
+    "2.4-offset": table_2_4_offset,
     "2.6": table_2_6,
     "2.8": table_2_8,
     "2.9": table_2_9,

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.operators.pool import Pool
+from jaxde.draws import Draws
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.pool import Contest, Pool
 from jaxde.operators.resize import Resize
 from jaxde.pytree import static
 
 
-class Energetic(Resize):
-    """After each generation, drop the members whose cost is above K least + (1 - K) greatest.
+class Energetic(Resize, Adaptive):
+    """After a candidate for each member, drop those that cost over K least + (1 - K) greatest.
 
     The energetic selection of Feoktistov (2006), who starts with three times `until` members.
     While any member is infeasible, the violation takes the place of the cost.
@@ -46,6 +48,13 @@ class Energetic(Resize):
     def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
         return rows, self.until
 
+    def init(self, draws: Draws, pool: Pool) -> Array:
+        """The candidates still to come before the next cut."""
+        return jnp.int32(0)
+
+    def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
+        return jnp.where(memory > 0, memory, pool.size) - contest.tried.sum(dtype=jnp.int32)
+
     def __call__(self, pool: Pool) -> Array:
         context, energy, violation = pool.context, pool.merit.cost, pool.merit.violation
         if violation is not None:
@@ -56,8 +65,7 @@ class Energetic(Resize):
         K = self.K(jnp.maximum(context.generation - 1, 0)) if callable(self.K) else self.K
         below = jnp.sum(known & (energy <= greatest - K * (greatest - least)))
 
-        ends_generation = context.turn == (len(pool.x) - 1) // pool.count
-        due = ends_generation & (context.generation > 0) & (pool.size > self.until) & known.any()
+        due = (pool.memory_of(self) <= 0) & (pool.size > self.until) & known.any()
         return jnp.where(due, jnp.maximum(below, self._floor), pool.size)
 
     @property

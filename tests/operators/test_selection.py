@@ -1,11 +1,12 @@
 import itertools
 from collections import Counter
 
+import jax
 import numpy as np
 import optax
 import pytest
 
-from jaxde import Outcome, operators
+from jaxde import DE, Outcome, Real, operators
 from jaxde.outcome import merit, standardized
 
 # A point shows where it came from: member k is at k, and candidate k at 10 + k.
@@ -120,15 +121,34 @@ ENERGIES = [0, 1, 2, 3, 4, 5, 6, 7, 10, np.inf]
         (operators.Energetic(6, K=1), {}, 4),
         (operators.Energetic(6, K=1, floor=5), {}, 5),
         (operators.Energetic(8, K=0.5), {"size": 8}, 8),
-        (operators.Energetic(4, K=0.5), {"generation": 0}, 10),
         (operators.Energetic(4, K=optax.linear_schedule(0.5, 0, 2)), {"generation": 2}, 8),
     ],
 )
 def test_the_barrier_leaves_the_members_below_it(lab, energetic, pool, size):
-    assert energetic(lab.pool(np.zeros((10, 1)), ENERGIES, **pool)) == size
+    pool = lab.pool(np.zeros((10, 1)), ENERGIES, **pool)
+    assert energetic(pool.replace(memories={id(energetic): 0})) == size
+
+
+def test_a_cut_comes_after_a_candidate_for_each_living_member(lab):
+    algorithm = DE(
+        population_size=8,
+        start=operators.Given(np.arange(8.0)[:, None]),
+        mutation=lambda draws, pool: pool.targets,
+        updating=operators.Sequential(),
+        resize=operators.Energetic(4, K=0.2),
+    )
+
+    def turn(state, _):
+        x, state = algorithm.ask(state)
+        state = algorithm.tell(state, x[:, 0])
+        return state, state.search.size
+
+    sizes = lab.jit(lambda: jax.lax.scan(turn, algorithm.init(0, Real(0, 9, 1)), length=40)[1])()
+    assert sizes.tolist() == [8] * 15 + [6] * 6 + [5] * 5 + [4] * 14
 
 
 def test_the_barrier_is_on_the_violation_while_a_member_is_infeasible(lab):
     outcome = standardized(Outcome(np.arange(6.0), inequality=np.array([9.0, 0, 0, 1, 4, 2])), 6)
     pool = lab.pool(np.zeros((6, 1))).replace(merit=merit(outcome))
-    assert operators.Energetic(4, K=0.5)(pool) == 5
+    energetic = operators.Energetic(4, K=0.5)
+    assert energetic(pool.replace(memories={id(energetic): 0})) == 5

@@ -1,0 +1,45 @@
+"""The user's mutation and the recipes of docs/parts.md, as they stand there."""
+
+import pathlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+
+PAGE = (pathlib.Path(__file__).parents[2] / "docs" / "parts.md").read_text()
+
+
+def run_block(word):
+    (block,) = [one for one in re.findall(r"```python\n(.*?)```", PAGE, re.S) if word in one]
+    names = {"jnp": jnp, "jaxde": jaxde, "DE": jaxde.DE, "operators": jaxde.operators}
+    names["problem"] = jaxde.problems.rosenbrock(5)
+    exec(block, names)
+    return block, names
+
+
+@pytest.fixture(scope="module")
+def own():
+    return run_block("def toward_elite")
+
+
+def test_the_mutation_is_short_and_solves_its_problem(own):
+    block, names = own
+    assert len(block.splitlines()) <= 15
+    assert names["result"].success
+
+
+def test_it_does_what_the_page_says(lab, own):
+    # The other donors are at one place, so only the pull to the mean of 2 and 4 is left.
+    x = [[2], [4], [4], [4], [99]]
+    mutants = lab.call(own[1]["toward_elite"], x, size=4, window=[0], F=0.5, times=20)
+    np.testing.assert_allclose(mutants, 2.5)
+
+
+def test_every_recipe_makes_candidates():
+    for algorithm in run_block("recipes =")[1]["recipes"].values():
+        x, _ = jax.eval_shape(lambda a=algorithm: a.ask(a.init(0, jaxde.Real(0, 1, 10))))
+        assert x.shape == (algorithm.population_size or 100, 10)
