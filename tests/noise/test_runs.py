@@ -1,0 +1,104 @@
+"""Whole runs on noisy and moving objectives."""
+
+import jax
+import jax.numpy as jnp
+import moving_peaks
+import noisy_sphere
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde import DE, Outcome
+from jaxde.objective import as_objective
+from jaxde.run.estimate import fresh_estimate
+
+SPACE = jaxde.Real(-5, 5, shape=4)
+
+
+@jaxde.noisy
+def noisy_bowl(x, key):
+    true = jnp.sum(x**2)
+    return Outcome(true + jax.random.normal(key), inequality=x[0] - 4, aux=true)
+
+
+@jaxde.dynamic
+def drifting_bowl(x, generation):
+    return jnp.sum((x - 0.01 * generation) ** 2) + generation
+
+
+def test_the_reported_cost_is_unbiased_and_its_point_beats_the_luckiest():
+    algorithm = DE(population_size=20)
+    runs = jaxde.minimize(noisy_bowl, SPACE, algorithm=algorithm, max_evaluations=6000, trials=200)
+    true = np.sum(np.square(runs.x), axis=1)
+    np.testing.assert_allclose(runs.aux, true, rtol=1e-5)
+    errors = (np.asarray(runs.fun) - true) * np.sqrt(64)
+    assert abs(errors.mean()) < 4 / np.sqrt(200)
+    assert errors.std() == pytest.approx(1, abs=0.2)
+    assert (runs.nfev == 256 + 20 * (np.asarray(runs.nit) + 1)).all() and runs.nfev.max() <= 6000
+
+    members = jax.tree.map(np.asarray, runs.state.search.members.outcome)
+    luckiest = members.aux[np.arange(200), members.cost.argmin(axis=1)]
+    assert (members.cost.min(axis=1) - luckiest).mean() < -3
+    assert true.mean() < luckiest.mean() / 2
+
+
+@pytest.mark.parametrize(
+    ("budget", "noisy", "dynamic"),
+    [(10, 1, 1), (105, 5, 5), (639, 31, 8), (1000, 32, 8), (10**6, 256, 8), (None, 64, 8)],
+)
+def test_the_estimate_takes_a_twentieth_of_the_budget_at_most(budget, noisy, dynamic):
+    assert fresh_estimate(noisy_bowl).evaluations(4, budget) == noisy
+    assert fresh_estimate(drifting_bowl).evaluations(4, budget) == dynamic
+    assert fresh_estimate(as_objective(jnp.sum)) is None
+
+
+def test_with_few_evaluations_the_best_point_stays_and_only_its_cost_is_new():
+    @jax.jit
+    def finished(running):
+        algorithm = DE(population_size=5)
+        state = algorithm.init(0, SPACE, outcome=noisy_bowl(jnp.zeros(4), jax.random.key(0)))
+        state = jaxde.step(algorithm, noisy_bowl, state).replace(running=running)
+        return state, fresh_estimate(noisy_bowl)(noisy_bowl, (), state, 5)
+
+    before, after = finished(True)
+    assert after.best.x.tolist() == before.best.x.tolist() and after.nfev == 10
+    assert after.fun != before.fun
+    before, after = finished(False)
+    assert after.fun == before.fun and after.nfev == 5
+
+
+def test_a_moving_objective_is_reported_as_it_is_in_the_last_generation():
+    algorithm = DE(population_size=20)
+    result = jaxde.minimize(drifting_bowl, SPACE, algorithm=algorithm, max_generations=50)
+    assert result.fun == pytest.approx(drifting_bowl(np.asarray(result.x), 50))
+    assert result.nfev == 20 * 51 + 8
+
+
+def test_wrappers_stack_round_the_default_and_keep_the_budget():
+    algorithm = jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(jaxde.Auto()), 2))
+    runs = jaxde.minimize(noisy_bowl, SPACE, algorithm=algorithm, max_evaluations=20_000, trials=20)
+    assert 19_800 < runs.nfev.min() <= runs.nfev.max() <= 20_000
+    assert np.median(runs.aux) < 0.05  # of a noise of 1
+
+
+def test_on_the_noisy_sphere_the_time_average_beats_the_final_best():
+    runs = jaxde.minimize(
+        noisy_sphere.sphere,
+        jaxde.Real(-1e-6, 1e-6, shape=4, bounded=False),  # a start at the level of the noise
+        algorithm=jaxde.TimeAveraged(noisy_sphere.PLAIN.replace(population_size=20), 0.8),
+        args=(1e-6, 0.0),
+        max_generations=300,
+        trials=40,
+    )
+    state = jax.tree.map(np.asarray, runs.state.search.members)
+    finals = state.x[np.arange(40), state.cost.argmin(axis=1)]
+    averaged, final = (np.sum(np.square(x), axis=1).mean() for x in (runs.x, finals))
+    assert averaged < 0.8 * final
+
+
+def test_on_moving_peaks_dynde_is_far_ahead_of_plain_de():
+    plain, _, spent = moving_peaks.errors(DE(population_size=50), 100, 30, 3)
+    dynde, reported, spent_by_dynde = moving_peaks.errors(jaxde.DynDE(), 41, 30, 3)
+    assert dynde.max() < plain.min() / 2
+    assert reported.mean() < 1.2 * dynde.mean()
+    assert spent_by_dynde.max() <= spent.min()
