@@ -177,9 +177,9 @@ def test_slack_narrows_by_the_share_of_candidates_within(within, factor):
 def test_slack_cannot_outlast_the_spread_the_budget_or_the_progress():
     first, outside = started(ops.PacedTolerance(), TEN), points([0], h=[99])
     assert_allclose(paced(first, points([0, 0], h=[9, 9.25]), outside).now, [2.5])
-    assert_allclose(paced(first, TEN, outside, spent=350).now, [10 / 32], rtol=1e-5)
-    assert not is_relaxed(paced(first, TEN, outside, spent=700))
-    assert_allclose(paced(first, TEN, outside, spent=700, budget=None).now, [10])
+    assert_allclose(paced(first, TEN, outside, spent=450).now, [10 / 32], rtol=1e-5)
+    assert not is_relaxed(paced(first, TEN, outside, spent=950))
+    assert_allclose(paced(first, TEN, outside, spent=950, budget=None).now, [10])
     long_idle = first.replace(idle=jnp.int32(20))
     assert is_relaxed(paced(long_idle, TEN, outside))
     assert not is_relaxed(paced(long_idle, TEN, outside, improved=False))

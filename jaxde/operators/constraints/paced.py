@@ -59,7 +59,7 @@ class PacedTolerance(Generational):
     _: dataclasses.KW_ONLY
     when: Any = 0.5
     rate: Any = 0.5
-    until: Any = 0.7
+    until: Any = 0.9
 
     def __post_init__(self) -> None:
         self._set(
