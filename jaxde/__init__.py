@@ -12,19 +12,26 @@ from jaxde.algorithms.buffer import Buffer
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.islands import Islands
 from jaxde.algorithms.lsrtde import LSRTDE
+from jaxde.algorithms.mopso import MOPSO
 from jaxde.algorithms.noise import Reevaluated, Repeated, TimeAveraged
+from jaxde.algorithms.pareto import GDE3, VEDE, AutoPareto
 from jaxde.algorithms.pso import PSO
 from jaxde.algorithms.restarts import Restarts
 from jaxde.algorithms.sade import JDE, SaDE
 from jaxde.algorithms.shade import JADE, JSO, LSHADE, SHADE
 from jaxde.algorithms.state import State
 from jaxde.algorithms.tracking import DynDE, Staggered
+from jaxde.host import on_host
 from jaxde.objective import batched, chunked, dynamic, noisy
 from jaxde.outcome import Outcome
+from jaxde.run.front import Front, ParetoResult, pareto_front
 from jaxde.run.history import History
 from jaxde.run.minimize import minimize
+from jaxde.run.pareto import pareto
 from jaxde.run.polish import Polish
 from jaxde.run.result import Result, Status
+from jaxde.run.storage.files import load, save
+from jaxde.scalarize import minimax, weighted_sum
 from jaxde.space import Binary, Choice, Integer, Permutation, Real
 
 if TYPE_CHECKING:
@@ -35,25 +42,31 @@ _LAZY = "plot", "problems", "scipy", "stats"
 
 __all__ = [
     "DE",
+    "GDE3",
     "JADE",
     "JDE",
     "JSO",
     "LSHADE",
     "LSRTDE",
+    "MOPSO",
     "PSO",
     "SHADE",
+    "VEDE",
     "Algorithm",
     "Alternating",
     "Auto",
+    "AutoPareto",
     "Binary",
     "Buffer",
     "Choice",
     "DynDE",
+    "Front",
     "GridSearch",
     "History",
     "Integer",
     "Islands",
     "Outcome",
+    "ParetoResult",
     "Permutation",
     "Polish",
     "RandomSearch",
@@ -70,13 +83,20 @@ __all__ = [
     "batched",
     "chunked",
     "dynamic",
+    "load",
+    "minimax",
     "minimize",
     "noisy",
+    "on_host",
     "operators",
+    "pareto",
+    "pareto_front",
     "problems",
+    "save",
     "stats",
     "step",
     "stop",
+    "weighted_sum",
 ]
 
 

@@ -1,7 +1,7 @@
 """The parts of adaptive DE."""
 
 from jaxde.operators.control.eigenvector import Eigenvector
-from jaxde.operators.control.factorial import Factorial
+from jaxde.operators.control.factorial import Factorial, SwarmFactorial
 from jaxde.operators.control.fitness import CostRatio
 from jaxde.operators.control.history import SuccessHistory
 from jaxde.operators.control.inherited import Evolved, Inherited
@@ -20,5 +20,6 @@ __all__ = [
     "LinearShrinking",
     "Ring",
     "SuccessHistory",
+    "SwarmFactorial",
     "Switching",
 ]
