@@ -16,13 +16,14 @@ from jaxde import checks
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.de import DE
 from jaxde.draws import as_key
+from jaxde.host.objective import HostObjective
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result, Status
 from jaxde.space import as_space
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
-_ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh"
+_ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh", "state", "group_size"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -115,9 +116,11 @@ def sweep(
 
     count = math.prod(shape)
     size = _group_size(example.sizes(space.dimension).width * space.dimension, trials, count)
+    if isinstance(fun, HostObjective):  # it skips finished trials, and need not be safe in threads
+        size = count
     numbers = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     batches = [(one, {name: a.flat[one] for name, a in settings.items()}) for one in numbers]
-    groups = _map_over_cores(jax.vmap(run), batches)
+    groups = _over_cores(jax.vmap(run), batches)
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
@@ -185,13 +188,12 @@ def _group_size(coordinates: int, trials: int, count: int) -> int:
     return min(size - size % trials or size, count)
 
 
-def _map_over_cores(function: Callable[..., Any], batches: list[tuple]) -> list[Any]:
+def _over_cores(function: Callable[..., Any], batches: list[tuple]) -> list[Any]:
     """Compile once, and give each core the next batch as soon as it is free."""
     # JAX's settings belong to this thread, so the types are fixed here.
     batches = jax.device_put(batches)
-    traced = jax.jit(function).trace(*batches[0])
-    program = traced.lower().compile()
-    if traced.jaxpr.effects:  # the objective calls Python, which need not be safe in threads
-        return [jax.device_get(program(*batch)) for batch in batches]
+    program = jax.jit(function).lower(*batches[0]).compile()
+    if len(batches) == 1:
+        return [jax.device_get(program(*batches[0]))]
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         return list(threads.map(lambda batch: jax.device_get(program(*batch)), batches))

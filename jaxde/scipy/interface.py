@@ -1,0 +1,204 @@
+"""`differential_evolution`, with SciPy's arguments."""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxde import checks
+from jaxde.host.objective import HostObjective, on_host
+from jaxde.objective import Objective
+from jaxde.scipy.polish import polish_result
+from jaxde.scipy.problem import Problem, as_problem
+from jaxde.scipy.recipe import Tolerance, moments, recipe
+from jaxde.scipy.searches import Search
+from jaxde.scipy.tracing import traced
+
+_MAXITER = 1000
+
+
+def differential_evolution(
+    func: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    strategy: str | Callable[..., Any] = "best1bin",
+    maxiter: int | None = _MAXITER,
+    popsize: int = 15,
+    tol: float = 0.01,
+    mutation: Any = (0.5, 1),
+    recombination: float = 0.7,
+    rng: Any = None,
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    polish: bool | Callable[..., OptimizeResult] = True,
+    init: Any = "latinhypercube",
+    atol: float = 0,
+    updating: str = "immediate",
+    workers: int | Callable[..., Any] = 1,
+    constraints: Any = (),
+    x0: Any = None,
+    *,
+    integrality: Any = None,
+    vectorized: bool = False,
+    seed: Any = None,
+) -> OptimizeResult:
+    """SciPy's function of this name, on jaxde's engine. docs/scipy.md lists the differences.
+
+    If JAX can trace `func` and the constraints, the search is compiled, in float32 unless x64 is
+    on. Otherwise they are called with NumPy arrays, in float64. `jaxde.on_host(func)` asks for
+    that, and suits a function with side effects.
+
+    Args:
+        func: `func(x, *args)` returns the cost of the vector x.
+        bounds: A finite (min, max) pair for each variable, or a `Bounds`.
+        args: Further arguments of `func`.
+        strategy: "best1", "best2", "rand1", "rand2", "randtobest1" or "currenttobest1", with "bin"
+            or "exp" after it; or `strategy(index, population, rng=rng)`, which makes a candidate.
+        maxiter: The most generations after the first population.
+        popsize: The number of members for each variable that is not fixed.
+        tol, atol: It stops once the costs' standard deviation is at most atol + tol |mean|.
+        mutation: F, or a range from which each generation draws it.
+        recombination: CR.
+        rng, seed: Either one: an int, or a NumPy `Generator` or `RandomState`.
+        callback: Called after each generation, with the result so far if its one parameter is
+            named `intermediate_result`, and otherwise with x and a measure of convergence. A true
+            answer or `StopIteration` ends the search.
+        disp: Whether to print the best cost of each generation.
+        polish: Whether to end with a local search; or a function like `scipy.optimize.minimize`.
+        init: "latinhypercube", "sobol", "halton", "random", or the members as rows of an array.
+        updating: "immediate" makes a winner a donor at once; "deferred", in the next generation.
+        workers: The number of processes, -1 for all cores, or a function like `map`.
+        constraints: A `LinearConstraint`, a `NonlinearConstraint` or a `Bounds`, or a list.
+        x0: Takes the place of the first member.
+        integrality: Which variables are whole numbers.
+        vectorized: Whether `func` and the constraints take a matrix with a point in each column.
+
+    >>> result = differential_evolution(lambda x: (x[0] - 1) ** 2 + 2, [(-5, 5)], rng=0)
+    >>> result.x.round(4), round(float(result.fun), 4)
+    (array([1.]), 2.0)
+    """
+    func, may_trace = _unwrapped(func)
+    immediate, vectorized = _modes(updating, workers, vectorized)
+    problem = as_problem(func, bounds, args, constraints, integrality, vectorized)
+    generator = _generator(rng, seed)
+    algorithm = recipe(
+        problem, strategy, popsize, mutation, recombination, init, immediate, generator
+    )
+    most = checks.MOST // algorithm.sizes(len(problem.low)).stages[0] - 2  # counters have 32 bits
+    maxiter = checks.whole("maxiter", _MAXITER if maxiter is None else min(maxiter, most), least=0)
+    tolerance = Tolerance(checks.number("tol", tol), checks.number("atol", atol))
+    if callback is not None:
+        checks.function("callback", callback, "lambda intermediate_result: None")
+    watch = _Watch(callback, disp, tolerance.tol)
+    search = Search(
+        problem,
+        algorithm,
+        None if x0 is None else _as_x0(x0, problem),
+        maxiter,
+        tolerance,
+        generator,
+        watch if disp or callback is not None else None,
+    )
+
+    may_trace &= not callable(strategy) and not callable(workers)
+    objective = traced(problem) if may_trace else None
+    result, converged = (
+        search.compiled(objective) if objective else search.on_host(workers, strategy)
+    )
+    if polish:
+        polish_result(result, problem, polish, compiled=objective is not None)
+
+    if result.get("maxcv", 0) > 0:
+        result.update(success=False, message=f"x violates the constraints, by {result.maxcv:.3g}")
+    elif watch.has_stopped:
+        result.update(success=False, message="stopped by the callback")
+    else:
+        result.update(success=converged, message="converged" if converged else "used up maxiter")
+    return result
+
+
+@dataclasses.dataclass
+class _Watch:
+    """`disp` and `callback`."""
+
+    callback: Callable[..., Any] | None
+    disp: bool
+    tol: float
+    has_stopped: bool = False
+
+    def __call__(self, result: OptimizeResult) -> bool:
+        if self.disp:
+            print(f"generation {result.nit}: best cost {result.fun}")
+        if self.callback is None:
+            return False
+        deviation, mean = moments(result.population_energies)
+        eps = np.finfo(float).eps
+        share = self.tol / (deviation / (abs(mean) + eps) + eps) if np.isfinite(deviation) else 0.0
+        try:
+            if _parameters(self.callback) == ["intermediate_result"]:
+                so_far = OptimizeResult(result, convergence=share, success=True, message="running")
+                self.has_stopped = bool(self.callback(intermediate_result=so_far))
+            else:
+                self.has_stopped = bool(self.callback(result.x.copy(), share))
+        except StopIteration:
+            self.has_stopped = True
+        return self.has_stopped
+
+
+def _parameters(function: Callable[..., Any]) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # a built-in such as print
+        return []
+
+
+def _unwrapped(func: Any) -> tuple[Callable[..., Any], bool]:
+    """The plain function, and whether it may be traced."""
+    checks.function("func", func, "scipy.optimize.rosen")
+    if not isinstance(func, Objective):
+        return func, True
+    if not isinstance(func, HostObjective) or vars(func) != vars(on_host(func.fun)):
+        raise TypeError(
+            "func must be a plain function, or on_host(func) with no options. Use workers and "
+            "vectorized here, or jaxde.minimize for the other wrappers."
+        )
+    return func.fun, False
+
+
+def _modes(updating: Any, workers: Any, vectorized: bool) -> tuple[bool, bool]:
+    """Whether updating is immediate and whether `func` is vectorized, with conflicts settled."""
+    if updating not in ("immediate", "deferred"):
+        raise ValueError(f'updating must be "immediate" or "deferred"; got {updating!r}.')
+    if not callable(workers) and checks.whole("workers", workers, least=-1) == 0:
+        raise ValueError("workers must be at least 1, or -1 for all cores; got 0.")
+    parallel = workers != 1
+    if parallel and vectorized:
+        warnings.warn("vectorized is ignored, because workers is set.", stacklevel=3)
+    if updating == "immediate" and (parallel or vectorized):
+        cause = "workers" if parallel else "vectorized"
+        warnings.warn(f'{cause} needs updating="deferred", so that is used.', stacklevel=3)
+    return updating == "immediate" and not (parallel or vectorized), vectorized and not parallel
+
+
+def _generator(rng: Any, seed: Any) -> np.random.Generator:
+    if rng is not None and seed is not None:
+        raise TypeError("rng and seed are two names for one argument. Pass only rng.")
+    source = seed if rng is None else rng
+    if source is None or source is np.random:  # as in SciPy, np.random.seed then holds
+        source = np.random.randint(2**31, size=4)
+    elif isinstance(source, np.random.RandomState):
+        source = source.randint(2**31, size=4)
+    return np.random.default_rng(source)
+
+
+def _as_x0(x0: Any, problem: Problem) -> np.ndarray:
+    point, space = np.atleast_1d(np.asarray(x0, float)), problem.space
+    if point.shape != problem.low.shape or not ((space.low <= point) & (point <= space.high)).all():
+        raise ValueError(
+            f"x0 must be {len(problem.low)} numbers, each within its bounds; got {x0!r}."
+        )
+    return point

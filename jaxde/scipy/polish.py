@@ -1,0 +1,88 @@
+"""The last, local search. It is SciPy's own, so that it takes the same constraints and options."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from jaxde.scipy.problem import Problem
+from jaxde.scipy.searches import with_violations
+
+
+class _Local(NamedTuple):
+    """A function for SciPy to call, with its derivative if it is written in JAX."""
+
+    fun: Callable[[np.ndarray], Any]
+    jac: Any = None
+
+
+def polish_result(
+    result: optimize.OptimizeResult, problem: Problem, polish: Any, compiled: bool
+) -> None:
+    """Search from `result.x`, and put what is found into `result` if it is better."""
+    start = result.x
+    if problem.integer.all() or not (np.isfinite(result.fun) or problem.constraints):
+        return
+    cost = _local(lambda x: problem.cost(problem.points(x)), start, compiled)
+    constraints, read = list(problem.given), list(problem.constraints)
+    for place, given in enumerate(problem.given):
+        if isinstance(given, optimize.Bounds):  # no method of SciPy's takes it as a constraint
+            constraints[place] = optimize.LinearConstraint(np.eye(len(start)), given.lb, given.ub)
+        elif isinstance(given, optimize.NonlinearConstraint):
+            fun, jac = _local(read[place].values, start, compiled)
+            read[place] = read[place]._replace(fun=fun)
+            if jac is not None or problem.vectorized:
+                constraints[place] = type(given)(fun, given.lb, given.ub, jac or "2-point")
+
+    def counted(x: np.ndarray) -> float:
+        result.nfev += 1
+        return float(cost.fun(x))
+
+    ends = (np.where(problem.integer, start, end) for end in (problem.low, problem.high))
+    limits = {"bounds": optimize.Bounds(*ends), "constraints": constraints}
+    if callable(polish):
+        found = polish(counted, start.copy(), **limits)
+    else:
+        method = "trust-constr" if constraints else "L-BFGS-B"
+        found = optimize.minimize(counted, start.copy(), method=method, jac=cost.jac, **limits)
+    if not isinstance(found, optimize.OptimizeResult):
+        raise ValueError(f"polish must return an OptimizeResult; got {found!r}.")
+
+    x = problem.points(np.asarray(found.x, float))
+    excess = [one.excess(x.copy()) for one in read]
+    # Rounding to float32 may have flattered the cost that the search saw.
+    rival = counted(start) if compiled and np.isfinite(result.fun) else result.fun
+    new = sum(a.sum() for a in excess), float(found.fun)
+    old = sum(a.sum() for a in result.get("constr", [])), rival
+    if ((problem.low <= x) & (x <= problem.high)).all() and np.isfinite(new[1]) and new < old:
+        result.update(x=x, fun=np.float64(found.fun), jac=found.get("jac"))
+        result.population[0], result.population_energies[0] = x, found.fun
+        with_violations(result, excess)
+
+
+def _local(function: Callable[[Any], Any], start: np.ndarray, compiled: bool) -> _Local:
+    """NumPy's float64 wherever the function keeps to it: float32 is too coarse for differences."""
+    if not compiled or not _is_in_jax(function, start):
+        return _Local(function)
+    # A new lambda, since JAX would answer for a function that it knows with the old globals.
+    fun = jax.jit(lambda x: function(x))
+    for mode in jax.jacrev, jax.jacfwd:  # a while loop has only the second
+        try:
+            jac = jax.jit(mode(fun)).lower(start).compile()
+        except (TypeError, ValueError, NotImplementedError):
+            continue
+        return _Local(_on_floats(fun), lambda x, jac=jac: np.nan_to_num(_on_floats(jac)(x)))
+    return _Local(_on_floats(fun))
+
+
+def _is_in_jax(function: Callable[[Any], Any], x: np.ndarray) -> bool:
+    try:
+        return isinstance(function(x.copy()), jax.Array)
+    except (AttributeError, TypeError):
+        return True
+
+
+def _on_floats(function: Callable[[Any], Any]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda x: np.array(function(np.array(x, float)), float)

@@ -1,0 +1,161 @@
+"""SciPy's objective, bounds and constraints, for NumPy or for JAX to evaluate."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, sparse
+
+from jaxde.outcome import Outcome
+from jaxde.space import Real
+
+
+class Constraint(NamedTuple):
+    """low <= fun(x) <= high, for one point x."""
+
+    fun: Callable[[Any], Any]
+    low: np.ndarray
+    high: np.ndarray
+
+    def values(self, x: Any) -> Any:
+        """`fun` as a vector; a JAX array if x is one, or if `fun` makes any."""
+        values = self.fun(x)
+        in_jax = any(isinstance(a, jax.Array) for a in jax.tree.leaves((x, values)))
+        return (jnp if in_jax else np).asarray(values, float).ravel()
+
+    def excess(self, x: Any) -> Any:
+        """By how much each component is outside its limits."""
+        xp = jnp if isinstance(x, jax.Array) else np
+        values = xp.asarray(self.values(x), float)
+        if {self.low.size, self.high.size} - {1, values.size}:
+            raise ValueError(
+                f"a constraint gives {values.size} values, so lb and ub must have one or as many; "
+                f"got lb={self.low} and ub={self.high}."
+            )
+        with np.errstate(invalid="ignore"):
+            outside = xp.fmax(self.low - values, values - self.high)
+        return xp.where(xp.isnan(outside), np.inf, xp.maximum(outside, 0))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """What is to be minimized. The search is over reals, of which some are then rounded.
+
+    Attributes:
+        low, high: The bounds; whole numbers where `integer` is set.
+        given: The constraints as they were given, which a local search can make more use of.
+    """
+
+    func: Callable[..., Any]
+    args: tuple
+    low: np.ndarray
+    high: np.ndarray
+    integer: np.ndarray
+    constraints: list[Constraint]
+    given: list[Any]
+    vectorized: bool
+
+    @property
+    def space(self) -> Real:
+        return Real(self.low - self.integer / 2, self.high + self.integer / 2)
+
+    def points(self, x: Any) -> Any:
+        """The points that coordinates stand for, in a new array of the same kind."""
+        if isinstance(x, jax.Array):
+            return jnp.where(self.integer, jnp.clip(jnp.round(x), self.low, self.high), x)
+        if not self.integer.any():
+            return np.array(x, float)
+        return np.where(self.integer, np.clip(np.round(x), self.low, self.high) + 0.0, x)
+
+    def cost(self, point: Any, args: tuple | None = None) -> Any:
+        """The cost of one point."""
+        args = self.args if args is None else args
+        return as_costs(self.func(point[:, None] if self.vectorized else point, *args), 1)[0]
+
+    def outcome(self, x: Any, args: tuple) -> Outcome:
+        """Cost and violations for one vector of coordinates. An infeasible one costs infinity."""
+        point = self.points(x)
+        excess = [constraint.excess(point) for constraint in self.constraints]
+        cost = self.cost(point, args)
+        for one in excess:
+            cost = (jnp if isinstance(x, jax.Array) else np).where(one.any(), np.inf, cost)
+        return Outcome(cost, inequality=excess, aux=excess)
+
+
+def as_problem(
+    func: Any, bounds: Any, args: Any, constraints: Any, integrality: Any, vectorized: bool
+) -> Problem:
+    low, high = _as_bounds(bounds)
+    try:
+        integer = np.broadcast_to(np.asarray(integrality, bool), low.shape)
+    except ValueError as error:
+        raise ValueError(
+            f"integrality must have one flag, or one for each of the {len(low)} variables; got "
+            f"{integrality!r}."
+        ) from error
+    low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
+    if (low > high).any():
+        raise ValueError(
+            f"integrality asks for whole numbers, and the bounds of the variables "
+            f"{np.flatnonzero(low > high).tolist()} hold none. Widen them."
+        )
+    if args is not None and not np.iterable(args):
+        raise TypeError(f"args must be a tuple; got {args!r}. Write ({args!r},).")
+    given = list(constraints) if isinstance(constraints, list | tuple | set) else [constraints]
+    read = [_as_constraint(one, len(low), vectorized) for one in given]
+    return Problem(
+        func, () if args is None else (*args,), low, high, integer, read, given, vectorized
+    )
+
+
+def as_costs(returned: Any, count: int) -> Any:
+    """What `func` returned for so many points, as a vector."""
+    is_jax = isinstance(returned, jax.Array)
+    costs = returned if is_jax else np.asarray(returned)
+    if costs.size != count or costs.dtype.kind not in "biuf":
+        wanted = "one real number" if count == 1 else f"a real number for each of {count} points"
+        raise ValueError(f"func must return {wanted}; got {returned!r}.")
+    return costs.reshape(count).astype(float)
+
+
+def _as_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        given = np.c_[bounds.lb, bounds.ub] if isinstance(bounds, optimize.Bounds) else list(bounds)
+        pairs = np.asarray(given, float)
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.shape[1:] != (2,) or not pairs.size or not np.isfinite(pairs).all():
+        raise ValueError(
+            f"bounds must have a finite (min, max) pair for each variable; got {bounds!r}."
+        )
+    return pairs.min(axis=1), pairs.max(axis=1)
+
+
+def _as_constraint(given: Any, dimension: int, vectorized: bool) -> Constraint:
+    fun: Callable[[Any], Any]
+    if isinstance(given, optimize.NonlinearConstraint):
+        fun = (lambda x: given.fun(x[:, None])) if vectorized else given.fun
+    elif isinstance(given, optimize.LinearConstraint):
+        matrix = given.A.toarray() if sparse.issparse(given.A) else np.asarray(given.A)
+        if matrix.shape[1] != dimension:
+            raise ValueError(
+                f"a LinearConstraint needs a column for each of the {dimension} variables; got A "
+                f"of shape {matrix.shape}."
+            )
+        fun = functools.partial(_product, matrix)
+    elif isinstance(given, optimize.Bounds):
+        fun = lambda x: x  # noqa: E731
+    else:
+        raise TypeError(
+            "constraints must be a LinearConstraint, a NonlinearConstraint or a Bounds of "
+            f"scipy.optimize, or a list of them; got {given!r}."
+        )
+    return Constraint(fun, *(np.ravel(end).astype(float) for end in (given.lb, given.ub)))
+
+
+def _product(matrix: np.ndarray, x: Any) -> Any:
+    return jnp.matmul(matrix, x, precision="highest") if isinstance(x, jax.Array) else matrix @ x

@@ -1,0 +1,126 @@
+"""SciPy's variant of DE, from the engine's parts."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks, operators
+from jaxde.algorithms.de import DE
+from jaxde.operators import Context, Draws, Pool
+from jaxde.pytree import Settings
+from jaxde.scipy.problem import Problem
+from jaxde.stop import Rule
+
+_MUTATIONS = {
+    "best1": "best/1",
+    "best2": "best/2",
+    "rand1": "rand/1",
+    "rand2": "rand/2",
+    "randtobest1": "rand-to-best/1",
+    "currenttobest1": "current-to-best/1",
+}
+STRATEGIES = {
+    theirs + crossover: f"{ours}/{crossover}"
+    for theirs, ours in _MUTATIONS.items()
+    for crossover in ("bin", "exp")
+}
+_STARTS = {
+    "latinhypercube": operators.latin_hypercube,
+    "sobol": operators.sobol,
+    "halton": operators.halton,
+    "random": operators.uniform,
+}
+_LEAST_MEMBERS = 5
+
+
+class GenerationDither(Settings):
+    """One F for a whole generation, however many asks that has."""
+
+    low: Any
+    high: Any
+    seed: Any
+
+    def __call__(self, draws: Draws, pool: Pool) -> Array:
+        return Draws(self.seed).fold(pool.context.generation).uniform((), self.low, self.high)
+
+
+class Tolerance(Rule):
+    """The costs' standard deviation is at most atol + tol |mean|."""
+
+    tol: Any
+    atol: Any
+
+    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+        return None, (after.report.tried > 0) & self.is_met(after.members.cost)
+
+    def is_met(self, costs: Any) -> Any:
+        """For an array of NumPy or of JAX. An infinite cost makes it false."""
+        deviation, mean = moments(costs)
+        return deviation <= self.atol + self.tol * abs(mean)
+
+
+def moments(costs: Any) -> tuple[Any, Any]:
+    """The standard deviation and the mean, with no overflow, and exact for equal costs."""
+    xp = jnp if isinstance(costs, Array) else np
+    with np.errstate(all="ignore"):
+        offsets = costs - costs[0]
+        scale = xp.maximum(abs(offsets).max(), xp.finfo(costs.dtype).tiny)
+        return scale * (offsets / scale).std(), costs[0] + offsets.mean()
+
+
+def recipe(
+    problem: Problem,
+    strategy: Any,
+    popsize: Any,
+    mutation: Any,
+    recombination: Any,
+    init: Any,
+    immediate: bool,
+    rng: np.random.Generator,
+) -> DE:
+    """The algorithm that SciPy's arguments describe."""
+    if not callable(strategy) and (not isinstance(strategy, str) or strategy not in STRATEGIES):
+        raise ValueError(
+            f"strategy must be one of {list(STRATEGIES)}, or a function; got {strategy!r}."
+        )
+    name = "best/1/bin" if callable(strategy) else STRATEGIES[strategy]
+    start, size = _start(problem, init, popsize, _LEAST_MEMBERS + name.startswith("rand/2"))
+    return DE(
+        name,
+        population_size=size,
+        F=_scale_factor(mutation, rng),
+        CR=min(max(checks.number("recombination", recombination), 0), 1),
+        start=start,
+        repair=operators.redraw,
+        updating=operators.Sequential() if immediate else operators.Updating(),
+        constraints=operators.Lampinen(),
+    )
+
+
+def _scale_factor(mutation: Any, rng: np.random.Generator) -> GenerationDither:
+    ends = np.ravel(mutation)
+    if ends.dtype.kind not in "iuf" or ends.size not in (1, 2) or not all(0 <= F < 2 for F in ends):
+        raise ValueError(
+            f"mutation must be a number in [0, 2), or a (min, max) pair of them; got {mutation!r}."
+        )
+    seed = rng.integers(2**32, size=2, dtype=np.uint32)
+    return GenerationDither(float(ends.min()), float(ends.max()), seed)
+
+
+def _start(problem: Problem, init: Any, popsize: Any, least: int) -> tuple[Any, int]:
+    """The first population's maker, and its size."""
+    if isinstance(init, str):
+        if init not in _STARTS:
+            raise ValueError(f"init must be one of {list(_STARTS)}, or an array; got {init!r}.")
+        free = max(1, int(np.sum(problem.low < problem.high)))
+        size = max(least, checks.whole("popsize", popsize) * free)
+        return _STARTS[init], 2 ** (size - 1).bit_length() if init == "sobol" else size
+    points = np.asarray(init, float)
+    if points.shape[1:] != problem.low.shape or len(points) < least or np.isnan(points).any():
+        raise ValueError(
+            f"init must have a row of {len(problem.low)} numbers for each of at least {least} "
+            f"members; got shape {points.shape}."
+        )
+    return operators.Given(np.clip(points, problem.low, problem.high)), len(points)

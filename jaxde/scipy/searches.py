@@ -1,0 +1,170 @@
+"""The search: by `minimize` if the objective is traced, and by ask and tell if it is not."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxde.algorithms.de import DE
+from jaxde.operators import Members
+from jaxde.outcome import Outcome
+from jaxde.run.minimize import minimize
+from jaxde.run.result import Result, Status
+from jaxde.scipy.problem import Problem, as_costs
+from jaxde.scipy.recipe import Tolerance
+from jaxde.scipy.stepper import Stepper
+from jaxde.scipy.tracing import Traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """What both ways need. Each returns the result, and whether the tolerance was met.
+
+    Attributes:
+        watch: Is shown the result after each generation. A true answer ends the search.
+    """
+
+    problem: Problem
+    algorithm: DE
+    x0: np.ndarray | None
+    maxiter: int
+    tolerance: Tolerance
+    rng: np.random.Generator
+    watch: Callable[[OptimizeResult], bool] | None
+
+    def compiled(self, objective: Traced) -> tuple[OptimizeResult, bool]:
+        def so_far(result: Result) -> OptimizeResult:
+            nit = int(result.nit)
+            calls = nit + 1 if self.problem.vectorized else int(result.nfev)
+            return self._result(result.state.search.members, nit, calls)
+
+        def callback(result: Result) -> bool:
+            return self.watch is not None and int(result.nit) > 0 and self.watch(so_far(result))
+
+        result = minimize(
+            objective,
+            self.problem.space,
+            key=int(self.rng.integers(2**31)),
+            algorithm=self.algorithm,
+            args=(objective.numbers,),
+            x0=self.x0,
+            max_generations=self.maxiter,
+            stop=self.tolerance,
+            callback=None if self.watch is None else callback,
+        )
+        return so_far(result), int(result.status) == Status.RULE
+
+    def on_host(self, workers: Any, strategy: Any) -> tuple[OptimizeResult, bool]:
+        """The engine works in float64, and `func` runs in the caller's thread and settings."""
+        problem, calls = self.problem, 0
+        centre = problem.points((problem.low + problem.high) / 2)
+        excess = [constraint.excess(centre) for constraint in problem.constraints]
+        key, example = int(self.rng.integers(2**31)), Outcome(0.0, excess, aux=excess)
+        stepper = Stepper(self.algorithm, key, problem.space, self.x0, example)
+        with _mapper(problem, workers) as costs_of:
+            for nit in range(self.maxiter + 1):
+                for turn in range(self.algorithm.sizes(len(centre)).turns):
+                    x = stepper.candidates
+                    if callable(strategy) and nit:
+                        x = self._by(strategy, stepper.members, range(turn, turn + len(x)))
+                    outcome, count = _evaluate(problem, x, costs_of)
+                    stepper.tell(x, outcome)
+                    calls += count
+                result = self._result(stepper.members, nit, calls)
+                converged = nit > 0 and bool(self.tolerance.is_met(result.population_energies))
+                if (nit and self.watch is not None and self.watch(result)) or converged:
+                    break
+        return result, converged
+
+    def _by(self, strategy: Callable[..., Any], members: Members, targets: range) -> np.ndarray:
+        """The candidates of the user's own strategy, with what left the bounds drawn again."""
+        order, space = _best_first(members), self.problem.space
+        population = self.problem.points(np.asarray(members.x)[order])
+        rows = [np.array(strategy(int(order[k]), population, rng=self.rng), float) for k in targets]
+        if shapes := {row.shape for row in rows} - {population.shape[1:]}:
+            raise ValueError(
+                f"strategy must return one point, of shape {population.shape[1:]}; got shape "
+                f"{shapes.pop()}."
+            )
+        x = np.array(rows)
+        inside = (space.low <= x) & (x <= space.high)
+        return np.where(inside, x, self.rng.uniform(space.low, space.high, x.shape))
+
+    def _result(self, members: Members, nit: int, nfev: int) -> OptimizeResult:
+        problem, members = self.problem, jax.device_get(members)
+        order = _best_first(members)
+        # A bound that was rounded to float32 can lie just outside the true one.
+        population = problem.points(members.x[order].astype(float)).clip(problem.low, problem.high)
+        costs = members.cost[order].astype(float)
+        result = OptimizeResult(x=population[0].copy(), fun=costs[0], nfev=nfev, nit=nit)
+        result.update(population=population, population_energies=costs)
+        return with_violations(result, [a[order[0]].astype(float) for a in members.outcome.aux])
+
+
+def with_violations(result: OptimizeResult, excess: list[np.ndarray]) -> OptimizeResult:
+    """The result with the fields that say how far `x` is from each constraint, if there is one."""
+    if excess:
+        worst = np.concatenate(excess).max(initial=0)
+        result.update(constr=excess, constr_violation=worst, maxcv=worst)
+    return result
+
+
+def _best_first(members: Members) -> np.ndarray:
+    """The rows, with the best and the first exchanged. So the order is its own inverse."""
+    cost = np.asarray(members.cost)
+    excess = sum((np.asarray(a).sum(axis=1) for a in members.outcome.aux), np.zeros(len(cost)))
+    order, best = np.arange(len(cost)), np.lexsort([cost, excess])[0]
+    order[[0, best]] = best, 0
+    return order
+
+
+def _evaluate(problem: Problem, x: np.ndarray, costs_of: Any) -> tuple[Outcome, int]:
+    """The outcomes, and the number of calls of `func`, which sees only feasible points."""
+    points = problem.points(x)
+    excess = [np.array([one.excess(p.copy()) for p in points]) for one in problem.constraints]
+    feasible = np.ones(len(x), bool)
+    for one in excess:
+        feasible &= ~one.any(axis=1)
+    cost, count = np.full(len(x), np.inf), int(feasible.sum())
+    if count:
+        cost[feasible] = costs_of(points[feasible])
+    return Outcome(cost, excess, aux=excess), min(count, 1) if problem.vectorized else count
+
+
+@contextlib.contextmanager
+def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], Any]]:
+    """A function from points, one to a row, to their costs."""
+    func, args = problem.func, problem.args
+
+    def gathered(values: Any, count: int) -> np.ndarray:
+        return as_costs([as_costs(np.asarray(value), 1) for value in values], count)
+
+    if problem.vectorized:
+        yield lambda points: as_costs(func(points.T, *args), len(points))
+    elif callable(workers) or workers == 1:
+        mapping, call = workers if callable(workers) else map, functools.partial(_call, func, args)
+        yield lambda points: gathered(mapping(call, points), len(points))
+    else:
+        count = workers if workers > 0 else os.cpu_count() or 1
+        # JAX does not survive a fork.
+        with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
+
+            def in_processes(points: np.ndarray) -> np.ndarray:
+                chunk = max(1, len(points) // (4 * count))
+                values = pool.map(func, points, *map(itertools.repeat, args), chunksize=chunk)
+                return gathered(values, len(points))
+
+            yield in_processes
+
+
+def _call(func: Callable[..., Any], args: tuple, point: np.ndarray) -> Any:
+    return func(point, *args)
