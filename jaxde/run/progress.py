@@ -28,7 +28,7 @@ def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
 
         def show(pulse: Pulse) -> None:
             running, generation, nfev = np.asarray(pulse.counts).tolist()
-            notes = {"best": f"{float(pulse.best):.6g}"}
+            notes = {} if plan.objective.vector else {"best": f"{float(pulse.best):.6g}"}
             if plan.trials is not None:
                 notes["finished"] = f"{plan.trials - running}/{plan.trials}"
             bar.set_postfix(notes, refresh=False)

@@ -140,7 +140,8 @@ def _as_record(outline: dict[str, Any], values: dict[str, Any]) -> Any:
         return None
     kinds = [k for k in _subclasses(Record, Settings) if k.__name__ == outline["record"]]
     # The latest of the same module first: a notebook may define a class many times.
-    for kind in sorted(kinds[::-1], key=lambda kind: kind.__module__ != outline["module"]):
+    kinds.sort(key=lambda kind: kind.__module__ == outline["module"])
+    for kind in reversed(kinds):
         fields = dataclasses.fields(kind)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
         defaults |= {f.name: f.default_factory() for f in fields if callable(f.default_factory)}
