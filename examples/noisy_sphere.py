@@ -56,7 +56,7 @@ def main() -> None:
         costs = true_costs(algorithm, estimate, max_generations=generations, trials=trials)
         finals = finals or costs
         cells = (
-            f"{np.median(own):.1e} | {np.sum(own < final)} of {trials}"
+            f"{np.median(own):.1e} | {'' if own is final else f'{np.sum(own < final)} of {trials}'}"
             for own, final in zip(costs, finals, strict=True)
         )
         print(f"| {label} | {' | '.join(cells)} |", flush=True)

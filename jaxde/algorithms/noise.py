@@ -14,7 +14,7 @@ from jaxde.algorithms.state import Nested, Proposal
 from jaxde.algorithms.wrapper import Wrapper
 from jaxde.draws import Draws
 from jaxde.operators.population import Context, Members
-from jaxde.outcome import Outcome, standardized, unevaluated
+from jaxde.outcome import Outcome, merit, standardized, unevaluated
 from jaxde.pytree import Record, concatenate, static, take, where
 
 
@@ -96,7 +96,8 @@ class Reevaluated(Wrapper):
         # The best point may be no member, as after a restart. Then it needs a row of its own.
         best = search.memory.x
         covered = (due & (parents == best).all(axis=1)).any()
-        stray = ~covered & (context.turn == 0) & (context.generation > 0)
+        known = merit(search.memory.outcome).beats(merit(unevaluated(search.memory.outcome, 1)))
+        stray = known[0] & ~covered & (context.turn == 0)
         live = jnp.concatenate([_live(inner), due, stray[None]])
         return Proposal(jnp.concatenate([inner.x, parents, best]), live, inner)
 
