@@ -1,0 +1,144 @@
+import collections
+import json
+import os
+import pathlib
+import runpy
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde import load, save
+from jaxde.run.storage.trees import named_leaves, outlined, rebuilt
+
+FILES = pathlib.Path(__file__).with_name("files")
+MAKE = runpy.run_path(str(FILES / "make.py"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "state"  # no suffix is added
+
+
+@pytest.fixture
+def state(plain):
+    return plain.run(max_generations=5).state
+
+
+def with_header(source, path, change):
+    arrays = dict(np.load(source))
+    arrays["header"] = np.bytes_(change(arrays["header"].item().decode()))
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def test_a_state_comes_back_as_it_was(plain, same, state, path):
+    asked = jax.jit(plain.de.ask)(state)[1]  # a user may wait for days before telling
+    for one in (state, asked):
+        save(path, one)
+        same(load(path), one)
+        same(load(path, like=state), one)
+    np.testing.assert_array_equal(np.load(path)["state.search.members.x"], state.population)
+
+
+def test_any_pytree_of_arrays_has_an_outline():
+    tree = {
+        "a.b": collections.namedtuple("Pair", "low high")(jnp.ones(2, jnp.bfloat16), None),
+        "a": {"b": [jax.random.key(3), (np.int8(1), {4: 2.0})]},
+        "ordered": collections.OrderedDict(z=1, a=2),
+    }
+    arrays = {}
+    back = rebuilt(json.loads(json.dumps(outlined(tree, "aux", arrays))), arrays)
+    assert list(arrays) == list(named_leaves(tree, "aux")) == list(named_leaves(back, "aux"))
+    assert back["a.b"].low.dtype == jnp.bfloat16 and back["a.b"].high is None
+    assert back["a"] == tree["a"] and back["ordered"]["z"] == 1
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda data: b"", "cut short"),
+        (lambda data: data[: len(data) // 2], "cut short"),
+        (lambda data: data[:-1], "cut short"),
+        (lambda data: data.replace(b'"version": 1', b'"version": 0'), "damaged.*CRC"),
+        (lambda data: b"x = 1", "no .npz file"),
+    ],
+)
+def test_a_damaged_file_is_refused_and_left_alone(plain, path, damage, words):
+    plain.run(max_generations=5, checkpoint=path)
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=words):
+        load(path)
+    with pytest.raises(ValueError, match=words):
+        plain.run(max_generations=5, checkpoint=path)
+    assert path.read_bytes() == damaged
+
+
+def test_other_files_are_refused(state, path):
+    save(path, state)
+    other = jax.eval_shape(lambda: jaxde.DE().init(0, [(-5, 5)] * 3, outcome=0.0))
+    with pytest.raises(ValueError, match=r"another algorithm.*\[20, 3\] there and float32\[30, 3"):
+        load(path, like=other.replace(space=state.space))
+    with_header(path, path, lambda text: text.replace('"version": 1', '"version": 2'))
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        load(path)
+    save(path, jax.tree.map(lambda a: np.float64(a) if a.dtype == np.float32 else a, state))
+    with pytest.raises(ValueError, match=r"float64.*x64"):
+        load(path)
+    np.savez(path.with_suffix(".npz"), x=np.ones(3))
+    with pytest.raises(ValueError, match="not one of jaxde's"):
+        load(path.with_suffix(".npz"))
+    with pytest.raises(FileNotFoundError):
+        load(path.with_name("nothing"))
+
+
+def test_a_failed_saving_leaves_the_old_file(state, path, monkeypatch):
+    def full(descriptor):
+        raise OSError("no space left")
+
+    path.write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="no space"):
+        save(path, state)
+    assert path.read_bytes() == b"old" and list(path.parent.iterdir()) == [path]
+
+
+def check_whole(path):
+    state, file = load(path), np.load(path)
+    leaves = named_leaves(state, "state")
+    for name in (name for name in file if name.startswith("state.")):
+        np.testing.assert_array_equal(leaves[name], file[name])
+    costs = np.sum((state.x["point"] - 1) ** 2, axis=-1) + state.x["steps"]
+    np.testing.assert_allclose(state.fun, costs, rtol=1e-5)
+    np.testing.assert_array_equal(state.costs.min(axis=-1), state.fun)
+    return state
+
+
+@pytest.mark.parametrize("name", ["de", "shade", "auto"])
+def test_version_1_opens_whole(name):
+    assert (check_whole(FILES / f"{name}-version-1.npz").generation == 6).all()
+
+
+@pytest.mark.parametrize("name", ["de", "shade"])
+def test_version_1_resumes(name, path):
+    shutil.copy(FILES / f"{name}-version-1.npz", path)
+    old, saved = dict(np.load(path)), load(path)
+    result = MAKE["run"](name, 40, checkpoint=path)
+    assert (result.nit == 40).all() and (result.fun < saved.fun).all()
+    if name == "shade":
+        np.testing.assert_array_equal(result.history["best"][:, :6], old["history.best"])
+
+
+def test_a_file_whose_classes_are_gone_opens_whole_and_seeds_a_new_run(path):
+    def renamed(text):
+        assert '"Restarted"' in text and '"Ledger"' in text
+        return text.replace('"Restarted"', '"Former"').replace('"Ledger"', '"Gone"')
+
+    with_header(FILES / "auto-version-1.npz", path, renamed)
+    state = check_whole(path)
+    assert repr(state.search.memory).startswith("Gone(")
+    result = MAKE["run"]("de", 0, x0=state)
+    np.testing.assert_allclose(result.fun, state.fun, rtol=1e-5)

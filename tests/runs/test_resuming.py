@@ -1,0 +1,51 @@
+import pathlib
+import random
+import runpy
+import signal
+import time
+
+import numpy as np
+import pytest
+
+import jaxde
+
+CASES = runpy.run_path(str(pathlib.Path(__file__).with_name("resuming.py")))["CASES"]
+
+
+@pytest.fixture(scope="module")
+def resumed(python, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("resumed")
+    python.run("resuming.py", "cut", folder)
+    return folder, python.run("resuming.py", "resume", folder)
+
+
+def check_same_bits(one, other):
+    with np.load(one) as these, np.load(other) as those:
+        assert these.files == those.files
+        assert [name for name in these if these[name].tobytes() != those[name].tobytes()] == []
+
+
+def test_every_algorithm_is_in_the_table():
+    public = {name: getattr(jaxde, name) for name in jaxde.__all__ if name[0].isupper()}
+    methods = {name for name, one in public.items() if ".algorithms." in one.__module__}
+    assert methods - {"Algorithm", "Buffer", "State"} == set(CASES)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_run_that_is_resumed_in_a_new_process_equals_the_unbroken_one(resumed, name):
+    folder, output = resumed
+    assert f"{name} resumed at 8" in output.splitlines()
+    check_same_bits(folder / f"{name}-unbroken.npz", folder / f"{name}-resumed.npz")
+
+
+def test_a_run_that_is_killed_resumes_to_the_same_result(python, resumed, tmp_path):
+    moments = random.Random(0)
+    for _ in range(2):
+        process = python.start("resuming.py", "save often", tmp_path, "SHADE")
+        for _ in range(3):
+            process.stdout.readline()
+        time.sleep(moments.uniform(0, 0.02))
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+    assert "resumed at 0" not in python.run("resuming.py", "resume", tmp_path, "SHADE")
+    check_same_bits(resumed[0] / "SHADE-unbroken.npz", tmp_path / "SHADE-resumed.npz")
