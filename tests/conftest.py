@@ -1,6 +1,9 @@
+import os
+
 import jax
 import pytest
 
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -20,11 +20,11 @@ from jaxde.operators.updating import Updating
 from jaxde.outcome import violation
 from jaxde.pytree import Settings, static, take
 
-_GROWTH = 6  # the members of a large search, for each of a small one
+_GROWTH = 8  # the members of a large search, for each of a small one
 _SMALL_SHARE = 0.12  # of the budget; a search that starts later is large
 _SMALL_MOST = 5  # searches, however great the budget
-_PASSES = 500  # over the members of a large search, that the budget has to cover
-_EVERY = 8  # generations between the dear steps: new axes, and the test for a restart
+_PASSES = 400  # over the members of a large search, that the budget has to cover
+_EVERY = 10  # generations between the dear steps: new axes, and the test for a restart
 
 
 def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
@@ -32,10 +32,10 @@ def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
 
     It restarts an adaptive DE that crosses over along the coordinates or along the population's
     principal axes, whichever works. The first searches are small and quick. Later ones have up to
-    six times the members, and shrink as the budget runs out.
+    eight times the members, and shrink as the budget runs out.
 
     Args:
-        population_size: The members of a small search: by default 3 D, but from 12 to 120. A
+        population_size: The members of a small search: by default 3 D + 2, but from 12 to 120. A
             generation makes candidates for two thirds as many, in a large search too.
         **parts: Other arguments of `DE`, such as `start` or `constraints`.
     """
@@ -43,7 +43,7 @@ def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
         population_size = checks.whole("population_size", population_size, least=6)
     own = {
         "mutation": _Tournaments(archive=1 / _GROWTH),
-        "crossover": Eigenvector(best=0.5, rate=0.3, every=_EVERY),
+        "crossover": Eigenvector(best=0.5, rate=0.27, every=_EVERY),
         "control": BasisControl(),
         "selection": _RingIfLarge(),
         "updating": _Window(),
@@ -57,7 +57,7 @@ def _rows(small: int | None) -> int | Callable[[int], int]:
 
 
 def _default_rows(dimension: int) -> int:
-    return _GROWTH * min(max(3 * dimension, 12), 120)
+    return _GROWTH * min(max(3 * dimension + 2, 12), 120)
 
 
 def _small(rows: int) -> int:
@@ -113,7 +113,7 @@ class _RingIfLarge(Ring):
 class _Tournaments(CurrentToPBest):
     """Leaders and first donors win tournaments, which spares ranking all the members."""
 
-    entrants: int = static(default=8)
+    entrants: int = static(default=14)
 
     def leader(self, draws: Draws, pool: Pool) -> Array:
         return _winner(pool, _any_of(draws, pool.size, (self.entrants, pool.count)))
@@ -139,7 +139,7 @@ def _winner(pool: Pool, entrants: Array) -> Array:
 
 
 class _Crawling(Settings):
-    """Ends a small search whose mean cost, in 3 D passes, closes little of its gap to the best."""
+    """Ends a small search whose mean cost, in 8 D passes, closes little of its gap to the best."""
 
     def init(self, context: Context, search: Any) -> tuple[Array, Array]:
         return jnp.full((), jnp.inf, float), jnp.int32(0)
@@ -150,7 +150,7 @@ class _Crawling(Settings):
         best = jnp.where(alive, members.cost, jnp.inf).min()
         costs = jnp.where(violation(members.outcome) == 0, members.cost, jnp.inf)
         gap = jnp.where(alive, costs - best, 0).sum() / after.size
-        due = (after.made - made) // after.size >= 3 * context.space.dimension
+        due = (after.made - made) // after.size >= 8 * context.space.dimension
         crawls = (earlier_mean - best - gap < 0.3 * gap) & jnp.isfinite(gap)
         small = (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
         memory = jnp.where(due, best + gap, earlier_mean), jnp.where(due, after.made, made)

@@ -27,7 +27,9 @@ def JADE(*, population_size: Any = 100, p: Any = 0.05, rate: Any = 0.1, **parts:
     return recipe(parts, population_size, mutation=CurrentToPBest(p), control=control)
 
 
-def SHADE(*, population_size: Any = 100, slots: int = 100, **parts: Any) -> DE:
+def SHADE(
+    *, population_size: Any = 100, slots: int = 100, winners: bool = False, **parts: Any
+) -> DE:
     """Success-history DE (Tanabe and Fukunaga 2013): JADE with a memory of many means.
 
     It is sturdy and needs no budget, but slow on rotated, ill-conditioned problems.
@@ -35,9 +37,11 @@ def SHADE(*, population_size: Any = 100, slots: int = 100, **parts: Any) -> DE:
     Args:
         population_size: The number of members.
         slots: The length of the memory.
+        winners: Archive the winning candidates, not the beaten targets as the paper says. Its
+            table of results is matched better so.
         **parts: Other arguments of `DE`.
     """
-    mutation = CurrentToPBest(_shade_share)
+    mutation = CurrentToPBest(_shade_share, winners=winners)
     return recipe(parts, population_size, mutation=mutation, control=SuccessHistory(slots))
 
 

@@ -178,7 +178,7 @@ def test_each_basis_learns_its_own_CR_and_share(lab):
     memory = part.learn(part.init(draws(), pool), draws(), pool, contest)
     np.testing.assert_allclose(memory.CR, [0.1, 0.5], rtol=1e-6)
     rotated = part.choose(memory, draws(), lab.pool(np.zeros((20_000, 1))))["rotated"]
-    assert rotated.mean() == pytest.approx(0.1 + 0.8 * 1 / (1 + 1 / 3), abs=0.01)
+    assert rotated.mean() == pytest.approx(0.08 + 0.84 * 1 / (1 + 1 / 3), abs=0.01)
 
 
 def test_shrinking_is_linear_and_drops_the_worst(lab):

@@ -25,8 +25,8 @@ class BasisControl(Adaptive):
     """JADE's running means, and each basis of `Eigenvector` used as often as it succeeds."""
 
     rate: Any = 0.2
-    basis_rate: Any = 0.1
-    floor: Any = 0.1
+    basis_rate: Any = 0.13
+    floor: Any = 0.08
 
     def init(self, draws: Draws, pool: Pool) -> Tendencies:
         return Tendencies(jnp.full((), 0.5), jnp.full(2, 0.5), jnp.full(2, 0.2), jnp.ones(2))
@@ -37,14 +37,16 @@ class BasisControl(Adaptive):
         rotated = draws.chance(share, pool.count)
         return {
             "rotated": rotated,
-            "F": positive_cauchy(draws, jnp.broadcast_to(memory.F, pool.count), 0.1),
-            "CR": clipped_normal(draws, jnp.where(rotated, memory.CR[1], memory.CR[0]), 0.1),
+            "F": positive_cauchy(draws, jnp.broadcast_to(memory.F, pool.count), 0.09),
+            "CR": clipped_normal(draws, jnp.where(rotated, memory.CR[1], memory.CR[0]), 0.14),
         }
 
     def learn(self, memory: Tendencies, draws: Draws, pool: Pool, contest: Contest) -> Tendencies:
         F, CR, rotated = (pool.settings[name] for name in ("F", "CR", "rotated"))
-        weights = gain_weights(contest)
-        terms = [weights * F, weights * F**2, weights * CR, weights * CR**2]
+        # Large gains and large values count for more, but not as much as in L-SHADE.
+        weights = jnp.sqrt(gain_weights(contest))
+        for_F, for_CR = weights * F, weights * jnp.sqrt(CR + 1e-9)
+        terms = [for_F, for_F * F, for_CR, for_CR * CR]
         terms += [contest.improved, contest.tried]
         basis = jnp.stack([~rotated, rotated])
         sums = jnp.where(basis[None], jnp.stack(terms, dtype=float)[:, None], 0).sum(axis=2)
@@ -55,7 +57,7 @@ class BasisControl(Adaptive):
             memory.attempts + self.basis_rate * (sums[5] - memory.attempts),
         )
 
-    def _moved(self, mean: Array, squares: Array, total: Array) -> Array:
-        """Toward the Lehmer mean of the successes, if there were any."""
-        lehmer = squares / jnp.where(total > 0, total, 1)
-        return jnp.where(total > 0, mean + self.rate * (lehmer - mean), mean)
+    def _moved(self, mean: Array, weighted_sum: Array, weight: Array) -> Array:
+        """Toward the mean of the successes, if there were any."""
+        aim = weighted_sum / jnp.where(weight > 0, weight, 1)
+        return jnp.where(weight > 0, mean + self.rate * (aim - mean), mean)

@@ -33,12 +33,15 @@ class CurrentToPBest(Adaptive):
         p: The share of the members, at least two, from which pbest is drawn.
         archive: The capacity of the archive, as a multiple of the number of members.
         pull: A factor on the step toward pbest. Like `p`, it takes any form that F does.
+        winners: Whether the winning candidate enters the archive in place of its target. The papers
+            do not, but the first code of L-SHADE did, and SHADE's published figures need it.
     """
 
     p: Any = 0.11
     _: dataclasses.KW_ONLY
     archive: float = static(default=1.0)
     pull: Any = 1.0
+    winners: bool = static(default=False)
 
     def __post_init__(self) -> None:
         self._set(p=as_parameter("p", self.p, 0, 1), pull=as_parameter("pull", self.pull))
@@ -92,7 +95,8 @@ class CurrentToPBest(Adaptive):
         # Of several arrivals at one place the last stays: a plain scatter would leave that open.
         arrival = jnp.full(rows, -1, jnp.int32)
         arrival = arrival.at[place].max(jnp.arange(pool.count, dtype=jnp.int32), mode="drop")
-        x = jnp.where(arrival[:, None] < 0, memory.x, take(pool.targets, jnp.maximum(arrival, 0)))
+        arriving = contest.candidates.x if self.winners else pool.targets
+        x = jnp.where(arrival[:, None] < 0, memory.x, take(arriving, jnp.maximum(arrival, 0)))
         return Archive(
             x, jnp.minimum(memory.size + contest.improved.sum(dtype=jnp.int32), capacity)
         )
