@@ -163,23 +163,23 @@ def paced(memory, members, candidates, improved=True, **where):
 def test_slack_takes_its_scale_from_each_constraint_and_spares_easy_ones():
     values = np.arange(1.0, 11)
     outcome = points(values, values - 2, np.column_stack([1e6 * values, -1e-3 * values]))
-    assert_allclose(started(ops.PacedTolerance(), outcome).now, [0, 1e7, 1e-2])
-    assert_allclose(started(ops.PacedTolerance(), outcome, size=5).now, [0, 5e6, 5e-3])
+    assert_allclose(started(ops.PacedTolerance(), outcome).now, [0, 9e6, 9e-3], rtol=1e-6)
+    assert_allclose(started(ops.PacedTolerance(), outcome, size=5).now, [0, 4e6, 4e-3], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("within", "factor"), [(4, np.exp(-0.5)), (3, np.exp(-0.25)), (1, 1)])
 def test_slack_narrows_by_the_share_of_candidates_within(within, factor):
     candidates = points([0] * 4, h=[1] * within + [11] * (4 - within))
     memory = paced(started(ops.PacedTolerance(), TEN), TEN, candidates)
-    assert_allclose(memory.now, [10 * factor], rtol=1e-6)
+    assert_allclose(memory.now, [9 * factor], rtol=1e-6)
 
 
 def test_slack_cannot_outlast_the_spread_the_budget_or_the_progress():
     first, outside = started(ops.PacedTolerance(), TEN), points([0], h=[99])
-    assert_allclose(paced(first, points([0, 0], h=[9, 9.25]), outside).now, [2.5])
-    assert_allclose(paced(first, TEN, outside, spent=450).now, [10 / 32], rtol=1e-5)
+    assert_allclose(paced(first, points([0, 0], h=[9, 9.25]), outside).now, [0.25])
+    assert_allclose(paced(first, TEN, outside, spent=450).now, [9 / 32], rtol=1e-5)
     assert not is_relaxed(paced(first, TEN, outside, spent=950))
-    assert_allclose(paced(first, TEN, outside, spent=950, budget=None).now, [10])
+    assert_allclose(paced(first, TEN, outside, spent=950, budget=None).now, [9])
     long_idle = first.replace(idle=jnp.int32(20))
     assert is_relaxed(paced(long_idle, TEN, outside))
     assert not is_relaxed(paced(long_idle, TEN, outside, improved=False))

@@ -15,7 +15,6 @@ from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, violations
 
 _MET = 0.2  # a constraint that this share of the members truly meets needs no slack
-_REACH = 10.0  # the most slack, in spreads of the members' violations
 _PATIENCE = 20  # passes without an improvement, after which slack is of no more use
 
 
@@ -44,9 +43,9 @@ class Slack(Relaxation):
 class PacedTolerance(Generational):
     """The default: feasibility first, with some slack on each constraint that is hard to meet.
 
-    A slack starts at that constraint's largest violation in the first population, so scales do not
-    matter. It narrows only while the candidates keep within it, so the members can still travel
-    along a curved equality. It is gone for good once a fifth of the members truly meet the
+    A slack is at most the spread of the members' violations of that constraint, so scales do not
+    matter. Beyond that it narrows only while the candidates keep within it, so the members can
+    travel along a curved equality. It is gone for good once a fifth of them truly meet the
     constraint. If they do from the start, this is `FeasibilityFirst`. No budget is needed.
 
     Attributes:
@@ -86,15 +85,13 @@ class PacedTolerance(Generational):
 
     def advance(self, memory: Slack, pool: Pool) -> Slack:
         missed = violations(pool.members.outcome)
-        most = largest(missed, pool.alive)
-        first = jnp.where(memory.first < 0, most, memory.first)
+        fewest = jnp.where(pool.alive[:, None], missed, jnp.inf).min(axis=0)
+        spread = jnp.maximum(largest(missed, pool.alive) - fewest, 0)
+        first = jnp.where(memory.first < 0, spread, memory.first)
         share = memory.within.astype(float) / jnp.maximum(memory.tried, 1).astype(float)
         narrowed = memory.now * jnp.exp(-self.rate * jnp.maximum(share - self.when, 0))
-        now = jnp.where(memory.first < 0, most, narrowed)
-
-        # Members that drew together at the edge of a wide slack could never walk back.
-        fewest = jnp.where(pool.alive[:, None], missed, jnp.inf).min(axis=0)
-        now = jnp.minimum(now, _REACH * jnp.maximum(most - fewest, 0))
+        # Members that drew together at the edge of a wider slack could never walk back.
+        now = jnp.where(memory.first < 0, spread, jnp.minimum(narrowed, spread))
         if pool.context.has_budget:
             now = jnp.minimum(now, first * time_left(pool, self.until) ** 5)
         needed = (share_of(missed == 0, pool) < _MET) & (memory.idle < _PATIENCE)
