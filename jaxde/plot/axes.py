@@ -7,6 +7,7 @@ from jaxde.stats.tables import printable
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.ticker import EngFormatter, LogFormatter
 except ImportError as error:
     raise ImportError('jaxde.plot needs matplotlib: pip install "jaxde[plot]"') from error
 
@@ -40,3 +41,17 @@ def plain(name: Any) -> str:
 def add_legend(ax: Axes) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
+
+
+def label_counts(axis: Any) -> None:
+    """Ticks such as 20k, which are short enough not to collide."""
+    if axis.get_scale() == "log":
+        axis.set_major_formatter(_LogCounts())
+        axis.set_minor_formatter(_LogCounts(minor_thresholds=(2, 0.4)))
+    else:
+        axis.set_major_formatter(EngFormatter(sep=""))
+
+
+class _LogCounts(LogFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and EngFormatter(sep="").format_eng(x)

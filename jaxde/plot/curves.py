@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import EngFormatter
 from numpy.typing import ArrayLike
 
 from jaxde import checks, stats
-from jaxde.plot.axes import Axes, add_legend, axes, named
+from jaxde.plot.axes import Axes, add_legend, axes, label_counts, named
 from jaxde.stats.trials import best_feasible, column, recorded, several
 
 _POINTS = 500
@@ -81,6 +80,7 @@ def runtime_distribution(
         ax.step([first, *evaluations, last], shares, where="post", label=label)
     what = "trials at the target" if targets is None else "targets reached"
     ax.set(xscale="log", xlabel="evaluations", ylabel=f"share of {what}", ylim=(-0.02, 1.02))
+    label_counts(ax.xaxis)
     add_legend(ax)
     return ax
 
@@ -109,5 +109,4 @@ def _draw_band(ax: Axes, x: np.ndarray, rows: np.ndarray, band: float, label: st
     (line,) = ax.plot(x, median, label=label, marker="o" if len(x) == 1 else None)
     if len(rows) > 1:
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    if ax.get_xscale() == "linear":
-        ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    label_counts(ax.xaxis)

@@ -73,7 +73,8 @@ def animation(
     frames = frames[: moves.max(initial=-1) + 2]
     canvas = _draw_map(fun, space, args, resolution, ax)
     show = _draw_members(canvas, differences)
-    return FuncAnimation(canvas.figure, show, frames, interval=150)
+    figure: Any = canvas.get_figure(root=True)
+    return FuncAnimation(figure, show, frames, interval=150)
 
 
 def _plane(space: Any) -> Space:
@@ -120,7 +121,7 @@ def _draw_map(
 
     ax, finite = axes(given), cost[np.isfinite(cost)]
     # Quantiles, closer at the bottom, show the valleys whatever the scale of the cost.
-    levels = np.unique(np.quantile(finite, np.linspace(0, 1, _LEVELS) ** 2)) if finite.size else []
+    levels = np.unique(np.quantile(finite if finite.size else 0, np.linspace(0, 1, _LEVELS) ** 2))
     if len(levels) > 1:
         shades = {"cmap": "Blues_r", "norm": BoundaryNorm(levels, 256), "alpha": 0.6}
         ax.contourf(x, y, np.ma.masked_invalid(cost), levels, **shades)

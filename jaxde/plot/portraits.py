@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import LogFormatter
 
 from jaxde import checks, stats
 from jaxde.algorithms.de import DE
 from jaxde.operators import k_f, no_crossover
-from jaxde.plot.axes import Axes, axes, plain
+from jaxde.plot.axes import Axes, axes, label_counts, plain
 from jaxde.stats.sweeps import cell_edges
 
 
@@ -44,8 +43,7 @@ def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
             enes = stats.enes(sweep, resamples=1).value[np.ix_(*orders)]
             shown = ax.pcolormesh(x_edges, y_edges, np.ma.masked_invalid(enes.T), norm=LogNorm())
         bar = ax.figure.colorbar(shown, ax=ax, label="evaluations" if scattered else "ENES")
-        bar.ax.yaxis.set_major_formatter(_Counts())
-        bar.ax.yaxis.set_minor_formatter(_Counts(minor_thresholds=(2, 0.4)))
+        label_counts(bar.ax.yaxis)
         (left, right), (low, high) = (
             ends[np.searchsorted(a, best) :][:2]
             for ends, a, best in zip(edges, centres, sweep.best.values(), strict=True)
@@ -103,10 +101,3 @@ def _run_and_draw(
     target = checks.number("target", target)
     ax = None if ax is None else axes(ax)  # a mistake should not cost the run
     return portrait(stats.sweep(fun, space, grid, target=target, scatter=True, **options), ax=ax)
-
-
-class _Counts(LogFormatter):
-    """Ticks such as 20,000, as sparse as matplotlib would have them."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return super().__call__(x, pos) and f"{x:,.0f}"

@@ -130,7 +130,7 @@ def compare(
     trials, alpha = checks.whole("trials", trials), checks.number("alpha", alpha, 0, 1)
 
     def run(problem: Problem, algorithm: Algorithm) -> Result:
-        given = {"target": problem.target} | options
+        given: dict[str, Any] = {"target": problem.target} | options
         return minimize(problem.fun, problem.space, algorithm=algorithm, trials=trials, **given)
 
     results = {

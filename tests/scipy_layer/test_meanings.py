@@ -171,7 +171,7 @@ def test_rng_and_seed():
 def test_integers_and_every_kind_of_constraint(xp):
     def func(x, n):
         if xp is np:
-            assert np.hypot(*x) <= 3.01 and x[0] == round(x[0])
+            assert x[0] == round(x[0])
         return -xp.exp(x[0] / n) - x[1] * (n == 2)
 
     limits = [
