@@ -139,3 +139,17 @@ def _uncounted(updates, state, params, *, value_fn, **_):
 def test_what_cannot_be_polished_is_refused_before_the_run(polish, fun, space, error, words):
     with pytest.raises(error, match=words):
         as_polish(polish, as_objective(fun), as_space(space), ())
+
+
+def test_a_host_objective_is_called_as_often_as_counted_in_a_batch():
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return np.sum((x - 0.3) ** 4 + (x - 0.3) ** 2)
+
+    options = {"algorithm": RandomSearch(5), "max_generations": 0, "trials": 3}
+    runs = jaxde.minimize(jaxde.on_host(fun), SPACE, polish=True, **options)
+    assert np.max(runs.fun) < 1e-8
+    assert len(calls) == np.sum(runs.nfev)
+    assert len(set(runs.nfev.tolist())) > 1

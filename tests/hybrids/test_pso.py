@@ -82,7 +82,8 @@ def test_a_particle_flies_on_while_its_best_stays():
 
 def test_zielinskis_swarm_needs_her_evaluations_on_g24(x64):
     problem = problems.cec2006(24)
-    swarm = PSO("ring", w=0.8, c1=0.5, c2=2.0, updating=operators.Sequential())
+    parts = {"updating": operators.Sequential(), "constraints": operators.FeasibilityFirst()}
+    swarm = PSO("ring", w=0.8, c1=0.5, c2=2.0, per_particle=True, **parts)
     runs = jaxde.minimize(
         problem.fun, problem.space, algorithm=swarm, target=problem.target, trials=25
     )

@@ -104,3 +104,17 @@ def test_bad_input_is_refused_and_loses_no_ticket():
         Buffer(Islands(DE), first_state(DE))
     with pytest.raises(ValueError, match="made the state"):
         Buffer(jaxde.DE(), first_state(DE))
+
+
+def test_a_swarm_on_mixed_variables_with_a_constraint():
+    def fun(p):
+        return jaxde.Outcome((p["x"] - 1) ** 2 + abs(p["n"] - 3), 2 - p["x"], aux=p["x"])
+
+    swarm, space = jaxde.PSO(population_size=9), {"x": jaxde.Real(0, 5), "n": jaxde.Integer(0, 9)}
+    example = jaxde.Outcome(0.0, 0.0, aux=0.0)
+    buffer = Buffer(swarm, jax.jit(lambda: swarm.init(0, space, outcome=example))())
+    for _ in range(100):
+        for ticket, x in reversed([buffer.ask() for _ in range(5)]):
+            buffer.tell(ticket, fun(x))
+    assert buffer.state.fun == pytest.approx(1, abs=0.01)
+    assert buffer.state.violation == 0
