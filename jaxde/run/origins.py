@@ -32,14 +32,14 @@ class Seeds(Origin):
     def applied(self, plan: Plan, fresh: Trial) -> Trial:
         old, search = self.state.search, fresh.state.search
         ranked = take(old.members.x, merit(old.members.outcome).only(old.alive).order())
-        best = self.state.best.x
-        is_member = ((ranked == best).all(axis=1) & (jnp.arange(len(ranked)) < old.size)).any()
+        best, living = self.state.best.x, old.alive.sum()
+        is_member = ((ranked == best).all(axis=1) & (jnp.arange(len(ranked)) < living)).any()
         points = jnp.where(
             is_member, jnp.concatenate([ranked, best]), jnp.concatenate([best, ranked])
         )
         places = jnp.cumsum(search.alive) - 1
         seeds = take(points.astype(float), jnp.clip(places, 0, len(ranked)))
-        is_seeded = search.alive & (places < old.alive.sum() + ~is_member)
+        is_seeded = search.alive & (places < living + ~is_member)
         x = where(is_seeded, fresh.state.box.clip(seeds), search.members.x)
         search = changed(search, members=search.members.replace(x=x))
         return fresh.replace(state=fresh.state.replace(search=search))
@@ -98,9 +98,11 @@ def sequel(subject: str, plan: Plan, state: State, like: Trial) -> Sequel:
 
 def with_room(plan: Plan, state: State) -> Plan:
     """The plan with a history long enough for a population that shrank for a smaller budget."""
-    shrinks = len(plan.algorithm.sizes(plan.space.dimension).stages) > 1
-    if plan.history is None or not shrinks or plan.budget.evaluations is None:
+    if plan.history is None or plan.budget.evaluations is None:
         return plan
+    sizes = plan.algorithm.sizes(plan.space.dimension)
+    if plan.generations <= plan.budget.evaluations // (sizes.width * sizes.turns):
+        return plan  # every generation costs the same
     if checks.is_traced(state):
         raise ValueError(
             "history cannot know its length for a traced state of a population that shrinks. "

@@ -133,3 +133,8 @@ def test_the_quickstart(capsys):
     one, many = quickstart.main(["--quick"])
     assert one.fun < 1e-4 and many.success.mean() > 0.9
     assert "reached the target" in capsys.readouterr().out
+
+
+def test_the_default_algorithm_fits_a_small_budget(plain):
+    result = jaxde.minimize(plain.fun, [(-5, 5)] * 30, max_evaluations=25)
+    assert 20 <= result.nfev <= 25 and result.nit > 0 and result.success

@@ -168,3 +168,10 @@ def test_the_size_that_is_refused_is_that_of_two_states(plain, monkeypatch):
     monkeypatch.setattr(memory, "_capacity", lambda device: 2 * size - 1)
     with pytest.raises(ValueError, match="needs at least"):
         plain.run(max_generations=5)
+
+
+def test_a_state_goes_on_under_vmap(plain, same):
+    states = plain.run(target=0.1, **BATCH).state
+    options = BATCH | {"trials": None, "target": 1e-3}
+    result = jax.vmap(lambda state: plain.run(state=state, **options))(states)
+    same(result, plain.run(state=states, **options), close=True)
