@@ -17,11 +17,11 @@ from jaxde.operators.pool import Pool
 from jaxde.operators.population import Context, Members
 from jaxde.operators.resize import Resize
 from jaxde.operators.updating import Updating
-from jaxde.outcome import violation
+from jaxde.outcome import is_constrained, violation
 from jaxde.pytree import Settings, static, take
 
 _GROWTH = 8  # the members of a large search, for each of a small one
-_SMALL_SHARE = 0.12  # of the budget; a search that starts later is large
+_SMALL_SHARE = 0.1  # of the budget; a search that starts later is large
 _SMALL_MOST = 5  # searches, however great the budget
 _PASSES = 400  # over the members of a large search, that the budget has to cover
 _EVERY = 10  # generations between the dear steps: new axes, and the test for a restart
@@ -44,7 +44,7 @@ def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
     own = {
         "mutation": _Tournaments(archive=1 / _GROWTH),
         "crossover": Eigenvector(best=0.5, rate=0.27, every=_EVERY),
-        "control": BasisControl(),
+        "control": _BolderIfLarge(),
         "selection": _RingIfLarge(),
         "updating": _Window(),
         "resize": _SmallThenLarge(),
@@ -66,6 +66,10 @@ def _small(rows: int) -> int:
 
 def _width(rows: int) -> int:
     return 2 * _small(rows) // 3
+
+
+def _began_early(context: Context) -> Array:
+    return (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
 
 
 def _is_large(pool: Pool) -> Array:
@@ -95,8 +99,7 @@ class _SmallThenLarge(Resize):
             most = jnp.clip(budget / _PASSES, _small(rows), rows)
             left = jnp.minimum((1 - context.progress) / (1 - _SMALL_SHARE), 1)
             large = (_width(rows) + left * (most - _width(rows)) + 0.5).astype(jnp.int32)
-        early = (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
-        return jnp.where(early, _small(rows), large)
+        return jnp.where(_began_early(context), _small(rows), large)
 
     def __call__(self, pool: Pool) -> Array:
         return self.first(pool.context, pool.capacity)
@@ -107,7 +110,13 @@ class _SmallThenLarge(Resize):
 
 class _RingIfLarge(Ring):
     def in_use(self, pool: Pool) -> Array:
-        return _is_large(pool)
+        # Where the coordinates do much better than the axes, each member keeps its own valley.
+        return _is_large(pool) & (pool.settings["rotated"].sum() > pool.count // 4)
+
+
+class _BolderIfLarge(BasisControl):
+    def lean(self, pool: Pool, F: Array) -> Array:
+        return jnp.where(_is_large(pool), F**2, F)
 
 
 class _Tournaments(CurrentToPBest):
@@ -139,19 +148,23 @@ def _winner(pool: Pool, entrants: Array) -> Array:
 
 
 class _Crawling(Settings):
-    """Ends a small search whose mean cost, in 8 D passes, closes little of its gap to the best."""
+    """Ends a small search whose mean cost, in 6 D passes, falls little for its gap to the best."""
 
     def init(self, context: Context, search: Any) -> tuple[Array, Array]:
         return jnp.full((), jnp.inf, float), jnp.int32(0)
 
     def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
         earlier_mean, made = memory
-        members, alive = after.members, after.alive
+        members, alive, dimension = after.members, after.alive, context.space.dimension
+        progress = context.progress if context.has_budget else jnp.zeros(())
         best = jnp.where(alive, members.cost, jnp.inf).min()
         costs = jnp.where(violation(members.outcome) == 0, members.cost, jnp.inf)
         gap = jnp.where(alive, costs - best, 0).sum() / after.size
-        due = (after.made - made) // after.size >= 8 * context.space.dimension
-        crawls = (earlier_mean - best - gap < 0.3 * gap) & jnp.isfinite(gap)
-        small = (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
+        # More is asked of it once a large search is waiting.
+        enough = jnp.where(progress < _SMALL_SHARE, 0.3, 3.0) * gap
+        crawls = (earlier_mean - best - gap < enough) & jnp.isfinite(gap)
+        if is_constrained(members.outcome):  # along a constraint it can creep on for ever
+            crawls |= (after.made // after.size >= 150 * dimension) & (progress < 0.3)
+        due = (after.made - made) // after.size >= 6 * dimension
         memory = jnp.where(due, best + gap, earlier_mean), jnp.where(due, after.made, made)
-        return memory, due & crawls & small
+        return memory, due & crawls & _began_early(context)

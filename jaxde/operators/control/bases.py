@@ -45,7 +45,7 @@ class BasisControl(Adaptive):
         F, CR, rotated = (pool.settings[name] for name in ("F", "CR", "rotated"))
         # Large gains and large values count for more, but not as much as in L-SHADE.
         weights = jnp.sqrt(gain_weights(contest))
-        for_F, for_CR = weights * F, weights * jnp.sqrt(CR + 1e-9)
+        for_F, for_CR = weights * self.lean(pool, F), weights * jnp.sqrt(CR + 1e-9)
         terms = [for_F, for_F * F, for_CR, for_CR * CR]
         terms += [contest.improved, contest.tried]
         basis = jnp.stack([~rotated, rotated])
@@ -56,6 +56,10 @@ class BasisControl(Adaptive):
             memory.successes + self.basis_rate * (sums[4] - memory.successes),
             memory.attempts + self.basis_rate * (sums[5] - memory.attempts),
         )
+
+    def lean(self, pool: Pool, F: Array) -> Array:
+        """A factor on each success's weight in the mean of F. Short steps succeed too easily."""
+        return F
 
     def _moved(self, mean: Array, weighted_sum: Array, weight: Array) -> Array:
         """Toward the mean of the successes, if there were any."""
