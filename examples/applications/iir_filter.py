@@ -73,7 +73,7 @@ def main(argv=None):
         SPACE,
         algorithm=algorithm,
         key=options.key,
-        trials=64 if options.quick else 256,
+        trials=64 if options.quick else 128,
         target=0,
         max_generations=300,
     )

@@ -37,25 +37,27 @@ def mandelbrot():
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="stop at a rough likeness")
+    parser.add_argument("--quick", action="store_true", help="fewer and shorter trials")
     parser.add_argument("--key", type=int, default=0, help="the seed of the search")
     options = parser.parse_args(argv)
 
     wanted = mandelbrot()
-    result = jaxde.minimize(
+    # Now and then a trial settles on a false likeness; hence several.
+    runs = jaxde.minimize(
         differing_cells,
         {"a": jaxde.Real(0, 3), "b": jaxde.Real(0, 3)},
         args=(wanted,),
         algorithm=jaxde.DE("rand/1/bin", population_size=20, F=0.82, CR=0.3),
         key=options.key,
-        target=5 if options.quick else 0,
-        max_generations=500,
+        trials=4 if options.quick else 8,
+        target=0,
+        max_generations=35 if options.quick else 100,
     )
     for row in wanted:
         print("".join(np.where(row, "#", " ")))
-    a, b = float(result.x["a"]), float(result.x["b"])
-    print(f"a = {a:.4f}, b = {b:.4f} after {result.nfev:,} evaluations")
-    print(f"{result.fun:.0f} of {wanted.size} cells differ")
+    print(f"cells that differ in each trial, of {wanted.size}:", np.asarray(runs.fun, int))
+    a, b = (np.asarray(runs.x[name])[np.argmin(runs.fun)] for name in "ab")
+    print(f"a = {a:.4f}, b = {b:.4f}")
 
     tolerance = 0.1 if options.quick else 0.02
     if not max(abs(a - 1), abs(b - 2)) < tolerance:
