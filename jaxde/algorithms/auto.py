@@ -20,10 +20,10 @@ from jaxde.operators.updating import Updating
 from jaxde.outcome import is_constrained, violation
 from jaxde.pytree import Settings, static, take
 
-_GROWTH = 8  # the members of a large search, for each of a small one
+_GROWTH = 6  # the members of a large search, for each of a small one
 _SMALL_SHARE = 0.1  # of the budget; a search that starts later is large
 _SMALL_MOST = 5  # searches, however great the budget
-_PASSES = 400  # over the members of a large search, that the budget has to cover
+_PASSES = 500  # over the members of a large search, that the budget has to cover
 _EVERY = 10  # generations between the dear steps: new axes, and the test for a restart
 
 
@@ -32,7 +32,7 @@ def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
 
     It restarts an adaptive DE that crosses over along the coordinates or along the population's
     principal axes, whichever works. The first searches are small and quick. Later ones have up to
-    eight times the members, and shrink as the budget runs out.
+    six times the members, and shrink as the budget runs out.
 
     Args:
         population_size: The members of a small search: by default 3 D + 2, but from 12 to 120. A
