@@ -111,8 +111,9 @@ def print_criteria(numbers: list[int], trials: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one small problem, five trials")
-    quick = parser.parse_args().quick
-    numbers, trials = ([24], 5) if quick else (list(PUBLISHED), 25)
+    parser.add_argument("--problems", nargs="+", type=int, choices=PUBLISHED, default=PUBLISHED)
+    options = parser.parse_args()
+    numbers, trials = ([24], 5) if options.quick else (list(options.problems), 25)
     rows = [row(number, trials) for number in numbers]
     print_summary(print_table("Evaluations to come within 1e-4 of the optimum", rows), 0.2)
     print_criteria(numbers, trials)
