@@ -38,7 +38,9 @@ def test_a_run_that_is_resumed_in_a_new_process_equals_the_unbroken_one(resumed,
     check_same_bits(folder / f"{name}-unbroken.npz", folder / f"{name}-resumed.npz")
 
 
-def test_a_run_that_is_killed_resumes_to_the_same_result(python, resumed, tmp_path):
+def test_a_run_that_is_killed_resumes_to_the_same_result(python, tmp_path):
+    (whole := tmp_path / "whole").mkdir()
+    python.run("resuming.py", "cut", whole, "SHADE")
     moments = random.Random(0)
     for _ in range(2):
         process = python.start("resuming.py", "save often", tmp_path, "SHADE")
@@ -48,4 +50,4 @@ def test_a_run_that_is_killed_resumes_to_the_same_result(python, resumed, tmp_pa
         process.kill()
         assert process.wait() == -signal.SIGKILL
     assert "resumed at 0" not in python.run("resuming.py", "resume", tmp_path, "SHADE")
-    check_same_bits(resumed[0] / "SHADE-unbroken.npz", tmp_path / "SHADE-resumed.npz")
+    check_same_bits(whole / "SHADE-unbroken.npz", tmp_path / "SHADE-resumed.npz")
