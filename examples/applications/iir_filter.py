@@ -78,7 +78,7 @@ def main(argv=None):
         max_generations=300,
     )
     print(f"{np.sum(runs.success)} of {len(runs.success)} trials meet the mask")
-    b, a = (np.asarray(side)[np.argmin(runs.fun)] for side in runs.aux)
+    b, a = map(np.asarray, runs.best().aux)
     for numerator, denominator in zip(b, a, strict=True):
         print(f"section {numerator} / {denominator}")
 

@@ -76,7 +76,7 @@ def main(argv=None):
         print(f"one voxel in {stride}: mismatch", np.asarray(runs.fun).round(4))
 
     for name, true in TRUTH.items():
-        found = np.asarray(runs.x[name])[np.argmin(runs.fun)]
+        found = np.asarray(runs.best().x[name])
         print(f"{name:>7} {found.round(2)}, truly {true}")
         if not np.abs(found - true).max() < 1:
             raise SystemExit(f"The pose is off by more than 1 in {name}.")

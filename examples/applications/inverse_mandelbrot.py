@@ -56,7 +56,7 @@ def main(argv=None):
     for row in wanted:
         print("".join(np.where(row, "#", " ")))
     print(f"cells that differ in each trial, of {wanted.size}:", np.asarray(runs.fun, int))
-    a, b = (np.asarray(runs.x[name])[np.argmin(runs.fun)] for name in "ab")
+    a, b = (runs.best().x[name] for name in "ab")
     print(f"a = {a:.4f}, b = {b:.4f}")
 
     tolerance = 0.1 if options.quick else 0.02

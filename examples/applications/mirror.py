@@ -70,7 +70,7 @@ def main(argv=None):
     )
     costs = np.where(np.asarray(runs.violation) == 0, runs.fun, np.inf)
     print("misplaced light in each trial", costs.round(3))
-    mirror = {name: np.asarray(values)[costs.argmin()] for name, values in runs.x.items()}
+    mirror = jax.device_get(runs.best().x)
     print(f"control points\n  x {mirror['x'].round(3)}\n  y {mirror['y'].round(3)}")
 
     finely = jax.jit(functools.partial(trace, rays=2001))

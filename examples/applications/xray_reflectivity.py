@@ -77,7 +77,7 @@ def main(argv=None):
     costs = np.asarray(runs.fun)
     agreeing = np.sum(costs < 2 * costs.min())
     print(f"{agreeing} of {len(costs)} trials are near the least misfit, {costs.min():.4f}")
-    sample = {name: np.asarray(values)[costs.argmin()] for name, values in runs.x.items()}
+    sample = runs.best().x
     with np.printoptions(precision=3):
         for name, true in TRUTH.items():
             print(f"{name:>10} {np.atleast_1d(sample[name])}, truly {np.atleast_1d(true)}")

@@ -38,7 +38,10 @@ class Alternating(Algorithm):
         for name in ("first", "second"):
             checks.instance(name, getattr(self, name), DE, "DE() or PSO(), with wrappers outside")
             if getattr(self, name).resize is not None:
-                raise ValueError(f"{name} must keep its population size; pass resize=None to it.")
+                raise ValueError(
+                    f"Alternating needs populations of one fixed size, and {name} has a resize. "
+                    "Pass resize=None to it."
+                )
         if not isinstance(self.generations, tuple | list) or len(self.generations) != 2:
             raise TypeError(f"generations must be a pair such as (1, 1); got {self.generations!r}.")
         self._set(generations=tuple(checks.whole("generations", n) for n in self.generations))
@@ -55,7 +58,8 @@ class Alternating(Algorithm):
         first, second = self.first.sizes(dimension), self.second.sizes(dimension)
         if first != second:
             raise ValueError(
-                "first and second must have the same population_size and updating; got "
+                "Alternating needs first and second to have the same population_size and "
+                "updating; got "
                 f"{first.stages[0]} members, {first.width} at a time, and {second.stages[0]}, "
                 f"{second.width} at a time."
             )

@@ -10,7 +10,7 @@ from jaxde import checks
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.convergence import has_converged, idle_generations
 from jaxde.algorithms.state import Nested, Proposal
-from jaxde.algorithms.wrapper import Wrapper
+from jaxde.algorithms.wrapper import Wrapper, check_reports_the_best
 from jaxde.draws import Draws
 from jaxde.operators.population import Context
 from jaxde.ordering import Merit
@@ -76,6 +76,7 @@ class Restarts(Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_reports_the_best(self, self.algorithm)
         self._set(every=checks.whole("every", self.every))
         is_rule = hasattr(self.when, "check") and not isinstance(self.when, type | Algorithm)
         if self.when is not None and not is_rule:

@@ -47,3 +47,13 @@ class Wrapper(Algorithm):
 
     def is_valid(self) -> Any:
         return self.wrapped.is_valid()
+
+
+def check_reports_the_best(wrapper: Algorithm, algorithm: Algorithm) -> None:
+    """Refuse an algorithm with an answer of its own, inside a wrapper that would drop it."""
+    if type(algorithm).answer is not Algorithm.answer:
+        outer, inner = type(wrapper).__name__, type(algorithm).__name__
+        raise ValueError(
+            f"{outer} reports the best single evaluation, and would lose what {inner} reports. "
+            f"Turn them round: {inner}({outer}(...))."
+        )

@@ -4,11 +4,13 @@ import enum
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde import checks
 from jaxde.algorithms.state import State
+from jaxde.ordering import Merit
 from jaxde.pytree import Record, static
 
 
@@ -76,6 +78,15 @@ class Result(Record):
         columns = (np.asarray(a) for a in (self.status, self.fun, self.violation, self.success))
         messages = np.vectorize(self._describe, otypes=[object])(*columns)
         return messages if messages.ndim else messages.item()
+
+    def best(self) -> "Result":
+        """The result of the best trial: the least violating, and of those the cheapest."""
+        if self.fun.ndim == 0:
+            return self
+        useless = (self.violation == 0) & jnp.isinf(self.fun)
+        ranking = Merit(self.fun.ravel(), jnp.where(useless, jnp.inf, self.violation).ravel())
+        index = jnp.unravel_index(ranking.best(), self.fun.shape)
+        return jax.tree.map(lambda a: jnp.asarray(a)[index], self)
 
     def _describe(self, status: int, fun: float, violation: float, success: bool) -> str:
         rule = status - Status.RULE

@@ -138,3 +138,11 @@ def test_the_quickstart(capsys):
 def test_the_default_algorithm_fits_a_small_budget(plain):
     result = jaxde.minimize(plain.fun, [(-5, 5)] * 30, max_evaluations=25)
     assert 20 <= result.nfev <= 25 and result.nit > 0 and result.success
+
+
+def test_the_best_trial_is_feasible_before_it_is_cheap(plain):
+    runs = plain.run(trials=4, max_generations=2)
+    runs = runs.replace(fun=np.array([1.0, np.inf, 5, 4]), violation=np.array([0.1, 0, 0, 0]))
+    best = runs.best()
+    assert best.fun == 4 and best.best() is best
+    np.testing.assert_array_equal(best.x, runs.x[3])

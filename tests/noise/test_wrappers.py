@@ -183,3 +183,9 @@ def test_a_mean_keeps_exact_values_and_is_the_worst_if_any_sample_is():
 def test_bad_settings_are_refused(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.parametrize("outer", [jaxde.Restarts, jaxde.Islands])
+def test_a_wrapper_that_would_drop_the_answer_refuses_it(outer):
+    with pytest.raises(ValueError, match=rf"TimeAveraged\({outer.__name__}"):
+        outer(jaxde.TimeAveraged(jaxde.DE()))

@@ -1,0 +1,89 @@
+"""Write docs/reference.md from the docstrings: python docs/reference.py"""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+import pathlib
+import re
+
+MODULES = ["jaxde"] + [
+    f"jaxde.{name}" for name in ("operators", "stop", "problems", "stats", "plot", "scipy")
+]
+ALL = object()
+MEMBERS = {
+    "Algorithm": ("init", "ask", "tell"),
+    "ConstraintRule": ("merit", "accepts"),
+    "Resize": ("least", "first", "survivors"),
+    **dict.fromkeys(["Adaptive", "Buffer", "Comparison", "Context", "DesignCentering"], ALL),
+    **dict.fromkeys(["Draws", "ParetoProblem", "ParetoResult", "ParetoSelection", "Pool"], ALL),
+    **dict.fromkeys(["Problem", "Result", "Rule", "State", "Sweep", "Updating"], ALL),
+}
+INTRODUCTION = """# Reference
+
+Made from the docstrings by `python docs/reference.py`. What is here, or on another page of the
+manual, keeps working in later releases; all else is private. An algorithm, a part or a rule is a
+frozen dataclass, whose `replace(**changes)` gives a changed copy."""
+PAGE = pathlib.Path(__file__).with_suffix(".md")
+
+
+def public_objects(module_name):
+    module = importlib.import_module(module_name)
+    for name in sorted(module.__all__, key=str.lower):
+        if not inspect.ismodule(value := getattr(module, name)):
+            yield name, value
+
+
+def signature(value):
+    """Without the annotations, whose spelling depends on the versions of Python and JAX."""
+    if isinstance(value, enum.EnumType):
+        return f"({', '.join(f'{member.name}={member.value}' for member in value)})"
+    parameters = [
+        parameter.replace(annotation=parameter.empty, default=_shown(parameter))
+        for parameter in inspect.signature(value).parameters.values()
+        if parameter.name != "self"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def public_members(value):
+    """The methods and properties of a class that have a docstring and are meant for users."""
+    names = MEMBERS.get(value.__name__, ())
+    for name, member in vars(value).items():
+        is_listed = not name.startswith("_") if names is ALL else name in names
+        if is_listed and inspect.isfunction(member) and member.__doc__:
+            yield name + signature(member), member
+        elif is_listed and isinstance(member, property) and member.__doc__:
+            yield name, member
+
+
+def page():
+    lines = [INTRODUCTION]
+    for module in MODULES:
+        lines += ["", f"## {module}"]
+        for name, value in public_objects(module):
+            lines += ["", f"### {name}", "", "```text", name + signature(value), ""]
+            lines.append(inspect.cleandoc(value.__doc__))
+            for heading, member in public_members(value):
+                text = inspect.cleandoc(member.__doc__).splitlines()
+                lines += ["", f".{heading}", *(f"    {line}".rstrip() for line in text)]
+            lines.append("```")
+    return "\n".join(lines) + "\n"
+
+
+class _Text(str):
+    def __repr__(self):
+        return str(self)
+
+
+def _shown(parameter):
+    default = parameter.default
+    if default is parameter.empty:
+        return default
+    if dataclasses.is_dataclass(default) and not inspect.isclass(default):
+        return _Text(f"{type(default).__name__}()")
+    return _Text(getattr(default, "__name__", None) or re.sub(r" at 0x\w+", "", repr(default)))
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
