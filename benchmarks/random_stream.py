@@ -3,7 +3,7 @@
     python benchmarks/random_stream.py | dieharder -g 200 -a
 
 The words are those that `DE` draws, in its order: call after call, trial after trial, generation
-after generation. The population is tiny, so that neighbours in the stream often come from different
+after generation. The population is tiny, so that neighbors in the stream often come from different
 calls, phases, trials and generations.
 """
 

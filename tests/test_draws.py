@@ -104,14 +104,14 @@ def test_words_of_a_run_repeat_only_by_chance():
 
 
 @pytest.mark.parametrize("axis", AXES)
-def test_neighbours_along_an_axis_of_a_run_are_independent(axis):
+def test_neighbors_along_an_axis_of_a_run_are_independent(axis):
     words = np.moveaxis(words_of_a_run(), AXES.index(axis), 0)
     for lag in (1, 2):
         first = np.flatnonzero(np.arange(len(words) - lag) // lag % 2 == 0)  # no word twice
         assert independent(words[first], words[first + lag])
 
 
-def test_no_bit_of_a_word_predicts_a_bit_of_its_neighbour():
+def test_no_bit_of_a_word_predicts_a_bit_of_its_neighbor():
     for axis in range(len(AXES)):
         words = np.moveaxis(words_of_a_run(), axis, 0)
         first, second = (

@@ -20,7 +20,7 @@ CENTRE = (SIZE - 1) / 2
 VOXELS = np.indices((SIZE,) * 3).reshape(3, -1) - CENTRE
 TRUTH = {"shift": np.array([6.3, -4.1, 2.7]), "degrees": np.array([-14.0, 9.0, 17.0])}
 SPACE = {"shift": jaxde.Real(-10, 10, shape=3), "degrees": jaxde.Real(-20, 20, shape=3)}
-# The centre, the half axes and the brightness of each ellipsoid.
+# The center, the half axes and the brightness of each ellipsoid.
 PHANTOM = [
     ((0, 0, 0), (17, 22, 14), 1.0),
     ((-7, 4, 2), (4, 10, 5), -0.8),
@@ -38,8 +38,8 @@ def moved(pose, points):
 
 def scan(points, rng):
     image = rng.normal(0, 0.02, points.shape[1])
-    for centre, axes, brightness in PHANTOM:
-        radius = np.linalg.norm((points.T - centre) / axes, axis=1)
+    for center, axes, brightness in PHANTOM:
+        radius = np.linalg.norm((points.T - center) / axes, axis=1)
         image += brightness * (1 + np.tanh(min(axes) * (1 - radius) / 1.5)) / 2
     return image
 

@@ -34,7 +34,7 @@ def trace(mirror, rays=49):
     ray = point.conj() * tangent / tangent.conj()
     hit = point.real + (SCREEN - point.imag) * ray.real / ray.imag
 
-    # The light between two neighbouring rays spreads evenly between their hits.
+    # The light between two neighboring rays spreads evenly between their hits.
     light = jnp.angle(point[1:] * point[:-1].conj())
     low, width = jnp.minimum(hit[1:], hit[:-1]), jnp.abs(jnp.diff(hit)) + 1e-6
     cast = jnp.diff(jnp.clip((EDGES[:, None] - low[None]) / width[None], 0, 1) @ light)

@@ -58,7 +58,7 @@ def GDE3(
 ) -> DE:
     """Generalized DE (Kukkonen and Lampinen 2005), which prunes a front one point at a time.
 
-    Beyond two objectives it prunes by nearest neighbours (Kukkonen and Deb 2006). A low CR suits
+    Beyond two objectives it prunes by nearest neighbors (Kukkonen and Deb 2006). A low CR suits
     nearly separable problems only.
 
     Args:

@@ -37,7 +37,7 @@ def PSO(
     """Particle swarm optimization (Kennedy and Eberhart 1995), in the form that Zielinski uses.
 
     v = w v + c1 r1 (p - x) + c2 r2 (g - x), and x = x + v. p is the particle's best point and g
-    the best p of its neighbourhood. The population that results and stopping rules see is the p.
+    the best p of its neighborhood. The population that results and stopping rules see is the p.
     It is weaker than DE on narrow valleys and on equality constraints.
 
     Args:
@@ -47,7 +47,7 @@ def PSO(
         w: The inertia weight, in any form that F takes. Without it, the whole right side is
             scaled by the constriction coefficient of c1 + c2 (Clerc and Kennedy 2002).
         c1, c2: The pulls toward p and g. By default 2.05 with constriction and 1.49618 with `w`.
-        fully_informed: Pull toward the p of every neighbour, with c1 + c2 shared between them,
+        fully_informed: Pull toward the p of every neighbor, with c1 + c2 shared between them,
             in place of p and g (Mendes, Kennedy and Neves 2004).
         per_particle: Draw r1 and r2 once for a particle, not for each coordinate.
         max_speed: The longest step, as a share of each coordinate's range.
@@ -154,7 +154,7 @@ class Flight(Adaptive):
 
 
 def neighbors(topology: str, pool: Pool) -> Array:
-    """The neighbours of each target, itself left out: a column for each."""
+    """The neighbors of each target, itself left out: a column for each."""
     if topology == "von-neumann":
         down, right = jnp.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
         return beside(pool.indices[None], pool.size, down, right)

@@ -76,9 +76,9 @@ class _MedianRates(Adaptive):
         medians = jnp.where(below[:, -1] > 0, medians, draws.uniform(_CROSSED))
         medians = jnp.where(pool.made > len(memory.cells), medians, 0.5)
         strategy = pool.settings["strategy"]
-        centre = take(medians, jnp.minimum(strategy, _CROSSED - 1))
-        ends = (jax.lax.erf((end - centre) / (0.1 * 2**0.5)) for end in (0, 1))
-        CR = centre + 0.1 * 2**0.5 * jax.lax.erf_inv(draws.uniform(pool.count, *ends))
+        center = take(medians, jnp.minimum(strategy, _CROSSED - 1))
+        ends = (jax.lax.erf((end - center) / (0.1 * 2**0.5)) for end in (0, 1))
+        CR = center + 0.1 * 2**0.5 * jax.lax.erf_inv(draws.uniform(pool.count, *ends))
         F = 0.5 + 0.3 * draws.normal(pool.count)
         return {"F": F, "CR": jnp.where(strategy < _CROSSED, jnp.clip(CR, 0, 1), 1)}
 

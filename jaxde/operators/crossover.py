@@ -63,7 +63,7 @@ class NPoint(Settings):
 
 
 class Shuffled(Settings):
-    """A crossover on coordinates in a new random order for each candidate, so neighbours part.
+    """A crossover on coordinates in a new random order for each candidate, so neighbors part.
 
     Attributes:
         crossover: One that takes each coordinate whole, from the mutant or from the target.

@@ -16,37 +16,37 @@ from jaxde.pytree import static
 class Energetic(Resize, Adaptive):
     """After a candidate for each member, drop those that cost over K least + (1 - K) greatest.
 
-    The energetic selection of Feoktistov (2006), who starts with three times `until` members.
+    The energetic selection of Feoktistov (2006), who starts with three times `final` members.
     While any member is infeasible, the violation takes the place of the cost.
 
     Attributes:
-        until: Dropping ends once at most so many members are left.
+        final: Dropping ends once at most so many members are left.
         K: From 0, which drops none, to 1; or a schedule of the generation.
-        floor: The size below which the last cut may not go. By default half of `until`, but not
+        floor: The size below which the last cut may not go. By default half of `final`, but not
             below 4.
     """
 
-    until: int = static()
+    final: int = static()
     K: Any = 0.5
     floor: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        self._set(until=checks.whole("until", self.until, least=2))
+        self._set(final=checks.whole("final", self.final, least=2))
         if not callable(self.K):
             self._set(K=checks.number("K", self.K, 0, 1))
         if self.floor is not None:
-            self._set(floor=checks.whole("floor", self.floor, most=self.until))
+            self._set(floor=checks.whole("floor", self.floor, most=self.final))
 
     def least(self, rows: int, dimension: int) -> int:
-        if self.until >= rows:
+        if self.final >= rows:
             raise ValueError(
-                f"until={self.until} leaves nothing to drop from {rows} members. Pass a larger "
-                f"population_size, such as {3 * self.until}."
+                f"final={self.final} leaves nothing to drop from {rows} members. Pass a larger "
+                f"population_size, such as {3 * self.final}."
             )
         return self._floor
 
     def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
-        return rows, self.until
+        return rows, self.final
 
     def init(self, draws: Draws, pool: Pool) -> Array:
         """The candidates still to come before the next cut."""
@@ -65,9 +65,9 @@ class Energetic(Resize, Adaptive):
         K = self.K(jnp.maximum(context.generation - 1, 0)) if callable(self.K) else self.K
         below = jnp.sum(known & (energy <= greatest - K * (greatest - least)))
 
-        due = (pool.memory_of(self) <= 0) & (pool.size > self.until) & known.any()
+        due = (pool.memory_of(self) <= 0) & (pool.size > self.final) & known.any()
         return jnp.where(due, jnp.maximum(below, self._floor), pool.size)
 
     @property
     def _floor(self) -> int:
-        return min(max(self.until // 2, 4), self.until) if self.floor is None else self.floor
+        return min(max(self.final // 2, 4), self.final) if self.floor is None else self.floor

@@ -122,7 +122,7 @@ class Differential(Settings):
 
 
 class Trigonometric(Settings):
-    """The centre of three donors, moved toward those whose costs are smaller in size.
+    """The center of three donors, moved toward those whose costs are smaller in size.
 
     (a + b + c)/3 + (pb - pa)(a - b) + (pc - pb)(b - c) + (pa - pc)(c - a), where p is a donor's
     share of the three absolute costs (Fan and Lampinen 2003). It uses no F and only contracts, so
@@ -137,9 +137,9 @@ class Trigonometric(Settings):
         shares = sizes / sizes.sum(axis=0, keepdims=True)
         shares = jnp.where(jnp.isnan(shares).any(axis=0, keepdims=True), 1 / 3, shares)
         (a, b, c), (pa, pb, pc) = pool.at(rows), shares[..., None]
-        centre = (a + b + c) / 3
+        center = (a + b + c) / 3
         step = (pb - pa) * (a - b) + (pc - pb) * (b - c) + (pa - pc) * (c - a)
-        return Mutants(centre + step, centre)
+        return Mutants(center + step, center)
 
 
 class Directed(Settings):

@@ -47,7 +47,7 @@ def _is_schedule(function: Any) -> bool:
     return True
 
 
-# Each law is a function of the draws, the shape, the centre and the spread.
+# Each law is a function of the draws, the shape, the center and the spread.
 _LAWS: dict[str, Callable[[Draws, Shape, Any, Any], Array]] = {
     "uniform": lambda draws, shape, c, s: c + s * (draws.uniform(shape) - 0.5),
     "normal": lambda draws, shape, c, s: c + s * draws.normal(shape),
@@ -62,17 +62,17 @@ class Dither(Settings):
 
     With U uniform on (0, 1), N standard normal and C standard Cauchy, the laws are:
 
-        "uniform"     centre + spread (U - 1/2)
-        "normal"      centre + spread N
-        "cauchy"      centre + spread C
-        "log-normal"  centre exp(spread (N - spread/2))
-        "power"       U ** (1/centre - 1), which takes no spread
+        "uniform"     center + spread (U - 1/2)
+        "normal"      center + spread N
+        "cauchy"      center + spread C
+        "log-normal"  center exp(spread (N - spread/2))
+        "power"       U ** (1/center - 1), which takes no spread
 
-    The centre is the mean, or for "cauchy" the median.
+    The center is the mean, or for "cauchy" the median.
     """
 
     law: str
-    centre: Any
+    center: Any
     spread: Any = None
 
     def __post_init__(self) -> None:
@@ -80,18 +80,18 @@ class Dither(Settings):
             raise ValueError(f"law must be one of {list(_LAWS)}; got {self.law!r}.")
         if self.law != "power":
             spread = checks.number("spread", self.spread, least=0)
-            self._set(centre=checks.number("centre", self.centre), spread=spread)
+            self._set(center=checks.number("center", self.center), spread=spread)
         elif self.spread is None:
-            self._set(centre=checks.number("centre", self.centre, least=0))
+            self._set(center=checks.number("center", self.center, least=0))
         else:
             raise ValueError(f"the power law has no spread; got {self.spread!r}. Leave it out.")
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
-        return _LAWS[self.law](draws, pool.count, self.centre, self.spread)
+        return _LAWS[self.law](draws, pool.count, self.center, self.spread)
 
 
 class Jitter(Dither):
     """As `Dither`, for each coordinate. It turns a difference too, so rotation matters to it."""
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
-        return _LAWS[self.law](draws, pool.shape, self.centre, self.spread)
+        return _LAWS[self.law](draws, pool.shape, self.center, self.spread)

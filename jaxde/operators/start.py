@@ -49,32 +49,32 @@ class Gaussian(Settings):
     """A normal cloud. What falls outside the box is mirrored into it.
 
     Attributes:
-        centre: A point in the structure of the space. By default the middle of the range.
+        center: A point in the structure of the space. By default the middle of the range.
         spread: The standard deviation, in widths of each coordinate's range.
     """
 
-    centre: Any = None
+    center: Any = None
     spread: Any = 0.1
 
     def __post_init__(self) -> None:
-        _check_finite("centre", self.centre)
+        _check_finite("center", self.center)
         self._set(spread=checks.number("spread", self.spread, least=0))
         if not checks.is_traced(self.spread) and self.spread == 0:
             raise ValueError("spread must be above 0, or all members are equal and none can move.")
 
     def check(self, space: Space) -> None:
-        """Refuse a centre that is known not to be in the space."""
-        if self.centre is not None:
-            space.encode(self.centre, "centre")
+        """Refuse a center that is known not to be in the space."""
+        if self.center is not None:
+            space.encode(self.center, "center")
 
     def __call__(self, draws: Draws, context: Context, rows: int) -> Array:
         box = context.box
-        centre = box.start_low + box.width / 2
-        if self.centre is not None:
-            given = context.space.encode(self.centre, "centre")
-            centre = jnp.where(jnp.isfinite(given), given, centre)
-        noise = draws.normal((rows, len(centre)))
-        return mirrored(box, centre[None] + self.spread * box.width[None] * noise)
+        center = box.start_low + box.width / 2
+        if self.center is not None:
+            given = context.space.encode(self.center, "center")
+            center = jnp.where(jnp.isfinite(given), given, center)
+        noise = draws.normal((rows, len(center)))
+        return mirrored(box, center[None] + self.spread * box.width[None] * noise)
 
 
 class Given(Settings):

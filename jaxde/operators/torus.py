@@ -1,4 +1,4 @@
-"""Members on a grid whose edges are joined. Neighbours go by row number, not by distance."""
+"""Members on a grid whose edges are joined. Neighbors go by row number, not by distance."""
 
 import math
 from typing import Any
@@ -46,7 +46,7 @@ class Diffusion(Settings):
     ) -> list[Array]:
         if len(wanted) >= _CELLS:
             raise ValueError(
-                f"Diffusion has 8 neighbours to draw from, and the mutation wants {len(wanted)} "
+                f"Diffusion has 8 neighbors to draw from, and the mutation wants {len(wanted)} "
                 "donors. Use fewer differences."
             )
         if pool.capacity < _CELLS:

@@ -29,10 +29,10 @@ def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
         )
     ax, success = axes(ax), sweep.success
     orders = [np.argsort(a) for a in sweep.grid.values()]
-    centres = [np.sort(a) for a in sweep.grid.values()]
-    x_edges, y_edges = edges = [cell_edges(a) for a in centres]
+    centers = [np.sort(a) for a in sweep.grid.values()]
+    x_edges, y_edges = edges = [cell_edges(a) for a in centers]
     x, y = sweep.settings.values()
-    scattered = not np.isin(x, centres[0]).all()
+    scattered = not np.isin(x, centers[0]).all()
     if scattered:
         ax.scatter(x[~success], y[~success], s=2, color="0.75", linewidths=0)
     if success.any():
@@ -46,7 +46,7 @@ def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
         label_counts(bar.ax.yaxis)
         (left, right), (low, high) = (
             ends[np.searchsorted(a, best) :][:2]
-            for ends, a, best in zip(edges, centres, sweep.best.values(), strict=True)
+            for ends, a, best in zip(edges, centers, sweep.best.values(), strict=True)
         )
         frame = Rectangle((left, low), right - left, high - low, fill=False, color="red", lw=1.5)
         ax.add_patch(frame).set_clip_on(False)
@@ -63,8 +63,8 @@ def control_portrait(
 
     `options` are those of `stats.sweep`, such as `algorithm`, `trials` and `max_evaluations`.
     """
-    centres = (np.arange(10) + 0.5) / 10
-    return _run_and_draw(fun, space, {"F": centres, "CR": centres}, target, ax, options)
+    centers = (np.arange(10) + 0.5) / 10
+    return _run_and_draw(fun, space, {"F": centers, "CR": centers}, target, ax, options)
 
 
 def phase_portrait(
@@ -90,9 +90,9 @@ def phase_portrait(
     def make(F: Any, K: Any) -> DE:
         return base.replace(F=F, mutation=k_f(K), crossover=no_crossover)
 
-    centres = reach * (np.arange(10) - 4.5) / 5
+    centers = reach * (np.arange(10) - 4.5) / 5
     options["algorithm"] = make
-    return _run_and_draw(fun, space, {"F": centres, "K": centres}, target, ax, options)
+    return _run_and_draw(fun, space, {"F": centers, "K": centers}, target, ax, options)
 
 
 def _run_and_draw(

@@ -110,7 +110,7 @@ def odd_square_cost(x: Array) -> Array:
 def odd_square(dimension: int) -> Problem:
     """Square ripples on [-5 pi, 5 pi], in up to 20 dimensions.
 
-    It is least at the corners of a small cube round the centre of the ripples.
+    It is least at the corners of a small cube round the center of the ripples.
     """
     check_whole("dimension", dimension, most=20)
     return on_box(

@@ -126,7 +126,7 @@ def rana_cost(x: Array) -> Array:
 
 
 def rana(dimension: int) -> Problem:
-    """Rana's function, averaged over a ring of neighbours, on [-512, 512]. Least in a corner."""
+    """Rana's function, averaged over a ring of neighbors, on [-512, 512]. Least in a corner."""
     check_whole("dimension", dimension, least=2)
     return on_box(
         "Rana",

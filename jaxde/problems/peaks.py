@@ -71,13 +71,13 @@ def _check_size(name: str, value: float, most: float = math.inf) -> None:
 
 @functools.lru_cache(maxsize=32)
 def _objective(period: int, *settings: Any) -> Objective:
-    centres, heights, widths = landscapes(*settings)
+    centers, heights, widths = landscapes(*settings)
     depths = heights.max(axis=1, keepdims=True) - heights
-    changes = len(centres) - 1
+    changes = len(centers) - 1
 
     def error(x: Array, generation: Array) -> Array:
         now = changes - jnp.abs(generation // period % (2 * changes) - changes)
-        distances = jnp.linalg.norm(x[None, :] - like(x, centres)[now], axis=1)
+        distances = jnp.linalg.norm(x[None, :] - like(x, centers)[now], axis=1)
         return jnp.min(like(x, depths)[now] + like(x, widths)[now] * distances)
 
     return dynamic(error)
@@ -93,21 +93,21 @@ def landscapes(
     changes: int,
     seed: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centres, heights and widths of the peaks, at the start and after each change."""
+    """The centers, heights and widths of the peaks, at the start and after each change."""
     rng = np.random.default_rng(seed)
-    centres = [rng.uniform(*_BOX, (peaks, dimension))]
+    centers = [rng.uniform(*_BOX, (peaks, dimension))]
     heights = [np.full(peaks, 50.0)]
     widths = [rng.uniform(*_WIDTHS, peaks)]
     heading = _unit(rng.uniform(-1, 1, (peaks, dimension)))
     for _ in range(changes):
         whim = _unit(rng.uniform(-1, 1, (peaks, dimension)))
         heading = _unit((1 - correlation) * whim + correlation * heading)
-        free = centres[-1] + shift * heading
-        centres.append(_reflect(free, *_BOX))
+        free = centers[-1] + shift * heading
+        centers.append(_reflect(free, *_BOX))
         heading = np.where((free < _BOX[0]) | (free > _BOX[1]), -heading, heading)
         heights.append(_reflect(rng.normal(heights[-1], height_severity), *_HEIGHTS))
         widths.append(_reflect(rng.normal(widths[-1], width_severity), *_WIDTHS))
-    return np.array(centres), np.array(heights), np.array(widths)
+    return np.array(centers), np.array(heights), np.array(widths)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def rotated(problem: Problem, matrix: ArrayLike | None = None, *, seed: int = 0)
     """The problem f(matrix @ (x - solution) + solution), on the same range.
 
     Without `matrix`, `seed` draws one uniformly from the orthogonal matrices. If the problem has
-    no `solution`, it turns about the centre of its range, and the range grows to hold the turned
+    no `solution`, it turns about the center of its range, and the range grows to hold the turned
     box, so as not to lose the optimum.
     """
     low, high = box_of(problem)

@@ -22,7 +22,7 @@ _BRANCH = 16  # of the draws; the phases of a step have the first few
 
 
 class FreshEstimate(Finish):
-    """Choose again among the best point, the population's centre and its best members.
+    """Choose again among the best point, the population's center and its best members.
 
     They are evaluated in the landscape of the last generation. Under noise they race by
     sequential halving (Karnin et al. 2013), and the winner's outcome is the mean of evaluations
@@ -80,9 +80,9 @@ def _finalists(state: State) -> Array:
     members, alive = state.search.members, state.search.alive
     order = merit(members.outcome).only(alive).order()
     places = jnp.arange(_RIVALS[0] - 2) % alive.sum()
-    centre = jnp.mean(members.x, axis=0, where=alive[:, None], keepdims=True)
+    center = jnp.mean(members.x, axis=0, where=alive[:, None], keepdims=True)
     x = jnp.concatenate(
-        [state.best.x, state.box.clip(centre), take(members.x, take(order, places))]
+        [state.best.x, state.box.clip(center), take(members.x, take(order, places))]
     )
     memory = getattr(state.search, "memory", None)
     # A time average rests on far more evaluations than a race could weigh against it.

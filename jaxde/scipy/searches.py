@@ -66,13 +66,13 @@ class Search:
     def on_host(self, workers: Any, strategy: Any) -> tuple[OptimizeResult, bool]:
         """The engine works in float64, and `func` runs in the caller's thread and settings."""
         problem, calls = self.problem, 0
-        centre = problem.points((problem.low + problem.high) / 2)
-        excess = [constraint.excess(centre) for constraint in problem.constraints]
+        center = problem.points((problem.low + problem.high) / 2)
+        excess = [constraint.excess(center) for constraint in problem.constraints]
         key, example = int(self.rng.integers(2**31)), Outcome(0.0, excess, aux=excess)
         stepper = Stepper(self.algorithm, key, problem.space, self.x0, example)
         with _mapper(problem, workers) as costs_of:
             for nit in range(self.maxiter + 1):
-                for turn in range(self.algorithm.sizes(len(centre)).turns):
+                for turn in range(self.algorithm.sizes(len(center)).turns):
                     x = stepper.candidates
                     if callable(strategy) and nit:
                         x = self._by(strategy, stepper.members, range(turn, turn + len(x)))

@@ -34,7 +34,7 @@ class Integer(Variable):
         most = 2 ** np.finfo(dtype).nmant - 1  # the halves between them must be exact too
         if np.abs([self.low, self.high]).max() > most:
             raise ValueError(
-                f"{dtype} cannot tell neighbours apart beyond {most:,}; got low={self.low} and "
+                f"{dtype} cannot tell neighbors apart beyond {most:,}; got low={self.low} and "
                 f"high={self.high}. Search an offset or a multiple, or turn on JAX's x64."
             )
 

@@ -73,14 +73,14 @@ def coverage(points: Any, others: Any) -> Any:
 
 
 def spacing(points: Any) -> Any:
-    """The standard deviation of the L1 distances to the nearest neighbours. 0 is even."""
+    """The standard deviation of the L1 distances to the nearest neighbors. 0 is even."""
     return _each(measures.spacing, *_as_points("points", points))
 
 
 def front_spread(points: Any, front: Any) -> Any:
     """(sum e + sum |d - mean d|) / (sum e + sum d). 0 is even, and reaches the front's ends.
 
-    d is each point's distance to its nearest neighbour, and e that between the point and the
+    d is each point's distance to its nearest neighbor, and e that between the point and the
     point of the front that are least in an objective. Both are L1 distances, as in `spacing`.
     """
     return _against(measures.spread, points, front)

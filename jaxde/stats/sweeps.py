@@ -84,7 +84,7 @@ def sweep(
         algorithm: One that has the settings as fields, by default `DE()`; or a function that
             takes them by name and makes one.
         trials: For each combination.
-        scatter: Whether each value is the centre of a cell, in which every trial gets a random
+        scatter: Whether each value is the center of a cell, in which every trial gets a random
             point of its own, as in Price's portraits. Cells meet halfway between values.
         key: An int or a JAX key.
         **options: For `minimize`, such as `target`, `max_evaluations`, `args` and `history`.
@@ -128,10 +128,10 @@ def sweep(
     return Sweep(values, settings, jax.tree.map(joined, *groups))
 
 
-def cell_edges(centres: np.ndarray) -> np.ndarray:
-    """Halfway between neighbours, and as far again beyond the first and the last."""
-    inner = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([2 * centres[:1] - inner[:1], inner, 2 * centres[-1:] - inner[-1:]])
+def cell_edges(centers: np.ndarray) -> np.ndarray:
+    """Halfway between neighbors, and as far again beyond the first and the last."""
+    inner = (centers[1:] + centers[:-1]) / 2
+    return np.concatenate([2 * centers[:1] - inner[:1], inner, 2 * centers[-1:] - inner[-1:]])
 
 
 def _as_grid(grid: Any, scatter: bool) -> dict[str, np.ndarray]:

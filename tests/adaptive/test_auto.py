@@ -11,14 +11,14 @@ TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
 RASTRIGIN = problems.rastrigin(6).fun
 
 
-def landscape(x, centre, unit, turn, ripple):
-    z = jnp.matmul(turn, (x - centre) / unit)
+def landscape(x, center, unit, turn, ripple):
+    z = jnp.matmul(turn, (x - center) / unit)
     return jnp.where(ripple, RASTRIGIN(z), jnp.sum(10 ** jnp.linspace(0, 5, 6) * z**2))
 
 
-def solve(centre=1.3, unit=1.0, turn=TURN, ripple=0, budget=60_000):
+def solve(center=1.3, unit=1.0, turn=TURN, ripple=0, budget=60_000):
     unit = np.broadcast_to(unit, 6).astype(float)
-    args = centre * unit, unit, turn, ripple
+    args = center * unit, unit, turn, ripple
     space = jaxde.Real(-5 * unit, 5 * unit)
     return jaxde.minimize(
         landscape, space, args=args, trials=16, max_evaluations=budget, target=1e-4
@@ -37,8 +37,8 @@ def test_scales_ten_orders_apart_make_no_difference():
     assert np.median(runs.nfev) == pytest.approx(np.median(solve().nfev), rel=0.25)
 
 
-def test_the_centre_of_the_box_is_not_favoured():
-    in_the_middle, in_a_corner = (np.median(solve(centre).nfev) for centre in (0.0, 4.0))
+def test_the_center_of_the_box_is_not_favoured():
+    in_the_middle, in_a_corner = (np.median(solve(center).nfev) for center in (0.0, 4.0))
     assert in_a_corner < 1.4 * in_the_middle
 
 

@@ -12,8 +12,8 @@ PLAIN = jaxde.DE("rand/1/bin", population_size=20, F=0.6, CR=0.9)
 BOX = [(-5, 5)] * 3
 
 
-def bowl(x, centre=1.0, level=0.0, scale=1.0):
-    return scale * jnp.sum((x - centre) ** 2) + level
+def bowl(x, center=1.0, level=0.0, scale=1.0):
+    return scale * jnp.sum((x - center) ** 2) + level
 
 
 @pytest.fixture(scope="session")

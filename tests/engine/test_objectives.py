@@ -21,9 +21,9 @@ def test_args_may_be_arrays_or_anything_else(plain):
 
     def fun(x, data, norm, options, flip):
         assert norm == "sum" and flip is True
-        return jnp.sum((x - data["centre"]) ** options.power)
+        return jnp.sum((x - data["center"]) ** options.power)
 
-    args = {"centre": np.array([1.0, -2.0, 3.0])}, "sum", Options(2), True
+    args = {"center": np.array([1.0, -2.0, 3.0])}, "sum", Options(2), True
     result = minimize(fun, plain.box, algorithm=plain.de, args=args)
     np.testing.assert_allclose(result.x, [1, -2, 3], atol=1e-4)
 

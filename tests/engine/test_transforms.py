@@ -71,9 +71,9 @@ def test_jit_makes_no_difference(plain, same):
 
 
 def test_vmap_over_key_F_CR_bounds_target_and_args(plain, same):
-    def run(key, F, CR, high, target, centre):
+    def run(key, F, CR, high, target, center):
         algorithm = plain.de.replace(F=F, CR=CR)
-        options = {"key": key, "target": target, "args": (centre,), "max_generations": 15}
+        options = {"key": key, "target": target, "args": (center,), "max_generations": 15}
         return plain.run([(-5, high)] * 3, algorithm=algorithm, trials=2, **options)
 
     columns = [1, 2], [0.5, 0.8], [0.2, 1.0], [5.0, 2.0], [1.0, 0.0], [1.0, -1.0]
@@ -87,8 +87,8 @@ def test_vmap_over_key_F_CR_bounds_target_and_args(plain, same):
 
 
 def test_vmap_over_a_value_that_the_objective_closes_over(plain):
-    def run(centre):
-        return minimize(lambda x: plain.fun(x, centre), plain.box, algorithm=plain.de).x
+    def run(center):
+        return minimize(lambda x: plain.fun(x, center), plain.box, algorithm=plain.de).x
 
     found = jax.vmap(run)(jnp.array([1.0, 2.0]))
     np.testing.assert_allclose(found, [[1] * 3, [2] * 3], atol=1e-4)
@@ -97,9 +97,9 @@ def test_vmap_over_a_value_that_the_objective_closes_over(plain):
 def test_new_numbers_cause_no_new_trace(plain):
     traces = []
 
-    def fun(x, centre, weights):
+    def fun(x, center, weights):
         traces.append(x)
-        return jnp.sum(weights * (x - centre) ** 2)
+        return jnp.sum(weights * (x - center) ** 2)
 
     def run(key, F, CR, space, target, budget, x0, *args):
         options = {"key": key, "target": target, "max_evaluations": budget, "x0": x0, "args": args}

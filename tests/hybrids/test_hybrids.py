@@ -42,7 +42,7 @@ def first_guess(repair, space=SPACE, fun=bowl):
     return x[0, 0, costs.argsort()], x[0, 1, costs.argmax()]
 
 
-def test_the_barycentre_is_the_candidate_of_the_worst():
+def test_the_barycenter_is_the_candidate_of_the_worst():
     members, guess = first_guess(Barycenter(5))
     np.testing.assert_allclose(guess, members[:5].mean(axis=0), rtol=1e-6)
 
@@ -55,7 +55,7 @@ def test_the_surrogate_finds_a_shifted_quadratic_despite_a_fixed_variable_and_na
     np.testing.assert_allclose(guess, [*CENTER, 1], atol=0.01)
 
 
-def test_the_uncentred_surrogate_is_that_of_the_book(x64):
+def test_the_uncentered_surrogate_is_that_of_the_book(x64):
     x, guess = first_guess(Surrogate(0.01, centered=False), SPACE.replace(bounded=False))
     system = np.ones((21, 21))
     system[0, 0], system[1:, 1:] = 0, (x @ x.T + 1) ** 2 + np.eye(20) / 0.01

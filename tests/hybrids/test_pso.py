@@ -45,14 +45,14 @@ def test_a_ring_follows_the_best_of_three_along_a_line_if_drawn_per_particle():
     np.testing.assert_array_equal(x[..., 0], x[..., 1])
 
 
-def test_fully_informed_particles_go_to_the_mean_of_their_neighbours():
+def test_fully_informed_particles_go_to_the_mean_of_their_neighbors():
     swarm = PSO(population_size=16, w=0, c1=1, c2=1, fully_informed=True)
     x = moves(swarm, np.arange(16)[:, None] * np.ones(2) / 4, np.arange(16.0), 0.0)
     np.testing.assert_allclose(x[:, 15].mean(), (11 + 3 + 14 + 12) / 16, rtol=0.02)
 
 
 @pytest.mark.parametrize("size", [9, 11, 16, 26, 50, 53])
-def test_any_size_has_a_grid_with_eight_distinct_neighbours(size):
+def test_any_size_has_a_grid_with_eight_distinct_neighbors(size):
     down, right = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
     cells = np.asarray(beside(np.arange(size)[None], size, down, right))
     assert all(len(set(column)) == 9 for column in cells.T)

@@ -79,7 +79,7 @@ def test_restarting_islands_converge_once_each_has():
 
 
 @pytest.mark.parametrize("shared", [False, True])
-def test_diffusion_draws_distinct_donors_evenly_from_the_eight_neighbours(shared):
+def test_diffusion_draws_distinct_donors_evenly_from_the_eight_neighbors(shared):
     def donors(draws, pool):
         return jnp.stack(Diffusion(shared)(draws, pool, ["r1", "r2"], {}), axis=1)
 

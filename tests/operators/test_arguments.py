@@ -30,7 +30,7 @@ REFUSED = [
     (lambda: op.Dither("normal", 0.5), TypeError, "spread must be one number"),
     (lambda: op.Jitter("power", 0.5, 1), ValueError, "no spread"),
     (lambda: op.Gaussian(spread=0), ValueError, "spread must be above 0"),
-    (lambda: op.Gaussian([np.nan]), ValueError, "centre must be finite"),
+    (lambda: op.Gaussian([np.nan]), ValueError, "center must be finite"),
     (lambda: op.Given([["a"]]), TypeError, "points must be made of real numbers"),
     (lambda: op.NPoint(0), ValueError, "cuts must be at least 1"),
     (lambda: op.Resample(0), ValueError, "tries must be at least 1"),

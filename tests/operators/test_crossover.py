@@ -51,7 +51,7 @@ def test_n_point_gives_every_pattern_with_n_changes_equally_often(lab, cuts):
     lab.assert_shares(masks(lab, operators.NPoint(cuts), 5), expected)
 
 
-def test_shuffling_keeps_the_number_taken_and_forgets_the_neighbours(lab):
+def test_shuffling_keeps_the_number_taken_and_forgets_the_neighbors(lab):
     patterns = [one for one in itertools.product([0, 1], repeat=4) if any(one)]
     expected = {one: 0.5 ** min(sum(one), 3) / math.comb(4, sum(one)) for one in patterns}
     lab.assert_shares(masks(lab, operators.Shuffled(operators.exponential), 4), expected)

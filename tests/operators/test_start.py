@@ -37,7 +37,7 @@ def test_sequences_are_more_even_than_chance_and_differ_by_trial(lab, start, row
     lab.assert_law(points[:, 0], stats.uniform())
 
 
-def test_gaussian_is_centred_on_the_range_and_unconfined_without_bounds(lab):
+def test_gaussian_is_centered_on_the_range_and_unconfined_without_bounds(lab):
     space = Real(LOW, HIGH, bounded=False)
     points = unit_points(lab, operators.Gaussian(spread=0.5), 16, space=space)
     lab.assert_law(points, stats.norm(0.5, 0.5))
@@ -74,11 +74,11 @@ def test_given_points_have_the_structure_of_the_space():
 @pytest.mark.parametrize(
     ("start", "message"),
     [
-        (operators.Gaussian([0.0, 5]), "centre must lie in the space"),
-        (operators.Gaussian([0.0]), "centre must be one point"),
+        (operators.Gaussian([0.0, 5]), "center must lie in the space"),
+        (operators.Gaussian([0.0]), "center must be one point"),
         (operators.Given([[0.0, 0], [0, 5]]), r"rows \[1\] do not"),
         (operators.Given([0.0, 0]), "members on the first axis"),
-        (operators.Given([[0.0, 0]], rest=operators.Gaussian([0.0, 5])), "centre must lie"),
+        (operators.Given([[0.0, 0]], rest=operators.Gaussian([0.0, 5])), "center must lie"),
     ],
 )
 def test_points_that_are_not_in_the_space_are_refused(start, message):

@@ -69,7 +69,7 @@ def test_cuboid_distance_agrees_with_pymoo(objectives):
         np.testing.assert_allclose(room(costs, present, "cuboid")[present], expected, atol=1e-6)
 
 
-def neighbour_room(points):
+def neighbor_room(points):
     count = points.shape[1]
     return np.sort(cdist(points, points), axis=1)[:, 1 : count + 1].prod(axis=1) ** (1 / count)
 
@@ -87,13 +87,13 @@ def normalized(costs, present):
     return (costs - costs[present].min(axis=0)) / np.ptp(costs[present], axis=0)
 
 
-def test_neighbour_distance_is_the_mean_of_the_nearest():
+def test_neighbor_distance_is_the_mean_of_the_nearest():
     for costs, present in random_sets(3):
-        expected = neighbour_room(normalized(costs, present)[present])
+        expected = neighbor_room(normalized(costs, present)[present])
         np.testing.assert_allclose(room(costs, present, "auto")[present], expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("objectives", "measure"), [(2, cuboid_room), (3, neighbour_room)])
+@pytest.mark.parametrize(("objectives", "measure"), [(2, cuboid_room), (3, neighbor_room)])
 def test_stepwise_pruning_equals_measuring_everything_again(objectives, measure):
     differs_from_one_cut = False
     for costs, present in list(random_sets(objectives))[::2]:

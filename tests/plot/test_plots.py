@@ -107,7 +107,7 @@ def test_phase_portrait_is_hollow_and_mirrored_in_f(ax):
     plot.phase_portrait(bowl, space, target=1e-4, ax=ax, **options)
     F, K = ax.collections[1].get_offsets().T
     assert 0.4 < np.mean(F > 0) < 0.6
-    assert K.mean() == pytest.approx(1 / 3, abs=0.1)  # the centre of the three donors
+    assert K.mean() == pytest.approx(1 / 3, abs=0.1)  # the center of the three donors
     assert np.hypot(F, K - 1 / 3).min() > 0.15
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("F", "K")
 

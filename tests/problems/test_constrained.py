@@ -49,7 +49,7 @@ def test_cec2006_refuses_other_numbers(number):
 
 
 @pytest.mark.parametrize("dimension", [2, 20, 50])
-def test_no_feasible_neighbour_beats_the_best_bump(dimension, x64):
+def test_no_feasible_neighbor_beats_the_best_bump(dimension, x64):
     problem = problems.keane_bump(dimension)
     steps = np.random.default_rng(0).normal(0, 1e-3, (500, dimension))
     along_the_constraint = problem.solution * np.exp(steps - steps.mean(axis=1, keepdims=True))

@@ -20,17 +20,17 @@ SCENARIO_2 = {
 
 
 def test_the_cost_is_the_depth_below_the_highest_peak(x64):
-    centres, heights, widths = landscapes(**SCENARIO_2)
+    centers, heights, widths = landscapes(**SCENARIO_2)
     problem = problems.moving_peaks()
     error = jax.jit(jax.vmap(problem.fun))
-    changes = np.arange(len(centres))
-    summits = centres[changes, heights.argmax(axis=1)]
+    changes = np.arange(len(centers))
+    summits = centers[changes, heights.argmax(axis=1)]
     assert problem.fun.dynamic
     assert problem.optimum == 0
     np.testing.assert_array_equal(error(summits, 100 * changes), 0)
 
     points = np.random.default_rng(0).uniform(0, 100, summits.shape)
-    cones = heights - widths * np.linalg.norm(points[:, None] - centres, axis=2)
+    cones = heights - widths * np.linalg.norm(points[:, None] - centers, axis=2)
     expected = heights.max(axis=1) - cones.max(axis=1)
     np.testing.assert_allclose(error(points, 100 * changes + 99), expected)
     assert jax.eval_shape(problem.fun, np.zeros(5, "float32"), 0).dtype == "float32"
@@ -44,11 +44,11 @@ def test_it_changes_every_period_and_then_plays_backwards():
 
 
 def test_peaks_move_by_the_shift_and_stay_in_their_ranges():
-    centres, heights, widths = landscapes(**SCENARIO_2)
-    distances = np.linalg.norm(np.diff(centres, axis=0), axis=2)
+    centers, heights, widths = landscapes(**SCENARIO_2)
+    distances = np.linalg.norm(np.diff(centers, axis=0), axis=2)
     assert np.median(distances) == pytest.approx(1)
     assert distances.max() == pytest.approx(1)
-    for values, low, high in [(centres, 0, 100), (heights, 30, 70), (widths, 1, 12)]:
+    for values, low, high in [(centers, 0, 100), (heights, 30, 70), (widths, 1, 12)]:
         assert low <= values.min() < low + 1
         assert high - 1 < values.max() <= high
     for values, middle, severity in [(heights, 50, 7), (widths, 6.5, 1)]:

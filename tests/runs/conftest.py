@@ -17,8 +17,8 @@ PLAIN = jaxde.DE("rand/1/bin", population_size=20, F=0.6, CR=0.9)
 BOX = [(-5, 5)] * 3
 
 
-def bowl(x, centre=1.0):
-    return jnp.sum((x - centre) ** 2)
+def bowl(x, center=1.0):
+    return jnp.sum((x - center) ** 2)
 
 
 @pytest.fixture(scope="session")

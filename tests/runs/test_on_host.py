@@ -194,12 +194,12 @@ def test_batches_chunks_keys_and_generations():
 def test_under_vmap_each_run_has_its_own_args(plain):
     calls = []
 
-    def fun(x, centre, name):
+    def fun(x, center, name):
         calls.append(name)
-        return np.sum((x - centre) ** 2)
+        return np.sum((x - center) ** 2)
 
-    def run(centre):
-        return plain.run(on_host(fun), args=(centre, "bowl"), target=1e-2)
+    def run(center):
+        return plain.run(on_host(fun), args=(center, "bowl"), target=1e-2)
 
     result = jax.vmap(run)(jnp.array([1.0, -2.0]))
     np.testing.assert_allclose(result.x, [[1] * 3, [-2] * 3], atol=0.1)

@@ -21,12 +21,12 @@ SQUARE = [(-5, 5)] * 2
 DEFERRED = {"updating": "deferred", "rng": 0}
 
 
-def bowl(x, centre=1.0):
-    return (x[0] - centre) ** 2 + 10 * (x[1] - x[0]) ** 2 + 1
+def bowl(x, center=1.0):
+    return (x[0] - center) ** 2 + 10 * (x[1] - x[0]) ** 2 + 1
 
 
-def plain_bowl(x, centre=1.0):
-    return float(bowl(x, centre))
+def plain_bowl(x, center=1.0):
+    return float(bowl(x, center))
 
 
 BOTH_WAYS = pytest.mark.parametrize("func", [bowl, plain_bowl])
@@ -282,14 +282,14 @@ def test_what_compiling_would_change_stays_on_the_host(arguments):
 
 
 def test_a_compilation_is_shared_only_by_the_same_program():
-    centre = [1.0]
+    center = [1.0]
 
     def func(x):
-        return bowl(x, centre[0])
+        return bowl(x, center[0])
 
     first = compiled(func)
     assert first is not None and first == compiled(lambda x: func(x))
-    centre[0] = 2.0
+    center[0] = 2.0
     assert compiled(func) != first
     assert compiled(bowl, args=(1.0,)) == compiled(bowl, args=(2.0,)) is not None
     assert compiled(lambda x, a: x[0] if a > 0 else x[1], args=(1.0,)) is not None

@@ -61,7 +61,7 @@ def test_each_value_has_an_equal_share_of_the_range_and_the_ends_are_values(vari
     assert at_shares(variable, shares[:, None]).tolist() == expected
 
 
-def test_the_widest_integer_range_tells_its_neighbours_apart():
+def test_the_widest_integer_range_tells_its_neighbors_apart():
     most = 2**23 - 1
     coordinates = [[-most - 0.5], [most - 1], [most], [most + 0.5]]
     assert decoded(Integer(-most, most), coordinates).tolist() == [-most, most - 1, most, most]
@@ -142,8 +142,8 @@ def test_every_way_to_write_bounds_gives_the_same_space(bounds):
     [
         (lambda: Integer(2.2, 2.8), ValueError, "no whole number from low=2.2.*Widen"),
         (lambda: Integer([0, 0.1], [1, 0.9]), ValueError, "no whole number"),
-        (lambda: Integer(0, 2**23), ValueError, "float32 cannot tell neighbours.*x64"),
-        (lambda: Integer(-(10**9), -(10**9) + 5), ValueError, "cannot tell neighbours.*offset"),
+        (lambda: Integer(0, 2**23), ValueError, "float32 cannot tell neighbors.*x64"),
+        (lambda: Integer(-(10**9), -(10**9) + 5), ValueError, "cannot tell neighbors.*offset"),
         (lambda: Integer(3, 1), ValueError, "low must not be above high.*Swap"),
         (lambda: Integer(0, np.inf), ValueError, "must be finite"),
         (lambda: Choice([]), ValueError, "empty; give Choice at least one"),

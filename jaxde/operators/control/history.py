@@ -89,16 +89,16 @@ class SuccessHistory(Adaptive):
         )
 
 
-def positive_cauchy(draws: Draws, centre: Array, scale: Any) -> Array:
+def positive_cauchy(draws: Draws, center: Array, scale: Any) -> Array:
     """Cauchy draws, as if drawn again while not above 0, and cut down to 1 where above it."""
     # The tangent of a uniform angle is Cauchy, so limiting the angle spares the loop.
-    angle = draws.uniform(centre.shape, -jnp.arctan(centre / scale), math.pi / 2 - 1e-4)
-    return jnp.clip(centre + scale * jnp.tan(angle), 1e-6, 1)
+    angle = draws.uniform(center.shape, -jnp.arctan(center / scale), math.pi / 2 - 1e-4)
+    return jnp.clip(center + scale * jnp.tan(angle), 1e-6, 1)
 
 
-def clipped_normal(draws: Draws, centre: Array, scale: Any) -> Array:
+def clipped_normal(draws: Draws, center: Array, scale: Any) -> Array:
     """Normal draws, cut to [0, 1]."""
-    return jnp.clip(centre + scale * draws.normal(centre.shape), 0, 1)
+    return jnp.clip(center + scale * draws.normal(center.shape), 0, 1)
 
 
 def gain_weights(contest: Contest) -> Array:

@@ -9,12 +9,12 @@ from jax import Array
 from jaxde.ordering import Merit
 from jaxde.pytree import Record, put, take
 
-CROWDINGS = "cuboid", "neighbours", "auto"
+CROWDINGS = "cuboid", "neighbors", "auto"
 
 
 def check_crowding(crowding: Any) -> None:
     if not isinstance(crowding, str) or crowding not in CROWDINGS:
-        raise ValueError(f'crowding must be "cuboid", "neighbours" or "auto"; got {crowding!r}.')
+        raise ValueError(f'crowding must be "cuboid", "neighbors" or "auto"; got {crowding!r}.')
 
 
 def room(costs: Array, present: Array, crowding: str = "cuboid") -> Array:
@@ -22,7 +22,7 @@ def room(costs: Array, present: Array, crowding: str = "cuboid") -> Array:
     points = _normalized(costs, present)
     if _is_cuboid(crowding, costs):
         return _chains(points, present).room
-    return _neighbour_room(points, present, points, jnp.arange(len(costs)))
+    return _neighbor_room(points, present, points, jnp.arange(len(costs)))
 
 
 def pruned(
@@ -36,7 +36,7 @@ def pruned(
     if not stepwise:
         places = Merit(_only(removable, room(costs, present, crowding))).ranks()
         return present & (places >= excess)
-    prune = _prune_cuboids if _is_cuboid(crowding, costs) else _prune_neighbours
+    prune = _prune_cuboids if _is_cuboid(crowding, costs) else _prune_neighbors
     return prune(_normalized(costs, present), present, removable, excess)
 
 
@@ -59,7 +59,7 @@ class _Chains(Record):
 
     @property
     def room(self) -> Array:
-        """The sides of the cuboid between a point's neighbours, summed (Deb et al. 2002)."""
+        """The sides of the cuboid between a point's neighbors, summed (Deb et al. 2002)."""
         return sum(self.above.value - self.below.value)  # type: ignore[return-value]
 
 
@@ -92,14 +92,14 @@ def _prune_cuboids(points: Array, present: Array, removable: Array, excess: Arra
     return jax.lax.fori_loop(jnp.int32(0), excess, remove, (present, _chains(points, present)))[0]
 
 
-def _neighbour_room(points: Array, present: Array, own: Array, rows: Array) -> Array:
-    """The geometric mean of the distances from the points `own`, in `rows`, to their neighbours.
+def _neighbor_room(points: Array, present: Array, own: Array, rows: Array) -> Array:
+    """The geometric mean of the distances from the points `own`, in `rows`, to their neighbors.
 
-    There are as many neighbours as objectives (Kukkonen and Deb 2006).
+    There are as many neighbors as objectives (Kukkonen and Deb 2006).
     """
     index = jnp.arange(len(present), dtype=jnp.int32)[:, None]
     squares = sum((a[:, None] - b[None]) ** 2 for a, b in zip(points, own, strict=True))
-    # A missing neighbour is farther away than any in the unit cube.
+    # A missing neighbor is farther away than any in the unit cube.
     far = 2.0 * len(points)
     squares = jnp.where(present[:, None] & (index != rows[None]), squares, far)
     logs, found = jnp.zeros(len(rows)), jnp.zeros(len(rows), jnp.int32)
@@ -113,13 +113,13 @@ def _neighbour_room(points: Array, present: Array, own: Array, rows: Array) -> A
     return jnp.exp(logs / (2 * len(points)))
 
 
-def _prune_neighbours(points: Array, present: Array, removable: Array, excess: Array) -> Array:
+def _prune_neighbors(points: Array, present: Array, removable: Array, excess: Array) -> Array:
     rows = jnp.arange(len(present), dtype=jnp.int32)
     leaders = jax.vmap(lambda values: Merit(jnp.where(present, values, jnp.inf)).best())(points)
     leads = (rows[None] == leaders[:, None]).any(axis=0)
 
     def measured(present: Array, chosen: Array) -> Array:
-        distance = _neighbour_room(points, present, take(points.T, chosen).T, chosen)
+        distance = _neighbor_room(points, present, take(points.T, chosen).T, chosen)
         return _only(take(removable, chosen), jnp.where(take(leads, chosen), jnp.inf, distance))
 
     # A removal only ever adds room. So an old figure is a lower bound, and only the least needs

@@ -97,7 +97,7 @@ def hypervolume(costs: Any, mask: Any, reference: Any) -> Any:
 
 
 def _gaps(costs: Any, mask: Any) -> Any:
-    """From each point to its nearest neighbour, summed over the objectives; 0 if it has none."""
+    """From each point to its nearest neighbor, summed over the objectives; 0 if it has none."""
     xp, costs = _namespace(costs, mask), _blanked(costs, mask)
     lengths = sum(abs(step) for step in _steps(costs, costs))
     others = mask[None] & ~xp.eye(len(costs), dtype=bool)

@@ -65,7 +65,7 @@ class NondominatedSorting(ParetoSelection):
             NSGA-II. With "A" crowding is measured within the last front, with "B" among the
             better fronts too.
         crowding: "cuboid", NSGA-II's distance, which spreads badly beyond two objectives;
-            "neighbours", the distances to the nearest points; or "auto", to choose by the number
+            "neighbors", the distances to the nearest points; or "auto", to choose by the number
             of objectives.
         stepwise: Remove one point at a time and measure again, which leaves no gaps.
         distinct: Put points that repeat another's costs after all that do not. Otherwise copies

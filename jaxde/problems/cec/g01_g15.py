@@ -63,8 +63,8 @@ def g06(x: Array) -> Outcome:
 
 def g07(x: Array) -> Outcome:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
-    weights, centres = like(x, [[1, 4, 1, 2, 5, 7, 2, 1], [10, 5, 3, 1, 0, 11, 10, 7]])
-    bowl = jnp.sum(weights * (x[2:] - centres) ** 2)
+    weights, centers = like(x, [[1, 4, 1, 2, 5, 7, 2, 1], [10, 5, 3, 1, 0, 11, 10, 7]])
+    bowl = jnp.sum(weights * (x[2:] - centers) ** 2)
     g = [
         4 * x1 + 5 * x2 - 3 * x7 + 9 * x8 - 105,
         10 * x1 - 8 * x2 - 17 * x7 + 2 * x8,
