@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,18 +14,23 @@ from jaxde.algorithms.shade import recipe
 from jaxde.draws import Draws
 from jaxde.operators.control import CurrentToPBest, Eigenvector, Ring
 from jaxde.operators.control.bases import BasisControl
+from jaxde.operators.donors import computed_once
 from jaxde.operators.pool import Pool
 from jaxde.operators.population import Context, Members
 from jaxde.operators.resize import Resize
 from jaxde.operators.updating import Updating
+from jaxde.ordering import Merit
 from jaxde.outcome import is_constrained, violation
-from jaxde.pytree import Settings, static, take
+from jaxde.pytree import Settings, take, where
 
 _GROWTH = 6  # the members of a large search, for each of a small one
 _SMALL_SHARE = 0.1  # of the budget; a search that starts later is large
 _SMALL_MOST = 5  # searches, however great the budget
 _PASSES = 500  # over the members of a large search, that the budget has to cover
-_EVERY = 10  # generations between the dear steps: new axes, and the test for a restart
+_EVERY = 12  # generations between the dear steps: new axes, and the test for a restart
+_PAIRS = 7  # of entrants, in the tournament for a leader
+
+Entrants = tuple[Merit, Array]  # with their rows
 
 
 def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
@@ -83,8 +89,7 @@ class _Window(Updating):
         return _width(rows)
 
     def window(self, made: Array, size: Any, width: int) -> Array:
-        rows = made % size + jnp.arange(width, dtype=jnp.int32)
-        return rows - size * (rows >= size)
+        return jax.lax.rem(made + jnp.arange(width, dtype=jnp.int32), size)
 
 
 class _SmallThenLarge(Resize):
@@ -122,14 +127,15 @@ class _BolderIfLarge(BasisControl):
 class _Tournaments(CurrentToPBest):
     """Leaders and first donors win tournaments, which spares ranking all the members."""
 
-    entrants: int = static(default=14)
-
     def leader(self, draws: Draws, pool: Pool) -> Array:
-        return _winner(pool, _any_of(draws, pool.size, (self.entrants, pool.count)))
+        # The best of 14. Neighboring candidates share pairs of entrants, which spares look-ups.
+        pairs = _duels(pool, _any_of(draws, pool.size, (2, pool.count + _PAIRS - 1)))
+        shifted = (_part(pairs, slice(k, k + pool.count)) for k in range(_PAIRS))
+        return computed_once(functools.reduce(_better, shifted)[1])
 
     def first_donor(self, draws: Draws, pool: Pool) -> Array:
         rows = _any_of(draws, pool.size - 1, (2, pool.count))
-        return _winner(pool, rows + (rows >= pool.indices[None]))
+        return computed_once(_duels(pool, rows + (rows >= pool.indices[None]))[1])
 
     def capacity(self, pool: Pool) -> Array:
         return jnp.where(_is_large(pool), 0, pool.size)
@@ -140,11 +146,18 @@ def _any_of(draws: Draws, count: Array, shape: tuple[int, int]) -> Array:
     return jnp.minimum((draws.uniform(shape) * count).astype(jnp.int32), count - 1)
 
 
-def _winner(pool: Pool, entrants: Array) -> Array:
-    def better(one: Array, other: Array) -> Array:
-        return jnp.where(take(pool.merit, other).beats(take(pool.merit, one)), other, one)
+def _duels(pool: Pool, rows: Array) -> Entrants:
+    """The better of the two rows in each column."""
+    entrants = take(pool.merit, rows), rows
+    return _better(_part(entrants, 0), _part(entrants, 1))
 
-    return functools.reduce(better, entrants)
+
+def _better(one: Entrants, other: Entrants) -> Entrants:
+    return where(other[0].beats(one[0]), other, one)
+
+
+def _part(entrants: Entrants, index: int | slice) -> Entrants:
+    return jax.tree.map(lambda a: a[index], entrants)
 
 
 class _Crawling(Settings):

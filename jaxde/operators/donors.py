@@ -32,9 +32,16 @@ def distinct(draws: Draws, size: Any, count: int, taken: list[Array]) -> list[Ar
             index += index >= passed
         drawn.append(index)
         rising = _inserted(rising, index)
-    # The remainder changes no index. But XLA does not copy a division into each gather, so on a CPU
-    # the indices are made once, in a vectorized loop, which saves a fifth of a generation.
-    return list(jax.lax.rem(jnp.stack(drawn), np.int32(checks.MOST))) if count > 1 else drawn
+    return list(computed_once(jnp.stack(drawn))) if count > 1 else drawn
+
+
+def computed_once(indices: Array) -> Array:
+    """The same indices, kept from being computed again for each coordinate that they gather.
+
+    XLA does not copy a division into a gather, so on a CPU the indices are then made in one
+    vectorized loop. That saves a fifth of a generation.
+    """
+    return jax.lax.rem(indices, np.int32(checks.MOST))
 
 
 def _inserted(rising: list[Array], index: Array) -> list[Array]:

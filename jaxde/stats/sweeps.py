@@ -192,8 +192,10 @@ def _over_cores(function: Callable[..., Any], batches: list[tuple]) -> list[Any]
     """Compile once, and give each core the next batch as soon as it is free."""
     # JAX's settings belong to this thread, so the types are fixed here.
     batches = jax.device_put(batches)
-    program = jax.jit(function).lower(*batches[0]).compile()
-    if len(batches) == 1:
-        return [jax.device_get(program(*batches[0]))]
+    lowered = jax.jit(function).lower(*batches[0])
+    program = lowered.compile()
+    # JAX's batched LAPACK calls wait for the pool that they run in, so several at once deadlock.
+    if len(batches) == 1 or "lapack_" in lowered.as_text():
+        return [jax.device_get(program(*batch)) for batch in batches]
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         return list(threads.map(lambda batch: jax.device_get(program(*batch)), batches))

@@ -37,7 +37,7 @@ class BasisControl(Adaptive):
         rotated = draws.chance(share, pool.count)
         return {
             "rotated": rotated,
-            "F": positive_cauchy(draws, jnp.broadcast_to(memory.F, pool.count), 0.09),
+            "F": positive_cauchy(draws, memory.F, 0.09, pool.count),
             "CR": clipped_normal(draws, jnp.where(rotated, memory.CR[1], memory.CR[0]), 0.14),
         }
 
@@ -46,15 +46,16 @@ class BasisControl(Adaptive):
         # Large gains and large values count for more, but not as much as in L-SHADE.
         weights = jnp.sqrt(gain_weights(contest))
         for_F, for_CR = weights * self.lean(pool, F), weights * jnp.sqrt(CR + 1e-9)
-        terms = [for_F, for_F * F, for_CR, for_CR * CR]
-        terms += [contest.improved, contest.tried]
-        basis = jnp.stack([~rotated, rotated])
-        sums = jnp.where(basis[None], jnp.stack(terms, dtype=float)[:, None], 0).sum(axis=2)
+
+        def by_basis(values: Array) -> Array:
+            own = rotated[None] == jnp.array([[False], [True]])
+            return jnp.where(own, values[None].astype(float), 0).sum(axis=1)
+
         return Tendencies(
-            self._moved(memory.F, sums[1].sum(), sums[0].sum()),
-            self._moved(memory.CR, sums[3], sums[2]),
-            memory.successes + self.basis_rate * (sums[4] - memory.successes),
-            memory.attempts + self.basis_rate * (sums[5] - memory.attempts),
+            self._moved(memory.F, jnp.sum(for_F * F), for_F.sum()),
+            self._moved(memory.CR, by_basis(for_CR * CR), by_basis(for_CR)),
+            memory.successes + self.basis_rate * (by_basis(contest.improved) - memory.successes),
+            memory.attempts + self.basis_rate * (by_basis(contest.tried) - memory.attempts),
         )
 
     def lean(self, pool: Pool, F: Array) -> Array:

@@ -62,13 +62,13 @@ class Eigenvector(Adaptive):
 
     def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
         mask, axes = binomial_mask(draws, pool), pool.memory_of(self)
-        plain = jnp.where(mask, mutants, pool.targets)
         if axes is None:
-            return plain
-        unit = _unit(pool)
-        along = jnp.where(mask, _product((mutants - pool.targets) / unit, axes.vectors), 0)
-        rotated = pool.targets + unit * _product(along, axes.vectors.T)
-        return jnp.where(pool.settings["rotated"][:, None], rotated, plain)
+            return jnp.where(mask, mutants, pool.targets)
+        unit, steps = _unit(pool), mutants - pool.targets
+        rotated = pool.settings["rotated"][:, None]
+        along = jnp.where(mask & rotated, _product(steps, axes.vectors / unit.T), 0)
+        plain = jnp.where(mask & ~rotated, steps, 0)
+        return pool.targets + plain + _product(along, axes.vectors.T * unit)
 
     def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Any, Members]:
         if memory is None:

@@ -68,7 +68,7 @@ class SuccessHistory(Adaptive):
         if self.fixed is not None:
             means = memory.F.at[-1].set(self.fixed), memory.CR.at[-1].set(self.fixed)
         mean_F, mean_CR = take(means, draws.integers(self.slots, pool.count))
-        F = positive_cauchy(draws, mean_F, self.spread)
+        F = positive_cauchy(draws, mean_F, self.spread, pool.count)
         CR = jnp.where(mean_CR < 0, 0, clipped_normal(draws, mean_CR, self.spread))
         return ({} if self.F is None else {"F": F}) | ({} if self.CR is None else {"CR": CR})
 
@@ -89,11 +89,17 @@ class SuccessHistory(Adaptive):
         )
 
 
-def positive_cauchy(draws: Draws, center: Array, scale: Any) -> Array:
+def positive_cauchy(draws: Draws, center: Array, scale: Any, count: int) -> Array:
     """Cauchy draws, as if drawn again while not above 0, and cut down to 1 where above it."""
     # The tangent of a uniform angle is Cauchy, so limiting the angle spares the loop.
-    angle = draws.uniform(center.shape, -jnp.arctan(center / scale), math.pi / 2 - 1e-4)
-    return jnp.clip(center + scale * jnp.tan(angle), 1e-6, 1)
+    angle = draws.uniform(count, -jnp.arctan(center / scale), math.pi / 2 - 1e-4)
+    return jnp.clip(center + scale * _tangent(angle), 1e-6, 1)
+
+
+def _tangent(angle: Array) -> Array:
+    """A Pade approximant, good to 1e-4 up to tan = 10. On a CPU, `jnp.tan` is not vectorized."""
+    square = angle**2
+    return angle * (945 + square * (square - 105)) / (945 + square * (15 * square - 420))
 
 
 def clipped_normal(draws: Draws, center: Array, scale: Any) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.draws import Draws
 from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.donors import distinct
+from jaxde.operators.donors import computed_once, distinct
 from jaxde.operators.parameters import as_parameter, sample
 from jaxde.operators.pool import Contest, Pool, as_columns
 from jaxde.pytree import Record, static, take
@@ -59,9 +59,11 @@ class CurrentToPBest(Adaptive):
         archive = pool.memory_of(self)
         first = self.first_donor(draws, pool)
         [second] = distinct(draws, pool.size + archive.size, 1, [pool.indices, first])
-        archived = take(archive.x, jnp.maximum(second - pool.size, 0))
-        living = pool.at(jnp.minimum(second, pool.size - 1))
-        difference = pool.at(first) - jnp.where((second < pool.size)[:, None], living, archived)
+        archived = take(archive.x, computed_once(jnp.maximum(second - pool.size, 0)))
+        living = pool.at(computed_once(jnp.minimum(second, pool.size - 1)))
+        # On a CPU, a random choice for each row is faster as a product than as a `where`.
+        is_living = (second < pool.size).astype(float)[:, None]
+        difference = pool.at(first) - (is_living * living + (1 - is_living) * archived)
         pbest = pool.at(self.leader(draws, pool))
         pull = as_columns(sample(self.pull, draws, pool))
         return pool.targets + pool.F * (pull * (pbest - pool.targets) + difference)
