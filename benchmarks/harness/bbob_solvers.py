@@ -11,11 +11,11 @@ from harness.libraries import JAXDE_ALGORITHMS
 def solve_with_jaxde(name: str, problem: Problem, rng: np.random.Generator) -> None:
     """One run of the algorithm as it comes: it restarts only if it does so by itself."""
     start, advance = _compile_ask_and_tell(name, problem.dimension, problem.budget)
-    candidates, state = start(_draw_seed(rng))
-    while (live := np.asarray(state.live)).any():
+    candidates, live, state = start(_draw_seed(rng))
+    while (live := np.asarray(live)).any():
         costs = np.zeros(len(live))
         costs[live] = problem(np.asarray(candidates)[live])
-        candidates, state = advance(state, costs)
+        candidates, live, state = advance(state, costs)
 
 
 @functools.cache
@@ -32,13 +32,17 @@ def _compile_ask_and_tell(name: str, dimension: int, budget: int):
     algorithm = getattr(jaxde, name)()
     space = jaxde.Real(LOW, HIGH, shape=dimension)
 
+    def ask(state):
+        candidates, state = algorithm.ask(state)
+        return candidates, state.live, state
+
     @jax.jit
     def start(seed):
-        return algorithm.ask(algorithm.init(jax.random.key(seed), space, max_evaluations=budget))
+        return ask(algorithm.init(seed, space, outcome=0.0, max_evaluations=budget))
 
     @jax.jit
     def advance(state, costs):
-        return algorithm.ask(algorithm.tell(state, costs))
+        return ask(algorithm.tell(state, costs))
 
     return start, advance
 

@@ -22,6 +22,14 @@ from jaxde.pytree import rarely, static, take, where
 _MOVES = "brownian", "quantum", "entropy"
 
 
+class _Apart(Islands):
+    """Islands of `Reevaluated`, whose answer is the best of theirs."""
+
+    def answer(self, search: Any) -> Members:
+        bests = jax.tree.map(lambda a: a[:, 0], search.islands.memory)
+        return take(bests, merit(bests.outcome).best()[None])
+
+
 class _Populations(Wrapper):
     """Populations that are evaluated again in every generation, and start again one by one."""
 
@@ -32,8 +40,8 @@ class _Populations(Wrapper):
         self._set(populations=checks.whole("populations", self.populations, least=2))
 
     @property
-    def wrapped(self) -> Algorithm:
-        return Islands(self._one(), self.populations, migrants=0)
+    def wrapped(self) -> _Apart:
+        return _Apart(self._one(), self.populations, migrants=0)
 
     def sizes(self, dimension: int) -> Sizes:
         sizes = super().sizes(dimension)
@@ -63,8 +71,7 @@ class _Populations(Wrapper):
         return Nested(inner.replace(islands=each), None)
 
     def answer(self, search: Nested) -> Members:
-        bests = jax.tree.map(lambda a: a[:, 0], search.inner.islands.memory)
-        return take(bests, merit(bests.outcome).best()[None])
+        return self.wrapped.answer(search.inner)
 
     def _one(self) -> Reevaluated:
         return Reevaluated(self.algorithm)

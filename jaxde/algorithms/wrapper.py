@@ -51,7 +51,7 @@ class Wrapper(Algorithm):
 
 def check_reports_the_best(wrapper: Algorithm, algorithm: Algorithm) -> None:
     """Refuse an algorithm with an answer of its own, inside a wrapper that would drop it."""
-    if type(algorithm).answer is not Algorithm.answer:
+    if type(wrapper).answer is Algorithm.answer is not type(algorithm).answer:
         outer, inner = type(wrapper).__name__, type(algorithm).__name__
         raise ValueError(
             f"{outer} reports the best single evaluation, and would lose what {inner} reports. "

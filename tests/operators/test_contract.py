@@ -109,7 +109,8 @@ def test_parts_that_are_not_chosen_leave_nothing_in_the_program():
         return algorithm.tell(state, x.sum(axis=1))
 
     algorithm = DE(population_size=ROWS)
-    program = jax.jit(generation).lower(jax.eval_shape(lambda: algorithm.init(0, SPACE))).as_text()
+    state = jax.eval_shape(lambda: algorithm.init(0, SPACE, outcome=0.0))
+    program = jax.jit(generation).lower(state).as_text()
     assert "stablehlo.gather" in program
     for costly in "sort", "scatter", "while", "case", "log", "exponential":
         assert f"stablehlo.{costly}" not in program
