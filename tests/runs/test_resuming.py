@@ -5,18 +5,10 @@ import signal
 import time
 
 import numpy as np
-import pytest
 
 import jaxde
 
 CASES = runpy.run_path(str(pathlib.Path(__file__).with_name("resuming.py")))["CASES"]
-
-
-@pytest.fixture(scope="module")
-def resumed(python, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("resumed")
-    python.run("resuming.py", "cut", folder)
-    return folder, python.run("resuming.py", "resume", folder)
 
 
 def check_same_bits(one, other):
@@ -31,11 +23,13 @@ def test_every_algorithm_is_in_the_table():
     assert methods - {"Algorithm", "Buffer", "State"} == set(CASES)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_run_that_is_resumed_in_a_new_process_equals_the_unbroken_one(resumed, name):
-    folder, output = resumed
-    assert f"{name} resumed at 8" in output.splitlines()
-    check_same_bits(folder / f"{name}-unbroken.npz", folder / f"{name}-resumed.npz")
+def test_a_run_that_is_resumed_in_a_new_process_equals_the_unbroken_one(python, tmp_path):
+    # One test for all, since each worker of pytest would repeat a shared fixture.
+    python.run("resuming.py", "cut", tmp_path)
+    output = python.run("resuming.py", "resume", tmp_path)
+    for name in CASES:
+        assert f"{name} resumed at 8" in output.splitlines()
+        check_same_bits(tmp_path / f"{name}-unbroken.npz", tmp_path / f"{name}-resumed.npz")
 
 
 def test_a_run_that_is_killed_resumes_to_the_same_result(python, tmp_path):
