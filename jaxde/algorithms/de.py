@@ -137,7 +137,9 @@ class DE(Algorithm):
         pool = self._aimed(search, pool)
         x, base = self._vary(draws, pool)
         for_repair = pool.replace(base=base, vary=lambda draws: self._vary(draws, pool).x)
-        x = pool.box.clip(_matrix("repair", self.repair(draws, for_repair, x), pool.shape))
+        x = _matrix("repair", self.repair(draws, for_repair, x), pool.shape)
+        if self.repair is not midpoint:  # the default cannot leave the box, and is the hot path
+            x = pool.box.clip(x)
         # A search without bounds can overflow, and infinity would turn every difference to NaN.
         usable = jnp.isfinite(x) & ~self._fresh(search, pool)[:, None]
         return Proposal(jnp.where(usable, x, pool.targets), live, pool.settings)

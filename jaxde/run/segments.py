@@ -20,7 +20,8 @@ from jaxde.run.origins import Origin
 from jaxde.run.progress import progress_bar
 from jaxde.run.result import Result, Status
 
-_SEGMENT_SECONDS = 0.25
+# Ctrl-C waits for a segment; but each maps its memory anew, which is dear for a large state.
+_SEGMENT_SECONDS = 0.8
 
 NEEDS_THE_HOST = (
     "max_seconds, progress, callback and checkpoint need the host, so they cannot be used under "
