@@ -149,3 +149,12 @@ def test_without_history_memory_does_not_grow_with_generations(plain):
         return sum(a.nbytes for a in jax.tree.leaves(plain.run(max_generations=generations)))
 
     assert size(5) == size(500)
+
+
+def test_a_compiled_run_moves_nothing_between_host_and_device(plain):
+    run = jax.jit(lambda key: plain.run(key=key, trials=2, max_generations=3).nfev)
+    key = jax.random.key(0)
+    compiled = run.lower(key).compile()
+    with jax.transfer_guard("disallow"):
+        nfev = compiled(key).block_until_ready()
+    assert nfev.tolist() == [80, 80]
