@@ -1,4 +1,4 @@
-"""The default: a few quick searches, then a large one. docs/algorithms.md describes it."""
+"""The default: quick searches, a large one, then quick ones again. See docs/adaptive.md."""
 
 import functools
 from collections.abc import Callable
@@ -25,6 +25,7 @@ from jaxde.pytree import Settings, take, where
 
 _GROWTH = 6  # the members of a large search, for each of a small one
 _SMALL_SHARE = 0.1  # of the budget; a search that starts later is large
+_LAST_LARGE = 0.6  # of the budget; the rest goes to small ones, which try more valleys
 _SMALL_MOST = 5  # searches, however great the budget
 _PASSES = 500  # over the members of a large search, that the budget has to cover
 _EVERY = 12  # generations between the dear steps: new axes, and the test for a restart
@@ -37,8 +38,8 @@ def Auto(*, population_size: int | None = None, **parts: Any) -> Restarts:
     """The default algorithm, with nothing to tune. It may improve between releases.
 
     It restarts an adaptive DE that crosses over along the coordinates or along the population's
-    principal axes, whichever works. The first searches are small and quick. Later ones have up to
-    six times the members, and shrink as the budget runs out.
+    principal axes, whichever works. The first and last searches are small and quick. Those between
+    have up to six times the members, and shrink as the budget runs out.
 
     Args:
         population_size: The members of a small search: by default 3 D + 2, but from 12 to 120. A
@@ -74,8 +75,9 @@ def _width(rows: int) -> int:
     return 2 * _small(rows) // 3
 
 
-def _began_early(context: Context) -> Array:
-    return (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
+def _began_small(context: Context) -> Array:
+    early = (context.began < _SMALL_SHARE) & (context.restarts < _SMALL_MOST)
+    return early | (context.began >= _LAST_LARGE)
 
 
 def _is_large(pool: Pool) -> Array:
@@ -104,7 +106,7 @@ class _SmallThenLarge(Resize):
             most = jnp.clip(budget / _PASSES, _small(rows), rows)
             left = jnp.minimum((1 - context.progress) / (1 - _SMALL_SHARE), 1)
             large = (_width(rows) + left * (most - _width(rows)) + 0.5).astype(jnp.int32)
-        return jnp.where(_began_early(context), _small(rows), large)
+        return jnp.where(_began_small(context), _small(rows), large)
 
     def __call__(self, pool: Pool) -> Array:
         return self.first(pool.context, pool.capacity)
@@ -180,4 +182,4 @@ class _Crawling(Settings):
             crawls |= (after.made // after.size >= 150 * dimension) & (progress < 0.3)
         due = (after.made - made) // after.size >= 6 * dimension
         memory = jnp.where(due, best + gap, earlier_mean), jnp.where(due, after.made, made)
-        return memory, due & crawls & _began_early(context)
+        return memory, due & crawls & _began_small(context)
