@@ -55,7 +55,7 @@ def main():
                 found = errors(algorithm, function, 6 if quick else 50)
             rows = published(algorithm, function), (found.mean(), found.std(ddof=1))
             cells = (f"{mean:.1e} ({deviation:.1e})" for mean, deviation in rows)
-            print("", f"`{algorithm}`", function, *cells, "", sep=" | ", flush=True)
+            print(f"| `{algorithm}`", function, *cells, sep=" | ", end=" |\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -107,6 +107,7 @@ SOLVERS = {
     **{name: functools.partial(solve_with_jaxde, name) for name in JAXDE_ALGORITHMS},
     "minion-lshade": functools.partial(solve_with_minion, "LSHADE"),
     "minion-jso": functools.partial(solve_with_minion, "jSO"),
+    "minion-lsrtde": functools.partial(solve_with_minion, "LSRTDE"),
     "ipop-cma": solve_with_ipop_cma,
     "scipy": solve_with_scipy,
 }
