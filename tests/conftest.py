@@ -3,6 +3,12 @@ import os
 import jax
 import pytest
 
+# Most of the tests' time goes to compiling. Set XLA_FLAGS="" to test fully optimized machine code.
+QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
