@@ -16,12 +16,12 @@ def landscape(x, center, unit, turn, ripple):
     return jnp.where(ripple, RASTRIGIN(z), jnp.sum(10 ** jnp.linspace(0, 5, 6) * z**2))
 
 
-def solve(center=1.3, unit=1.0, turn=TURN, ripple=0, budget=60_000):
+def solve(center=1.3, unit=1.0, turn=TURN, ripple=0, budget=60_000, trials=16):
     unit = np.broadcast_to(unit, 6).astype(float)
     args = center * unit, unit, turn, ripple
     space = jaxde.Real(-5 * unit, 5 * unit)
     return jaxde.minimize(
-        landscape, space, args=args, trials=16, max_evaluations=budget, target=1e-4
+        landscape, space, args=args, trials=trials, max_evaluations=budget, target=1e-4
     )
 
 
@@ -44,7 +44,8 @@ def test_the_center_of_the_box_is_not_favoured():
 
 def test_many_minima_are_overcome_by_larger_searches():
     assert solve(turn=np.eye(6), ripple=1).success.all()
-    runs = solve(ripple=1)
+    # 60% end below 1, and 35% without larger searches. It takes many trials to tell these apart.
+    runs = solve(ripple=1, trials=256)
     assert np.median(runs.fun) < 1
     assert (runs.state.search.memory.restarts > 0).mean() > 0.8
 
