@@ -15,6 +15,11 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_collection_modifyitems(items):
+    # The longest test starts first, so that no worker is left with it at the end.
+    items.sort(key=lambda item: item.path.name != "test_together.py")
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():
