@@ -1,6 +1,10 @@
 """Checks of arguments. Each names the argument, the value and what would do."""
 
+import contextlib
+import inspect
 import math
+import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -9,11 +13,50 @@ import numpy as np
 
 MOST = 2**31 - 1  # counters are int32, which every device has
 _REAL = jnp.integer, jnp.floating
+_PASSED_OVER = "jaxde", "jax", "contextlib"
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any value is unknown because of `jit` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_under_jit() -> bool:
+    """Whether a program is being staged, so that nothing runs yet. Then a new array is traced."""
+    return is_traced(jnp.zeros(()))
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def real_array(name: str, value: Any, masked: float | None = None) -> np.ndarray:
+    """Known real numbers, with no value changed. A masked one is refused, or becomes `masked`."""
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, jax.tree.leaves(value))):
+        value = [real_array(name, item, masked) for item in value]
+    if np.ma.is_masked(value):
+        if masked is None:
+            raise ValueError(f"{name} has masked values; got {value!r}. Fill them in or drop them.")
+        return np.where(np.ma.getmaskarray(value), masked, real_array(name, np.ma.getdata(value)))
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):  # rows of unequal length
+        array = np.asarray(None)
+    if array.dtype.kind in "biuf":
+        return array
+    is_object = array.dtype == object and all(isinstance(a, numbers.Number) for a in array.flat)
+    if is_object or jnp.issubdtype(array.dtype, jnp.floating):  # such as 10**20, or bfloat16
+        with contextlib.suppress(TypeError, OverflowError):
+            return array.astype(float)
+    is_time = array.dtype.kind in "mM" or any(hasattr(a, "timetuple") for a in array.flat)
+    raise TypeError(
+        f"{name} must be made of real numbers; got {value!r}."
+        + is_time * ' Choose an origin and a unit, as in (t - t0) / np.timedelta64(1, "s").'
+    )
 
 
 def whole(name: str, value: Any, least: int = 1, most: int = MOST) -> int:
@@ -61,6 +104,8 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
 
 
 def _is_scalar(value: Any) -> bool:
+    if isinstance(value, np.timedelta64) or np.ma.is_masked(value):
+        return False
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.shape == () and any(jnp.issubdtype(value.dtype, kind) for kind in _REAL)
     return isinstance(value, int | float) and not isinstance(value, bool)

@@ -18,7 +18,16 @@ _STRIDES = 0x9E3779B9, 0xBB67AE85
 
 def seed_from(key: Any, trial: ArrayLike = 0) -> Array:
     """The two words from which all draws of one trial follow."""
-    return jax.random.bits(jax.random.fold_in(as_key(key), trial), (2,), jnp.uint32)
+    key = as_key(key)
+    if jax.random.key_impl(key) == _THREEFRY:
+        return _words(key, trial)
+    # Under vmap, other generators draw the whole batch from its first key.
+    return jax.custom_batching.sequential_vmap(_words)(key, jnp.asarray(trial))
+
+
+def blank_keys(shape: Shape = ()) -> Array:
+    """Keys of the kind that an objective gets, for a call whose draws do not matter."""
+    return jax.random.wrap_key_data(jnp.zeros((*_as_tuple(shape), 2), np.uint32), impl=_THREEFRY)
 
 
 def as_key(key: Any) -> Array:
@@ -41,6 +50,10 @@ def as_key(key: Any) -> Array:
     raise TypeError(
         f"key must be an int or one JAX key; got {key!r}. For many runs pass trials=n, or vmap."
     )
+
+
+def _words(key: Array, trial: ArrayLike) -> Array:
+    return jax.random.bits(jax.random.fold_in(key, trial), (2,), jnp.uint32)
 
 
 def _mix(word: Array) -> Array:

@@ -1,8 +1,10 @@
 """How an objective is called: with what arguments, and on how many points at once."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,8 +14,9 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde import checks
-from jaxde.outcome import Outcome, standardized
+from jaxde.outcome import Outcome, check_constraints, standardized, with_summed_violation
 from jaxde.pytree import Settings, concatenate, static
+from jaxde.space import Space
 
 
 class Objective(Settings):
@@ -26,10 +29,21 @@ class Objective(Settings):
     batched: bool = static(default=False)
     chunk: int | None = static(default=None)
     vector: bool = static(default=False)
+    summed: bool = static(default=False)  # the constraints are kept as one violation
     mesh: Mesh | None = static(default=None)  # its devices share the rows
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
+
+    def at(
+        self, space: Space, x: Array, keys: Array, generation: Any, args: tuple, wanted: Any = True
+    ) -> Outcome:
+        """`evaluate`, for rows of coordinates."""
+        return self.evaluate(self.points(space, space.values(x)), keys, generation, args, wanted)
+
+    def points(self, space: Space, values: list[Array]) -> Any:
+        """What `evaluate` takes for these values of the variables."""
+        return space.structure.unflatten(values)
 
     def evaluate(
         self, points: Any, keys: Array, generation: Array, args: tuple, wanted: Any = True
@@ -39,36 +53,69 @@ class Objective(Settings):
         The outcomes of the rows that are not `wanted` are thrown away, so they may be anything.
         """
         count, wanted = len(keys), jnp.broadcast_to(wanted, len(keys))
+        outcomes = functools.partial(self._outcomes, generation=generation, args=args)
         if self.mesh is None:
-            return self._outcomes(points, keys, wanted, generation, args)
-        total = count + -count % self.mesh.size
-        shared = over_devices(
-            functools.partial(self._outcomes, generation=generation, args=args), self.mesh
-        )
-        outcome = shared(*padded((points, keys), total), jnp.pad(wanted, (0, total - count)))
-        return jax.tree.map(lambda a: a[:count], outcome)
+            outcome = outcomes(points, keys, wanted)
+        else:
+            total, shared = count + -count % self.mesh.size, over_devices(outcomes, self.mesh)
+            outcome = shared(*padded((points, keys), total), jnp.pad(wanted, (0, total - count)))
+            outcome = jax.tree.map(lambda a: a[:count], outcome)
+        return with_summed_violation(outcome) if self.summed else outcome
+
+    def pieces(self, count: int) -> set[int]:
+        """The numbers of points that a batched `fun` gets at once, out of so many."""
+        own = count if self.mesh is None else -(-count // self.mesh.size)
+        size = min(self.chunk or own, own)
+        return {size, own % size or size}
+
+    def call(self, x: Any, key: Array, generation: Array, args: tuple) -> Any:
+        """What `fun` returns for a point, or if it is batched for several."""
+        extras = (key,) * self.noisy + (generation,) * self.dynamic
+        return _checked(self.fun(x, *extras, *args), key.shape, self.vector)
+
+    @contextlib.contextmanager
+    def explaining(self, args: tuple) -> Iterator[None]:
+        """Turn the errors of a function that cannot be traced or so called into advice."""
+        try:
+            yield
+        except (TypeError, IndexError, ValueError) as error:
+            if _is_about_tracing(error):
+                raise TypeError(
+                    f"JAX cannot trace fun ({type(error).__name__}, above). Write it with "
+                    "jax.numpy, with jnp.where for `if`, and bind sizes with functools.partial, "
+                    "since numbers in args are traced. Wrap any other code, such as NumPy's, in "
+                    "jaxde.on_host(fun)."
+                ) from error
+            self.check_arguments(error, args)
+            raise
+
+    def check_arguments(self, error: BaseException, args: tuple) -> None:
+        """If that is why a call failed, say that `fun` takes other arguments than it gets."""
+        if not isinstance(error, TypeError) or "positional argument" not in str(error):
+            return
+        given = ["x", *["key"] * self.noisy, *["generation"] * self.dynamic]
+        given += [f"args[{place}]" for place in range(len(args))]
+        try:
+            inspect.signature(self.fun).bind(*given)
+        except ValueError:  # it has no signature
+            return
+        except TypeError as mismatch:
+            raise TypeError(
+                f"fun is called as fun({', '.join(given)}): {mismatch}. For a random key wrap it "
+                "in jaxde.noisy(fun), for the generation in jaxde.dynamic(fun); pass data in args=."
+            ) from error
 
     def _outcomes(
         self, points: Any, keys: Array, wanted: Array, generation: Array, args: tuple
     ) -> Outcome:
-        def call(x: Any, key: Array) -> Any:
-            extras = (key,) * self.noisy + (generation,) * self.dynamic
-            return _checked(self.fun(x, *extras, *args), key.shape, self.vector)
+        call = functools.partial(self.call, generation=generation, args=args)
 
         def call_rows(rows: tuple[Any, Array]) -> Outcome:
             returned = call(*rows) if self.batched else jax.vmap(call)(*rows)
             return standardized(returned, len(rows[1]), self.vector)
 
-        try:
+        with self.explaining(args):
             return _in_chunks(call_rows, (points, keys), len(keys), self.chunk or len(keys))
-        except (TypeError, IndexError, ValueError) as error:
-            if not _is_about_tracing(error):
-                raise
-            raise TypeError(
-                f"JAX cannot trace fun ({type(error).__name__}, above). Write it with jax.numpy, "
-                "with jnp.where for `if`, and bind sizes with functools.partial, since numbers in "
-                "args are traced. Wrap any other code, such as NumPy's, in jaxde.on_host(fun)."
-            ) from error
 
 
 def as_objective(fun: Callable[..., Any]) -> Objective:
@@ -126,6 +173,9 @@ def _is_about_tracing(error: Exception) -> bool:
 
 
 def _checked(returned: Any, shape: tuple[int, ...], vector: bool) -> Any:
+    returned = jax.tree.map(_unmasked, returned)
+    if isinstance(returned, Outcome):
+        check_constraints(returned)
     cost = returned.cost if isinstance(returned, Outcome) else returned
     if vector:
         costs = _as_vectors(cost, shape)
@@ -142,6 +192,16 @@ def _checked(returned: Any, shape: tuple[int, ...], vector: bool) -> Any:
             "point, for instance with jnp.sum, or use jaxde.pareto for several objectives."
         )
     return returned
+
+
+def _unmasked(leaf: Any) -> Any:
+    """A constant that JAX would refuse or misread, as a float."""
+    is_huge = isinstance(leaf, int) and abs(leaf) > checks.MOST
+    return (
+        checks.real_array("fun's value", leaf, np.nan) * 1.0
+        if is_huge or np.ma.is_masked(leaf)
+        else leaf
+    )
 
 
 def _as_vectors(cost: Any, shape: tuple[int, ...]) -> Array:

@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde import checks
 from jaxde.ordering import Merit
+from jaxde.precision import float_type
 from jaxde.pytree import Record, static
 
 
@@ -55,8 +57,6 @@ def standardized(returned: Any, rows: int, vector: bool = False) -> Outcome:
             f"costs must hold one number for each of the {rows} candidates; got shape {cost.shape}."
             + several * " For several objectives, give init a vector of costs as outcome=."
         )
-    if checks.is_traced(outcome.tolerance):
-        raise TypeError("tolerance cannot be traced; pass a Python float, or scale the equalities.")
     return Outcome(
         jnp.where(jnp.isfinite(cost), cost, jnp.inf),
         _as_matrix("inequality", outcome.inequality, rows),
@@ -95,6 +95,11 @@ def violation(outcome: Outcome) -> Array:
     return violations(outcome).sum(axis=-1)
 
 
+def with_summed_violation(outcome: Outcome) -> Outcome:
+    """The form that a state keeps if it was made without knowing the constraints."""
+    return Outcome(outcome.cost, violation(outcome)[:, None])
+
+
 def merit(outcome: Outcome, measured: Array | None = None) -> Merit:
     """Feasibility first, by the true violation or by another measure of it.
 
@@ -107,14 +112,27 @@ def merit(outcome: Outcome, measured: Array | None = None) -> Merit:
     return Merit(outcome.cost, jnp.where(useless, jnp.inf, measured))
 
 
+def check_constraints(outcome: Outcome) -> None:
+    """Object to a comparison in place of a number, and to a tolerance that is not known."""
+    if checks.is_traced(outcome.tolerance):
+        raise TypeError("tolerance cannot be traced; pass a Python float, or scale the equalities.")
+    for name, met in ("inequality", "at most 0"), ("equality", "0"):
+        leaves = jax.tree.leaves(getattr(outcome, name))
+        if any(getattr(leaf, "dtype", type(leaf)) in (bool, np.bool_) for leaf in leaves):
+            checks.warn(
+                f"{name} is True or False, and True counts as violated. A constraint is a number, "
+                f"{met} if met: for x > 1 write inequality=1 - x, and for x == 1 equality=x - 1."
+            )
+
+
 def _as_real(name: str, value: Any) -> Array:
-    try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be made of real numbers; got {value!r}.") from error
+    if not (isinstance(value, Array) or checks.is_traced(value)):
+        with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
+            return jnp.asarray(checks.real_array(name, value, np.nan).astype(float_type()))
+    array = jnp.asarray(value)
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real; got {array.dtype}. Take its abs or its real part.")
-    return array.astype(jnp.result_type(float))
+    return array.astype(float_type())
 
 
 def _as_objectives(costs: Array, rows: int) -> Array:

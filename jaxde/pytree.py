@@ -72,7 +72,7 @@ class Static:
         self.value = value
         try:
             hash(value)
-            self._key = value
+            self._key: Any = type(value), value  # 1, 1.0 and True are equal
         except TypeError:
             self._key = id(value)
 
@@ -148,3 +148,17 @@ def rarely(due: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(
         in_any_trial(due), lambda: where(due, compute(), otherwise), lambda: otherwise
     )
+
+
+def without_lapack_batches(fun: Callable[..., T]) -> Callable[..., T]:
+    """`fun`, which under `vmap` on a CPU takes one matrix at a time.
+
+    JAX's batched LAPACK calls wait for the thread pool that they run in. So two at once deadlock,
+    whether they come from two threads or two devices.
+    """
+
+    def plain(*args: Array) -> T:  # custom_vmap would trace the defaults of `fun` too
+        return fun(*args)
+
+    one_by_one = jax.custom_batching.sequential_vmap(plain)
+    return lambda *args: jax.lax.platform_dependent(*args, cpu=one_by_one, default=plain)

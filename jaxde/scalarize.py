@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,6 +50,8 @@ class _Combined(Settings):
         costs = outcome.cost
         # On the host it has to stay clear of JAX.
         xp: Any = jnp if checks.is_traced((costs, self.weights, self.ideal)) else np
+        if xp is np:
+            costs = jax.tree.map(lambda a: checks.real_array("a cost", a, np.nan), costs)
         costs = xp.stack(costs, axis=-1) if isinstance(costs, tuple | list) else xp.asarray(costs)
         if costs.shape[-1:] != self.weights.shape:
             raise ValueError(

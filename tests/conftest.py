@@ -1,4 +1,5 @@
 import os
+import re
 
 import jax
 import pytest
@@ -24,3 +25,24 @@ def pytest_collection_modifyitems(items):
 def x64():
     with jax.enable_x64():
         yield
+
+
+class Compilations(list):
+    """The names of the programs that JAX has compiled."""
+
+    @property
+    def of_runs(self):
+        return [name for name in self if re.search("begin|advance|conclude|stretch", name)]
+
+
+@pytest.fixture
+def compilations():
+    names = Compilations()
+
+    def note(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)

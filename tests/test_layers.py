@@ -10,8 +10,9 @@ import jaxde
 PACKAGE = pathlib.Path(jaxde.__file__).parent
 # Each may import only itself and those before it.
 LAYERS = [
-    *("checks", "pytree", "draws", "ordering", "outcome", "space", "objective", "host"),
-    *("scalarize", "operators", "algorithms", "stop", "run", "problems", "stats", "plot", "scipy"),
+    *("checks", "capacity", "precision", "pytree", "draws", "ordering", "outcome", "space"),
+    *("objective", "tracing", "host", "scalarize", "operators", "algorithms", "stop", "run"),
+    *("problems", "stats", "plot", "scipy"),
 ]
 
 

@@ -1,26 +1,39 @@
 """`init`, `ask` and `tell`, written once for every algorithm."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import checks
-from jaxde.algorithms.state import Proposal, State
+from jaxde import checks, precision
+from jaxde.algorithms.state import Proposal, State, in_its_precision
+from jaxde.capacity import capacity, in_words
 from jaxde.draws import Draws, seed_from
-from jaxde.objective import as_objective
+from jaxde.host.objective import HostObjective
+from jaxde.objective import Objective, as_objective
 from jaxde.operators.constraints.rule import check_summable
 from jaxde.operators.population import Budget, Context, Members
-from jaxde.outcome import Outcome, merit, standardized, unevaluated, violation
+from jaxde.outcome import (
+    Outcome,
+    check_constraints,
+    merit,
+    standardized,
+    unevaluated,
+    with_summed_violation,
+)
 from jaxde.pytree import Settings, take, where
-from jaxde.space import Space, as_space
+from jaxde.space import Box, Space, as_space
+from jaxde.tracing.objective import named_args, traced
 
 _ASK, _EVALUATE, _TELL, _START = range(4)
+_COPIES = 4  # of the population, at the least, while a generation is made
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +57,7 @@ class Algorithm(Settings):
     A subclass provides `sizes`, `begin`, `propose` and `update`.
     """
 
+    @in_its_precision
     def init(
         self,
         key: Any,
@@ -75,26 +89,41 @@ class Algorithm(Settings):
         vector = example.cost.ndim == 1
         example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
         self.check(space, example)
+        _check_fit(self.sizes(space.dimension).stages[0], space.dimension)
         budget = as_budget(max_evaluations, max_generations)
         state = self.first_state(seed_from(key, trial), space, budget, example, x0)
-        return state.replace(summed=outcome is None)
+        # Each leaf gets memory of its own, so that the state can be donated.
+        return jax.tree.map(jnp.copy, state.replace(summed=outcome is None))
 
+    @in_its_precision
     def ask(self, state: State) -> tuple[Any, State]:
         """The next candidates, on the first axis, and the state to give to `tell`.
 
         Asking again without a `tell` gives the same candidates.
         """
-        proposal = self.propose(self._draws(state, _ASK), context_of(state), state.search)
-        return state.space.decode(proposal.x), state.replace(pending=proposal)
+        state = self._asked(_on_device(state))
+        return state.space.decode(state.pending.x), state  # type: ignore[union-attr]
 
+    @in_its_precision
     def tell(self, state: State, costs: Any) -> State:
         """The state after the candidates' costs, or an `Outcome` of arrays, have come in."""
         checks.instance("state", state, State, "the second thing that ask returns")
-        proposal = state.pending
-        if proposal is None:
+        if state.pending is None:
             raise ValueError("tell needs the state that ask returned; this one has no candidates.")
         vector = state.best.outcome.objectives is not None
-        outcome = standardized(costs, len(proposal.x), vector)
+        outcome = standardized(costs, len(state.pending.x), vector)
+        if isinstance(costs, Outcome):
+            check_constraints(costs)
+        check_told_apart(state.box, state.pending.x, costs)
+        return self._told(_on_device(state), outcome)
+
+    def _asked(self, state: State) -> State:
+        proposal = self.propose(self._draws(state, _ASK), context_of(state), state.search)
+        return state.replace(pending=proposal)
+
+    def _told(self, state: State, outcome: Outcome) -> State:
+        proposal = state.pending
+        assert proposal is not None
         if state.summed:
             check_summable(self, outcome)
         outcome = _in_form_of(state, outcome)
@@ -182,22 +211,80 @@ class Algorithm(Settings):
         return step.branch(phase)
 
 
+@in_its_precision
 def step(algorithm: Algorithm, fun: Callable[..., Any], state: State, args: tuple = ()) -> State:
     """One generation: ask, evaluate `fun(x, *args)`, tell. It is pure, and made for `lax.scan`."""
     checks.instance("algorithm", algorithm, Algorithm, "DE()")
     checks.instance("args", args, tuple, "(value,), a tuple")
-    objective = as_objective(fun)
+    objective, state = as_objective(fun), _on_device(state)
+    if isinstance(objective, HostObjective):
+        if checks.is_traced(state) or checks.is_under_jit():
+            return one_generation(algorithm, objective, state, args)
+        for _ in range(state.turns):  # in the caller's thread
+            state = _turn(algorithm, objective, args, state)
+        return state
+    if not jax.enable_x64.value and (loss := precision.first_loss(named_args(args))):
+        checks.warn(f"float32 cannot hold {loss}. Call init under `with jax.enable_x64():`.")
+    width = algorithm.sizes(state.space.dimension).width
+    given = objective.replace(fun=functools.partial(_with_args, objective.fun, args))
+    return one_generation(algorithm, traced(given, state.space, (), [width]), state, ())
 
-    def turn(state: State) -> State:
-        candidates, state = algorithm.ask(state)
-        keys = algorithm._draws(state, _EVALUATE).keys(len(state.live))
-        wanted = state.live if state.running is None else state.live & state.running
-        outcome = objective.evaluate(candidates, keys, state.generation, args, wanted)
-        return algorithm.tell(state, outcome)
 
+def one_generation(algorithm: Algorithm, objective: Objective, state: State, args: tuple) -> State:
+    """`step`, for arguments that are checked and in their inner form."""
+    turn = functools.partial(_turn, algorithm, objective, args)
     if state.turns == 1:
         return turn(state)
     return jax.lax.fori_loop(0, state.turns, lambda _, state: turn(state), state)
+
+
+def check_told_apart(box: Box, x: Any, costs: Any) -> None:
+    """Warn if float32 levels the known costs of points that are far apart."""
+    costs = costs.cost if isinstance(costs, Outcome) else costs
+    if precision.is_double(x) or checks.is_traced((box, x, costs)) or isinstance(costs, Array):
+        return
+    exact = checks.real_array("costs", costs, np.nan).astype(float).reshape(len(x), -1)
+    sound = np.isfinite(exact).all(axis=1)
+    if sound.sum() < 3 or not (np.ptp(np.asarray(x)[sound], axis=0) > box.width / 10).any():
+        return
+    for column in exact[sound].T:
+        with np.errstate(over="ignore"):
+            rounded = column.astype(np.float32)
+        kept = np.where(np.abs(rounded) < np.finfo(np.float32).tiny, 0, rounded)
+        if np.median(np.abs(kept - column)) > 1e-2 * np.ptp(column) > 1e-14 * np.abs(column).max():
+            checks.warn(
+                f"float32 cannot tell these costs apart: they are near {np.median(column):.3g} and "
+                f"span {np.ptp(column):.3g}. Subtract a constant or rescale them"
+                f"{precision.or_float64(rounded.dtype)}."
+            )
+
+
+def _check_fit(rows: int, dimension: int) -> None:
+    size = _COPIES * rows * dimension * precision.float_type().itemsize
+    if size > (room := capacity(jax.local_devices()[0])):
+        raise ValueError(
+            f"{rows:,} members need at least {in_words(size)}, and the device has "
+            f"{in_words(room)}. Lower population_size."
+        )
+
+
+def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State) -> State:
+    state = algorithm._asked(state)
+    keys = algorithm._draws(state, _EVALUATE).keys(len(state.live))
+    wanted = state.live if state.running is None else state.live & state.running
+    x = state.pending.x  # type: ignore[union-attr]
+    return algorithm._told(
+        state, objective.at(state.space, x, keys, state.generation, args, wanted)
+    )
+
+
+def _with_args(fun: Callable[..., Any], args: tuple, *first: Any) -> Any:
+    return fun(*first, *args)
+
+
+def _on_device(state: State) -> State:
+    """A state in float64 comes as NumPy's arrays."""
+    return jax.tree.map(jnp.asarray, state) if isinstance(state.best.x, np.ndarray) else state
 
 
 def best_of(best: Members, rivals: Members, outdated: Any = False) -> Members:
@@ -234,7 +321,7 @@ def as_budget(max_evaluations: Any, max_generations: Any) -> Budget:
 
 def _in_form_of(state: State, outcome: Outcome) -> Outcome:
     if state.summed:
-        return Outcome(outcome.cost, violation(outcome)[:, None])
+        return with_summed_violation(outcome)
     told, kept = (
         jax.tree.map(lambda a: f"{a.dtype}{list(a.shape[1:])}", one)
         for one in (outcome, state.best.outcome)

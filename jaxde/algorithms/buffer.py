@@ -1,5 +1,7 @@
 """Ask and tell for costs that come back late and out of order."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.base import Algorithm
+from jaxde.algorithms.base import Algorithm, check_told_apart
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.inner import changed
 from jaxde.algorithms.restarts import Restarts
-from jaxde.algorithms.state import Proposal, State
+from jaxde.algorithms.state import Proposal, State, in_its_precision
 from jaxde.operators.updating import Sequential
-from jaxde.outcome import Outcome
+from jaxde.outcome import Outcome, check_constraints
 from jaxde.pytree import take, where
+from jaxde.tracing.program import Recent
+from jaxde.tracing.reach import marks_of_parts
+
+_COMPARED = 16  # costs at a time, to see whether float32 tells them apart
+_PROGRAMS: Recent[tuple[Callable[..., Any], ...]] = Recent(16)
 
 
 class _Waiting(NamedTuple):
@@ -59,11 +66,13 @@ class Buffer:
         self.state = state.replace(asks=asks, turns=turns, pending=None)
         self._tickets, self._made, self._start = int(asks), int(state.search.made), 0
         self._waiting: dict[int, _Waiting] = {}
+        self._latest: list[tuple[Array, np.ndarray]] = []
+        self._ask, self._tell = _programs(self._algorithm)
 
     def ask(self) -> tuple[int, Any]:
         """A ticket and a candidate, as NumPy arrays in the structure of the space."""
         ticket = self._tickets
-        x, proposal = _ask(self._algorithm, self.state, np.int32(ticket), np.int32(self._made))
+        x, proposal = self._ask(self._algorithm, self.state, np.int32(ticket), np.int32(self._made))
         self._waiting[ticket] = _Waiting(proposal, self._start, self._made)
         self._tickets, self._made = ticket + 1, self._made + 1
         return ticket, jax.device_get(x)
@@ -77,9 +86,14 @@ class Buffer:
             )
         proposal, start, made = self._waiting[ticket]
         is_current = start == self._start
-        self.state = _tell(
-            self._algorithm, self.state, proposal, _as_row(cost), np.int32(made), is_current
+        row = _as_row(cost)
+        self.state = self._tell(
+            self._algorithm, self.state, proposal, row, np.int32(made), is_current
         )
+        self._latest.append((proposal.x, row.cost))
+        if len(self._latest) == _COMPARED:
+            check_told_apart(self.state.box, *map(np.concatenate, zip(*self._latest, strict=True)))
+            self._latest.clear()
         del self._waiting[ticket]
         if is_current and int(self.state.search.made) == 0:
             self._start, self._made = self._start + 1, 0
@@ -96,20 +110,35 @@ def _one_at_a_time(algorithm: Any) -> Algorithm:
 
 def _as_row(cost: Any) -> Outcome:
     outcome = cost if isinstance(cost, Outcome) else Outcome(cost)
-    number = np.asarray(outcome.cost)
-    if number.dtype.kind not in "biuf":
-        raise TypeError(f"cost must be a number or an Outcome; got {cost!r}. For none, tell NaN.")
-    return jax.tree.map(lambda a: np.asarray(a)[None], outcome.replace(cost=number.astype(float)))
+    try:
+        number = checks.real_array("cost", outcome.cost, np.nan).astype(float)
+    except TypeError:
+        raise TypeError(
+            f"cost must be a number or an Outcome; got {cost!r}. For none, tell NaN."
+        ) from None
+    check_constraints(outcome)
+    limits = jax.tree.map(
+        lambda a: checks.real_array("a constraint", a, np.nan).astype(float),
+        {"inequality": outcome.inequality, "equality": outcome.equality},
+    )
+    return jax.tree.map(lambda a: np.asarray(a)[None], outcome.replace(cost=number, **limits))
 
 
-@jax.jit
+def _programs(algorithm: Algorithm) -> tuple[Callable[..., Any], ...]:
+    """Ask and tell, compiled anew if a function among the parts reads something else now."""
+
+    def compiled() -> tuple[Callable[..., Any], ...]:
+        return tuple(in_its_precision(jax.jit(functools.partial(one))) for one in (_ask, _tell))
+
+    return _PROGRAMS.get((jax.tree.structure(algorithm), marks_of_parts(algorithm)), compiled)
+
+
 def _ask(algorithm: Algorithm, state: State, ticket: Array, made: Array) -> tuple[Any, Any]:
     """The candidate that is due after `made` others, whether or not those have come back."""
     x, state = algorithm.ask(state.replace(asks=ticket, search=changed(state.search, made=made)))
     return jax.tree.map(lambda a: a[0], x), state.pending
 
 
-@jax.jit
 def _tell(
     algorithm: Algorithm, state: State, proposal: Proposal, cost: Any, made: Array, is_current: Any
 ) -> State:

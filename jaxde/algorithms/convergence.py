@@ -8,6 +8,7 @@ from jax import Array
 from jaxde.space import Box
 
 _PATIENCE = 50
+_VAST = 1e4
 
 
 def extent(search: Any) -> tuple[Array, Array]:
@@ -22,6 +23,14 @@ def idle_generations(idle: Array, search: Any) -> Array:
     return jnp.where((report.tried > 0) & (report.improved == 0), idle + 1, 0)
 
 
+def scale(box: Box, x: Array) -> Array:
+    """The length against which distances near x count as small.
+
+    It is the width of the range; but a vast one only says that the user does not know the scale.
+    """
+    return jnp.minimum(box.width, _VAST + jnp.abs(x))
+
+
 def has_converged(box: Box, search: Any, idle: Array) -> Array:
     """Whether the members agree as far as the float type can tell, or have long stood still.
 
@@ -31,6 +40,6 @@ def has_converged(box: Box, search: Any, idle: Array) -> Array:
         return search.settled
     low, high = extent(search)
     # Near zero floats have no last digit, so the range has to set the scale there.
-    resolution = 4 * jnp.finfo(low.dtype).eps * jnp.abs(high) + 1e-12 * box.width
+    resolution = 4 * jnp.finfo(low.dtype).eps * jnp.abs(high) + 1e-12 * scale(box, high)
     passes = idle * search.report.tried // search.size  # a generation may reach only some members
     return (high - low <= resolution).all() | (passes >= _PATIENCE)

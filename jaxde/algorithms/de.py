@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
+from jaxde.algorithms.audit import check_controls
 from jaxde.algorithms.base import Algorithm, Sizes
 from jaxde.algorithms.state import Proposal, Report, Search
 from jaxde.draws import Draws
@@ -17,12 +18,12 @@ from jaxde.operators.adaptive import Adaptive, adaptive_parts
 from jaxde.operators.constraints import DEFAULT_RULE, ConstraintRule
 from jaxde.operators.mutation import Mutants
 from jaxde.operators.parameters import as_parameter, sample
-from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.pool import Chosen, Contest, Pool
 from jaxde.operators.population import Context, Members
 from jaxde.operators.repair import midpoint
 from jaxde.operators.resize import Resize
 from jaxde.operators.selection import OneToOne
-from jaxde.operators.start import uniform
+from jaxde.operators.start import Given, uniform
 from jaxde.operators.strategies import parse_strategy
 from jaxde.operators.updating import Updating
 from jaxde.ordering import Merit
@@ -101,6 +102,7 @@ class DE(Algorithm):
     def check(self, space: Space, example: Outcome) -> None:
         if hasattr(self.start, "check"):
             self.start.check(space)
+        check_controls(self, space, example)
 
     def sizes(self, dimension: int) -> Sizes:
         rows = self._rows(dimension)
@@ -116,11 +118,18 @@ class DE(Algorithm):
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Search:
         rows = self._rows(context.space.dimension)
         x = _matrix("start", self.start(draws, context, rows), (rows, context.space.dimension))
+        given = self.start.count(context.space) if isinstance(self.start, Given) else 0
+        if (
+            x0 is not None and 0 < given < rows
+        ):  # x0 takes the first row, and no given point's place
+            x, given = x.at[given].set(x[0]), given + 1
         x = context.box.clip(x if x0 is None else x.at[0].set(x0))
-        parts = self._adaptive(example)
+        parts = self.adaptive(example)
         traits = {name: a for part in parts for name, a in part.traits(draws, rows).items()}
         members = Members(x, unevaluated(example, rows), traits)
         size = rows if self.resize is None else self.resize.first(context, rows)
+        if given:
+            size = jnp.where(context.restarts == 0, jnp.maximum(size, given), size)
         size = size if context.room is None else jnp.minimum(size, context.room)
         pool = Pool(members, size, merit(members.outcome), context, capacity=rows)
         memory = jax.tree.map(jnp.asarray, tuple(part.init(draws, pool) for part in parts))
@@ -128,10 +137,15 @@ class DE(Algorithm):
         return Search(members, jnp.asarray(size, jnp.int32), jnp.int32(0), report, memory)
 
     def propose(self, draws: Draws, context: Context, search: Search) -> Proposal:
-        pool = self._pool(context, search)
-        pool.settings.update(F=sample(self.F, draws, pool), CR=sample(self.CR, draws, pool))
-        for part in self._adaptive(search.members.outcome):
-            pool.settings.update(part.choose(pool.memory_of(part), draws, pool))
+        proposal = self.proposed(draws, context, search, Chosen())
+        return proposal.replace(notes=dict(proposal.notes))
+
+    def proposed(self, draws: Draws, context: Context, search: Search, chosen: Chosen) -> Proposal:
+        """`propose`, with its settings in `chosen`."""
+        pool = self._pool(context, search).replace(settings=chosen)
+        chosen.update(F=sample(self.F, draws, pool), CR=sample(self.CR, draws, pool))
+        for part in self.adaptive(search.members.outcome):
+            chosen.choose(part.choose(pool.memory_of(part), draws, pool))
         live = pool.alive if self.resize is not None and pool.window is None else None
 
         pool = self._aimed(search, pool)
@@ -147,7 +161,8 @@ class DE(Algorithm):
     def update(
         self, draws: Draws, context: Context, search: Search, proposal: Proposal, outcome: Outcome
     ) -> Search:
-        pool = self._aimed(search, self._pool(context, search).replace(settings=proposal.notes))
+        chosen = proposal.notes if isinstance(proposal.notes, Chosen) else Chosen(proposal.notes)
+        pool = self._aimed(search, self._pool(context, search).replace(settings=chosen))
         contest = self._contest(search, pool, proposal, outcome)
         if hasattr(self.selection, "judged"):  # with several objectives, dominance decides
             contest = self.selection.judged(pool, contest)
@@ -156,7 +171,7 @@ class DE(Algorithm):
             placed = pool.replacing(contest.fresh | contest.no_worse, contest.candidates)
             members = where(contest.fresh.any(), placed, members)
 
-        parts = self._adaptive(outcome)
+        parts = self.adaptive(outcome)
         memory = [part.learn(pool.memory_of(part), draws, pool, contest) for part in parts]
         made = search.made + (pool.count if proposal.live is None else search.size)
         report = _report(search.report, pool, contest)
@@ -211,7 +226,8 @@ class DE(Algorithm):
                 f"{donors + 1}; got {size}."
             )
 
-    def _adaptive(self, outcome: Outcome) -> list[Adaptive]:
+    def adaptive(self, outcome: Outcome) -> list[Adaptive]:
+        """The parts that have a memory, given the form of the outcomes."""
         rule = self.constraints if is_constrained(outcome) else None
         slots = rule, self.mutation, self.crossover, self.control, self.repair, self.selection
         return adaptive_parts((*slots, self.resize))
@@ -220,7 +236,7 @@ class DE(Algorithm):
         members = search.members
         rows, dimension = members.x.shape
         size: Any = rows if self.resize is None else search.size
-        memories = dict(zip(map(id, self._adaptive(members.outcome)), search.memory, strict=True))
+        memories = dict(zip(map(id, self.adaptive(members.outcome)), search.memory, strict=True))
         window = self.updating.window(search.made, size, self.updating.width(rows, dimension))
         rank = functools.partial(self._merit, memories)
         pool = Pool(members, size, rank(members.outcome), context, window, {}, memories, rank)
@@ -272,7 +288,9 @@ class DE(Algorithm):
         pool = self._pool(context, search)
         wanted = jnp.asarray(resize(pool), jnp.int32)
         size = jnp.where(search.made >= search.size, jnp.minimum(wanted, search.size), search.size)
-        return search.replace(members=resize.survivors(pool, size), size=size)
+        # Given points may outnumber the members that were planned, and differ widely in merit.
+        survivors = Resize.survivors if isinstance(self.start, Given) else type(resize).survivors
+        return search.replace(members=survivors(resize, pool, size), size=size)
 
 
 def _matrix(part: str, value: Any, shape: tuple[int, int]) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.algorithms.base import Algorithm
-from jaxde.algorithms.convergence import has_converged, idle_generations
+from jaxde.algorithms.convergence import has_converged, idle_generations, scale
 from jaxde.algorithms.state import Nested, Proposal
 from jaxde.algorithms.wrapper import Wrapper, check_reports_the_best
 from jaxde.draws import Draws
@@ -122,7 +122,7 @@ class Restarts(Wrapper):
         over &= after.made >= after.size
 
         better = best.beats(ledger.record)
-        same = (jnp.abs(place - ledger.place) <= _SAME_PLACE * context.box.width).all()
+        same = (jnp.abs(place - ledger.place) <= _SAME_PLACE * scale(context.box, place)).all()
         same |= jnp.isfinite(best.cost) & ~better & ~ledger.record.beats(best)
         agreeing = jnp.where(better & ~same, 1, ledger.agreeing + same)
         record, place = where(better, (best, place), (ledger.record, ledger.place))

@@ -54,6 +54,11 @@ def _K(draws: Draws, pool: Pool) -> Array:
     return draws.uniform()
 
 
+def _strategies(pool: Pool) -> Array:
+    """With a mutation of the user's there is only one."""
+    return pool.settings.get("strategy", jnp.zeros(pool.count, jnp.int32))
+
+
 class _Successes(Record):
     """Successful CRs, counted by strategy and bin; and where each recent candidate was counted."""
 
@@ -75,7 +80,7 @@ class _MedianRates(Adaptive):
         medians = (jnp.sum(2 * below < below[:, -1:], axis=1) + 0.5) / _BINS
         medians = jnp.where(below[:, -1] > 0, medians, draws.uniform(_CROSSED))
         medians = jnp.where(pool.made > len(memory.cells), medians, 0.5)
-        strategy = pool.settings["strategy"]
+        strategy = _strategies(pool)
         center = take(medians, jnp.minimum(strategy, _CROSSED - 1))
         ends = (jax.lax.erf((end - center) / (0.1 * 2**0.5)) for end in (0, 1))
         CR = center + 0.1 * 2**0.5 * jax.lax.erf_inv(draws.uniform(pool.count, *ends))
@@ -84,7 +89,7 @@ class _MedianRates(Adaptive):
 
     def learn(self, memory: _Successes, draws: Draws, pool: Pool, contest: Contest) -> _Successes:
         bins = jnp.minimum((pool.CR[:, 0] * _BINS).astype(jnp.int32), _BINS - 1)
-        cells = jnp.where(contest.no_worse, pool.settings["strategy"], _CROSSED) * _BINS + bins
+        cells = jnp.where(contest.no_worse, _strategies(pool), _CROSSED) * _BINS + bins
         rows = (pool.made + jnp.arange(pool.count, dtype=jnp.int32)) % len(memory.cells)
         counts = memory.counts.at[take(memory.cells, rows)].add(-1, mode="drop")
         return _Successes(counts.at[cells].add(1, mode="drop"), put(memory.cells, rows, cells))

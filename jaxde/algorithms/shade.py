@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde import checks
+from jaxde.algorithms.audit import adapts
 from jaxde.algorithms.de import DE
 from jaxde.draws import Draws
 from jaxde.operators.adaptive import Adaptive
@@ -93,7 +95,13 @@ def recipe(parts: dict[str, Any], population_size: Any, **own: Any) -> DE:
                 f"this algorithm chooses {name} by itself; got {name}={parts[name]!r}. Leave it "
                 "out, or use DE."
             )
-    return DE(population_size=population_size, **(own | parts))
+    de = DE(population_size=population_size, **(own | parts))
+    if "control" in parts and "control" in own and not adapts(de):
+        checks.warn(
+            "control= takes the place of this algorithm's own, and nothing now adapts F and CR. To "
+            "add a part, keep the others: algorithm.replace(control=(*algorithm.control, part))."
+        )
+    return de
 
 
 def _shade_share(draws: Draws, pool: Pool) -> Array:

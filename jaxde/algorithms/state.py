@@ -1,6 +1,8 @@
 """Everything that an algorithm knows between two steps."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,28 @@ from jax import Array
 
 from jaxde.operators.population import Budget, Members
 from jaxde.outcome import violation
+from jaxde.precision import Mode, is_double
 from jaxde.pytree import Record, static, take
 from jaxde.space import Box, Space
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def in_its_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function of a state or a result in float64 if that is, whatever JAX is set to."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        states = (getattr(arg, "state", arg) for arg in (*args, *kwargs.values()))
+        is_wide = any(isinstance(state, State) and is_double(state.best.x) for state in states)
+        caller = Mode.present()
+        if (own := Mode(caller.x64 or is_wide)) == caller:
+            return function(*args, **kwargs)
+        with own.entered():
+            return caller.usable(function(*args, **kwargs))
+
+    return wrapped
 
 
 class Report(Record):
@@ -126,11 +148,12 @@ class State(Record):
         return self.asks if self.turns == 1 else self.asks // self.turns
 
     @property
+    @in_its_precision
     def x(self) -> Any:
         """The best point so far."""
         if self.asks.ndim:  # a batch of trials, each with a space of its own
             return jax.vmap(lambda state: state.x)(self)
-        return self.space.decode(self.best.x[0])
+        return self.space.decode(jnp.asarray(self.best.x)[0])
 
     @property
     def fun(self) -> Array:
@@ -138,23 +161,26 @@ class State(Record):
         return self.best.cost[..., 0]
 
     @property
+    @in_its_precision
     def violation(self) -> Array:
         """The summed violation of the best point."""
         return violation(self.best.outcome)[..., 0]
 
     @property
+    @in_its_precision
     def population(self) -> Any:
         """The members, in the structure of the space. Dead rows repeat the first member."""
         if self.asks.ndim:
             return jax.vmap(lambda state: state.population)(self)
-        return self.space.decode(take(self.search.members.x, self._living_rows()))
+        return self.space.decode(take(self.search.members.x, self.living_rows()))
 
     @property
+    @in_its_precision
     def costs(self) -> Array:
         """The cost of each row of `population`."""
         if self.asks.ndim:
             return jax.vmap(lambda state: state.costs)(self)
-        return take(self.search.members.cost, self._living_rows())
+        return take(self.search.members.cost, self.living_rows())
 
     @property
     def live(self) -> Array:
@@ -164,6 +190,6 @@ class State(Record):
         live = self.pending.live
         return jnp.ones(self.pending.x.shape[:-1], bool) if live is None else live
 
-    def _living_rows(self) -> Array:
+    def living_rows(self) -> Array:
         alive = self.search.alive
         return jnp.where(alive, jnp.arange(len(alive)), 0)

@@ -5,15 +5,17 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import math
 import queue
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from jaxde.host.form import Form, tabulated, worst
 from jaxde.outcome import Outcome
+from jaxde.precision import Mode
 
 _POLL_SECONDS = 0.1
 _NOT_OF_THE_POINT = concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError
@@ -36,47 +38,70 @@ class Task(NamedTuple):
     arguments: tuple
 
 
+class OtherForm(Exception):
+    """The first outcomes have not the form that was guessed."""
+
+
+class Team(Protocol):
+    """The processes that share the calls of a run."""
+
+    def own(self, count: int) -> slice:
+        """This one's share of so many calls."""
+
+    def merged(self, table: Outcome, filled: np.ndarray, error: BaseException | None) -> Outcome:
+        """The rows that each has `filled`. If any has an error, all raise."""
+
+
 @dataclasses.dataclass
 class Calls:
-    """The calls of one objective, and how they went. An exception cannot pass through XLA whole.
+    """The calls of one objective, and how they went.
 
     Attributes:
+        mode: The settings of JAX under which `fun` runs; by default those of the moment.
         learns: Whether an outcome of another form is noted in `learned`, and not refused.
         answers: The point and the returned value of the calls of this generation, by name.
         caught: How many of them failed, and count as the worst value.
-        error: The first failure that ends the run. No call is made after it.
+        failure: The first such failure of the run.
     """
 
     objective: Any
     args: tuple
+    mode: Mode = dataclasses.field(default_factory=Mode.present)
+    team: Team | None = None
     learns: bool = False
     learned: Form | None = None
     answers: dict[bytes, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
     caught: int = 0
-    error: BaseException | None = None
+    failure: str = ""
+    has_begun: bool = False
+    _keeps_answers: bool = True
     _replay: dict[bytes, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
 
     def outcomes(self, form: Form, like: Outcome, wanted: Any, operands: tuple) -> Outcome:
         """A table for the rows of `wanted`. Its other axes, if any, are those of `vmap`."""
-        axes = wanted.ndim - 1
+        axes, self.has_begun = wanted.ndim - 1, True
+        wanted, operands = jax.tree.map(np.asarray, (wanted, operands))
         trials = np.broadcast_shapes(*(a.shape[:axes] for a in jax.tree.leaves((wanted, operands))))
-        table = worst(like, (*trials, wanted.shape[-1]))
-        if self.error is not None:
-            return table
-        try:
+        if axes:
             wanted, operands = jax.tree.map(
-                lambda a: np.broadcast_to(np.asarray(a), trials + a.shape[axes:]),
-                (wanted, operands),
+                lambda a: np.broadcast_to(a, trials + a.shape[axes:]), (wanted, operands)
             )
-            with contextlib.closing(self._ended(self._tasks(wanted, operands))) as ended:
-                for task, result in ended:
-                    self._enter(table, form, task, result)
-        except BaseException as error:
-            self.error = self.error or error
-        return table
+        table, tasks = worst(like, wanted.shape), self._tasks(wanted, operands)
+        if self.team is None:
+            self._fill(table, form, tasks)
+            return table
+        filled, error = np.zeros(wanted.shape, bool), None
+        for task in (tasks := tasks[self.team.own(len(tasks))]):
+            filled[task.place] = True
+        try:
+            self._fill(table, form, tasks)
+        except BaseException as raised:
+            error = raised
+        return self.team.merged(table, filled, error)
 
-    def next_generation(self) -> None:
+    def next_generation(self, keep_answers: bool = True) -> None:
         self.answers, self.caught, self.learns, self._replay = {}, 0, False, {}
+        self._keeps_answers = keep_answers
 
     def start_again(self) -> Form | None:
         """If the outcomes had another form, get ready to give the same answers again in that."""
@@ -85,6 +110,13 @@ class Calls:
             self._replay, self.answers = self.answers, {}
             self.learns, self.learned, self.caught = False, None, 0
         return learned
+
+    def _fill(self, table: Outcome, form: Form, tasks: list[Task]) -> None:
+        with self.mode.entered(), contextlib.closing(self._ended(tasks)) as ended:
+            for task, result in ended:
+                self._enter(table, form, task, result)
+        if self.learned is not None:
+            raise OtherForm
 
     def _tasks(self, wanted: np.ndarray, operands: tuple) -> list[Task]:
         objective, tasks = self.objective, []
@@ -111,7 +143,7 @@ class Calls:
                 yield task, functools.partial(_as_it_is, self._replay[task.name][1])
             elif executor is not None:
                 fresh.append(task)
-            elif self.error is None:
+            else:
                 yield task, functools.partial(fun, *task.arguments)
 
         futures: dict[concurrent.futures.Future, Task] = {}
@@ -120,7 +152,7 @@ class Calls:
             for task in fresh:
                 futures[future := executor.submit(fun, *task.arguments)] = task
                 future.add_done_callback(ended.put)
-            while futures and self.error is None:
+            while futures:
                 with contextlib.suppress(queue.Empty):
                     future = ended.get(timeout=_POLL_SECONDS)
                     yield futures.pop(future), future.result
@@ -137,9 +169,18 @@ class Calls:
             except self.objective.catch as error:
                 _LOG.info("fun failed at %s, which counts as the worst: %r", task.point, error)
                 returned, self.caught = np.nan, self.caught + 1
-            self.answers[task.name] = task.point, returned
-            if isinstance(returned, float | np.floating) and not np.isfinite(returned):
+                self.failure = self.failure or f"{type(error).__name__}: {error}"
+            except TypeError as error:
+                self.objective.check_arguments(error, self.args)
+                raise
+            if self._keeps_answers:
+                self.answers[task.name] = task.point, returned
+            is_number = isinstance(returned, float | np.floating)
+            if returned is np.ma.masked or (is_number and not math.isfinite(returned)):
                 return  # a failure fits every form
+            if is_number and task.rows is None and form.is_bare and table.cost.itemsize == 8:
+                table.cost[task.place] = returned
+                return
             rows = tabulated(returned, task.rows, self.objective.vector)
             if form.admits(found := Form.of(rows)):
                 _write(table, task, rows)

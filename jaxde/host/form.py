@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.outcome import Outcome
+from jaxde import checks
+from jaxde.outcome import Outcome, check_constraints
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Form:
     @property
     def is_vector(self) -> bool:
         return self.shapes[0][1] != ()
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is one cost and nothing else."""
+        return len(self.shapes) == 1 and not self.is_vector
 
     def admits(self, other: "Form") -> bool:
         return str(self) == str(other)
@@ -69,13 +75,12 @@ def tabulated(returned: Any, rows: int | None, vector: bool | None) -> Outcome:
 
     def table(name: str, value: Any) -> np.ndarray:
         try:
-            array = np.asarray(value)
-        except ValueError:  # rows of unequal length
-            array = np.asarray(None)
-        if array.dtype.kind not in ("biufc" if name == "aux" else "biuf"):
+            is_complex = name == "aux" and np.iscomplexobj(value)
+            array = np.asarray(value) if is_complex else checks.real_array(name, value, np.nan)
+        except TypeError:
             raise TypeError(
                 f"fun must return a real number, or an Outcome of numbers; got {value!r} as {name}."
-            )
+            ) from None
         if rows is not None and array.shape[:1] != (rows,):
             raise ValueError(
                 f"{name} must have a row for each of the {rows} points; got shape {array.shape}."
@@ -88,9 +93,10 @@ def tabulated(returned: Any, rows: int | None, vector: bool | None) -> Outcome:
         return np.concatenate(columns, axis=1, dtype=float) if columns else None
 
     outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
+    check_constraints(outcome)
     cost = outcome.cost
     if vector and isinstance(cost, tuple | list):
-        cost = np.stack(cost, axis=-1)
+        cost = np.stack([checks.real_array("a cost", one, np.nan) for one in cost], axis=-1)
     cost = table("the cost", cost).astype(float)
     is_vector = cost.ndim == 2 and cost.shape[1] > 1
     if not ((is_vector and vector is not False) or (cost.ndim == 1 and not vector)):

@@ -1,12 +1,14 @@
-"""`on_host`: the callback from the compiled loop to a function on the host."""
+"""`on_host`: the place in the loop where a function on the host is called."""
 
 import concurrent.futures
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,6 +19,7 @@ from jaxde.objective import Objective, as_objective
 from jaxde.outcome import Outcome, standardized
 from jaxde.pytree import static
 
+_AT_ONCE = "expand_dims"  # under vmap, one callback for all trials keeps the workers busy
 _TICKETS = itertools.count()
 _OPEN: dict[int, Calls] = {}
 
@@ -45,25 +48,19 @@ class HostObjective(Objective):
             )
         traced = {place: arg for place, arg in enumerate(args) if checks.is_traced(arg)}
         known = tuple(None if place in traced else arg for place, arg in enumerate(args))
-        like, objective = form.abstract(()), self.replace(ticket=None)
+        like, results = form.abstract(()), form.abstract(wanted.shape)
+        operands = wanted, (points, jax.random.key_data(keys), generation, traced)
 
-        def answer(ticket: Any, wanted: Any, *operands: Any) -> Outcome:
-            if ticket is not None:
-                closed = Calls(objective, (), error=KeyboardInterrupt())
-                calls = _OPEN.get(np.asarray(ticket).item(0), closed)
-                return calls.outcomes(form, like, wanted, operands)
-            table = (calls := Calls(objective, known)).outcomes(form, like, wanted, operands)
-            if calls.error is not None:
-                raise calls.error
-            return table
+        def answer(ticket: Any, wanted: Any, operands: tuple) -> Outcome:
+            calls = Calls(self, known) if ticket is None else _OPEN[np.asarray(ticket).item(0)]
+            return calls.outcomes(form, like, wanted, operands)
 
-        # Under vmap, "expand_dims" makes one callback for all trials, to keep the workers busy.
-        table = jax.pure_callback(
-            answer,
-            form.abstract(wanted.shape),
-            *(self.ticket, wanted, points, jax.random.key_data(keys), generation, traced),
-            vmap_method="expand_dims",
-        )
+        if not checks.is_traced(operands):
+            table = answer(self.ticket, *operands)
+        elif self.ticket is None:
+            table = _call_back(functools.partial(answer, None), results, operands)
+        else:
+            table = jax.pure_callback(answer, results, self.ticket, *operands, vmap_method=_AT_ONCE)
         return standardized(table, len(wanted), self.vector)
 
 
@@ -76,8 +73,10 @@ def on_host(
 ) -> Objective:
     """Call `fun` as plain Python, with NumPy arrays: once for each evaluation that `nfev` counts.
 
-    An exception from `fun` comes out of `minimize` as itself, with the attributes `point` and
-    `result`. If `fun` is noisy, its key is an array that seeds `numpy.random.default_rng`.
+    Unless `jit` encloses the call, it runs in the caller's thread. Points and costs are float64.
+    A masked cost counts as the worst. An exception from `fun` comes out of `minimize` as itself,
+    with the attributes `point` and `result`. If `fun` is noisy, its key is an array that seeds
+    `numpy.random.default_rng`.
 
     Args:
         fun: Returns a cost or an `Outcome`.
@@ -85,7 +84,7 @@ def on_host(
             JAX does not survive a fork. By default the calls are made one after another.
         catch: Exceptions that count as the worst cost, and do not end the run.
         outcome: What `fun` returns for some one point; only its form matters. It is needed only
-            for more than a bare cost under `jit`, `vmap` or `step`, or over several processes.
+            for more than a bare cost under `jit` or `step`, or over several processes.
 
     >>> import jaxde, math
     >>> result = jaxde.minimize(on_host(lambda x: math.hypot(*(x - 1))), [(-5, 5)] * 2, target=0.01)
@@ -106,15 +105,42 @@ def on_host(
 
 
 @contextlib.contextmanager
-def opened(objective: HostObjective, args: tuple) -> Iterator[tuple[HostObjective, Calls]]:
-    """A stand-in that needs no args, and the record of its calls.
+def opened(calls: Calls) -> Iterator[HostObjective]:
+    """A stand-in for which these calls answer, in a program that is run `stepwise`.
 
     It holds neither function nor executor, so another of either causes no new compilation.
     """
     ticket = next(_TICKETS)
-    _OPEN[ticket] = calls = Calls(objective, args)
+    _OPEN[ticket] = calls
     try:
-        yield objective.replace(fun=None, executor=None, catch=(), ticket=ticket), calls
+        yield calls.objective.replace(fun=None, executor=None, catch=(), ticket=np.int32(ticket))
     finally:
-        calls.error = calls.error or KeyboardInterrupt()  # a callback may still be under way
         del _OPEN[ticket]
+
+
+def _call_back(function: Callable[..., Any], results: Any, operands: tuple) -> Any:
+    """`jax.pure_callback`, whose thread may not have x64 on. So 64 bits travel as two words."""
+
+    def is_wide(like: Any) -> bool:
+        return like.dtype.itemsize == 8 and like.dtype.kind != "c"
+
+    def on_host(*words: Any) -> Any:
+        def joined(like: Any, a: Any) -> Any:
+            return np.ascontiguousarray(a).view(like.dtype)[..., 0] if is_wide(like) else a
+
+        def split(a: np.ndarray) -> np.ndarray:
+            return a[..., None].view(np.uint32) if is_wide(a) else a
+
+        return jax.tree.map(split, function(*jax.tree.map(joined, kinds, words)))
+
+    def split(a: Array) -> Array:
+        return jax.lax.bitcast_convert_type(a, np.uint32) if is_wide(a) else a
+
+    def joined(like: Any, a: Array) -> Array:
+        return jax.lax.bitcast_convert_type(a, like.dtype) if is_wide(like) else a
+
+    operands = jax.tree.map(jnp.asarray, operands)
+    kinds = jax.tree.map(lambda a: jax.ShapeDtypeStruct((), a.dtype), operands)
+    shapes = jax.eval_shape(lambda tree: jax.tree.map(split, tree), results)
+    words = jax.pure_callback(on_host, shapes, *jax.tree.map(split, operands), vmap_method=_AT_ONCE)
+    return jax.tree.map(joined, results, words)

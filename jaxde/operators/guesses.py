@@ -20,7 +20,7 @@ from jaxde.operators.pool import Contest, Pool
 from jaxde.operators.population import Members
 from jaxde.operators.repair import midpoint
 from jaxde.outcome import violation
-from jaxde.pytree import Record, Settings, rarely, static, take, where
+from jaxde.pytree import Record, Settings, rarely, static, take, where, without_lapack_batches
 
 
 class Barycenter(Settings):
@@ -88,10 +88,10 @@ class Surrogate(Settings):
         # The book's bordered system, solved for the costs and for ones. Unknown rows get weight 0.
         kernel = jnp.where(rows & rows.T, (_product(u, u.T) + 1) ** 2, 0)
         kernel += jnp.eye(len(x)) / self.gamma
-        fit, ones = jnp.linalg.solve(kernel, jnp.stack([cost / cost.max(), known], axis=1)).T
+        fit, ones = _solve(kernel, jnp.stack([cost / cost.max(), known], axis=1)).T
         weighted = (fit - ones * fit.sum() / ones.sum())[:, None] * u
         curvature = _product(weighted.T, u) + jnp.diag((u == 0).all(axis=0))
-        return center[0] - scale[0] * jnp.linalg.solve(curvature, weighted.sum(axis=0))
+        return center[0] - scale[0] * _solve(curvature, weighted.sum(axis=0))
 
 
 class Slope(Record):
@@ -176,6 +176,10 @@ def _is_worst(pool: Pool) -> Array:
     """Which candidate's target is the worst living member, if any is."""
     reversed_merit = jax.tree.map(jnp.negative, pool.merit).only(pool.alive)
     return pool.indices == reversed_merit.best()
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    return without_lapack_batches(jnp.linalg.solve)(matrix, right)
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -33,13 +33,13 @@ def sample(parameter: Any, draws: Draws, pool: Pool) -> Array:
         return draws.uniform(pool.count, *parameter)
     if not callable(parameter):
         return jnp.asarray(parameter, float)
-    if _is_schedule(parameter):
+    if is_schedule(parameter):
         # Generation 0 is the first population, for which nothing is mutated.
         return jnp.asarray(parameter(jnp.maximum(pool.context.generation - 1, 0)), float)
     return jnp.asarray(parameter(draws, pool), float)
 
 
-def _is_schedule(function: Any) -> bool:
+def is_schedule(function: Any) -> bool:
     try:
         inspect.signature(function).bind("generation")
     except TypeError:

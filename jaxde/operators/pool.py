@@ -17,6 +17,45 @@ from jaxde.pytree import put, take, where
 from jaxde.space import Box
 
 
+class Chosen(dict[str, Any]):
+    """`pool.settings`: a dict that notes how it is used, and explains what it lacks.
+
+    Attributes:
+        read, written: The names that parts have looked up, and those that they have chosen.
+        overwritten: Those that had a value which nothing had read.
+    """
+
+    def __init__(self, entries: Any = ()) -> None:
+        super().__init__(entries)
+        self.read: set[str] = set()
+        self.written: set[str] = set()
+        self.overwritten: set[str] = set()
+
+    def choose(self, entries: dict[str, Any]) -> None:
+        """Take in what a part has chosen."""
+        self.overwritten |= entries.keys() & self.keys() - self.read - self.written
+        self.written |= entries.keys()
+        self.update(entries)
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self.read.add(name)
+        return super().get(name, default)
+
+    def __missing__(self, name: str) -> Any:
+        raise _Missing(
+            f"a part reads pool.settings[{name!r}], which no part before it chooses; there are "
+            f"{sorted(self)}. If you replaced a part of a recipe, replace those that need it too."
+        )
+
+
+class _Missing(KeyError, ValueError):
+    __str__ = ValueError.__str__
+
+
 @dataclasses.dataclass(frozen=True)
 class Pool:
     """The population, as the parts see it while they make one candidate for each target.
@@ -118,6 +157,11 @@ class Pool:
 
     def memory_of(self, part: object) -> Any:
         """What an adaptive part has learned so far."""
+        if id(part) not in self.memories:
+            raise _Missing(
+                f"{type(part).__name__} has a memory, so the algorithm has to know of it. Put the "
+                "part itself into its slot, or into a field of a Settings; a function hides it."
+            )
         return self.memories[id(part)]
 
     def replace(self, **changes: Any) -> "Pool":

@@ -14,6 +14,7 @@ from jaxde.operators.population import Context
 from jaxde.operators.repair import mirrored
 from jaxde.pytree import Settings
 from jaxde.space import Space
+from jaxde.space.layout import as_values
 
 
 def uniform(draws: Draws, context: Context, rows: int) -> Array:
@@ -57,7 +58,7 @@ class Gaussian(Settings):
     spread: Any = 0.1
 
     def __post_init__(self) -> None:
-        _check_finite("center", self.center)
+        self._set(center=_as_points("center", self.center))
         self._set(spread=checks.number("spread", self.spread, least=0))
         if not checks.is_traced(self.spread) and self.spread == 0:
             raise ValueError("spread must be above 0, or all members are equal and none can move.")
@@ -90,7 +91,7 @@ class Given(Settings):
     rest: Callable[..., Array] = uniform
 
     def __post_init__(self) -> None:
-        _check_finite("points", self.points)
+        self._set(points=_as_points("points", self.points))
         checks.function("rest", self.rest, "operators.uniform")
 
     def check(self, space: Space) -> None:
@@ -98,6 +99,10 @@ class Given(Settings):
         self._encoded(space)
         if hasattr(self.rest, "check"):
             self.rest.check(space)
+
+    def count(self, space: Space) -> int:
+        """How many points there are."""
+        return len(self._encoded(space))
 
     def __call__(self, draws: Draws, context: Context, rows: int) -> Array:
         given = self._encoded(context.space)
@@ -112,7 +117,7 @@ class Given(Settings):
 
     def _encoded(self, space: Space) -> Array:
         try:
-            arrays = [jnp.asarray(one) for one in space.structure.flatten_up_to(self.points)]
+            arrays = [as_values("points", a) for a in space.structure.flatten_up_to(self.points)]
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"points must have the structure of the space, {space.structure}, with the members "
@@ -143,11 +148,14 @@ def _shifted(draws: Draws, context: Context, unit: np.ndarray) -> Array:
     return _in_range(context, (jnp.asarray(unit) + draws.uniform((1, unit.shape[1]))) % 1)
 
 
-def _check_finite(name: str, points: Any) -> None:
+def _as_points(name: str, points: Any) -> Any:
     for leaf in jax.tree.leaves(points):
-        if checks.is_traced(leaf):
-            continue
-        if np.asarray(leaf).dtype.kind not in "biuf":
-            raise TypeError(f"{name} must be made of real numbers; got {leaf!r}.")
-        if not np.isfinite(leaf).all():
+        if not checks.is_traced(leaf) and not np.isfinite(checks.real_array(name, leaf)).all():
             raise ValueError(f"{name} must be finite; got {leaf!r}.")
+
+    def exact(leaf: Any) -> Any:
+        """JAX would wrap a large integer round."""
+        is_large = not isinstance(leaf, Array) and np.abs(leaf).max(initial=0) > checks.MOST
+        return np.asarray(leaf, float) if is_large else leaf
+
+    return jax.tree.map(exact, points)

@@ -2,78 +2,109 @@
 
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from jaxde.run import devices, origins
+from jaxde.precision import Mode
+from jaxde.run import devices, identity, origins
 from jaxde.run.loop import Plan, Trial
 from jaxde.run.storage import files
 from jaxde.run.storage.fitting import described, difference, poured
 from jaxde.run.storage.trees import named_leaves
+from jaxde.space.grouping import ungrouped
 
 _LEAST_SECONDS = 1.0
 _PATIENCE = 100  # times as long as the last saving took, so that saving costs 1% of the time
+_REMEDY = (
+    "To search anew from its members pass x0=jaxde.load(path), or to go on from it all the same "
+    "state=jaxde.load(path); either with a new checkpoint."
+)
+
+
+class Saved(NamedTuple):
+    """What a file holds: pytrees by name, and the call in words."""
+
+    trees: dict[str, Any]
+    run: dict[str, Any] | None
+
+
+def read_saved(path: Path, mesh: Mesh | None) -> Saved | None:
+    """The file, if there is one. All processes of the mesh take part."""
+    devices.greatest(mesh, 0)  # the first process may still be saving an earlier call
+    saved = Saved(*files.read(path)) if path.exists() else None
+    asks = -1 if saved is None else int(np.max(saved.trees["state"].asks))
+    most, least = devices.greatest(mesh, asks, -asks)
+    if most != -least:
+        raise ValueError(
+            f"the checkpoint {path} is not the same file for all processes. Put it on a file "
+            "system that they share."
+        )
+    return saved
 
 
 class Checkpoint:
     """The file of one call of `minimize`.
 
-    Attributes:
-        saved: The trees that it held at the start, or None if there was no file.
+    Args:
+        mesh: Its processes share the file.
+        given, plan: The call as it was typed, and as it is run.
+        mode: That of a function on the host.
     """
 
-    def __init__(self, path: Path, plan: Plan, key: Array, args: tuple) -> None:
-        self._path, self._next = path, 0.0
+    def __init__(
+        self,
+        path: Path,
+        saved: Saved | None,
+        mesh: Mesh | None,
+        given: Plan,
+        plan: Plan,
+        key: Array,
+        mode: Mode,
+    ) -> None:
+        self._path, self._saved, self._mesh, self._mode = path, saved, mesh, mode
+        self._given, self._plan, self._next = given, plan, 0.0
         self._subject = f"the checkpoint {path}"
         self._call = described(plan.algorithm, "algorithm") | described(key, "key")
         self._call |= described(plan.history, "history")
-        for name, leaf in named_leaves(args, "args").items():
+        for name, leaf in named_leaves(given.args, "args").items():
             if isinstance(leaf, int | float | np.generic | np.ndarray | Array):
                 self._call |= described(leaf, name)
         self._stop = described(plan.stop, "stop")
-
-        devices.greatest(plan.mesh, 0)  # the first process may still be saving an earlier call
-        held: tuple[Any, Any] = files.read(path) if path.exists() else (None, None)
-        self.saved, self._run = held
-        asks = -1 if self.saved is None else int(np.max(self.saved["state"].asks))
-        most, least = devices.greatest(plan.mesh, asks, -asks)
-        if most != -least:
-            raise ValueError(
-                f"{self._subject} is not the same file for all processes. Put it on a file system "
-                "that they share."
-            )
+        self._objective = identity.described_objective(given, plan)
+        self._samples = None if saved is None else saved.trees.get("samples")
 
     def resumed(self, plan: Plan, like: Trial) -> tuple[Plan, origins.Sequel]:
         """The saved run, if it is that of this call. `like` has the shapes of one new trial."""
-        assert self.saved is not None
-        remedy = "To go on from it all the same, pass state=jaxde.load(path) and a new checkpoint."
-        if self._run is None:
-            raise ValueError(f"{self._subject} holds a state from jaxde.save, not a run. {remedy}")
-        if (cause := difference(self._run["call"], self._call)) is not None:
-            what = "algorithm" if cause.startswith("algorithm") else "call"
-            raise ValueError(f"{self._subject} is from another {what}: {cause}. {remedy}")
-        sequel = origins.sequel(self._subject, plan, self.saved["state"], like)
+        assert self._saved is not None
+        trees, run = self._saved
+        if run is None:
+            raise ValueError(f"{self._subject} holds a state from jaxde.save, not a run. {_REMEDY}")
+        if (cause := difference(run["call"], self._call)) is not None:
+            raise self._refusal("algorithm" if cause.startswith("algorithm") else "call", cause)
+        sequel = origins.sequel(self._subject, plan, trees["state"], like)
+        self._check_objective(run, sequel)
 
-        if self._run["budget"] == _budget(plan):
-            plan = plan.replace(generations=self._run["generations"])
+        if run["budget"] == _budget(plan):
+            plan = plan.replace(generations=run["generations"])
         else:
             plan = origins.with_room(plan, sequel.state)
         trials = sequel.state.asks.shape
         try:
-            if difference(self._run["stop"], self._stop) is None:
-                watch = poured("watch", self.saved["watch"], like.watch, trials)
-                sequel = sequel.replace(status=self.saved["status"], watch=watch)
+            if difference(run["stop"], self._stop) is None:
+                watch = poured("watch", trees["watch"], like.watch, trials)
+                sequel = sequel.replace(status=trees["status"], watch=watch)
             if plan.history is not None:
                 rows = plan.history.rows(plan.generations)
-                log = jax.tree.map(lambda a: _fit(a, len(trials), rows), self.saved["history"])
+                log = jax.tree.map(lambda a: _fit(a, len(trials), rows), trees["history"])
                 blank = jax.tree.map(lambda a: a.update(shape=(rows, *a.shape[1:])), like.log)
                 sequel = sequel.replace(log=poured("history", log, blank, trials))
         except ValueError as error:
-            raise ValueError(f"{self._subject} is from another call: {error}. {remedy}") from None
-        return plan, sequel
+            raise self._refusal("call", str(error)) from None
+        return plan, sequel.replace(first_costs=trees.get("first_costs"))
 
     @property
     def is_due(self) -> bool:
@@ -89,12 +120,35 @@ class Checkpoint:
         if plan.history is not None:
             rows = (np.max(trial.state.generation) - 1) // plan.history.every + 1
             log = jax.tree.map(lambda a: _fit(a, trial.status.ndim, rows), log)
-        trees = {"state": trial.state, "status": trial.status, "watch": trial.watch, "history": log}
-        run = {"call": self._call, "stop": self._stop, "budget": _budget(plan)}
-        if devices.is_first(plan.mesh):
-            files.write(self._path, trees, run | {"generations": plan.generations})
-        now = time.monotonic()
-        self._next = now + max(_LEAST_SECONDS, _PATIENCE * (now - began))
+        if self._samples is None:  # the first population, which is still spread over the box
+            self._samples = identity.samples_of(trial.state.replace(space=None))
+        if "reach" in self._objective:
+            now = identity.described_objective(self._given, self._plan)
+            self._objective = identity.unchanged(self._objective, now)
+
+        state = trial.state.replace(space=ungrouped(trial.state.space))
+        trees = {"state": state, "status": trial.status, "watch": trial.watch, "history": log}
+        trees |= {"first_costs": trial.first_costs, "samples": self._samples}
+        run = {"call": self._call, "stop": self._stop, "objective": self._objective}
+        if devices.is_first(self._mesh):
+            run_and_limits = run | {"budget": _budget(plan), "generations": plan.generations}
+            files.write(self._path, trees, run_and_limits)
+        ended = time.monotonic()
+        self._next = ended + max(_LEAST_SECONDS, _PATIENCE * (ended - began))
+
+    def _check_objective(self, run: dict[str, Any], sequel: origins.Sequel) -> None:
+        added = [name for name in self._call if name.startswith("args") and name not in run["call"]]
+        cause: str | None = f"{added[0]} is absent there" if added else None
+        if cause is None:
+            samples = [one for one in (self._samples, identity.samples_of(sequel.state)) if one]
+            cause = identity.other_objective(
+                run.get("objective"), self._objective, self._plan, samples, self._mode
+            )
+        if devices.greatest(self._mesh, cause is not None)[0]:
+            raise self._refusal("objective", cause or "another process finds it so")
+
+    def _refusal(self, what: str, cause: str) -> ValueError:
+        return ValueError(f"{self._subject} is from another {what}: {cause}. {_REMEDY}")
 
 
 def _budget(plan: Plan) -> list[Any]:

@@ -1,13 +1,18 @@
 """The mesh, and keeping its processes in step."""
 
 import contextlib
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxde import checks
+from jaxde.outcome import Outcome
+
+T = TypeVar("T")
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -21,14 +26,67 @@ def as_mesh(mesh: Any) -> Mesh | None:
             f"mesh must have devices of this process alone or of every process; got {mesh}. Make "
             "it from jax.local_devices() or jax.devices()."
         )
+    return _automatic(mesh)
+
+
+def _automatic(mesh: Any) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
 
 
+def platform(mesh: Mesh | None) -> str:
+    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+
+
 def within(mesh: Mesh | None) -> contextlib.AbstractContextManager:
-    """Put the mesh in the place of any that the caller has set."""
-    if mesh is None or jax.sharding.get_abstract_mesh().empty:
+    """Leave the placing of arrays to the compiler, whatever mesh the caller has set."""
+    ambient = jax.sharding.get_abstract_mesh()
+    if ambient.empty or ambient.manual_axes:
         return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+    if checks.is_under_jit():
+        automatic = ambient.update_axis_types(dict.fromkeys(ambient.axis_names, AxisType.Auto))
+        return jax.sharding.use_abstract_mesh(automatic if mesh is None else mesh.abstract_mesh)
+    return jax.set_mesh(None if mesh is not None else _automatic(jax.sharding.get_mesh()))
+
+
+def on_each_shard(run: Callable[[], tuple[T, Any]]) -> T:
+    """The result of `run`, which also returns its inputs. It may be in the caller's `shard_map`.
+
+    There a loop must know beforehand which of its values differ between devices. So that check is
+    turned off, and the result is marked to differ wherever an input does.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return run()[0]
+    axes: set[Any] = set()
+
+    def unchecked() -> T:
+        result, inputs = run()
+        for leaf in jax.tree.leaves(inputs):
+            axes.update(jax.typeof(leaf).manual_axis_type.varying)
+        return result
+
+    whole = PartitionSpec()
+    nested = jax.shard_map(
+        unchecked, in_specs=(), out_specs=whole, axis_names=set(), check_vma=False
+    )
+    result = jax.jit(nested)()
+    return jax.lax.pcast(result, tuple(axes), to="varying") if axes else result
+
+
+def placed(mesh: Mesh | None, tree: T) -> T:
+    """With the arrays that the user has put on devices where the run can use them."""
+
+    def moved(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or checks.is_traced(leaf) or not leaf.committed:
+            return leaf
+        sharding = leaf.sharding
+        if mesh is not None:
+            source = np.asarray(leaf) if is_shared(mesh) and leaf.is_fully_addressable else leaf
+            return jax.device_put(source, NamedSharding(mesh, PartitionSpec()))
+        if isinstance(sharding, NamedSharding) and sharding.mesh.explicit_axes:
+            return jax.device_put(leaf, NamedSharding(_automatic(sharding.mesh), sharding.spec))
+        return leaf
+
+    return jax.tree.map(moved, tree)
 
 
 def is_shared(mesh: Mesh | None) -> bool:
@@ -61,3 +119,34 @@ def greatest(mesh: Mesh | None, *values: int) -> list[int]:
     if not is_shared(mesh):
         return list(values)
     return fetched(mesh, np.array([values], np.int32)).max(axis=0).tolist()
+
+
+@contextlib.contextmanager
+def failing_together(mesh: Mesh | None, what: str) -> Iterator[None]:
+    """If the block raises in any process, it does in all."""
+    try:
+        yield
+    except BaseException:
+        greatest(mesh, True)
+        raise
+    if greatest(mesh, False)[0]:
+        raise RuntimeError(f"{what} failed in another process; see its output.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Processes:
+    """Those of a mesh, each of which runs the whole search and a share of the calls on the host."""
+
+    mesh: Mesh | None
+
+    def own(self, count: int) -> slice:
+        ends = (count * (jax.process_index() + k) // jax.process_count() for k in (0, 1))
+        return slice(*ends)
+
+    def merged(self, table: Outcome, filled: np.ndarray, error: BaseException | None) -> Outcome:
+        with failing_together(self.mesh, "fun"):
+            if error is not None:
+                raise error
+        tables, masks = fetched(self.mesh, jax.tree.map(lambda a: a[None], (table, filled)))
+        rows = masks.argmax(axis=0), *np.indices(filled.shape)
+        return jax.tree.map(lambda a: a[rows], tables)

@@ -13,6 +13,7 @@ from jaxde.operators.population import Members
 from jaxde.outcome import Outcome, merit
 from jaxde.pytree import static, take, where
 from jaxde.run.finish import Finish
+from jaxde.space import Space
 
 # The points left in each round of the race. The last round chooses nothing, so it is not lucky.
 _RIVALS = 8, 4, 2, 1
@@ -37,6 +38,10 @@ class FreshEstimate(Finish):
             return min(spare, _RIVALS[0])
         return spare if spare < _RACE_LEAST else min(spare - spare % _RACE_LEAST, _RACE_MOST)
 
+    def widths(self, space: Space, evaluations: int) -> set[int]:
+        is_race = self.noisy and evaluations >= _RACE_LEAST
+        return {evaluations // len(_RIVALS) if is_race else evaluations}
+
     def __call__(self, objective: Objective, args: tuple, state: State, evaluations: int) -> State:
         if evaluations == 0:
             return state
@@ -46,7 +51,7 @@ class FreshEstimate(Finish):
 
         def evaluate(x: Array, number: Array | int) -> Outcome:
             keys, rows = draws.fold(number).keys(len(x)), jnp.broadcast_to(wanted, len(x))
-            return objective.evaluate(state.space.decode(x), keys, generation, args, rows)
+            return objective.at(state.space, x, keys, generation, args, rows)
 
         x = _finalists(state)
         if not self.noisy:

@@ -3,6 +3,7 @@
 from jaxde.algorithms.state import State
 from jaxde.objective import Objective
 from jaxde.pytree import Record, Settings, static
+from jaxde.space import Space
 
 
 class Finish(Settings):
@@ -11,6 +12,13 @@ class Finish(Settings):
     def evaluations(self, dimension: int, budget: int | None) -> int:
         """The most that it evaluates. `budget` is None if it is traced or there is none."""
         raise NotImplementedError
+
+    def widths(self, space: Space, evaluations: int) -> set[int]:
+        """The numbers of points that it evaluates at once."""
+        return {1}
+
+    def check(self, objective: Objective, space: Space, args: tuple, evaluations: int) -> None:
+        """Before the search, object to what would fail after it."""
 
     def __call__(self, objective: Objective, args: tuple, state: State, evaluations: int) -> State:
         """The state of one trial with a new `best`, and `nfev` raised by at most `evaluations`."""

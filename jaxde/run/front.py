@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.state import State
+from jaxde.algorithms.state import State, in_its_precision
 from jaxde.operators.pareto.archive import front_of
 from jaxde.ordering import Merit
 from jaxde.outcome import violation
 from jaxde.pytree import Record, static, take
-from jaxde.run.result import Result, Status
+from jaxde.run.resolution import Resolution
+from jaxde.run.result import Result, Status, why_it_stopped
+from jaxde.space.grouping import arranged, grouped
 
 
 class Front(Record):
@@ -51,20 +53,23 @@ class ParetoResult(Front):
     history: Any
     state: State
     rules: tuple[str, ...] = static(default=())
+    resolution: Any = 0
+    failure: str = static(default="")
 
     @property
     def message(self) -> Any:
         """How the trial ended, in words; for several trials, an array of strings."""
         least = np.min(np.asarray(self.violation), axis=-1)
         describe = np.vectorize(self._describe, otypes=[object])
-        messages = describe(np.asarray(self.status), least, np.asarray(self.success))
+        messages = describe(*map(np.asarray, (self.status, least, self.success, self.resolution)))
         return messages if messages.ndim else messages.item()
 
-    def _describe(self, status: int, violation: float, success: bool) -> str:
-        # To `Result` a successful trial needs no words beyond the reason.
-        why = Result._describe(self, status, 0, 0, success=True)  # type: ignore[arg-type]
-        if success or status in (Status.INVALID, Status.INTERRUPTED):
+    def _describe(self, status: int, violation: float, success: bool, level: int) -> str:
+        why = why_it_stopped(self, status, level)
+        if success or level == Resolution.LOST or status in (Status.INVALID, Status.INTERRUPTED):
             return why
+        if self.failure:
+            return f"{why}; fun failed at every point, first with {self.failure}"
         if violation > 0:
             return f"{why}; no point is feasible, and the least violating comes first"
         return f"{why}; an objective was NaN or infinite at every feasible point"
@@ -86,6 +91,7 @@ class ParetoResult(Front):
         return "\n".join(f"{name:>9}: {text}" for name, text in lines)
 
 
+@in_its_precision
 def pareto_front(state: State) -> Front:
     """The front of a state, for ask and tell, a history or a checkpoint. It can be traced."""
     checks.instance("state", state, State, "result.state, or what tell returns")
@@ -97,15 +103,33 @@ def pareto_front(state: State) -> Front:
     return _front(state)
 
 
+@in_its_precision
 def as_pareto_result(result: Result) -> ParetoResult:
     front = _front(result.state)
-    shared = "nfev", "nit", "status", "population", "history", "state", "rules"
+    shared = (
+        "nfev",
+        "nit",
+        "status",
+        "population",
+        "history",
+        "state",
+        "rules",
+        "resolution",
+        "failure",
+    )
     own = {name: getattr(result, name) for name in shared}
-    return ParetoResult(**vars(front), success=front.mask.any(axis=-1), **own)
+    success = front.mask.any(axis=-1) & (result.resolution != Resolution.LOST)
+    return ParetoResult(**vars(front), success=success, **own)
+
+
+def _front(state: State) -> Front:
+    space = grouped(state.space)
+    front = _fronts(state.replace(space=space))
+    return front.replace(x=arranged(space, front.x))
 
 
 @jax.jit
-def _front(state: State) -> Front:
+def _fronts(state: State) -> Front:
     each = _front_of_trial
     for _ in state.asks.shape:
         each = jax.vmap(each)
@@ -119,7 +143,7 @@ def _front_of_trial(state: State) -> Front:
     x, fun, mask, excess, aux = take(
         (members.x, outcome.objectives, mask, excess, outcome.aux), order
     )
-    return Front(state.space.decode(x), fun, mask, excess, aux)
+    return Front(state.space.values(x), fun, mask, excess, aux)
 
 
 def _span(values: Any, form: str) -> str:

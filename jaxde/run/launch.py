@@ -1,24 +1,34 @@
-"""From a plan to a run: the checks that need its shapes, and where it starts from."""
+"""From a plan to a run: where it starts from, who drives it, and the checks on the way."""
 
 import contextlib
 import dataclasses
+import functools
 from pathlib import Path
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import checks
+from jaxde import checks, precision
 from jaxde.algorithms.state import State
+from jaxde.host.calls import Calls, OtherForm
 from jaxde.host.form import Form
 from jaxde.host.objective import HostObjective, opened
-from jaxde.run import devices, memory, origins, programs, segments
-from jaxde.run.checkpoint import Checkpoint
+from jaxde.operators.constraints.rule import check_summable
+from jaxde.precision import Mode
+from jaxde.pytree import Static
+from jaxde.run import devices, memory, origins, segments
+from jaxde.run.checkpoint import Checkpoint, Saved
 from jaxde.run.finish import Allotted
-from jaxde.run.loop import Plan, example_outcome
+from jaxde.run.gradients import as_optimum, detached
+from jaxde.run.identity import check_costs
+from jaxde.run.loop import Plan, example_outcome, is_endless
+from jaxde.run.preparing import prepared
+from jaxde.run.programs import programs_for
 from jaxde.run.result import Result
 from jaxde.run.segments import Hooks
+from jaxde.run.verdict import confirmed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,71 +36,134 @@ class Start:
     """What a run can start from. The first that is there counts.
 
     Attributes:
-        path: A checkpoint.
+        path, saved: A checkpoint, and what it holds if it exists.
         state: A state to go on with.
         members: A state whose members are the first population.
     """
 
     path: Path | None
+    saved: Saved | None
     state: State | None
     members: State | None
     key: Array
 
+    @property
+    def earlier(self) -> State | None:
+        """The state that the run goes on with."""
+        return self.state if self.saved is None else self.saved.trees["state"]
 
-def launch(plan: Plan, finishes: tuple[Allotted, ...], start: Start, hooks: Hooks) -> Result:
-    """Run a plan to its end."""
-    is_hosted = isinstance(plan.objective, HostObjective)
-    if start.path is None and not is_hosted:
-        return _run(plan, finishes, start, hooks)
-    # Under jit even a new array is traced.
-    if checks.is_traced((plan, start.key, start.state, start.members, jnp.zeros(()))):
-        if start.path is not None:
+
+def launch(
+    given: Plan, finishes: tuple[Allotted, ...], start: Start, hooks: Hooks, dtype: Any
+) -> Result:
+    """Run a plan, as the user typed it, to its end."""
+    if start.earlier is not None and start.earlier.summed and not given.objective.vector:
+        given = given.replace(objective=given.objective.replace(summed=True))
+    if isinstance(given.objective, HostObjective):  # the devices would only wait for the host
+        given = given.replace(mesh=None, objective=given.objective.replace(mesh=None))
+
+    def run() -> tuple[Result, Any]:
+        mode, plan = prepared(given, finishes, dtype, start.earlier)
+        # Only who asks for float64 expects it in functions of their own.
+        caller = hooks.caller if dtype is None else dataclasses.replace(hooks.caller, x64=mode.x64)
+        with mode.entered():
+            result = _search(given, detached(plan), finishes, start, hooks, caller)
+            result = as_optimum(plan, confirmed(given, plan, result))
+            if dtype is None and mode.x64 and not hooks.caller.x64 and checks.is_traced(result):
+                result = _narrowed(given, result)
+        return result, (plan, start.key, start.state, start.members)
+
+    with devices.within(given.mesh):
+        return hooks.caller.usable(devices.on_each_shard(run))
+
+
+def _narrowed(given: Plan, result: Result) -> Result:
+    """Under a transformation the result has to fit the program round it."""
+    with contextlib.suppress(ValueError):
+        if given.space.loss_in(np.dtype(np.float32)) is None:
+            return precision.in_32_bits(result)
+    checks.warn(
+        "float32 cannot hold the bounds, and under jit, vmap or grad the result is rounded to it. "
+        'Pass dtype="float64", or search an offset.'
+    )
+    return precision.in_32_bits(result)
+
+
+def _search(
+    given: Plan, plan: Plan, finishes: tuple[Allotted, ...], start: Start, hooks: Hooks, mode: Mode
+) -> Result:
+    """`mode` is that of a function on the host."""
+    key, state, members = detached((start.key, start.state, start.members))
+    start = dataclasses.replace(start, key=key, state=state, members=members)
+    is_staged = checks.is_under_jit()
+    if is_staged or checks.is_traced((plan, key, state, members)):
+        if start.path is not None or hooks.needs_the_host:
             raise ValueError(segments.NEEDS_THE_HOST)
-        return _run(plan, finishes, start, hooks)
-    if start.path is not None:
-        checkpoint = Checkpoint(start.path, plan, start.key, plan.arguments)
+    elif start.path is not None:
+        checkpoint = Checkpoint(start.path, start.saved, hooks.mesh, given, plan, key, mode)
         hooks = dataclasses.replace(hooks, checkpoint=checkpoint)
-        if checkpoint.saved is not None:
-            start = dataclasses.replace(start, state=checkpoint.saved["state"])
-    return (_run_on_host if is_hosted else _run)(plan, finishes, start, hooks)
+    objective = plan.objective
+    if not isinstance(objective, HostObjective):
+        return _run(plan, finishes, start, hooks)
+    if is_staged:  # as a partial it is no pytree, whose arrays would be traced
+        objective = objective.replace(fun=functools.partial(objective.fun))
+        return _run(plan.replace(objective=objective), finishes, start, hooks)
+    team = devices.Processes(hooks.mesh) if devices.is_shared(hooks.mesh) else None
+    calls = Calls(objective, plan.arguments, mode, team)
+    return _run_on_host(plan, finishes, start, dataclasses.replace(hooks, calls=calls))
 
 
 def _run_on_host(plan: Plan, finishes: tuple[Allotted, ...], start: Start, hooks: Hooks) -> Result:
-    assert isinstance(plan.objective, HostObjective)
-    with opened(plan.objective, plan.arguments) as (stand_in, calls):
-        hooks = dataclasses.replace(hooks, calls=calls)
+    calls = hooks.calls
+    assert calls is not None
+    args = tuple(Static(None) if isinstance(arg, Static) else arg for arg in plan.args)
+    with opened(calls) as stand_in:
 
         def run(form: Form | None) -> Result:
             objective = stand_in.replace(form=form)
-            return _run(plan.replace(objective=objective, args=()), finishes, start, hooks)
+            return _run(plan.replace(objective=objective, args=args), finishes, start, hooks)
 
-        if stand_in.form is not None or start.state is not None:
-            return run(stand_in.form or _form_in(start.state))
+        if stand_in.form is not None:
+            return run(stand_in.form)
+        if start.earlier is not None and not start.earlier.summed:
+            return run(_form_in(start.earlier))
         # No call may be spent on finding the form, so the first generation tries bare costs.
-        calls.learns = not devices.is_shared(plan.mesh)
-        with contextlib.suppress(segments.OtherForm):
+        calls.learns = calls.team is None
+        with contextlib.suppress(OtherForm):
             return run(None)
         return run(calls.start_again())
 
 
 def _run(plan: Plan, finishes: tuple[Allotted, ...], start: Start, hooks: Hooks) -> Result:
-    with devices.within(plan.mesh):
-        plan.algorithm.check(plan.space, example_outcome(plan))
-        like = programs.outline(plan, start.key)
-        memory.check_fit(plan, like)
-        origin: origins.Origin | None = None
-        if hooks.checkpoint is not None and hooks.checkpoint.saved is not None:
-            plan, origin = hooks.checkpoint.resumed(plan, like)
-        elif start.state is not None:
-            origin = origins.sequel("state", plan, start.state, like)
-            plan = origins.with_room(plan, origin.state)
-        elif start.members is not None:
-            origin = origins.seeds(plan, start.members)
-        return segments.run(plan, finishes, start.key, origin, hooks)
+    programs = programs_for(plan, finishes)
+    plan.algorithm.check(plan.space, programs.example(plan))
+    if plan.objective.summed:
+        unsummed = plan.replace(objective=plan.objective.replace(summed=False))
+        check_summable(plan.algorithm, example_outcome(unsummed))
+    for last in finishes:
+        last.finish.check(plan.objective, plan.space, plan.arguments, last.evaluations)
+    like = programs.outline(plan, start.key)
+    memory.check_state(plan, like)
+    is_timed = hooks.max_seconds is not None and plan.budget.generations is None
+    if is_timed and is_endless(plan.budget) and programs.needs_budget(plan, start.key):
+        checks.warn(
+            "this algorithm plans by its budget, and max_seconds is not one. It stays as at its "
+            "start, so its population never shrinks. Pass max_evaluations too, or use the default."
+        )
+
+    origin: origins.Origin | None = None
+    if hooks.checkpoint is not None and start.saved is not None:
+        plan, origin = hooks.checkpoint.resumed(plan, like)
+    elif start.state is not None:
+        origin = origins.sequel("state", plan, start.state, like)
+        check_costs(plan, origin.state)
+        plan = origins.with_room(plan, origin.state)
+    elif start.members is not None:
+        origin = origins.seeds(plan, start.members)
+    return segments.run(programs, plan, finishes, start.key, origin, hooks)
 
 
-def _form_in(state: State | None) -> Form:
-    assert state is not None
+def _form_in(state: State) -> Form:
     outcome = state.best.outcome
     if outcome.objectives is not None:
         outcome = outcome.replace(cost=outcome.objectives, objectives=None)

@@ -8,25 +8,28 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxde import checks
-from jaxde.algorithms.base import Algorithm, context_of, step
+from jaxde.algorithms.base import Algorithm, context_of, one_generation
 from jaxde.algorithms.state import State
-from jaxde.draws import seed_from
+from jaxde.draws import blank_keys, seed_from
 from jaxde.objective import Objective
 from jaxde.operators.population import Budget
-from jaxde.pytree import Record, Static, in_any_trial, static, where
+from jaxde.pytree import Record, Static, in_any_trial, static, take, where
+from jaxde.run import resolution
 from jaxde.run.finish import Allotted
 from jaxde.run.history import History
+from jaxde.run.resolution import Resolution
 from jaxde.run.result import Result, Status
 from jaxde.space import Space
 from jaxde.stop import Converged, Rule
 
 
 class Plan(Record):
-    """A call of `minimize`, checked and in standard form.
+    """A call of `minimize`, checked. The attributes are as below once it is `prepared`.
 
     Attributes:
+        objective: Traced, unless it is on the host.
         x0: As coordinates.
-        args: With `Static` around whatever JAX cannot trace.
+        args: For an objective on the host, with `Static` round those that are not traced.
         generations: The most that the history has to hold.
         block: Generations between two tests for the end. On an accelerator each test waits for
             the device. The result does not depend on it.
@@ -36,7 +39,7 @@ class Plan(Record):
     space: Space
     algorithm: Algorithm
     args: tuple
-    x0: Array | None
+    x0: Any
     budget: Budget
     target: Any
     stop: Rule | None
@@ -49,19 +52,21 @@ class Plan(Record):
 
     @property
     def arguments(self) -> tuple:
-        def is_static(node: Any) -> bool:
-            return isinstance(node, Static)
-
-        return jax.tree.map(lambda a: a.value if is_static(a) else a, self.args, is_leaf=is_static)
+        return tuple(arg.value if isinstance(arg, Static) else arg for arg in self.args)
 
 
 class Trial(Record):
-    """What the loop carries: the state, the verdict, the stopping rule's memory, the history."""
+    """What the loop carries: the state, the verdict, the stopping rule's memory, the history.
+
+    Attributes:
+        first_costs: A few of the first population; infinite if they are not known.
+    """
 
     state: State
     status: Array
     watch: Any
     log: Any
+    first_costs: Array
 
 
 def is_endless(budget: Budget) -> bool:
@@ -75,7 +80,8 @@ def begin(plan: Plan, key: Array, number: Array) -> Trial:
     state = plan.algorithm.first_state(
         seed_from(key, number), plan.space, plan.budget, example, plan.x0
     )
-    width = state.box.width
+    state, width = state.replace(summed=plan.objective.summed), state.box.width
+    samples = min(resolution.SAMPLES, plan.algorithm.sizes(plan.space.dimension).stages[-1])
     valid = (jnp.isfinite(width) & (width >= 0)).all() & plan.algorithm.is_valid()
     valid &= ~_out_of_evaluations(plan, state)
     if plan.x0 is not None:
@@ -85,6 +91,7 @@ def begin(plan: Plan, key: Array, number: Array) -> Trial:
         jnp.where(valid, Status.RUNNING, Status.INVALID).astype(jnp.int32),
         None if plan.stop is None else plan.stop.init(context_of(state), state.search),
         None if plan.history is None else plan.history.blank(state, plan.generations),
+        resolution.costs_of(state, samples),
     )
 
 
@@ -111,7 +118,10 @@ def advance(plan: Plan, trial: Trial, length: Array) -> Trial:
 
 
 def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result:
-    """The result so far, after the given last steps. The history is that of the search alone."""
+    """The result so far, after the given last steps. The history is that of the search alone.
+
+    Its `x` and `population` are lists with the value of each variable.
+    """
     state = trial.state.replace(running=trial.status != Status.INVALID)
     for last in finishes:
         state = last.finish(plan.objective, plan.arguments, state, last.evaluations)
@@ -119,25 +129,39 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result
     log = trial.log
     if plan.history is not None:
         log = plan.history.completed(log, trial.state, state.generation)
+    is_sound = trial.status != Status.INVALID
+    level = is_sound * resolution.judged(trial.state, trial.first_costs)
     return Result(
-        x=state.x,
+        x=state.space.values(state.best.x[0]),
         fun=state.fun,
         violation=state.violation,
         aux=jax.tree.map(lambda a: a[0], state.best.outcome.aux),
         nfev=state.nfev,
         nit=jnp.maximum(state.generation - 1, 0),
         status=trial.status,
-        success=_is_success(plan, state),
-        population=state.population,
+        success=is_success(plan, state) & (level != Resolution.LOST),
+        population=state.space.values(take(state.search.members.x, state.living_rows())),
         history=log,
         state=state,
         rules=() if plan.stop is None else plan.stop.names,
+        resolution=level,
     )
 
 
 def example_outcome(plan: Plan) -> Any:
     """The shapes of the outcomes of one ask. Nothing is evaluated."""
-    return _evaluate_blank.eval_shape(plan)
+    shape = plan.algorithm.sizes(plan.space.dimension).width, plan.space.dimension
+
+    def blank(plan: Plan) -> Any:
+        x, keys = jnp.zeros(shape), blank_keys(shape[0])
+        return plan.objective.at(plan.space, x, keys, jnp.int32(0), plan.arguments)
+
+    return jax.eval_shape(blank, plan)
+
+
+def is_success(plan: Plan, state: State) -> Array:
+    good = jnp.isfinite(state.fun) & (state.violation == 0)
+    return good if plan.target is None else good & (state.fun <= plan.target)
 
 
 def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
@@ -150,7 +174,7 @@ def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
     if ruled is not None:
         status = jnp.where(ruled != Status.RUNNING, ruled, status)
     if plan.target is not None:
-        status = jnp.where(_is_success(plan, state), Status.TARGET, status)
+        status = jnp.where(is_success(plan, state), Status.TARGET, status)
     return jnp.int32(status)
 
 
@@ -183,7 +207,8 @@ def _loop(
 
 def _generation(plan: Plan, trial: Trial, running: Array) -> Trial:
     before = trial.state
-    state = step(plan.algorithm, plan.objective, before.replace(running=running), plan.arguments)
+    state = before.replace(running=running)
+    state = one_generation(plan.algorithm, plan.objective, state, plan.arguments)
     state = state.replace(running=None)
 
     watch, ruled = trial.watch, None
@@ -191,7 +216,12 @@ def _generation(plan: Plan, trial: Trial, running: Array) -> Trial:
         watch, verdict = plan.stop.check(watch, context_of(state), before.search, state.search)
         first = Status.CONVERGED if type(plan.stop) is Converged else Status.RULE
         ruled = jnp.where(verdict > 0, first + jnp.int32(verdict) - 1, Status.RUNNING)
-    return where(running, Trial(state, status_of(plan, state, ruled), watch, trial.log), trial)
+    first_costs = trial.first_costs
+    first_costs = where(
+        state.generation == 1, resolution.costs_of(state, len(first_costs)), first_costs
+    )
+    after = Trial(state, status_of(plan, state, ruled), watch, trial.log, first_costs)
+    return where(running, after, trial)
 
 
 def _out_of_evaluations(plan: Plan, state: State) -> Array:
@@ -199,11 +229,6 @@ def _out_of_evaluations(plan: Plan, state: State) -> Array:
         return jnp.bool_(False)
     ahead = plan.algorithm.evaluations_ahead(state.search, plan.space.dimension)
     return plan.budget.evaluations - state.nfev < ahead
-
-
-def _is_success(plan: Plan, state: State) -> Array:
-    good = jnp.isfinite(state.fun) & (state.violation == 0)
-    return good if plan.target is None else good & (state.fun <= plan.target)
 
 
 def _needs_more_rows(trial: Trial, rows: int) -> Array:
@@ -223,11 +248,3 @@ def _(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
 def _with_rows(plan: Plan, trial: Trial, rows: int, spare: Trial) -> Trial:
     search = plan.algorithm.with_rows(trial.state.search, rows, spare.state.search)
     return trial.replace(state=trial.state.replace(search=search))
-
-
-@jax.jit  # never run: it is for the cache, which spares tracing the objective on every call
-def _evaluate_blank(plan: Plan) -> Any:
-    rows = plan.algorithm.sizes(plan.space.dimension).width
-    points = plan.space.decode(jnp.zeros((rows, plan.space.dimension)))
-    keys = jax.random.split(jax.random.key(0), rows)
-    return plan.objective.evaluate(points, keys, jnp.int32(0), plan.arguments)

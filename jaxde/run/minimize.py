@@ -4,8 +4,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from jaxde import checks
@@ -16,18 +14,20 @@ from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, as_objective
 from jaxde.operators.population import Budget
-from jaxde.pytree import Static
-from jaxde.run.devices import as_mesh
+from jaxde.run.checkpoint import read_saved
+from jaxde.run.devices import as_mesh, platform
 from jaxde.run.estimate import fresh_estimate
 from jaxde.run.finish import Allotted, Finish
 from jaxde.run.history import as_history
+from jaxde.run.keywords import advising
 from jaxde.run.launch import Start, launch
 from jaxde.run.loop import Plan, is_endless
 from jaxde.run.polish import as_polish
 from jaxde.run.result import Result
 from jaxde.run.segments import Hooks
 from jaxde.run.storage.files import as_path
-from jaxde.space import Space, as_space
+from jaxde.space import Space
+from jaxde.space.layout import read_space
 from jaxde.stop import Converged, Rule
 
 _EVALUATIONS_PER_DIMENSION = 10_000
@@ -35,6 +35,7 @@ _AUTO = Auto()
 _ENDLESS = checks.MOST - 1
 
 
+@advising
 def minimize(
     fun: Callable[..., Any],
     space: Any,
@@ -58,15 +59,16 @@ def minimize(
     state: State | None = None,
     group_size: int | None = None,
     estimate: bool = True,
+    dtype: Any = None,
 ) -> Result:
-    """Find the point of least cost. It can itself be put under `jit` and `vmap`.
+    """Find the point of least cost. It can itself be put under `jit`, `vmap` and `grad`.
 
     A trial stops at the first budget, target or rule that it meets. Without a budget, a cap of
     10,000 D evaluations holds. Given no budget, target or rule at all, it stops on convergence.
 
     Args:
         fun: `fun(x, *args)` returns a cost or an `Outcome`. Wrap what JAX cannot trace in
-            `on_host`.
+            `on_host`. It is traced at every call, and compiled only if the trace is new.
         space: A variable, a pytree of variables, (low, high) pairs, or `scipy.optimize.Bounds`.
         key: An int or a JAX key. The same key gives the same result.
         algorithm: By default `Auto()`.
@@ -82,7 +84,7 @@ def minimize(
         trials: The number of independent runs. Trial k has the same draws whatever the number.
         history: True, a function of the state, or a `History` with a stride.
         progress: Whether to show a progress bar.
-        callback: Called after every generation with the result so far; a true answer ends the
+        callback: Called after every generation with the result so far; True ends the
             run (one for each trial: when all are true). It slows a run with a cheap objective.
         polish: A local search from the best point, once its trial has stopped. Its evaluations
             are set aside from `max_evaluations`.
@@ -93,6 +95,8 @@ def minimize(
         group_size: The most trials that a device works on at once, to bound the memory.
         estimate: Whether a noisy or dynamic objective gets a last, fresh evaluation. If False, the
             result is the luckiest draw, as published tables count.
+        dtype: "float32" or "float64"; neither needs a global setting. By default float32, unless
+            JAX's x64 is on, `fun` is on the host, or float32 cannot hold the bounds or the data.
 
     An exception that ends the run, Ctrl-C included, has the result so far as its `result`.
 
@@ -101,7 +105,7 @@ def minimize(
     >>> result.x.round(3).tolist()
     [1.0, 1.0]
     """
-    space = as_space(space)
+    space = read_space(space)
     if algorithm is not None:
         checks.instance("algorithm", algorithm, Algorithm, 'DE("rand/1/bin") or SHADE()')
     checks.instance("args", args, tuple, "(value,), a tuple")
@@ -114,28 +118,29 @@ def minimize(
     if max_seconds is not None:
         max_seconds = checks.number("max_seconds", max_seconds, least=0)
 
-    start = _start(checkpoint, state, x0, key)
-    trials, mesh = _trials(trials, start, group_size), as_mesh(mesh)
+    mesh = as_mesh(mesh)
+    start = _start(checkpoint, state, x0, key, mesh)
+    trials = _trials(trials, start, group_size)
     objective = as_objective(fun)
     if mesh is not None and trials is None:
         objective = objective.replace(mesh=mesh)
 
     method = _AUTO if algorithm is None else algorithm
     budget = _capped(as_budget(max_evaluations, max_generations), method, space, max_seconds)
-    finishes = _finishes(polish, estimate, objective, space, args)
+    finishes = _finishes(polish, estimate, objective, space)
     allotted = _allotted(finishes, space.dimension, budget)
     aside = sum(last.evaluations for last in allotted)
     algorithm = _default(space, budget, aside) if algorithm is None else algorithm
     budget = _for_search(budget, aside, algorithm, space)
     history = as_history(history)
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    is_stepwise = platform == "cpu" or callback is not None or isinstance(objective, HostObjective)
+    is_hosted = isinstance(objective, HostObjective)
+    is_stepwise = platform(mesh) == "cpu" or callback is not None or is_hosted
     plan = Plan(
         objective=objective,
         space=space,
         algorithm=algorithm,
-        args=_with_statics(args, objective),
-        x0=None if x0 is None or start.members is not None else space.encode(x0),
+        args=args,
+        x0=x0 if start.members is None else None,
         budget=budget,
         target=None if target is None else checks.number("target", target),
         stop=stop,
@@ -146,16 +151,17 @@ def minimize(
         mesh=mesh,
         group_size=None if group_size is None else checks.whole("group_size", group_size),
     )
-    return launch(plan, allotted, start, Hooks(max_seconds, bool(progress), callback))
+    return launch(plan, allotted, start, Hooks(max_seconds, bool(progress), callback, mesh), dtype)
 
 
-def _start(checkpoint: Any, state: State | None, x0: Any, key: Any) -> Start:
+def _start(checkpoint: Any, state: State | None, x0: Any, key: Any, mesh: Mesh | None) -> Start:
     if state is not None:
         checks.instance("state", state, State, "result.state or jaxde.load(path)")
         if x0 is not None:
             raise ValueError("x0 starts a new search, and state goes on with one. Pass only one.")
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)
-    return Start(path, state, x0 if isinstance(x0, State) else None, as_key(key))
+    saved = None if path is None else read_saved(path, mesh)
+    return Start(path, saved, state, x0 if isinstance(x0, State) else None, as_key(key))
 
 
 def _trials(trials: Any, start: Start, group_size: Any) -> int | None:
@@ -178,17 +184,11 @@ def _default(space: Space, budget: Budget, aside: int) -> Algorithm:
     return _AUTO if left >= _first_cost(_AUTO, space) else Auto(population_size=max(left // 2, 6))
 
 
-def _with_statics(args: tuple, objective: Objective) -> tuple:
-    if isinstance(objective, HostObjective):  # it gets the very objects that were given
-        return tuple(arg if checks.is_traced(arg) else Static(arg) for arg in args)
-    return jax.tree.map(lambda leaf: leaf if _is_numeric(leaf) else Static(leaf), args)
-
-
 def _finishes(
-    polish: Any, estimate: bool, objective: Objective, space: Space, args: tuple
+    polish: Any, estimate: bool, objective: Objective, space: Space
 ) -> list[Finish | None]:
     return [
-        as_polish(polish, objective, space, args),
+        as_polish(polish, objective, space),
         fresh_estimate(objective) if estimate else None,
     ]
 
@@ -244,9 +244,3 @@ def _most_generations(budget: Budget, algorithm: Algorithm, dimension: int) -> i
         return budget.generations
     most = algorithm.most_generations(dimension, budget.evaluations) - 1
     return most if budget.generations is None else min(most, budget.generations)
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)

@@ -14,6 +14,7 @@ from jaxde.pytree import Record, take, where
 from jaxde.run.loop import Plan, Trial, status_of
 from jaxde.run.result import Status
 from jaxde.run.storage.fitting import check_space, fitted
+from jaxde.space.grouping import ungrouped
 
 
 class Origin(Record):
@@ -55,6 +56,7 @@ class Sequel(Origin):
     status: Any = None
     watch: Any = None
     log: Any = None
+    first_costs: Any = None
 
     def applied(self, plan: Plan, fresh: Trial) -> Trial:
         new = fresh.state
@@ -68,12 +70,13 @@ class Sequel(Origin):
         if plan.history is not None and log is None:
             log = plan.history.completed(fresh.log, state, reached=0)
         status = where(fresh.status == Status.INVALID, fresh.status, status_of(plan, state, ruled))
-        return Trial(state, status, watch, log)
+        first_costs = fresh.first_costs if self.first_costs is None else self.first_costs
+        return Trial(state, status, watch, log, first_costs)
 
 
 def seeds(plan: Plan, state: State) -> Seeds:
     """`x0=state`, checked. The state of one trial serves for any number."""
-    check_space("x0", state.space, plan.space, bounds=False)
+    check_space("x0", state.space, ungrouped(plan.space), bounds=False)
     if state.asks.shape:
         _check_trials("x0", plan, state)
     return Seeds(_anywhere(state.replace(space=None, pending=None)))
@@ -81,7 +84,7 @@ def seeds(plan: Plan, state: State) -> Seeds:
 
 def sequel(subject: str, plan: Plan, state: State, like: Trial) -> Sequel:
     """A state to go on with, checked against the shapes of one new trial."""
-    check_space(subject, state.space, plan.space)
+    check_space(subject, state.space, ungrouped(plan.space))
     _check_trials(subject, plan, state)
     state = fitted(subject, state, like.state, state.asks.shape)
     if not checks.is_traced((state, plan.budget)):

@@ -22,6 +22,7 @@ from jaxde.operators.pareto import ParetoSelection
 from jaxde.operators.pareto.archive import front_of
 from jaxde.run.front import ParetoResult, as_pareto_result
 from jaxde.run.history import History, as_history, summary
+from jaxde.run.keywords import advising
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
 from jaxde.stop import Rule
@@ -32,6 +33,7 @@ _PATIENCE = 50
 _KEEP_FRONTS = Islands, Repeated, Reevaluated, Alternating
 
 
+@advising
 def pareto(
     fun: Callable[..., Any],
     space: Any,
@@ -52,6 +54,7 @@ def pareto(
     mesh: Mesh | None = None,
     state: State | None = None,
     group_size: int | None = None,
+    dtype: Any = None,
 ) -> ParetoResult:
     """Find points at which no cost can fall without another rising.
 
@@ -104,6 +107,7 @@ def pareto(
             mesh=mesh,
             state=state,
             group_size=group_size,
+            dtype=dtype,
         )
     except BaseException as error:
         _attach_front(error)

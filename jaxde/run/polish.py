@@ -1,6 +1,7 @@
 """A local descent from the best point, once its trial has stopped."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,8 +15,9 @@ from jaxde.operators.population import Members
 from jaxde.outcome import merit
 from jaxde.pytree import Record, static, where
 from jaxde.run.finish import Finish
-from jaxde.run.surface import Surface, Tally, has_gradient, real_coordinates
+from jaxde.run.surface import Surface, Tally, has_gradient
 from jaxde.space import Space
+from jaxde.space.layout import real_coordinates
 
 _FIRST_STEP = 0.01  # of the range
 _EVALUATIONS_PER_COORDINATE = 100
@@ -31,7 +33,8 @@ class Polish(Finish):
         optimizer: Any optax optimizer. By default L-BFGS, projected on the box, which takes
             central differences if JAX cannot differentiate the objective.
         max_evaluations: Set aside from the run's budget. A value with its gradient counts as one.
-            By default 100 (D + 1), and at most a tenth of the budget.
+            By default 100 (D + 1), and at most a tenth of the budget; or up to a quarter, if two
+            line searches of the optimizer need that.
     """
 
     optimizer: Any = static(default=None)
@@ -51,7 +54,31 @@ class Polish(Finish):
         if self.max_evaluations is not None:
             return self.max_evaluations
         usual = _EVALUATIONS_PER_COORDINATE * (dimension + 1)
-        return usual if budget is None else min(usual, budget // 10)
+        if budget is None:
+            return usual
+        least = 2 * _least_evaluations(self.optimizer, dimension) if self.optimizer else 0
+        return min(usual, max(budget // 10, least if least <= budget // 4 else 0))
+
+    def widths(self, space: Space, evaluations: int) -> set[int]:
+        return {1, 2 * len(real_coordinates(space))}
+
+    def check(self, objective: Objective, space: Space, args: tuple, evaluations: int) -> None:
+        by_differences = 2 * len(real_coordinates(space)) + 2
+        if self.optimizer is None:
+            is_short = evaluations < by_differences and not has_gradient(objective, space, args)
+            least = by_differences if is_short else 2
+        elif has_gradient(objective, space, args):
+            least = _least_evaluations(self.optimizer, space.dimension)
+        else:
+            raise ValueError(
+                "polish with an optax optimizer needs the gradient of fun, which JAX cannot take "
+                "through a while_loop or a callback. Pass polish=True, which needs none."
+            )
+        if evaluations < least:
+            checks.warn(
+                f"polish has {evaluations} evaluations and needs {least} for a step, so it takes "
+                f"none. Raise max_evaluations, or pass Polish(max_evaluations={5 * least})."
+            )
 
     def __call__(self, objective: Objective, args: tuple, state: State, evaluations: int) -> State:
         exact = self.optimizer is not None or has_gradient(objective, state.space, args)
@@ -67,8 +94,8 @@ class Polish(Finish):
         return state.replace(best=tally.best, nfev=state.nfev + allowed - tally.left)
 
 
-def as_polish(polish: Any, objective: Objective, space: Space, args: tuple) -> Finish | None:
-    """What `polish=` stands for. Whatever would fail after the run is refused before it."""
+def as_polish(polish: Any, objective: Objective, space: Space) -> Finish | None:
+    """What `polish=` stands for."""
     if polish is None or polish is False:
         return None
     if polish is True or _is_optimizer(polish):
@@ -81,13 +108,6 @@ def as_polish(polish: Any, objective: Objective, space: Space, args: tuple) -> F
         )
     if not len(real_coordinates(space)):
         raise ValueError("polish moves Real variables only, and the space has none. Leave it out.")
-    if polish.optimizer is not None:
-        if not has_gradient(objective, space, args):
-            raise ValueError(
-                "polish with an optax optimizer needs the gradient of fun, which JAX cannot take "
-                "through a while_loop or a callback. Pass polish=True, which needs none."
-            )
-        jax.eval_shape(lambda: _longest_search(polish.optimizer, space.dimension))
     return polish
 
 
@@ -220,6 +240,19 @@ def _longest_search(optimizer: Any, dimension: int) -> Array:
     x = jnp.zeros(dimension)
     slope = jnp.ones_like(x)
     return _update(optimizer, optimizer.init(x), x, x[0], slope, lambda y: jnp.sum(y * jnp.nan))[2]
+
+
+@functools.lru_cache(maxsize=16)
+def _least_evaluations(optimizer: Any, dimension: int) -> int:
+    """Those that one step may take. An optimizer that cannot take one is refused."""
+    try:
+        with jax.core.eval_context():  # the number is needed under jit too
+            return int(jax.jit(lambda: _longest_search(optimizer, dimension))()) + 2
+    except (AttributeError, TypeError, ValueError, AssertionError) as error:
+        raise ValueError(
+            f"polish cannot use this optimizer on one plain array of parameters ({error}). Pass "
+            "another, such as optax.adam(1e-3) or optax.lbfgs(), or polish=True."
+        ) from error
 
 
 def _is_optimizer(value: Any) -> bool:

@@ -1,6 +1,8 @@
 """The compiled programs of a run: the loop of one trial, spread over trials, groups and devices."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,19 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde import checks
+from jaxde.host.stepwise import stepwise
 from jaxde.objective import over_devices, padded
+from jaxde.operators.population import Budget
+from jaxde.outcome import Outcome
+from jaxde.precision import float_type
 from jaxde.pytree import Record
-from jaxde.run import devices, loop
+from jaxde.run import devices, loop, memory
 from jaxde.run.finish import Allotted
 from jaxde.run.loop import Plan, Trial
 from jaxde.run.origins import Origin
 from jaxde.run.result import Result, Status
+from jaxde.space.grouping import arranged, ungrouped
+from jaxde.tracing.objective import Traced
+from jaxde.tracing.program import Recent
+from jaxde.tracing.reach import marks_of_parts
 
-# Every program that is run goes through this.
-_compiled = jax.jit
-
-# Never run by itself: its cache lets `outline` and `begin` share one trace.
-_begin_one = jax.jit(loop.begin)
+# A kind of run keeps about 20 MB and 500 memory mappings, of which Linux allows a process 65,530.
+_KINDS: "Recent[Programs]" = Recent(32)
+# Batched LAPACK calls from two threads deadlock, so objectives that have any take turns.
+_LAPACK = threading.RLock()
 
 
 class Pulse(Record):
@@ -36,18 +46,91 @@ class Pulse(Record):
     best: Array
 
 
-def outline(plan: Plan, key: Array) -> Trial:
-    """The shapes of one trial. Nothing is allocated."""
-    return _begin_one.eval_shape(plan, key, np.int32(0))
+def programs_for(plan: Plan, finishes: tuple[Allotted, ...]) -> "Programs":
+    """Those of an earlier run that differs only in its numbers, or else new ones."""
+    leaves, structure = jax.tree.flatten((plan, finishes))
+    kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
+    is_stepwise = getattr(plan.objective, "ticket", None) is not None
+    key: Any = structure, kinds, float_type(), parts
+    return _KINDS.get(key, lambda: Programs(is_stepwise))
 
 
-@_compiled
-def begin(plan: Plan, key: Array, origin: Origin | None) -> Trial:
-    """All trials before their next generation. Spare ones fill up the groups, and never run."""
+class Programs:
+    """Those of one kind of run. They are functions of its own, so JAX frees them with it."""
+
+    def __init__(self, is_stepwise: bool) -> None:
+        compiled: Any = stepwise if is_stepwise else jax.jit
+        # Never run by itself: its cache lets `outline` and `begin` share one trace.
+        self._begin_one = jax.jit(functools.partial(loop.begin))
+        self._begin = jax.jit(functools.partial(_begin, self._begin_one))
+        self._advance = compiled(functools.partial(_advance))
+        self._conclude = compiled(functools.partial(_conclude))
+        self._fits = is_stepwise
+        self._example: Outcome | None = None
+        self._needs_budget: bool | None = None
+
+    def example(self, plan: Plan) -> Outcome:
+        """The shapes of the outcomes of one ask. Nothing is evaluated."""
+        if self._example is None:
+            self._example = loop.example_outcome(plan)
+        return self._example
+
+    def outline(self, plan: Plan, key: Array) -> Trial:
+        """The shapes of one trial. Nothing is allocated."""
+        return self._begin_one.eval_shape(plan, key, np.int32(0))
+
+    def needs_budget(self, plan: Plan, key: Array) -> bool:
+        """Whether the algorithm refuses to run without one."""
+
+        def generation(plan: Plan) -> Trial:
+            return loop.advance(plan, loop.begin(plan, key, jnp.int32(0)), jnp.int32(1))
+
+        if self._needs_budget is None:
+            self._needs_budget = True
+            with contextlib.suppress(ValueError):
+                jax.eval_shape(generation, plan.replace(budget=Budget()))
+                self._needs_budget = False
+        return self._needs_budget
+
+    def begin(self, plan: Plan, key: Array, origin: Origin | None) -> Trial:
+        """All trials before their next generation."""
+        return self._begin(plan, key, origin)
+
+    def advance(self, plan: Plan, trial: Trial, generations: int) -> tuple[Trial, Pulse]:
+        """One segment."""
+        arguments = plan, trial, np.int32(generations)
+        if not self._fits and not checks.is_traced(arguments):
+            memory.check_work(plan, self._advance.lower(*arguments).compile())
+            self._fits = True
+        return _in_turn(self._advance, *arguments)
+
+    def conclude(
+        self, plan: Plan, finishes: tuple[Allotted, ...], trial: Trial, halted: Status
+    ) -> Result:
+        """The result, in which a trial that is still running has the status `halted`."""
+        result = _in_turn(self._conclude, plan, finishes, trial, np.int32(halted))
+        return result.replace(
+            x=arranged(plan.space, result.x),
+            population=arranged(plan.space, result.population),
+            state=result.state.replace(space=ungrouped(result.state.space)),
+        )
+
+
+def _in_turn(program: Callable[..., Any], plan: Plan, *rest: Any) -> Any:
+    uses_lapack = isinstance(plan.objective, Traced) and plan.objective.program.uses_lapack
+    if not uses_lapack or devices.platform(plan.mesh) != "cpu":
+        return program(plan, *rest)
+    with _LAPACK:
+        return jax.block_until_ready(program(plan, *rest))
+
+
+def _begin(begin_one: Callable[..., Trial], plan: Plan, key: Array, origin: Origin | None) -> Trial:
+    """Spare trials fill up the groups, and never run."""
     is_batch = origin is not None and origin.state.asks.ndim > 0
 
     def one(number: Array, own: Origin | None) -> Trial:
-        trial = _begin_one(plan, key, number)
+        trial = begin_one(plan, key, number)
         if (source := own if is_batch else origin) is not None:
             trial = source.applied(plan, trial)
         is_spare = number >= (plan.trials or 1)
@@ -60,9 +143,7 @@ def begin(plan: Plan, key: Array, origin: Origin | None) -> Trial:
     return _over_trials(plan, one, numbers, padded(origin, rows) if is_batch else None)
 
 
-@_compiled
-def advance(plan: Plan, trial: Trial, generations: Any) -> tuple[Trial, Pulse]:
-    """One segment."""
+def _advance(plan: Plan, trial: Trial, generations: Any) -> tuple[Trial, Pulse]:
     trial = _over_trials(plan, functools.partial(loop.advance, plan, length=generations), trial)
     state = trial.state
     running = jnp.sum(trial.status == Status.RUNNING, dtype=jnp.int32)
@@ -71,9 +152,7 @@ def advance(plan: Plan, trial: Trial, generations: Any) -> tuple[Trial, Pulse]:
     return trial, devices.replicated(plan.mesh, Pulse(counts, best))
 
 
-@_compiled
-def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial, halted: Any) -> Result:
-    """The result, in which a trial that is still running has the status `halted`."""
+def _conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial, halted: Any) -> Result:
     trial = trial.replace(status=jnp.where(trial.status == Status.RUNNING, halted, trial.status))
     result = _over_trials(plan, functools.partial(loop.conclude, plan, finishes), trial)
     if plan.trials is not None and len(result.fun) > plan.trials:

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.state import State
+from jaxde.algorithms.state import State, in_its_precision
 from jaxde.ordering import Merit
 from jaxde.pytree import Record, static
+from jaxde.run import resolution
 
 
 class Status(enum.IntEnum):
@@ -45,6 +46,8 @@ _REASONS: dict[int, str] = {
 class Result(Record):
     """The answer of `minimize`. With `trials=n`, every array has a leading axis of n.
 
+    The arrays are JAX's; but NumPy's if the run was in float64 and JAX's x64 is off.
+
     Attributes:
         x: The best point ever evaluated, in the structure of the space.
         fun: Its cost; infinite if no cost was ever finite.
@@ -54,9 +57,11 @@ class Result(Record):
         nit: The number of generations after the first population.
         status: Why the trial stopped, as a value of `Status`.
         success: Whether `x` is feasible and has a finite cost, at or below `target` if given.
+            It is false too if rounding has left `x` far off.
         population: The last members, in the structure of the space. `state.costs` has their costs.
         history: What `history` recorded, or None.
         state: The algorithm's last state.
+        rules, resolution, failure: What `message` is made from.
     """
 
     x: Any
@@ -71,14 +76,17 @@ class Result(Record):
     history: Any
     state: State
     rules: tuple[str, ...] = static(default=())
+    resolution: Any = 0
+    failure: str = static(default="")
 
     @property
     def message(self) -> Any:
         """How the trial ended, in words; for several trials, an array of strings."""
-        columns = (np.asarray(a) for a in (self.status, self.fun, self.violation, self.success))
-        messages = np.vectorize(self._describe, otypes=[object])(*columns)
+        columns = self.status, self.fun, self.violation, self.success, self.resolution
+        messages = np.vectorize(self._describe, otypes=[object])(*map(np.asarray, columns))
         return messages if messages.ndim else messages.item()
 
+    @in_its_precision
     def best(self) -> "Result":
         """The result of the best trial: the least violating, and of those the cheapest."""
         if self.fun.ndim == 0:
@@ -86,15 +94,22 @@ class Result(Record):
         useless = (self.violation == 0) & jnp.isinf(self.fun)
         ranking = Merit(self.fun.ravel(), jnp.where(useless, jnp.inf, self.violation).ravel())
         index = jnp.unravel_index(ranking.best(), self.fun.shape)
-        return jax.tree.map(lambda a: jnp.asarray(a)[index], self)
+        return jax.tree.map(lambda a: jnp.asarray(a)[index] if np.ndim(a) else a, self)
 
-    def _describe(self, status: int, fun: float, violation: float, success: bool) -> str:
-        rule = status - Status.RULE
-        reason = _REASONS[status] if rule < 0 else f"stopped by {self.rules[rule]}"
-        if success or status in (Status.INVALID, Status.INTERRUPTED):
+    def _describe(
+        self, status: int, fun: float, violation: float, success: bool, level: int
+    ) -> str:
+        reason = why_it_stopped(self, status, level)
+        if (
+            success
+            or level == resolution.Resolution.LOST
+            or status in (Status.INVALID, Status.INTERRUPTED)
+        ):
             return reason
         if status == Status.TARGET:
             return "stopped at the target, but a fresh estimate of x does not meet it"
+        if self.failure and np.isinf(fun):
+            return f"{reason}; fun failed at every point, first with {self.failure}"
         if violation > 0:
             return f"{reason}; x is infeasible, and the least violating point that was found"
         if not np.isfinite(fun):
@@ -132,6 +147,17 @@ class Result(Record):
             ("nfev", spread(self.nfev, ",")),
             *(("message", f"{n} x {text}") for text, n in zip(messages, counts, strict=True)),
         ]
+
+
+def why_it_stopped(result: Any, status: int, level: int) -> str:
+    """For a trial of a result of either kind. `level` is its `resolution`."""
+    rule = status - Status.RULE
+    reason = _REASONS[status] if rule < 0 else f"stopped by {result.rules[rule]}"
+    rounding = resolution.in_words(level, result.fun.dtype)
+    if rounding is None or (status == Status.TARGET and level != resolution.Resolution.LOST):
+        return reason
+    is_a_claim = status in (Status.CONVERGED, Status.TARGET)
+    return f"stopped, as {rounding}" if is_a_claim else f"{reason}; {rounding}"
 
 
 class _Printed(str):

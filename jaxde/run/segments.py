@@ -6,17 +6,21 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxde import checks
-from jaxde.host.calls import Calls
-from jaxde.run import devices, programs
+from jaxde.host.calls import Calls, OtherForm
+from jaxde.precision import Mode
+from jaxde.run import devices
 from jaxde.run.checkpoint import Checkpoint
 from jaxde.run.finish import Allotted
 from jaxde.run.interrupts import Interrupts, noted_interrupts
 from jaxde.run.loop import Plan, Trial
 from jaxde.run.origins import Origin
+from jaxde.run.programs import Programs
 from jaxde.run.progress import progress_bar
 from jaxde.run.result import Result, Status
 
@@ -27,37 +31,51 @@ NEEDS_THE_HOST = (
     "max_seconds, progress, callback and checkpoint need the host, so they cannot be used under "
     "jit or vmap. Leave them out, or call minimize directly, with trials=n for a batch."
 )
-
-
-class OtherForm(Exception):
-    """The first outcomes of an objective on the host have not the form that was guessed."""
+_FAILED_SOLVE = (
+    "fun raised this for some candidate. For a solver of diffrax, optimistix or lineax, pass "
+    "throw=False and return NaN where its result is not successful: that counts as the worst cost."
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Hooks:
-    """What gets a turn between segments."""
+    """What gets a turn between segments.
+
+    Attributes:
+        mesh: Its processes agree on when to stop.
+        caller: The settings of JAX round the call of `minimize`.
+    """
 
     max_seconds: float | None = None
     progress: bool = False
     callback: Callable[[Result], Any] | None = None
+    mesh: Mesh | None = None
+    caller: Mode = dataclasses.field(default_factory=Mode.present)
     checkpoint: Checkpoint | None = None
     calls: Calls | None = None
 
+    @property
+    def needs_the_host(self) -> bool:
+        return self.progress or self.max_seconds is not None or self.callback is not None
+
 
 def run(
-    plan: Plan, finishes: tuple[Allotted, ...], key: Array, origin: Origin | None, hooks: Hooks
+    programs: Programs,
+    plan: Plan,
+    finishes: tuple[Allotted, ...],
+    key: Array,
+    origin: Origin | None,
+    hooks: Hooks,
 ) -> Result:
     """Run a plan to its end. Under `jit` or `vmap` it is one segment."""
-    if checks.is_traced((plan, key, origin)):
-        return _traced(plan, finishes, programs.begin(plan, key, origin), hooks)
-    driver = _Driver(plan, hooks, programs.begin(plan, key, origin))
-    if checks.is_traced(driver.trial):
-        return _traced(plan, finishes, driver.trial, hooks)
+    driver = _Driver(programs, plan, hooks, programs.begin(plan, key, origin))
+    if checks.is_traced((plan, driver.trial)):
+        return driver.in_one_segment(finishes)
     with noted_interrupts() as interrupts:
         try:
             halted = driver.search(interrupts)
             if halted is None:
-                return _traced(plan, finishes, driver.trial, hooks)
+                return driver.in_one_segment(finishes)
             return driver.finish(finishes, halted, interrupts)
         except OtherForm:
             if interrupts.pressed:
@@ -67,15 +85,10 @@ def run(
             # Ctrl-C also reaches workers and callbacks, and comes back from them as other errors.
             if interrupts.pressed and not isinstance(error, KeyboardInterrupt):
                 raise driver.with_the_work(KeyboardInterrupt()) from None
+            if "equinox" in str(error) and isinstance(error, RuntimeError):
+                error.add_note(_FAILED_SOLVE)
             driver.with_the_work(error)
             raise
-
-
-def _traced(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial, hooks: Hooks) -> Result:
-    if hooks != Hooks():
-        raise ValueError(NEEDS_THE_HOST)
-    trial, _ = programs.advance(plan, trial, np.int32(checks.MOST))
-    return programs.conclude(plan, finishes, trial, np.int32(Status.RUNNING))
 
 
 @dataclasses.dataclass
@@ -88,6 +101,7 @@ class _Driver:
         in_step: Whether all processes are known to be stopping together.
     """
 
+    programs: Programs
     plan: Plan
     hooks: Hooks
     trial: Trial
@@ -95,13 +109,24 @@ class _Driver:
     is_saved: bool = True
     in_step: bool = False
 
+    def in_one_segment(self, finishes: tuple[Allotted, ...]) -> Result:
+        """The whole run, for values that are traced."""
+        plan, trial, calls = self.plan, self.trial, self.hooks.calls
+        if self.hooks.needs_the_host or self.hooks.checkpoint is not None:
+            raise ValueError(NEEDS_THE_HOST)
+        if calls is not None:  # only the first generation's answers can be needed again
+            trial, _ = self.programs.advance(plan, trial, 1)
+            calls.next_generation(keep_answers=False)
+        trial, _ = self.programs.advance(plan, trial, checks.MOST)
+        return self.programs.conclude(plan, finishes, trial, Status.RUNNING)
+
     def search(self, interrupts: Interrupts) -> Status | None:
-        """The status for trials that are cut short; None if the objective holds a traced value."""
+        """The status for trials that are cut short; None if a part holds a traced value."""
         plan, hooks, length, deadline = self.plan, self.hooks, 1, None
         with progress_bar(plan, hooks.progress) as show:
             while True:
                 began = time.monotonic()
-                trial, pulse = programs.advance(plan, self.trial, np.int32(length))
+                trial, pulse = self.programs.advance(plan, self.trial, length)
                 if checks.is_traced(pulse):
                     return None
                 running = np.asarray(pulse.counts)[0]
@@ -115,14 +140,14 @@ class _Driver:
                     deadline = deadline or now + hooks.max_seconds  # after the compilation
                     seconds = min(seconds, deadline - now)
                     halted = halted if seconds > 0 else Status.MAX_SECONDS
-                if hooks.callback is not None and _is_yes(hooks.callback(self._result())):
+                if hooks.callback is not None and self._is_called_off(hooks.callback):
                     halted = Status.CALLBACK
                 if hooks.callback is None and hooks.calls is None:
                     growth = min(seconds / max(now - began, 1e-6), 64)
                     length = min(max(1, int(length * growth)), checks.MOST)
                 is_due = hooks.checkpoint is not None and hooks.checkpoint.is_due
 
-                agreed = devices.greatest(plan.mesh, interrupts.pressed, halted, is_due, -length)
+                agreed = devices.greatest(hooks.mesh, interrupts.pressed, halted, is_due, -length)
                 if agreed[0]:
                     self.in_step = True
                     raise KeyboardInterrupt
@@ -143,17 +168,18 @@ class _Driver:
         result = self._result(halted, finishes)
         if finishes:
             result.nfev.block_until_ready()
-            self._check_calls(interrupts)
         return result
 
     def with_the_work(self, error: BaseException) -> BaseException:
         """The error that ends the run, with the work so far saved and attached."""
         calls = self.hooks.calls
-        if calls is not None:
-            calls.error = calls.error or error  # ends a callback that is still under way
-        if not self.has_run or (devices.is_shared(self.plan.mesh) and not self.in_step):
+        # On the host a failure is shared with the other processes before it is raised.
+        in_step = self.in_step or not devices.is_shared(self.hooks.mesh)
+        if not (calls.has_begun if calls is not None else self.has_run and in_step):
             return error
-        work: dict[str, Any] = {"result": self._result(Status.INTERRUPTED)}
+        work: dict[str, Any] = {
+            "result": self.hooks.caller.usable(self._result(Status.INTERRUPTED))
+        }
         if calls is not None:
             work["evaluated"] = list(calls.answers.values())
         with contextlib.suppress(AttributeError):  # an exception may be frozen
@@ -167,23 +193,31 @@ class _Driver:
         return error
 
     def _check_calls(self, interrupts: Interrupts) -> None:
-        """Refuse a segment in which the objective on the host failed."""
-        calls = self.hooks.calls
-        if calls is None:
+        """Refuse a generation on the host whose failures may be Ctrl-C's doing."""
+        if (calls := self.hooks.calls) is None:
             return
-        if interrupts.pressed and calls.caught:  # those failures may be Ctrl-C's doing
-            calls.error = KeyboardInterrupt()
-        if devices.greatest(self.plan.mesh, calls.error is not None)[0]:
-            self.in_step = True
-            raise calls.error or RuntimeError("fun failed in another process; see its output.")
-        if calls.learned is not None:
-            raise OtherForm
+        if devices.greatest(self.hooks.mesh, interrupts.pressed and calls.caught > 0)[0]:
+            raise KeyboardInterrupt
         calls.next_generation()
+
+    def _is_called_off(self, callback: Callable[[Result], Any]) -> bool:
+        result, caller = self._result(), self.hooks.caller
+        self.in_step = True
+        with devices.failing_together(self.hooks.mesh, "the callback"), caller.entered():
+            is_yes = _is_yes(callback(caller.usable(result)))
+        self.in_step = False
+        return is_yes
 
     def _result(
         self, halted: Status = Status.RUNNING, finishes: tuple[Allotted, ...] = ()
     ) -> Result:
-        return programs.conclude(self.plan, finishes, self.trial, np.int32(halted))
+        result, calls = (
+            self.programs.conclude(self.plan, finishes, self.trial, halted),
+            self.hooks.calls,
+        )
+        if calls is not None and calls.failure and np.isinf(result.fun).any():
+            return result.replace(failure=calls.failure)
+        return result
 
     def _save(self) -> None:
         if self.hooks.checkpoint is not None and not self.is_saved:
@@ -192,4 +226,19 @@ class _Driver:
 
 
 def _is_yes(answer: Any) -> bool:
-    return answer is not None and bool(np.all(answer))
+    """A function may return something by the way, as `file.write` does. That ends no run."""
+    leaves = jax.tree.leaves(answer)
+    if all(getattr(leaf, "dtype", type(leaf)) in (bool, np.bool_) for leaf in leaves):
+        return bool(leaves) and bool(np.all(answer))
+    is_number = all(
+        isinstance(leaf, int | float | np.number | np.ndarray | Array) for leaf in leaves
+    )
+    if is_number and not all(np.all(leaf) for leaf in leaves):
+        return False
+    is_one = is_number and all(np.all(leaf == 1) for leaf in leaves)
+    checks.warn(
+        f"the callback returned a value of type {type(answer).__name__}, which "
+        f"{'ends the run, as it is 1' if is_one else 'is ignored'}. Return True to end the run, "
+        "and None or False to go on."
+    )
+    return is_one

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxde.algorithms.state import State
+from jaxde.draws import blank_keys
 from jaxde.objective import Objective
 from jaxde.operators.population import Members
 from jaxde.outcome import merit, violation
 from jaxde.pytree import Record, take, where
-from jaxde.space import Box, Real, Space
+from jaxde.space import Box, Space
+from jaxde.space.layout import real_coordinates
 
 
 class Tally(Record):
@@ -48,10 +50,11 @@ class Surface:
 
     def evaluate(self, x: Array, wanted: Any = True) -> Members:
         """The rows of `x` with their outcomes. Counting them is left to the caller."""
-        keys = jax.random.split(jax.random.key(0), len(x))
+        keys = blank_keys(len(x))
         generation = jnp.maximum(self.state.generation - 1, 0)
-        points, wanted = self.state.space.decode(x), jnp.broadcast_to(wanted, len(x))
-        return Members(x, self.objective.evaluate(points, keys, generation, self.args, wanted))
+        return Members(
+            x, self.objective.at(self.state.space, x, keys, generation, self.args, wanted)
+        )
 
     def is_feasible(self, point: Members) -> Array:
         return violation(point.outcome)[0] == 0
@@ -113,18 +116,11 @@ class Surface:
         return np.isin(np.arange(space.dimension), real_coordinates(space))
 
 
-def real_coordinates(space: Space) -> np.ndarray:
-    """The indices of the coordinates of `Real` variables."""
-    kinds = [isinstance(variable, Real) for variable in space.variables]
-    return np.flatnonzero(np.repeat(kinds, [variable.size for variable in space.variables]))
-
-
 def has_gradient(objective: Objective, space: Space, args: tuple) -> bool:
     """Whether JAX can differentiate the objective in reverse mode. Nothing is evaluated."""
 
     def total(x: Array) -> Array:
-        keys = jax.random.split(jax.random.key(0), 1)
-        outcome = objective.evaluate(space.decode(x), keys, jnp.int32(0), args)
+        outcome = objective.at(space, x, blank_keys(1), jnp.int32(0), args)
         return jnp.sum(outcome.cost + violation(outcome))
 
     x = jax.ShapeDtypeStruct((1, space.dimension), jnp.result_type(float))

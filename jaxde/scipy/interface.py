@@ -2,10 +2,10 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
@@ -15,7 +15,7 @@ from jaxde.objective import Objective
 from jaxde.scipy.polish import polish_result
 from jaxde.scipy.problem import Problem, as_problem
 from jaxde.scipy.recipe import Tolerance, moments, recipe
-from jaxde.scipy.searches import Search
+from jaxde.scipy.searches import Ending, Search
 from jaxde.scipy.tracing import traced
 
 _MAXITER = 1000
@@ -48,9 +48,9 @@ def differential_evolution(
 ) -> OptimizeResult:
     """SciPy's function of this name, on jaxde's engine. docs/scipy.md lists the differences.
 
-    If JAX can trace `func` and the constraints, the search is compiled, in float32 unless x64 is
-    on. Otherwise they are called with NumPy arrays, in float64. `jaxde.on_host(func)` asks for
-    that, and suits a function with side effects.
+    If JAX can trace `func` and the constraints, and they have no side effects, the search is
+    compiled. Otherwise they are called with NumPy arrays, which `jaxde.on_host(func)` asks for.
+    Either way it is in float64.
 
     Args:
         func: `func(x, *args)` returns the cost of the vector x.
@@ -84,13 +84,18 @@ def differential_evolution(
     func, may_trace = _unwrapped(func)
     immediate, vectorized = _modes(updating, workers, vectorized)
     problem = as_problem(func, bounds, args, constraints, integrality, vectorized)
+    if polish and problem.is_reversed and not problem.integer.all():
+        raise ValueError(
+            f"An upper bound is less than the corresponding lower bound; got {bounds!r}. Write "
+            "each pair as (min, max)."
+        )
     generator = _generator(rng, seed)
     algorithm = recipe(
         problem, strategy, popsize, mutation, recombination, init, immediate, generator
     )
     most = checks.MOST // algorithm.sizes(len(problem.low)).stages[0] - 2  # counters have 32 bits
     maxiter = checks.whole("maxiter", _MAXITER if maxiter is None else min(maxiter, most), least=0)
-    tolerance = Tolerance(checks.number("tol", tol), checks.number("atol", atol))
+    tolerance = Tolerance(_as_tolerance("tol", tol), _as_tolerance("atol", atol))
     if callback is not None:
         checks.function("callback", callback, "lambda intermediate_result: None")
     watch = _Watch(callback, disp, tolerance.tol)
@@ -106,18 +111,17 @@ def differential_evolution(
 
     may_trace &= not callable(strategy) and not callable(workers)
     objective = traced(problem) if may_trace else None
-    result, converged = (
-        search.compiled(objective) if objective else search.on_host(workers, strategy)
-    )
-    if polish:
-        polish_result(result, problem, polish, compiled=objective is not None)
+    result, ending = search.compiled(objective) if objective else search.on_host(workers, strategy)
+    if polish and ending != Ending.FUNC:
+        with jax.enable_x64(objective is not None or jax.enable_x64.value):
+            polish_result(result, problem, polish, compiled=objective is not None)
 
     if result.get("maxcv", 0) > 0:
-        result.update(success=False, message=f"x violates the constraints, by {result.maxcv:.3g}")
-    elif watch.has_stopped:
-        result.update(success=False, message="stopped by the callback")
+        message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
+        result.update(success=False, message=message)
     else:
-        result.update(success=converged, message="converged" if converged else "used up maxiter")
+        ending = Ending.CALLBACK if watch.has_stopped else ending
+        result.update(success=ending == Ending.CONVERGED, message=ending.value)
     return result
 
 
@@ -140,7 +144,8 @@ class _Watch:
         share = self.tol / (deviation / (abs(mean) + eps) + eps) if np.isfinite(deviation) else 0.0
         try:
             if _parameters(self.callback) == ["intermediate_result"]:
-                so_far = OptimizeResult(result, convergence=share, success=True, message="running")
+                so_far = OptimizeResult(result, convergence=share, message="in progress")
+                so_far.update(success=not result.get("maxcv", 0))
                 self.has_stopped = bool(self.callback(intermediate_result=so_far))
             else:
                 self.has_stopped = bool(self.callback(result.x.copy(), share))
@@ -177,10 +182,15 @@ def _modes(updating: Any, workers: Any, vectorized: bool) -> tuple[bool, bool]:
         raise ValueError("workers must be at least 1, or -1 for all cores; got 0.")
     parallel = workers != 1
     if parallel and vectorized:
-        warnings.warn("vectorized is ignored, because workers is set.", stacklevel=3)
+        checks.warn(
+            "differential_evolution: the 'workers' keyword is set, so vectorized is ignored."
+        )
     if updating == "immediate" and (parallel or vectorized):
         cause = "workers" if parallel else "vectorized"
-        warnings.warn(f'{cause} needs updating="deferred", so that is used.', stacklevel=3)
+        checks.warn(
+            f"differential_evolution: the '{cause}' keyword needs updating='deferred', so that is "
+            "used."
+        )
     return updating == "immediate" and not (parallel or vectorized), vectorized and not parallel
 
 
@@ -195,8 +205,13 @@ def _generator(rng: Any, seed: Any) -> np.random.Generator:
     return np.random.default_rng(source)
 
 
+def _as_tolerance(name: str, value: Any) -> float:
+    return np.inf if np.ndim(value) == 0 and value == np.inf else checks.number(name, value)
+
+
 def _as_x0(x0: Any, problem: Problem) -> np.ndarray:
-    point, space = np.atleast_1d(np.asarray(x0, float)), problem.space
+    point, space = checks.real_array("x0", x0).astype(float), problem.space
+    point = np.full(problem.low.shape, point.item()) if point.size == 1 else point
     if point.shape != problem.low.shape or not ((space.low <= point) & (point <= space.high)).all():
         raise ValueError(
             f"x0 must be {len(problem.low)} numbers, each within its bounds; got {x0!r}."

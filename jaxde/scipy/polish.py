@@ -36,9 +36,10 @@ def polish_result(
             if jac is not None or problem.vectorized:
                 constraints[place] = type(given)(fun, given.lb, given.ub, jac or "2-point")
 
-    def counted(x: np.ndarray) -> float:
+    def counted(x: np.ndarray, *own_args: Any) -> float:
+        """SciPy leaves it to a `polish` function to pass `args`; here it may or may not."""
         result.nfev += 1
-        return float(cost.fun(x))
+        return float(problem.cost(problem.points(x), own_args) if own_args else cost.fun(x))
 
     ends = (np.where(problem.integer, start, end) for end in (problem.low, problem.high))
     limits = {"bounds": optimize.Bounds(*ends), "constraints": constraints}
@@ -52,10 +53,8 @@ def polish_result(
 
     x = problem.points(np.asarray(found.x, float))
     excess = [one.excess(x.copy()) for one in read]
-    # Rounding to float32 may have flattered the cost that the search saw.
-    rival = counted(start) if compiled and np.isfinite(result.fun) else result.fun
     new = sum(a.sum() for a in excess), float(found.fun)
-    old = sum(a.sum() for a in result.get("constr", [])), rival
+    old = sum(a.sum() for a in result.get("constr", [])), result.fun
     if ((problem.low <= x) & (x <= problem.high)).all() and np.isfinite(new[1]) and new < old:
         result.update(x=x, fun=np.float64(found.fun), jac=found.get("jac"))
         result.population[0], result.population_energies[0] = x, found.fun
@@ -63,7 +62,7 @@ def polish_result(
 
 
 def _local(function: Callable[[Any], Any], start: np.ndarray, compiled: bool) -> _Local:
-    """NumPy's float64 wherever the function keeps to it: float32 is too coarse for differences."""
+    """As it is, unless it is written in JAX."""
     if not compiled or not _is_in_jax(function, start):
         return _Local(function)
     # A new lambda, since JAX would answer for a function that it knows with the old globals.

@@ -1,5 +1,6 @@
 """SciPy's objective, bounds and constraints, for NumPy or for JAX to evaluate."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,8 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
 
+from jaxde import checks
 from jaxde.outcome import Outcome
 from jaxde.space import Real
+from jaxde.space.variable import as_limits
+
+
+class WrongReturn(RuntimeError, ValueError):
+    """`func` returned no cost. SciPy raises the first of these, and jaxde elsewhere the second."""
 
 
 class Constraint(NamedTuple):
@@ -25,6 +32,8 @@ class Constraint(NamedTuple):
         """`fun` as a vector; a JAX array if x is one, or if `fun` makes any."""
         values = self.fun(x)
         in_jax = any(isinstance(a, jax.Array) for a in jax.tree.leaves((x, values)))
+        if not in_jax:
+            values = checks.real_array("the value of a constraint", values, np.nan)
         return (jnp if in_jax else np).asarray(values, float).ravel()
 
     def excess(self, x: Any) -> Any:
@@ -48,6 +57,7 @@ class Problem:
     Attributes:
         low, high: The bounds; whole numbers where `integer` is set.
         given: The constraints as they were given, which a local search can make more use of.
+        is_reversed: Whether any pair of bounds came as (max, min).
     """
 
     func: Callable[..., Any]
@@ -58,6 +68,7 @@ class Problem:
     constraints: list[Constraint]
     given: list[Any]
     vectorized: bool
+    is_reversed: bool
 
     @property
     def space(self) -> Real:
@@ -71,10 +82,17 @@ class Problem:
             return np.array(x, float)
         return np.where(self.integer, np.clip(np.round(x), self.low, self.high) + 0.0, x)
 
+    def probe(self) -> np.ndarray:
+        """A point like any member. A function may well be undefined at the center."""
+        space = self.space
+        return self.points(np.random.default_rng(0).uniform(space.low, space.high))
+
     def cost(self, point: Any, args: tuple | None = None) -> Any:
         """The cost of one point."""
         args = self.args if args is None else args
-        return as_costs(self.func(point[:, None] if self.vectorized else point, *args), 1)[0]
+        return as_costs(
+            self.func(point[:, None] if self.vectorized else point, *args), 1, self.vectorized
+        )[0]
 
     def outcome(self, x: Any, args: tuple) -> Outcome:
         """Cost and violations for one vector of coordinates. An infeasible one costs infinity."""
@@ -89,7 +107,8 @@ class Problem:
 def as_problem(
     func: Any, bounds: Any, args: Any, constraints: Any, integrality: Any, vectorized: bool
 ) -> Problem:
-    low, high = _as_bounds(bounds)
+    pairs = _as_bounds(bounds)
+    low, high, is_reversed = pairs.min(axis=1), pairs.max(axis=1), pairs[:, 0] > pairs[:, 1]
     try:
         integer = np.broadcast_to(np.asarray(integrality, bool), low.shape)
     except ValueError as error:
@@ -98,41 +117,49 @@ def as_problem(
             f"{integrality!r}."
         ) from error
     low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
-    if (low > high).any():
+    if (empty := (low > high) | (integer & is_reversed)).any():
         raise ValueError(
             f"integrality asks for whole numbers, and the bounds of the variables "
-            f"{np.flatnonzero(low > high).tolist()} hold none. Widen them."
+            f"{np.flatnonzero(empty).tolist()} hold none. Widen them, with the min first."
         )
     if args is not None and not np.iterable(args):
         raise TypeError(f"args must be a tuple; got {args!r}. Write ({args!r},).")
     given = list(constraints) if isinstance(constraints, list | tuple | set) else [constraints]
     read = [_as_constraint(one, len(low), vectorized) for one in given]
-    return Problem(
-        func, () if args is None else (*args,), low, high, integer, read, given, vectorized
+    args = () if args is None else (*args,)
+    return Problem(func, args, low, high, integer, read, given, vectorized, bool(is_reversed.any()))
+
+
+def as_costs(returned: Any, count: int, vectorized: bool = False) -> Any:
+    """What `func` returned for so many points, as a vector."""
+    with contextlib.suppress(TypeError):
+        is_jax = isinstance(returned, jax.Array)
+        costs = returned if is_jax else checks.real_array("a cost", returned, np.nan)
+        if costs.size == count and costs.dtype.kind != "c":
+            return costs.reshape(count).astype(float)
+    # The first words are those that SciPy's users match on.
+    if vectorized:
+        raise WrongReturn(
+            "The vectorized function must return an array of shape (S,): a real number for each "
+            f"of its {count} columns; got {returned!r}."
+        )
+    raise WrongReturn(
+        f"func(x, *args) must return a scalar value: one real number; got {returned!r}."
     )
 
 
-def as_costs(returned: Any, count: int) -> Any:
-    """What `func` returned for so many points, as a vector."""
-    is_jax = isinstance(returned, jax.Array)
-    costs = returned if is_jax else np.asarray(returned)
-    if costs.size != count or costs.dtype.kind not in "biuf":
-        wanted = "one real number" if count == 1 else f"a real number for each of {count} points"
-        raise ValueError(f"func must return {wanted}; got {returned!r}.")
-    return costs.reshape(count).astype(float)
-
-
-def _as_bounds(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+def _as_bounds(bounds: Any) -> np.ndarray:
+    if isinstance(bounds, optimize.Bounds):
+        bounds = np.c_[bounds.lb, bounds.ub]
     try:
-        given = np.c_[bounds.lb, bounds.ub] if isinstance(bounds, optimize.Bounds) else list(bounds)
-        pairs = np.asarray(given, float)
+        pairs = as_limits("bounds", bounds if hasattr(bounds, "__array__") else list(bounds))
     except (TypeError, ValueError):
         pairs = np.empty(0)
     if pairs.shape[1:] != (2,) or not pairs.size or not np.isfinite(pairs).all():
         raise ValueError(
             f"bounds must have a finite (min, max) pair for each variable; got {bounds!r}."
         )
-    return pairs.min(axis=1), pairs.max(axis=1)
+    return pairs
 
 
 def _as_constraint(given: Any, dimension: int, vectorized: bool) -> Constraint:

@@ -117,7 +117,7 @@ def _start(problem: Problem, init: Any, popsize: Any, least: int) -> tuple[Any, 
         free = max(1, int(np.sum(problem.low < problem.high)))
         size = max(least, checks.whole("popsize", popsize) * free)
         return _STARTS[init], 2 ** (size - 1).bit_length() if init == "sobol" else size
-    points = np.asarray(init, float)
+    points = checks.real_array("init", init).astype(float)
     if points.shape[1:] != problem.low.shape or len(points) < least or np.isnan(points).any():
         raise ValueError(
             f"init must have a row of {len(problem.low)} numbers for each of at least {least} "

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import itertools
 import multiprocessing
@@ -19,15 +20,28 @@ from jaxde.operators import Members
 from jaxde.outcome import Outcome
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result, Status
-from jaxde.scipy.problem import Problem, as_costs
+from jaxde.scipy.problem import Problem, WrongReturn, as_costs
 from jaxde.scipy.recipe import Tolerance
 from jaxde.scipy.stepper import Stepper
-from jaxde.scipy.tracing import Traced
+from jaxde.scipy.tracing import Compiled
+
+
+class Ending(enum.StrEnum):
+    """Why a search ended, in the words that SciPy's users match on."""
+
+    CONVERGED = "Optimization terminated successfully."
+    MAXITER = "Maximum number of iterations has been exceeded."
+    CALLBACK = "callback function requested stop early"
+    FUNC = "func requested stop early"
+
+
+class _Stopped(Exception):
+    """`func` raised StopIteration."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """What both ways need. Each returns the result, and whether the tolerance was met.
+    """What both ways need. Each returns the result, and why the search ended.
 
     Attributes:
         watch: Is shown the result after each generation. A true answer ends the search.
@@ -41,7 +55,7 @@ class Search:
     rng: np.random.Generator
     watch: Callable[[OptimizeResult], bool] | None
 
-    def compiled(self, objective: Traced) -> tuple[OptimizeResult, bool]:
+    def compiled(self, objective: Compiled) -> tuple[OptimizeResult, Ending]:
         def so_far(result: Result) -> OptimizeResult:
             nit = int(result.nit)
             calls = nit + 1 if self.problem.vectorized else int(result.nfev)
@@ -51,7 +65,7 @@ class Search:
             return self.watch is not None and int(result.nit) > 0 and self.watch(so_far(result))
 
         result = minimize(
-            objective,
+            objective.fun,
             self.problem.space,
             key=int(self.rng.integers(2**31)),
             algorithm=self.algorithm,
@@ -60,30 +74,38 @@ class Search:
             max_generations=self.maxiter,
             stop=self.tolerance,
             callback=None if self.watch is None else callback,
+            dtype=np.float64,
         )
-        return so_far(result), int(result.status) == Status.RULE
+        return so_far(result), Ending.CONVERGED if result.status == Status.RULE else Ending.MAXITER
 
-    def on_host(self, workers: Any, strategy: Any) -> tuple[OptimizeResult, bool]:
+    def on_host(self, workers: Any, strategy: Any) -> tuple[OptimizeResult, Ending]:
         """The engine works in float64, and `func` runs in the caller's thread and settings."""
         problem, calls = self.problem, 0
-        center = problem.points((problem.low + problem.high) / 2)
-        excess = [constraint.excess(center) for constraint in problem.constraints]
+        probe = problem.probe() if self.x0 is None else problem.points(self.x0)
+        excess = [constraint.excess(probe.copy()) for constraint in problem.constraints]
         key, example = int(self.rng.integers(2**31)), Outcome(0.0, excess, aux=excess)
         stepper = Stepper(self.algorithm, key, problem.space, self.x0, example)
         with _mapper(problem, workers) as costs_of:
             for nit in range(self.maxiter + 1):
-                for turn in range(self.algorithm.sizes(len(center)).turns):
+                for turn in range(self.algorithm.sizes(len(probe)).turns):
                     x = stepper.candidates
                     if callable(strategy) and nit:
                         x = self._by(strategy, stepper.members, range(turn, turn + len(x)))
-                    outcome, count = _evaluate(problem, x, costs_of)
+                    try:
+                        outcome, count = _evaluate(problem, x, costs_of)
+                    except _Stopped:
+                        if not nit:
+                            raise WrongReturn(
+                                "func raised StopIteration in the first population."
+                            ) from None
+                        return self._result(stepper.members, nit, calls), Ending.FUNC
                     stepper.tell(x, outcome)
                     calls += count
                 result = self._result(stepper.members, nit, calls)
                 converged = nit > 0 and bool(self.tolerance.is_met(result.population_energies))
                 if (nit and self.watch is not None and self.watch(result)) or converged:
                     break
-        return result, converged
+        return result, Ending.CONVERGED if converged else Ending.MAXITER
 
     def _by(self, strategy: Callable[..., Any], members: Members, targets: range) -> np.ndarray:
         """The candidates of the user's own strategy, with what left the bounds drawn again."""
@@ -102,8 +124,7 @@ class Search:
     def _result(self, members: Members, nit: int, nfev: int) -> OptimizeResult:
         problem, members = self.problem, jax.device_get(members)
         order = _best_first(members)
-        # A bound that was rounded to float32 can lie just outside the true one.
-        population = problem.points(members.x[order].astype(float)).clip(problem.low, problem.high)
+        population = problem.points(members.x[order])
         costs = members.cost[order].astype(float)
         result = OptimizeResult(x=population[0].copy(), fun=costs[0], nfev=nfev, nit=nit)
         result.update(population=population, population_energies=costs)
@@ -146,10 +167,12 @@ def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], A
     func, args = problem.func, problem.args
 
     def gathered(values: Any, count: int) -> np.ndarray:
-        return as_costs([as_costs(np.asarray(value), 1) for value in values], count)
+        return as_costs([as_costs(jax.device_get(value), 1) for value in values], count)
 
     if problem.vectorized:
-        yield lambda points: as_costs(func(points.T, *args), len(points))
+        yield lambda points: as_costs(
+            jax.device_get(_call(func, args, points.T)), len(points), True
+        )
     elif callable(workers) or workers == 1:
         mapping, call = workers if callable(workers) else map, functools.partial(_call, func, args)
         yield lambda points: gathered(mapping(call, points), len(points))
@@ -167,4 +190,7 @@ def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], A
 
 
 def _call(func: Callable[..., Any], args: tuple, point: np.ndarray) -> Any:
-    return func(point, *args)
+    try:
+        return func(point, *args)
+    except StopIteration:  # a map would take it for its own end
+        raise _Stopped from None

@@ -1,89 +1,108 @@
 """Whether an objective that was written for SciPy means the same when it is compiled."""
 
-import dataclasses
-import hashlib
+import dis
+import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde import checks
+from jaxde.draws import blank_keys
+from jaxde.objective import Objective
 from jaxde.outcome import Outcome
-from jaxde.scipy.problem import Problem
+from jaxde.scipy.problem import Problem, as_costs
 from jaxde.space import as_space
+from jaxde.tracing import objective
+from jaxde.tracing.program import run_compiled
+from jaxde.tracing.reach import codes_in, is_installed, names_in, reached
 
-_PROBES = 3
-
-
-@dataclasses.dataclass(frozen=True)
-class Traced:
-    """An objective that equals another if it is the same program.
-
-    So a new lambda causes no new compilation, and a global that has changed does.
-
-    Attributes:
-        numbers: The entries of `args` that are traced, by their places.
-    """
-
-    program: Any
-    fun: Callable[..., Outcome] = dataclasses.field(compare=False)
-    numbers: dict[int, Any] = dataclasses.field(compare=False)
-
-    def __call__(self, x: Any, numbers: dict[int, Any]) -> Outcome:
-        return self.fun(x, numbers)
+_WRITES = {"STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
+_RECORDS = {"append", "extend", "insert", "add", "update", "setdefault", "pop", "put", "next"}
+_RECORDS |= {"print", "open", "write", "writerow", "execute", "debug", "info", "warning", "sleep"}
 
 
-def traced(problem: Problem) -> Traced | None:
-    """The problem as an objective for `minimize`, or None if it has to stay on the host."""
+class Compiled(NamedTuple):
+    """An objective for `minimize`, and its one argument: the entries of `args` that are traced."""
+
+    fun: Callable[..., Outcome]
+    numbers: dict[int, Any]
+
+
+def traced(problem: Problem) -> Compiled | None:
+    """The problem in a form that can be compiled, or None if it has to stay on the host."""
+    functions = [problem.func, *(getattr(one, "fun", None) for one in problem.given)]
+    if _may_have_side_effects(functions, problem.args):
+        return None
     numbers = {place: arg for place, arg in enumerate(problem.args) if _is_real(arg)}
     for chosen in [numbers, {}] if numbers else [{}]:
         try:
-            return _checked(problem, chosen)
+            with jax.enable_x64():
+                return _checked(problem, chosen)
         except Exception:  # a true mistake comes up again on the host, without JAX in the way
             continue
     return None
 
 
-def _checked(problem: Problem, numbers: dict[int, Any]) -> Traced | None:
+def _may_have_side_effects(functions: list[Any], args: tuple) -> bool:
+    """Judged by the code, since a trial call would be an evaluation that the search has not made.
+
+    The host is always right, but a function that is written in JAX may not run there.
+    """
+    found = reached(fun=functions, args=args).values()
+    modules = (v.__name__ if isinstance(v, types.ModuleType) else type(v).__module__ for v in found)
+    if any(name.partition(".")[0] in ("jax", "jaxlib") for name in modules):
+        return False
+    codes = [v.__code__ for v in found if isinstance(v, types.FunctionType)]
+    return any(_writes(code) for code in codes if not is_installed(code))
+
+
+def _writes(code: types.CodeType) -> bool:
+    names = names_in(code)
+    if "at" not in names and not _RECORDS.isdisjoint(names):  # x.at[0].add(1) is JAX's
+        return True
+    steps = [step for one in codes_in(code) for step in dis.get_instructions(one)]
+    return any(
+        step.opname in _WRITES or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars)
+        for step in steps
+    )
+
+
+def _checked(problem: Problem, numbers: dict[int, Any]) -> Compiled | None:
     def fun(x: Any, numbers: dict[int, Any]) -> Outcome:
         return problem.outcome(x, tuple(numbers.get(k, arg) for k, arg in enumerate(problem.args)))
 
-    dtype = jnp.result_type(float)
-    as_space(problem.space)  # refuses bounds that the float type cannot tell apart
-    ends = np.abs([problem.low, problem.high])[:, problem.integer]
-    if (ends >= 2 ** np.finfo(dtype).nmant).any():
+    doubts: list[str] = []
+    trace = objective.traced(Objective(fun), as_space(problem.space), (numbers,), (), doubts.append)
+    if doubts:
+        if any(doubt.startswith("fun changes") for doubt in doubts):
+            checks.warn(
+                "func has a side effect, and JAX's trial of it has left values that are not "
+                "numbers. It now runs as plain Python; jaxde.on_host(func) spares the trial."
+            )
         return None
-
-    rng = np.random.default_rng(0)
-    probes = rng.uniform(problem.low, problem.high, (_PROBES, len(problem.low))).astype(dtype)
-    # Each lambda is traced anew. A function that draws from np.random gives two programs.
-    first, second = (
-        jax.jit(lambda x, numbers: fun(x, numbers)).lower(probes[0], numbers) for _ in range(2)
-    )
-    text = first.as_text()
-    if text != second.as_text():
-        return None
-    jax.eval_shape(jax.vmap(fun, (0, None)), probes, numbers)
-    program = first.compile()
-    if not all(_agrees(problem, x, program(x, numbers)) for x in probes):
-        return None
-    # The text does not say which Python function a callback calls.
-    name = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
-    return Traced(name, fun, numbers)
+    if problem.vectorized:
+        points = jax.ShapeDtypeStruct((len(problem.low), len(problem.low) + 1), float)
+        jax.eval_shape(lambda x: as_costs(problem.func(x, *problem.args), x.shape[1], True), points)
+    x = problem.probe()
+    compiled = run_compiled(lambda: trace.evaluate([x[None]], blank_keys(1), jnp.int32(0), ()))
+    return Compiled(fun, numbers) if _agrees(problem, x, compiled) else None
 
 
 def _agrees(problem: Problem, x: np.ndarray, compiled: Outcome) -> bool:
-    """False if, say, the function catches the tracer's errors, or overflows in float32."""
+    """False if, say, the function tests the type of its argument."""
     try:
         with np.errstate(all="ignore"):
-            plain = problem.outcome(x.astype(float), problem.args)
+            plain = problem.outcome(x.copy(), problem.args)
     except (AttributeError, TypeError):  # it takes only JAX arrays
         return True
-    pairs = zip(jax.tree.leaves(plain), jax.tree.leaves(compiled), strict=True)
-    return all(np.allclose(b, a, rtol=1e-3, atol=0, equal_nan=True) for a, b in pairs)
+    cost = plain.cost if np.isfinite(plain.cost) else np.inf
+    pairs = zip([cost, *plain.aux], [compiled.cost, *compiled.aux], strict=True)
+    return all(np.allclose(b[0], a, rtol=1e-6, atol=0) for a, b in jax.device_get(list(pairs)))
 
 
 def _is_real(arg: Any) -> bool:
     is_array = type(arg) is np.ndarray or isinstance(arg, jax.Array)
-    return isinstance(arg, float) or (is_array and jnp.issubdtype(arg.dtype, jnp.floating))
+    return isinstance(arg, float) or (is_array and jnp.issubdtype(arg.dtype, np.floating))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
+from jaxde.precision import first_loss, or_float64
 from jaxde.pytree import static, take
 from jaxde.space.variable import Variable, as_range, as_shape
 
@@ -35,7 +36,7 @@ class Integer(Variable):
         if np.abs([self.low, self.high]).max() > most:
             raise ValueError(
                 f"{dtype} cannot tell neighbors apart beyond {most:,}; got low={self.low} and "
-                f"high={self.high}. Search an offset or a multiple, or turn on JAX's x64."
+                f"high={self.high}. Search an offset or a multiple{or_float64(dtype)}."
             )
 
     def limits(self) -> tuple[Any, Any]:
@@ -61,6 +62,8 @@ class Choice(Variable):
     shape: Any = static(default=())
 
     def __post_init__(self) -> None:
+        if np.ma.is_masked(self.values):
+            raise ValueError(f"values has masked ones; got {self.values!r}. Leave them out.")
         library: Any = jnp if checks.is_traced(self.values) else np
         try:
             values = library.array(self.values)
@@ -93,8 +96,12 @@ class Choice(Variable):
         if np.abs(values[np.isfinite(values)]).max(initial=0).item() > float(most):
             raise ValueError(
                 f"values must fit in {8 * dtype.itemsize} bits; got {self.values}. Choose among "
-                "smaller ones and scale them in the objective, or turn on JAX's x64."
+                f"smaller ones and scale them in the objective{or_float64(dtype)}."
             )
+
+    def loss_in(self, dtype: np.dtype) -> str | None:
+        is_rounded = dtype.itemsize < 8 and self.values.dtype.kind == "f"
+        return first_loss({"the values of a Choice": self.values}) if is_rounded else None
 
     def limits(self) -> tuple[Any, Any]:
         return -0.5, len(self.values) - 0.5

@@ -1,5 +1,6 @@
 """A user's space, laid out as one real vector."""
 
+from collections.abc import Iterator, ValuesView
 from typing import Any
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
+from jaxde.precision import float_type, or_float64, without_wrapping
 from jaxde.pytree import Record, static
 from jaxde.space.real import Real
-from jaxde.space.variable import Variable
+from jaxde.space.variable import Variable, as_limits
 
 
 class Box(Record):
@@ -56,15 +58,24 @@ class Space(Record):
             jnp.where(confined, low, -jnp.inf), jnp.where(confined, high, jnp.inf), low, high
         )
 
-    def decode(self, x: Array) -> Any:
-        """The points that vectors stand for, in the user's structure. Leading axes are kept."""
+    @property
+    def names(self) -> list[str]:
+        """The path of each variable, such as "['layer']['bias']"; empty for a lone one."""
+        places = self.structure.unflatten(range(len(self.variables)))
+        return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(places)]
+
+    def values(self, x: Array) -> list[Array]:
+        """The value of each variable. Leading axes are kept."""
         if x.ndim > 1:
-            return jax.vmap(self.decode)(x)
+            return jax.vmap(self.values)(x)
         ends = np.cumsum([variable.size for variable in self.variables])
-        values = [
+        return [
             v.decode(x[end - v.size : end]) for v, end in zip(self.variables, ends, strict=True)
         ]
-        return self.structure.unflatten(values)
+
+    def decode(self, x: Array) -> Any:
+        """The points that vectors stand for, in the user's structure. Leading axes are kept."""
+        return self.structure.unflatten(self.values(x))
 
     def encode(self, point: Any, name: str = "x0") -> Array:
         """The vector for one point. A traced point outside the space gives NaN."""
@@ -72,45 +83,114 @@ class Space(Record):
             values = self.structure.flatten_up_to(point)
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{name} must have the structure of the space, {self.structure}; got {point!r}."
+                f"{name} must have the structure of the space, {self.structure}; got "
+                f"{_outline(point)}.{_like_parameters(point, name)}"
             ) from error
         pieces = []
-        for variable, given in zip(self.variables, values, strict=True):
+        for place, (variable, given) in enumerate(zip(self.variables, values, strict=True)):
             try:
-                value = jnp.asarray(given)
-            except (TypeError, ValueError, OverflowError) as error:
-                raise TypeError(f"{name} must be made of numbers; got {given!r}.") from error
+                value = as_values(name, given)
+            except TypeError as error:
+                raise TypeError(
+                    f"{name}{self.names[place]} must be made of numbers, as its variable is one "
+                    f"array; got {_outline(given)}.{_like_parameters(given, name)}"
+                ) from error
             if value.shape != variable.value_shape:
                 raise ValueError(
-                    f"{name} must be one point, with shape {variable.value_shape} for its "
-                    f"variable; got shape {value.shape}."
+                    f"{name}{self.names[place]} must be one point, with shape "
+                    f"{variable.value_shape} for its variable; got shape {value.shape}."
                 )
             pieces.append(variable.encode(value).astype(float))
             if not checks.is_traced(pieces[-1]) and not np.isfinite(pieces[-1]).all():
                 raise ValueError(
-                    f"{name} must lie in the space; got {given} for {variable}. Move it inside, "
-                    "or widen the range."
+                    f"{name}{self.names[place]} must lie in the space; got "
+                    f"{_strays(variable, value, pieces[-1])}. Move it inside, or widen the range."
                 )
         return jnp.concatenate(pieces)
 
+    def loss_in(self, dtype: np.dtype) -> str | None:
+        """What the float type would lose of the variables. It raises if it cannot work at all."""
+        known = [variable for variable in self.variables if not checks.is_traced(variable)]
+        for variable in known:
+            variable.check_precision(dtype)
+        return next(filter(None, (variable.loss_in(dtype) for variable in known)), None)
+
+
+def real_coordinates(space: Space) -> np.ndarray:
+    """The indices of the coordinates of `Real` variables."""
+    kinds = [isinstance(variable, Real) for variable in space.variables]
+    return np.flatnonzero(np.repeat(kinds, [variable.size for variable in space.variables]))
+
+
+def as_values(name: str, given: Any) -> Array:
+    """The values of a variable as they were given, as one array."""
+    if isinstance(given, Array) or checks.is_traced(given):
+        return jnp.asarray(given)
+    return jnp.asarray(without_wrapping(checks.real_array(name, given)))
+
 
 def as_space(space: Any) -> Space:
+    """`read_space`, checked against the present float type and rounded to it."""
+    space, dtype = read_space(space), float_type()
+    if (loss := space.loss_in(dtype)) is not None:
+        checks.warn(
+            f"{dtype} cannot hold {loss}. Search an offset or a multiple{or_float64(dtype)}."
+        )
+    rounded = (v if checks.is_traced(v) else v.rounded(dtype) for v in space.variables)
+    return space.replace(variables=tuple(rounded))
+
+
+def read_space(space: Any) -> Space:
     """Read a variable, a pytree of variables, (low, high) pairs or SciPy's `Bounds`."""
     if isinstance(space, Space):
         return space
-    leaves, structure = jax.tree.flatten(space, is_leaf=lambda node: isinstance(node, Variable))
-    strays = [leaf for leaf in leaves if not isinstance(leaf, Variable)]
-    if not leaves or (strays and (len(strays) < len(leaves) or isinstance(space, dict))):
+    if isinstance(space, Iterator | ValuesView):
+        space = list(space)
+    named, structure = jax.tree.flatten_with_path(space, lambda node: isinstance(node, Variable))
+    strays = [(path, leaf) for path, leaf in named if not isinstance(leaf, Variable)]
+    is_keyed = any(not isinstance(k, jax.tree_util.SequenceKey) for p, _ in strays for k in p[:1])
+    if strays and len(strays) == len(named) and (not is_keyed or isinstance(space, tuple | list)):
+        return read_space(_from_bounds(space))
+    if strays or not named:
+        path, leaf = strays[0] if strays else ((), space)
+        hint = _like_parameters(space, "params") if np.ndim(leaf) else ""
         raise TypeError(
             "space must be a variable, a pytree of nothing but variables, or a list of (low, high) "
-            f"pairs; got {space!r}. Write each range in a pytree as Real(low, high)."
+            f"pairs; space{jax.tree_util.keystr(path)} is {_outline(leaf)}."
+            + (hint or " Write each range in a pytree as Real(low, high).")
         )
-    if strays:
-        return as_space(_from_bounds(space))
-    for variable in leaves:
-        if not checks.is_traced(variable):
-            variable.check_precision(np.dtype(jnp.result_type(float)))
-    return Space(tuple(leaves), structure)
+    return Space(tuple(leaf for _, leaf in named), structure)
+
+
+def _outline(tree: Any) -> str:
+    """A short description, since a model's weights fill pages."""
+    if getattr(tree, "ndim", 0) and tree.size > 10:
+        return f"an array of shape {tree.shape}"
+    if len(text := repr(tree)) <= 100:
+        return text
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+    shown = paths if len(paths) <= 3 else [*paths[:3], "..."]
+    return f"a {type(tree).__name__} with the leaves {', '.join(shown)}"
+
+
+def _like_parameters(tree: Any, name: str) -> str:
+    named = jax.tree.leaves_with_path(tree)
+    if not any(path and hasattr(leaf, "shape") for path, leaf in named):
+        return ""
+    return (
+        f" To search arrays such as {name}{jax.tree_util.keystr(named[0][0])}, make the space with "
+        f"jax.tree.map(lambda a: jaxde.Real(-1, 1, shape=a.shape), {name})."
+    )
+
+
+def _strays(variable: Variable, value: Array, coordinates: Array) -> str:
+    """The first number that a variable cannot take, where that can be told."""
+    if not isinstance(variable, Real):
+        return f"{_outline(np.asarray(value).tolist())} for {variable}"
+    first = np.flatnonzero(~np.isfinite(coordinates))[0]
+    number, low, high = (np.ravel(a)[first] for a in (value, variable.low, variable.high))
+    index = [int(k) for k in np.unravel_index(first, value.shape)]
+    return f"{number:.9g}{f' at {index}' * bool(index)}, and the range is ({low:.9g}, {high:.9g})"
 
 
 def _from_bounds(bounds: Any) -> Real:
@@ -123,13 +203,16 @@ def _from_bounds(bounds: Any) -> Real:
             "two (low, high) pairs. Write Real(lower, upper)."
         )
     try:
-        pairs = (jnp if checks.is_traced(bounds) else np).asarray(bounds, float)
-    except (TypeError, ValueError):
+        pairs = (jnp if checks.is_traced(bounds) else np).asarray(as_limits("space", bounds), float)
+    except TypeError as error:
+        if "origin and a unit" in str(error):
+            raise
         pairs = np.empty(0)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
-            f"space must have one (low, high) pair for each coordinate; got {bounds!r}. If these "
-            "are all the lower and all the upper bounds, write Real(lower, upper)."
+            f"space must have one (low, high) pair for each coordinate; got {_outline(bounds)}. "
+            "If these are all the lower and all the upper bounds, write Real(lower, upper)."
+            + _like_parameters(bounds, "params")
         )
     if len(pairs) == 2 and not checks.is_traced(pairs) and _look_like_corners(pairs):
         raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
+from jaxde.precision import GRAIN, or_float64, spacing
 from jaxde.pytree import static
 from jaxde.space.variable import Variable, as_range
 
@@ -50,14 +51,33 @@ class Real(Variable):
         if sizes.min() < least or sizes.max() > most:
             raise ValueError(
                 f"low and high must be between {least:.3g} and {most:.3g} in size for {dtype}; "
-                f"got {self.low} and {self.high}. Rescale the variable, or turn on JAX's x64."
+                f"got {self.low} and {self.high}. Rescale the variable{or_float64(dtype)}."
             )
         low, high = np.asarray(self.low), np.asarray(self.high)
         if ((low < high) & (low.astype(dtype) == high.astype(dtype))).any():
             raise ValueError(
-                f"{dtype} cannot tell low from high; got {low} and {high}. Search an offset, or "
-                "turn on JAX's x64."
+                f"{dtype} cannot tell low from high; got {low} and {high}. Search an offset"
+                f"{or_float64(dtype)}."
             )
+
+    def loss_in(self, dtype: np.dtype) -> str | None:
+        low, high = np.ravel(self.low), np.ravel(self.high)
+        gap = spacing(np.maximum(-low, high), dtype)
+        if self.log:
+            gap = np.maximum(gap, high * spacing(np.abs(np.log([low, high])).max(axis=0), dtype))
+        for k in np.flatnonzero((low < high) & (gap > GRAIN * (high - low)))[:1]:
+            return f"the range ({low[k]}, {high[k]}), in which its numbers are {gap[k]:.3g} apart"
+        return None
+
+    def rounded(self, dtype: np.dtype) -> Variable:
+        low, high = (np.asarray(end).astype(dtype) for end in (self.low, self.high))
+        inner_low = np.where(low < self.low, np.nextafter(low, dtype.type(np.inf)), low)
+        inner_high = np.where(high > self.high, np.nextafter(high, dtype.type(-np.inf)), high)
+        # A fixed variable may have no float in its range. It takes the nearest.
+        exists = inner_low <= inner_high
+        return self._with(
+            low=np.where(exists, inner_low, low), high=np.where(exists, inner_high, high)
+        )
 
     def limits(self) -> tuple[Any, Any]:
         return (jnp.log(self.low), jnp.log(self.high)) if self.log else (self.low, self.high)
@@ -72,5 +92,8 @@ class Real(Variable):
     def encode(self, value: Array) -> Array:
         value = value.astype(float)
         if self.bounded:
-            value = jnp.where((self.low <= value) & (value <= self.high), value, jnp.nan)
+            # A bound as it was typed may lie just outside the rounded one.
+            inside = jnp.clip(value, self.low, self.high)
+            is_near = jnp.abs(value - inside) <= jnp.finfo(value.dtype).eps * jnp.abs(inside)
+            value = jnp.where(is_near, inside, jnp.nan)
         return (jnp.log(value) if self.log else value).ravel()

@@ -1,8 +1,11 @@
 """What every kind of variable provides."""
 
+import contextlib
+import copy
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,6 +35,20 @@ class Variable(Settings):
     def check_precision(self, dtype: np.dtype) -> None:
         """Refuse known limits that the float type cannot work with."""
 
+    def loss_in(self, dtype: np.dtype) -> str | None:
+        """What the float type would lose of known limits or values, in words."""
+        return None
+
+    def rounded(self, dtype: np.dtype) -> "Variable":
+        """With known limits that the float type has exactly, and that lie within the given ones."""
+        return self
+
+    def _with(self, **fields: Any) -> "Variable":
+        """A copy, unchecked."""
+        other = copy.copy(self)
+        other._set(**fields)
+        return other
+
     def limits(self) -> tuple[Any, Any]:
         """The least and the greatest coordinates: scalars, or arrays of `size` elements."""
         raise NotImplementedError
@@ -50,14 +67,24 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(checks.whole("shape", length) for length in lengths)
 
 
+def as_limits(name: str, given: Any) -> Any:
+    """Bounds as numbers. None becomes NaN, and the text of a number is that number."""
+    if checks.is_traced(given):
+        return given
+    if all(isinstance(leaf, str | int | float) for leaf in jax.tree.leaves(given)):
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            return np.asarray(given, float)
+    return checks.real_array(name, given).astype(float)
+
+
 def as_range(low: Any, high: Any, shape: Any) -> tuple[Any, Any, tuple[int, ...]]:
     """Both ends with the variable's full shape, so that how they were typed makes no difference."""
     traced = checks.is_traced((low, high))
     library: Any = jnp if traced else np
     try:
-        ends = [library.asarray(end, float) for end in (low, high)]
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"low and high must be numbers; got {low!r} and {high!r}.") from error
+        ends = [library.asarray(as_limits("a bound", end), float) for end in (low, high)]
+    except TypeError as error:
+        raise TypeError(f"low and high must be numbers: {error}") from None
     shape = as_shape(shape)
     try:
         shape = shape or np.broadcast_shapes(*(end.shape for end in ends))

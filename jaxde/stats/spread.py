@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde.algorithms.state import State
+from jaxde.algorithms.state import State, in_its_precision
 
 
+@in_its_precision
 def diversity(population: Any) -> Array:
     """The mean distance between two members in one coordinate, over all pairs and coordinates.
 
@@ -23,12 +25,13 @@ def diversity(population: Any) -> Array:
     size = alive.sum(axis=-2, keepdims=True).astype(float)
     x = jnp.sort(jnp.where(alive, x, jnp.inf), axis=-2)
     # The gap above the k-th lowest member lies between k (size - k) pairs.
-    below = jnp.cumsum(alive, axis=-2)[..., :-1, :].astype(float)
+    below = jnp.cumsum(jnp.ones(alive.shape), axis=-2)[..., :-1, :]
     gaps = jnp.where(below < size, jnp.diff(x, axis=-2), 0) / jnp.where(width > 0, width, 1)
     share = below * (size - below) / jnp.maximum(size * (size - 1) / 2, 1)
     return jnp.sum(gaps * share, axis=-2).mean(axis=-1)
 
 
+@in_its_precision
 def p_measure(population: Any) -> Array:
     """The distance from the members' mean to the farthest of them (Feoktistov 2006).
 
@@ -62,10 +65,14 @@ def _members(population: Any) -> tuple[Array, Array, Array]:
     """The members, which are alive and the widths of the ranges, all with the same axes."""
     state = getattr(population, "state", population)
     if isinstance(state, State):
-        x, size = jnp.asarray(state.search.members.x), jnp.asarray(state.search.size)
-        rows = jnp.broadcast_to(jnp.arange(x.shape[-2]), x.shape[:-1])
-        return x, (rows < size[..., None])[..., None], jnp.asarray(state.box.width)[..., None, :]
+        rows: Any = lambda search: (search.members.x, search.alive)  # noqa: E731
+        for _ in np.shape(state.asks):
+            rows = jax.vmap(rows)
+        x, alive = map(jnp.asarray, rows(state.search))
+        return x, alive[..., None], jnp.asarray(state.box.width)[..., None, :]
     try:
+        if isinstance(population, np.ndarray) and population.ndim > 1 and population.size:
+            population = population - population[..., :1, :]  # before float32 takes the digits
         x = jnp.asarray(population, float)
     except (TypeError, ValueError) as error:
         raise TypeError(

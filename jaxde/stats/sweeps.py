@@ -13,13 +13,18 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxde import checks
+from jaxde.algorithms.audit import idle_settings
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.de import DE
 from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
+from jaxde.precision import Mode, wants_x64
 from jaxde.run.minimize import minimize
+from jaxde.run.preparing import needs_float64
 from jaxde.run.result import Result, Status
-from jaxde.space import as_space
+from jaxde.run.verdict import warn_if_lost
+from jaxde.space import Space, as_space
+from jaxde.space.layout import read_space
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
@@ -92,10 +97,11 @@ def sweep(
     values, trials, key = _as_grid(grid, scatter), checks.whole("trials", trials), as_key(key)
     if refused := [name for name in _ON_HOST if options.get(name)]:
         raise ValueError(f"sweep cannot take {refused[0]}, as it runs minimize under jit and vmap.")
-    make, space = _maker(algorithm, list(values)), as_space(space)
-    if options.get("x0") is not None:
-        space.encode(options["x0"])
-
+    make, space = _maker(algorithm, list(values)), read_space(space)
+    is_hosted, dtype = isinstance(fun, HostObjective), options.get("dtype")
+    if dtype is None and (is_hosted or needs_float64(space, options.get("args", ()))):
+        dtype = np.float64
+    mode = Mode(jax.enable_x64.value if dtype is None else wants_x64(dtype))
     shape = (*map(len, values.values()), trials)
     settings = _settings(values, shape, jax.random.fold_in(key, checks.MOST) if scatter else None)
     # Traced values go unchecked, so the extremes are tried first.
@@ -103,29 +109,35 @@ def sweep(
         example = make(**{name: extreme(a).item() for name, a in settings.items()})
         checks.instance("what algorithm returns", example, Algorithm, "DE(F=F, CR=CR)")
 
-    def run(number: Array, setting: dict[str, Array]) -> Result:
+    with mode.entered():
+        if options.get("x0") is not None:
+            as_space(space).encode(options["x0"])
+        _check_effect(make, {name: a.flat[0] for name, a in settings.items()}, space)
+
+    def run(number: Any, setting: dict[str, Array]) -> Result:
         own = jax.random.fold_in(jax.random.fold_in(key, number // trials), number % trials)
-        try:
-            made = make(**setting)
-        except TypeError as error:
-            raise TypeError(
-                f"grid must have only settings that JAX can trace; one of {list(values)} is not "
-                f"({error}) Make a sweep for each of its values, or use compare."
-            ) from error
-        return minimize(fun, space, key=own, algorithm=made, **options)
+        return minimize(fun, space, key=own, algorithm=make(**setting), **options)
 
     count = math.prod(shape)
     size = _group_size(example.sizes(space.dimension).width * space.dimension, trials, count)
-    if isinstance(fun, HostObjective):  # it skips finished trials, and need not be safe in threads
+    if is_hosted:  # it skips finished trials
         size = count
     numbers = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     batches = [(one, {name: a.flat[one] for name, a in settings.items()}) for one in numbers]
-    groups = _over_cores(jax.vmap(run), batches)
+    with mode.entered():
+        # With no jit round it, a function on the host runs in this thread.
+        groups = (
+            [jax.device_get(jax.vmap(run)(*batches[0]))]
+            if is_hosted
+            else _over_cores(jax.vmap(run), batches)
+        )
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
 
-    return Sweep(values, settings, jax.tree.map(joined, *groups))
+    result = jax.tree.map(joined, *groups)
+    warn_if_lost(result)
+    return Sweep(values, settings, result)
 
 
 def cell_edges(centers: np.ndarray) -> np.ndarray:
@@ -164,6 +176,25 @@ def _maker(algorithm: Any, names: list[str]) -> Callable[..., Algorithm]:
             f"function as the algorithm: lambda {', '.join(names)}: ..."
         )
     return algorithm.replace
+
+
+def _check_effect(make: Callable[..., Algorithm], setting: dict[str, Any], space: Space) -> None:
+    """A setting that the algorithm ignores would still seem to have a best value."""
+    try:
+        jax.eval_shape(lambda setting: make(**setting) and None, setting)
+    except TypeError as error:
+        raise TypeError(
+            f"grid must have only settings that JAX can trace; one of {list(setting)} is not "
+            f"({error}) Make a sweep for each of its values, or use compare."
+        ) from error
+    if idle := idle_settings(make, setting, space):
+        words = (
+            f"the algorithm ignores {' and '.join(idle)}, as an adaptive one does F and CR, so "
+            "the cells of the grid differ there only by chance. Sweep a setting that it uses."
+        )
+        if len(idle) == len(setting):
+            raise ValueError(words)
+        checks.warn(words)
 
 
 def _settings(values: dict[str, np.ndarray], shape: tuple, key: Array | None) -> dict[str, Any]:

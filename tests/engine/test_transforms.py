@@ -94,11 +94,8 @@ def test_vmap_over_a_value_that_the_objective_closes_over(plain):
     np.testing.assert_allclose(found, [[1] * 3, [2] * 3], atol=1e-4)
 
 
-def test_new_numbers_cause_no_new_trace(plain):
-    traces = []
-
+def test_new_numbers_cause_no_new_compilation(compilations):
     def fun(x, center, weights):
-        traces.append(x)
         return jnp.sum(weights * (x - center) ** 2)
 
     def run(key, F, CR, space, target, budget, x0, *args):
@@ -106,7 +103,7 @@ def test_new_numbers_cause_no_new_trace(plain):
         return minimize(fun, space, algorithm=jaxde.DE(population_size=20, F=F, CR=CR), **options)
 
     run(0, 0.5, 0.9, [(-5, 5)] * 3, 1e-3, 2000, [0, 0, 0], 1.0, np.ones(3))
-    assert len(traces) == 2  # once for the form of its outcome, once in the loop
+    compilations.clear()
     run(jax.random.key(1), 1, 0, Real(0, 3, 3), 0, 1e3, np.ones(3), 2.0, jnp.arange(3.0))
     run(
         jax.random.PRNGKey(2),
@@ -119,7 +116,7 @@ def test_new_numbers_cause_no_new_trace(plain):
         0.5,
         np.ones(3, np.float32),
     )
-    assert len(traces) == 2
+    assert compilations.of_runs == []
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -7,8 +7,7 @@ import pytest
 import jaxde
 from jaxde.algorithms.baselines import RandomSearch
 from jaxde.objective import as_objective
-from jaxde.run.polish import Polish, as_polish
-from jaxde.space import as_space
+from jaxde.run.polish import Polish
 
 SPACE = jaxde.Real(-2, 2, shape=4)
 
@@ -138,7 +137,7 @@ def _uncounted(updates, state, params, *, value_fn, **_):
 )
 def test_what_cannot_be_polished_is_refused_before_the_run(polish, fun, space, error, words):
     with pytest.raises(error, match=words):
-        as_polish(polish, as_objective(fun), as_space(space), ())
+        jaxde.minimize(fun, space, polish=polish, callback=pytest.fail)
 
 
 def test_a_host_objective_is_called_as_often_as_counted_in_a_batch():

@@ -163,9 +163,9 @@ def test_what_cannot_fit_in_memory_is_refused(plain, options, words):
 
 def test_the_size_that_is_refused_is_that_of_two_states(plain, monkeypatch):
     size = sum(a.nbytes for a in jax.tree.leaves(plain.run(max_generations=5).state))
-    monkeypatch.setattr(memory, "_capacity", lambda device: 2 * size)
+    monkeypatch.setattr(memory, "capacity", lambda device: 2 * size)
     plain.run(max_generations=5)
-    monkeypatch.setattr(memory, "_capacity", lambda device: 2 * size - 1)
+    monkeypatch.setattr(memory, "capacity", lambda device: 2 * size - 1)
     with pytest.raises(ValueError, match="needs at least"):
         plain.run(max_generations=5)
 

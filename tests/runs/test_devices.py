@@ -19,4 +19,7 @@ def test_over_two_processes(python, plain, same, tmp_path):
         found = dict(np.load(tmp_path / f"{number}.npz"))
         assert found["cut"].tolist() == [4] * 3
         same(found["trials"], plain.run(trials=3, max_generations=20).population, close=True)
-        same(found["one"], plain.run(max_generations=2).population, close=True)
+        same(found["one"], plain.run(max_generations=2, dtype="float64").population, close=True)
+        assert found["saved"] == 3
+    assert "the callback ended by RuntimeError" in first
+    assert "the callback ended by KeyError" in second

@@ -85,9 +85,6 @@ def test_other_files_are_refused(state, path):
     with_header(path, path, lambda text: text.replace('"version": 1', '"version": 2'))
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         load(path)
-    save(path, jax.tree.map(lambda a: np.float64(a) if a.dtype == np.float32 else a, state))
-    with pytest.raises(ValueError, match=r"float64.*x64"):
-        load(path)
     np.savez(path.with_suffix(".npz"), x=np.ones(3))
     with pytest.raises(ValueError, match="not one of jaxde's"):
         load(path.with_suffix(".npz"))

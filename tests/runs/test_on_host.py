@@ -70,7 +70,7 @@ def test_it_follows_the_traced_run_with_one_call_for_each_evaluation(plain, same
     simulator = Simulator()
     result = plain.run(on_host(simulator), max_generations=5)
     assert len(simulator.points) == result.nfev == 120
-    same(result, plain.run(max_generations=5), close=True)
+    same(result, plain.run(max_generations=5, dtype="float64"), close=True)
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])

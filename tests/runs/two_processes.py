@@ -30,6 +30,15 @@ def main(port, number, folder):
     cut = run(callback=lambda result: not first and result.nit[0] == 4, **batch)
     trials = run(progress=first, **batch)
 
+    def fragile(result):
+        if not first and result.nit[0] == 2:
+            raise KeyError
+
+    try:
+        run(callback=fragile, **(batch | {"checkpoint": f"{folder}/broken.npz"}))
+    except (KeyError, RuntimeError) as error:
+        print("the callback ended by", type(error).__name__)
+
     points = []
 
     def simulate(x):
@@ -44,6 +53,7 @@ def main(port, number, folder):
     except (LookupError, RuntimeError) as error:
         print("stopped by", type(error).__name__, "after", len(points), "calls")
         found = {"cut": cut.nit, "trials": trials.population, "one": error.result.population}
+        found["saved"] = jaxde.load(f"{folder}/broken.npz").generation[0]
         np.savez(f"{folder}/{number}.npz", **found)
 
 

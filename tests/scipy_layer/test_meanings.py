@@ -118,7 +118,8 @@ def stop_by_raising(intermediate_result):
 @pytest.mark.parametrize("callback", [stop_by_raising, lambda x, convergence: x.shape == (2,)])
 def test_a_callback_ends_the_search_but_not_the_polish(func, callback, capsys):
     result = differential_evolution(func, SQUARE, callback=callback, disp=True, **DEFERRED)
-    assert (result.nit, result.success, result.message) == (1, False, "stopped by the callback")
+    assert (result.nit, result.success) == (1, False)
+    assert result.message == "callback function requested stop early"
     assert result.fun == pytest.approx(1, abs=1e-8)
     assert capsys.readouterr().out.count("generation") == 1
 
@@ -191,7 +192,7 @@ def test_no_feasible_point_is_no_success():
     options = {"maxiter": 40, "polish": False} | DEFERRED
     result = differential_evolution(plain_bowl, SQUARE, constraints=limit, **options)
     assert (result.success, result.fun, result.nfev) == (False, np.inf, 0)
-    assert result.maxcv == pytest.approx(2, abs=0.01) and "violates" in result.message
+    assert result.maxcv == pytest.approx(2, abs=0.01) and "MAXCV = 2.0" in result.message
 
 
 @pytest.mark.parametrize("wrap", [lambda func: func, jaxde.on_host])
@@ -272,26 +273,25 @@ def forgiving(x):
         (optimize.rosen,),
         (forgiving,),
         (lambda x: x[0] + 1e-5 * np.random.rand(),),
-        (lambda x: (x[0] + 10) ** 60,),
-        (bowl, [(1e9, 1e9 + 1), (0, 1)]),
-        (bowl, [(0, 1e8), (0, 1)], (), True),
+        (lambda x: x[0] * (1 + isinstance(x, np.ndarray)),),
+        (lambda x: print(x) or x[0],),
     ],
 )
 def test_what_compiling_would_change_stays_on_the_host(arguments):
     assert compiled(*arguments) is None
 
 
-def test_a_compilation_is_shared_only_by_the_same_program():
+def test_a_compilation_is_shared_by_the_same_program_with_todays_numbers(compilations):
     center = [1.0]
 
-    def func(x):
-        return bowl(x, center[0])
+    def run(func, *args):
+        return differential_evolution(func, SQUARE, args, tol=1e-9, polish=False, **DEFERRED).x
 
-    first = compiled(func)
-    assert first is not None and first == compiled(lambda x: func(x))
+    np.testing.assert_allclose(run(lambda x: bowl(x, center[0])), 1, atol=1e-3)
     center[0] = 2.0
-    assert compiled(func) != first
-    assert compiled(bowl, args=(1.0,)) == compiled(bowl, args=(2.0,)) is not None
+    compilations.clear()
+    np.testing.assert_allclose(run(lambda x: bowl(x, center[0])), 2, atol=1e-3)
+    assert compilations.of_runs == []
     assert compiled(lambda x, a: x[0] if a > 0 else x[1], args=(1.0,)) is not None
 
 

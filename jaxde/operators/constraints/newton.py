@@ -14,7 +14,7 @@ from jaxde.objective import as_objective
 from jaxde.operators.pool import Pool
 from jaxde.operators.repair import midpoint
 from jaxde.outcome import is_constrained, violations
-from jaxde.pytree import Settings, static
+from jaxde.pytree import Settings, static, without_lapack_batches
 
 
 class NewtonRepair(Settings):
@@ -78,5 +78,6 @@ class NewtonRepair(Settings):
         active &= jnp.isfinite(values) & (lengths > 0)
         rows = jnp.where(active[:, None], jacobian / lengths[:, None], 0)
         distances = jnp.where(active, values / lengths, 0)
-        step = jnp.matmul(jnp.linalg.pinv(rows), distances, precision="highest") * pool.box.width
+        inverse = without_lapack_batches(jnp.linalg.pinv)(rows)
+        step = jnp.matmul(inverse, distances, precision="highest") * pool.box.width
         return jnp.where(infeasible & jnp.isfinite(step).all(), pool.box.clip(x - step), x)

@@ -13,7 +13,7 @@ from jaxde.operators.adaptive import Adaptive
 from jaxde.operators.crossover import binomial_mask
 from jaxde.operators.pool import Pool
 from jaxde.operators.population import Members
-from jaxde.pytree import Record, rarely, static, take
+from jaxde.pytree import Record, rarely, static, take, without_lapack_batches
 
 _SAMPLE = 15
 
@@ -89,7 +89,7 @@ class Eigenvector(Adaptive):
         scatter /= jnp.trace(scatter)
         moved = memory.covariance + self.rate * (scatter - memory.covariance)
         covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)
-        return Axes(covariance, jnp.linalg.eigh(covariance)[1])
+        return Axes(covariance, without_lapack_batches(jnp.linalg.eigh)(covariance)[1])
 
 
 def _among_best(pool: Pool, share: float) -> Array:

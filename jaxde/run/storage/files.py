@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxde import checks
 from jaxde.algorithms.state import State
-from jaxde.run.storage.fitting import check_space, fitted
+from jaxde.precision import Mode, is_double
+from jaxde.run.storage.fitting import check_algorithm, check_space, fitted
 from jaxde.run.storage.trees import outlined, rebuilt
 
 VERSION = 1
@@ -37,16 +38,28 @@ def load(path: str | os.PathLike, like: State | None = None) -> State:
     if like is not None:
         checks.instance("like", like, State, "algorithm.init(key, space)")
         check_space(str(path), state.space, like.space)
-        state = fitted(str(path), state, like).replace(space=like.space)
-    return jax.tree.map(jnp.asarray, state)
+        state = _like(str(path), state, like)
+    with jax.enable_x64(jax.enable_x64.value or is_double(state.best.x)):
+        state = jax.tree.map(jnp.asarray, state)
+    return Mode.present().usable(state)
+
+
+def _like(subject: str, state: State, like: State) -> State:
+    if not like.summed or (state.summed and state.best.x.dtype == like.best.x.dtype):
+        state = fitted(subject, state, like)
+    else:  # `like` knows nothing of the objective, so the file keeps its form and its precision
+        check_algorithm(subject, state, like)
+    own = jax.tree.leaves(state.space)
+    return state.replace(space=jax.tree.unflatten(jax.tree.structure(like.space), own))
 
 
 def as_path(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f'{name} must be a path such as "run.npz"; got {path!r}.')
-    if Path(path).is_dir() or not Path(path).parent.is_dir():
+    file = Path(path).expanduser()
+    if file.is_dir() or not file.parent.is_dir():
         raise ValueError(f"{name} must name a file in a folder that exists; got {str(path)!r}.")
-    return Path(path)
+    return file
 
 
 def write(path: Path, trees: dict[str, Any], run: dict[str, Any] | None) -> None:
@@ -88,8 +101,6 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Any] | None]:
             f"{path} is in version {version} of the format, and this release knows versions up to "
             f"{VERSION}. Upgrade jaxde."
         )
-    if trees["state"].best.x.dtype.itemsize > jnp.result_type(float).itemsize:
-        raise ValueError(f"{path} is in float64, and would lose digits here. Turn on JAX's x64.")
     return trees, header["run"]
 
 

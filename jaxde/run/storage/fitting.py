@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import re
 from typing import Any
 
 import jax
@@ -10,8 +11,17 @@ import numpy as np
 
 from jaxde import checks
 from jaxde.algorithms.state import State
+from jaxde.operators.parameters import is_schedule
+from jaxde.outcome import is_constrained
 from jaxde.run.storage.trees import is_key, named_leaves
 from jaxde.space import Space
+
+_REMEDY = (
+    "Pass the algorithm and objective that it was made with, or start from its members with "
+    "x0=state."
+)
+_SCHEDULED = ".F", ".CR", ".K", ".w", ".c1", ".c2"
+_GENERATIONS = 0, 1, 3, 10, 30, 100, 300, 1_000, 10_000, 100_000
 
 
 def described(node: Any, name: str) -> dict[str, str]:
@@ -21,6 +31,9 @@ def described(node: Any, name: str) -> dict[str, str]:
         parts = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     elif isinstance(node, tuple | list):
         own, parts = f"a tuple of {len(node)}", {str(i): item for i, item in enumerate(node)}
+    elif name.endswith(_SCHEDULED) and callable(node) and is_schedule(node):
+        values = ", ".join(f"{float(np.mean(node(jnp.int32(k)))):.4g}" for k in _GENERATIONS)
+        return {name: _in_words(node), f"{name} in generations {_GENERATIONS}": values}
     else:
         return {name: _in_words(node)}
     words = {name: own}
@@ -61,22 +74,32 @@ def check_space(subject: str, saved: Space, space: Space, bounds: bool = True) -
 
 def fitted(subject: str, state: State, like: State, trials: tuple[int, ...] = ()) -> State:
     """The state in the classes of `like`, which has the shapes of one trial, or of as many."""
-    remedy = (
-        "Pass the algorithm and objective that it was made with, or start from its members with "
-        "x0=state."
-    )
-    if state.turns != like.turns:
-        raise ValueError(
-            f"{subject} is from another algorithm: a generation has {state.turns} asks there and "
-            f"{like.turns} here. {remedy}"
-        )
+    _check_turns(subject, state, like)
     parts = {}
     for name, what in [("best", "objective or precision"), ("search", "algorithm")]:
         try:
             parts[name] = poured(name, getattr(state, name), getattr(like, name), trials)
         except ValueError as error:
-            raise ValueError(f"{subject} is from another {what}: {error}. {remedy}") from None
+            raise ValueError(f"{subject} is from another {what}: {error}. {_REMEDY}") from None
     return state.replace(summed=like.summed, **parts)
+
+
+def check_algorithm(subject: str, state: State, like: State) -> None:
+    """Refuse a state whose search has other arrays, those for the constraints and `aux` aside."""
+
+    def shapes(state: State) -> dict[str, str]:
+        found = {}
+        for name, leaf in named_leaves(state.search, "search").items():
+            # With constraints, the first memory of a DE is that of their rule.
+            if is_constrained(state.best.outcome):
+                name = re.sub(r"(?<=memory\.)\d+", lambda n: str(int(n[0]) - 1), name, count=1)
+            if not re.search(r"\.outcome\.(?!cost)|\.violation$|memory\.-1", name):
+                found[name] = str(list(leaf.shape))
+        return found
+
+    _check_turns(subject, state, like)
+    if (cause := _any_difference(shapes(state), shapes(like))) is not None:
+        raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
 
 
 def poured(root: str, tree: Any, like: Any, trials: tuple[int, ...]) -> Any:
@@ -84,17 +107,32 @@ def poured(root: str, tree: Any, like: Any, trials: tuple[int, ...]) -> Any:
     given, wanted = named_leaves(tree, root), named_leaves(like, root)
     there = {name: f"{a.dtype}{list(a.shape)}" for name, a in given.items()}
     here = {name: f"{a.dtype}{list(trials + a.shape)}" for name, a in wanted.items()}
-    absent = dict.fromkeys(here | there, "absent")
-    if (cause := difference(absent | there, absent | here)) is not None:
+    if (cause := _any_difference(there, here)) is not None:
         raise ValueError(cause)
     return jax.tree.unflatten(jax.tree.structure(like), [given[name] for name in wanted])
+
+
+def _any_difference(there: dict[str, str], here: dict[str, str]) -> str | None:
+    absent = dict.fromkeys(here | there, "absent")
+    return difference(absent | there, absent | here)
+
+
+def _check_turns(subject: str, state: State, like: State) -> None:
+    if state.turns != like.turns:
+        raise ValueError(
+            f"{subject} is from another algorithm: a generation has {state.turns} asks there and "
+            f"{like.turns} here. {_REMEDY}"
+        )
 
 
 def _is_same(saved: Any, given: Any) -> bool:
     if saved is None or np.shape(saved)[np.ndim(saved) - np.ndim(given) :] != np.shape(given):
         return False
-    # In the lower precision, so that a change of that is not taken for one of the space.
-    return bool(np.all(np.asarray(saved) == np.asarray(given).astype(saved.dtype)))
+    saved, given = np.asarray(saved), np.asarray(given)
+    # A bound may have been rounded either way, and to either precision.
+    floats = [a.dtype for a in (saved, given) if a.dtype.kind == "f"]
+    is_single = np.dtype(np.float32) in floats
+    return bool(np.all(np.isclose(saved, given, rtol=np.finfo(np.float32).eps * is_single, atol=0)))
 
 
 def _in_words(value: Any) -> str:
@@ -104,7 +142,11 @@ def _in_words(value: Any) -> str:
         return str(np.asarray(jax.random.key_data(value)).tolist())
     if not isinstance(value, int | float | complex | np.generic | np.ndarray | jax.Array):
         return getattr(value, "__name__", type(value).__name__)
-    array = np.asarray(value)
+    array = np.asarray(
+        value if not isinstance(value, jax.Array) or value.is_fully_addressable else value.shape
+    )
+    if array.dtype == object:  # its bytes are addresses
+        return "an array of objects" if array.ndim else str(value)
     if jnp.issubdtype(array.dtype, jnp.floating):
         with np.errstate(over="ignore"):
             array = array.astype(np.float32)  # the same whether x64 is on or off

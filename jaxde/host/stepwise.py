@@ -1,0 +1,175 @@
+"""Running a program that calls the host, from the caller's thread.
+
+The loops and branches that hold such a call run in Python, and the stretches between the calls are
+compiled. So no device waits for the host, and there is still only one loop to write.
+"""
+
+import itertools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
+from jax.interpreters import batching
+
+from jaxde.pytree import where
+from jaxde.tracing.program import inner_jaxprs
+
+Runner = Callable[..., Sequence[Any]]  # from flat arguments to flat results
+
+# A primitive, so that `vmap` gets to batch the whole program before it runs.
+_run_p = Primitive("stepwise")
+_run_p.multiple_results = True
+_RUNNERS: weakref.WeakKeyDictionary[ClosedJaxpr, Runner] = weakref.WeakKeyDictionary()
+_BATCHED: weakref.WeakKeyDictionary[ClosedJaxpr, dict] = weakref.WeakKeyDictionary()
+
+
+def stepwise(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """As `jax.jit`, but each `pure_callback` is a plain call. It is not for use under `jit`."""
+    traces: dict[Any, tuple[ClosedJaxpr, Any]] = {}
+
+    def run(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        key = structure, tuple(map(jax.typeof, leaves))
+        if (trace := traces.get(key)) is None:
+            program, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
+            traces[key] = trace = program, jax.tree.structure(shapes)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return trace[1].unflatten(_run_p.bind(*leaves, program=trace[0]))
+        return trace[1].unflatten(_run(*leaves, program=trace[0]))
+
+    return run
+
+
+def _run(*args: Any, program: ClosedJaxpr) -> Sequence[Any]:
+    if program not in _RUNNERS:
+        _RUNNERS[program] = _runner(program)
+    return _RUNNERS[program](*args)
+
+
+def _batch(_: Any, args: Sequence[Any], axes: Sequence[Any], *, program: ClosedJaxpr) -> Any:
+    known, key = _BATCHED.setdefault(program, {}), (tuple(axes), tuple(map(jax.typeof, args)))
+    if key not in known:
+        known[key] = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(program), tuple(axes)))(*args)
+    results = _run_p.bind(*args, program=known[key])
+    return results, [0] * len(results)
+
+
+_run_p.def_impl(_run)
+batching.fancy_primitive_batchers[_run_p] = _batch
+
+
+def _calls_host(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name == "pure_callback":
+        return True
+    held = inner_jaxprs(eqn.params) if eqn.primitive.name in _IN_PYTHON else ()
+    return any(_calls_host(inner) for jaxpr in held for inner in jaxpr.eqns)
+
+
+def _runner(closed: ClosedJaxpr) -> Runner:
+    jaxpr, constants = closed.jaxpr, closed.consts
+    groups = [(on, list(eqns)) for on, eqns in itertools.groupby(jaxpr.eqns, _calls_host)]
+    steps: list[tuple[Runner, Sequence[Any], Sequence[Any]]] = []
+    needed = dict.fromkeys(_variables(jaxpr.outvars))
+    for on_host, eqns in reversed(groups):
+        read = dict.fromkeys(_variables([atom for eqn in eqns for atom in eqn.invars]))
+        made = dict.fromkeys(variable for eqn in eqns for variable in eqn.outvars)
+        if on_host:
+            own = [(_IN_PYTHON[e.primitive.name](**e.params), e.invars, e.outvars) for e in eqns]
+        else:
+            inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
+            stretch = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=eqns)
+            own = [(_compiled(stretch), inputs, outputs)]
+        steps, needed = own + steps, needed | read
+
+    def run(*args: Any) -> Sequence[Any]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [_array(atom) if type(atom) is Literal else values[atom] for atom in atoms]
+
+        for step, inputs, outputs in steps:
+            values.update(zip(outputs, step(*read(inputs)), strict=True))
+        return read(jaxpr.outvars)
+
+    return run
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _array(literal: Literal) -> np.ndarray:
+    return np.array(literal.val, literal.aval.dtype)  # type: ignore[attr-defined]
+
+
+def _compiled(jaxpr: Jaxpr) -> Runner:
+    def stretch(*args: Any) -> list[Any]:
+        # A weak type that comes and goes would cost another compilation.
+        results = jax.core.eval_jaxpr(jaxpr, [], *args)
+        return [
+            a.astype(a.dtype) if jax.typeof(a).weak_type else a for a in map(jnp.asarray, results)
+        ]
+
+    return jax.jit(stretch)
+
+
+def _while(
+    cond_jaxpr: ClosedJaxpr, body_jaxpr: ClosedJaxpr, cond_nconsts: int, body_nconsts: int, **_: Any
+) -> Runner:
+    goes_on, body = _runner(cond_jaxpr), _runner(body_jaxpr)
+
+    def run(*args: Any) -> Sequence[Any]:
+        first = cond_nconsts + body_nconsts
+        carry: Sequence[Any] = args[first:]
+        while (going := np.asarray(goes_on(*args[:cond_nconsts], *carry)[0])).any():
+            new = body(*args[cond_nconsts:first], *carry)
+            carry = new if going.all() else _where(going, list(new), list(carry))
+        return carry
+
+    return run
+
+
+def _scan(
+    jaxpr: ClosedJaxpr, num_consts: int, num_carry: int, length: int, reverse: bool, **_: Any
+) -> Runner:
+    body, first = _runner(jaxpr), num_consts + num_carry
+    order = slice(None, None, -1 if reverse else 1)
+
+    def run(*args: Any) -> Sequence[Any]:
+        carry = args[num_consts:first]
+        rows: list[Sequence[Any]] = []
+        for index in range(length)[order]:
+            results = body(*args[:num_consts], *carry, *_row(args[first:], index))
+            carry = tuple(results[:num_carry])
+            rows.append(results[num_carry:])
+        return [*carry, *_stacked(rows[order])]
+
+    return run
+
+
+def _cond(branches: Sequence[ClosedJaxpr], **_: Any) -> Runner:
+    runners = [_runner(branch) for branch in branches]
+    return lambda index, *args: runners[int(index)](*args)
+
+
+@jax.jit
+def _row(arrays: tuple, index: int) -> list[Any]:
+    return [array[index] for array in arrays]
+
+
+def _stacked(rows: list[Sequence[Any]]) -> list[Any]:
+    return [jnp.stack(column) for column in zip(*rows, strict=True)]
+
+
+_where = jax.jit(where)
+_IN_PYTHON: dict[str, Callable[..., Runner]] = {
+    "pure_callback": lambda callback, **_: callback,
+    "jit": lambda jaxpr, **_: _runner(jaxpr),
+    "while": _while,
+    "scan": _scan,
+    "cond": _cond,
+}

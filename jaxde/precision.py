@@ -1,0 +1,179 @@
+"""float32 or float64: what float32 would lose, and float64 without JAX's global setting."""
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde import checks
+
+T = TypeVar("T")
+
+# Rounding matters once it reaches this fraction of a range, or of the differences in some data.
+GRAIN = 1e-4
+
+_SINGLE = np.finfo(np.float32)
+_LAST_INTEGER = 2**24  # float32 has every integer up to this
+_NOISE = 1e-12  # relative differences below this are float64's own rounding
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """The settings of JAX that decide types. They belong to one thread."""
+
+    x64: bool
+    promotion: Any = "standard"
+
+    @classmethod
+    def present(cls) -> "Mode":
+        return cls(jax.enable_x64.value, jax.numpy_dtype_promotion.value)
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        with jax.enable_x64(self.x64), jax.numpy_dtype_promotion(self.promotion):
+            yield
+
+    def usable(self, tree: T) -> T:
+        """A tree that code in this mode can compute with.
+
+        Without x64, JAX rounds a float64 array at its first use. So such a tree is given in NumPy.
+        """
+        if self.x64 or checks.is_traced(tree) or not any(map(is_double, jax.tree.leaves(tree))):
+            return tree
+        return jax.tree.map(_own_copy, jax.device_get(tree))
+
+
+def float_type() -> np.dtype:
+    """The one that JAX computes in at present."""
+    return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
+
+
+def or_float64(dtype: np.dtype) -> str:
+    """The end of a sentence of advice, if there is a wider type."""
+    wider = ', or pass dtype="float64" (for ask and tell, call init under `with jax.enable_x64():`)'
+    return wider if dtype.itemsize < 8 else ""
+
+
+def is_double(array: Any) -> bool:
+    return getattr(array, "dtype", None) == np.float64
+
+
+def wants_x64(dtype: Any) -> bool:
+    """Read the argument `dtype`."""
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype) == np.float64
+    raise ValueError(f'dtype must be "float32", "float64" or None; got {dtype!r}.')
+
+
+def in_32_bits(tree: T) -> T:
+    """With the types that JAX has without x64."""
+    narrow = {np.dtype(f"{kind}8"): np.dtype(f"{kind}4") for kind in "fiu"}
+    return jax.tree.map(lambda a: a.astype(narrow[a.dtype]) if a.dtype in narrow else a, tree)
+
+
+def without_wrapping(values: np.ndarray) -> np.ndarray:
+    """Integers that JAX would wrap round, as floats."""
+    return values.astype(float) if not jax.enable_x64.value and _exceeds_int32(values) else values
+
+
+def spacing(values: Any, dtype: np.dtype) -> np.ndarray:
+    """The gap between neighboring floats at these values. XLA flushes smaller numbers to 0."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.fmax(np.spacing(np.abs(values).astype(dtype)), np.finfo(dtype).tiny).astype(float)
+
+
+def first_loss(named: dict[str, Any]) -> str | None:
+    """What 32 bits would lose of the first of these values that they cannot hold, in words."""
+    large: dict[str, float] = {}
+    for name, value in named.items():
+        if not isinstance(value, int | float | np.ndarray | np.generic | jax.Array):
+            continue
+        if checks.is_traced(value) or getattr(value, "dtype", np.dtype(float)).itemsize < 8:
+            continue
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            continue
+        array = np.asarray(value)
+        if _exceeds_int32(array) or (isinstance(value, int) and array.dtype == object):
+            return f"the integers of {name}, which need more than 32 bits"
+        if array.dtype.kind in "fiu" and (cause := _loss(array)) is not None:
+            return f"{name}: {cause}"
+        if array.size == 1 and array.dtype.kind in "fiu" and abs(array.item()) > _LAST_INTEGER:
+            large[name] = array.item()
+    # One large number has no scale to be judged by, but two dates have their difference.
+    names = sorted(large, key=large.__getitem__)
+    for pair in itertools.pairwise(names):
+        if (cause := _loss(np.array([large[name] for name in pair]))) is not None:
+            return f"{' and '.join(dict.fromkeys(pair))}: {cause}"
+    return None
+
+
+def was_rounded(array: Any) -> bool:
+    """Whether float32 data are so large that their differences are mostly rounding."""
+    if checks.is_traced(array) or getattr(array, "dtype", None) != np.float32 or array.size < 3:
+        return False
+    values = np.asarray(array)
+    low, high = float(values.min()), float(values.max())
+    return _LAST_INTEGER < low < high < low + 1e3 * spacing(low, values.dtype) < np.inf
+
+
+def may_be_rounded(array: np.ndarray) -> bool:
+    """Whether numbers in 32 bits look as if they could have lost something."""
+    if array.dtype.kind not in "fi" or not array.size:
+        return False
+    _, size, spread = _series(array)
+    is_level = (spread < 1e-2 * size) & (size != 1) & (array.size > 1)
+    return bool((size > _LAST_INTEGER).any() or is_level.any() or np.isinf(array).any())
+
+
+def _series(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its lines along the longest axis, with the size and the spread of their finite numbers.
+
+    Each is judged on its own, since a table may have dates in one column.
+    """
+    values = np.atleast_1d(np.asarray(array))
+    series = np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
+    low, high = (end(series, axis=1).astype(float) for end in (np.min, np.max))
+    if not np.isfinite([low, high]).all():
+        finite = np.isfinite(series)
+        low = series.min(axis=1, where=finite, initial=np.inf).astype(float)
+        high = series.max(axis=1, where=finite, initial=-np.inf).astype(float)
+        series, low, high = (a[low <= high] for a in (series, low, high))
+    with np.errstate(over="ignore"):
+        return series, np.maximum(-low, high), high - low
+
+
+def _exceeds_int32(array: np.ndarray) -> bool:
+    if array.dtype.kind not in "iu" or array.itemsize < 8 or not array.size:
+        return False
+    limits = np.iinfo(f"{array.dtype.kind}4")
+    return bool(array.min() < limits.min or array.max() > limits.max)
+
+
+def _loss(array: np.ndarray) -> str | None:
+    if not array.size:
+        return None
+    series, size, spread = _series(array)
+    largest = size.max(initial=0)
+    if largest > _SINGLE.max or 0 < largest < _SINGLE.tiny:
+        return f"{largest:.3g} is beyond its range"
+    # Only numbers that are far from 0 for their spread can lose their differences.
+    for row in np.flatnonzero((_NOISE * size < spread) & (spread < size / 4)):
+        grain = spacing(size[row], _SINGLE.dtype) / 2
+        if grain <= GRAIN * spread[row] and size[row] <= _LAST_INTEGER:
+            continue
+        numbers = np.unique(series[row][np.isfinite(series[row])]).astype(float)
+        step = np.median(np.diff(numbers)) if size[row] > _LAST_INTEGER else spread[row]
+        if (error := np.abs(numbers.astype(np.float32) - numbers).max()) > GRAIN * step:
+            return f"numbers near {size[row]:.3g} that differ by {step:.3g} change by {error:.3g}"
+    return None
+
+
+def _own_copy(leaf: Any) -> Any:
+    """An array that may be written to, or a scalar that is a Python float too."""
+    return np.array(leaf)[()] if isinstance(leaf, np.ndarray) else leaf

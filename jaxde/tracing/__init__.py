@@ -1,0 +1,1 @@
+"""Knowing a function by what it computes today, and not by its identity."""

@@ -1,0 +1,173 @@
+"""An objective as the program that it is today, with its data as arguments."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks, precision
+from jaxde.draws import blank_keys
+from jaxde.objective import Objective, padded
+from jaxde.pytree import static
+from jaxde.space import Space
+from jaxde.tracing.program import Lifted, Program, Recent, lifted
+from jaxde.tracing.purity import as_of_today, examined
+from jaxde.tracing.reach import snapshot
+
+_SHAPES: Recent[tuple] = Recent(64)
+
+
+class Traced(Objective):
+    """An objective that needs no `args`. Its `fun` is a tuple of traces.
+
+    Attributes:
+        rows: For a batched one, the number of points that each trace takes, rising.
+    """
+
+    rows: tuple[int, ...] = static(default=())
+
+    @property
+    def widest(self) -> Lifted:
+        return self.fun[-1]  # type: ignore[index]
+
+    @property
+    def program(self) -> Program:
+        return self.widest.program
+
+    def call(self, values: list[Array], key: Array, generation: Array, args: tuple) -> Any:
+        if not self.batched:
+            return self.widest(values, key, generation)
+        count = len(key)
+        place = int(np.searchsorted(self.rows, count))
+        fun = self.fun[place]  # type: ignore[index]
+        returned = fun(*padded((values, key), self.rows[place]), generation)
+        return jax.tree.map(lambda a: a[:count], returned)
+
+    def points(self, space: Space, values: list[Array]) -> Any:
+        return values  # the traces arrange them
+
+
+def traced(
+    objective: Objective,
+    space: Space,
+    args: tuple,
+    widths: Iterable[int],
+    on_doubt: Callable[[str], Any] | None = checks.warn,
+) -> Traced:
+    """Trace an objective for asks of the given widths.
+
+    `on_doubt` is told why the trace may not mean what the function does. None spares the checks.
+    """
+    named, structure = jax.tree.flatten_with_path(args)
+    numbers = {place: _as_data(*leaf) for place, leaf in enumerate(named) if _is_numeric(leaf[1])}
+    others = [None if place in numbers else leaf for place, (_, leaf) in enumerate(named)]
+
+    def call(values: list[Any], key: Any, generation: Any, numbers: dict[int, Any]) -> Any:
+        given = jax.tree.unflatten(structure, [numbers.get(*pair) for pair in enumerate(others)])
+        return objective.call(space.structure.unflatten(values), key, generation, given)
+
+    def trace(rows: tuple[int, ...]) -> Lifted:
+        with objective.explaining(args):
+            return lifted(call, _blank_inputs(space, rows), (numbers,))
+
+    def marks() -> dict[str, Any]:
+        return snapshot(fun=objective.fun, args=others)
+
+    pieces = sorted({size for width in widths for size in objective.pieces(width)})
+    *narrower, widest = [(size,) for size in pieces] if objective.batched else [()]
+    with as_of_today(before := marks()):
+        if on_doubt is None:
+            last = trace(widest)
+        else:
+            real_call = functools.partial(_real_call, call, space, widest, numbers)
+            last, doubt = examined(lambda: trace(widest), marks, before, real_call)
+            if doubt is not None:
+                on_doubt(doubt)
+        traces = *map(trace, narrower), last
+    own: dict[str, Any] = {"rows": tuple(pieces), "chunk": pieces[-1]} if objective.batched else {}
+    return Traced(**(vars(objective) | own | {"fun": traces}))
+
+
+def named_args(args: tuple) -> dict[str, Any]:
+    """The leaves by their paths, such as "args[0]['t']"."""
+    return {f"args{jax.tree_util.keystr(p)}": leaf for p, leaf in jax.tree.leaves_with_path(args)}
+
+
+def loss_in_trace(single: Traced, retrace: Callable[[], Traced], args: tuple) -> str | None:
+    """What float32 has lost of the data that a function reads, such as its globals.
+
+    The trace has only what is left of them. If that looks coarse, one in float64 tells.
+    """
+    known = [a for a in single.widest.arrays if isinstance(a, np.ndarray)]
+    if not any(map(precision.may_be_rounded, [*known, *single.widest.scalars])):
+        return None
+    with jax.enable_x64():
+        try:
+            double = retrace().widest
+        except Exception:  # it is written for float32 alone
+            return None
+    data = [*double.arrays, *double.scalars]
+    named = {f"the data that fun reads ({place})": a for place, a in enumerate(data)}
+    return precision.first_loss(named_args(args) | named)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
+
+
+def _as_data(path: Any, leaf: Any) -> Any:
+    """With no value changed by more than the rounding of the float type."""
+    if np.ma.is_masked(leaf):
+        raise ValueError(
+            f"args{jax.tree_util.keystr(path)} has masked values, and JAX has no masks. Drop them "
+            "or fill them in, or wrap fun in jaxde.on_host."
+        )
+    if checks.is_traced(leaf) or isinstance(leaf, float | complex):
+        return leaf
+    if isinstance(leaf, int):
+        return leaf if abs(leaf) < 2 ** (8 * precision.float_type().itemsize - 1) else float(leaf)
+    if isinstance(leaf, jax.Array) and not precision.is_double(leaf):
+        return leaf
+    return precision.without_wrapping(np.asarray(leaf))
+
+
+def _blank_inputs(space: Space, rows: tuple[int, ...]) -> tuple:
+    def blank() -> tuple:
+        return space.values(jnp.zeros((*rows, space.dimension))), blank_keys(rows), jnp.int32(0)
+
+    leaves, structure = jax.tree.flatten(space)
+    key = (
+        structure,
+        tuple((np.shape(a), str(a.dtype)) for a in leaves),
+        rows,
+        precision.float_type(),
+    )
+    return _SHAPES.get(key, lambda: jax.tree.map(_plain_shape, jax.eval_shape(blank)))
+
+
+def _plain_shape(like: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(like.shape, like.dtype)
+
+
+def _real_call(
+    call: Callable[..., Any], space: Space, rows: tuple[int, ...], numbers: dict[int, Any]
+) -> tuple[tuple, Any] | None:
+    """At one point of the box, as NumPy's arrays or else as JAX's."""
+    if checks.is_under_jit() or checks.is_traced((space, numbers)):
+        return None
+    box = space.box()
+    unit = np.random.default_rng(0).uniform(0.2, 0.8, space.dimension)
+    x = jnp.broadcast_to(box.start_low + box.width * unit, (*rows, space.dimension))
+    inputs = space.values(x), blank_keys(rows), np.int32(0)
+    for convert in np.array, jnp.asarray:
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            returned = call([convert(a) for a in inputs[0]], *inputs[1:], numbers)
+            return None if checks.is_traced(returned) else (inputs, returned)
+    return None

@@ -1,0 +1,205 @@
+"""What a Python function can reach: its code, closure, globals and attributes."""
+
+import collections
+import contextlib
+import functools
+import hashlib
+import io
+import numbers
+import os
+import pathlib
+import random
+import site
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde import checks
+from jaxde.pytree import Settings, Static
+
+_DEEPEST = 10
+_MOST = 2_000  # objects; the nearest come first
+_ITEMS = 64  # of a container, beyond which only its length is seen
+_SAMPLE = 2**16  # numbers of an array
+_PLAIN = str, bytes, numbers.Number, np.generic, os.PathLike, range
+_METHODS = types.FunctionType, staticmethod, classmethod, property
+_INSTALLED = tuple(
+    str(folder) + os.sep
+    for folder in (
+        *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        pathlib.Path(jax.__file__).parents[1],
+        pathlib.Path(__file__).parents[1],
+    )
+)
+
+
+def is_installed(code: types.CodeType) -> bool:
+    """Whether code is that of a library, which does not change while Python runs."""
+    return code.co_filename.startswith((*_INSTALLED, "<frozen"))
+
+
+def reached(**roots: Any) -> dict[str, Any]:
+    """Objects by their paths, such as "fun.model.center"."""
+    found: dict[str, Any] = {}
+    seen: set[int] = set()
+    level: list[tuple[str, Any, frozenset[str]]] = [(*root, frozenset()) for root in roots.items()]
+    for _ in range(_DEEPEST):
+        deeper = []
+        for path, value, used in level[: _MOST - len(found)]:
+            found[path] = value
+            if id(value) not in seen and not isinstance(value, _PLAIN):
+                seen.add(id(value))
+                if isinstance(value, types.FunctionType):
+                    used |= frozenset(names_in(value.__code__))
+                deeper += [(f"{path}.{name}", part, used) for name, part in _parts(value, used)]
+        level = deeper
+    return found
+
+
+def snapshot(*, whole: bool = False, **roots: Any) -> dict[str, Any]:
+    """A hashable mark of each object that is reached, which changes when the object does.
+
+    Of a large array it sees a sample, unless asked for the `whole`.
+    """
+    return {path: _mark(value, whole) for path, value in reached(**roots).items()}
+
+
+def marks_of_parts(*settings: Any) -> tuple:
+    """A whole snapshot of the user's own functions and classes among some settings."""
+    own: list[Any] = []
+
+    def note(node: Any) -> bool:
+        if isinstance(node, Settings) and _is_users(type(node)):
+            own.append(type(node))
+        elif isinstance(node, Static) and callable(node.value):
+            own.append(node.value)
+        return False
+
+    jax.tree.leaves(settings, is_leaf=note)
+    return tuple(snapshot(whole=True, **{str(k): part for k, part in enumerate(own)}).values())
+
+
+def global_generators() -> tuple:
+    """A mark of those behind `random` and `numpy.random`."""
+    return hash(random.getstate()), _mark_of_state(np.random.get_state(legacy=False))
+
+
+def digest(array: Any, whole: bool = True) -> str:
+    """Of an array's shape and values."""
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    values = np.asarray(array)
+    sample = values if whole else values.flat[:: max(values.size // _SAMPLE, 1)]
+    data = repr(sample.tolist()).encode() if values.dtype == object else sample.tobytes()
+    return hashlib.sha256(f"{values.shape}".encode() + data).hexdigest()[:12]
+
+
+def is_table(value: Any) -> bool:
+    """Whether it is an array, or converts to one as a data frame does."""
+    if isinstance(value, jax.Array):
+        return not checks.is_traced(value) and not value.is_deleted() and value.is_fully_addressable
+    is_frame = hasattr(type(value), "__array__") and hasattr(type(value), "to_numpy")
+    return is_frame or isinstance(value, np.ndarray)
+
+
+def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
+    """The code, and that of the functions which it defines."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from codes_in(constant)
+
+
+def names_in(code: types.CodeType) -> list[str]:
+    """The globals and attributes that it mentions."""
+    return list(dict.fromkeys(name for one in codes_in(code) for name in one.co_names))
+
+
+def _parts(value: Any, used: frozenset[str]) -> list[tuple[Any, Any]]:
+    """`used` has the names that the code on the way mentions."""
+    if isinstance(value, types.FunctionType):
+        return _parts_of_function(value)
+    if isinstance(value, types.MethodType | types.BuiltinMethodType):
+        return [("self", value.__self__), ("method", getattr(value, "__func__", None))]
+    if isinstance(value, functools.partial):
+        return [("func", value.func), *enumerate(value.args), *value.keywords.items()]
+    if isinstance(value, tuple | list):
+        return list(enumerate(value[:_ITEMS]))
+    if isinstance(value, dict):
+        items = zip(range(_ITEMS), list(value.items()), strict=False)
+        return [(k if isinstance(k, str | int) else place, item) for place, (k, item) in items]
+    if isinstance(value, staticmethod | classmethod | property):
+        return [("method", value.fget if isinstance(value, property) else value.__func__)]
+    if isinstance(value, types.ModuleType | type):
+        owners = value.__mro__ if isinstance(value, type) else (value,)
+        return [
+            (name, part)
+            for owner in filter(_is_users, reversed(owners))
+            for name, part in list(vars(owner).items())
+            if name in used or (isinstance(value, type) and isinstance(part, _METHODS))
+        ]
+    if isinstance(value, np.ndarray | jax.Array) or is_table(value):
+        return []
+    own = dict(getattr(value, "__dict__", None) or {})
+    for name in getattr(type(value), "__slots__", ()) if _is_users(type(value)) else ():
+        own[name] = getattr(value, name, None)
+    if _is_users(type(value)):
+        return [*own.items(), ("class", type(value))]
+    # What a library keeps to itself, such as a cache, is no setting and no side effect.
+    return [(name, part) for name, part in own.items() if name == "__wrapped__" or name[:1] != "_"]
+
+
+def _parts_of_function(function: types.FunctionType) -> list[tuple[Any, Any]]:
+    code = function.__code__
+    parts: list[tuple[Any, Any]] = list(vars(function).items())
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not yet assigned
+            parts.append((name, cell.cell_contents))
+    if is_installed(code):
+        return parts
+    parts += [*enumerate(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).items()]
+    scope = function.__globals__
+    return parts + [(name, scope[name]) for name in names_in(code) if name in scope]
+
+
+def _is_users(owner: Any) -> bool:
+    """Whether a class or a module is not a library's."""
+    module = owner if isinstance(owner, types.ModuleType) else sys.modules.get(owner.__module__)
+    if module is None or module.__name__ == "__main__":
+        return True
+    file = vars(module).get("__file__")
+    return file is not None and not file.startswith(_INSTALLED)
+
+
+def _mark(value: Any, whole: bool) -> Any:
+    if value is None or isinstance(value, _PLAIN):
+        return repr(value)
+    if isinstance(value, types.FunctionType):
+        return value.__code__
+    if isinstance(value, jax.Array) and not whole:  # it cannot change, and may be on a device
+        return value.shape, id(value)
+    if is_table(value):
+        return digest(value, whole)
+    if isinstance(value, np.random.Generator):
+        return _mark_of_state(value.bit_generator.state)
+    if isinstance(value, np.random.RandomState):
+        return _mark_of_state(value.get_state(legacy=False))
+    if isinstance(value, random.Random):
+        return hash(value.getstate())
+    if isinstance(value, tuple | list | dict | set | collections.deque):
+        return type(value), len(value)
+    if isinstance(value, io.IOBase):
+        with contextlib.suppress(OSError, ValueError):
+            return value.tell()
+    return value if isinstance(value, type | types.ModuleType | np.ufunc) else type(value)
+
+
+def _mark_of_state(state: Any) -> tuple[str, ...]:
+    return tuple(map(digest, jax.tree.leaves(state)))
