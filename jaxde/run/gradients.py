@@ -1,7 +1,7 @@
 """`jax.grad` of a result: that of the optimum, not of the search. See docs/gradients.md."""
 
 import functools
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxde import checks
-from jaxde.precision import Mode
+from jaxde.precision import Mode, in_32_bits
 from jaxde.run.loop import Plan
 from jaxde.run.result import Result
 from jaxde.run.sensitivity import Motion, NoDerivative, Optimum, motion
 from jaxde.tracing.objective import Traced
 from jaxde.tracing.program import run_compiled
+from jaxde.tracing.wide import in_x64
 
 T = TypeVar("T")
 
@@ -37,50 +38,106 @@ def detached(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if _may_vary(a) else a, tree)
 
 
-def as_optimum(plan: Plan, result: Result) -> Result:
-    """The same result, with the derivatives of an optimum. They cost nothing until used."""
+def as_optimum(plan: Plan, found: Result, result: Result, caller: Mode) -> Result:
+    """The result, with the derivatives of an optimum. They cost nothing until they are used.
+
+    Args:
+        found: The same in the precision of the search, which is the present one.
+        caller: The mode in which JAX will carry the derivatives on.
+    """
     problem = plan.objective, plan.space, plan.args
     if not isinstance(plan.objective, Traced):  # its function need not be an array
         problem = plan.objective.replace(fun=None), plan.space, plan.args
-    if not any(map(_may_vary, jax.tree.leaves(problem))):
+    varying = list(filter(_may_vary, jax.tree.leaves(problem)))
+    if not varying:
         return result
-    return _optimum(Mode.present(), problem, result)
+    if checks.is_under_jit():
+        # Under vmap a field has to be batched if its tangent is. The compiler drops this again.
+        tie = sum(jnp.sum(detached(a)) for a in varying) > 0
+        result = jax.tree.map(lambda a: jax.lax.select(tie, a, a) if _may_vary(a) else a, result)
+    ending = _Ending(found.x, found.state.best.x[..., 0, :], found.nit)
+    return _optimum((Mode.present(), Mode(caller.x64)), problem, ending, result)
+
+
+class _Ending(NamedTuple):
+    x: Any
+    coordinates: Array
+    generation: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _optimum(mode: Mode, problem: tuple, result: Result) -> Result:
+def _optimum(modes: tuple[Mode, Mode], problem: tuple, ending: _Ending, result: Result) -> Result:
     return result
 
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
-def _(mode: Mode, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    problem, found = primals
+def _(modes: tuple[Mode, Mode], primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    (own, outer), (problem, ending, fixed) = modes, primals
     leaves = jax.tree.leaves(tangents[0])
     changes = {k: a for k, a in enumerate(leaves) if not isinstance(a, SymbolicZero)}
-    with mode.entered():
-        result = _optimum(mode, problem, found)  # so that higher derivatives see x move
+    with own.entered():
+        result = _optimum(modes, *primals)
         if not changes:
             return result, jax.tree.map(_zero, result)
         # A tangent that is refused still has to depend on the change, or JAX would drop it.
-        link = sum(jnp.sum(change).astype(float) for change in changes.values())
+        link = sum(jnp.sum(change).astype(np.float32) for change in changes.values())
         if (cause := _hopeless(problem[0])) is not None:
             return result, _refused(result, link, cause, loud=True)
         try:
-            moving = run_compiled(_motions, problem[:2], changes, result.x, _where_it_ended(found))
+            moving = _motion(problem[:2], changes, ending, result.x, outer)
         except NoDerivative:
             return result, _refused(result, link, "JAX cannot differentiate fun", loud=True)
 
-        is_stationary = moving.is_stationary & (found.violation == 0) & jnp.isfinite(found.fun)
-        is_isolated = is_stationary & moving.is_isolated
+        is_feasible = (fixed.violation == 0) & jnp.isfinite(fixed.fun)
+        is_stationary, is_isolated = (
+            is_feasible & moving.is_stationary,
+            is_feasible & moving.is_isolated,
+        )
         vouch = functools.partial(_vouched, is_sound=is_isolated, cause=_NOT_ISOLATED)
-        x = jax.tree.map(vouch, result.x, problem[1].structure.unflatten(moving.values))
         aux = _refused(result.aux, link, "JAX cannot differentiate aux in forward mode")
+        with outer.entered():
+            values = problem[1].structure.unflatten(moving.values)
         return result, _refused(result, link, _OF_THE_SEARCH).replace(
-            x=x,
+            x=jax.tree.map(vouch, result.x, values),
             fun=_vouched(result.fun, moving.fun, is_stationary, _NOT_STATIONARY, loud=True),
             aux=aux if moving.aux is None else jax.tree.map(vouch, result.aux, moving.aux),
-            violation=_vouched(result.violation, 0 * link, found.violation == 0, _NOT_STATIONARY),
+            violation=_vouched(result.violation, 0 * link, is_feasible, _NOT_STATIONARY),
         )
+
+
+def _motion(
+    problem: tuple, changes: dict[int, Array], ending: _Ending, x: Any, outer: Mode
+) -> Motion:
+    """`x` is that of the result, through which higher derivatives see the optimum move."""
+    if outer.x64 or not jax.enable_x64.value:
+        return run_compiled(_of_all_trials, problem, changes, ending._replace(x=x))
+
+    def matrices_at(like: dict[int, Array]) -> tuple[Any, tuple]:
+        moving = jax.tree.map(lambda exact, a: exact + (a - detached(a)), ending.x, x)
+        return run_compiled(_matrices, problem, like, ending._replace(x=moving))
+
+    # JAX transposes later, and without x64. So all that is linear has to be in float32.
+    like = {k: jnp.zeros(change.shape, change.dtype) for k, change in changes.items()}
+    matrices, verdicts = in_x64(lambda: matrices_at(like))
+
+    def product(_: Any, row: dict[int, Array]) -> Array:
+        terms = (jnp.tensordot(row[k], a, a.ndim, precision="highest") for k, a in changes.items())
+        return sum(terms, jnp.zeros(()))
+
+    with outer.entered():
+        return Motion(*jax.tree.map(product, verdicts[0], matrices), *verdicts[1:])
+
+
+def _matrices(problem: tuple, like: dict[int, Array], ending: _Ending) -> tuple[Any, tuple]:
+    """The Jacobians of the tangents in float32; and a tree like the tangents, with the verdicts."""
+
+    def tangents(changes: dict[int, Array]) -> tuple[tuple, tuple]:
+        moving = _of_all_trials(problem, changes, ending)
+        return moving[:3], (moving[:3], *moving[3:])
+
+    is_tall = sum(a.size for a in like.values()) <= ending.coordinates.size
+    matrices, rest = (jax.jacfwd if is_tall else jax.jacrev)(tangents, has_aux=True)(like)
+    return in_32_bits(matrices), rest
 
 
 def _hopeless(objective: Any) -> str | None:
@@ -95,14 +152,7 @@ def _hopeless(objective: Any) -> str | None:
     return None
 
 
-def _where_it_ended(result: Result) -> tuple[Array, Array]:
-    return result.state.best.x[..., 0, :], result.nit
-
-
-def _motions(
-    problem: tuple, changes: dict[int, Array], x: Any, ends: tuple[Array, Array]
-) -> Motion:
-    """Those of all trials."""
+def _of_all_trials(problem: tuple, changes: dict[int, Array], ending: _Ending) -> Motion:
     leaves, structure = jax.tree.leaves(problem), jax.tree.structure(problem)
     parameters, change = (
         jnp.concatenate([jnp.ravel(source[k]).astype(float) for k in changes])
@@ -125,8 +175,8 @@ def _motions(
         moving = motion(Optimum(problem_of, *ends), values, parameters, change)
         return jax.tree.map(lambda a: jnp.zeros(a.shape) if a.dtype == jax.float0 else a, moving)
 
-    trials = problem[1].structure.flatten_up_to(x), ends
-    if not ends[1].ndim:
+    trials = problem[1].structure.flatten_up_to(ending.x), ending[1:]
+    if not ending.generation.ndim:
         return of_trial(trials)
     # On a CPU, batched LAPACK calls can deadlock.
     return (
@@ -160,7 +210,7 @@ def _vouched(value: Any, tangent: Any, is_sound: Any, cause: str, loud: bool = F
     shape, never = jnp.shape(value), is_sound is None
     flags = jnp.asarray(False if never else is_sound)
     flags = jnp.broadcast_to(flags.reshape(flags.shape + (1,) * (len(shape) - flags.ndim)), shape)
-    tangent = jnp.broadcast_to(tangent, shape).astype(jnp.result_type(value))
+    tangent = jnp.broadcast_to(tangent, shape).astype(value.dtype)
     message = f"the result has no derivative here: {cause}. To hold it fixed, use stop_gradient."
     return _vouch_p.bind(tangent, flags, message=message, loud=loud, never=never)
 
@@ -184,10 +234,17 @@ def _backward(
         return jnp.where(fails, jnp.nan, jnp.where(is_sound, cotangent, 0)), None
 
 
+def _batch(trials: Any, args: tuple, axes: tuple, **params: Any) -> tuple[Array, int]:
+    whole = (
+        batching.bdim_at_front(a, axis, trials.size) for a, axis in zip(args, axes, strict=True)
+    )
+    return _vouch_p.bind(*whole, **params), 0
+
+
 _vouch_p = Primitive("vouch")
 _vouch_p.def_impl(_forward)
 _vouch_p.def_abstract_eval(lambda tangent, *_, **__: tangent)
 mlir.register_lowering(_vouch_p, mlir.lower_fun(_forward, multiple_results=False))
-batching.defbroadcasting(_vouch_p)
+batching.fancy_primitive_batchers[_vouch_p] = _batch
 ad.defjvp(_vouch_p, lambda change, _, *rest, **params: _vouch_p.bind(change, *rest, **params), None)
 ad.primitive_transposes[_vouch_p] = _backward

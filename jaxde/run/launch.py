@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -29,6 +30,7 @@ from jaxde.run.programs import programs_for
 from jaxde.run.result import Result
 from jaxde.run.segments import Hooks
 from jaxde.run.verdict import confirmed
+from jaxde.tracing.wide import in_x64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,11 +68,19 @@ def launch(
         mode, plan = prepared(given, finishes, dtype, start.earlier)
         # Only who asks for float64 expects it in functions of their own.
         caller = hooks.caller if dtype is None else dataclasses.replace(hooks.caller, x64=mode.x64)
+        is_wider = mode.x64 and not hooks.caller.x64
+        fixed, state, members = detached((plan, start.state, start.members))
+        origin = dataclasses.replace(start, state=state, members=members)
+
+        def search() -> tuple[Result, Result]:
+            found = confirmed(given, plan, _search(given, fixed, finishes, origin, hooks, caller))
+            found, is_traced = detached(found), checks.is_traced((plan, found))
+            return found, _narrowed(
+                given, found
+            ) if is_wider and is_traced and dtype is None else found
+
         with mode.entered():
-            result = _search(given, detached(plan), finishes, start, hooks, caller)
-            result = as_optimum(plan, confirmed(given, plan, result))
-            if dtype is None and mode.x64 and not hooks.caller.x64 and checks.is_traced(result):
-                result = _narrowed(given, result)
+            result = as_optimum(plan, *(in_x64(search) if is_wider else search()), hooks.caller)
         return result, (plan, start.key, start.state, start.members)
 
     with devices.within(given.mesh):
@@ -93,17 +103,17 @@ def _search(
     given: Plan, plan: Plan, finishes: tuple[Allotted, ...], start: Start, hooks: Hooks, mode: Mode
 ) -> Result:
     """`mode` is that of a function on the host."""
-    key, state, members = detached((start.key, start.state, start.members))
-    start = dataclasses.replace(start, key=key, state=state, members=members)
     is_staged = checks.is_under_jit()
-    if is_staged or checks.is_traced((plan, key, state, members)):
+    if is_staged or checks.is_traced((plan, start.key, start.state, start.members)):
         if start.path is not None or hooks.needs_the_host:
             raise ValueError(segments.NEEDS_THE_HOST)
     elif start.path is not None:
-        checkpoint = Checkpoint(start.path, start.saved, hooks.mesh, given, plan, key, mode)
+        checkpoint = Checkpoint(start.path, start.saved, hooks.mesh, given, plan, start.key, mode)
         hooks = dataclasses.replace(hooks, checkpoint=checkpoint)
     objective = plan.objective
     if not isinstance(objective, HostObjective):
+        if not is_staged:  # once, and not for each segment
+            plan = plan.replace(objective=jax.tree.map(jnp.asarray, objective))
         return _run(plan, finishes, start, hooks)
     if is_staged:  # as a partial it is no pytree, whose arrays would be traced
         objective = objective.replace(fun=functools.partial(objective.fun))

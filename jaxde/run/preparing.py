@@ -75,7 +75,9 @@ def _loss_in_data(given: Plan, plan: Plan) -> str | None:
         return None
     widths = set(plan.objective.rows[-1:])
     loss = precision.first_loss(named_args(given.args))
-    loss = loss or loss_in_trace(plan.objective, lambda: in_float64(given, widths)[1], given.args)
+    loss = loss or loss_in_trace(
+        plan.objective, lambda: in_float64(given, widths)[1], given.objective.fun, given.args
+    )
     arrays = [a for a in plan.objective.widest.arrays if isinstance(a, jax.Array)]
     if loss is None and any(map(precision.was_rounded, arrays)):
         checks.warn(
@@ -89,7 +91,8 @@ def _loss_in_data(given: Plan, plan: Plan) -> str | None:
 def _ready(given: Plan, finishes: tuple[Allotted, ...], mode: Mode) -> Plan:
     with mode.entered():
         space = as_space(given.space)
-        x0 = None if given.x0 is None else space.encode(given.x0)
+    x0 = None if given.x0 is None else _encoded(space, given.x0, mode)
+    with mode.entered():
         plan = given.replace(space=grouped(space), x0=x0, target=_at_most(given.target))
         if isinstance(plan.objective, HostObjective):  # it gets the very objects that were given
             return plan.replace(
@@ -100,6 +103,14 @@ def _ready(given: Plan, finishes: tuple[Allotted, ...], mode: Mode) -> Plan:
         return _without_deadlock(
             devices.placed(plan.mesh, plan.replace(objective=objective, args=()))
         )
+
+
+def _encoded(space: Space, x0: Any, mode: Mode) -> Any:
+    if checks.is_traced((space, x0)):  # it has the precision of the program round it
+        with Mode(jax.enable_x64.value and mode.x64).entered():
+            return space.encode(x0)
+    with mode.entered(), jax.core.eval_context():
+        return space.encode(x0)
 
 
 def _at_most(target: Any) -> Any:

@@ -125,7 +125,7 @@ class _Constraints(NamedTuple):
 def motion(optimum: Optimum, values: list[Array], parameters: Array, change: Array) -> Motion:
     """At these values of the variables. It is linear in the `change` of the parameters."""
     space = optimum.problem(parameters)[1]
-    pairs = [
+    pairs: list[Any] = [
         pair for pair in zip(space.variables, values, strict=True) if isinstance(pair[0], Real)
     ]
     reals = _joined([value for _, value in pairs])

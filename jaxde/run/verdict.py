@@ -22,7 +22,7 @@ from jaxde.tracing.objective import Traced
 from jaxde.tracing.program import run_compiled
 
 _STEPS = 2 * NOTICEABLE * 3.0 ** np.arange(6)  # in widths of the box
-_MOST_CHECKED = 8  # trials; if these are all sound, so are the others taken to be
+_MOST_CHECKED = 8  # trials; others that are in the same doubt share the verdict
 _NEGLIGIBLE = 1e-12  # of the variation of the cost
 
 
@@ -80,7 +80,7 @@ def _second_opinion(
             distances = (np.abs(x[1:] - best) / np.where(box.width > 0, box.width, 1)).max(axis=1)
             found.append(_level(single, double, distances, levels[trial]))
         levels[trial], suspects[trial] = found[-1], False
-    return np.where(suspects & (max(found) == Resolution.SHARP), 0, levels).astype(np.int32)
+    return np.where(suspects & (levels > Resolution.TIED), max(found), levels).astype(np.int32)
 
 
 def _level(single: np.ndarray, double: np.ndarray, distances: np.ndarray, presumed: int) -> int:

@@ -126,7 +126,7 @@ def as_values(name: str, given: Any) -> Array:
     """The values of a variable as they were given, as one array."""
     if isinstance(given, Array) or checks.is_traced(given):
         return jnp.asarray(given)
-    return jnp.asarray(without_wrapping(checks.real_array(name, given)))
+    return jnp.asarray(without_wrapping(checks.real_array(name, given)).copy())
 
 
 def as_space(space: Any) -> Space:

@@ -67,6 +67,8 @@ class Real(Variable):
             gap = np.maximum(gap, high * spacing(np.abs(np.log([low, high])).max(axis=0), dtype))
         for k in np.flatnonzero((low < high) & (gap > GRAIN * (high - low)))[:1]:
             return f"the range ({low[k]}, {high[k]}), in which its numbers are {gap[k]:.3g} apart"
+        for value in low[(low == high) & (np.abs(low.astype(dtype) - low) >= 0.5)][:1]:
+            return f"the fixed value {value}"
         return None
 
     def rounded(self, dtype: np.dtype) -> Variable:

@@ -16,8 +16,8 @@ from jaxde.objective import Objective, padded
 from jaxde.pytree import static
 from jaxde.space import Space
 from jaxde.tracing.program import Lifted, Program, Recent, lifted
-from jaxde.tracing.purity import as_of_today, examined
-from jaxde.tracing.reach import snapshot
+from jaxde.tracing.purity import as_of_today, examined, forget_conversions
+from jaxde.tracing.reach import snapshot, wide_arrays
 
 _SHAPES: Recent[tuple] = Recent(64)
 
@@ -84,13 +84,15 @@ def traced(
         if on_doubt is None:
             last = trace(widest)
         else:
+            forget_conversions(list(wide_arrays(fun=objective.fun, args=others).values()))
             real_call = functools.partial(_real_call, call, space, widest, numbers)
             last, doubt = examined(lambda: trace(widest), marks, before, real_call)
             if doubt is not None:
                 on_doubt(doubt)
         traces = *map(trace, narrower), last
     own: dict[str, Any] = {"rows": tuple(pieces), "chunk": pieces[-1]} if objective.batched else {}
-    return Traced(**(vars(objective) | own | {"fun": traces}))
+    own["fun"] = traces
+    return Traced(**(vars(objective) | own))
 
 
 def named_args(args: tuple) -> dict[str, Any]:
@@ -98,14 +100,25 @@ def named_args(args: tuple) -> dict[str, Any]:
     return {f"args{jax.tree_util.keystr(p)}": leaf for p, leaf in jax.tree.leaves_with_path(args)}
 
 
-def loss_in_trace(single: Traced, retrace: Callable[[], Traced], args: tuple) -> str | None:
+def loss_in_trace(
+    single: Traced, retrace: Callable[[], Traced], fun: Any, args: tuple
+) -> str | None:
     """What float32 has lost of the data that a function reads, such as its globals.
 
-    The trace has only what is left of them. If that looks coarse, one in float64 tells.
+    The trace has only what is left of them. If that looks coarse, the arrays that `fun` reaches
+    tell, and for those that it computes a trace in float64.
     """
     known = [a for a in single.widest.arrays if isinstance(a, np.ndarray)]
     if not any(map(precision.may_be_rounded, [*known, *single.widest.scalars])):
         return None
+    with np.errstate(over="ignore"):
+        sources = {
+            path: array
+            for path, array in wide_arrays(fun=fun, args=args).items()
+            if any(a.shape == array.shape and (a == array.astype(a.dtype)).all() for a in known)
+        }
+    if (loss := precision.first_loss(sources)) is not None:
+        return loss
     with jax.enable_x64():
         try:
             double = retrace().widest

@@ -127,7 +127,12 @@ def lifted(fun: Callable[..., Any], inputs: tuple, bound: tuple = ()) -> Lifted:
     )
     scalars = np.array(list(lifter.scalars.values()), jnp.result_type(float))
     program = Program(flat, jax.tree.structure(outputs), _summary(flat))
-    return Lifted(program, list(lifter.arrays.values()), scalars)
+    return Lifted(program, [_own(*pair) for pair in lifter.arrays.items()], scalars)
+
+
+def _own(variable: Var, value: Any) -> Any:
+    """For as long as JAX's conversion of a NumPy array lives, JAX takes it for that array."""
+    return np.array(value, variable.aval.dtype) if isinstance(value, np.ndarray) else value  # type: ignore[attr-defined]
 
 
 _COMPILED: Recent[Callable[..., Any]] = Recent(16)

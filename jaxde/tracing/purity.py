@@ -1,6 +1,7 @@
 """Whether a trace means what the function does. One can succeed and not."""
 
 import contextlib
+import gc
 import os
 import sys
 import types
@@ -35,6 +36,28 @@ def as_of_today(marks: dict[str, Any]) -> Iterator[None]:
     read = tuple(mark for path, mark in marks.items() if is_jitted or path.startswith(inner))
     with _SURROUNDINGS(hash(read) if read else None):
         yield
+
+
+def forget_conversions(arrays: list[np.ndarray]) -> None:
+    """Have JAX convert these arrays anew, if it knows one by old values or in another precision.
+
+    It keeps such a copy for as long as any trace holds it.
+    """
+
+    def is_stale() -> bool:
+        known = jax.make_jaxpr(lambda: arrays)().consts
+        with np.errstate(over="ignore"):
+            fresh = [a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays]
+        return not all(
+            a.dtype == b.dtype and a.tobytes() == b.tobytes()
+            for a, b in zip(known, fresh, strict=False)
+        )
+
+    if arrays and is_stale():
+        gc.collect()
+        if is_stale():
+            jax.clear_caches()
+            gc.collect()
 
 
 def examined(

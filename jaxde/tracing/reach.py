@@ -71,6 +71,16 @@ def snapshot(*, whole: bool = False, **roots: Any) -> dict[str, Any]:
     return {path: _mark(value, whole) for path, value in reached(**roots).items()}
 
 
+def wide_arrays(**roots: Any) -> dict[str, np.ndarray]:
+    """The NumPy arrays of 64-bit numbers that are reached, each once."""
+    found = {
+        id(value): (path, value)
+        for path, value in reached(**roots).items()
+        if type(value) is np.ndarray and value.ndim and value.dtype in (np.float64, np.int64)
+    }
+    return dict(found.values())
+
+
 def marks_of_parts(*settings: Any) -> tuple:
     """A whole snapshot of the user's own functions and classes among some settings."""
     own: list[Any] = []

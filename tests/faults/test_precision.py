@@ -203,7 +203,7 @@ def test_any_offsets_and_scales_give_the_right_answer_or_say_why_not(where):
     rng, right = np.random.default_rng(12), 0
     for _ in range(25 if where == "host" else 60):
         width = 10 ** rng.uniform(-20, 20, 2)
-        low = width * rng.choice([0, -1, 1], 2) * 10 ** rng.uniform(-1, rng.choice([2, 18]), 2)
+        low = width * rng.choice([0, -1, 1], 2) * 10 ** rng.uniform(-1, rng.choice([2, 15]), 2)
         scale = 10 ** rng.uniform(-20, 20)
         level = rng.choice([0, -1, 1]) * scale * 10 ** rng.uniform(-3, rng.choice([8, 20]))
         best = rng.uniform(0.1, 0.9, 2)

@@ -80,6 +80,16 @@ def test_attributes_and_arrays_that_change_in_place(run):
             np.testing.assert_allclose(run(fun, args=args).x, center, atol=1e-5)
 
 
+def test_an_array_that_one_of_jaxs_traces_still_holds(run):
+    data = np.ones(2)
+    fun = jax.jit(lambda x: bowl(x, (jnp.asarray(data) - data[0]) + 1))
+    np.testing.assert_allclose(run(fun).x, 1, atol=1e-5)
+    data[1] = 3
+    np.testing.assert_allclose(run(fun).x, [1, 3], atol=1e-5)
+    data += 1.7e9
+    np.testing.assert_allclose(run(fun).x, [1, 3], atol=1e-5)
+
+
 def test_pareto_step_and_stats_see_it_too(run, move):
     def costs(x):
         return (x[0] - CENTER) ** 2, (x[0] - CENTER - 1) ** 2
@@ -108,12 +118,12 @@ def test_the_functions_among_the_parts_are_todays_too(run, move):
         move()
 
 
-def test_a_new_lambda_with_new_numbers_and_data_is_not_compiled(run, compilations):
+def test_a_new_lambda_with_new_numbers_and_data_is_not_compiled(run, compilations, monkeypatch):
     def fun(k):
         data, inner = np.full((50, 2), k / 10), jax.jit(lambda x: bowl(x, data[0]))
         return lambda x: jnp.mean((x[None] - data) ** 2) + k * inner(x)
 
-    programs._KINDS = Recent(32)
+    monkeypatch.setattr(programs, "_KINDS", Recent(32))
     run(fun(1))
     assert compilations.of_runs
     compilations.clear()
@@ -186,14 +196,11 @@ def partly_forgiving(x):
     return cost
 
 
-def tests_the_type(x):
+def asks_the_type(x):
     return float(np.sum(x)) if isinstance(x, np.ndarray) else 1e10
 
 
-tests_the_type.__test__ = False
-
-
-@pytest.mark.parametrize("fun", [forgiving, partly_forgiving, tests_the_type, jax.jit(forgiving)])
+@pytest.mark.parametrize("fun", [forgiving, partly_forgiving, asks_the_type, jax.jit(forgiving)])
 def test_a_function_that_hides_that_it_cannot_be_traced_is_refused(run, fun):
     with pytest.raises(TypeError, match=r"cannot trace.*on_host"):
         run(fun)
@@ -224,20 +231,13 @@ def test_an_error_that_is_swallowed_where_it_is_hard_to_see_is_told(run):
 
 
 def test_a_sound_function_gets_no_call_that_nfev_leaves_out(run):
-    class Spy:
-        real = property(lambda self: self._calls)
-
-    calls = weakref.WeakSet()
-
     def careful(x):
         try:
-            calls.add(KEPT.setdefault(float(x[0]), Spy()))
+            pytest.fail(f"called with {float(x[0])}")
         except jax.errors.ConcretizationTypeError:
             return bowl(x)
 
-    KEPT = {}
     np.testing.assert_allclose(run(careful).x, 1, atol=1e-5)
-    assert not KEPT
 
 
 GENERATOR = np.random.default_rng(0)

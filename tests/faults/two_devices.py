@@ -1,0 +1,88 @@
+"""Tests that need two devices, and that once hung. test_threads.py runs them with a time limit."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxde
+
+BOX = [(-5, 5)] * 10
+MESH = Mesh(jax.devices(), "devices")
+EXPLICIT = jax.make_mesh((2,), ("a",))
+
+
+def bowl(x, center=1.0):
+    return jnp.sum((x - center) ** 2)
+
+
+def with_lapack(x):
+    return jnp.linalg.eigvalsh(jnp.outer(x, x) + jnp.diag(x))[-1] + bowl(x)
+
+
+@pytest.mark.parametrize("fun", [bowl, with_lapack])
+def test_the_default_on_a_mesh_and_in_two_threads(fun):
+    def solve(**options):
+        return jaxde.minimize(fun, BOX, max_generations=100, **options).nit.min()
+
+    assert solve(trials=100, mesh=MESH) == 100
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(lambda key: solve(trials=64, key=key), range(4))) == [100] * 4
+
+
+@pytest.mark.parametrize("trials", [None, 4])
+@pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
+def test_a_function_on_the_host_may_call_jax(run, trials, staged):
+    fun = jaxde.on_host(lambda x: float(jax.jit(bowl)(x)))
+    result = staged(lambda: run(fun, BOX, mesh=MESH, trials=trials, max_generations=3))()
+    assert (result.nfev == 80).all()
+
+
+@pytest.mark.parametrize("mesh", [None, MESH, EXPLICIT])
+@pytest.mark.parametrize(
+    "place",
+    [
+        jax.devices()[1],
+        NamedSharding(MESH, PartitionSpec("devices")),
+        NamedSharding(EXPLICIT, PartitionSpec("a")),
+    ],
+)
+def test_data_that_are_already_on_devices(run, mesh, place):
+    center = jax.device_put(jnp.array([1.0, 2.0]), place)
+    for trials in None, 2:
+        options = {"mesh": mesh, "trials": trials, "target": 1e-6}
+        for result in (
+            run(bowl, args=(center,), **options),
+            run(lambda x: bowl(x, center), **options),
+        ):
+            np.testing.assert_allclose(np.asarray(result.x) - np.array([1, 2]), 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("ambient", [MESH, EXPLICIT])
+@pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
+def test_under_a_mesh_that_the_caller_has_set(ambient, staged):
+    with jax.set_mesh(ambient):
+        center = jnp.ones(2)
+        for options in {}, {"mesh": ambient, "trials": 2}:
+
+            def solve(center, options=options):
+                return jaxde.minimize(bowl, BOX[:2], args=(center,), target=1e-6, **options).best()
+
+            assert staged(solve)(center).success
+
+
+@pytest.mark.parametrize("mesh", [MESH, EXPLICIT])
+@pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
+def test_in_the_callers_shard_map(mesh, staged):
+    rows = PartitionSpec(*mesh.axis_names)
+
+    def solve(center):
+        x = jaxde.minimize(bowl, BOX[:2], args=(center,), target=1e-8).x
+        return x, jax.lax.psum(x, mesh.axis_names)
+
+    spread = jax.shard_map(solve, mesh=mesh, in_specs=rows, out_specs=(rows, PartitionSpec()))
+    x, total = staged(spread)(jax.device_put(jnp.arange(4.0), NamedSharding(mesh, rows)))
+    np.testing.assert_allclose(np.append(x, total), [0, 1, 2, 3, 2, 4], atol=1e-3)

@@ -1,0 +1,129 @@
+"""What programs that were written for SciPy rely on."""
+
+import functools
+import inspect
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+from scipy.optimize.tests import test__differential_evolution as scipys_suite
+
+from jaxde.scipy import differential_evolution
+
+SQUARE = [(-5, 5)] * 2
+solve = functools.partial(differential_evolution, updating="deferred", rng=0)
+
+
+def bowl(x, center=1.0):
+    return ((x - center) ** 2).sum()
+
+
+def plain_bowl(x, center=1.0):
+    return float(bowl(x, center))
+
+
+BOTH_WAYS = pytest.mark.parametrize("func", [bowl, plain_bowl])
+SUITE = scipys_suite.TestDifferentialEvolutionSolver
+
+
+def is_of_the_public_function(name):
+    test = getattr(SUITE, name)
+    marks = {mark.name for mark in getattr(test, "pytestmark", [])}
+    source = inspect.getsource(test)
+    is_private = "Solver" in source or "dummy_solver" in source
+    return "differential_evolution" in source and not is_private and not marks & {"xslow", "xfail"}
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in vars(SUITE) if name[:4] == "test" and is_of_the_public_function(name)]
+)
+def test_scipys_own(name, monkeypatch):
+    monkeypatch.setattr(scipys_suite, "differential_evolution", differential_evolution)
+    np.random.seed(0)
+    suite = SUITE()
+    suite.setup_method()
+    try:
+        getattr(suite, name)()
+    finally:
+        suite.teardown_method()
+
+
+@pytest.mark.parametrize("func", [bowl, plain_bowl, lambda x: jnp.sum((x - 1) ** 2)])
+def test_it_is_as_exact(func):
+    result = solve(lambda x: 1e9 + func(x), SQUARE, tol=0, atol=1e-6, polish=False)
+    np.testing.assert_allclose(result.x, 1, atol=2e-3)
+
+
+def test_a_side_effect_happens_at_every_evaluation():
+    seen, count = [], 0
+
+    def counts(x):
+        nonlocal count
+        count += 1
+        return bowl(x)
+
+    assert solve(lambda x: seen.append(x) or bowl(x), SQUARE, maxiter=5).nfev == len(seen)
+    assert {type(x) for x in seen} == {np.ndarray}
+    assert solve(counts, SQUARE, maxiter=5).nfev == count
+    with pytest.warns(UserWarning, match="side effect.*on_host"):
+        solve(lambda x: seen.append(x) or jnp.sum(x), SQUARE, maxiter=1)
+
+
+def test_a_reversed_pair_of_bounds():
+    for either in optimize.differential_evolution, solve:
+        with pytest.raises(ValueError, match="upper bound is less"):
+            either(bowl, [(5, -5), (-5, 5)])
+        np.testing.assert_allclose(either(bowl, [(5, -5), (-5, 5)], polish=False).x, 1, atol=1e-3)
+
+
+def test_bounds_as_a_data_frame_or_zipped():
+    for bounds in (
+        pd.DataFrame({"low": [-5, -5], "high": [5, 5]}),
+        zip([-5, -5], [5, 5], strict=True),
+    ):
+        assert solve(bowl, bounds, maxiter=3).fun == solve(bowl, SQUARE, maxiter=3).fun
+
+
+def test_a_masked_cost_or_a_huge_penalty_loses():
+    for bad in np.ma.masked, 10**20:
+        result = solve(lambda x, bad=bad: bad if x[0] < 0 else 1 + bowl(x), SQUARE)
+        np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("convert", [lambda x: x, np.asarray])
+def test_the_wrong_shape_is_a_runtime_error(vectorized, convert):
+    def func(x):
+        return convert(x).sum() if vectorized else convert(x)
+
+    with pytest.raises(RuntimeError, match="vectorized" if vectorized else "scalar value"):
+        solve(func, SQUARE, vectorized=vectorized)
+
+
+def test_a_constraint_need_not_exist_at_the_center():
+    limit = optimize.NonlinearConstraint(lambda x: math.log(abs(x[0])), -np.inf, 1)
+    result = solve(bowl, SQUARE, (4.0,), constraints=limit, polish=False, tol=1e-6)
+    assert result.x[0] == pytest.approx(math.e, abs=1e-3)
+
+
+@BOTH_WAYS
+def test_a_polish_function_may_bring_the_args(func):
+    for polish in functools.partial(optimize.minimize, args=(2.0,)), optimize.minimize:
+        result = solve(func, SQUARE, (2.0,), polish=polish, maxiter=1)
+        np.testing.assert_allclose(result.x, 2, atol=1e-5)
+
+
+@BOTH_WAYS
+def test_one_number_as_x0_and_an_infinite_tolerance(func):
+    result = solve(func, SQUARE, x0=1.0, atol=np.inf, polish=False)
+    assert (result.fun, result.nit) == (0, 1)
+    assert result.message == "Optimization terminated successfully."
+
+
+def test_func_may_end_the_search():
+    costs = iter(range(100, 0, -1))
+    result = differential_evolution(lambda x: next(costs), SQUARE, rng=0)
+    assert (result.fun, result.nfev, result.success) == (1, 100, False)
