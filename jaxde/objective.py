@@ -53,12 +53,17 @@ class Objective(Settings):
         The outcomes of the rows that are not `wanted` are thrown away, so they may be anything.
         """
         count, wanted = len(keys), jnp.broadcast_to(wanted, len(keys))
-        outcomes = functools.partial(self._outcomes, generation=generation, args=args)
         if self.mesh is None:
-            outcome = outcomes(points, keys, wanted)
+            outcome = self._outcomes(points, keys, wanted, generation, args)
         else:
-            total, shared = count + -count % self.mesh.size, over_devices(outcomes, self.mesh)
-            outcome = shared(*padded((points, keys), total), jnp.pad(wanted, (0, total - count)))
+            total = count + -count % self.mesh.size
+            rows = *padded((points, keys), total), jnp.pad(wanted, (0, total - count))
+            outcome = over_devices(
+                lambda whole, *rows: whole[0]._outcomes(*rows, *whole[1:]),
+                self.mesh,
+                (self, generation, args),
+                *rows,
+            )
             outcome = jax.tree.map(lambda a: a[:count], outcome)
         return with_summed_violation(outcome) if self.summed else outcome
 
@@ -149,10 +154,13 @@ def chunked(fun: Callable[..., Any], size: int) -> Objective:
     return as_objective(fun).replace(chunk=checks.whole("size", size))
 
 
-def over_devices(fun: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
-    """`fun` on each device's share of the rows of its arguments, with no communication."""
+def over_devices(fun: Callable[..., Any], mesh: Mesh, whole: Any, *batch: Any) -> Any:
+    """`fun(whole, *batch)`, with each device on its share of the rows and no communication."""
     rows = PartitionSpec(mesh.axis_names)
-    return jax.shard_map(fun, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    specs = PartitionSpec(), *(rows for _ in batch)
+    return jax.shard_map(fun, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)(
+        whole, *batch
+    )
 
 
 def padded(tree: Any, rows: int) -> Any:

@@ -42,9 +42,10 @@ class Settings:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         keys = [jax.tree_util.GetAttrKey(field.name) for field in fields]
+        kinds = [(field.name, "static" in field.metadata) for field in fields]
 
         def flatten(self: Settings) -> tuple[list[Any], None]:
-            return [_hide(getattr(self, f.name), "static" in f.metadata) for f in fields], None
+            return [_hide(getattr(self, name), is_static) for name, is_static in kinds], None
 
         def unflatten(_: None, children: Any) -> Settings:
             self = object.__new__(cls)
@@ -87,6 +88,8 @@ class Static:
 
 
 def _hide(value: Any, always: bool = False) -> Any:
+    if isinstance(value, Settings) and not always:
+        return value
     if always or isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value])):
         return Static(value)
     return tuple(map(_hide, value)) if type(value) is tuple else value

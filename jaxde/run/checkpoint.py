@@ -137,7 +137,9 @@ class Checkpoint:
         self._next = ended + max(_LEAST_SECONDS, _PATIENCE * (ended - began))
 
     def _check_objective(self, run: dict[str, Any], sequel: origins.Sequel) -> None:
-        added = [name for name in self._call if name.startswith("args") and name not in run["call"]]
+        # A file of version 0.1 has the numbers in args, but not how many args there were.
+        places = (f"args.{place}" for place in range(len(self._given.args)))
+        added = [name for name in places if name in self._call and name not in run["call"]]
         cause: str | None = f"{added[0]} is absent there" if added else None
         if cause is None:
             samples = [one for one in (self._samples, identity.samples_of(sequel.state)) if one]

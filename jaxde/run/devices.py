@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxde import checks
 from jaxde.outcome import Outcome
@@ -37,25 +37,31 @@ def platform(mesh: Mesh | None) -> str:
     return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
 
 
-def within(mesh: Mesh | None) -> contextlib.AbstractContextManager:
-    """Leave the placing of arrays to the compiler, whatever mesh the caller has set."""
+def within(run: Callable[[], tuple[T, Any]]) -> T:
+    """The result of `run`, which also returns its inputs, whatever mesh the caller has set."""
     ambient = jax.sharding.get_abstract_mesh()
-    if ambient.empty or ambient.manual_axes:
-        return contextlib.nullcontext()
-    if checks.is_under_jit():
-        automatic = ambient.update_axis_types(dict.fromkeys(ambient.axis_names, AxisType.Auto))
-        return jax.sharding.use_abstract_mesh(automatic if mesh is None else mesh.abstract_mesh)
-    return jax.set_mesh(None if mesh is not None else _automatic(jax.sharding.get_mesh()))
-
-
-def on_each_shard(run: Callable[[], tuple[T, Any]]) -> T:
-    """The result of `run`, which also returns its inputs. It may be in the caller's `shard_map`.
-
-    There a loop must know beforehand which of its values differ between devices. So that check is
-    turned off, and the result is marked to differ wherever an input does.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if ambient.empty:
         return run()[0]
+    if ambient.manual_axes:
+        return _on_each_shard(run)
+    if not checks.is_under_jit():
+        with jax.set_mesh(None):
+            result = run()[0]
+    else:
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            result = run()[0]
+    # The caller's code can use only arrays on its own mesh.
+    is_typed = lambda a: isinstance(a, jax.Array) and not jax.typeof(a).sharding.mesh.empty  # noqa: E731
+    if not ambient.explicit_axes:
+        return result
+    return jax.tree.map(lambda a: jax.reshard(a, PartitionSpec()) if is_typed(a) else a, result)
+
+
+def _on_each_shard(run: Callable[[], tuple[T, Any]]) -> T:
+    """In the caller's `shard_map` a loop must know beforehand which values differ between devices.
+
+    So that check is turned off, and the result is marked to differ wherever an input does.
+    """
     axes: set[Any] = set()
 
     def unchecked() -> T:
@@ -76,6 +82,10 @@ def placed(mesh: Mesh | None, tree: T) -> T:
     """With the arrays that the user has put on devices where the run can use them."""
 
     def moved(leaf: Any) -> Any:
+        if checks.is_traced(leaf) and (own := jax.typeof(leaf).sharding.mesh).explicit_axes:
+            types = dict.fromkeys(own.explicit_axes, AxisType.Auto)
+            with jax.sharding.use_abstract_mesh(automatic := own.update_axis_types(types)):
+                return jax.reshard(leaf, NamedSharding(automatic, PartitionSpec()))
         if not isinstance(leaf, jax.Array) or checks.is_traced(leaf) or not leaf.committed:
             return leaf
         sharding = leaf.sharding

@@ -35,6 +35,8 @@ _NOT_ISOLATED = (
 
 def detached(tree: T) -> T:
     """Out of the reach of `jax.grad`."""
+    if not checks.is_traced(tree):
+        return tree
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if _may_vary(a) else a, tree)
 
 

@@ -26,7 +26,7 @@ from jaxde.run.loop import Plan
 from jaxde.run.storage.fitting import difference
 from jaxde.space import Space
 from jaxde.tracing.objective import Traced, named_args
-from jaxde.tracing.program import run_compiled
+from jaxde.tracing.program import jitted
 from jaxde.tracing.reach import codes_in, digest, is_installed, is_table, reached
 
 _SAMPLES = 4
@@ -130,7 +130,7 @@ def _other_costs(plan: Plan, samples: Samples, mode: Mode) -> str | None:
         # Always as many, so that one compilation serves.
         places = np.arange(2 * _SAMPLES + 2) % len(x)
         stored = stored[places]
-        found, *near = np.asarray(run_compiled(_shifted_values, objective, plan.space, x[places]))
+        found, *near = np.asarray(jitted(_shifted_values, objective, plan.space, x[places]))
         with np.errstate(invalid="ignore"):
             noise = 2 * np.nan_to_num(np.abs(np.array(near) - found)).max(axis=0)
     for row, column in np.argwhere(~(np.abs(found - stored) <= _CLOSE * np.abs(stored) + noise)):

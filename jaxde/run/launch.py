@@ -83,8 +83,7 @@ def launch(
             result = as_optimum(plan, *(in_x64(search) if is_wider else search()), hooks.caller)
         return result, (plan, start.key, start.state, start.members)
 
-    with devices.within(given.mesh):
-        return hooks.caller.usable(devices.on_each_shard(run))
+    return hooks.caller.usable(devices.within(run))
 
 
 def _narrowed(given: Plan, result: Result) -> Result:

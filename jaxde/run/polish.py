@@ -225,7 +225,12 @@ def _update(
         return height(y)
 
     update = optax.with_extra_args_support(optimizer).update
-    step, memory = update(slope, memory, x, value=value, grad=slope, value_fn=noticed)
+    try:
+        step, memory = update(slope, memory, x, value=value, grad=slope, value_fn=noticed)
+    except TypeError as error:  # some claim to take any keyword, and do not
+        if "unexpected keyword" not in str(error):
+            raise
+        step, memory = update(slope, memory, x)
     counts = optax.tree_utils.tree_get_all_with_path(memory, "num_linesearch_steps")
     if calls and not counts:
         raise ValueError(

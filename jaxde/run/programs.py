@@ -68,6 +68,7 @@ class Programs:
         self._conclude = compiled(functools.partial(_conclude))
         self._fits = is_stepwise
         self._example: Outcome | None = None
+        self._outline: Trial | None = None
         self._needs_budget: bool | None = None
 
     def example(self, plan: Plan) -> Outcome:
@@ -78,7 +79,9 @@ class Programs:
 
     def outline(self, plan: Plan, key: Array) -> Trial:
         """The shapes of one trial. Nothing is allocated."""
-        return self._begin_one.eval_shape(plan, key, np.int32(0))
+        if self._outline is None:
+            self._outline = self._begin_one.eval_shape(plan, key, np.int32(0))
+        return self._outline
 
     def needs_budget(self, plan: Plan, key: Array) -> bool:
         """Whether the algorithm refuses to run without one."""
@@ -127,24 +130,25 @@ def _in_turn(program: Callable[..., Any], plan: Plan, *rest: Any) -> Any:
 
 def _begin(begin_one: Callable[..., Trial], plan: Plan, key: Array, origin: Origin | None) -> Trial:
     """Spare trials fill up the groups, and never run."""
-    is_batch = origin is not None and origin.state.asks.ndim > 0
 
-    def one(number: Array, own: Origin | None) -> Trial:
+    def one(
+        plan: Plan, key: Array, common: Origin | None, number: Array, own: Origin | None
+    ) -> Trial:
         trial = begin_one(plan, key, number)
-        if (source := own if is_batch else origin) is not None:
+        if (source := own or common) is not None:
             trial = source.applied(plan, trial)
         is_spare = number >= (plan.trials or 1)
         return trial.replace(status=jnp.where(is_spare, jnp.int32(Status.INVALID), trial.status))
 
-    if plan.trials is None:
-        return _over_trials(plan, one, jnp.int32(0), None)
     rows = _layout(plan)[0]
-    numbers = jnp.arange(rows, dtype=jnp.int32)
-    return _over_trials(plan, one, numbers, padded(origin, rows) if is_batch else None)
+    numbers = jnp.int32(0) if plan.trials is None else jnp.arange(rows, dtype=jnp.int32)
+    if origin is not None and origin.state.asks.ndim:
+        return _over_trials(one, (plan, key, None), numbers, padded(origin, rows))
+    return _over_trials(one, (plan, key, origin), numbers, None)
 
 
 def _advance(plan: Plan, trial: Trial, generations: Any) -> tuple[Trial, Pulse]:
-    trial = _over_trials(plan, functools.partial(loop.advance, plan, length=generations), trial)
+    trial = _over_trials(lambda p, n, trial: loop.advance(p, trial, n), (plan, generations), trial)
     state = trial.state
     running = jnp.sum(trial.status == Status.RUNNING, dtype=jnp.int32)
     counts = jnp.stack([running, state.generation.max(), state.nfev.max()])
@@ -154,7 +158,7 @@ def _advance(plan: Plan, trial: Trial, generations: Any) -> tuple[Trial, Pulse]:
 
 def _conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial, halted: Any) -> Result:
     trial = trial.replace(status=jnp.where(trial.status == Status.RUNNING, halted, trial.status))
-    result = _over_trials(plan, functools.partial(loop.conclude, plan, finishes), trial)
+    result = _over_trials(loop.conclude, (plan, finishes), trial)
     if plan.trials is not None and len(result.fun) > plan.trials:
         result = jax.tree.map(lambda a: a[: plan.trials], result)
     return devices.replicated(plan.mesh, result) if devices.is_shared(plan.mesh) else result
@@ -169,14 +173,18 @@ def _layout(plan: Plan) -> tuple[int, int | None]:
     return count * groups * size, size if groups > 1 else None
 
 
-def _over_trials(plan: Plan, one: Callable[..., Any], *batch: Any) -> Any:
+def _over_trials(one: Callable[..., Any], common: tuple, *batch: Any) -> Any:
+    """`one(*common, *row)` for each trial. `common` begins with the plan."""
+    plan = common[0]
     if plan.trials is None:
         # Whole between segments, so that all of them are one program.
-        return devices.replicated(plan.mesh, one(*batch))
+        return devices.replicated(plan.mesh, one(*common, *batch))
 
-    def own(*batch: Any) -> Any:
+    def own(common: tuple, *batch: Any) -> Any:
         if (size := _layout(plan)[1]) is None:
-            return jax.vmap(one)(*batch)
-        return jax.lax.map(lambda trial: one(*trial), batch, batch_size=size)
+            return jax.vmap(functools.partial(one, *common))(*batch)
+        return jax.lax.map(lambda row: one(*common, *row), batch, batch_size=size)
 
-    return own(*batch) if plan.mesh is None else over_devices(own, plan.mesh)(*batch)
+    return (
+        own(common, *batch) if plan.mesh is None else over_devices(own, plan.mesh, common, *batch)
+    )

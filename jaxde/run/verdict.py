@@ -19,7 +19,7 @@ from jaxde.run.resolution import NOTICEABLE, SERIOUS, Resolution, in_words
 from jaxde.run.result import Result, Status
 from jaxde.space import Space
 from jaxde.tracing.objective import Traced
-from jaxde.tracing.program import run_compiled
+from jaxde.tracing.program import jitted
 
 _STEPS = 2 * NOTICEABLE * 3.0 ** np.arange(6)  # in widths of the box
 _MOST_CHECKED = 8  # trials; others that are in the same doubt share the verdict
@@ -93,16 +93,15 @@ def _level(single: np.ndarray, double: np.ndarray, distances: np.ndarray, presum
     hidden = distances[(gains > least) & (single[1:] >= single[0])].max(initial=0)
     if hidden > NOTICEABLE:
         return Resolution.LOST if hidden > SERIOUS else Resolution.COARSE
-    return Resolution.FLAT if presumed == Resolution.FLAT and least == 0 else Resolution.SHARP
+    is_flat = presumed == Resolution.FLAT and (single == single[0]).all()
+    return Resolution.FLAT if is_flat else Resolution.SHARP
 
 
 def _costs(objective: Objective, space: Space, x: Any, generation: Any, width: int) -> np.ndarray:
-    """Infinite where a point is infeasible."""
+    objective = chunked(objective, objective.chunk or width)
+    return np.asarray(jitted(_feasible_costs, objective, space, x, generation), float)
 
-    def costs(objective: Objective, space: Space, x: Array, generation: Array) -> Array:
-        outcome = chunked(objective, objective.chunk or width).at(
-            space, x, blank_keys(len(x)), generation, ()
-        )
-        return jnp.where(violation(outcome) > 0, jnp.inf, outcome.cost)
 
-    return np.asarray(run_compiled(costs, objective, space, x, generation), float)
+def _feasible_costs(objective: Objective, space: Space, x: Array, generation: Array) -> Array:
+    outcome = objective.at(space, x, blank_keys(len(x)), generation, ())
+    return jnp.where(violation(outcome) > 0, jnp.inf, outcome.cost)

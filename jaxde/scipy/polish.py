@@ -49,7 +49,10 @@ def polish_result(
         method = "trust-constr" if constraints else "L-BFGS-B"
         found = optimize.minimize(counted, start.copy(), method=method, jac=cost.jac, **limits)
     if not isinstance(found, optimize.OptimizeResult):
-        raise ValueError(f"polish must return an OptimizeResult; got {found!r}.")
+        raise ValueError(
+            f"The result from a user defined polishing function must be an OptimizeResult; got "
+            f"{found!r}."
+        )
 
     x = problem.points(np.asarray(found.x, float))
     excess = [one.excess(x.copy()) for one in read]

@@ -133,8 +133,8 @@ def as_problem(
 def as_costs(returned: Any, count: int, vectorized: bool = False) -> Any:
     """What `func` returned for so many points, as a vector."""
     with contextlib.suppress(TypeError):
-        is_jax = isinstance(returned, jax.Array)
-        costs = returned if is_jax else checks.real_array("a cost", returned, np.nan)
+        is_traced = isinstance(returned, jax.core.Tracer)
+        costs = returned if is_traced else checks.real_array("a cost", returned, np.nan)
         if costs.size == count and costs.dtype.kind != "c":
             return costs.reshape(count).astype(float)
     # The first words are those that SciPy's users match on.

@@ -167,12 +167,10 @@ def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], A
     func, args = problem.func, problem.args
 
     def gathered(values: Any, count: int) -> np.ndarray:
-        return as_costs([as_costs(jax.device_get(value), 1) for value in values], count)
+        return as_costs([as_costs(value, 1) for value in values], count)
 
     if problem.vectorized:
-        yield lambda points: as_costs(
-            jax.device_get(_call(func, args, points.T)), len(points), True
-        )
+        yield lambda points: as_costs(_call(func, args, points.T), len(points), True)
     elif callable(workers) or workers == 1:
         mapping, call = workers if callable(workers) else map, functools.partial(_call, func, args)
         yield lambda points: gathered(mapping(call, points), len(points))

@@ -17,7 +17,7 @@ from jaxde.scipy.problem import Problem, as_costs
 from jaxde.space import as_space
 from jaxde.tracing import objective
 from jaxde.tracing.program import run_compiled
-from jaxde.tracing.reach import codes_in, is_installed, names_in, reached
+from jaxde.tracing.reach import codes_in, names_in, reached
 
 _WRITES = {"STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
 _RECORDS = {"append", "extend", "insert", "add", "update", "setdefault", "pop", "put", "next"}
@@ -51,12 +51,13 @@ def _may_have_side_effects(functions: list[Any], args: tuple) -> bool:
 
     The host is always right, but a function that is written in JAX may not run there.
     """
-    found = reached(fun=functions, args=args).values()
+    found = list(reached(fun=functions, args=args).values())
+    own = [value for value in found if isinstance(value, types.FunctionType)]
+    found += [one.__globals__.get(name) for one in own for name in names_in(one.__code__)]
     modules = (v.__name__ if isinstance(v, types.ModuleType) else type(v).__module__ for v in found)
     if any(name.partition(".")[0] in ("jax", "jaxlib") for name in modules):
         return False
-    codes = [v.__code__ for v in found if isinstance(v, types.FunctionType)]
-    return any(_writes(code) for code in codes if not is_installed(code))
+    return any(_writes(one.__code__) for one in own)
 
 
 def _writes(code: types.CodeType) -> bool:

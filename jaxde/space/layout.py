@@ -164,7 +164,7 @@ def read_space(space: Any) -> Space:
 
 def _outline(tree: Any) -> str:
     """A short description, since a model's weights fill pages."""
-    if getattr(tree, "ndim", 0) and tree.size > 10:
+    if getattr(tree, "ndim", 0):
         return f"an array of shape {tree.shape}"
     if len(text := repr(tree)) <= 100:
         return text

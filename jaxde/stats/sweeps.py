@@ -101,6 +101,10 @@ def sweep(
     is_hosted, dtype = isinstance(fun, HostObjective), options.get("dtype")
     if dtype is None and (is_hosted or needs_float64(space, options.get("args", ()))):
         dtype = np.float64
+        if (
+            isinstance(fun, HostObjective) and fun.executor is None
+        ):  # it keeps the caller's settings
+            fun = fun.replace(fun=Mode.present().entered()(fun.fun))
     mode = Mode(jax.enable_x64.value if dtype is None else wants_x64(dtype))
     shape = (*map(len, values.values()), trials)
     settings = _settings(values, shape, jax.random.fold_in(key, checks.MOST) if scatter else None)

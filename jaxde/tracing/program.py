@@ -144,6 +144,12 @@ def run_compiled(fun: Callable[..., T], *inputs: Any) -> T:
     return _COMPILED.get(traced.program, lambda: jax.jit(lambda f, a: f(*a)))(traced, inputs)
 
 
+def jitted(fun: Callable[..., T], *inputs: Any) -> T:
+    """`jax.jit(fun)(*inputs)` for a function that reads nothing else, from a bounded cache."""
+    key: Any = fun, jax.tree.structure(inputs)
+    return _COMPILED.get(key, lambda: jax.jit(functools.partial(fun)))(*inputs)
+
+
 def inner_jaxprs(params: dict[str, Any]) -> Iterator[Jaxpr]:
     """Those that an operation such as a loop holds."""
     for value in params.values():

@@ -91,7 +91,7 @@ def test_parts_that_lack_what_they_need(run):
     own = jaxde.SaDE(population_size=20, mutation=operators.Differential())
     assert run(bowl, algorithm=own, target=1e-4).success
     hidden = operators.CurrentToPBest()
-    with pytest.raises(ValueError, match="CurrentToPBest has a memory.*a function hides it"):
+    with pytest.raises(ValueError, match=r"CurrentToPBest has a memory.*a function hides it"):
         run(bowl, algorithm=DE(mutation=lambda draws, pool: hidden(draws, pool)))
     with pytest.raises(ValueError, match=r"settings\['pace'\], which no part before it chooses"):
         run(bowl, algorithm=DE(mutation=lambda draws, pool: pool.settings["pace"]))
@@ -236,7 +236,7 @@ def test_a_failed_solve_names_its_remedy(run):
 
     with pytest.raises(RuntimeError) as raised:
         run(fun)
-    assert "throw=False" in raised.value.__notes__[0]
+    assert "throw=False" in "".join(raised.value.__notes__)
 
 
 def test_many_scalar_variables_run_as_one_vector(run, tmp_path):

@@ -12,7 +12,7 @@ import jaxde
 
 BOX = [(-5, 5)] * 10
 MESH = Mesh(jax.devices(), "devices")
-EXPLICIT = jax.make_mesh((2,), ("a",))
+EXPLICIT = jax.make_mesh((jax.device_count(),), ("a",))
 
 
 def bowl(x, center=1.0):

@@ -3,15 +3,18 @@
 import functools
 import inspect
 import math
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
-from scipy.optimize.tests import test__differential_evolution as scipys_suite
 
 from jaxde.scipy import differential_evolution
+
+with warnings.catch_warnings(action="ignore", category=pytest.PytestUnknownMarkWarning):
+    from scipy.optimize.tests import test__differential_evolution as scipys_suite
 
 SQUARE = [(-5, 5)] * 2
 solve = functools.partial(differential_evolution, updating="deferred", rng=0)
@@ -34,6 +37,8 @@ def is_of_the_public_function(name):
     marks = {mark.name for mark in getattr(test, "pytestmark", [])}
     source = inspect.getsource(test)
     is_private = "Solver" in source or "dummy_solver" in source
+    if name == "test_L1":  # its tolerance is that of the draws which SciPy makes from its seeds
+        return False
     return "differential_evolution" in source and not is_private and not marks & {"xslow", "xfail"}
 
 
