@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxde import checks
 from jaxde.pytree import Settings, static
+from jaxde.tracing.gathers import with_gathers
 from jaxde.tracing.reach import digest, is_installed
 
 T = TypeVar("T")
@@ -115,6 +116,7 @@ def lifted(fun: Callable[..., Any], inputs: tuple, bound: tuple = ()) -> Lifted:
     """Trace `fun(*inputs, *bound)`. The result takes the inputs, and holds the rest."""
     # A new lambda, since JAX would answer for a function that it knows from its cache.
     closed, outputs = jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*inputs, *bound)
+    closed = with_gathers(closed)
     jaxpr, count = closed.jaxpr, len(jax.tree.leaves(inputs))
     lifter = _Lifter()
     lifter.arrays.update(zip(jaxpr.invars[count:], jax.tree.leaves(bound), strict=True))

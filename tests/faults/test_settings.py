@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import jaxde
 from jaxde import DE, Outcome, Real, Status, minimize, on_host, operators, stats
+from jaxde.tracing.program import lifted
 
 BOX = [(-5, 5)] * 2
 
@@ -259,3 +261,18 @@ def test_many_scalar_variables_run_as_one_vector(run, tmp_path):
     np.testing.assert_array_equal(result.state.x["x39"], result.x["x39"])
     front = run.pareto(lambda p: (p["x00"], fun(p)), space, max_generations=1)
     np.testing.assert_array_equal(front.x["x00"], front.fun[:, 0])
+
+
+@pytest.mark.parametrize(
+    "join",
+    [jnp.stack, jnp.array, jnp.hstack, lambda pieces: ravel_pytree(pieces)[0]],
+)
+def test_pieces_that_are_joined_again_are_one_gather(join):
+    def fun(x):
+        pieces = [piece.reshape(()) for piece in jnp.split(x, 100)]
+        return join(pieces[::-2]) * 2, join([pieces[3], pieces[4] + 1])
+
+    x = jnp.arange(100.0)
+    traced = lifted(fun, (x,))
+    assert len(traced.program.jaxpr.eqns) < 20
+    np.testing.assert_array_equal(np.concatenate(traced(x)), np.concatenate(fun(x)))

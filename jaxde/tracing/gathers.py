@@ -1,0 +1,86 @@
+"""Pieces of one vector that a function joins again, as one gather.
+
+A space of many variables is split for the objective, which mostly stacks them first thing. XLA
+takes a minute to compile a stack of 2,000.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
+
+_MANY = 32
+
+# What each operation does to the places that its numbers have in the input, by its parameters.
+_MOVES: dict[str, Callable[..., list[np.ndarray]]] = {
+    "split": lambda a, sizes, axis, **_: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "concatenate": lambda *pieces, dimension, **_: [np.concatenate(pieces, dimension)],
+    "stack": lambda *pieces, axis, **_: [np.stack(pieces, axis)],
+}
+_RESHAPES = "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"
+
+
+def with_gathers(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same function. One that splits no input into many pieces is left as it is."""
+    jaxpr: Any = closed.jaxpr
+    splits = (eqn for eqn in jaxpr.eqns if eqn.primitive.name == "split")
+    sources = {eqn.invars[0] for eqn in splits if len(eqn.outvars) > _MANY} & set(jaxpr.invars)
+    if not sources:
+        return closed
+    views = {v: (v, np.arange(v.aval.size).reshape(v.aval.shape)) for v in sources}
+    eqns, constants = [], dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    for eqn in jaxpr.eqns:
+        views |= (made := _views(eqn, views))
+        if made and len(eqn.invars) > 1:
+            [(output, (source, places))] = made.items()
+            eqn, constant = _gather(source, places, output)
+            constants |= constant
+        eqns.append(eqn)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*constants, *jaxpr.invars], eqns=eqns)
+    given = [False] * len(constants) + [True] * len(closed.in_avals)
+    jaxpr, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), given)
+    values = [value for value, is_used in zip(constants.values(), used, strict=False) if is_used]
+    count = len(values)
+    return ClosedJaxpr(
+        jaxpr.replace(constvars=jaxpr.invars[:count], invars=jaxpr.invars[count:]), values
+    )
+
+
+def _views(eqn: Any, views: dict[Var, tuple[Var, np.ndarray]]) -> dict[Var, tuple[Var, np.ndarray]]:
+    """For each result that only moves the numbers of one input: that input, and their places."""
+    if not eqn.invars or any(isinstance(a, Literal) or a not in views for a in eqn.invars):
+        return {}
+    sources, places = zip(*(views[a] for a in eqn.invars), strict=True)
+    name, result = eqn.primitive.name, eqn.outvars[0].aval if eqn.outvars else None
+    if len(set(sources)) > 1 or result is None or result.dtype != sources[0].aval.dtype:
+        return {}
+    if _is_reshape(eqn) and len(places) == 1 and result.size == places[0].size:
+        return {eqn.outvars[0]: (sources[0], places[0].reshape(result.shape))}
+    moved = _MOVES[name](*places, **eqn.params) if name in _MOVES else []
+    return {output: (sources[0], a) for output, a in zip(eqn.outvars, moved, strict=False)}
+
+
+def _is_reshape(eqn: JaxprEqn) -> bool:
+    """Whether it keeps the order of the numbers, as `jnp.ravel` and `jnp.atleast_1d` do."""
+    if eqn.primitive.name == "jit":
+        return eqn.params["name"] in ("ravel", "atleast_1d") and all(
+            map(_is_reshape, eqn.params["jaxpr"].eqns)
+        )
+    is_transposed = eqn.primitive.name == "reshape" and eqn.params["dimensions"] is not None
+    return eqn.primitive.name in _RESHAPES and not is_transposed
+
+
+def _gather(source: Any, places: np.ndarray, output: Var) -> tuple[JaxprEqn, dict[Var, Any]]:
+    indices = places.astype(np.int32)
+    like = jax.ShapeDtypeStruct(source.aval.shape, source.aval.dtype)
+    [call] = jax.make_jaxpr(_taken)(like, indices).eqns
+    variable = Var(call.invars[1].aval)
+    return call.replace(invars=[source, variable], outvars=[output]), {variable: indices}
+
+
+@jax.jit
+def _taken(source: jax.Array, places: jax.Array) -> jax.Array:
+    return source.ravel()[places]
