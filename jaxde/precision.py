@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ GRAIN = 1e-4
 
 _SINGLE = np.finfo(np.float32)
 _LAST_INTEGER = 2**24  # float32 has every integer up to this
+_DATES = 1e5  # such as Julian ones, which may come in any order
+_UNIX_TIMES = 1.0001e9, 1.9999e9
 _NOISE = 1e-12  # relative differences below this are float64's own rounding
 
 
@@ -41,11 +43,11 @@ class Mode:
     def usable(self, tree: T) -> T:
         """A tree that code in this mode can compute with.
 
-        Without x64, JAX rounds a float64 array at its first use. So such a tree is given in NumPy.
+        Without x64, JAX rounds a float64 array at its first use. So such arrays become NumPy's.
         """
         if self.x64 or checks.is_traced(tree) or not any(map(is_double, jax.tree.leaves(tree))):
             return tree
-        return jax.tree.map(_own_copy, jax.device_get(tree))
+        return jax.tree.map(_in_numpy, tree)
 
 
 def float_type() -> np.dtype:
@@ -113,12 +115,24 @@ def first_loss(named: dict[str, Any]) -> str | None:
     return None
 
 
+def levelled(costs: np.ndarray) -> str | None:
+    """How float32 would level some finite costs, in words, if it would."""
+    with np.errstate(over="ignore"):
+        rounded = costs.astype(np.float32)
+    kept = np.where(np.abs(rounded) < _SINGLE.tiny, 0, rounded)
+    if np.median(np.abs(kept - costs)) > 1e-2 * np.ptp(costs) > 1e-14 * np.abs(costs).max():
+        return f"they are near {np.median(costs):.3g} and span {np.ptp(costs):.3g}"
+    return None
+
+
 def was_rounded(array: Any) -> bool:
     """Whether float32 data are so large that their differences are mostly rounding."""
     if checks.is_traced(array) or getattr(array, "dtype", None) != np.float32 or array.size < 3:
         return False
     values = np.asarray(array)
     low, high = float(values.min()), float(values.max())
+    if low == high:
+        return _UNIX_TIMES[0] < low < _UNIX_TIMES[1]
     return _LAST_INTEGER < low < high < low + 1e3 * spacing(low, values.dtype) < np.inf
 
 
@@ -127,7 +141,7 @@ def may_be_rounded(array: np.ndarray) -> bool:
     if array.dtype.kind not in "fi" or not array.size:
         return False
     _, size, spread = _series(array)
-    is_level = (spread < 1e-2 * size) & (size != 1) & (array.size > 1)
+    is_level = (spread < size / 4) & (size != 1) & (array.size > 1)
     return bool((size > _LAST_INTEGER).any() or is_level.any() or np.isinf(array).any())
 
 
@@ -164,16 +178,49 @@ def _loss(array: np.ndarray) -> str | None:
         return f"{largest:.3g} is beyond its range"
     # Only numbers that are far from 0 for their spread can lose their differences.
     for row in np.flatnonzero((_NOISE * size < spread) & (spread < size / 4)):
-        grain = spacing(size[row], _SINGLE.dtype) / 2
-        if grain <= GRAIN * spread[row] and size[row] <= _LAST_INTEGER:
+        line, grain = series[row], spacing(size[row], _SINGLE.dtype) / 2
+        # In dates the step from one to the next matters, however long they span.
+        has_steps = size[row] > _DATES or (line[1:] >= line[:-1]).all()
+        if grain <= GRAIN * spread[row] and not has_steps:
             continue
-        numbers = np.unique(series[row][np.isfinite(series[row])]).astype(float)
-        step = np.median(np.diff(numbers)) if size[row] > _LAST_INTEGER else spread[row]
-        if (error := np.abs(numbers.astype(np.float32) - numbers).max()) > GRAIN * step:
+        numbers = np.unique(line[np.isfinite(line)]).astype(float)
+        step = np.median(np.diff(numbers)) if has_steps else spread[row]
+        allowed = min(GRAIN * spread[row], (GRAIN if size[row] > _LAST_INTEGER else 1e-2) * step)
+        if (error := np.abs(numbers.astype(np.float32) - numbers).max()) > allowed:
             return f"numbers near {size[row]:.3g} that differ by {step:.3g} change by {error:.3g}"
     return None
 
 
-def _own_copy(leaf: Any) -> Any:
-    """An array that may be written to, or a scalar that is a Python float too."""
-    return np.array(leaf)[()] if isinstance(leaf, np.ndarray) else leaf
+class _AsJax:
+    """What programs call on the JAX arrays that a result has in float32."""
+
+    __slots__ = ()
+
+    def block_until_ready(self) -> Self:
+        return self
+
+    @property
+    def at(self) -> Any:
+        return jnp.asarray(np.asarray(self)).at
+
+
+class _Array(_AsJax, np.ndarray):
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from it is plain."""
+        return np.asarray(array)[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+class _Float(np.float64, _AsJax):
+    pass
+
+
+def _in_numpy(leaf: Any) -> Any:
+    if getattr(leaf, "dtype", None) not in (np.float64, np.int64, np.uint64, np.complex128):
+        return leaf
+    array = np.array(leaf)
+    if array.ndim:
+        return array.view(_Array)
+    return _Float(array) if is_double(array) else array[()]

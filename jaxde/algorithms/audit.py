@@ -13,9 +13,11 @@ from jaxde import checks
 from jaxde.algorithms.base import Algorithm, context_of
 from jaxde.algorithms.state import Report
 from jaxde.draws import Draws
+from jaxde.operators.crossover import no_crossover
 from jaxde.operators.pool import Chosen
 from jaxde.operators.population import Budget
 from jaxde.operators.start import uniform
+from jaxde.operators.strategies import parse_strategy
 from jaxde.outcome import Outcome, unevaluated
 from jaxde.space import Real, Space, as_space
 from jaxde.tracing.program import Recent
@@ -30,6 +32,8 @@ def check_controls(de: Any, space: Space, example: Outcome) -> None:
     given = [
         n for n in ("F", "CR") if not checks.is_traced(v := getattr(de, n)) and v != defaults[n]
     ]
+    if "CR" in given and de.mutation is None and not de.control and _has_no_crossover(de):
+        checks.warn(f'CR has no effect, since "{de.strategy}" has no crossover. Leave it out.')
     is_own = any(not type(part).__module__.startswith("jaxde.") for part in de.adaptive(example))
     if not (is_own or (given and de.control)):
         return
@@ -45,6 +49,10 @@ def check_controls(de: Any, space: Space, example: Outcome) -> None:
             f"a control chooses {name!r}, which no part reads, so it has no effect. The parts read "
             f"{sorted(chosen.read & chosen.keys())}."
         )
+
+
+def _has_no_crossover(de: Any) -> bool:
+    return de.crossover is None and parse_strategy(de.strategy)[1] is no_crossover
 
 
 def adapts(de: Any) -> bool:

@@ -247,16 +247,11 @@ def check_told_apart(box: Box, x: Any, costs: Any) -> None:
     sound = np.isfinite(exact).all(axis=1)
     if sound.sum() < 3 or not (np.ptp(np.asarray(x)[sound], axis=0) > box.width / 10).any():
         return
-    for column in exact[sound].T:
-        with np.errstate(over="ignore"):
-            rounded = column.astype(np.float32)
-        kept = np.where(np.abs(rounded) < np.finfo(np.float32).tiny, 0, rounded)
-        if np.median(np.abs(kept - column)) > 1e-2 * np.ptp(column) > 1e-14 * np.abs(column).max():
-            checks.warn(
-                f"float32 cannot tell these costs apart: they are near {np.median(column):.3g} and "
-                f"span {np.ptp(column):.3g}. Subtract a constant or rescale them"
-                f"{precision.or_float64(rounded.dtype)}."
-            )
+    for cause in filter(None, map(precision.levelled, exact[sound].T)):
+        checks.warn(
+            f"float32 cannot tell these costs apart: {cause}. Subtract a constant or rescale them"
+            f"{precision.or_float64(x.dtype)}."
+        )
 
 
 def _check_fit(rows: int, dimension: int) -> None:

@@ -32,6 +32,8 @@ from jaxde.tracing.reach import codes_in, digest, is_installed, is_table, reache
 _SAMPLES = 4
 _SHIFT = 1e-4  # in widths of the box; what so small a step changes may be rounding
 _CLOSE = 1e-4
+_ROUNDING = 1e-12  # of the greatest cost, for one near 0
+_ARRAY, _FUNCTION = "an array", "a function"
 
 Samples = dict[str, np.ndarray]  # "x", and for each point its cost and violation in "values"
 Words = dict[str, dict[str, str]]
@@ -45,21 +47,28 @@ def described_objective(given: Plan, plan: Plan) -> Words:
         if isinstance(plan.objective, HostObjective) or isinstance(leaf, str | bool | os.PathLike):
             args |= _in_words({name: leaf})
     if not isinstance(plan.objective, Traced):
-        return {"args": args, "reach": _in_words(reached(fun=given.objective.fun, args=given.args))}
-    data = sorted(digest(_as_run(a)) for a in jax.tree.leaves(plan.objective.widest))
-    program = plan.objective.program.summary.digest
-    return {
-        "args": args,
-        "trace": {"jax": jax.__version__, "program": program, "data": digest(data)},
-    }
+        reach = {"fun": type(given.objective.fun).__name__}
+        reach |= _in_words(reached(fun=given.objective.fun, args=given.args))
+        return {"args": args, "reach": reach}
+    trace = plan.objective.widest
+    data = [digest(_as_run(a)) for a in (*trace.arrays, *trace.scalars)]
+    words = {"jax": jax.__version__, "program": trace.program.summary.digest}
+    # A loop over a set reads the same numbers in another order in each process.
+    return {"args": args, "trace": words | {"data": digest(data), "sorted": digest(sorted(data))}}
 
 
 def unchanged(before: Words, now: Words) -> Words:
-    """What a run itself changes, such as a count of calls, is no part of its objective."""
-    return {
+    """What a run itself changes, such as a count of calls, is no part of its objective.
+
+    But an array that it writes to may hold data as well.
+    """
+    kept = {
         part: {name: text for name, text in words.items() if now[part].get(name) == text}
         for part, words in before.items()
     }
+    written = [n for n, text in before["reach"].items() if text.startswith(_ARRAY)]
+    kept["reach"] = dict.fromkeys(written, f"{_ARRAY} that fun writes to") | kept["reach"]
+    return kept
 
 
 def samples_of(state: State) -> Samples:
@@ -80,20 +89,16 @@ def other_objective(
     if (cause := difference(there.get("args", {}), here["args"])) is not None:
         return cause
     if not isinstance(objective, Traced):
-        cause = difference(there.get("reach", {}), here["reach"])
-        if cause is None and "trace" not in there:
-            return None
-        if objective.noisy or objective.dynamic:
-            return cause
-        return _other_costs(plan, jax.tree.map(lambda a: a[:1], samples[0]), mode)
+        return _other_on_host(there, here, plan, samples, mode)
 
     old, new = there.get("trace", {}), here["trace"]
-    is_comparable = old.get("jax") == new["jax"]
-    if old.get("program") == new["program"]:
-        return None if old["data"] == new["data"] else "fun reads other numbers than it did"
+    if old.get("program") == new["program"] and old["data"] == new["data"]:
+        return None
+    if old.get("program") == new["program"] and old["sorted"] != new["sorted"]:
+        return "fun reads other numbers than it did"
     if not _is_repeatable(objective):
-        return "fun is another program" if is_comparable else None
-    return _other_costs(plan, jax.tree.map(lambda *a: np.concatenate(a), *samples), mode)
+        return "fun is another program" if old.get("jax") == new["jax"] else None
+    return _other_costs(plan, jax.tree.map(lambda *a: np.concatenate(a), *samples))
 
 
 def check_costs(plan: Plan, state: State) -> None:
@@ -104,7 +109,7 @@ def check_costs(plan: Plan, state: State) -> None:
         or checks.is_traced((plan, state))
     ):
         return
-    if (cause := _other_costs(plan, samples_of(state), Mode.present())) is not None:
+    if (cause := _other_costs(plan, samples_of(state))) is not None:
         checks.warn(
             f"state is from another objective: {cause}. Its old costs stay in the search. To have "
             "its members evaluated again, pass it as x0= instead."
@@ -117,27 +122,53 @@ def _is_repeatable(objective: Objective) -> bool:
     return not (objective.noisy or objective.dynamic or objective.program.calls_back)
 
 
-def _other_costs(plan: Plan, samples: Samples, mode: Mode) -> str | None:
-    x, stored = samples["x"], samples["values"]
-    if not len(x):
+def _other_on_host(
+    there: Words, here: Words, plan: Plan, samples: list[Samples], mode: Mode
+) -> str | None:
+    old, new = there.get("reach", {}), here["reach"]
+    cause = difference(old, new)
+    if cause is None and "trace" not in there:
         return None
-    objective = plan.objective.replace(mesh=None)
-    if isinstance(objective, HostObjective):
-        found, noise = _on_host(objective, plan, x, mode), 0.0
-    else:
-        width = plan.algorithm.sizes(plan.space.dimension).width
-        objective = chunked(objective, objective.chunk or width)
-        # Always as many, so that one compilation serves.
-        places = np.arange(2 * _SAMPLES + 2) % len(x)
-        stored = stored[places]
-        found, *near = np.asarray(jitted(_shifted_values, objective, plan.space, x[places]))
-        with np.errstate(invalid="ignore"):
-            noise = 2 * np.nan_to_num(np.abs(np.array(near) - found)).max(axis=0)
-    for row, column in np.argwhere(~(np.abs(found - stored) <= _CLOSE * np.abs(stored) + noise)):
-        what = "violation" if column else "cost"
-        return (
-            f"a point whose {what} was {stored[row, column]:.7g} now has {found[row, column]:.7g}"
+    objective: Any = plan.objective
+    # The best point, and two that are spread over the box.
+    chosen = jax.tree.map(
+        lambda first, *later: np.concatenate([[first, *later][-1][-1:], first[:2]]), *samples
+    )
+    if not (objective.noisy or objective.dynamic):
+        found = np.array([_on_host(objective, plan, x, mode) for x in chosen["x"]]).reshape(-1, 2)
+        noise = _ROUNDING * np.abs(chosen["values"]).max(initial=0)
+        if (other := _first_difference(found, chosen["values"], noise)) is None:
+            return None
+        worst = np.abs(found - chosen["values"]).sum(axis=1).argmax()
+        if (_on_host(objective, plan, chosen["x"][worst], mode) == found[worst]).all():
+            return other if cause is None else f"{cause}, and {other}"
+    # Its costs vary from call to call. Other code is another objective; another value may be none.
+    code = difference({n: text for n, text in old.items() if text.startswith(_FUNCTION)}, new)
+    if code is None and cause is not None:
+        checks.warn(
+            f"the checkpoint may be from another objective: {cause}. The run goes on with its old "
+            "costs. To have its members evaluated again, pass x0=jaxde.load(path)."
         )
+    return code
+
+
+def _other_costs(plan: Plan, samples: Samples) -> str | None:
+    if not len(samples["x"]):
+        return None
+    width = plan.algorithm.sizes(plan.space.dimension).width
+    objective = chunked(plan.objective.replace(mesh=None), plan.objective.chunk or width)
+    # Always as many, so that one compilation serves.
+    places = np.arange(2 * _SAMPLES + 2) % len(samples["x"])
+    found, *near = np.asarray(jitted(_shifted_values, objective, plan.space, samples["x"][places]))
+    with np.errstate(invalid="ignore"):
+        noise = 2 * np.nan_to_num(np.abs(np.array(near) - found)).max(axis=0)
+    return _first_difference(found, samples["values"][places], noise)
+
+
+def _first_difference(found: np.ndarray, stored: np.ndarray, noise: Any) -> str | None:
+    for row, column in np.argwhere(~(np.abs(found - stored) <= _CLOSE * np.abs(stored) + noise)):
+        what, old, new = "violation" if column else "cost", stored[row, column], found[row, column]
+        return f"a point whose {what} was {old:.7g} now has {new:.7g}"
     return None
 
 
@@ -151,19 +182,16 @@ def _shifted_values(objective: Objective, space: Space, x: Array) -> Array:
 
 
 def _on_host(objective: HostObjective, plan: Plan, x: np.ndarray, mode: Mode) -> np.ndarray:
-    """One call, at the one point."""
-    point = jax.tree.map(
-        lambda a: np.array(a)[0 if not objective.batched else slice(1)],
-        plan.space.decode(jnp.asarray(x)),
-    )
+    """The cost and the violation of one point."""
+    point = plan.space.decode(jnp.asarray(x[None] if objective.batched else x))
     try:
         with mode.entered():
-            returned = objective.fun(point, *plan.arguments)
+            returned = objective.fun(jax.tree.map(np.array, point), *plan.arguments)
     except objective.catch:
-        return np.full((1, 2), np.inf)
+        return np.full(2, np.inf)
     table = tabulated(returned, 1 if objective.batched else None, objective.vector)
     outcome = standardized(table, 1, objective.vector)
-    return np.stack([outcome.cost, violation(outcome)], axis=1)
+    return np.concatenate([outcome.cost, violation(outcome)])
 
 
 def _judged(members: Any) -> Samples:
@@ -185,7 +213,7 @@ def _in_words(objects: dict[str, Any]) -> dict[str, str]:
     for path, value in objects.items():
         if isinstance(value, types.FunctionType) and not is_installed(value.__code__):
             codes = [(c.co_code, c.co_names, _plain(c.co_consts)) for c in codes_in(value.__code__)]
-            words[path] = f"a function with digest {digest(repr(codes))}"
+            words[path] = f"{_FUNCTION} with digest {digest(repr(codes))}"
         elif isinstance(value, types.FunctionType | types.BuiltinFunctionType | np.ufunc | type):
             words[path] = value.__name__
         elif isinstance(value, str | os.PathLike):
@@ -193,7 +221,7 @@ def _in_words(objects: dict[str, Any]) -> dict[str, str]:
         elif isinstance(value, numbers.Number | np.generic):
             words[path] = str(value).removesuffix(".0")
         elif is_table(value):
-            words[path] = f"an array with digest {digest(value)}"
+            words[path] = f"{_ARRAY} with digest {digest(value)}"
     return words
 
 

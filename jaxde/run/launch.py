@@ -20,6 +20,7 @@ from jaxde.operators.constraints.rule import check_summable
 from jaxde.precision import Mode
 from jaxde.pytree import Static
 from jaxde.run import devices, memory, origins, segments
+from jaxde.run.advice import advice_for
 from jaxde.run.checkpoint import Checkpoint, Saved
 from jaxde.run.finish import Allotted
 from jaxde.run.gradients import as_optimum, detached
@@ -75,15 +76,20 @@ def launch(
         def search() -> tuple[Result, Result]:
             found = confirmed(given, plan, _search(given, fixed, finishes, origin, hooks, caller))
             found, is_traced = detached(found), checks.is_traced((plan, found))
-            return found, _narrowed(
-                given, found
-            ) if is_wider and is_traced and dtype is None else found
+            is_narrowed = is_wider and is_traced and dtype is None
+            return found, _narrowed(given, found) if is_narrowed else found
 
         with mode.entered():
             result = as_optimum(plan, *(in_x64(search) if is_wider else search()), hooks.caller)
         return result, (plan, start.key, start.state, start.members)
 
-    return hooks.caller.usable(devices.within(run))
+    try:
+        return hooks.caller.usable(devices.within(run))
+    except Exception as error:
+        if (advice := advice_for(error, given.objective, dtype)) is not None:
+            with contextlib.suppress(AttributeError):  # an exception may be frozen
+                error.add_note(advice)
+        raise
 
 
 def _narrowed(given: Plan, result: Result) -> Result:

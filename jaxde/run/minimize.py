@@ -14,12 +14,12 @@ from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, as_objective
 from jaxde.operators.population import Budget
+from jaxde.run.advice import advising
 from jaxde.run.checkpoint import read_saved
 from jaxde.run.devices import as_mesh, platform
 from jaxde.run.estimate import fresh_estimate
 from jaxde.run.finish import Allotted, Finish
 from jaxde.run.history import as_history
-from jaxde.run.keywords import advising
 from jaxde.run.launch import Start, launch
 from jaxde.run.loop import Plan, is_endless
 from jaxde.run.polish import as_polish

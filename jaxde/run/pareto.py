@@ -20,9 +20,9 @@ from jaxde.algorithms.state import State
 from jaxde.objective import as_objective
 from jaxde.operators.pareto import ParetoSelection
 from jaxde.operators.pareto.archive import front_of
+from jaxde.run.advice import advising
 from jaxde.run.front import ParetoResult, as_pareto_result
 from jaxde.run.history import History, as_history, summary
-from jaxde.run.keywords import advising
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
 from jaxde.stop import Rule

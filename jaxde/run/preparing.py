@@ -14,8 +14,9 @@ from jaxde.pytree import Static
 from jaxde.run import devices
 from jaxde.run.finish import Allotted
 from jaxde.run.loop import Plan
-from jaxde.space import Space, as_space
+from jaxde.space import Choice, Integer, Space, as_space
 from jaxde.space.grouping import grouped
+from jaxde.tracing.integers import may_overflow, size_of
 from jaxde.tracing.objective import Traced, loss_in_trace, named_args, traced
 
 _SINGLE = np.dtype(np.float32)
@@ -78,6 +79,8 @@ def _loss_in_data(given: Plan, plan: Plan) -> str | None:
     loss = loss or loss_in_trace(
         plan.objective, lambda: in_float64(given, widths)[1], given.objective.fun, given.args
     )
+    if loss is None and _may_overflow(plan.space, plan.objective):
+        loss = "what fun computes from its integers, which may need more than 32 bits"
     arrays = [a for a in plan.objective.widest.arrays if isinstance(a, jax.Array)]
     if loss is None and any(map(precision.was_rounded, arrays)):
         checks.warn(
@@ -86,6 +89,23 @@ def _loss_in_data(given: Plan, plan: Plan) -> str | None:
             "can follow, or subtract an offset first."
         )
     return loss
+
+
+def _may_overflow(space: Space, objective: Traced) -> bool:
+    def size(variable: Any) -> float | None:
+        if checks.is_traced(variable) or not isinstance(variable, Integer | Choice):
+            return None
+        if isinstance(variable, Integer):
+            return np.abs([variable.low, variable.high]).max()
+        return size_of(variable.values)
+
+    trace = objective.widest
+    sizes = [
+        *map(size_of, trace.arrays),
+        *(None for _ in trace.scalars),
+        *map(size, space.variables),
+    ]
+    return any(sizes) and may_overflow(trace.program.jaxpr, sizes)
 
 
 def _ready(given: Plan, finishes: tuple[Allotted, ...], mode: Mode) -> Plan:

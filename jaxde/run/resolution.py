@@ -3,6 +3,7 @@
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -81,7 +82,7 @@ def in_words(resolution: Any, dtype: Any) -> str | None:
 
 def _gap(cost: Array) -> Array:
     """XLA flushes what is below the least normal number to 0."""
-    return jnp.fmax(jnp.spacing(jnp.abs(cost)), jnp.finfo(cost.dtype).tiny)
+    return jnp.fmax(jnp.spacing(jnp.abs(jax.lax.stop_gradient(cost))), jnp.finfo(cost.dtype).tiny)
 
 
 def _tied_extent(state: State, gap: Array) -> Array:

@@ -46,7 +46,7 @@ _REASONS: dict[int, str] = {
 class Result(Record):
     """The answer of `minimize`. With `trials=n`, every array has a leading axis of n.
 
-    The arrays are JAX's; but NumPy's if the run was in float64 and JAX's x64 is off.
+    The arrays are JAX's; but those in 64 bits are NumPy's while JAX's x64 is off.
 
     Attributes:
         x: The best point ever evaluated, in the structure of the space.

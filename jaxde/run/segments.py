@@ -31,10 +31,6 @@ NEEDS_THE_HOST = (
     "max_seconds, progress, callback and checkpoint need the host, so they cannot be used under "
     "jit or vmap. Leave them out, or call minimize directly, with trials=n for a batch."
 )
-_FAILED_SOLVE = (
-    "fun raised this for some candidate. For a solver of diffrax, optimistix or lineax, pass "
-    "throw=False and return NaN where its result is not successful: that counts as the worst cost."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,8 +81,6 @@ def run(
             # Ctrl-C also reaches workers and callbacks, and comes back from them as other errors.
             if interrupts.pressed and not isinstance(error, KeyboardInterrupt):
                 raise driver.with_the_work(KeyboardInterrupt()) from None
-            if "equinox" in str(error) and isinstance(error, RuntimeError):
-                error.add_note(_FAILED_SOLVE)
             driver.with_the_work(error)
             raise
 

@@ -19,6 +19,7 @@ from jaxde.tracing.program import Lifted, Program, Recent, lifted
 from jaxde.tracing.purity import as_of_today, examined, forget_conversions
 from jaxde.tracing.reach import snapshot, wide_arrays
 
+_OF_THE_TYPE = [getattr(np.finfo(float), name) for name in ("max", "tiny", "smallest_subnormal")]
 _SHAPES: Recent[tuple] = Recent(64)
 
 
@@ -124,7 +125,11 @@ def loss_in_trace(
             double = retrace().widest
         except Exception:  # it is written for float32 alone
             return None
-    data = [*double.arrays, *double.scalars]
+    # Those that follow the type, as `finfo(...).tiny` does, are no data.
+    with np.errstate(over="ignore"):
+        typed = np.isin(double.scalars.astype(np.float32), single.widest.scalars)
+    typed &= ~np.isin(np.abs(double.scalars), _OF_THE_TYPE)
+    data = [*double.arrays, *double.scalars[typed]]
     named = {f"the data that fun reads ({place})": a for place, a in enumerate(data)}
     return precision.first_loss(named_args(args) | named)
 

@@ -186,6 +186,8 @@ def _impurity(
     before, drawn = marks(), global_generators()
     second = trace()
     changed = [path for path, mark in marks().items() if before.get(path) != mark]
+    if sum(map(checks.is_traced, second.arrays)) > sum(map(checks.is_traced, first.arrays)):
+        return None  # a cache has kept a tracer, and JAX is about to say so
     if drawn != global_generators() or not _is_same(first, second):
         return (
             "fun gives another program each time that it is traced, as when it draws from NumPy's "

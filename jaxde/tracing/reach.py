@@ -24,7 +24,7 @@ from jaxde.pytree import Settings, Static
 
 _DEEPEST = 10
 _MOST = 2_000  # objects; the nearest come first
-_ITEMS = 64  # of a container, beyond which only its length is seen
+_ITEMS = 64  # of a list, beyond which only its length is seen
 _SAMPLE = 2**16  # numbers of an array
 _PLAIN = str, bytes, numbers.Number, np.generic, os.PathLike, range
 _METHODS = types.FunctionType, staticmethod, classmethod, property
@@ -143,7 +143,7 @@ def _parts(value: Any, used: frozenset[str]) -> list[tuple[Any, Any]]:
     if isinstance(value, tuple | list):
         return list(enumerate(value[:_ITEMS]))
     if isinstance(value, dict):
-        items = zip(range(_ITEMS), list(value.items()), strict=False)
+        items = zip(range(_MOST // 2), list(value.items()), strict=False)
         return [(k if isinstance(k, str | int) else place, item) for place, (k, item) in items]
     if isinstance(value, staticmethod | classmethod | property):
         return [("method", value.fget if isinstance(value, property) else value.__func__)]
@@ -153,7 +153,7 @@ def _parts(value: Any, used: frozenset[str]) -> list[tuple[Any, Any]]:
             (name, part)
             for owner in filter(_is_users, reversed(owners))
             for name, part in list(vars(owner).items())
-            if name in used or (isinstance(value, type) and isinstance(part, _METHODS))
+            if name in used or (isinstance(value, type) and _is_member(name, part))
         ]
     if isinstance(value, np.ndarray | jax.Array) or is_table(value):
         return []
@@ -162,8 +162,15 @@ def _parts(value: Any, used: frozenset[str]) -> list[tuple[Any, Any]]:
         own[name] = getattr(value, name, None)
     if _is_users(type(value)):
         return [*own.items(), ("class", type(value))]
+    if isinstance(getattr(type(value), "__wrapped__", None), property):  # as in eqx.filter_jit
+        own["__wrapped__"] = value.__wrapped__
     # What a library keeps to itself, such as a cache, is no setting and no side effect.
     return [(name, part) for name, part in own.items() if name == "__wrapped__" or name[:1] != "_"]
+
+
+def _is_member(name: str, part: Any) -> bool:
+    """Whether it is a method or an attribute that the author of the class wrote."""
+    return isinstance(part, _METHODS) or not name.startswith(("__", "_abc"))
 
 
 def _parts_of_function(function: types.FunctionType) -> list[tuple[Any, Any]]:

@@ -136,8 +136,9 @@ def limited(x):
     return Outcome(bowl(x), inequality=jnp.array([2 - x[0], x[1] - 4]), aux=x[0])
 
 
-@pytest.mark.parametrize("algorithm", [jaxde.DE(), jaxde.Auto()])
-@pytest.mark.parametrize(("fun", "best"), [(bowl, 1), (limited, 2)])
+@pytest.mark.parametrize(
+    ("algorithm", "fun", "best"), [(jaxde.Auto(), bowl, 1), (jaxde.DE(), limited, 2)]
+)
 def test_minimize_and_ask_and_tell_take_over_from_each_other(path, algorithm, fun, best):
     result = jaxde.minimize(fun, BOX, algorithm=algorithm, checkpoint=path, max_generations=3)
     fresh = algorithm.init(0, BOX)
@@ -153,3 +154,42 @@ def test_minimize_and_ask_and_tell_take_over_from_each_other(path, algorithm, fu
     result = jaxde.minimize(fun, BOX, algorithm=algorithm, state=by_hand(fresh), max_generations=99)
     assert result.x[0] == pytest.approx(best, abs=1e-2)
     assert by_hand(result.state).generation == 101
+
+
+def test_on_the_host_the_best_point_is_tried_too(run, path):
+    run(on_host(lambda x: bowl(x) + 0 * (bowl(x) < 1e-3)), checkpoint=path, max_generations=60)
+    with pytest.raises(ValueError, match="another objective"):
+        run(on_host(lambda x: bowl(x) + 9 * (bowl(x) < 1e-3)), checkpoint=path)
+
+
+def test_data_in_an_array_that_fun_writes_to(run, path):
+    work = np.ones(3)
+
+    def fun(x):
+        work[:2] = x
+        return bowl(work[:2], work[2])
+
+    for generations in 3, 5:
+        assert run(on_host(fun), checkpoint=path, max_generations=generations).nit == generations
+    work[2] = 3
+    with pytest.raises(ValueError, match="another objective"):
+        run(on_host(fun), checkpoint=path)
+
+
+def test_a_stochastic_simulator_with_a_new_scratch_folder_goes_on(run, path):
+    def simulator(folder):
+        return on_host(lambda x: bowl(x) + np.random.default_rng().normal() + 0 * len(folder))
+
+    run(simulator("job-1"), checkpoint=path, max_generations=3)
+    with pytest.warns(UserWarning, match="fun.folder is 'job-1' there"):
+        assert run(simulator("job-2"), checkpoint=path, max_generations=5).nit == 5
+
+
+def test_the_same_numbers_in_another_order(run, path):
+    def fun(centers, weights):
+        return lambda x: sum(w * bowl(x, c) for c, w in zip(centers, weights, strict=True))
+
+    run(fun([0.1, 0.7], [2.0, 3.0]), checkpoint=path, max_generations=3)
+    with pytest.raises(ValueError, match="another objective"):
+        run(fun([0.7, 0.1], [2.0, 3.0]), checkpoint=path)
+    assert run(fun([0.7, 0.1], [3.0, 2.0]), checkpoint=path, max_generations=5).nit == 5

@@ -1,3 +1,5 @@
+import json
+import pickle
 import warnings
 
 import jax
@@ -11,6 +13,7 @@ from jaxde import Integer, Outcome, Real, Status, minimize, on_host
 
 BOX = [(-5, 5)] * 2
 TIMES = 1.7e9 + np.arange(60.0)
+JULIAN = 2460000.5 + (300 * np.arange(10)[:, None] + 0.01 * np.arange(6)[None]).ravel()
 HEIGHTS = 2 * (TIMES - TIMES[0]) + 1
 
 
@@ -38,6 +41,8 @@ def test_a_fit_against_unix_times():
         (lambda x, c: bowl(x, c / 1e9), (np.array([2_000_000_000, 10**9]) * 1.0,)),
         (lambda x, c: bowl(x, c / 3e9), (np.array([6 * 10**9, 3 * 10**9]),)),
         (lambda x, c: bowl(x, jnp.array([c / 2**40, 1])), (2**41,)),
+        (lambda x, n: bowl(x, n**2 / jnp.array([1.8e9, 4.9e9])), (np.array([60_000, 70_000]),)),
+        (lambda x, t: bowl(x, 100 * jnp.array([t[2] - t[0], t[1] - t[0]])), (JULIAN,)),
         (lambda x, c: bowl(x, c / c[1]), (np.array([2e-60, 1e-60]),)),
         (
             lambda x, t: misfit(x, (t - t[0]) / np.timedelta64(1, "s"), HEIGHTS),
@@ -60,6 +65,28 @@ def test_large_integers_in_args(run):
         assert run(fun, [(-5, 5)], args=(c,), dtype="float32").x[0] == pytest.approx(4, abs=1e-2)
 
 
+def test_an_integer_variable_whose_powers_need_64_bits(run):
+    assert run(lambda n: jnp.abs(n**3 / 1e9 - 27), Integer(0, 5000)).x == 3000
+    assert run(lambda n: (n**2 - 9) ** 2, Integer(0, 50)).x.dtype == np.int32
+
+
+def test_a_function_for_float32_alone_gets_a_note(run):
+    total, frame = jnp.zeros(()), pd.DataFrame({"a": np.zeros(2, np.float32)})
+
+    def fills(x):
+        frame.loc[:, "a"] = x
+
+    with pytest.raises(TypeError) as raised:
+        run(
+            lambda x: jax.lax.while_loop(lambda a: a < 0, lambda a: x[0], total + jnp.float32(0)),
+            dtype="float64",
+        )
+    assert "still float32" in "".join(raised.value.__notes__)
+    with pytest.raises(TypeError) as raised:
+        run(on_host(fills))
+    assert 'pass dtype="float32"' in "".join(raised.value.__notes__)
+
+
 def test_the_other_entry_points_keep_unix_times(run):
     def costs(x, t, y):
         return misfit(x, t, y), bowl(x, 0)
@@ -80,8 +107,9 @@ def test_where_float32_stays_the_user_is_told(run):
     options = {"max_generations": 1, "dtype": "float32"}
     with pytest.warns(UserWarning, match=r"float32 cannot hold args\[0\].*dtype"):
         run(misfit, args=(TIMES, HEIGHTS), **options)
-    with pytest.warns(UserWarning, match=r"rounding has taken.*dtype"):
-        run(misfit, args=(jnp.array(TIMES[0] + 60 * HEIGHTS), HEIGHTS), max_generations=1)
+    for times in TIMES, TIMES[0] + 60 * HEIGHTS:
+        with pytest.warns(UserWarning, match=r"rounding has taken.*dtype"):
+            run(misfit, args=(jnp.array(times), HEIGHTS), max_generations=1)
     with pytest.raises(ValueError, match=r"cannot tell low from high.*dtype"):
         run(bowl, [(1e9, 1e9 + 1)], **options)
     with pytest.warns(UserWarning, match=r"cannot hold the range.*dtype"):
@@ -176,6 +204,7 @@ def test_they_are_told_by_the_default_under_jit_by_pareto_and_by_tell(run):
         (lambda x: 1000 + x[0] + x[1], BOX),
         (lambda x: 1e5 + jnp.floor(x).sum(), BOX),
         (lambda x: 1e20 * bowl(x), BOX),
+        (lambda x: 1e20 * jnp.maximum(bowl(x), jnp.finfo(x.dtype).tiny) + 0 * x[0], BOX),
         (lambda x: jnp.where(x[0] > 4, 1e30, bowl(x)), BOX),
         (lambda x: Outcome(0.0, inequality=bowl(x) - 1), BOX),
         (lambda x: bowl(x, 2003.7), [(2000, 2010)]),
@@ -234,6 +263,13 @@ def test_a_float64_result_stays_usable_without_x64(run, tmp_path):
     result = run(fun, space, max_generations=60, callback=lambda r: r.x["t"][0] < 0, **options)
     assert not jax.enable_x64.value and "trials: 3" in repr(result)
     best = result.best()
+    assert best.fun.block_until_ready() == result.fun.block_until_ready().min()
+    assert result.fun.at[0].set(2.0)[0] == 2 and type(result.fun + 1) is np.ndarray
+    assert json.loads(json.dumps(best.fun)) == pickle.loads(pickle.dumps(best)).fun
+    assert (
+        jax.jit(lambda result: result.fun + result.aux[0])(result).dtype
+        == jax.jit(abs)(best.fun).dtype
+    )
     for t in best.x["t"], best.aux, best.state.x["t"], best.state.population["t"].mean():
         assert t - 1.7e9 == pytest.approx(90, abs=0.1)
     assert jaxde.stats.diversity(result).max() < 0.2

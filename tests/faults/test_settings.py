@@ -66,6 +66,8 @@ def test_a_control_that_ends_a_recipes_adaptation_is_told(recipe):
 def test_an_f_that_a_control_replaces_is_told(run):
     with pytest.warns(UserWarning, match="F has no effect"):
         run(bowl, algorithm=jaxde.SHADE().replace(F=0.3), max_generations=1)
+    with pytest.warns(UserWarning, match="CR has no effect"):
+        DE("rand/1/either-or", CR=0.1).init(0, BOX)
     DE(F=0.3, control=operators.SuccessHistory(F=None)).init(0, BOX)
 
 

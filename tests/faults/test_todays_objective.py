@@ -61,6 +61,7 @@ def test_the_default_sees_a_changed_global(move):
     [
         scans,
         jax.jit(reads_a_global),
+        eqx.filter_jit(reads_a_global),
         jaxde.batched(lambda x: jnp.sum((x - CENTER) ** 2, axis=1)),
         jaxde.on_host(lambda x: np.sum((x - CENTER) ** 2)),
     ],
@@ -78,6 +79,26 @@ def test_attributes_and_arrays_that_change_in_place(run):
         model.center, data[:] = center, center
         for fun, args in calls:
             np.testing.assert_allclose(run(fun, args=args).x, center, atol=1e-5)
+
+
+def test_a_class_attribute_behind_a_jitted_method(run):
+    class Shared:
+        center = 1.0
+
+        def loss(self, x):
+            return bowl(x, self.center)
+
+    fun = jax.jit(Shared().loss)
+    for Shared.center in 1.0, 3.0:
+        np.testing.assert_allclose(run(fun).x, Shared.center, atol=1e-5)
+
+
+def test_a_cache_of_jax_arrays_is_named(run):
+    center = functools.cache(lambda: jnp.arange(2.0))
+    with pytest.raises(jax.errors.UnexpectedTracerError) as raised:
+        for _ in range(2):
+            run(lambda x: bowl(x, center()), max_generations=1)
+    assert "Fill the cache" in "".join(raised.value.__notes__)
 
 
 def test_an_array_that_one_of_jaxs_traces_still_holds(run):

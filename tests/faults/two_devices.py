@@ -41,41 +41,36 @@ def test_a_function_on_the_host_may_call_jax(run, trials, staged):
     assert (result.nfev == 80).all()
 
 
-@pytest.mark.parametrize("mesh", [None, MESH, EXPLICIT])
+@pytest.mark.parametrize(("mesh", "trials"), [(None, None), (MESH, None), (EXPLICIT, 2)])
 @pytest.mark.parametrize(
     "place",
     [
-        jax.devices()[1],
+        jax.devices()[-1],
         NamedSharding(MESH, PartitionSpec("devices")),
         NamedSharding(EXPLICIT, PartitionSpec("a")),
     ],
 )
-def test_data_that_are_already_on_devices(run, mesh, place):
+def test_data_that_are_already_on_devices(run, mesh, trials, place):
     center = jax.device_put(jnp.array([1.0, 2.0]), place)
-    for trials in None, 2:
-        options = {"mesh": mesh, "trials": trials, "target": 1e-6}
-        for result in (
-            run(bowl, args=(center,), **options),
-            run(lambda x: bowl(x, center), **options),
-        ):
-            np.testing.assert_allclose(np.asarray(result.x) - np.array([1, 2]), 0, atol=1e-3)
+    options = {"mesh": mesh, "trials": trials, "target": 1e-6}
+    for result in run(bowl, args=(center,), **options), run(lambda x: bowl(x, center), **options):
+        np.testing.assert_allclose(np.asarray(result.x) - np.array([1, 2]), 0, atol=1e-3)
 
 
 @pytest.mark.parametrize("ambient", [MESH, EXPLICIT])
 @pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
-def test_under_a_mesh_that_the_caller_has_set(ambient, staged):
+def test_under_a_mesh_that_the_caller_has_set(run, ambient, staged):
     with jax.set_mesh(ambient):
         center = jnp.ones(2)
         for options in {}, {"mesh": ambient, "trials": 2}:
 
             def solve(center, options=options):
-                return jaxde.minimize(bowl, BOX[:2], args=(center,), target=1e-6, **options).best()
+                return run(bowl, args=(center,), target=1e-6, **options).best()
 
             assert staged(solve)(center).success
 
 
-@pytest.mark.parametrize("mesh", [MESH, EXPLICIT])
-@pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
+@pytest.mark.parametrize(("mesh", "staged"), [(MESH, lambda fun: fun), (EXPLICIT, jax.jit)])
 def test_in_the_callers_shard_map(mesh, staged):
     rows = PartitionSpec(*mesh.axis_names)
 

@@ -1,6 +1,7 @@
 import functools
 import os
 import pathlib
+import signal
 import subprocess
 import sys
 import types
@@ -19,6 +20,14 @@ BOX = [(-5, 5)] * 3
 
 def bowl(x, center=1.0):
     return jnp.sum((x - center) ** 2)
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A suite that is started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")

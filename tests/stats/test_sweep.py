@@ -53,19 +53,17 @@ def test_a_sweep_survives_pickling(swept):
     assert pickle.loads(pickle.dumps(swept)).best == swept.best
 
 
-def test_scattered_trials_fill_their_cells_with_one_compilation(monkeypatch):
+def test_scattered_trials_fill_their_cells_with_one_compilation(monkeypatch, compilations):
     monkeypatch.setattr(sweeps, "_GROUP_COORDINATES", 50 * 80)
-    traced = []
 
     def make(scale):
-        traced.append(not isinstance(scale, float))
         return jaxde.DE(population_size=20, F=scale)
 
     grid = {"scale": [0.5, 1.5, 3.5]}
     swept = stats.sweep(
         sphere, SPACE, grid, algorithm=make, trials=200, scatter=True, max_generations=40
     )
-    assert sum(traced) == 1
+    assert compilations.count("jit(run)") == 1
     scale = swept.settings["scale"]
     np.testing.assert_allclose(scale.min(axis=1), [0, 1, 2.5], atol=0.06)
     np.testing.assert_allclose(scale.max(axis=1), [1, 2.5, 4.5], atol=0.06)

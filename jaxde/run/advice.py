@@ -1,10 +1,15 @@
-"""Advice for the arguments that other optimizers have."""
+"""Advice for the arguments that other optimizers have, and for the errors of other libraries."""
 
 import difflib
 import functools
 import inspect
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from jaxde.host.objective import HostObjective
+from jaxde.objective import Objective
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,3 +51,28 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return wrapped
+
+
+def advice_for(error: Exception, objective: Objective, dtype: Any) -> str | None:
+    """A note for an error that has come out of the objective."""
+    text = str(error)
+    if isinstance(error, RuntimeError) and "equinox" in text:
+        return (
+            "fun raised this for some candidate. For a solver of diffrax, optimistix or lineax, "
+            "pass throw=False and return NaN where it fails: that counts as the worst cost."
+        )
+    if isinstance(error, jax.errors.UnexpectedTracerError):
+        return (
+            "fun has kept a JAX array that it made while it was traced, as in a cache. Fill the "
+            "cache before the run, or keep NumPy arrays in it."
+        )
+    if "float32" not in text or "dtype=" in text or not isinstance(error, TypeError):
+        return None
+    if isinstance(objective, HostObjective) and dtype is None:
+        return 'fun gets its points in float64. For float32, pass dtype="float32".'
+    if "float64" in text:
+        return (
+            "The run is in float64, and an array that was made before it is still float32. Make "
+            "that one inside fun, or with NumPy."
+        )
+    return None
