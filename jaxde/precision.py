@@ -213,7 +213,7 @@ class _Array(_AsJax, np.ndarray):
         return repr(np.asarray(self))
 
 
-class _Float(np.float64, _AsJax):
+class _Float(np.float64, _AsJax):  # type: ignore[misc]
     pass
 
 
