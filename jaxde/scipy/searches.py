@@ -167,7 +167,8 @@ def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], A
     func, args = problem.func, problem.args
 
     def gathered(values: Any, count: int) -> np.ndarray:
-        return as_costs([as_costs(value, 1) for value in values], count)
+        costs = [value if isinstance(value, float) else as_costs(value, 1)[0] for value in values]
+        return as_costs(np.array(costs), count)
 
     if problem.vectorized:
         yield lambda points: as_costs(_call(func, args, points.T), len(points), True)
