@@ -264,13 +264,16 @@ def _check_fit(rows: int, dimension: int) -> None:
 
 
 def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State) -> State:
-    state = algorithm._asked(state)
+    if type(algorithm).ask is Algorithm.ask:  # spares splitting a space of many variables
+        state = algorithm._asked(state)
+        values = state.space.values(state.pending.x)  # type: ignore[union-attr]
+    else:
+        candidates, state = algorithm.ask(state)
+        values = state.space.structure.flatten_up_to(candidates)
     keys = algorithm._draws(state, _EVALUATE).keys(len(state.live))
     wanted = state.live if state.running is None else state.live & state.running
-    x = state.pending.x  # type: ignore[union-attr]
-    return algorithm._told(
-        state, objective.at(state.space, x, keys, state.generation, args, wanted)
-    )
+    points = objective.points(state.space, values)
+    return algorithm.tell(state, objective.evaluate(points, keys, state.generation, args, wanted))
 
 
 def _with_args(fun: Callable[..., Any], args: tuple, *first: Any) -> Any:

@@ -119,9 +119,8 @@ class DE(Algorithm):
         rows = self._rows(context.space.dimension)
         x = _matrix("start", self.start(draws, context, rows), (rows, context.space.dimension))
         given = self.start.count(context.space) if isinstance(self.start, Given) else 0
-        if (
-            x0 is not None and 0 < given < rows
-        ):  # x0 takes the first row, and no given point's place
+        # x0 takes the first row, and no given point's place.
+        if x0 is not None and 0 < given < rows:
             x, given = x.at[given].set(x[0]), given + 1
         x = context.box.clip(x if x0 is None else x.at[0].set(x0))
         parts = self.adaptive(example)
@@ -288,9 +287,11 @@ class DE(Algorithm):
         pool = self._pool(context, search)
         wanted = jnp.asarray(resize(pool), jnp.int32)
         size = jnp.where(search.made >= search.size, jnp.minimum(wanted, search.size), search.size)
-        # Given points may outnumber the members that were planned, and differ widely in merit.
-        survivors = Resize.survivors if isinstance(self.start, Given) else type(resize).survivors
-        return search.replace(members=survivors(resize, pool, size), size=size)
+        members = resize.survivors(pool, size)
+        if isinstance(self.start, Given):  # its points may outnumber the members that were planned
+            is_crowded = search.size > resize.first(context, pool.capacity)
+            members = where(is_crowded, Resize.survivors(resize, pool, size), members)
+        return search.replace(members=members, size=size)
 
 
 def _matrix(part: str, value: Any, shape: tuple[int, int]) -> Array:

@@ -278,3 +278,38 @@ def test_pieces_that_are_joined_again_are_one_gather(join):
     traced = lifted(fun, (x,))
     assert len(traced.program.jaxpr.eqns) < 20
     np.testing.assert_array_equal(np.concatenate(traced(x)), np.concatenate(fun(x)))
+
+
+class Upside(DE):
+    def tell(self, state, costs):
+        return super().tell(state, costs.replace(cost=-costs.cost))
+
+
+class Shifted(DE):
+    def ask(self, state):
+        candidates, state = super().ask(state)
+        return candidates + 1, state
+
+
+def test_the_loop_calls_an_algorithms_own_ask_and_tell(run):
+    for algorithm, best in (Upside(), -5), (Shifted(), 0):
+        result = run(bowl, algorithm=algorithm, max_generations=60)
+        np.testing.assert_allclose(result.x, best, atol=1e-2)
+
+
+class FirstHalf(operators.Resize):
+    def least(self, rows, dimension):
+        return rows // 2
+
+    def __call__(self, pool):
+        return pool.capacity // 2
+
+    def survivors(self, pool, size):
+        return pool.members
+
+
+def test_given_points_leave_a_resize_its_own_survivors(run):
+    points = np.linspace([-5, -5], [1, 1], 20)
+    algorithm = run.algorithm.replace(start=operators.Given(points), resize=FirstHalf())
+    result = run(bowl, algorithm=algorithm, max_generations=0)
+    np.testing.assert_allclose(result.population[:10], points[:10], rtol=1e-6)
