@@ -131,9 +131,8 @@ def _other_on_host(
         return None
     objective: Any = plan.objective
     # The best point, and two that are spread over the box.
-    chosen = jax.tree.map(
-        lambda first, *later: np.concatenate([[first, *later][-1][-1:], first[:2]]), *samples
-    )
+    early, late = samples[0], samples[-1]
+    chosen = {name: np.concatenate([late[name][-1:], early[name][:2]]) for name in late}
     if not (objective.noisy or objective.dynamic):
         found = np.array([_on_host(objective, plan, x, mode) for x in chosen["x"]]).reshape(-1, 2)
         noise = _ROUNDING * np.abs(chosen["values"]).max(initial=0)

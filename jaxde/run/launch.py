@@ -26,7 +26,7 @@ from jaxde.run.finish import Allotted
 from jaxde.run.gradients import as_optimum, detached
 from jaxde.run.identity import check_costs
 from jaxde.run.loop import Plan, example_outcome, is_endless
-from jaxde.run.preparing import prepared
+from jaxde.run.preparing import needs_float64, prepared
 from jaxde.run.programs import programs_for
 from jaxde.run.result import Result
 from jaxde.run.segments import Hooks
@@ -94,13 +94,11 @@ def launch(
 
 def _narrowed(given: Plan, result: Result) -> Result:
     """Under a transformation the result has to fit the program round it."""
-    with contextlib.suppress(ValueError):
-        if given.space.loss_in(np.dtype(np.float32)) is None:
-            return precision.in_32_bits(result)
-    checks.warn(
-        "float32 cannot hold the bounds, and under jit, vmap or grad the result is rounded to it. "
-        'Pass dtype="float64", or search an offset.'
-    )
+    if needs_float64(given.space, ()) is not None:
+        checks.warn(
+            "float32 cannot hold the bounds, and under jit, vmap or grad the result is rounded to "
+            'it. Pass dtype="float64", or search an offset.'
+        )
     return precision.in_32_bits(result)
 
 

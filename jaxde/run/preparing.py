@@ -31,10 +31,11 @@ def prepared(
     if x64 or (x64 is None and isinstance(given.objective, HostObjective)):
         return double, _ready(given, finishes, double)
 
-    plan, loss = None, needs_float64(given.space, given.args)
+    in_args = precision.first_loss(named_args(given.args))
+    plan, loss = None, _loss_in_space(given.space) or in_args
     if loss is None or x64 is not None:
         plan = _ready(given, finishes, single)
-        loss = _loss_in_data(given, plan)
+        loss = _loss_in_data(given, plan, in_args)
     if loss is not None and x64 is None:
         # A function that is written for float32 alone stays in it.
         with contextlib.suppress(TypeError):
@@ -48,8 +49,12 @@ def prepared(
 
 def needs_float64(space: Space, args: tuple) -> str | None:
     """What float32 would lose of the bounds or of `args`, in words."""
+    return _loss_in_space(space) or precision.first_loss(named_args(args))
+
+
+def _loss_in_space(space: Space) -> str | None:
     try:
-        return space.loss_in(_SINGLE) or precision.first_loss(named_args(args))
+        return space.loss_in(_SINGLE)
     except ValueError:
         return "the bounds"
 
@@ -71,12 +76,11 @@ def _settled(given: Plan, dtype: Any, earlier: State | None) -> bool | None:
     return False if devices.platform(given.mesh) == "tpu" else None
 
 
-def _loss_in_data(given: Plan, plan: Plan) -> str | None:
+def _loss_in_data(given: Plan, plan: Plan, in_args: str | None) -> str | None:
     if not isinstance(plan.objective, Traced):  # on the host, args stay as they are
         return None
     widths = set(plan.objective.rows[-1:])
-    loss = precision.first_loss(named_args(given.args))
-    loss = loss or loss_in_trace(
+    loss = in_args or loss_in_trace(
         plan.objective, lambda: in_float64(given, widths)[1], given.objective.fun, given.args
     )
     if loss is None and _may_overflow(plan.space, plan.objective):

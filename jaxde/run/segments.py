@@ -205,10 +205,8 @@ class _Driver:
     def _result(
         self, halted: Status = Status.RUNNING, finishes: tuple[Allotted, ...] = ()
     ) -> Result:
-        result, calls = (
-            self.programs.conclude(self.plan, finishes, self.trial, halted),
-            self.hooks.calls,
-        )
+        result = self.programs.conclude(self.plan, finishes, self.trial, halted)
+        calls = self.hooks.calls
         if calls is not None and calls.failure and np.isinf(result.fun).any():
             return result.replace(failure=calls.failure)
         return result
