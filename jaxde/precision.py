@@ -21,6 +21,7 @@ _SINGLE = np.finfo(np.float32)
 _LAST_INTEGER = 2**24  # float32 has every integer up to this
 _DATES = 1e5  # such as Julian ones, which may come in any order
 _UNIX_TIMES = 1.0001e9, 1.9999e9
+_COMPARED = 16  # numbers of each series
 _NOISE = 1e-12  # relative differences below this are float64's own rounding
 
 
@@ -93,6 +94,7 @@ def spacing(values: Any, dtype: np.dtype) -> np.ndarray:
 def first_loss(named: dict[str, Any]) -> str | None:
     """What 32 bits would lose of the first of these values that they cannot hold, in words."""
     large: dict[str, float] = {}
+    tables: dict[int, dict[str, np.ndarray]] = {}
     for name, value in named.items():
         if not isinstance(value, int | float | np.ndarray | np.generic | jax.Array):
             continue
@@ -107,12 +109,14 @@ def first_loss(named: dict[str, Any]) -> str | None:
             return f"{name}: {cause}"
         if array.size == 1 and array.dtype.kind in "fiu" and abs(array.item()) > _LAST_INTEGER:
             large[name] = array.item()
+        if array.size > 1 and array.dtype.kind in "fiu":
+            tables.setdefault(max(array.shape), {})[name] = array
     # One large number has no scale to be judged by, but two dates have their difference.
     names = sorted(large, key=large.__getitem__)
     for pair in itertools.pairwise(names):
         if (cause := _loss(np.array([large[name] for name in pair]))) is not None:
             return f"{' and '.join(dict.fromkeys(pair))}: {cause}"
-    return None
+    return next(filter(None, map(_loss_between, tables.values())), None)
 
 
 def levelled(costs: np.ndarray) -> str | None:
@@ -150,8 +154,7 @@ def _series(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     Each is judged on its own, since a table may have dates in one column.
     """
-    values = np.atleast_1d(np.asarray(array))
-    series = np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
+    series = _lines(np.atleast_1d(np.asarray(array)))
     low, high = (end(series, axis=1).astype(float) for end in (np.min, np.max))
     if not np.isfinite([low, high]).all():
         finite = np.isfinite(series)
@@ -160,6 +163,10 @@ def _series(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         series, low, high = (a[low <= high] for a in (series, low, high))
     with np.errstate(over="ignore"):
         return series, np.maximum(-low, high), high - low
+
+
+def _lines(values: np.ndarray) -> np.ndarray:
+    return np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
 
 
 def _exceeds_int32(array: np.ndarray) -> bool:
@@ -185,10 +192,41 @@ def _loss(array: np.ndarray) -> str | None:
             continue
         numbers = np.unique(line[np.isfinite(line)]).astype(float)
         step = np.median(np.diff(numbers)) if has_steps else spread[row]
-        allowed = min(GRAIN * spread[row], (GRAIN if size[row] > _LAST_INTEGER else 1e-2) * step)
+        allowed = min(GRAIN * spread[row], _share_of_step(size[row]) * step)
         if (error := np.abs(numbers.astype(np.float32) - numbers).max()) > allowed:
             return f"numbers near {size[row]:.3g} that differ by {step:.3g} change by {error:.3g}"
     return None
+
+
+def _loss_between(arrays: dict[str, np.ndarray]) -> str | None:
+    """Series of one length that run close together, as starts and ends do, hold a difference."""
+    samples = [a[:, :: -(-a.shape[1] // _COMPARED)] for a in map(_lines, arrays.values())]
+    names = np.repeat(list(arrays), [len(a) for a in samples])
+    series = np.concatenate(samples, dtype=float)
+    series[~np.isfinite(series)] = np.nan
+    # Order by a median, so that a missing entry does not part two neighbors.
+    order = np.argsort(_medians(series))
+    names, series = names[order], series[order]
+    exact, rounded = np.diff([series, series.astype(np.float32)], axis=1)
+    size, step, error = (_medians(np.abs(a)) for a in (series[1:], exact, rounded - exact))
+    # Small numbers that are so close are more likely the tail of a decay.
+    is_judged = (size > 1) & (step > _NOISE * size)
+    for row in np.flatnonzero(is_judged & (error > _share_of_step(size) * step)):
+        return (
+            f"{' and '.join(dict.fromkeys(names[row : row + 2]))}: numbers near {size[row]:.3g} "
+            f"that differ by {step[row]:.3g} change by {error[row]:.3g}"
+        )
+    return None
+
+
+def _medians(rows: np.ndarray) -> np.ndarray:
+    """Of the numbers that are not NaN. `np.nanmedian` is slow, and warns."""
+    return np.sort(rows)[np.arange(len(rows)), (~np.isnan(rows)).sum(axis=1) // 2]
+
+
+def _share_of_step(size: Any) -> Any:
+    """How much of a difference between numbers of this size rounding may take."""
+    return np.where(size > _LAST_INTEGER, GRAIN, 1e-2)
 
 
 class _AsJax:

@@ -32,6 +32,8 @@ def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
         return result
     levels, fun, status = jax.device_get((result.resolution, result.fun, result.status))
     suspects = (levels != Resolution.SHARP) | (np.isinf(fun) & (status != Status.INVALID))
+    if plan.objective.vector:  # a front has no one x to look round
+        suspects = levels == Resolution.FLAT
     if suspects.any() and _can_be_checked(plan, result):
         with contextlib.suppress(TypeError):  # the function is written for float32 alone
             levels = _second_opinion(given, plan, result, levels, suspects)
@@ -51,7 +53,7 @@ def _can_be_checked(plan: Plan, result: Result) -> bool:
     objective = plan.objective
     if not isinstance(objective, Traced) or precision.is_double(result.fun):
         return False
-    is_plain = not (objective.noisy or objective.vector or objective.program.calls_back)
+    is_plain = not (objective.noisy or objective.program.calls_back)
     return is_plain and 4 * len(_STEPS) * plan.space.dimension <= np.max(result.nfev)
 
 
@@ -73,7 +75,10 @@ def _second_opinion(
         single = _costs(plan.objective.replace(mesh=None), plan.space, x, generation, width)
         with Mode(True).entered():
             double = _costs(objective, space, x.astype(float), generation, width)
-        if status == Status.TARGET:
+        if objective.vector:
+            is_levelled = (single == single[0]).all(axis=0) & (double != double[0]).any(axis=0)
+            found.append(Resolution.LOST if is_levelled.any() else Resolution.FLAT)
+        elif status == Status.TARGET:
             is_missed = double[0] > given.target and levels[trial] >= Resolution.COARSE
             found.append(Resolution.LOST if is_missed else Resolution.SHARP)
         else:
@@ -104,4 +109,6 @@ def _costs(objective: Objective, space: Space, x: Any, generation: Any, width: i
 
 def _feasible_costs(objective: Objective, space: Space, x: Array, generation: Array) -> Array:
     outcome = objective.at(space, x, blank_keys(len(x)), generation, ())
+    if outcome.objectives is not None:
+        return outcome.objectives
     return jnp.where(violation(outcome) > 0, jnp.inf, outcome.cost)

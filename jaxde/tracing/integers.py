@@ -11,6 +11,7 @@ from jaxde import checks
 
 _PRODUCTS = "mul", "dot_general"
 _SUMS = "reduce_sum", "cumsum", "dot_general"
+_BEYOND = 2.0**32  # stands for any size that does not fit
 
 
 def may_overflow(jaxpr: Any, sizes: list[float | None]) -> bool:
@@ -18,7 +19,8 @@ def may_overflow(jaxpr: Any, sizes: list[float | None]) -> bool:
 
     They are carried through the arithmetic outside of loops.
     """
-    return max(_carried(jaxpr, sizes)[1], default=0) > checks.MOST
+    outputs, used = _carried(jaxpr, sizes)
+    return max(filter(None, outputs + used), default=0) > checks.MOST
 
 
 def size_of(value: Any) -> float | None:
@@ -28,35 +30,69 @@ def size_of(value: Any) -> float | None:
     return None
 
 
-def _carried(jaxpr: Any, sizes: list[float | None]) -> tuple[list[float | None], list[float]]:
-    """The sizes of the outputs, and all those on the way."""
+def _carried(jaxpr: Any, sizes: list[float | None]) -> tuple[list[Any], list[Any]]:
+    """The sizes of the outputs, and of the integers that are compared or converted on the way.
+
+    Others may overflow and do no harm: `2**n` squares its base more often than it needs to.
+    """
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], sizes, strict=False))
-    seen: list[float] = []
+    used: list[float | None] = []
 
     def read(atom: Any) -> float | None:
-        return size_of(np.asarray(atom.val)) if isinstance(atom, Literal) else known.get(atom)
+        if not isinstance(atom, Literal):
+            return known.get(atom)
+        size = size_of(np.asarray(atom.val))
+        return size and min(size, checks.MOST)
 
     for eqn in jaxpr.eqns:
-        if all(isinstance(atom, Literal) or known.get(atom) is None for atom in eqn.invars):
+        name = eqn.primitive.name
+        may_be_base = name == "mul" or (name == "jit" and eqn.params["name"] == "_where")
+        if not may_be_base and all(
+            isinstance(atom, Literal) or known.get(atom) is None for atom in eqn.invars
+        ):
             continue
         inputs = [read(atom) for atom in eqn.invars]
-        if eqn.primitive.name == "jit" and not eqn.params["jaxpr"].consts:
+        if inputs.count(None) == len(inputs):
+            continue
+        if name == "jit" and not eqn.params["jaxpr"].consts:
             outputs, inner = _carried(eqn.params["jaxpr"].jaxpr, inputs)
-            seen += inner
+            used += inner
+        elif name == "ne" and inputs == [0, 0]:
+            outputs = [0]
         else:
-            outputs = [
-                _size(eqn, inputs) if out.aval.dtype == jnp.int32 else None for out in eqn.outvars
-            ]
-            seen += filter(None, outputs)
+            are_integers = [out.aval.dtype == jnp.int32 for out in eqn.outvars]
+            outputs = [_size(eqn, inputs) if is_integer else None for is_integer in are_integers]
+            used += [] if all(are_integers) else inputs
         known.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars], seen
+    return [read(atom) for atom in jaxpr.outvars], used
 
 
-def _size(eqn: Any, inputs: list[float | None]) -> float | None:
+def _size(eqn: Any, inputs: list[Any]) -> float | None:
     name, sizes = eqn.primitive.name, [size for size in inputs if size is not None]
-    if name == "integer_pow":
-        return min(sizes[0], checks.MOST) ** min(eqn.params["y"], 32)
+    shape = eqn.invars[0].aval.shape
+    if name == "select_n" and inputs[0] == 0:
+        return inputs[1]
+    if max(sizes) > checks.MOST:
+        return _BEYOND
     if name in ("gather", "dynamic_slice", "div", "rem"):
         return inputs[0]
-    size = min(math.prod(sizes), 2.0**63) if name in _PRODUCTS else max(sizes)
-    return size * max(eqn.invars[0].aval.shape, default=1) if name in _SUMS else size
+    if name in ("min", "max"):  # a clip to the ends of the type changes nothing
+        return max((size for size in sizes if size < checks.MOST), default=None)
+    if name in ("integer_pow", "square"):
+        return _power(sizes[0], eqn.params.get("y", 2))
+    if name in ("reduce_prod", "cumprod"):
+        axes = eqn.params["axes"] if "axes" in eqn.params else [eqn.params["axis"]]
+        return _power(sizes[0], math.prod(shape[axis] for axis in axes))
+    if isinstance(eqn.invars[-1], Literal) and None not in inputs:
+        if name == "shift_right_logical":
+            return inputs[0] // _power(2, inputs[1])
+        if name == "and" and eqn.invars[1].val >= 0:
+            return min(inputs)
+    if name == "shift_left" and inputs[1] is not None:
+        return (inputs[0] or 1) * _power(2, inputs[1])
+    size = math.prod(sizes) if name in _PRODUCTS else max(sizes)
+    return size * max(shape, default=1) if name in _SUMS else size
+
+
+def _power(base: float, exponent: float) -> float:
+    return min(float(base) ** min(exponent, 32), _BEYOND)
