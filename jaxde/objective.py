@@ -88,8 +88,8 @@ class Objective(Settings):
                 raise TypeError(
                     f"JAX cannot trace fun ({type(error).__name__}, above). Write it with "
                     "jax.numpy, with jnp.where for `if`, and bind sizes with functools.partial, "
-                    "since numbers in args are traced. Wrap any other code, such as NumPy's, in "
-                    "jaxde.on_host(fun)."
+                    "since numbers in args are traced. Pass pandas data as .to_numpy(). Wrap any "
+                    "other code, such as NumPy's, in jaxde.on_host(fun)."
                 ) from error
             self.check_arguments(error, args)
             raise

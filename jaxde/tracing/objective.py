@@ -15,6 +15,7 @@ from jaxde.draws import blank_keys
 from jaxde.objective import Objective, padded
 from jaxde.pytree import static
 from jaxde.space import Space
+from jaxde.tracing.indices import stray_index
 from jaxde.tracing.program import Lifted, Program, Recent, lifted
 from jaxde.tracing.purity import as_of_today, examined, forget_conversions
 from jaxde.tracing.reach import snapshot, wide_arrays
@@ -88,7 +89,7 @@ def traced(
             forget_conversions(list(wide_arrays(fun=objective.fun, args=others).values()))
             real_call = functools.partial(_real_call, call, space, widest, numbers)
             last, doubt = examined(lambda: trace(widest), marks, before, real_call)
-            if doubt is not None:
+            if (doubt := doubt or stray_index(last.program)) is not None:
                 on_doubt(doubt)
         traces = *map(trace, narrower), last
     own: dict[str, Any] = {"rows": tuple(pieces), "chunk": pieces[-1]} if objective.batched else {}

@@ -21,7 +21,7 @@ _ON_HOST = "Wrap plain Python in jaxde.on_host(fun)"
 
 # Part of the key of JAX's own caches, which know a jitted function or a loop's body by identity.
 _SURROUNDINGS = jax.make_user_context(None)
-_CLEARED: Recent[set[bool]] = Recent(256)
+_DOUBTS: Recent[list[str | None]] = Recent(256)
 
 
 @contextlib.contextmanager
@@ -68,21 +68,22 @@ def examined(
 ) -> tuple[Lifted, str | None]:
     """A trace, and what is wrong with it in words. One that is surely wrong is refused.
 
-    A function that passed is not examined again until it, or something that it reaches, changes.
+    A function is not examined again until it, or something that it reaches, changes.
 
     Args:
         marks: Takes a snapshot of the function.
         before: The latest one.
         real_call: Gives the inputs and the result of one plain call, or None if there is none.
     """
-    cleared = _CLEARED.get(hash(tuple(before.items())), set)
-    if cleared:
-        return trace(), None
+    known = _DOUBTS.get(hash(tuple(before.items())), list)
+    if known:
+        return trace(), known[0]
+    untouched = before, global_generators()
     with _swallowed_errors() as swallowed:
         first = trace()
-    doubt = _check_swallowed(first, swallowed, real_call) or _impurity(first, trace, marks)
-    if doubt is None:
-        cleared.add(True)
+    doubt = _check_swallowed(first, swallowed, real_call)
+    doubt = doubt or _impurity(first, trace, marks, untouched)
+    known.append(doubt)
     return first, doubt
 
 
@@ -180,11 +181,16 @@ def _differs(compiled: Any, plain: Any) -> bool:
 
 
 def _impurity(
-    first: Lifted, trace: Callable[[], Lifted], marks: Callable[[], dict[str, Any]]
+    first: Lifted,
+    trace: Callable[[], Lifted],
+    marks: Callable[[], dict[str, Any]],
+    untouched: tuple[dict[str, Any], tuple],
 ) -> str | None:
     """Judged by a second trace, since the first may fill a cache."""
     before, drawn = marks(), global_generators()
-    second = trace()
+    # JAX would not run a jitted function again. Making it do so is slow, so it takes a suspicion.
+    with _SURROUNDINGS(_SURROUNDINGS.value if (before, drawn) == untouched else object()):
+        second = trace()
     changed = [path for path, mark in marks().items() if before.get(path) != mark]
     if sum(map(checks.is_traced, second.arrays)) > sum(map(checks.is_traced, first.arrays)):
         return None  # a cache has kept a tracer, and JAX is about to say so

@@ -192,7 +192,9 @@ def _is_users(owner: Any) -> bool:
     if module is None or module.__name__ == "__main__":
         return True
     file = vars(module).get("__file__")
-    return file is not None and not file.startswith(_INSTALLED)
+    if file is None:  # built in, or made by hand
+        return sys.modules.get(module.__name__) is not module
+    return not file.startswith(_INSTALLED)
 
 
 def _mark(value: Any, whole: bool) -> Any:
