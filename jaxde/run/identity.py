@@ -20,7 +20,7 @@ from jaxde.draws import blank_keys
 from jaxde.host.form import tabulated
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, chunked
-from jaxde.outcome import standardized, violation
+from jaxde.outcome import Outcome, standardized, violation
 from jaxde.precision import Mode
 from jaxde.run.loop import Plan
 from jaxde.run.storage.fitting import difference
@@ -51,6 +51,9 @@ def described_objective(given: Plan, plan: Plan) -> Words:
         reach |= _in_words(reached(fun=given.objective.fun, args=given.args))
         return {"args": args, "reach": reach}
     trace = plan.objective.widest
+    returned = trace.program.outputs.unflatten([0] * trace.program.outputs.num_leaves)
+    if isinstance(returned, Outcome) and returned.equality is not None:
+        args["the tolerance of the equalities"] = f"{returned.tolerance:g}"
     data = [digest(_as_run(a)) for a in (*trace.arrays, *trace.scalars)]
     words = {"jax": jax.__version__, "program": trace.program.summary.digest}
     # A loop over a set reads the same numbers in another order in each process.

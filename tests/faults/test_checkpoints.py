@@ -193,3 +193,13 @@ def test_the_same_numbers_in_another_order(run, path):
     with pytest.raises(ValueError, match="another objective"):
         run(fun([0.7, 0.1], [2.0, 3.0]), checkpoint=path)
     assert run(fun([0.7, 0.1], [3.0, 2.0]), checkpoint=path, max_generations=5).nit == 5
+
+
+def test_another_tolerance_is_another_objective(run, tmp_path):
+    def within(tolerance):
+        return lambda x: Outcome(jnp.sum((x - 1) ** 2), equality=x[0], tolerance=tolerance)
+
+    options = {"checkpoint": tmp_path / "run.npz", "max_generations": 5}
+    assert run(within(1.0), **options).fun == run(within(1), **options).fun
+    with pytest.raises(ValueError, match=r"tolerance of the equalities is 1 there and 0\.001"):
+        run(within(0.001), **options)
