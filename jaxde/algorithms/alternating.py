@@ -10,6 +10,7 @@ from jaxde import checks
 from jaxde.algorithms.base import Algorithm, Sizes
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.state import Nested, Proposal, Search
+from jaxde.algorithms.wrapper import check_no_own_turns
 from jaxde.draws import Draws
 from jaxde.operators.population import Context
 from jaxde.outcome import Outcome
@@ -37,6 +38,7 @@ class Alternating(Algorithm):
     def __post_init__(self) -> None:
         for name in ("first", "second"):
             checks.instance(name, getattr(self, name), DE, "DE() or PSO(), with wrappers outside")
+            check_no_own_turns(self, getattr(self, name))
             if getattr(self, name).resize is not None:
                 raise ValueError(
                     f"Alternating needs populations of one fixed size, and {name} has a resize. "

@@ -27,15 +27,13 @@ _KNOWN: Recent[Chosen] = Recent(32)
 
 
 def check_controls(de: Any, space: Space, example: Outcome) -> None:
-    """Warn of an F or a CR that a control replaces, and of a choice that no part reads."""
-    defaults = {field.name: field.default for field in dataclasses.fields(de)}
-    given = [
-        n for n in ("F", "CR") if not checks.is_traced(v := getattr(de, n)) and v != defaults[n]
-    ]
-    if "CR" in given and de.mutation is None and not de.control and _has_no_crossover(de):
+    """Warn of an F or a CR that a control replaces, and of a setting that no part reads."""
+    given = _given(de, example)
+    has_parts = de.control or de.mutation is not None or de.crossover is not None
+    if "CR" in given and not has_parts and parse_strategy(de.strategy)[1] is no_crossover:
         checks.warn(f'CR has no effect, since "{de.strategy}" has no crossover. Leave it out.')
     is_own = any(not type(part).__module__.startswith("jaxde.") for part in de.adaptive(example))
-    if not (is_own or (given and de.control)):
+    if not (is_own or (given and has_parts)):
         return
     shapes = tuple(a.shape[1:] for a in jax.tree.leaves(example))
     key = jax.tree.structure((de, space, example)), shapes
@@ -44,15 +42,24 @@ def check_controls(de: Any, space: Space, example: Outcome) -> None:
         checks.warn(
             f"{name} has no effect, since a control of this algorithm chooses it. Leave it out."
         )
-    for name in sorted(chosen.keys() - chosen.read) if is_own else ():
+    for name in sorted(set(given) - chosen.read - chosen.written):
+        checks.warn(f"{name} has no effect, since no part of this DE reads it. Leave it out.")
+    for name in sorted(chosen.written - chosen.read) if is_own else ():
         checks.warn(
             f"a control chooses {name!r}, which no part reads, so it has no effect. The parts read "
             f"{sorted(chosen.read & chosen.keys())}."
         )
 
 
-def _has_no_crossover(de: Any) -> bool:
-    return de.crossover is None and parse_strategy(de.strategy)[1] is no_crossover
+def _given(de: Any, example: Outcome) -> list[str]:
+    """Which of F and CR the user has set."""
+    if example.objectives is not None:  # the recipes for these bring values of their own
+        return []
+    defaults = {field.name: field.default for field in dataclasses.fields(de)}
+    values = {n: v for n in ("F", "CR") if not checks.is_traced(v := getattr(de, n))}
+    if values == {"F": 0, "CR": 1}:  # neither scaling nor crossover, as in a swarm
+        return []
+    return [name for name, value in values.items() if value != defaults[name]]
 
 
 def adapts(de: Any) -> bool:

@@ -54,7 +54,8 @@ class Sizes:
 class Algorithm(Settings):
     """The settings of a method. All that changes during a run is in its `State`.
 
-    A subclass provides `sizes`, `begin`, `propose` and `update`.
+    A subclass provides `sizes`, `begin`, `propose` and `update`. To change the candidates, override
+    `propose` and not `ask`: results hold what was proposed, and wrappers call no `ask` or `tell`.
     """
 
     @in_its_precision

@@ -304,4 +304,5 @@ def _matrix(part: str, value: Any, shape: tuple[int, int]) -> Array:
 def _report(earlier: Report, pool: Pool, contest: Contest) -> Report:
     flags = jnp.stack([contest.tried, contest.no_worse, contest.improved])
     counts = flags.sum(axis=1, dtype=jnp.int32) + earlier.counts * (pool.context.turn > 0)
+    pool = pool.replace(settings=dict(pool.settings))  # to report a setting is not to use it
     return Report(counts, pool.F.mean(), pool.CR.mean())

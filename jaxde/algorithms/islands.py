@@ -12,7 +12,7 @@ from jaxde import checks
 from jaxde.algorithms.base import Algorithm, Sizes
 from jaxde.algorithms.inner import changed
 from jaxde.algorithms.state import Proposal, Report
-from jaxde.algorithms.wrapper import check_reports_the_best
+from jaxde.algorithms.wrapper import check_no_own_turns, check_reports_the_best
 from jaxde.draws import Draws
 from jaxde.operators.population import Context, Members
 from jaxde.ordering import Merit
@@ -106,6 +106,7 @@ class Islands(Algorithm):
     def __post_init__(self) -> None:
         checks.instance("algorithm", self.algorithm, Algorithm, "SHADE()")
         check_reports_the_best(self, self.algorithm)
+        check_no_own_turns(self, self.algorithm)
         if not (isinstance(self.topology, str) and self.topology in _TOPOLOGIES):
             raise ValueError(f"topology must be one of {list(_TOPOLOGIES)}; got {self.topology!r}.")
         check = checks.number if checks.is_traced(self.every) else checks.whole

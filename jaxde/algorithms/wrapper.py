@@ -20,6 +20,7 @@ class Wrapper(Algorithm):
         if getattr(self.algorithm, "outermost", False):
             inner, outer = type(self.algorithm).__name__, type(self).__name__
             raise ValueError(f"{inner} must be outermost. Write {inner}({outer}(...)).")
+        check_no_own_turns(self, self.algorithm)
 
     @property
     def wrapped(self) -> Algorithm:
@@ -47,6 +48,16 @@ class Wrapper(Algorithm):
 
     def is_valid(self) -> Any:
         return self.wrapped.is_valid()
+
+
+def check_no_own_turns(wrapper: Algorithm, algorithm: Algorithm) -> None:
+    """Warn of an `ask` or a `tell` that the wrapper would pass over."""
+    for name, hook in ("ask", "propose"), ("tell", "update"):
+        if getattr(type(algorithm), name) is not getattr(Algorithm, name):
+            checks.warn(
+                f"{type(algorithm).__name__}.{name} has no effect inside {type(wrapper).__name__}. "
+                f"Override {hook} instead."
+            )
 
 
 def check_reports_the_best(wrapper: Algorithm, algorithm: Algorithm) -> None:

@@ -73,7 +73,8 @@ class WeightedSum(Settings):
 
         base = origin + total(self.base[1:])
         K = pool.F if self.K is None else as_columns(sample(self.K, draws, pool))
-        return Mutants(base + pool.F * total(self.step) + K * total(self.pull), base)
+        stepped = base + pool.F * total(self.step) if self.step else base
+        return Mutants(stepped + K * total(self.pull), base)
 
     def _donor_names(self) -> list[str]:
         names = {name for name, _ in self.base + self.step + self.pull}.union(*self.sort)

@@ -71,6 +71,20 @@ def test_an_f_that_a_control_replaces_is_told(run):
     DE(F=0.3, control=operators.SuccessHistory(F=None)).init(0, BOX)
 
 
+def test_an_f_or_a_cr_that_no_part_reads_is_told():
+    with pytest.warns(UserWarning, match="CR has no effect"):
+        DE(crossover=operators.NPoint(), F=0.3, CR=0.1).init(0, BOX)
+    with pytest.warns(UserWarning, match="F has no effect"):
+        DE(mutation=operators.line(), F=0.3, CR=0.1).init(0, BOX)
+
+
+def test_the_f_and_cr_of_a_recipe_are_not_blamed_on_the_user(recwarn):
+    jaxde.PSO().init(0, BOX)
+    for parts in {"control": operators.SuccessHistory()}, {"crossover": operators.NPoint()}:
+        jaxde.GDE3(**parts).init(0, BOX, outcome=jnp.zeros(2))
+    assert not recwarn
+
+
 class Chooses(operators.Adaptive):
     name: str
 
@@ -295,6 +309,14 @@ def test_the_loop_calls_an_algorithms_own_ask_and_tell(run):
     for algorithm, best in (Upside(), -5), (Shifted(), 0):
         result = run(bowl, algorithm=algorithm, max_generations=60)
         np.testing.assert_allclose(result.x, best, atol=1e-2)
+
+
+def test_an_ask_or_a_tell_that_a_wrapper_passes_over_is_told():
+    for wrap in jaxde.Restarts, lambda a: jaxde.Islands(a, 2), lambda a: jaxde.Alternating(a, DE()):
+        with pytest.warns(UserWarning, match="Shifted.ask has no effect.*propose"):
+            wrap(Shifted())
+        with pytest.warns(UserWarning, match="Upside.tell has no effect.*update"):
+            wrap(Upside())
 
 
 class FirstHalf(operators.Resize):
