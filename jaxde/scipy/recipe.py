@@ -11,6 +11,7 @@ from jaxde.algorithms.de import DE
 from jaxde.operators import Context, Draws, Pool
 from jaxde.pytree import Settings
 from jaxde.scipy.problem import Problem
+from jaxde.scipy.zero import one_to_one_but_failed_tries, redraw_and_zero
 from jaxde.stop import Rule
 
 _MUTATIONS = {
@@ -58,7 +59,8 @@ class Tolerance(Rule):
     def is_met(self, costs: Any) -> Any:
         """For an array of NumPy or of JAX. An infinite cost makes it false."""
         deviation, mean = moments(costs)
-        return deviation <= self.atol + self.tol * abs(mean)
+        # The engine cannot rank subnormal costs, so they would never come closer.
+        return deviation <= self.atol + self.tol * abs(mean) + np.finfo(costs.dtype).tiny
 
 
 def moments(costs: Any) -> tuple[Any, Any]:
@@ -93,7 +95,8 @@ def recipe(
         F=_scale_factor(mutation, rng),
         CR=min(max(checks.number("recombination", recombination), 0), 1),
         start=start,
-        repair=operators.redraw,
+        repair=redraw_and_zero,
+        selection=one_to_one_but_failed_tries,
         updating=operators.Sequential() if immediate else operators.Updating(),
         constraints=operators.Lampinen(),
     )

@@ -24,6 +24,7 @@ from jaxde.scipy.problem import Problem, WrongReturn, as_costs
 from jaxde.scipy.recipe import Tolerance
 from jaxde.scipy.stepper import Stepper
 from jaxde.scipy.tracing import Compiled
+from jaxde.scipy.zero import zeroed
 
 
 class Ending(enum.StrEnum):
@@ -90,7 +91,7 @@ class Search:
                 for turn in range(self.algorithm.sizes(len(probe)).turns):
                     x = stepper.candidates
                     if callable(strategy) and nit:
-                        x = self._by(strategy, stepper.members, range(turn, turn + len(x)))
+                        x = self._by(strategy, stepper.members, turn + np.arange(len(x)), nit)
                     try:
                         outcome, count = _evaluate(problem, x, costs_of)
                     except _Stopped:
@@ -107,7 +108,9 @@ class Search:
                     break
         return result, Ending.CONVERGED if converged else Ending.MAXITER
 
-    def _by(self, strategy: Callable[..., Any], members: Members, targets: range) -> np.ndarray:
+    def _by(
+        self, strategy: Callable[..., Any], members: Members, targets: np.ndarray, nit: int
+    ) -> np.ndarray:
         """The candidates of the user's own strategy, with what left the bounds drawn again."""
         order, space = _best_first(members), self.problem.space
         population = self.problem.points(np.asarray(members.x)[order])
@@ -117,7 +120,7 @@ class Search:
                 f"strategy must return one point, of shape {population.shape[1:]}; got shape "
                 f"{shapes.pop()}."
             )
-        x = np.array(rows)
+        x = zeroed(np.array(rows), targets, nit, members, space.high - space.low)
         inside = (space.low <= x) & (x <= space.high)
         return np.where(inside, x, self.rng.uniform(space.low, space.high, x.shape))
 

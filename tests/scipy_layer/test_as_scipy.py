@@ -132,3 +132,45 @@ def test_func_may_end_the_search():
     costs = iter(range(100, 0, -1))
     result = differential_evolution(lambda x: next(costs), SQUARE, rng=0)
     assert (result.fun, result.nfev, result.success) == (1, 100, False)
+
+
+def best_1(index, population, rng):
+    a, b, c, d = population[rng.choice(len(population), 4, replace=False)]
+    return population[0] + 0.5 * (a - b + c - d)
+
+
+@pytest.mark.parametrize(
+    "func, bounds, options",
+    [
+        (lambda x: bowl(x, 0), SQUARE, {}),
+        (lambda x: bowl(x, 0), SQUARE, {"updating": "immediate"}),
+        (lambda x: bowl(x, 0), SQUARE, {"strategy": best_1}),
+        (lambda x: plain_bowl(x, 0), SQUARE, {}),
+        (lambda x: abs(x[0]), SQUARE, {}),
+        (lambda x: x.sum(), [(0, 5)] * 2, {}),
+        (lambda x: float((x**30).sum()), SQUARE, {}),
+    ],
+)
+def test_a_cost_that_falls_to_0_at_0_converges_about_as_soon(func, bounds, options):
+    options = {"updating": "deferred", "rng": 0, "polish": False, **options}
+    result = differential_evolution(func, bounds, **options)
+    assert result.success
+    assert result.fun < 1e-300
+    assert result.nfev < 3 * optimize.differential_evolution(func, bounds, **options).nfev
+
+
+@pytest.mark.parametrize(
+    "func, reach, optimum",
+    [(lambda x: bowl(x / 1e-20), 1, 1e-20), (lambda x: (x * x - 2 * x).sum(), 1e20, 1)],
+)
+def test_an_optimum_near_0_is_not_taken_for_0(func, reach, optimum):
+    result = solve(func, [(-reach, reach)] * 2, polish=False, tol=1e-8)
+    assert result.success
+    np.testing.assert_allclose(result.x, optimum, rtol=1e-3)
+
+
+def test_a_cost_of_0_elsewhere_sends_no_candidate_to_0():
+    start = np.array([[1], [1.1], [1.3], [0.8], [0.6]]) * 2.0**-70
+    result = solve(lambda x: bowl(x * 2.0**70), [(-1, 1)], init=start, polish=False, maxiter=20)
+    assert result.fun == 0
+    assert not np.isin(result.population, start[1:]).any()

@@ -1,0 +1,38 @@
+"""Reaching an optimum at exactly 0.
+
+Costs that fall to 0 meet a relative tolerance only once they are equal. SciPy's members, held in a
+unit cube, soon round to one point, but floats near 0 go on for 300 decades. So a candidate that is
+all but 0 now and then tries 0 itself, and the others follow if that costs 0. To round them all, as
+SciPy does, would lose an optimum that is merely tiny.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.operators import Contest, Draws, Members, Pool, redraw
+
+
+def zeroed(x: Any, targets: Any, generation: Any, members: Members, width: Any) -> Any:
+    """The candidates, with 0 where it is tried or followed. For arrays of NumPy or of JAX."""
+    xp = jnp if isinstance(x, Array) else np
+    is_tiny = abs(x) < xp.finfo(x.dtype).eps * xp.minimum(width, 1)
+    tries = (targets == 0) & (generation % 2 == 0)
+    best = members.cost.argmin()
+    follows = (members.cost[best] == 0) & (members.x[best] == 0)
+    return xp.where(is_tiny & (tries[:, None] | follows[None]), 0, x)
+
+
+def redraw_and_zero(draws: Draws, pool: Pool, candidates: Array) -> Array:
+    x = redraw(draws, pool, candidates)
+    return zeroed(x, pool.indices, pool.context.generation, pool.members, pool.box.width[None])
+
+
+def one_to_one_but_failed_tries(draws: Draws, pool: Pool, contest: Contest) -> Members:
+    """A try that does not cost 0 is dropped, since it would draw the population to itself."""
+    candidates = contest.candidates
+    is_new_zero = (candidates.x == 0) & (pool.x != 0).all(axis=0, keepdims=True)
+    failed = (pool.indices == 0) & is_new_zero.any(axis=1) & (candidates.cost != 0)
+    return pool.replacing(contest.no_worse & ~failed, candidates)
