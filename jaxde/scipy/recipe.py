@@ -11,7 +11,7 @@ from jaxde.algorithms.de import DE
 from jaxde.operators import Context, Draws, Pool
 from jaxde.pytree import Settings
 from jaxde.scipy.problem import Problem
-from jaxde.scipy.zero import one_to_one_but_failed_tries, redraw_and_zero
+from jaxde.scipy.zero import WithoutFailedTries, redraw_and_zero
 from jaxde.stop import Rule
 
 _MUTATIONS = {
@@ -96,7 +96,7 @@ def recipe(
         CR=min(max(checks.number("recombination", recombination), 0), 1),
         start=start,
         repair=redraw_and_zero,
-        selection=one_to_one_but_failed_tries,
+        selection=WithoutFailedTries(),
         updating=operators.Sequential() if immediate else operators.Updating(),
         constraints=operators.Lampinen(),
     )

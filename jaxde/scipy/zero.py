@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.operators import Contest, Draws, Members, Pool, redraw
+from jaxde.operators import Contest, Draws, Members, OneToOne, Pool, redraw
 
 
 def zeroed(x: Any, targets: Any, generation: Any, members: Members, width: Any) -> Any:
@@ -30,9 +30,11 @@ def redraw_and_zero(draws: Draws, pool: Pool, candidates: Array) -> Array:
     return zeroed(x, pool.indices, pool.context.generation, pool.members, pool.box.width[None])
 
 
-def one_to_one_but_failed_tries(draws: Draws, pool: Pool, contest: Contest) -> Members:
+class WithoutFailedTries(OneToOne):
     """A try that does not cost 0 is dropped, since it would draw the population to itself."""
-    candidates = contest.candidates
-    is_new_zero = (candidates.x == 0) & (pool.x != 0).all(axis=0, keepdims=True)
-    failed = (pool.indices == 0) & is_new_zero.any(axis=1) & (candidates.cost != 0)
-    return pool.replacing(contest.no_worse & ~failed, candidates)
+
+    def __call__(self, draws: Draws, pool: Pool, contest: Contest) -> Members:
+        candidates = contest.candidates
+        is_new_zero = (candidates.x == 0) & (pool.best != 0)
+        failed = (pool.indices == 0) & is_new_zero.any(axis=1) & (candidates.cost != 0)
+        return pool.replacing((contest.no_worse & ~failed) | contest.fresh, candidates)
