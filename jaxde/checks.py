@@ -5,18 +5,20 @@ import inspect
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxde.types import PyTree
 
 MOST = 2**31 - 1  # counters are int32, which every device has
 _REAL = jnp.integer, jnp.floating
 _PASSED_OVER = "jaxde", "jax", "contextlib"
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any value is unknown because of `jit` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -34,7 +36,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def real_array(name: str, value: Any, masked: float | None = None) -> np.ndarray:
+def real_array(name: str, value: PyTree, masked: float | None = None) -> np.ndarray:
     """Known real numbers, with no value changed. A masked one is refused, or becomes `masked`."""
     if isinstance(value, list | tuple) and any(map(np.ma.is_masked, jax.tree.leaves(value))):
         value = [real_array(name, item, masked) for item in value]
@@ -59,25 +61,25 @@ def real_array(name: str, value: Any, masked: float | None = None) -> np.ndarray
     )
 
 
-def whole(name: str, value: Any, least: int = 1, most: int = MOST) -> int:
-    """A known whole number from `least` to `most`. A float such as 1e5 will do."""
+def integer(name: str, value: PyTree, least: int = 1, most: int = MOST) -> int:
+    """A known integer from `least` to `most`. A float such as 1e5 will do."""
     if is_traced(value):
         raise TypeError(
             f"{name} sets the structure of the run, so it cannot be traced by jit or vmap. "
             "Pass a Python int."
         )
     if not _is_scalar(value) or not float(value).is_integer():
-        raise TypeError(f"{name} must be a whole number; got {value!r}.")
+        raise TypeError(f"{name} must be an integer; got {value!r}.")
     if not least <= int(value) <= most:
         limit = f"at least {least}" if int(value) < least else f"at most {most:,}"
         raise ValueError(f"{name} must be {limit}; got {value!r}.")
     return int(value)
 
 
-def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> Any:
-    """A finite number from `least` to `most`, as a float. A traced one passes unchecked."""
+def number(name: str, value: PyTree, least: float = -math.inf, most: float = math.inf) -> float:
+    """A finite number from `least` to `most`, as a float. A traced one passes for one."""
     if isinstance(value, jax.core.Tracer) and value.shape == ():
-        return value
+        return cast(float, value)
     if is_traced(value) or not _is_scalar(value):
         raise TypeError(f"{name} must be one number; got {value!r}. To try several, use jax.vmap.")
     # As a float, since under jit even a known JAX array compares to a traced answer.
@@ -88,7 +90,7 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
     return float(value)
 
 
-def function(name: str, value: Any, example: str) -> None:
+def function(name: str, value: object, example: str) -> None:
     """Refuse what cannot be called, and a class given in place of an instance."""
     if isinstance(value, type):
         raise TypeError(f"{name} is the class {value.__name__}; call it: {value.__name__}(...).")
@@ -96,14 +98,22 @@ def function(name: str, value: Any, example: str) -> None:
         raise TypeError(f"{name} must be a function such as {example}; got {value!r}.")
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> None:
+def instance(name: str, value: object, kind: type, example: str) -> None:
     """Refuse what is not of the given kind."""
     if not isinstance(value, kind):
         hint = " Call it first." if callable(value) and hasattr(value, "__name__") else ""
         raise TypeError(f"{name} must be something like {example}; got {value!r}.{hint}")
 
 
-def _is_scalar(value: Any) -> bool:
+def matrix(name: str, value: PyTree, shape: tuple[int, ...]) -> jax.Array:
+    """What a part or an algorithm has made, as floats, if it has the right shape."""
+    if not isinstance(value, np.ndarray | jax.Array) or value.shape != shape:
+        got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(f"{name} must be a matrix of shape {shape}; got {got}.")
+    return jnp.asarray(value, float)
+
+
+def _is_scalar(value: object) -> bool:
     if isinstance(value, np.timedelta64) or np.ma.is_masked(value):
         return False
     if isinstance(value, np.ndarray | np.generic | jax.Array):

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde import checks
+from jaxde.fields import Check
 from jaxde.outcome import Outcome, check_constraints, standardized, with_summed_violation
 from jaxde.pytree import Settings, concatenate, static
 from jaxde.space import Space
+from jaxde.types import UserFunction
 
 
 class Objective(Settings):
@@ -151,7 +153,7 @@ def batched(fun: Callable[..., Any]) -> Objective:
 
 def chunked(fun: Callable[..., Any], size: int) -> Objective:
     """Evaluate at most `size` candidates of a trial at once, to bound the memory that fun takes."""
-    return as_objective(fun).replace(chunk=checks.whole("size", size))
+    return as_objective(fun).replace(chunk=checks.integer("size", size))
 
 
 def over_devices(fun: Callable[..., Any], mesh: Mesh, whole: Any, *batch: Any) -> Any:
@@ -231,3 +233,6 @@ def _in_chunks(call: Callable[[Any], Outcome], rows: Any, count: int, size: int)
     if even == count:
         return outcome
     return concatenate(outcome, call(jax.tree.map(lambda a: a[even:], rows)))
+
+
+ObjectiveField = Annotated[UserFunction, Check(lambda _, fun: as_objective(fun))]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.ordering import Merit
+from jaxde.fitness import Fitness
 from jaxde.precision import float_type
 from jaxde.pytree import Record, static
 
@@ -100,16 +100,12 @@ def with_summed_violation(outcome: Outcome) -> Outcome:
     return Outcome(outcome.cost, violation(outcome)[:, None])
 
 
-def merit(outcome: Outcome, measured: Array | None = None) -> Merit:
-    """Feasibility first, by the true violation or by another measure of it.
-
-    A cost that is not finite does no harm at an infeasible point, and puts a feasible one last.
-    """
+def fitness_of(outcome: Outcome, measured: Array | None = None) -> Fitness:
+    """Feasibility first, by the true violation or by another measure of it."""
     if not is_constrained(outcome):
-        return Merit(outcome.cost)
+        return Fitness(outcome.cost)
     measured = violation(outcome) if measured is None else measured
-    useless = (measured == 0) & jnp.isinf(outcome.cost)
-    return Merit(outcome.cost, jnp.where(useless, jnp.inf, measured))
+    return Fitness.feasible_first(outcome.cost, measured)
 
 
 def check_constraints(outcome: Outcome) -> None:

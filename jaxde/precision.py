@@ -4,15 +4,14 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
-
-T = TypeVar("T")
+from jaxde.types import T
 
 # Rounding matters once it reaches this fraction of a range, or of the differences in some data.
 GRAIN = 1e-4

@@ -1,53 +1,111 @@
 """Frozen dataclasses that are pytrees, and the few things done to whole pytrees."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from types import FunctionType
+from typing import TYPE_CHECKING, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-T = TypeVar("T")
+from jaxde.fields import Check, check_in
+from jaxde.types import PyTree, T
+
+_STORED_NAMES: dict[object, str] = {}
+
+if TYPE_CHECKING:
+    from abc import abstractmethod as required
+else:
+
+    def required(method):
+        """A method that a subclass must define. To a type checker it is `abstractmethod`."""
+
+        @functools.wraps(method)
+        def missing(self, *_, **__):
+            heading = f"{method.__name__}({', '.join(inspect.signature(method).parameters)})"
+            raise TypeError(f"{type(self).__name__} must define {heading}. {method.__doc__}")
+
+        return missing
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Mark a field as structure: a new value means a new compilation."""
+def static(*, default: object = dataclasses.MISSING) -> PyTree:
+    """Mark a field as structure, such as a size: a new value means a new compilation."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def stored_as(name: str) -> Callable[[T], T]:
+    """Give a class or a function the name that checkpoints know it by, whatever the code says."""
+
+    def named(thing: T) -> T:
+        _STORED_NAMES[thing] = name
+        return thing
+
+    return named
+
+
+def stored_name(thing: object) -> str:
+    """The name in a checkpoint of a class, of a function, or else of an object's class."""
+    if isinstance(thing, type | FunctionType):
+        return _STORED_NAMES.get(thing, thing.__name__)
+    return getattr(thing, "__name__", None) or stored_name(type(thing))
+
+
+def classes_stored_as(name: str, *bases: type) -> Iterator[type]:
+    """The subclasses of `Record` and `Settings` that have this stored name, oldest first."""
+    for base in bases or (Record, Settings):
+        kinds: list[type] = base.__subclasses__()
+        for kind in kinds:
+            if stored_name(kind) == name:
+                yield kind
+            yield from classes_stored_as(name, kind)
+
+
+class Replaceable:
+    """A frozen dataclass."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-class Record:
-    """Arrays with names. A subclass is a frozen dataclass and a pytree."""
+class Record(Replaceable):
+    """Arrays with names, such as a memory. A subclass is a frozen dataclass and a pytree."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
         jax.tree_util.register_dataclass(cls)
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
-
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-class Settings:
+class Settings(Replaceable):
     """Choices that a user makes. A subclass is a frozen dataclass and a pytree.
 
     Numbers are leaves, so they can be swept with `vmap` and cause no new compilation. Functions,
-    strings and `static` fields are structure. `__post_init__` may check the values: it does not
-    run when JAX rebuilds the pytree.
+    strings and `static` fields are structure. `__post_init__` may check the values, after a call of
+    `super().__post_init__()`: it does not run when JAX rebuilds the pytree.
     """
 
+    _checks: ClassVar[dict[str, Check]] = {}
+
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fields = dataclasses.fields(cls)
+        cls._checks = {f.name: check for f in fields if (check := check_in(f.type))}
         keys = [jax.tree_util.GetAttrKey(field.name) for field in fields]
         kinds = [(field.name, "static" in field.metadata) for field in fields]
 
-        def flatten(self: Settings) -> tuple[list[Any], None]:
+        def flatten(self: Settings) -> tuple[list[object], None]:
             return [_hide(getattr(self, name), is_static) for name, is_static in kinds], None
 
-        def unflatten(_: None, children: Any) -> Settings:
+        def unflatten(_: None, children: Iterable[object]) -> Settings:
             self = object.__new__(cls)
             vars(self).update((f.name, _show(c)) for f, c in zip(fields, children, strict=True))
             return self
@@ -56,11 +114,12 @@ class Settings:
             cls, lambda self: (zip(keys, flatten(self)[0], strict=True), None), unflatten, flatten
         )
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+    def __post_init__(self) -> None:
+        for name, check in self._checks.items():
+            if (value := check.apply(name, vars(self)[name])) is not None:
+                self._set(**{name: value})
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         """For `__post_init__`, to put a field into its one standard form."""
         vars(self).update(values)
 
@@ -69,11 +128,11 @@ class Settings:
 class Static:
     """Any object as structure. One that has no hash is compared by identity."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: PyTree) -> None:
         self.value = value
         try:
             hash(value)
-            self._key: Any = type(value), value  # 1, 1.0 and True are equal
+            self._key: object = type(value), value  # 1, 1.0 and True are equal
         except TypeError:
             self._key = id(value)
 
@@ -87,7 +146,7 @@ class Static:
         return repr(self.value)
 
 
-def _hide(value: Any, always: bool = False) -> Any:
+def _hide(value: object, always: bool = False) -> object:
     if isinstance(value, Settings) and not always:
         return value
     if always or isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value])):
@@ -95,7 +154,7 @@ def _hide(value: Any, always: bool = False) -> Any:
     return tuple(map(_hide, value)) if type(value) is tuple else value
 
 
-def _show(value: Any) -> Any:
+def _show(value: object) -> object:
     if isinstance(value, Static):
         return value.value
     return tuple(map(_show, value)) if type(value) is tuple else value
@@ -135,15 +194,27 @@ def concatenate(*trees: T) -> T:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
-@jax.custom_batching.custom_vmap
-def in_any_trial(flag: Array) -> Array:
-    """The flag itself; under `vmap`, one flag for the whole batch: whether any is set."""
-    return flag
+def sliced(tree: T, index: int | slice | None) -> T:
+    """The same index into the first axis of every leaf."""
+    return jax.tree.map(lambda a: a[index], tree)
 
 
-@in_any_trial.def_vmap
-def _(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
-    return in_any_trial(jnp.any(flag)), False
+def flagged_first(flags: Array) -> Array:
+    """The rows that are flagged and then the others, each in their own order."""
+    rows = jnp.arange(len(flags), dtype=jnp.int32)
+    so_far = jnp.cumsum(flags, dtype=jnp.int32)
+    return put(rows, jnp.where(flags, so_far - 1, so_far[-1] + rows - so_far), rows)
+
+
+def _across_trials(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The identity; but under `vmap` it reduces the whole batch to one value."""
+    across = jax.custom_batching.custom_vmap(lambda value: value)
+    across.def_vmap(lambda _size, _batched, value: (across(reduce(value)), False))
+    return across
+
+
+in_any_trial = _across_trials(jnp.any)
+least_of_trials = _across_trials(jnp.min)
 
 
 def rarely(due: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -151,17 +222,3 @@ def rarely(due: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(
         in_any_trial(due), lambda: where(due, compute(), otherwise), lambda: otherwise
     )
-
-
-def without_lapack_batches(fun: Callable[..., T]) -> Callable[..., T]:
-    """`fun`, which under `vmap` on a CPU takes one matrix at a time.
-
-    JAX's batched LAPACK calls wait for the thread pool that they run in. So two at once deadlock,
-    whether they come from two threads or two devices.
-    """
-
-    def plain(*args: Array) -> T:  # custom_vmap would trace the defaults of `fun` too
-        return fun(*args)
-
-    one_by_one = jax.custom_batching.sequential_vmap(plain)
-    return lambda *args: jax.lax.platform_dependent(*args, cpu=one_by_one, default=plain)

@@ -1,32 +1,29 @@
-"""Settings that have no effect. They show in an abstract generation, which computes nothing."""
+"""Settings of a DE that have no effect. They show in an abstract generation."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters.partial_eval import dce_jaxpr
+import numpy as np
 
 from jaxde import checks
-from jaxde.algorithms.base import Algorithm, context_of
-from jaxde.algorithms.state import Report
+from jaxde.core import Population
+from jaxde.core.audit import any_state, audited
 from jaxde.draws import Draws
-from jaxde.operators.crossover import no_crossover
+from jaxde.operators.crossover.classic import no_crossover
+from jaxde.operators.mutation.strategies import parse_strategy
 from jaxde.operators.pool import Chosen
-from jaxde.operators.population import Budget
 from jaxde.operators.start import uniform
-from jaxde.operators.strategies import parse_strategy
 from jaxde.outcome import Outcome, unevaluated
 from jaxde.space import Real, Space, as_space
-from jaxde.tracing.program import Recent
 
-_ANY_BUDGET = Budget(1000, 10)
-_KNOWN: Recent[Chosen] = Recent(32)
+if TYPE_CHECKING:
+    from jaxde.algorithms.de import DE
 
 
-def check_controls(de: Any, space: Space, example: Outcome) -> None:
+def check_controls(de: "DE", space: Space, example: Outcome) -> None:
     """Warn of an F or a CR that a control replaces, and of a setting that no part reads."""
     given = _given(de, example)
     has_parts = de.control or de.mutation is not None or de.crossover is not None
@@ -35,9 +32,7 @@ def check_controls(de: Any, space: Space, example: Outcome) -> None:
     is_own = any(not type(part).__module__.startswith("jaxde.") for part in de.adaptive(example))
     if not (is_own or (given and has_parts)):
         return
-    shapes = tuple(a.shape[1:] for a in jax.tree.leaves(example))
-    key = jax.tree.structure((de, space, example)), shapes
-    chosen = _KNOWN.get(key, lambda: _chosen(de, space, example))
+    chosen = audited(_chosen, de, space, example)
     for name in chosen.overwritten.intersection(given):
         checks.warn(
             f"{name} has no effect, since a control of this algorithm chooses it. Leave it out."
@@ -51,18 +46,16 @@ def check_controls(de: Any, space: Space, example: Outcome) -> None:
         )
 
 
-def _given(de: Any, example: Outcome) -> list[str]:
+def _given(de: "DE", example: Outcome) -> list[str]:
     """Which of F and CR the user has set."""
     if example.objectives is not None:  # the recipes for these bring values of their own
         return []
     defaults = {field.name: field.default for field in dataclasses.fields(de)}
-    values = {n: v for n in ("F", "CR") if not checks.is_traced(v := getattr(de, n))}
-    if values == {"F": 0, "CR": 1}:  # neither scaling nor crossover, as in a swarm
-        return []
+    values = {name: v for name, v in {"F": de.F, "CR": de.CR}.items() if not checks.is_traced(v)}
     return [name for name, value in values.items() if value != defaults[name]]
 
 
-def adapts(de: Any) -> bool:
+def adapts(de: "DE") -> bool:
     """Whether any part chooses F or CR; taken to be so if that depends on the problem."""
     with contextlib.suppress(Exception):
         example = Outcome(jnp.zeros(1))
@@ -71,48 +64,16 @@ def adapts(de: Any) -> bool:
     return True
 
 
-def idle_settings(
-    make: Callable[..., Algorithm], settings: dict[str, Any], space: Space
-) -> list[str]:
-    """Those that the search of `make(**settings)` ignores, with constraints or without."""
-    single = jnp.zeros(1)
-    idle = set(settings)
-    for example in Outcome(single), Outcome(single, single[None], single[None]):
-        try:
-            idle &= _idle(make, settings, space, example)
-        except Exception:  # the algorithm is for another form of outcome
-            return []
-        if not idle:
-            break
-    return sorted(idle)
-
-
-def _idle(make: Any, settings: dict[str, Any], space: Space, example: Outcome) -> set[str]:
-    def is_report(node: Any) -> bool:
-        return isinstance(node, Report)
-
-    def generation(settings: dict[str, Any]) -> Any:
-        algorithm = make(**settings)
-        state = algorithm.first_state(jnp.zeros(2, jnp.uint32), space, _ANY_BUDGET, example, None)
-        state = algorithm._asked(state)
-        after = algorithm._told(state, unevaluated(example, len(state.pending.x)))
-        return state.pending.x, [a for a in jax.tree.leaves(after, is_report) if not is_report(a)]
-
-    jaxpr = jax.make_jaxpr(generation)(settings).jaxpr
-    used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
-    return {name for name, is_used in zip(sorted(settings), used, strict=True) if not is_used}
-
-
-def _chosen(de: Any, space: Space, example: Outcome) -> Chosen:
+def _chosen(de: "DE", space: Space, example: Outcome) -> Chosen:
     """The settings of one generation, with the record of their use."""
     record = Chosen()
 
-    def generation(de: Any, space: Space) -> None:
-        state = de.first_state(jnp.zeros(2, jnp.uint32), space, _ANY_BUDGET, example, None)
-        draws, context = Draws(state.seed), context_of(state)
-        proposal = de.proposed(draws, context, state.search, record)
-        de.update(draws, context, state.search, proposal, unevaluated(example, len(proposal.x)))
-        dict.update(record, dict.fromkeys(record))  # its tracers must not outlive the trace
+    def generation(de: "DE", space: Space) -> None:
+        state = any_state(de, space, example)
+        draws, context, search = Draws(state.seed), state.context, cast(Population, state.search)
+        proposal = de.proposed(draws, context, search, record)
+        de.update(draws, context, search, proposal, unevaluated(example, len(proposal.x)))
+        dict.update(record, dict.fromkeys(record, np.nan))  # its tracers must not outlive the trace
 
     jax.eval_shape(generation, de, space)
     return record

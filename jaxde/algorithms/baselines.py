@@ -1,21 +1,19 @@
 """Searches that learn nothing: the level that any method has to beat."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.base import Algorithm, Sizes
-from jaxde.algorithms.state import Proposal, Report, Search
+from jaxde.algorithms.de import ControlReport
+from jaxde.core import Algorithm, Context, Members, Population, Proposal, Sizes
 from jaxde.draws import Draws
-from jaxde.operators.population import Context, Members
+from jaxde.fields import Count
+from jaxde.operators.slots import Start
 from jaxde.operators.start import uniform
-from jaxde.outcome import Outcome, merit, unevaluated
+from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import Record, static, where
-from jaxde.space import Binary, Choice, Integer
+from jaxde.types import Int
 
 
 class Grid(Record):
@@ -26,7 +24,7 @@ class Grid(Record):
     lead: Array
 
 
-class Scan(Search):
+class Scan(Population):
     """The best point that each row has seen."""
 
     @property
@@ -39,20 +37,16 @@ class Scan(Search):
         return self.memory.total - self.made
 
 
-class _Blind(Algorithm):
-    population_size: int = static(default=100)
-
-    def __post_init__(self) -> None:
-        self._set(population_size=checks.whole("population_size", self.population_size))
+class _Blind(Algorithm[Scan]):
+    population_size: Count = static(default=100)
 
     def sizes(self, dimension: int) -> Sizes:
-        return Sizes(self.population_size, 1, (self.population_size,))
+        return Sizes(self.population_size)
 
     def update(
         self, draws: Draws, context: Context, search: Scan, proposal: Proposal, outcome: Outcome
     ) -> Scan:
-        live = jnp.ones(len(proposal.x), bool) if proposal.live is None else proposal.live
-        new, old = merit(outcome), merit(search.members.outcome)
+        live, new, old = proposal.mask, fitness_of(outcome), search.members.fitness
         tried = live & (search.made > 0)
         flags = jnp.stack([tried, tried & ~old.beats(new), tried & new.beats(old)])
         return search.replace(
@@ -62,10 +56,9 @@ class _Blind(Algorithm):
         )
 
     def _scan(self, x: Array, example: Outcome, x0: Array | None, grid: Grid | None) -> Scan:
-        members = Members(x if x0 is None else x.at[0].set(x0), unevaluated(example, len(x)))
         size = jnp.int32(len(x)) if grid is None else jnp.clip(grid.total, 1, len(x))
-        report = Report(jnp.zeros(3, jnp.int32), jnp.zeros(()), jnp.zeros(()))
-        return Scan(members, size, jnp.int32(0), report, grid)
+        # Released histories and checkpoints have an F and a CR of 0 for these.
+        return Scan.first(x, example, x0, grid).replace(size=size, report=ControlReport.blank())
 
 
 class RandomSearch(_Blind):
@@ -76,11 +69,7 @@ class RandomSearch(_Blind):
         start: Draws each generation, as it draws the first population of a `DE`.
     """
 
-    start: Callable[..., Array] = uniform
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.function("start", self.start, "operators.uniform")
+    start: Start = uniform
 
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
         return self._scan(self._drawn(draws, context), example, x0, None)
@@ -102,6 +91,8 @@ class GridSearch(_Blind):
         population_size: The number of points in a generation.
     """
 
+    shares_population = False  # its count is its place in the grid
+
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
         lead = jnp.int32(x0 is not None)
         levels = _finest(_value_counts(context)[0], self._evaluations(context) - lead)
@@ -113,7 +104,7 @@ class GridSearch(_Blind):
         live = jnp.arange(self.population_size) < search.left
         return Proposal(where(search.made == 0, search.members.x, x), live)
 
-    def evaluations_ahead(self, search: Scan, dimension: int) -> Any:
+    def evaluations_ahead(self, search: Scan, dimension: int) -> Int:
         # More than any budget has left, so that a finished grid ends its trial.
         return jnp.where(
             search.left > 0, jnp.minimum(search.left, self.population_size), checks.MOST
@@ -135,7 +126,7 @@ class GridSearch(_Blind):
             most = jnp.minimum(most, asks * rows)
         return jnp.asarray(most, jnp.int32)
 
-    def _points(self, context: Context, grid: Grid, made: Any) -> Array:
+    def _points(self, context: Context, grid: Grid, made: Int) -> Array:
         number = jnp.maximum(made - grid.lead + jnp.arange(self.population_size), 0)
         strides = jnp.cumprod(grid.levels) // grid.levels
         place = number[:, None] // strides[None] % grid.levels[None]
@@ -151,11 +142,7 @@ class GridSearch(_Blind):
 def _value_counts(context: Context) -> tuple[Array, Array]:
     """How many values each coordinate has (for a real one, too many), and which are discrete."""
     variables, width = context.space.variables, context.box.width
-    kinds = [
-        isinstance(one, Integer | Choice) or (isinstance(one, Binary) and not one.modulated)
-        for one in variables
-    ]
-    discrete = jnp.concatenate([jnp.full(v.size, k) for v, k in zip(variables, kinds, strict=True)])
+    discrete = jnp.concatenate([jnp.full(one.size, one.is_countable) for one in variables])
     counts = jnp.where(discrete, jnp.round(width).astype(jnp.int32), checks.MOST)
     return jnp.where(width > 0, counts, 1), discrete
 

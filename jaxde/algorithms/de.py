@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +11,56 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.algorithms.audit import check_controls
-from jaxde.algorithms.base import Algorithm, Sizes
-from jaxde.algorithms.state import Proposal, Report, Search
+from jaxde.core import Algorithm, Context, Members, Population, Proposal, Report, Sizes
 from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive, adaptive_parts
+from jaxde.fields import Check, instance_of
+from jaxde.fitness import Fitness
+from jaxde.operators.adaptive import Adaptive, Controls, adaptive_parts, as_tuple
 from jaxde.operators.constraints import DEFAULT_RULE, ConstraintRule
-from jaxde.operators.mutation import Mutants
-from jaxde.operators.parameters import as_parameter, sample
+from jaxde.operators.mutation.strategies import parse_strategy
+from jaxde.operators.parameters import Parameter, Probability, sample
 from jaxde.operators.pool import Chosen, Contest, Pool
-from jaxde.operators.population import Context, Members
-from jaxde.operators.repair import midpoint
+from jaxde.operators.repair import midpoint, repaired
 from jaxde.operators.resize import Resize
-from jaxde.operators.selection import OneToOne
-from jaxde.operators.start import Given, uniform
-from jaxde.operators.strategies import parse_strategy
-from jaxde.operators.updating import Updating
-from jaxde.ordering import Merit
-from jaxde.outcome import Outcome, is_constrained, merit, unevaluated
-from jaxde.pytree import static, where
+from jaxde.operators.selection.classic import OneToOne, selected
+from jaxde.operators.selection.dominance import ParetoSelection
+from jaxde.operators.slots import (
+    Crossover,
+    Mutants,
+    Mutation,
+    Repair,
+    Selection,
+    Start,
+    donors_of,
+    mutants_of,
+)
+from jaxde.operators.start import Initializer, uniform
+from jaxde.operators.updating import Sequential, Updating
+from jaxde.outcome import Outcome, fitness_of, is_constrained, unevaluated
+from jaxde.pytree import static, stored_as, where
 from jaxde.space import Space
+from jaxde.types import Bool, Int, PyTree
 
-Part = Callable[..., Any]
+PopulationSize = int | Callable[[int], int] | None
 
 
-class DE(Algorithm):
+@stored_as("Report")
+class ControlReport(Report):
+    """With the means of the control parameters over the latest ask."""
+
+    F: Array
+    CR: Array
+
+    @classmethod
+    def blank(cls) -> Self:
+        return cls(jnp.zeros(3, jnp.int32), jnp.zeros(()), jnp.zeros(()))
+
+
+class DE(Algorithm[Population]):
     """Differential Evolution (Storn and Price 1997), with parts from `jaxde.operators` or yours.
+
+    For each member, the target, mutation and crossover make a trial vector, here also called a
+    candidate. Selection keeps the fitter of the two.
 
     Fixed F and CR have to suit the problem: a low CR if it is separable, a high one if not. To
     have nothing to tune, use `Auto`.
@@ -49,9 +74,9 @@ class DE(Algorithm):
         CR: The crossover rate, in any of the same forms.
         start: Makes the first population.
         mutation, crossover: Take the place of those that `strategy` names.
-        repair: Brings candidates back into the box.
+        repair: Brings trial vectors back into the box.
         selection: Picks the next population.
-        updating: Says how soon a winner can be a donor.
+        updating: Synchronous by default; `Sequential` lets a winner be a donor at once.
         control: An `Adaptive` part, or a tuple of them to run in order. They override F and CR.
         constraints: Says how infeasible points rank.
         resize: Shrinks the population.
@@ -60,49 +85,59 @@ class DE(Algorithm):
 
     strategy: str = "rand/1/bin"
     _: dataclasses.KW_ONLY
-    population_size: int | Callable[[int], int] | None = static(default=None)
-    F: Any = (0.5, 1.0)
-    CR: Any = 0.9
-    start: Part = uniform
-    mutation: Part | None = None
-    crossover: Part | None = None
-    repair: Part = midpoint
-    selection: Part = OneToOne()
-    updating: Updating = Updating()
-    control: Any = ()
-    constraints: ConstraintRule = DEFAULT_RULE
-    resize: Resize | None = None
+    population_size: PopulationSize = static(default=None)
+    F: Parameter = (0.5, 1.0)
+    CR: Probability = 0.9
+    start: Start = uniform
+    mutation: Mutation | None = None
+    crossover: Crossover | None = None
+    repair: Repair = midpoint
+    selection: Selection = OneToOne()
+    updating: Annotated[Updating, instance_of(Updating, "operators.Sequential()")] = Updating()
+    control: Annotated[Controls, Check(lambda _, control: as_tuple(control))] = ()
+    constraints: Annotated[ConstraintRule, instance_of(ConstraintRule, "operators.Lampinen()")] = (
+        DEFAULT_RULE
+    )
+    resize: Annotated[Resize, instance_of(Resize, "operators.LinearShrinking()")] | None = None
     draws: type[Draws] = Draws
 
     def __post_init__(self) -> None:
-        control = self.control if isinstance(self.control, tuple | list) else [self.control]
-        self._set(
-            F=as_parameter("F", self.F), CR=as_parameter("CR", self.CR, 0, 1), control=(*control,)
-        )
-        mutation, crossover = self._variation()
-        checks.function("start", self.start, "operators.uniform")
-        checks.function("mutation", mutation, "operators.Differential()")
-        checks.function("crossover", crossover, "operators.binomial")
-        checks.function("repair", self.repair, "operators.midpoint")
-        checks.function("selection", self.selection, "operators.OneToOne()")
-        checks.instance("updating", self.updating, Updating, "operators.Sequential()")
-        checks.instance("constraints", self.constraints, ConstraintRule, "operators.Lampinen()")
-        for part in self.control:
+        super().__post_init__()
+        parse_strategy(self.strategy)
+        for part in as_tuple(self.control):
             checks.instance("control", part, Adaptive, "operators.SuccessHistory()")
-        if self.resize is not None:
-            checks.instance("resize", self.resize, Resize, "operators.LinearShrinking()")
         if self.population_size is not None and not callable(self.population_size):
-            self._set(population_size=checks.whole("population_size", self.population_size))
+            self._set(population_size=checks.integer("population_size", self.population_size))
             self._check_size("population_size", self._rows(1))
 
     @property
     def source(self) -> type[Draws]:
         return self.draws
 
+    @property
+    def shrinks(self) -> bool:
+        return self.resize is not None
+
+    @property
+    def keeps_front(self) -> bool:
+        return isinstance(self.selection, ParetoSelection)
+
     def check(self, space: Space, example: Outcome) -> None:
-        if hasattr(self.start, "check"):
+        if isinstance(self.start, Initializer):
             self.start.check(space)
         check_controls(self, space, example)
+
+    def check_summable(self, outcome: Outcome) -> None:
+        if not self.constraints.works_on_sum(outcome):
+            raise ValueError(
+                f"{type(self.constraints).__name__} needs the value of each constraint, and this "
+                "state keeps only their summed violation. Make it with init(key, space, "
+                "outcome=fun(x)), for any point x."
+            )
+
+    def asynchronous(self) -> "DE":
+        is_sequential = isinstance(self.updating, Sequential)
+        return self if is_sequential else self.replace(updating=Sequential())
 
     def sizes(self, dimension: int) -> Sizes:
         rows = self._rows(dimension)
@@ -115,10 +150,13 @@ class DE(Algorithm):
             return Sizes(width, 1, self.resize.stages(rows, dimension))
         return Sizes(width, self.updating.turns(rows), stages)
 
-    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Search:
+    def begin(
+        self, draws: Draws, context: Context, example: Outcome, x0: Array | None
+    ) -> Population:
         rows = self._rows(context.space.dimension)
-        x = _matrix("start", self.start(draws, context, rows), (rows, context.space.dimension))
-        given = self.start.count(context.space) if isinstance(self.start, Given) else 0
+        x = self.start(draws, context, rows)
+        x = checks.matrix("what start returns", x, (rows, context.space.dimension))
+        given = self._given(context.space)
         # x0 takes the first row, and no given point's place.
         if x0 is not None and 0 < given < rows:
             x, given = x.at[given].set(x[0]), given + 1
@@ -130,16 +168,18 @@ class DE(Algorithm):
         if given:
             size = jnp.where(context.restarts == 0, jnp.maximum(size, given), size)
         size = size if context.room is None else jnp.minimum(size, context.room)
-        pool = Pool(members, size, merit(members.outcome), context, capacity=rows)
+        pool = Pool(members, size, members.fitness, context, capacity=rows)
         memory = jax.tree.map(jnp.asarray, tuple(part.init(draws, pool) for part in parts))
-        report = Report(jnp.zeros(3, jnp.int32), jnp.zeros(()), jnp.zeros(()))
-        return Search(members, jnp.asarray(size, jnp.int32), jnp.int32(0), report, memory)
+        report = ControlReport.blank()
+        return Population(members, jnp.asarray(size, jnp.int32), jnp.int32(0), report, memory)
 
-    def propose(self, draws: Draws, context: Context, search: Search) -> Proposal:
+    def propose(self, draws: Draws, context: Context, search: Population) -> Proposal:
         proposal = self.proposed(draws, context, search, Chosen())
         return proposal.replace(notes=dict(proposal.notes))
 
-    def proposed(self, draws: Draws, context: Context, search: Search, chosen: Chosen) -> Proposal:
+    def proposed(
+        self, draws: Draws, context: Context, search: Population, chosen: Chosen
+    ) -> Proposal:
         """`propose`, with its settings in `chosen`."""
         pool = self._pool(context, search).replace(settings=chosen)
         chosen.update(F=sample(self.F, draws, pool), CR=sample(self.CR, draws, pool))
@@ -147,40 +187,38 @@ class DE(Algorithm):
             chosen.choose(part.choose(pool.memory_of(part), draws, pool))
         live = pool.alive if self.resize is not None and pool.window is None else None
 
-        pool = self._aimed(search, pool)
+        pool = pool.aimed()
         x, base = self._vary(draws, pool)
         for_repair = pool.replace(base=base, vary=lambda draws: self._vary(draws, pool).x)
-        x = _matrix("repair", self.repair(draws, for_repair, x), pool.shape)
-        if self.repair is not midpoint:  # the default cannot leave the box, and is the hot path
-            x = pool.box.clip(x)
+        x = repaired(self.repair, draws, for_repair, x)
         # A search without bounds can overflow, and infinity would turn every difference to NaN.
-        usable = jnp.isfinite(x) & ~self._fresh(search, pool)[:, None]
+        usable = jnp.isfinite(x) & ~_fresh(pool)[:, None]
         return Proposal(jnp.where(usable, x, pool.targets), live, pool.settings)
 
     def update(
-        self, draws: Draws, context: Context, search: Search, proposal: Proposal, outcome: Outcome
-    ) -> Search:
+        self,
+        draws: Draws,
+        context: Context,
+        search: Population,
+        proposal: Proposal,
+        outcome: Outcome,
+    ) -> Population:
         chosen = proposal.notes if isinstance(proposal.notes, Chosen) else Chosen(proposal.notes)
-        pool = self._aimed(search, self._pool(context, search).replace(settings=chosen))
-        contest = self._contest(search, pool, proposal, outcome)
-        if hasattr(self.selection, "judged"):  # with several objectives, dominance decides
-            contest = self.selection.judged(pool, contest)
-        members = self.selection(draws, pool, contest)
-        if not isinstance(self.selection, OneToOne):  # others need not know of first populations
-            placed = pool.replacing(contest.fresh | contest.no_worse, contest.candidates)
-            members = where(contest.fresh.any(), placed, members)
+        pool = self._pool(context, search).replace(settings=chosen).aimed()
+        contest = self._contest(pool, proposal, outcome)
+        contest, members = selected(self.selection, draws, pool, contest)
 
         parts = self.adaptive(outcome)
         memory = [part.learn(pool.memory_of(part), draws, pool, contest) for part in parts]
         made = search.made + (pool.count if proposal.live is None else search.size)
         report = _report(search.report, pool, contest)
-        search = Search(members, search.size, made, report, tuple(memory))
+        search = Population(members, search.size, made, report, tuple(memory))
         for place, part in enumerate(parts):
             memory[place], members = part.revise(memory[place], draws, self._pool(context, search))
             search = search.replace(members=members, memory=tuple(memory))
         return search if self.resize is None else self._resized(self.resize, context, search)
 
-    def evaluations_ahead(self, search: Search, dimension: int) -> Any:
+    def evaluations_ahead(self, search: Population, dimension: int) -> Int:
         if self.resize is not None and self.sizes(dimension).width == self._rows(dimension):
             return search.size
         return super().evaluations_ahead(search, dimension)
@@ -191,17 +229,11 @@ class DE(Algorithm):
             return self.resize.most_generations(rows, dimension, evaluations)
         return super().most_generations(dimension, evaluations)
 
-    def with_rows(self, search: Search, rows: int, spare: Search) -> Search:
-        def fitted(own: Array, other: Array) -> Array:
-            return jnp.concatenate([own[:rows], other[len(own) : rows]])
-
-        return search.replace(members=jax.tree.map(fitted, search.members, spare.members))
-
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Bool:
         F, CR = (jnp.asarray(0.0 if callable(one) else one) for one in (self.F, self.CR))
         return jnp.isfinite(F).all() & ((CR >= 0) & (CR <= 1)).all()
 
-    def _variation(self) -> tuple[Part, Part]:
+    def _variation(self) -> tuple[Mutation, Crossover]:
         mutation, crossover = parse_strategy(self.strategy)
         return (
             mutation if self.mutation is None else self.mutation,
@@ -212,10 +244,10 @@ class DE(Algorithm):
         size = self.population_size
         if size is None:
             return max(min(10 * dimension, 200), 20, self._donors() + 1)
-        return checks.whole("population_size", size(dimension)) if callable(size) else size
+        return checks.integer("population_size", size(dimension)) if callable(size) else size
 
     def _donors(self) -> int:
-        return getattr(self._variation()[0], "donors", 1)
+        return donors_of(self._variation()[0])
 
     def _check_size(self, name: str, size: int) -> None:
         if size <= (donors := self._donors()):
@@ -231,44 +263,35 @@ class DE(Algorithm):
         slots = rule, self.mutation, self.crossover, self.control, self.repair, self.selection
         return adaptive_parts((*slots, self.resize))
 
-    def _pool(self, context: Context, search: Search) -> Pool:
+    def _pool(self, context: Context, search: Population) -> Pool:
         members = search.members
         rows, dimension = members.x.shape
-        size: Any = rows if self.resize is None else search.size
-        memories = dict(zip(map(id, self.adaptive(members.outcome)), search.memory, strict=True))
+        size: Int = rows if self.resize is None else search.size
+        memories = dict(zip(self.adaptive(members.outcome), search.memory, strict=True))
         window = self.updating.window(search.made, size, self.updating.width(rows, dimension))
-        rank = functools.partial(self._merit, memories)
+        rank = functools.partial(self._fitness, memories)
         pool = Pool(members, size, rank(members.outcome), context, window, {}, memories, rank)
         pool = pool.replace(capacity=self._rows(dimension), made=search.made)
         return pool if self.resize is None else pool.replace(merit=pool.merit.only(pool.alive))
 
-    def _aimed(self, search: Search, pool: Pool) -> Pool:
-        if "target" not in pool.settings:
-            return pool
-        # A first population, dead rows and all, goes to its own rows.
-        own = search.made < pool.size
-        return pool.replace(window=jnp.where(own, pool.indices, pool.settings["target"]))
+    def _given(self, space: Space) -> int:
+        return self.start.count(space) if isinstance(self.start, Initializer) else 0
 
-    def _merit(self, memories: dict[int, Any], outcome: Outcome) -> Merit:
+    def _fitness(self, memories: dict[Adaptive, PyTree], outcome: Outcome) -> Fitness:
         if not is_constrained(outcome):
-            return merit(outcome)
-        return self.constraints.merit(memories[id(self.constraints)], outcome)
-
-    def _fresh(self, search: Search, pool: Pool) -> Array:
-        return search.made + jnp.arange(pool.count, dtype=jnp.int32) < pool.size
+            return fitness_of(outcome)
+        return self.constraints.merit(memories[self.constraints], outcome)
 
     def _vary(self, draws: Draws, pool: Pool) -> Mutants:
         mutation, crossover = self._variation()
-        mutants = mutation(draws, pool)
-        x, base = mutants if isinstance(mutants, Mutants) else (mutants, pool.targets)
-        crossed = crossover(draws, pool, _matrix("mutation", x, pool.shape))
-        return Mutants(
-            _matrix("crossover", crossed, pool.shape), jnp.broadcast_to(base, pool.shape)
-        )
+        x, base = mutants_of(mutation, draws, pool)
+        crossed = crossover(draws, pool, checks.matrix("what mutation returns", x, pool.shape))
+        crossed = checks.matrix("what crossover returns", crossed, pool.shape)
+        return Mutants(crossed, jnp.broadcast_to(base, pool.shape))
 
-    def _contest(self, search: Search, pool: Pool, proposal: Proposal, outcome: Outcome) -> Contest:
-        traits = {name: pool.settings[name] for name in search.members.traits}
-        fresh = self._fresh(search, pool)
+    def _contest(self, pool: Pool, proposal: Proposal, outcome: Outcome) -> Contest:
+        traits = {name: pool.settings[name] for name in pool.members.traits}
+        fresh = _fresh(pool)
         ranking, rival = pool.rank(outcome), pool.of_targets(pool.merit)
         tried = ~fresh
         if proposal.live is not None:
@@ -283,26 +306,24 @@ class DE(Algorithm):
         candidates = Members(proposal.x, outcome, traits)
         return Contest(candidates, ranking, fresh, tried, no_worse, improved, gain)
 
-    def _resized(self, resize: Resize, context: Context, search: Search) -> Search:
+    def _resized(self, resize: Resize, context: Context, search: Population) -> Population:
         pool = self._pool(context, search)
         wanted = jnp.asarray(resize(pool), jnp.int32)
-        size = jnp.where(search.made >= search.size, jnp.minimum(wanted, search.size), search.size)
+        size = jnp.where(search.is_evaluated, jnp.minimum(wanted, search.size), search.size)
         members = resize.survivors(pool, size)
-        if isinstance(self.start, Given):  # its points may outnumber the members that were planned
+        if self._given(context.space):  # they may outnumber the members that were planned
             is_crowded = search.size > resize.first(context, pool.capacity)
             members = where(is_crowded, Resize.survivors(resize, pool, size), members)
         return search.replace(members=members, size=size)
 
 
-def _matrix(part: str, value: Any, shape: tuple[int, int]) -> Array:
-    if getattr(value, "shape", None) != shape:
-        got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-        raise ValueError(f"{part} must return a matrix of shape {shape}; got {got}.")
-    return jnp.asarray(value, float)
+def _fresh(pool: Pool) -> Array:
+    """Which rows of an ask are members of a first population."""
+    return pool.made + jnp.arange(pool.count, dtype=jnp.int32) < pool.size
 
 
-def _report(earlier: Report, pool: Pool, contest: Contest) -> Report:
+def _report(earlier: Report, pool: Pool, contest: Contest) -> ControlReport:
     flags = jnp.stack([contest.tried, contest.no_worse, contest.improved])
     counts = flags.sum(axis=1, dtype=jnp.int32) + earlier.counts * (pool.context.turn > 0)
     pool = pool.replace(settings=dict(pool.settings))  # to report a setting is not to use it
-    return Report(counts, pool.F.mean(), pool.CR.mean())
+    return ControlReport(counts, pool.F.mean(), pool.CR.mean())

@@ -1,32 +1,33 @@
 """L-SRTDE: F and the pressure of selection follow the rate of success."""
 
 import math
-from typing import Any
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.de import DE
-from jaxde.algorithms.shade import recipe
+from jaxde.algorithms.de import DE, PopulationSize
+from jaxde.algorithms.recipe import Part, recipe
+from jaxde.core import Members
 from jaxde.draws import Draws
 from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.control import LinearShrinking, Ring
 from jaxde.operators.control.history import clipped_normal, gain_weights, weighted_mean
 from jaxde.operators.donors import distinct
-from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.population import Members
+from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.operators.repair import redraw
+from jaxde.operators.resize import LinearShrinking
+from jaxde.operators.selection.oldest import Ring
 from jaxde.pytree import Record, concatenate, take
 
 _SLOTS = 5
 
 
-def LSRTDE(*, population_size: Any = None, **parts: Any) -> DE:
+def LSRTDE(*, population_size: PopulationSize = None, **parts: Part) -> DE:
     """L-SRTDE (Stanovov and Semenkin 2024), for large budgets on problems with many minima.
 
     The members are the latest winners, and the best points so far are kept beside them. The
     paper's winners join at once; here a generation is evaluated as a whole. It plans for the whole
-    budget, so it has little to show before the end.
+    budget, so it converges only near the end.
 
     Args:
         population_size: The number of members at the start; by default 20 D.
@@ -55,12 +56,10 @@ class _Memory(Record):
     next: Array
 
 
-class _SuccessRate(Adaptive):
+class _SuccessRate(Adaptive[_Memory]):
     """x + F (pbest - x) + F (a - b): x and a are members, pbest and b are of the best so far."""
 
-    @property
-    def donors(self) -> int:
-        return 2
+    donors: ClassVar[int] = 2
 
     def init(self, draws: Draws, pool: Pool) -> _Memory:
         return _Memory(pool.members, jnp.full((), 0.5), jnp.ones(_SLOTS), jnp.int32(0))
@@ -68,9 +67,9 @@ class _SuccessRate(Adaptive):
     def choose(self, memory: _Memory, draws: Draws, pool: Pool) -> dict[str, Array]:
         mean_CR = take(memory.CR, draws.integers(_SLOTS, pool.count))
         return {
-            "target": draws.integers(pool.size, pool.count),
-            "F": 0.4 + 0.25 * jnp.tanh(5 * memory.rate) + 0.02 * draws.normal(pool.count),
-            "CR": clipped_normal(draws, mean_CR, 0.05),
+            Entry.TARGET: draws.integers(pool.size, pool.count),
+            Entry.F: 0.4 + 0.25 * jnp.tanh(5 * memory.rate) + 0.02 * draws.normal(pool.count),
+            Entry.CR: clipped_normal(draws, mean_CR, 0.05),
         }
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:

@@ -1,29 +1,30 @@
 """Particle swarms for several objectives."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.de import DE
+from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.pso import PSO
+from jaxde.algorithms.recipe import Part, refuse
+from jaxde.core import Members
 from jaxde.draws import Draws
-from jaxde.operators.pareto import ParetoArchive
-from jaxde.operators.pareto.selection import ParetoSelection
+from jaxde.operators.control.archive import ParetoArchive
+from jaxde.operators.parameters import Parameter
 from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.population import Members
+from jaxde.operators.selection.dominance import ParetoSelection
 from jaxde.pytree import take
+from jaxde.types import PyTree
 
 
 def MOPSO(
     *,
-    population_size: Any = 100,
+    population_size: PopulationSize = 100,
     archive: int = 100,
-    w: Any = 0.73,
-    c1: Any = 1.5,
-    c2: Any = 1.5,
-    **parts: Any,
+    w: Parameter = 0.73,
+    c1: Parameter = 1.5,
+    c2: Parameter = 1.5,
+    **parts: Part,
 ) -> DE:
     """Zielinski's multi-objective PSO: each particle follows a random point of an archive.
 
@@ -34,12 +35,10 @@ def MOPSO(
         archive: The most points on the front.
         w, c1, c2, **parts: As in `PSO`.
     """
-    for name in ("topology", "fully_informed"):
-        if name in parts:
-            raise TypeError(f"MOPSO follows its archive; got {name}={parts[name]!r}. Leave it out.")
-    guides = ArchiveGuides(checks.whole("archive", archive), crowding="cuboid", stepwise=False)
-    parts = {"selection": DominanceOrCoin()} | parts
-    return PSO(guides, population_size=population_size, w=w, c1=c1, c2=c2, **parts)
+    refuse(parts, "topology fully_informed", "MOPSO follows its archive", "")
+    guides = ArchiveGuides(checks.integer("archive", archive), crowding="cuboid", stepwise=False)
+    options: PyTree = {"selection": DominanceOrCoin()} | parts
+    return PSO(guides, population_size=population_size, w=w, c1=c1, c2=c2, **options)
 
 
 class ArchiveGuides(ParetoArchive):

@@ -1,21 +1,23 @@
 """Algorithms for `pareto`. Each takes any argument of `DE` in place of its own choice."""
 
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.de import DE
-from jaxde.algorithms.shade import recipe
+from jaxde.algorithms.de import DE, PopulationSize
+from jaxde.algorithms.recipe import Part, recipe, refuse
 from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.adaptive import Adaptive, Controls, as_tuple
 from jaxde.operators.constraints import Lampinen
-from jaxde.operators.crossover import binomial
-from jaxde.operators.pareto import Dominance, NondominatedSorting, ParetoArchive
-from jaxde.operators.pareto.ring import VectorEvaluated
-from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.control.archive import ParetoArchive
+from jaxde.operators.crossover.classic import binomial, one_coordinate
+from jaxde.operators.mutation.vector_evaluated import VectorEvaluated
+from jaxde.operators.parameters import Parameter, Probability
+from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.operators.repair import clip
+from jaxde.operators.selection.dominance import Dominance, NondominatedSorting
 
 _NARROW_CR = 0.1
 _LEAST_SHARE = 0.1
@@ -24,7 +26,9 @@ _JUMP_CHANCE = 0.1
 _JUMP_SCALE = 0.1
 
 
-def AutoPareto(*, population_size: Any = 100, archive: int | None = None, **parts: Any) -> DE:
+def AutoPareto(
+    *, population_size: PopulationSize = 100, archive: int | None = None, **parts: Part
+) -> DE:
     """The default of `pareto`: GDE3 that finds its own crossover rate.
 
     A candidate changes either a few coordinates or all of them, as often as each way has lately
@@ -50,11 +54,11 @@ def AutoPareto(*, population_size: Any = 100, archive: int | None = None, **part
 
 def GDE3(
     *,
-    population_size: Any = 100,
-    F: Any = 0.5,
-    CR: Any = 0.1,
+    population_size: PopulationSize = 100,
+    F: Parameter = 0.5,
+    CR: Probability = 0.1,
     archive: int | None = None,
-    **parts: Any,
+    **parts: Part,
 ) -> DE:
     """Generalized DE (Kukkonen and Lampinen 2005), which prunes a front one point at a time.
 
@@ -68,18 +72,20 @@ def GDE3(
         **parts: Other arguments of `DE`.
     """
     selection = NondominatedSorting("1A", crowding="auto", stepwise=True)
-    own: dict[str, Any] = {"selection": selection, "constraints": Lampinen()}
+    own: dict[str, Part] = {"selection": selection, "constraints": Lampinen()}
     control = _controls((), parts.pop("control", ()), archive)
-    return DE(population_size=population_size, F=F, CR=CR, control=control, **(own | parts))
+    return DE().replace(
+        population_size=population_size, F=F, CR=CR, control=control, **(own | parts)
+    )
 
 
 def VEDE(
     *,
-    population_size: Any = 100,
-    F: Any = 0.7,
-    CR: Any = 0.9,
+    population_size: PopulationSize = 100,
+    F: Parameter = 0.7,
+    CR: Probability = 0.9,
     archive: int | None = 100,
-    **parts: Any,
+    **parts: Part,
 ) -> DE:
     """Vector-evaluated DE (Parsopoulos et al. 2004): a ring of populations, one an objective.
 
@@ -92,23 +98,20 @@ def VEDE(
         archive: The size of the `ParetoArchive` that holds the front, or None for the members.
         **parts: Other arguments of `DE`.
     """
-    if "strategy" in parts:
-        raise TypeError(
-            f"VEDE has its own mutation; got strategy={parts['strategy']!r}. Leave it out, or "
-            "pass crossover=."
-        )
-    own: dict[str, Any] = {"mutation": VectorEvaluated(), "selection": Dominance()}
+    refuse(parts, "strategy", "VEDE has its own mutation", ", or pass crossover=")
+    own: dict[str, Part] = {"mutation": VectorEvaluated(), "selection": Dominance()}
     control = _controls((), parts.pop("control", ()), archive)
-    return DE(population_size=population_size, F=F, CR=CR, control=control, **(own | parts))
+    return DE().replace(
+        population_size=population_size, F=F, CR=CR, control=control, **(own | parts)
+    )
 
 
-def _controls(own: Any, given: Any, archive: int | None) -> tuple[Any, ...]:
-    kept = () if archive is None else ParetoArchive(checks.whole("archive", archive))
-    groups = (one if isinstance(one, tuple | list) else [one] for one in (own, given, kept))
-    return tuple(part for group in groups for part in group)
+def _controls(own: Controls, given: Part, archive: int | None) -> Controls:
+    kept = () if archive is None else ParetoArchive(checks.integer("archive", archive))
+    return as_tuple(own) + as_tuple(cast(Controls, given)) + as_tuple(kept)
 
 
-class _NarrowOrWide(Adaptive):
+class _NarrowOrWide(Adaptive[Array]):
     """CR is low or 1. The memory is a running mean of each way's share of the success rates."""
 
     def init(self, draws: Draws, pool: Pool) -> Array:
@@ -117,10 +120,10 @@ class _NarrowOrWide(Adaptive):
     def choose(self, memory: Array, draws: Draws, pool: Pool) -> dict[str, Array]:
         share = jnp.where(memory.sum() > 0, _shares(memory)[1], 0.5)
         wide = draws.chance(jnp.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE), pool.count)
-        return {"CR": jnp.where(wide, 1.0, _NARROW_CR), "wide": wide}
+        return {Entry.CR: jnp.where(wide, 1.0, _NARROW_CR), Entry.WIDE: wide}
 
     def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
-        ways = jnp.stack([~pool.settings["wide"], pool.settings["wide"]])
+        ways = jnp.stack([~pool.settings[Entry.WIDE], pool.settings[Entry.WIDE]])
         wins, tries = (ways & contest.improved[None]).astype(float), ways.astype(float)
         rates = wins.sum(axis=1) / (tries.sum(axis=1) + 1)
         return memory + _LEARNING_RATE * (_shares(rates) - memory)
@@ -131,8 +134,6 @@ def _shares(values: Array) -> Array:
 
 
 def _binomial_with_jumps(draws: Draws, pool: Pool, mutants: Array) -> Array:
-    count, dimension = pool.shape
-    chosen = jnp.arange(dimension, dtype=jnp.int32)[None] == draws.integers(dimension, (count, 1))
-    jumps = chosen & draws.chance(_JUMP_CHANCE, (count, 1))
-    step = _JUMP_SCALE * draws.cauchy((count, 1)) * pool.box.width[None]
+    jumps = one_coordinate(draws, pool) & draws.chance(_JUMP_CHANCE, (pool.count, 1))
+    step = _JUMP_SCALE * draws.cauchy((pool.count, 1)) * pool.box.width[None]
     return jnp.where(jumps, pool.targets + step, binomial(draws, pool, mutants))

@@ -1,38 +1,43 @@
 """Particle swarms, as a recipe over the parts of a DE whose members are the personal bests."""
 
-from typing import Any
+import dataclasses
+import functools
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.de import DE
+from jaxde.algorithms.de import DE, PopulationSize
+from jaxde.algorithms.recipe import Part, refuse
 from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.crossover import no_crossover
-from jaxde.operators.mutation import Mutants
-from jaxde.operators.parameters import as_parameter, sample
-from jaxde.operators.pool import Contest, Pool, as_columns
-from jaxde.operators.selection import OneToOne
-from jaxde.operators.torus import beside
-from jaxde.pytree import Record, put, static, take, where
+from jaxde.fields import Check, NonNegative
+from jaxde.operators.adaptive import Adaptive, Controls, as_tuple
+from jaxde.operators.crossover.classic import no_crossover
+from jaxde.operators.mutation.neighborhood import beside
+from jaxde.operators.parameters import Forms, Parameter, Probability, Sampler, as_parameter, sample
+from jaxde.operators.pool import Contest, Entry, Pool, as_columns
+from jaxde.operators.selection.classic import OneToOne
+from jaxde.operators.slots import Crossover, Mutants, Mutation, Repair, Selection
+from jaxde.pytree import Record, put, static, stored_as, take, where
+from jaxde.types import Scalar
 
 _TOPOLOGIES = "global", "ring", "von-neumann"
-_NOT_FOR_SWARMS = "strategy", "F", "CR", "mutation", "crossover", "resize"
+_Coefficient = Annotated[Forms, Check(functools.partial(as_parameter, least=0))]
 
 
 def PSO(
-    topology: Any = "von-neumann",
+    topology: str | Sampler = "von-neumann",
     *,
-    population_size: Any = 50,
-    w: Any = None,
-    c1: Any = None,
-    c2: Any = None,
+    population_size: PopulationSize = 50,
+    w: Parameter | None = None,
+    c1: Parameter | None = None,
+    c2: Parameter | None = None,
     fully_informed: bool = False,
     per_particle: bool = False,
-    max_speed: Any = 0.5,
-    control: Any = (),
-    **parts: Any,
+    max_speed: Scalar = 0.5,
+    control: Controls = (),
+    **parts: Part,
 ) -> DE:
     """Particle swarm optimization (Kennedy and Eberhart 1995), in the form that Zielinski uses.
 
@@ -54,25 +59,12 @@ def PSO(
         control: `Adaptive` parts that choose "w", "c1" and "c2", such as `SwarmFactorial()`.
         **parts: `start`, `repair`, `selection`, `updating`, `constraints` and `draws` of `DE`.
     """
-    for name in _NOT_FOR_SWARMS:
-        if name in parts:
-            raise TypeError(
-                f"PSO has no {name}; got {name}={parts[name]!r}. Leave it out, or use DE."
-            )
+    refuse(parts, "strategy F CR mutation crossover resize", "PSO has no {}")
     c1, c2 = ((2.05 if w is None else 1.49618) if c is None else c for c in (c1, c2))
     coefficients = _constricted(c1, c2) if w is None else (w, c1, c2)
     flight = Flight(topology, *coefficients, max_speed, fully_informed, per_particle)
-    control = control if isinstance(control, tuple | list) else (control,)
-    parts = {"repair": _midpoint, "selection": OneToOne(ties=False), **parts}
-    return DE(
-        population_size=population_size,
-        F=0.0,
-        CR=1.0,
-        mutation=_flown,
-        crossover=no_crossover,
-        control=(*control, flight),
-        **parts,
-    )
+    plain = Swarm(population_size=population_size, control=(*as_tuple(control), flight))
+    return plain.replace(**parts)
 
 
 class Particles(Record):
@@ -82,18 +74,19 @@ class Particles(Record):
     velocity: Array
 
 
-class Flight(Adaptive):
+class Flight(Adaptive[Particles]):
     """Keeps the particles, and chooses the "velocity" with which each leaves its "position"."""
 
-    topology: Any
-    w: Any
-    c1: Any
-    c2: Any
-    max_speed: Any
+    topology: str | Sampler
+    w: Parameter
+    c1: _Coefficient
+    c2: _Coefficient
+    max_speed: NonNegative
     fully_informed: bool = static()
     per_particle: bool = static()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if callable(self.topology):
             checks.function("topology", self.topology, "lambda draws, pool: pool.best")
             if self.fully_informed:
@@ -105,26 +98,18 @@ class Flight(Adaptive):
                 f"topology must be one of {list(_TOPOLOGIES)}, or a function of the draws and the "
                 f"pool; got {self.topology!r}."
             )
-        self._set(
-            w=as_parameter("w", self.w),
-            c1=as_parameter("c1", self.c1, least=0),
-            c2=as_parameter("c2", self.c2, least=0),
-            max_speed=checks.number("max_speed", self.max_speed, least=0),
-        )
 
     def init(self, draws: Draws, pool: Pool) -> Particles:
         limit = self.max_speed * pool.box.width
         return Particles(pool.x, draws.uniform(pool.x.shape, -limit, limit))
 
     def choose(self, memory: Particles, draws: Draws, pool: Pool) -> dict[str, Array]:
-        def coefficient(name: str) -> Array:
-            chosen = pool.settings.get(name)
-            return as_columns(
-                sample(getattr(self, name), draws, pool) if chosen is None else chosen
-            )
+        def coefficient(entry: Entry, given: Parameter) -> Array:
+            chosen = pool.settings.get(entry)
+            return as_columns(sample(given, draws, pool) if chosen is None else chosen)
 
         own = pool.of_targets(memory)
-        w, c1, c2 = map(coefficient, ("w", "c1", "c2"))
+        w, c1, c2 = map(coefficient, (Entry.W, Entry.C1, Entry.C2), (self.w, self.c1, self.c2))
         shape = (pool.count, 1) if self.per_particle else pool.shape
         if self.fully_informed:
             pulls = pool.at(neighbors(self.topology, pool)) - own.position[None]
@@ -134,11 +119,11 @@ class Flight(Adaptive):
             pull += c2 * draws.uniform(shape) * (self._leaders(draws, pool) - own.position)
         limit = self.max_speed * pool.box.width[None]
         velocity = jnp.clip(w * own.velocity + pull, -limit, limit)
-        return {"position": own.position, "velocity": velocity}
+        return {Entry.POSITION: own.position, Entry.VELOCITY: velocity}
 
     def learn(self, memory: Particles, draws: Draws, pool: Pool, contest: Contest) -> Particles:
         # A repair moves the particle and leaves its velocity alone.
-        moved = Particles(contest.candidates.x, pool.settings["velocity"])
+        moved = Particles(contest.candidates.x, pool.settings[Entry.VELOCITY])
         moved = where(contest.tried, moved, pool.of_targets(memory))
         return moved if pool.window is None else put(memory, pool.window, moved)
 
@@ -153,7 +138,7 @@ class Flight(Adaptive):
         return pool.at(best)
 
 
-def neighbors(topology: str, pool: Pool) -> Array:
+def neighbors(topology: object, pool: Pool) -> Array:
     """The neighbors of each target, itself left out: a column for each."""
     if topology == "von-neumann":
         down, right = jnp.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
@@ -162,7 +147,7 @@ def neighbors(topology: str, pool: Pool) -> Array:
     return (pool.indices[None] + steps[:, None]) % pool.size
 
 
-def _constricted(c1: Any, c2: Any) -> tuple[Any, Any, Any]:
+def _constricted(c1: Parameter, c2: Parameter) -> tuple[Scalar, Scalar, Scalar]:
     """The w, c1 and c2 of the inertia form that equals the constricted one."""
     c1, c2 = checks.number("c1", c1, least=0), checks.number("c2", c2, least=0)
     phi = c1 + c2
@@ -176,11 +161,28 @@ def _constricted(c1: Any, c2: Any) -> tuple[Any, Any, Any]:
 
 
 def _flown(draws: Draws, pool: Pool) -> Mutants:
-    position = pool.settings["position"]
-    return Mutants(position + pool.settings["velocity"], position)
+    position = pool.settings[Entry.POSITION]
+    return Mutants(position + pool.settings[Entry.VELOCITY], position)
 
 
 def _midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
     """As `midpoint`, from where the particle was and not from its best point."""
     inside = pool.box.clip(candidates)
-    return jnp.where(inside == candidates, candidates, (pool.base + inside) / 2)
+    return jnp.where(inside == candidates, candidates, (pool.bases + inside) / 2)
+
+
+@stored_as("DE")
+class Swarm(DE):
+    """What `PSO` returns. Its particles fly by themselves, so F and CR play no part."""
+
+    _: dataclasses.KW_ONLY
+    F: Parameter = 0.0
+    CR: Probability = 1.0
+    mutation: Mutation | None = _flown
+    crossover: Crossover | None = no_crossover
+    repair: Repair = _midpoint
+    selection: Selection = OneToOne(ties=False)
+
+    def __repr__(self) -> str:
+        shown = "population_size", "control", "start", "selection", "updating", "constraints"
+        return f"PSO({', '.join(f'{name}={vars(self)[name]!r}' for name in shown)})"

@@ -1,27 +1,26 @@
 """The first self-adaptive DEs. Each takes any argument of `DE`, in place of the paper's choice."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.de import DE
-from jaxde.algorithms.shade import recipe
+from jaxde.algorithms.de import DE, PopulationSize
+from jaxde.algorithms.recipe import Part, recipe
 from jaxde.draws import Draws
 from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.control import Inherited, Switching
-from jaxde.operators.mutation import Differential
-from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.control import Inherited
+from jaxde.operators.mutation.differential import Differential
+from jaxde.operators.mutation.switching import Switching
+from jaxde.operators.mutation.weighted import WeightedSum
+from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.operators.repair import clip, redraw
-from jaxde.operators.weighted import WeightedSum
 from jaxde.pytree import Record, put, static, take
 
 _CROSSED = 3  # SaDE's strategies that have a crossover; they come first
 _BINS = 100
 
 
-def JDE(*, population_size: Any = 100, **parts: Any) -> DE:
+def JDE(*, population_size: PopulationSize = 100, **parts: Part) -> DE:
     """jDE (Brest et al. 2006): rand/1/bin in which each member carries its own F and CR.
 
     It is the cheapest adaptive DE, and strong on separable problems with many minima.
@@ -33,7 +32,7 @@ def JDE(*, population_size: Any = 100, **parts: Any) -> DE:
     return recipe(parts, population_size, control=Inherited(), repair=clip)
 
 
-def SaDE(*, population_size: Any = 50, period: int = 50, **parts: Any) -> DE:
+def SaDE(*, population_size: PopulationSize = 50, period: int = 50, **parts: Part) -> DE:
     """SaDE (Qin, Huang and Suganthan 2009): four strategies, each used as often as it succeeds.
 
     They are rand/1/bin, rand/2/bin, current-to-best/2/bin and current-to-rand/1.
@@ -43,7 +42,9 @@ def SaDE(*, population_size: Any = 50, period: int = 50, **parts: Any) -> DE:
         period: The generations over which successes are remembered.
         **parts: Other arguments of `DE`.
     """
-    to_rand = WeightedSum({"target": 1}, {"r2": 1, "r3": -1}, pull={"r1": 1, "target": -1}, K=_K)
+    to_rand = WeightedSum(
+        {Entry.TARGET: 1}, {"r2": 1, "r3": -1}, pull={"r1": 1, Entry.TARGET: -1}, K=_K
+    )
     mutations = Differential(), Differential("rand", 2), Differential("target", 2, True), to_rand
     mutation = Switching(mutations, period=period)
     control = _MedianRates(mutation.period)
@@ -56,7 +57,7 @@ def _K(draws: Draws, pool: Pool) -> Array:
 
 def _strategies(pool: Pool) -> Array:
     """With a mutation of the user's there is only one."""
-    return pool.settings.get("strategy", jnp.zeros(pool.count, jnp.int32))
+    return pool.settings.get(Entry.STRATEGY, jnp.zeros(pool.count, jnp.int32))
 
 
 class _Successes(Record):
@@ -66,7 +67,7 @@ class _Successes(Record):
     cells: Array
 
 
-class _MedianRates(Adaptive):
+class _MedianRates(Adaptive[_Successes]):
     """F ~ Normal(0.5, 0.3), and CR ~ Normal(a strategy's median successful CR, 0.1) in [0, 1]."""
 
     period: int = static(default=50)
@@ -85,7 +86,7 @@ class _MedianRates(Adaptive):
         ends = (jax.lax.erf((end - center) / (0.1 * 2**0.5)) for end in (0, 1))
         CR = center + 0.1 * 2**0.5 * jax.lax.erf_inv(draws.uniform(pool.count, *ends))
         F = 0.5 + 0.3 * draws.normal(pool.count)
-        return {"F": F, "CR": jnp.where(strategy < _CROSSED, jnp.clip(CR, 0, 1), 1)}
+        return {Entry.F: F, Entry.CR: jnp.where(strategy < _CROSSED, jnp.clip(CR, 0, 1), 1)}
 
     def learn(self, memory: _Successes, draws: Draws, pool: Pool, contest: Contest) -> _Successes:
         bins = jnp.minimum((pool.CR[:, 0] * _BINS).astype(jnp.int32), _BINS - 1)

@@ -1,22 +1,30 @@
 """JADE and its descendants. Each takes any argument of `DE`, in place of the paper's choice."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
-from jaxde.algorithms.audit import adapts
-from jaxde.algorithms.de import DE
+from jaxde.algorithms.de import DE, PopulationSize
+from jaxde.algorithms.recipe import Part, recipe
 from jaxde.draws import Draws
 from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.control import CurrentToPBest, LinearShrinking, SuccessHistory
-from jaxde.operators.pool import Pool
-from jaxde.pytree import take
+from jaxde.operators.control import SuccessHistory
+from jaxde.operators.mutation.pbest import CurrentToPBest
+from jaxde.operators.parameters import Probability
+from jaxde.operators.pool import Entry, Pool
+from jaxde.operators.resize import LinearShrinking
+from jaxde.pytree import stored_as, take
+from jaxde.types import Scalar
 
 
-def JADE(*, population_size: Any = 100, p: Any = 0.05, rate: Any = 0.1, **parts: Any) -> DE:
+def JADE(
+    *,
+    population_size: PopulationSize = 100,
+    p: Probability = 0.05,
+    rate: Scalar = 0.1,
+    **parts: Part,
+) -> DE:
     """JADE with an archive (Zhang and Sanderson 2009): one running mean each for F and CR.
 
     Args:
@@ -30,7 +38,7 @@ def JADE(*, population_size: Any = 100, p: Any = 0.05, rate: Any = 0.1, **parts:
 
 
 def SHADE(
-    *, population_size: Any = 100, slots: int = 100, winners: bool = False, **parts: Any
+    *, population_size: PopulationSize = 100, slots: int = 100, winners: bool = False, **parts: Part
 ) -> DE:
     """Success-history DE (Tanabe and Fukunaga 2013): JADE with a memory of many means.
 
@@ -43,14 +51,16 @@ def SHADE(
             table of results is matched better so.
         **parts: Other arguments of `DE`.
     """
-    mutation = CurrentToPBest(_shade_share, winners=winners)
+    mutation = CurrentToPBest(_shade_p, winners=winners)
     return recipe(parts, population_size, mutation=mutation, control=SuccessHistory(slots))
 
 
-def LSHADE(*, population_size: Any = None, p: Any = 0.11, slots: int = 6, **parts: Any) -> DE:
+def LSHADE(
+    *, population_size: PopulationSize = None, p: Probability = 0.11, slots: int = 6, **parts: Part
+) -> DE:
     """SHADE with a population that shrinks from 18 D to 4 (Tanabe and Fukunaga 2014).
 
-    It plans for the whole budget, so it has little to show before the end.
+    It plans for the whole budget, so it converges only near the end.
 
     Args:
         population_size: The number of members at the start.
@@ -67,10 +77,10 @@ def LSHADE(*, population_size: Any = None, p: Any = 0.11, slots: int = 6, **part
     )
 
 
-def JSO(*, population_size: Any = None, **parts: Any) -> DE:
+def JSO(*, population_size: PopulationSize = None, **parts: Part) -> DE:
     """jSO (Brest, Maucec and Boskovic 2017): L-SHADE held to wide, cautious steps early on.
 
-    It plans for the whole budget, so it has little to show before the end.
+    It plans for the whole budget, so it converges only near the end.
 
     Args:
         population_size: The number of members at the start. By default 25 sqrt(D) ln(D), and no
@@ -81,30 +91,14 @@ def JSO(*, population_size: Any = None, **parts: Any) -> DE:
     return recipe(
         parts,
         _jso_size if population_size is None else population_size,
-        mutation=_JsoMutation(_jso_share, pull=_jso_pull),
+        mutation=_JsoMutation(_jso_p, pull=_jso_pull),
         control=(history, _JsoLimits()),
         resize=LinearShrinking(4),
     )
 
 
-def recipe(parts: dict[str, Any], population_size: Any, **own: Any) -> DE:
-    """A `DE` of a recipe's own parts, but for those that the user gives."""
-    for name in ("F", "CR", "strategy"):
-        if name in parts:
-            raise TypeError(
-                f"this algorithm chooses {name} by itself; got {name}={parts[name]!r}. Leave it "
-                "out, or use DE."
-            )
-    de = DE(population_size=population_size, **(own | parts))
-    if "control" in parts and "control" in own and not adapts(de):
-        checks.warn(
-            "control= takes the place of this algorithm's own, and nothing now adapts F and CR. To "
-            "add a part, keep the others: algorithm.replace(control=(*algorithm.control, part))."
-        )
-    return de
-
-
-def _shade_share(draws: Draws, pool: Pool) -> Array:
+@stored_as("_shade_share")
+def _shade_p(draws: Draws, pool: Pool) -> Array:
     return draws.uniform(pool.count, jnp.minimum(2 / pool.size, 0.2), 0.2)
 
 
@@ -116,7 +110,8 @@ def _jso_size(dimension: int) -> int:
     return max(round(25 * math.sqrt(dimension) * math.log(dimension)), 12)
 
 
-def _jso_share(draws: Draws, pool: Pool) -> Array:
+@stored_as("_jso_share")
+def _jso_p(draws: Draws, pool: Pool) -> Array:
     return 0.25 * (1 - pool.context.progress / 2)
 
 
@@ -136,10 +131,10 @@ class _JsoMutation(CurrentToPBest):
         return take(pool.merit.order(), rank + (barred & (rank >= own)))
 
 
-class _JsoLimits(Adaptive):
+class _JsoLimits(Adaptive[None]):
     def choose(self, memory: None, draws: Draws, pool: Pool) -> dict[str, Array]:
         progress = pool.context.progress
         least_CR = jnp.where(progress < 0.25, 0.7, jnp.where(progress < 0.5, 0.6, 0.0))
         most_F = jnp.where(progress < 0.6, 0.7, 1.0)
-        F, CR = pool.settings["F"], pool.settings["CR"]
-        return {"F": jnp.minimum(F, most_F), "CR": jnp.maximum(CR, least_CR)}
+        F, CR = pool.settings[Entry.F], pool.settings[Entry.CR]
+        return {Entry.F: jnp.minimum(F, most_F), Entry.CR: jnp.maximum(CR, least_CR)}

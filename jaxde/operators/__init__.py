@@ -1,28 +1,15 @@
 """The parts of a DE. Yours fit the same slots: docs/parts.md shows how."""
 
+from jaxde.core import Context, Members
 from jaxde.draws import Draws, JaxDraws
-from jaxde.operators import constraints, control, pareto
 from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.auxiliary import Auxiliary
-from jaxde.operators.constraints import *  # noqa: F403
-from jaxde.operators.control import *  # noqa: F403
-from jaxde.operators.crossover import NPoint, Shuffled, binomial, exponential, no_crossover
-from jaxde.operators.energetic import Energetic
-from jaxde.operators.guesses import Acceleration, Barycenter, Surrogate
-from jaxde.operators.indices import Unrestricted
-from jaxde.operators.mutation import (
-    Differential,
-    Directed,
-    Either,
-    Mutants,
-    Perturbed,
-    Trigonometric,
-)
-from jaxde.operators.outward import Respawn, rank_based
+from jaxde.operators.constraints import *
+from jaxde.operators.control import *
+from jaxde.operators.crossover import *
+from jaxde.operators.hybrids import *
+from jaxde.operators.mutation import *
 from jaxde.operators.parameters import Dither, Jitter
-from jaxde.operators.pareto import *  # noqa: F403
 from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.population import Context, Members
 from jaxde.operators.repair import (
     Resample,
     bounce_back,
@@ -33,50 +20,71 @@ from jaxde.operators.repair import (
     redraw,
     reflect,
 )
-from jaxde.operators.resize import Resize
-from jaxde.operators.selection import (
-    MuCommaLambda,
-    OneToOne,
-    Tournament,
-    mu_plus_lambda,
-    permuted_pairing,
-)
+from jaxde.operators.resize import Energetic, LinearShrinking, Resize
+from jaxde.operators.selection import *
+from jaxde.operators.slots import Mutants
 from jaxde.operators.start import Gaussian, Given, halton, latin_hypercube, sobol, uniform
-from jaxde.operators.torus import Diffusion
 from jaxde.operators.updating import Sequential, Updating
-from jaxde.operators.weighted import WeightedSum, barycentric, either_or, k_f, line
 
 __all__ = [
     "Acceleration",
     "Adaptive",
+    "AdaptiveTolerance",
+    "AugmentedLagrangian",
     "Auxiliary",
     "Barycenter",
+    "ConstraintRule",
     "Contest",
     "Context",
+    "CostRatio",
+    "CurrentToPBest",
+    "DeathPenalty",
+    "DesignCentering",
     "Differential",
     "Diffusion",
     "Directed",
     "Dither",
+    "Dominance",
     "Draws",
+    "Eigenvector",
     "Either",
     "Energetic",
+    "EpsilonLevel",
+    "Evolved",
+    "Factorial",
+    "FeasibilityFirst",
     "Gaussian",
     "Given",
+    "Inherited",
     "JaxDraws",
     "Jitter",
+    "Lampinen",
+    "LinearShrinking",
     "Members",
     "MuCommaLambda",
+    "MultiplicativePenalty",
     "Mutants",
     "NPoint",
+    "NewtonRepair",
+    "NondominatedSorting",
     "OneToOne",
+    "PacedTolerance",
+    "ParetoArchive",
+    "ParetoSelection",
+    "Penalty",
     "Perturbed",
     "Pool",
     "Resample",
     "Resize",
     "Respawn",
+    "Ring",
     "Sequential",
+    "ShrinkingTolerance",
     "Shuffled",
+    "SuccessHistory",
     "Surrogate",
+    "SwarmFactorial",
+    "Switching",
     "Tournament",
     "Trigonometric",
     "Unrestricted",
@@ -104,6 +112,3 @@ __all__ = [
     "sobol",
     "uniform",
 ]
-__all__ += constraints.__all__
-__all__ += control.__all__
-__all__ += pareto.__all__

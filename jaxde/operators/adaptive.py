@@ -1,26 +1,27 @@
 """The form of every part that has a memory."""
 
 import dataclasses
-from typing import Any
+from typing import Generic, cast
 
 from jax import Array
 
+from jaxde.core import Members
 from jaxde.draws import Draws
 from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.population import Members
 from jaxde.pytree import Settings
+from jaxde.types import M
 
 
-class Adaptive(Settings):
-    """A part that sets F, CR or anything else for each candidate, or learns from the results.
+class Adaptive(Settings, Generic[M]):
+    """A part that sets F, CR or anything else for each trial vector, or learns from results.
 
     It goes in `DE(control=...)`. A mutation, crossover or selection can be one too, and finds its
     memory with `pool.memory_of(self)`. Override only what you need. A restart forgets everything.
     """
 
-    def init(self, draws: Draws, pool: Pool) -> Any:
+    def init(self, draws: Draws, pool: Pool) -> M:
         """The first memory: a pytree of arrays. No member has been evaluated yet."""
-        return None
+        return cast(M, None)
 
     def traits(self, draws: Draws, rows: int) -> dict[str, Array]:
         """First values of settings that each member carries, in `pool.members.traits`.
@@ -29,25 +30,32 @@ class Adaptive(Settings):
         """
         return {}
 
-    def choose(self, memory: Any, draws: Draws, pool: Pool) -> dict[str, Array]:
+    def choose(self, memory: M, draws: Draws, pool: Pool) -> dict[str, Array]:
         """Entries for `pool.settings`, with a value a candidate. Later parts see them."""
         return {}
 
-    def learn(self, memory: Any, draws: Draws, pool: Pool, contest: Contest) -> Any:
+    def learn(self, memory: M, draws: Draws, pool: Pool, contest: Contest) -> M:
         """The next memory. `pool` is as it was before selection."""
         return memory
 
-    def revise(self, memory: Any, draws: Draws, pool: Pool) -> tuple[Any, Members]:
+    def revise(self, memory: M, draws: Draws, pool: Pool) -> tuple[M, Members]:
         """The next memory and population. `pool` is as it is after selection."""
         return memory, pool.members
 
 
-def adaptive_parts(tree: Any) -> list[Adaptive]:
+def adaptive_parts(tree: object) -> list[Adaptive]:
     """The adaptive parts in a tuple of parts, those that they hold included, outermost first."""
     if isinstance(tree, tuple):
         return [part for item in tree for part in adaptive_parts(item)]
     if not isinstance(tree, Settings):
         return []
-    held = tuple(getattr(tree, field.name) for field in dataclasses.fields(tree))  # type: ignore[arg-type]
+    held = tuple(getattr(tree, field.name) for field in dataclasses.fields(tree))
     own = [tree] if isinstance(tree, Adaptive) else []
     return own + adaptive_parts(held)
+
+
+def as_tuple(control: "Controls | list[Adaptive]") -> tuple[Adaptive, ...]:
+    return tuple(control) if isinstance(control, tuple | list) else (control,)
+
+
+Controls = Adaptive | tuple[Adaptive, ...]

@@ -1,7 +1,5 @@
 """The indices of the members that a mutant is made from."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +7,10 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.draws import Draws
+from jaxde.types import Int
 
 
-def distinct(draws: Draws, size: Any, count: int, taken: list[Array]) -> list[Array]:
+def distinct(draws: Draws, size: Int, count: int, taken: list[Array]) -> list[Array]:
     """`count` vectors of indices below `size`, different in each row from each other and `taken`.
 
     Each is drawn from a range shorter by the number taken, and then steps over those in rising

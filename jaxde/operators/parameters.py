@@ -1,20 +1,30 @@
 """Values of F and CR that need no memory: constants, schedules and random draws."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, TypeGuard, cast
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.draws import Draws, Shape
+from jaxde.fields import Check, one_of
 from jaxde.operators.pool import Pool
 from jaxde.pytree import Settings
+from jaxde.types import Scalar
+
+Sampler = Callable[[Draws, Pool], Array]
+Schedule = Callable[[Array], ArrayLike]
+Forms = Scalar | tuple[Scalar, Scalar] | Schedule | Sampler
 
 
-def as_parameter(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> Any:
+def as_parameter(
+    name: str, value: Forms, least: float = -math.inf, most: float = math.inf
+) -> Forms:
     """Check a number, a (low, high) pair, a schedule or a function of the draws and the pool."""
     if callable(value):
         checks.function(name, value, "optax.linear_schedule(0.9, 0.5, 100)")
@@ -27,7 +37,11 @@ def as_parameter(name: str, value: Any, least: float = -math.inf, most: float = 
     return low, high
 
 
-def sample(parameter: Any, draws: Draws, pool: Pool) -> Array:
+Parameter = Annotated[Forms, Check(as_parameter)]
+Probability = Annotated[Forms, Check(functools.partial(as_parameter, least=0, most=1))]
+
+
+def sample(parameter: Parameter, draws: Draws, pool: Pool) -> Array:
     """One value, one for each candidate, or one for each coordinate of each."""
     if isinstance(parameter, tuple):
         return draws.uniform(pool.count, *parameter)
@@ -36,10 +50,10 @@ def sample(parameter: Any, draws: Draws, pool: Pool) -> Array:
     if is_schedule(parameter):
         # Generation 0 is the first population, for which nothing is mutated.
         return jnp.asarray(parameter(jnp.maximum(pool.context.generation - 1, 0)), float)
-    return jnp.asarray(parameter(draws, pool), float)
+    return jnp.asarray(cast(Sampler, parameter)(draws, pool), float)
 
 
-def is_schedule(function: Any) -> bool:
+def is_schedule(function: Callable[..., object]) -> TypeGuard[Schedule]:
     try:
         inspect.signature(function).bind("generation")
     except TypeError:
@@ -48,7 +62,7 @@ def is_schedule(function: Any) -> bool:
 
 
 # Each law is a function of the draws, the shape, the center and the spread.
-_LAWS: dict[str, Callable[[Draws, Shape, Any, Any], Array]] = {
+_LAWS: dict[str, Callable[[Draws, Shape, Scalar, Scalar], Array]] = {
     "uniform": lambda draws, shape, c, s: c + s * (draws.uniform(shape) - 0.5),
     "normal": lambda draws, shape, c, s: c + s * draws.normal(shape),
     "cauchy": lambda draws, shape, c, s: c + s * draws.cauchy(shape),
@@ -71,13 +85,12 @@ class Dither(Settings):
     The center is the mean, or for "cauchy" the median.
     """
 
-    law: str
-    center: Any
-    spread: Any = None
+    law: Annotated[str, one_of(*_LAWS)]
+    center: Scalar
+    spread: Scalar | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.law, str) or self.law not in _LAWS:
-            raise ValueError(f"law must be one of {list(_LAWS)}; got {self.law!r}.")
+        super().__post_init__()
         if self.law != "power":
             spread = checks.number("spread", self.spread, least=0)
             self._set(center=checks.number("center", self.center), spread=spread)
@@ -87,11 +100,11 @@ class Dither(Settings):
             raise ValueError(f"the power law has no spread; got {self.spread!r}. Leave it out.")
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
-        return _LAWS[self.law](draws, pool.count, self.center, self.spread)
+        return _LAWS[self.law](draws, pool.count, self.center, cast(Scalar, self.spread))
 
 
 class Jitter(Dither):
     """As `Dither`, for each coordinate. It turns a difference too, so rotation matters to it."""
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
-        return _LAWS[self.law](draws, pool.shape, self.center, self.spread)
+        return _LAWS[self.law](draws, pool.shape, self.center, cast(Scalar, self.spread))

@@ -1,23 +1,42 @@
 """What the parts of a DE are shown."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import enum
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxde.core import Context, Members
 from jaxde.draws import Draws
+from jaxde.fitness import Fitness
 from jaxde.operators.donors import distinct
-from jaxde.operators.population import Context, Members
-from jaxde.ordering import Merit
-from jaxde.outcome import Outcome
-from jaxde.outcome import merit as merit_of
-from jaxde.pytree import put, take, where
+from jaxde.outcome import Outcome, fitness_of
+from jaxde.pytree import Replaceable, put, take, where
 from jaxde.space import Box
+from jaxde.types import Int, PyTree, T
+
+if TYPE_CHECKING:
+    from jaxde.operators.adaptive import Adaptive
 
 
-class Chosen(dict[str, Any]):
+class Entry(enum.StrEnum):
+    """The entries of `pool.settings` that the library's parts choose or read. Users add theirs."""
+
+    F = "F"
+    CR = "CR"
+    TARGET = "target"  # the row of each target, in place of those that `updating` gives
+    ROTATED = "rotated"  # whether `Eigenvector` crosses along the principal axes
+    STRATEGY = "strategy"  # which of the mutations of `Switching` is used
+    GROUP = "group"  # of the experiment of `Factorial`
+    WIDE = "wide"  # whether `AutoPareto` changes all coordinates
+    W, C1, C2 = "w", "c1", "c2"  # the coefficients of a swarm
+    POSITION, VELOCITY = "position", "velocity"  # of its particles
+
+
+class Chosen(dict[str, Array]):
     """`pool.settings`: a dict that notes how it is used, and explains what it lacks.
 
     Attributes:
@@ -25,30 +44,31 @@ class Chosen(dict[str, Any]):
         overwritten: Those that had a value which nothing had read.
     """
 
-    def __init__(self, entries: Any = ()) -> None:
-        super().__init__(entries)
+    def __init__(self, entries: Mapping[str, Array] | None = None) -> None:
+        super().__init__(entries or {})
         self.read: set[str] = set()
         self.written: set[str] = set()
         self.overwritten: set[str] = set()
 
-    def choose(self, entries: dict[str, Any]) -> None:
+    def choose(self, entries: dict[str, Array]) -> None:
         """Take in what a part has chosen."""
+        entries = {str(name): value for name, value in entries.items()}
         self.overwritten |= entries.keys() & self.keys() - self.read - self.written
         self.written |= entries.keys()
         self.update(entries)
 
-    def __getitem__(self, name: str) -> Any:
-        self.read.add(name)
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(str(name))
         return super().__getitem__(name)
 
-    def get(self, name: str, default: Any = None) -> Any:
-        self.read.add(name)
+    def get(self, name: str, default: PyTree = None) -> PyTree:
+        self.read.add(str(name))
         return super().get(name, default)
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Array:
         raise _Missing(
-            f"a part reads pool.settings[{name!r}], which no part before it chooses; there are "
-            f"{sorted(self)}. If you replaced a part of a recipe, replace those that need it too."
+            f"a part reads pool.settings[{str(name)!r}], which no part before it chooses; there "
+            f"are {sorted(self)}. If you replaced a part of a recipe, replace those that need it."
         )
 
 
@@ -57,19 +77,19 @@ class _Missing(KeyError, ValueError):
 
 
 @dataclasses.dataclass(frozen=True)
-class Pool:
-    """The population, as the parts see it while they make one candidate for each target.
+class Pool(Replaceable):
+    """The population, as the parts see it while they make a trial vector for each target.
 
     Attributes:
         members: The rows of the population. Only the first `size` are alive.
         size: The number of living members: an int, or a traced one if it can change.
-        merit: How the rows rank under the constraint rule. Dead rows rank last.
+        merit: The fitness of the rows under the constraint rule. Dead rows rank last.
         context: The space, the budget and how far the run has come.
         window: The targets' indices, or None if every row is a target.
         settings: What was chosen for each candidate: "F", "CR", and what the controls add.
             An entry "target" picks the rows of the targets.
         memories: The memory of each adaptive part; see `memory_of`.
-        rank: A function that gives the `Merit` of any outcomes under the constraint rule.
+        rank: A function that gives the `Fitness` of any outcomes under the constraint rule.
         capacity: The rows at the start. `minimize` drops dead ones as a population shrinks.
         made: Candidates made since the start, the first population included.
         base: For a repair, the base vector of each mutant.
@@ -77,16 +97,16 @@ class Pool:
     """
 
     members: Members
-    size: Any
-    merit: Merit
+    size: Int
+    merit: Fitness
     context: Context
     window: Array | None = None
     settings: dict[str, Array] = dataclasses.field(default_factory=dict)
-    memories: dict[int, Any] = dataclasses.field(default_factory=dict)
-    rank: Callable[[Outcome], Merit] = merit_of
+    memories: dict["Adaptive", PyTree] = dataclasses.field(default_factory=dict)
+    rank: Callable[[Outcome], Fitness] = fitness_of
     capacity: int = 0
-    made: Any = 0
-    base: Any = None
+    made: Int = 0
+    base: Array | None = None
     vary: Callable[[Draws], Array] | None = None
 
     @property
@@ -131,19 +151,19 @@ class Pool:
     @property
     def F(self) -> Array:
         """The scale factors, as a matrix that broadcasts against the candidates."""
-        return as_columns(self.settings["F"])
+        return as_columns(self.settings[Entry.F])
 
     @property
     def CR(self) -> Array:
         """The crossover rates, as a matrix that broadcasts against the candidates."""
-        return as_columns(self.settings["CR"])
+        return as_columns(self.settings[Entry.CR])
 
     def at(self, rows: Array) -> Array:
         """The members in the given rows."""
         return take(self.x, rows)
 
-    def of_targets(self, tree: Any) -> Any:
-        """The targets' share of anything that has a row for each member."""
+    def of_targets(self, tree: T) -> T:
+        """The targets' rows of anything that has a row for each member."""
         return tree if self.window is None else take(tree, self.window)
 
     def donors(self, draws: Draws, count: int) -> list[Array]:
@@ -155,27 +175,35 @@ class Pool:
         survivors = where(accepted, candidates, self.of_targets(self.members))
         return survivors if self.window is None else put(self.members, self.window, survivors)
 
-    def memory_of(self, part: object) -> Any:
+    def memory_of(self, part: "Adaptive[T]") -> T:
         """What an adaptive part has learned so far."""
-        if id(part) not in self.memories:
+        if part not in self.memories:
             raise _Missing(
                 f"{type(part).__name__} has a memory, so the algorithm has to know of it. Put the "
                 "part itself into its slot, or into a field of a Settings; a function hides it."
             )
-        return self.memories[id(part)]
+        return self.memories[part]
 
-    def replace(self, **changes: Any) -> "Pool":
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+    @property
+    def bases(self) -> Array:
+        # For a repair. Where no base vector is known, the target stands in.
+        return self.targets if self.base is None else self.base
+
+    def aimed(self) -> "Pool":
+        # At the targets that a part chose. A first population, dead rows and all, keeps its rows.
+        if Entry.TARGET not in self.settings:
+            return self
+        rows = jnp.where(self.made < self.size, self.indices, self.settings[Entry.TARGET])
+        return self.replace(window=rows)
 
 
 @dataclasses.dataclass(frozen=True)
-class Contest:
-    """How the candidates did against their targets. Arrays have a row for each candidate.
+class Contest(Replaceable):
+    """How the trial vectors did against their targets. Arrays have a row for each.
 
     Attributes:
         candidates: The points, outcomes and traits.
-        merit: How they rank under the constraint rule. Those of dead rows rank last.
+        merit: Their fitness under the constraint rule. Those of dead rows rank last.
         fresh: Which are no candidates but members of a first population, evaluated just now.
         tried: Which are true candidates: neither fresh nor in a dead row.
         no_worse: Which of the tried the constraint rule lets replace their targets, ties included.
@@ -184,7 +212,7 @@ class Contest:
     """
 
     candidates: Members
-    merit: Merit
+    merit: Fitness
     fresh: Array
     tried: Array
     no_worse: Array
@@ -192,7 +220,7 @@ class Contest:
     gain: Array
 
 
-def as_columns(value: Any) -> Array:
+def as_columns(value: ArrayLike) -> Array:
     """A number, a number a candidate or a number a coordinate of each, as a matrix."""
     value = jnp.asarray(value, float)
     return value if value.ndim == 2 else value.reshape(-1, 1)

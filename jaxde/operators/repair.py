@@ -1,9 +1,7 @@
-"""Repairs: `repair(draws, pool, candidates)` brings candidates back into the box.
+"""Repairs: `repair(draws, pool, candidates)` brings trial vectors back into the box.
 
 Whatever a repair leaves outside is clipped, so no point outside is ever evaluated.
 """
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +9,9 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.draws import Draws
+from jaxde.fields import Count
 from jaxde.operators.pool import Pool
+from jaxde.operators.slots import Repair
 from jaxde.pytree import Settings, static, where
 from jaxde.space import Box
 
@@ -28,7 +28,7 @@ def midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
 def bounce_back(draws: Draws, pool: Pool, candidates: Array) -> Array:
     """Put each coordinate that left the box anywhere between its base and the bound it crossed."""
     inside = pool.box.clip(candidates)
-    bounced = draws.uniform(pool.shape, pool.box.clip(pool.base), inside)
+    bounced = draws.uniform(pool.shape, pool.box.clip(pool.bases), inside)
     return jnp.where(inside == candidates, candidates, bounced)
 
 
@@ -79,12 +79,8 @@ class Resample(Settings):
         otherwise: The repair of the first candidate, if none of the new ones is inside.
     """
 
-    tries: int = static(default=10)
-    otherwise: Callable[..., Array] = midpoint
-
-    def __post_init__(self) -> None:
-        self._set(tries=checks.whole("tries", self.tries))
-        checks.function("otherwise", self.otherwise, "operators.midpoint")
+    tries: Count = static(default=10)
+    otherwise: Repair = midpoint
 
     def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
         def is_wanted(x: Array) -> Array:
@@ -112,3 +108,8 @@ def _past_low(box: Box, x: Array, widths: int) -> Array:
     period = widths * box.width[None]
     distance = x - box.start_low[None]
     return jnp.where(period > 0, distance % jnp.where(period > 0, period, 1), 0)
+
+
+def repaired(repair: Repair, draws: Draws, pool: Pool, candidates: Array) -> Array:
+    x = checks.matrix("what repair returns", repair(draws, pool, candidates), pool.shape)
+    return x if repair is midpoint else pool.box.clip(x)  # the default is the hot path

@@ -1,29 +1,37 @@
 """Populations that change in size. The rows stay; those beyond the size are dead."""
 
-from typing import Any
+import itertools
+import math
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.operators.pool import Pool
-from jaxde.operators.population import Context, Members
-from jaxde.pytree import Settings, put, rarely, take
+from jaxde import checks
+from jaxde.core import Context, Members
+from jaxde.draws import Draws
+from jaxde.fields import Count, at_least
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.parameters import Schedule
+from jaxde.operators.pool import Contest, Pool
+from jaxde.pytree import Settings, flagged_first, rarely, required, static, take
+from jaxde.types import Int, Scalar
 
 
 class Resize(Settings):
     """Says how many members live on after each ask."""
 
+    @required
     def least(self, rows: int, dimension: int) -> int:
         """The size below which the population never falls."""
-        raise NotImplementedError
 
-    def first(self, context: Context, rows: int) -> Any:
+    def first(self, context: Context, rows: int) -> Int:
         """The size at a start or a restart."""
         return rows
 
-    def __call__(self, pool: Pool) -> Any:
+    @required
+    def __call__(self, pool: Pool) -> Int:
         """The size after a selection. More than `pool.size` counts as no change."""
-        raise NotImplementedError
 
     def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
         """Falling numbers of rows. `minimize` compiles a loop for each, to spare the dead rows."""
@@ -37,10 +45,104 @@ class Resize(Settings):
         """The rows, with the `size` members that live on in front: the best, in their order."""
 
         def best_first() -> Members:
-            rows = jnp.arange(len(pool.x), dtype=jnp.int32)
-            kept = pool.merit.ranks() < size
-            kept_so_far = jnp.cumsum(kept, dtype=jnp.int32)
-            places = jnp.where(kept, kept_so_far - 1, size + rows - kept_so_far)
-            return take(pool.members, put(rows, places, rows))
+            return take(pool.members, flagged_first(pool.merit.ranks() < size))
 
         return rarely((size < pool.size) & pool.context.running, best_first, pool.members)
+
+
+# The most rows computed for each one counted. Less waste would take more loops to compile.
+_WASTE = 1.28
+
+
+class LinearShrinking(Resize):
+    """From all rows to `final` members, in step with the budget (Tanabe and Fukunaga 2014)."""
+
+    final: Count = static(default=4)
+
+    def least(self, rows: int, dimension: int) -> int:
+        return min(self.final, rows)
+
+    def first(self, context: Context, rows: int) -> Array:
+        size = rows + (min(self.final, rows) - rows) * context.progress
+        return (size + 0.5).astype(jnp.int32)
+
+    def __call__(self, pool: Pool) -> Int:
+        return self.first(pool.context, pool.capacity)
+
+    def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
+        stages = [rows]
+        while self._waste(stages) > _WASTE:
+            stages.append(math.ceil(stages[-1] / 1.5))
+        return tuple(stages)
+
+    def most_generations(self, rows: int, dimension: int, evaluations: int) -> int:
+        # Each size lasts an equal share of the budget, and a generation never lags behind it.
+        sizes = range(self.least(rows, dimension), rows + 1)
+        share = evaluations / max(len(sizes) - 1, 1)
+        return math.ceil(sum(share / size for size in sizes)) + 1
+
+    def _waste(self, stages: list[int]) -> float:
+        least = self.least(stages[0], 0)
+        spans = itertools.pairwise([*stages, least - 1])
+        computed = sum(rows / size for rows, below in spans for size in range(below + 1, rows + 1))
+        return computed / (stages[0] - least + 1)
+
+
+class Energetic(Resize, Adaptive[Array]):
+    """After a candidate for each member, drop those that cost over K least + (1 - K) greatest.
+
+    The energetic selection of Feoktistov (2006), who starts with three times `final` members.
+    While any member is infeasible, the violation takes the place of the cost.
+
+    Attributes:
+        final: Dropping ends once at most so many members are left.
+        K: From 0, which drops none, to 1; or a schedule of the generation.
+        floor: The size below which the last cut may not go. By default half of `final`, but not
+            below 4.
+    """
+
+    final: Annotated[int, at_least(2)] = static()
+    K: Scalar | Schedule = 0.5
+    floor: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.K):
+            self._set(K=checks.number("K", self.K, 0, 1))
+        if self.floor is not None:
+            self._set(floor=checks.integer("floor", self.floor, most=self.final))
+
+    def least(self, rows: int, dimension: int) -> int:
+        if self.final >= rows:
+            raise ValueError(
+                f"final={self.final} leaves nothing to drop from {rows} members. Pass a larger "
+                f"population_size, such as {3 * self.final}."
+            )
+        return self._floor
+
+    def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
+        return rows, self.final
+
+    def init(self, draws: Draws, pool: Pool) -> Array:
+        """The candidates still to come before the next cut."""
+        return jnp.int32(0)
+
+    def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
+        return jnp.where(memory > 0, memory, pool.size) - contest.tried.sum(dtype=jnp.int32)
+
+    def __call__(self, pool: Pool) -> Array:
+        context, energy, violation = pool.context, pool.merit.cost, pool.merit.violation
+        if violation is not None:
+            energy = jnp.where(jnp.any(pool.alive & (violation > 0)), violation, energy)
+        known = pool.alive & jnp.isfinite(energy)
+        least = jnp.where(known, energy, jnp.inf).min()
+        greatest = jnp.where(known, energy, -jnp.inf).max()
+        K = self.K(jnp.maximum(context.generation - 1, 0)) if callable(self.K) else self.K
+        below = jnp.sum(known & (energy <= greatest - K * (greatest - least)))
+
+        due = (pool.memory_of(self) <= 0) & (pool.size > self.final) & known.any()
+        return jnp.where(due, jnp.maximum(below, self._floor), pool.size)
+
+    @property
+    def _floor(self) -> int:
+        return min(max(self.final // 2, 4), self.final) if self.floor is None else self.floor

@@ -1,20 +1,20 @@
 """First populations: `start(draws, context, rows)` returns a matrix with a member in each row."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde import checks
+from jaxde.core import Context
 from jaxde.draws import Draws
-from jaxde.operators.population import Context
+from jaxde.fields import NonNegative
 from jaxde.operators.repair import mirrored
-from jaxde.pytree import Settings
+from jaxde.operators.slots import Start
+from jaxde.pytree import Settings, required
 from jaxde.space import Space
 from jaxde.space.layout import as_values
+from jaxde.types import PyTree
 
 
 def uniform(draws: Draws, context: Context, rows: int) -> Array:
@@ -46,7 +46,19 @@ def sobol(draws: Draws, context: Context, rows: int) -> Array:
     return _shifted(draws, context, points[:rows])
 
 
-class Gaussian(Settings):
+class Initializer(Settings):
+    """A start that holds points of the space."""
+
+    @required
+    def check(self, space: Space) -> None:
+        """Refuse points that are known not to be in the space."""
+
+    def count(self, space: Space) -> int:
+        """How many of the first rows are given points, which must all be evaluated."""
+        return 0
+
+
+class Gaussian(Initializer):
     """A normal cloud. What falls outside the box is mirrored into it.
 
     Attributes:
@@ -54,17 +66,16 @@ class Gaussian(Settings):
         spread: The standard deviation, in widths of each coordinate's range.
     """
 
-    center: Any = None
-    spread: Any = 0.1
+    center: PyTree = None
+    spread: NonNegative = 0.1
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set(center=_as_points("center", self.center))
-        self._set(spread=checks.number("spread", self.spread, least=0))
         if not checks.is_traced(self.spread) and self.spread == 0:
             raise ValueError("spread must be above 0, or all members are equal and none can move.")
 
     def check(self, space: Space) -> None:
-        """Refuse a center that is known not to be in the space."""
         if self.center is not None:
             space.encode(self.center, "center")
 
@@ -78,7 +89,7 @@ class Gaussian(Settings):
         return mirrored(box, center[None] + self.spread * box.width[None] * noise)
 
 
-class Given(Settings):
+class Given(Initializer):
     """Your own first members, such as the `population` of an earlier result.
 
     Attributes:
@@ -87,21 +98,19 @@ class Given(Settings):
             rows after a restart.
     """
 
-    points: Any
-    rest: Callable[..., Array] = uniform
+    points: PyTree
+    rest: Start = uniform
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set(points=_as_points("points", self.points))
-        checks.function("rest", self.rest, "operators.uniform")
 
     def check(self, space: Space) -> None:
-        """Refuse points that are known not to be in the space."""
         self._encoded(space)
-        if hasattr(self.rest, "check"):
+        if isinstance(self.rest, Initializer):
             self.rest.check(space)
 
     def count(self, space: Space) -> int:
-        """How many points there are."""
         return len(self._encoded(space))
 
     def __call__(self, draws: Draws, context: Context, rows: int) -> Array:
@@ -148,12 +157,12 @@ def _shifted(draws: Draws, context: Context, unit: np.ndarray) -> Array:
     return _in_range(context, (jnp.asarray(unit) + draws.uniform((1, unit.shape[1]))) % 1)
 
 
-def _as_points(name: str, points: Any) -> Any:
+def _as_points(name: str, points: PyTree) -> PyTree:
     for leaf in jax.tree.leaves(points):
         if not checks.is_traced(leaf) and not np.isfinite(checks.real_array(name, leaf)).all():
             raise ValueError(f"{name} must be finite; got {leaf!r}.")
 
-    def exact(leaf: Any) -> Any:
+    def exact(leaf: PyTree) -> PyTree:
         """JAX would wrap a large integer round."""
         is_large = not isinstance(leaf, Array) and np.abs(leaf).max(initial=0) > checks.MOST
         return np.asarray(leaf, float) if is_large else leaf

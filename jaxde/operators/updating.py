@@ -1,16 +1,15 @@
 """Which members are the targets of an ask, and so how soon a winner can be a donor."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
+from jaxde.fields import Count
 from jaxde.pytree import Settings
+from jaxde.types import Int
 
 
 class Updating(Settings):
-    """Two arrays: all candidates of a generation come from the population before it."""
+    """Synchronous updating: a generation's trial vectors all come from the last population."""
 
     def width(self, rows: int, dimension: int) -> int:
         """The number of candidates in an ask."""
@@ -20,15 +19,15 @@ class Updating(Settings):
         """The number of asks in a generation."""
         return 1
 
-    def window(self, made: Array, size: Any, width: int) -> Array | None:
+    def window(self, made: Array, size: Int, width: int) -> Array | None:
         """The targets after `made` candidates, the first population included; None for all."""
         return None
 
 
 class Sequential(Updating):
-    """One candidate at a time: a winner is a donor, or the best, for the very next.
+    """Asynchronous updating: a winner is a donor, or the best, for the very next trial vector.
 
-    It needs fewer evaluations than two arrays, but only trials run in parallel, not members.
+    It needs fewer evaluations than synchronous updating, but only trials run in parallel.
     Each ask gives one candidate, in the first population too. A generation is as many candidates
     as the population has rows.
 
@@ -37,10 +36,7 @@ class Sequential(Updating):
             Feoktistov (2006), with a selection after each step.
     """
 
-    steps: int = 1
-
-    def __post_init__(self) -> None:
-        self._set(steps=checks.whole("steps", self.steps))
+    steps: Count = 1
 
     def width(self, rows: int, dimension: int) -> int:
         return 1
@@ -48,5 +44,5 @@ class Sequential(Updating):
     def turns(self, rows: int) -> int:
         return rows
 
-    def window(self, made: Array, size: Any, width: int) -> Array:
+    def window(self, made: Array, size: Int, width: int) -> Array:
         return jnp.where(made < size, made, (made - size) // self.steps % size)[None]

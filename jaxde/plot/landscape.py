@@ -10,7 +10,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.colors import BoundaryNorm
 
 from jaxde import checks
-from jaxde.algorithms.state import State
+from jaxde.core import State
 from jaxde.objective import as_objective
 from jaxde.outcome import violation
 from jaxde.plot.axes import Axes, axes, plain
@@ -104,7 +104,7 @@ def _draw_map(
     fun: Callable[..., Any], space: Space, args: tuple, resolution: int, given: Axes | None
 ) -> Axes:
     checks.instance("args", args, tuple, "(value,), a tuple")
-    count, objective = checks.whole("resolution", resolution, least=2), as_objective(fun)
+    count, objective = checks.integer("resolution", resolution, least=2), as_objective(fun)
     unit = np.indices((count, count)).reshape(2, -1).T / (count - 1)
 
     @jax.jit

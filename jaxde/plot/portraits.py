@@ -9,7 +9,8 @@ from matplotlib.patches import Rectangle
 
 from jaxde import checks, stats
 from jaxde.algorithms.de import DE
-from jaxde.operators import k_f, no_crossover
+from jaxde.operators.crossover.classic import no_crossover
+from jaxde.operators.mutation.weighted import k_f
 from jaxde.plot.axes import Axes, axes, label_counts, plain
 from jaxde.stats.sweeps import cell_edges
 

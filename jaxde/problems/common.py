@@ -18,11 +18,6 @@ def ordinals(x: Array) -> Array:
     return like(x, np.arange(1, len(x) + 1))
 
 
-def product(a: Array, b: Array) -> Array:
-    """A matrix product in full precision: accelerators round the factors by default."""
-    return jnp.matmul(a, b, precision="highest")
-
-
 def check_whole(name: str, value: int, least: int = 1, most: int | None = None) -> None:
     """Refuse an argument that is not a whole number from `least` to `most`."""
     whole = isinstance(value, Integral) and not isinstance(value, bool)

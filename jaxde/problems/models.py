@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.problems.common import check_whole, like, product
+from jaxde.linalg import product
+from jaxde.problems.common import check_whole, like
 from jaxde.problems.problem import Problem, on_box
 
 # fmt: off

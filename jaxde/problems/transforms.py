@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde.problems.common import check_whole, like, product
+from jaxde.linalg import product
+from jaxde.problems.common import check_whole, like
 from jaxde.problems.problem import (
     Coordinates,
     Objective,

@@ -4,15 +4,13 @@ import difflib
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.typing import DTypeLike
 
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective
-
-P = ParamSpec("P")
-T = TypeVar("T")
+from jaxde.types import P, T
 
 _ADVICE = {
     "maximize maximise direction sense": "To maximize, negate the cost: lambda x: -fun(x).",
@@ -53,7 +51,7 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def advice_for(error: Exception, objective: Objective, dtype: Any) -> str | None:
+def advice_for(error: Exception, objective: Objective, dtype: DTypeLike | None) -> str | None:
     """A note for an error that has come out of the objective."""
     text = str(error)
     if isinstance(error, RuntimeError) and "equinox" in text:

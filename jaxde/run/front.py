@@ -1,6 +1,6 @@
 """What `pareto` returns, and the front of any state."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.state import State, in_its_precision
-from jaxde.operators.pareto.archive import front_of
-from jaxde.ordering import Merit
+from jaxde.core import State, in_its_precision
+from jaxde.fitness import Fitness
+from jaxde.fronts.extraction import front_of
 from jaxde.outcome import violation
-from jaxde.pytree import Record, static, take
-from jaxde.run.resolution import Resolution
-from jaxde.run.result import Result, Status, why_it_stopped
+from jaxde.pytree import Record, take
+from jaxde.run.finish.resolution import Resolution
+from jaxde.run.result import Conclusion, Result
 from jaxde.space.grouping import arranged, grouped
+from jaxde.types import NDArray, PyTree
 
 
 class Front(Record):
@@ -32,47 +33,28 @@ class Front(Record):
         aux: What their `Outcome` held as `aux`.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
     mask: Array
     violation: Array
-    aux: Any
+    aux: PyTree
 
 
-class ParetoResult(Front):
+class ParetoResult(Conclusion, Front):
     """The answer of `pareto`: a `Front`, and the following as in `Result`.
 
     With `trials=n`, every array has a leading axis of n. `success` says that the front has a point.
     """
 
-    nfev: Array
-    nit: Array
-    status: Array
-    success: Array
-    population: Any
-    history: Any
-    state: State
-    rules: tuple[str, ...] = static(default=())
-    resolution: Any = 0
-    failure: str = static(default="")
+    def _best_found(self) -> tuple[NDArray, NDArray]:
+        return np.min(np.asarray(self.fun), axis=(-2, -1)), np.min(
+            np.asarray(self.violation), axis=-1
+        )
 
-    @property
-    def message(self) -> Any:
-        """How the trial ended, in words; for several trials, an array of strings."""
-        least = np.min(np.asarray(self.violation), axis=-1)
-        describe = np.vectorize(self._describe, otypes=[object])
-        messages = describe(*map(np.asarray, (self.status, least, self.success, self.resolution)))
-        return messages if messages.ndim else messages.item()
-
-    def _describe(self, status: int, violation: float, success: bool, level: int) -> str:
-        why = why_it_stopped(self, status, level)
-        if success or level == Resolution.LOST or status in (Status.INVALID, Status.INTERRUPTED):
-            return why
-        if self.failure:
-            return f"{why}; fun failed at every point, first with {self.failure}"
+    def _shortfall(self, fun: float, violation: float) -> str:
         if violation > 0:
-            return f"{why}; no point is feasible, and the least violating comes first"
-        return f"{why}; an objective was NaN or infinite at every feasible point"
+            return "no point is feasible, and the least violating comes first"
+        return "an objective was NaN or infinite at every feasible point"
 
     def __repr__(self) -> str:
         if checks.is_traced(self.fun) or not isinstance(self.fun, Array | np.ndarray):
@@ -106,20 +88,9 @@ def pareto_front(state: State) -> Front:
 @in_its_precision
 def as_pareto_result(result: Result) -> ParetoResult:
     front = _front(result.state)
-    shared = (
-        "nfev",
-        "nit",
-        "status",
-        "population",
-        "history",
-        "state",
-        "rules",
-        "resolution",
-        "failure",
-    )
-    own = {name: getattr(result, name) for name in shared}
+    shared = {field.name: vars(result)[field.name] for field in dataclasses.fields(Conclusion)}
     success = front.mask.any(axis=-1) & (result.resolution != Resolution.LOST)
-    return ParetoResult(**vars(front), success=success, **own)
+    return ParetoResult(**vars(front), **shared).replace(success=success)
 
 
 def _front(state: State) -> Front:
@@ -130,22 +101,19 @@ def _front(state: State) -> Front:
 
 @jax.jit
 def _fronts(state: State) -> Front:
-    each = _front_of_trial
-    for _ in state.asks.shape:
-        each = jax.vmap(each)
-    return each(state)
+    return state.per_trial(_front_of_trial)
 
 
 def _front_of_trial(state: State) -> Front:
     members, mask = front_of(state.search)
     outcome, excess = members.outcome, violation(members.outcome)
-    order = Merit(outcome.objectives[:, 0], jnp.where(mask, -1, excess)).order()
+    order = Fitness(outcome.objectives[:, 0], jnp.where(mask, -1, excess)).order()
     x, fun, mask, excess, aux = take(
         (members.x, outcome.objectives, mask, excess, outcome.aux), order
     )
     return Front(state.space.values(x), fun, mask, excess, aux)
 
 
-def _span(values: Any, form: str) -> str:
+def _span(values: NDArray, form: str) -> str:
     least, most = np.min(np.asarray(values)), np.max(np.asarray(values))
     return f"{least:{form}}" + (f" to {most:{form}}" if least < most else "")

@@ -1,30 +1,29 @@
 """Recording a run as it goes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.convergence import extent
-from jaxde.algorithms.state import State
+from jaxde.core import State
+from jaxde.core.convergence import extent
+from jaxde.fields import Count, function_like
 from jaxde.pytree import Settings, static, where
+from jaxde.types import PyTree
 
 
 def summary(state: State) -> dict[str, Array]:
     """The few numbers that `history=True` records."""
     low, high = extent(state.search)
-    width, report = state.box.width, state.search.report
     return {
         "best": state.fun,
         "violation": state.violation,
         "nfev": state.nfev,
-        "spread": jnp.mean((high - low) / jnp.where(width > 0, width, 1)),
-        "F": report.F,
-        "CR": report.CR,
-        "acceptance": report.accepted.astype(float) / jnp.maximum(report.tried, 1),
+        "spread": jnp.mean((high - low) / state.box.unit),
+        **state.search.report.figures,
     }
 
 
@@ -38,27 +37,23 @@ class History(Settings):
     Attributes:
         record: A function of the state that returns a pytree of arrays. The default gives a dict:
             "best", "violation", "nfev", "spread" (the mean range of the members as a share of the
-            starting range), the mean "F" and "CR", and "acceptance" (the share of the candidates
-            that were no worse than their targets).
+            starting range), "acceptance" (the fraction of the candidates that were no worse than
+            their rivals), and for a DE the mean "F" and "CR".
         every: The stride, in generations.
     """
 
-    record: Callable[[State], Any] = summary
-    every: int = static(default=1)
-
-    def __post_init__(self) -> None:
-        checks.function("record", self.record, "lambda state: state.fun")
-        self._set(every=checks.whole("every", self.every))
+    record: Annotated[Callable[[State], PyTree], function_like("lambda state: state.fun")] = summary
+    every: Count = static(default=1)
 
     def rows(self, generations: int) -> int:
         """How many it takes for so many generations after the first population."""
         return -(-generations // self.every) + 1
 
-    def blank(self, state: State, generations: int) -> Any:
+    def blank(self, state: State, generations: int) -> PyTree:
         rows, shapes = self.rows(generations), jax.eval_shape(self._entry, state)
         return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), shapes)
 
-    def written(self, log: Any, generation: Array, state: State, ran: Array) -> Any:
+    def written(self, log: PyTree, generation: Array, state: State, ran: Array) -> PyTree:
         """The log after a generation. All trials share the counter, so the test saves work."""
         row = generation // self.every
         kept = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, row, keepdims=False), log)
@@ -73,7 +68,7 @@ class History(Settings):
             where(ran, entry, kept),
         )
 
-    def completed(self, log: Any, state: State, reached: Array | int) -> Any:
+    def completed(self, log: PyTree, state: State, reached: Array | int) -> PyTree:
         """The log with the state in the row of every generation from `reached` on."""
 
         def filled(rows: Array, last: Array) -> Array:
@@ -81,11 +76,11 @@ class History(Settings):
 
         return jax.tree.map(filled, log, self._entry(state))
 
-    def _entry(self, state: State) -> Any:
+    def _entry(self, state: State) -> PyTree:
         return jax.tree.map(jnp.asarray, self.record(state))
 
 
-def as_history(history: Any) -> History | None:
+def as_history(history: PyTree) -> History | None:
     if history is None or isinstance(history, bool):
         return History() if history else None
     if callable(history) and not isinstance(history, type):

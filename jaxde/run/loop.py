@@ -1,26 +1,26 @@
 """The one loop. It is written for a single trial, and `vmap` makes it a batch."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxde import checks
-from jaxde.algorithms.base import Algorithm, context_of, one_generation
-from jaxde.algorithms.state import State
+from jaxde.core import Algorithm, Budget, State, Status
+from jaxde.core.step import one_generation
+from jaxde.core.transitions import first_state
 from jaxde.draws import blank_keys, seed_from
 from jaxde.objective import Objective
-from jaxde.operators.population import Budget
-from jaxde.pytree import Record, Static, in_any_trial, static, take, where
-from jaxde.run import resolution
-from jaxde.run.finish import Allotted
+from jaxde.outcome import Outcome
+from jaxde.pytree import Record, Static, in_any_trial, least_of_trials, sliced, static, where
+from jaxde.run.finish import resolution
+from jaxde.run.finish.base import Allotted
+from jaxde.run.finish.resolution import Resolution
 from jaxde.run.history import History
-from jaxde.run.resolution import Resolution
-from jaxde.run.result import Result, Status
+from jaxde.run.result import Result
 from jaxde.space import Space
-from jaxde.stop import Converged, Rule
+from jaxde.stop import Rule
+from jaxde.types import PyTree, Scalar
 
 
 class Plan(Record):
@@ -39,9 +39,9 @@ class Plan(Record):
     space: Space
     algorithm: Algorithm
     args: tuple
-    x0: Any
+    x0: PyTree
     budget: Budget
-    target: Any
+    target: Scalar | None
     stop: Rule | None
     history: History | None
     trials: int | None = static()
@@ -55,7 +55,7 @@ class Plan(Record):
         return tuple(arg.value if isinstance(arg, Static) else arg for arg in self.args)
 
 
-class Trial(Record):
+class Carry(Record):
     """What the loop carries: the state, the verdict, the stopping rule's memory, the history.
 
     Attributes:
@@ -64,21 +64,16 @@ class Trial(Record):
 
     state: State
     status: Array
-    watch: Any
-    log: Any
+    watch: PyTree
+    log: PyTree
     first_costs: Array
 
 
-def is_endless(budget: Budget) -> bool:
-    """Whether only the counter's range limits a known budget, as when the clock ends the run."""
-    return budget.evaluations is not None and budget.evaluations > 2**31 - 2**24
-
-
-def begin(plan: Plan, key: Array, number: Array) -> Trial:
+def begin(plan: Plan, key: Array, number: Array) -> Carry:
     """Trial `number`, before its first population is evaluated."""
     example = example_outcome(plan)
-    state = plan.algorithm.first_state(
-        seed_from(key, number), plan.space, plan.budget, example, plan.x0
+    state = first_state(
+        plan.algorithm, seed_from(key, number), plan.space, plan.budget, example, plan.x0
     )
     state, width = state.replace(summed=plan.objective.summed), state.box.width
     samples = min(resolution.SAMPLES, plan.algorithm.sizes(plan.space.dimension).stages[-1])
@@ -86,22 +81,22 @@ def begin(plan: Plan, key: Array, number: Array) -> Trial:
     valid &= ~_out_of_evaluations(plan, state)
     if plan.x0 is not None:
         valid &= jnp.isfinite(plan.x0).all()
-    return Trial(
+    return Carry(
         state,
         jnp.where(valid, Status.RUNNING, Status.INVALID).astype(jnp.int32),
-        None if plan.stop is None else plan.stop.init(context_of(state), state.search),
+        None if plan.stop is None else plan.stop.init(state.context, state.search),
         None if plan.history is None else plan.history.blank(state, plan.generations),
         resolution.costs_of(state, samples),
     )
 
 
-def advance(plan: Plan, trial: Trial, length: Array) -> Trial:
+def advance(plan: Plan, trial: Carry, length: Array) -> Carry:
     """Run for so many generations, or until every trial has stopped."""
     # The trials of a batch share the count `done`, which places the rows of the history.
     done = jnp.int32(0)
     if plan.history is not None:
         running = trial.status == Status.RUNNING
-        done = _least_of_trials(jnp.where(running, trial.state.generation, checks.MOST))
+        done = least_of_trials(jnp.where(running, trial.state.generation, checks.MOST))
     until = done + jnp.minimum(length, checks.MOST - done)
 
     stages = plan.algorithm.sizes(plan.space.dimension).stages
@@ -117,14 +112,14 @@ def advance(plan: Plan, trial: Trial, length: Array) -> Trial:
     return trial
 
 
-def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result:
+def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Carry) -> Result:
     """The result so far, after the given last steps. The history is that of the search alone.
 
     Its `x` and `population` are lists with the value of each variable.
     """
     state = trial.state.replace(running=trial.status != Status.INVALID)
     for last in finishes:
-        state = last.finish(plan.objective, plan.arguments, state, last.evaluations)
+        state = last.finish(plan.algorithm, plan.objective, plan.arguments, state, last.evaluations)
     state = where(trial.status == Status.INVALID, trial.state, state.replace(running=None))
     log = trial.log
     if plan.history is not None:
@@ -135,12 +130,12 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result
         x=state.space.values(state.best.x[0]),
         fun=state.fun,
         violation=state.violation,
-        aux=jax.tree.map(lambda a: a[0], state.best.outcome.aux),
+        aux=sliced(state.best.outcome.aux, 0),
         nfev=state.nfev,
         nit=jnp.maximum(state.generation - 1, 0),
         status=trial.status,
         success=is_success(plan, state) & (level != Resolution.LOST),
-        population=state.space.values(take(state.search.members.x, state.living_rows())),
+        population=state.space.values(state.padded.x),
         history=log,
         state=state,
         rules=() if plan.stop is None else plan.stop.names,
@@ -148,11 +143,11 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Trial) -> Result
     )
 
 
-def example_outcome(plan: Plan) -> Any:
+def example_outcome(plan: Plan) -> Outcome:
     """The shapes of the outcomes of one ask. Nothing is evaluated."""
     shape = plan.algorithm.sizes(plan.space.dimension).width, plan.space.dimension
 
-    def blank(plan: Plan) -> Any:
+    def blank(plan: Plan) -> Outcome:
         x, keys = jnp.zeros(shape), blank_keys(shape[0])
         return plan.objective.at(plan.space, x, keys, jnp.int32(0), plan.arguments)
 
@@ -179,33 +174,33 @@ def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
 
 
 def _loop(
-    plan: Plan, trial: Trial, done: Array, until: Array, next_rows: int
-) -> tuple[Trial, Array]:
-    def goes_on(carry: tuple[Trial, Array]) -> Array:
+    plan: Plan, trial: Carry, done: Array, until: Array, next_rows: int
+) -> tuple[Carry, Array]:
+    def goes_on(carry: tuple[Carry, Array]) -> Array:
         trial, done = carry
         if next_rows:
             return _needs_more_rows(trial, next_rows) & (done < until)
         return in_any_trial(trial.status == Status.RUNNING) & (done < until)
 
-    def generation(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
+    def generation(carry: tuple[Carry, Array]) -> tuple[Carry, Array]:
         trial, done = carry
         go = goes_on(carry) if plan.block > 1 else jnp.bool_(True)
         running = go & (trial.status == Status.RUNNING)
         if plan.history is None:
             return _generation(plan, trial, running), done + go
-        # Trials that go on from different ends wait for those that are behind.
+        # Trials that resume from different ends wait for those that are behind.
         running &= trial.state.generation <= done
         trial = _generation(plan, trial, running)
         log = plan.history.written(trial.log, done, trial.state, running)
         return trial.replace(log=log), done + go
 
-    def block(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
+    def block(carry: tuple[Carry, Array]) -> tuple[Carry, Array]:
         return jax.lax.scan(lambda carry, _: (generation(carry), None), carry, length=plan.block)[0]
 
     return jax.lax.while_loop(goes_on, block if plan.block > 1 else generation, (trial, done))
 
 
-def _generation(plan: Plan, trial: Trial, running: Array) -> Trial:
+def _generation(plan: Plan, trial: Carry, running: Array) -> Carry:
     before = trial.state
     state = before.replace(running=running)
     state = one_generation(plan.algorithm, plan.objective, state, plan.arguments)
@@ -213,14 +208,13 @@ def _generation(plan: Plan, trial: Trial, running: Array) -> Trial:
 
     watch, ruled = trial.watch, None
     if plan.stop is not None:
-        watch, verdict = plan.stop.check(watch, context_of(state), before.search, state.search)
-        first = Status.CONVERGED if type(plan.stop) is Converged else Status.RULE
-        ruled = jnp.where(verdict > 0, first + jnp.int32(verdict) - 1, Status.RUNNING)
+        watch, verdict = plan.stop.check(watch, state.context, before.search, state.search)
+        ruled = jnp.where(verdict > 0, plan.stop.status + jnp.int32(verdict) - 1, Status.RUNNING)
     first_costs = trial.first_costs
     first_costs = where(
         state.generation == 1, resolution.costs_of(state, len(first_costs)), first_costs
     )
-    after = Trial(state, status_of(plan, state, ruled), watch, trial.log, first_costs)
+    after = Carry(state, status_of(plan, state, ruled), watch, trial.log, first_costs)
     return where(running, after, trial)
 
 
@@ -231,20 +225,10 @@ def _out_of_evaluations(plan: Plan, state: State) -> Array:
     return plan.budget.evaluations - state.nfev < ahead
 
 
-def _needs_more_rows(trial: Trial, rows: int) -> Array:
+def _needs_more_rows(trial: Carry, rows: int) -> Array:
     return in_any_trial((trial.status == Status.RUNNING) & (trial.state.search.size > rows))
 
 
-@jax.custom_batching.custom_vmap
-def _least_of_trials(value: Array) -> Array:
-    return value
-
-
-@_least_of_trials.def_vmap
-def _(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
-    return _least_of_trials(value.min()), False
-
-
-def _with_rows(plan: Plan, trial: Trial, rows: int, spare: Trial) -> Trial:
+def _with_rows(plan: Plan, trial: Carry, rows: int, spare: Carry) -> Carry:
     search = plan.algorithm.with_rows(trial.state.search, rows, spare.state.search)
     return trial.replace(state=trial.state.replace(search=search))

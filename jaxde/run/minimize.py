@@ -2,33 +2,36 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from jaxde import checks
-from jaxde.algorithms.auto import Auto
-from jaxde.algorithms.base import Algorithm, as_budget
-from jaxde.algorithms.state import State
+from jaxde.algorithms.auto.recipe import Auto
+from jaxde.core import Algorithm, Budget, State, as_budget
 from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
-from jaxde.objective import Objective, as_objective
-from jaxde.operators.population import Budget
+from jaxde.objective import as_objective
 from jaxde.run.advice import advising
-from jaxde.run.checkpoint import read_saved
-from jaxde.run.devices import as_mesh, platform
-from jaxde.run.estimate import fresh_estimate
-from jaxde.run.finish import Allotted, Finish
-from jaxde.run.history import as_history
-from jaxde.run.launch import Start, launch
-from jaxde.run.loop import Plan, is_endless
-from jaxde.run.polish import as_polish
+from jaxde.run.driver.devices import as_mesh, platform
+from jaxde.run.driver.launch import Beginning, launch
+from jaxde.run.driver.segments import Hooks
+from jaxde.run.finish.base import Allotted, Finish
+from jaxde.run.finish.estimate import fresh_estimate
+from jaxde.run.finish.polish import Polish, as_polish
+from jaxde.run.history import History, as_history
+from jaxde.run.loop import Plan
 from jaxde.run.result import Result
-from jaxde.run.segments import Hooks
+from jaxde.run.storage.checkpoint import read_saved
 from jaxde.run.storage.files import as_path
 from jaxde.space import Space
 from jaxde.space.layout import read_space
 from jaxde.stop import Converged, Rule
+from jaxde.types import Key, PyTree, Scalar, UserFunction
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _EVALUATIONS_PER_DIMENSION = 10_000
 _AUTO = Auto()
@@ -37,29 +40,29 @@ _ENDLESS = checks.MOST - 1
 
 @advising
 def minimize(
-    fun: Callable[..., Any],
-    space: Any,
+    fun: UserFunction,
+    space: PyTree,
     *,
-    key: Any = 0,
+    key: Key = 0,
     algorithm: Algorithm | None = None,
     args: tuple = (),
-    x0: Any = None,
-    max_evaluations: Any = None,
-    max_generations: Any = None,
+    x0: PyTree = None,
+    max_evaluations: Scalar | None = None,
+    max_generations: Scalar | None = None,
     max_seconds: float | None = None,
-    target: Any = None,
+    target: Scalar | None = None,
     stop: Rule | None = None,
     trials: int | None = None,
-    history: Any = None,
+    history: bool | History | Callable[[State], PyTree] | None = None,
     progress: bool = False,
-    callback: Callable[[Result], Any] | None = None,
-    polish: Any = None,
+    callback: Callable[[Result], object] | None = None,
+    polish: "bool | Polish | GradientTransformation | None" = None,
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
     state: State | None = None,
     group_size: int | None = None,
     estimate: bool = True,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> Result:
     """Find the point of least cost. It can itself be put under `jit`, `vmap` and `grad`.
 
@@ -75,8 +78,8 @@ def minimize(
         args: Further arguments of `fun`. New numbers and arrays cause no new compilation.
         x0: A point to put into the first population; or a `State`, whose best members are put
             there and evaluated again, for instance by a changed objective.
-        max_evaluations: For each trial, the first population included. Generations are whole, so
-            the last that would not fit is left out.
+        max_evaluations: For each trial, the first population included. Only complete generations
+            are run.
         max_generations: For each trial, after the first population.
         max_seconds: On the clock, for all trials together, from the end of the first generation.
         target: The cost at or below which a feasible point ends its trial.
@@ -88,10 +91,10 @@ def minimize(
             run (one for each trial: when all are true). It slows a run with a cheap objective.
         polish: A local search from the best point, once its trial has stopped. Its evaluations
             are set aside from `max_evaluations`.
-        checkpoint: A file that is saved at intervals and at the end. If it exists, the run goes on
+        checkpoint: A file that is saved at intervals and at the end. If it exists, the run resumes
             from it.
         mesh: Devices that share the trials, or the evaluations of a single trial.
-        state: A state to go on with, for the same objective. Budgets count from its start.
+        state: A state to resume, for the same objective. Budgets count from its start.
         group_size: The most trials that a device works on at once, to bound the memory.
         estimate: Whether a noisy or dynamic objective gets a last, fresh evaluation. If False, the
             result is the luckiest draw, as published tables count.
@@ -127,7 +130,10 @@ def minimize(
 
     method = _AUTO if algorithm is None else algorithm
     budget = _capped(as_budget(max_evaluations, max_generations), method, space, max_seconds)
-    finishes = _finishes(polish, estimate, objective, space)
+    finishes = [
+        as_polish(polish, objective, space),
+        fresh_estimate(objective) if estimate else None,
+    ]
     allotted = _allotted(finishes, space.dimension, budget)
     aside = sum(last.evaluations for last in allotted)
     algorithm = _default(space, budget, aside) if algorithm is None else algorithm
@@ -149,22 +155,24 @@ def minimize(
         generations=0 if history is None else _most_generations(budget, algorithm, space.dimension),
         block=1 if is_stepwise else 8,
         mesh=mesh,
-        group_size=None if group_size is None else checks.whole("group_size", group_size),
+        group_size=None if group_size is None else checks.integer("group_size", group_size),
     )
     return launch(plan, allotted, start, Hooks(max_seconds, bool(progress), callback, mesh), dtype)
 
 
-def _start(checkpoint: Any, state: State | None, x0: Any, key: Any, mesh: Mesh | None) -> Start:
+def _start(
+    checkpoint: object, state: State | None, x0: PyTree, key: Key, mesh: Mesh | None
+) -> Beginning:
     if state is not None:
         checks.instance("state", state, State, "result.state or jaxde.load(path)")
         if x0 is not None:
-            raise ValueError("x0 starts a new search, and state goes on with one. Pass only one.")
+            raise ValueError("x0 starts a new search, and state resumes one. Pass only one.")
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)
     saved = None if path is None else read_saved(path, mesh)
-    return Start(path, saved, state, x0 if isinstance(x0, State) else None, as_key(key))
+    return Beginning(path, saved, state, x0 if isinstance(x0, State) else None, as_key(key))
 
 
-def _trials(trials: Any, start: Start, group_size: Any) -> int | None:
+def _trials(trials: int | None, start: Beginning, group_size: int | None) -> int | None:
     earlier = start.state or start.members
     if trials is None and earlier is not None and earlier.asks.ndim:
         trials = len(earlier.asks)
@@ -173,31 +181,26 @@ def _trials(trials: Any, start: Start, group_size: Any) -> int | None:
             f"group_size={group_size} groups trials, and there is only one. Pass trials=n, or use "
             "chunked(fun, size) to evaluate fewer members at once."
         )
-    return None if trials is None else checks.whole("trials", trials)
+    return None if trials is None else checks.integer("trials", trials)
 
 
 def _default(space: Space, budget: Budget, aside: int) -> Algorithm:
     """`Auto`; with fewer members if the budget would not cover its first generation."""
     if budget.evaluations is None or checks.is_traced(budget.evaluations):
         return _AUTO
-    left = budget.evaluations - aside
-    return _AUTO if left >= _first_cost(_AUTO, space) else Auto(population_size=max(left // 2, 6))
-
-
-def _finishes(
-    polish: Any, estimate: bool, objective: Objective, space: Space
-) -> list[Finish | None]:
-    return [
-        as_polish(polish, objective, space),
-        fresh_estimate(objective) if estimate else None,
-    ]
+    left = int(budget.evaluations) - aside
+    return (
+        _AUTO
+        if left >= _AUTO.sizes(space.dimension).evaluations
+        else Auto(population_size=max(left // 2, 6))
+    )
 
 
 def _allotted(
     finishes: list[Finish | None], dimension: int, budget: Budget
 ) -> tuple[Allotted, ...]:
-    unknown = checks.is_traced(budget.evaluations) or is_endless(budget)
-    most = None if unknown else budget.evaluations
+    unknown = checks.is_traced(budget.evaluations) or budget.is_endless
+    most = None if unknown else cast(int | None, budget.evaluations)
     allotted = (Allotted(f, f.evaluations(dimension, most)) for f in finishes if f is not None)
     return tuple(allotted)
 
@@ -205,15 +208,21 @@ def _allotted(
 def _capped(budget: Budget, algorithm: Algorithm, space: Space, seconds: float | None) -> Budget:
     if budget.evaluations is not None or budget.generations is not None:
         return budget
-    cap = max(_EVALUATIONS_PER_DIMENSION * space.dimension, 2 * _first_cost(algorithm, space))
+    cap = max(
+        _EVALUATIONS_PER_DIMENSION * space.dimension,
+        2 * algorithm.sizes(space.dimension).evaluations,
+    )
     return Budget(min(cap, _ENDLESS) if seconds is None else _ENDLESS)
 
 
 def _for_search(budget: Budget, aside: int, algorithm: Algorithm, space: Space) -> Budget:
     """What is left of the budget for the search, once that is known to suit the algorithm."""
-    each, evaluations = _first_cost(algorithm, space), budget.evaluations
+    each, evaluations = algorithm.sizes(space.dimension).evaluations, budget.evaluations
     if evaluations is None:
-        if not checks.is_traced(budget) and (budget.generations + 1) * each + aside > _ENDLESS:
+        if (
+            isinstance(budget.generations, int)
+            and (budget.generations + 1) * each + aside > _ENDLESS
+        ):
             raise ValueError(
                 f"max_generations={budget.generations} of {each} evaluations would overflow a "
                 f"32-bit counter; it must be below {checks.MOST // each - 1:,}. Spread the work "
@@ -229,18 +238,13 @@ def _for_search(budget: Budget, aside: int, algorithm: Algorithm, space: Space) 
     return budget.replace(evaluations=evaluations - aside)
 
 
-def _first_cost(algorithm: Algorithm, space: Space) -> int:
-    sizes = algorithm.sizes(space.dimension)
-    return sizes.width * sizes.turns
-
-
 def _most_generations(budget: Budget, algorithm: Algorithm, dimension: int) -> int:
-    if checks.is_traced(budget) or is_endless(budget):
+    if checks.is_traced(budget) or budget.is_endless:
         raise ValueError(
             "history needs to know its length. Pass max_evaluations or max_generations, as a "
             "Python int."
         )
-    if budget.evaluations is None:
-        return budget.generations
-    most = algorithm.most_generations(dimension, budget.evaluations) - 1
-    return most if budget.generations is None else min(most, budget.generations)
+    limits = [] if budget.generations is None else [int(budget.generations)]
+    if budget.evaluations is not None:
+        limits.append(algorithm.most_generations(dimension, int(budget.evaluations)) - 1)
+    return min(limits)

@@ -1,25 +1,18 @@
 """`pareto`: `minimize` with a vector of costs, and a front for a result."""
 
-import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from jaxde import checks
-from jaxde.algorithms.alternating import Alternating
-from jaxde.algorithms.base import Algorithm, as_budget
-from jaxde.algorithms.de import DE
-from jaxde.algorithms.islands import Islands
-from jaxde.algorithms.noise import Reevaluated, Repeated
 from jaxde.algorithms.pareto import AutoPareto
-from jaxde.algorithms.state import State
+from jaxde.core import Algorithm, State, as_budget
+from jaxde.fronts.extraction import front_of
 from jaxde.objective import as_objective
-from jaxde.operators.pareto import ParetoSelection
-from jaxde.operators.pareto.archive import front_of
 from jaxde.run.advice import advising
 from jaxde.run.front import ParetoResult, as_pareto_result
 from jaxde.run.history import History, as_history, summary
@@ -27,34 +20,34 @@ from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
 from jaxde.stop import Rule
 from jaxde.stop.fronts import FrontStalled
+from jaxde.types import Int, Key, PyTree, Scalar, UserFunction
 
 _DEFAULT = AutoPareto()
 _PATIENCE = 50
-_KEEP_FRONTS = Islands, Repeated, Reevaluated, Alternating
 
 
 @advising
 def pareto(
-    fun: Callable[..., Any],
-    space: Any,
+    fun: UserFunction,
+    space: PyTree,
     *,
-    key: Any = 0,
+    key: Key = 0,
     algorithm: Algorithm | None = None,
     args: tuple = (),
-    x0: Any = None,
-    max_evaluations: Any = None,
-    max_generations: Any = None,
+    x0: PyTree = None,
+    max_evaluations: Scalar | None = None,
+    max_generations: Scalar | None = None,
     max_seconds: float | None = None,
     stop: Rule | None = None,
     trials: int | None = None,
-    history: Any = None,
+    history: bool | History | Callable[[State], PyTree] | None = None,
     progress: bool = False,
-    callback: Callable[[ParetoResult], Any] | None = None,
+    callback: Callable[[ParetoResult], object] | None = None,
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
     state: State | None = None,
     group_size: int | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> ParetoResult:
     """Find points at which no cost can fall without another rising.
 
@@ -115,30 +108,23 @@ def pareto(
     return as_pareto_result(result)
 
 
-def _default(evaluations: Any) -> Algorithm:
+def _default(evaluations: Int | None) -> Algorithm:
     """`AutoPareto`; with fewer members if the budget would not cover its first population."""
     if evaluations is None or checks.is_traced(evaluations):
         return _DEFAULT
     if evaluations >= _DEFAULT.sizes(1).width:
         return _DEFAULT
-    return AutoPareto(population_size=max(evaluations // 2, 4))
+    return AutoPareto(population_size=max(int(evaluations) // 2, 4))
 
 
 def _check_keeps_front(algorithm: Algorithm) -> None:
-    name = type(algorithm).__name__
-    if isinstance(algorithm, _KEEP_FRONTS):
-        for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
-            if isinstance(inner := getattr(algorithm, field.name), Algorithm):
-                _check_keeps_front(inner)
-        return
-    if isinstance(algorithm, DE):
-        if isinstance(selection := algorithm.selection, ParetoSelection):
-            return
-        name += f" with the selection {getattr(selection, '__name__', type(selection).__name__)}"
-    raise ValueError(
-        f"algorithm must keep a front; got {name}, which is for one cost and jaxde.minimize. Pass "
-        "AutoPareto(), GDE3(), VEDE() or MOPSO(), or DE(selection=operators.NondominatedSorting())."
-    )
+    for one in algorithm.all_within():
+        if not one.keeps_front:
+            raise ValueError(
+                f"algorithm must keep a front; got {type(one).__name__}, which is for one cost "
+                "and jaxde.minimize. Pass AutoPareto(), GDE3(), VEDE() or MOPSO(), or "
+                "DE(selection=operators.NondominatedSorting())."
+            )
 
 
 def _front_summary(state: State) -> dict[str, Array]:
@@ -148,10 +134,10 @@ def _front_summary(state: State) -> dict[str, Array]:
     return shared | {"points": mask.sum(dtype=jnp.int32), "ideal": ideal}
 
 
-def _attach_front(error: Any) -> None:
+def _attach_front(error: BaseException) -> None:
     """Put the front in the place of the `Result` that `minimize` left on an exception."""
     earlier = getattr(error, "result", None)
     if isinstance(earlier, Result) and earlier.state.best.outcome.objectives is not None:
-        error.result = as_pareto_result(earlier)
-        shown = repr(earlier), repr(error.result)
+        vars(error)["result"] = front = as_pareto_result(earlier)
+        shown = repr(earlier), repr(front)
         error.__notes__ = [note.replace(*shown) for note in getattr(error, "__notes__", [])]

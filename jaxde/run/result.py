@@ -1,34 +1,16 @@
 """What a run returns."""
 
-import enum
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.state import State, in_its_precision
-from jaxde.ordering import Merit
-from jaxde.pytree import Record, static
-from jaxde.run import resolution
-
-
-class Status(enum.IntEnum):
-    """Why a trial stopped. `RULE + k` stands for `stop.names[k]`."""
-
-    RUNNING = 0
-    TARGET = 1
-    CONVERGED = 2
-    MAX_EVALUATIONS = 3
-    MAX_GENERATIONS = 4
-    MAX_SECONDS = 5
-    CALLBACK = 6
-    INVALID = 7
-    INTERRUPTED = 8
-    RULE = 100
-
+from jaxde.core import State, Status, in_its_precision
+from jaxde.fitness import Fitness
+from jaxde.pytree import Record, required, static
+from jaxde.run.finish import resolution
+from jaxde.types import Int, NDArray, PyTree
 
 _REASONS: dict[int, str] = {
     Status.RUNNING: "still running",
@@ -43,7 +25,66 @@ _REASONS: dict[int, str] = {
 }
 
 
-class Result(Record):
+class Conclusion(Record):
+    """How a run ended: what the results of `minimize` and `pareto` have in common."""
+
+    nfev: Array
+    nit: Array
+    status: Array
+    success: Array
+    population: PyTree
+    history: PyTree
+    state: State
+    rules: tuple[str, ...] = static(default=())
+    resolution: Int = 0
+    failure: str = static(default="")
+
+    @property
+    def message(self) -> PyTree:
+        """How the trial ended, in words; for several trials, an array of strings."""
+        columns = self.status, self.success, self.resolution, *self._best_found()
+        messages = np.vectorize(self._describe, otypes=[object])(*map(np.asarray, columns))
+        return messages if messages.ndim else messages.item()
+
+    @property
+    def population_mask(self) -> Array:
+        """Which rows of `population` are members. The others are padding, and repeat the first."""
+        return self.state.population_mask
+
+    def _describe(
+        self, status: int, success: bool, level: int, fun: float, violation: float
+    ) -> str:
+        rule, is_lost = status - Status.RULE, level == resolution.Resolution.LOST
+        reason = _REASONS[status] if rule < 0 else f"stopped by {self.rules[rule]}"
+        rounding = resolution.in_words(level, self._best_found()[0].dtype)
+        if rounding is not None and (status != Status.TARGET or is_lost):
+            is_a_claim = status in (Status.CONVERGED, Status.TARGET)
+            reason = f"stopped, as {rounding}" if is_a_claim else f"{reason}; {rounding}"
+        if success or is_lost or status in (Status.INVALID, Status.INTERRUPTED):
+            return reason
+        if status == Status.TARGET:
+            return "stopped at the target, but a fresh estimate of x does not meet it"
+        if self.failure and np.isinf(fun):
+            return f"{reason}; fun failed at every point, first with {self.failure}"
+        return f"{reason}; {self._shortfall(fun, violation)}"
+
+    @required
+    def _best_found(self) -> tuple[NDArray, NDArray]:
+        """The cost and the violation, with one number for each trial."""
+
+    @required
+    def _shortfall(self, fun: float, violation: float) -> str:
+        """Why a trial is no success."""
+
+
+class _Answer(Record):
+    x: PyTree
+    fun: Array
+    violation: Array
+    aux: PyTree
+
+
+class Result(Conclusion, _Answer):
     """The answer of `minimize`. With `trials=n`, every array has a leading axis of n.
 
     The arrays are JAX's; but those in 64 bits are NumPy's while JAX's x64 is off.
@@ -58,63 +99,32 @@ class Result(Record):
         status: Why the trial stopped, as a value of `Status`.
         success: Whether `x` is feasible and has a finite cost, at or below `target` if given.
             It is false too if rounding has left `x` far off.
-        population: The last members, in the structure of the space. `state.costs` has their costs.
+        population: The last members, in the structure of the space. A population that changes
+            size, as the default's does, is padded: `population_mask` says which rows are members.
+            `state.costs` has their costs.
         history: What `history` recorded, or None.
         state: The algorithm's last state.
         rules, resolution, failure: What `message` is made from.
     """
-
-    x: Any
-    fun: Array
-    violation: Array
-    aux: Any
-    nfev: Array
-    nit: Array
-    status: Array
-    success: Array
-    population: Any
-    history: Any
-    state: State
-    rules: tuple[str, ...] = static(default=())
-    resolution: Any = 0
-    failure: str = static(default="")
-
-    @property
-    def message(self) -> Any:
-        """How the trial ended, in words; for several trials, an array of strings."""
-        columns = self.status, self.fun, self.violation, self.success, self.resolution
-        messages = np.vectorize(self._describe, otypes=[object])(*map(np.asarray, columns))
-        return messages if messages.ndim else messages.item()
 
     @in_its_precision
     def best(self) -> "Result":
         """The result of the best trial: the least violating, and of those the cheapest."""
         if self.fun.ndim == 0:
             return self
-        useless = (self.violation == 0) & jnp.isinf(self.fun)
-        ranking = Merit(self.fun.ravel(), jnp.where(useless, jnp.inf, self.violation).ravel())
+        ranking = Fitness.feasible_first(self.fun.ravel(), self.violation.ravel())
         index = jnp.unravel_index(ranking.best(), self.fun.shape)
         return jax.tree.map(lambda a: jnp.asarray(a)[index] if np.ndim(a) else a, self)
 
-    def _describe(
-        self, status: int, fun: float, violation: float, success: bool, level: int
-    ) -> str:
-        reason = why_it_stopped(self, status, level)
-        if (
-            success
-            or level == resolution.Resolution.LOST
-            or status in (Status.INVALID, Status.INTERRUPTED)
-        ):
-            return reason
-        if status == Status.TARGET:
-            return "stopped at the target, but a fresh estimate of x does not meet it"
-        if self.failure and np.isinf(fun):
-            return f"{reason}; fun failed at every point, first with {self.failure}"
+    def _best_found(self) -> tuple[NDArray, NDArray]:
+        return self.fun, self.violation
+
+    def _shortfall(self, fun: float, violation: float) -> str:
         if violation > 0:
-            return f"{reason}; x is infeasible, and the least violating point that was found"
+            return "x is infeasible, and the least violating point that was found"
         if not np.isfinite(fun):
-            return f"{reason}; the objective was NaN or infinite at every point"
-        return f"{reason}; the target was not reached"
+            return "the objective was NaN or infinite at every point"
+        return "the target was not reached"
 
     def __repr__(self) -> str:
         if checks.is_traced(self.fun) or not isinstance(self.fun, Array | np.ndarray | np.generic):
@@ -149,22 +159,11 @@ class Result(Record):
         ]
 
 
-def why_it_stopped(result: Any, status: int, level: int) -> str:
-    """For a trial of a result of either kind. `level` is its `resolution`."""
-    rule = status - Status.RULE
-    reason = _REASONS[status] if rule < 0 else f"stopped by {result.rules[rule]}"
-    rounding = resolution.in_words(level, result.fun.dtype)
-    if rounding is None or (status == Status.TARGET and level != resolution.Resolution.LOST):
-        return reason
-    is_a_claim = status in (Status.CONVERGED, Status.TARGET)
-    return f"stopped, as {rounding}" if is_a_claim else f"{reason}; {rounding}"
-
-
 class _Printed(str):
     def __repr__(self) -> str:
         return self
 
 
-def _plain(point: Any) -> Any:
+def _plain(point: PyTree) -> PyTree:
     """The point with arrays that print as bare numbers, also inside a dict."""
     return jax.tree.map(lambda a: _Printed(np.array2string(np.asarray(a), separator=", ")), point)

@@ -15,7 +15,7 @@ from jaxde.objective import Objective
 from jaxde.scipy.polish import polish_result
 from jaxde.scipy.problem import Problem, as_problem
 from jaxde.scipy.recipe import Tolerance, moments, recipe
-from jaxde.scipy.searches import Ending, Search
+from jaxde.scipy.searches import Ending, Solver
 from jaxde.scipy.tracing import traced
 
 _MAXITER = 1000
@@ -93,13 +93,15 @@ def differential_evolution(
     algorithm = recipe(
         problem, strategy, popsize, mutation, recombination, init, immediate, generator
     )
-    most = checks.MOST // algorithm.sizes(len(problem.low)).stages[0] - 2  # counters have 32 bits
-    maxiter = checks.whole("maxiter", _MAXITER if maxiter is None else min(maxiter, most), least=0)
+    most = checks.MOST // algorithm.sizes(len(problem.low)).rows - 2  # counters have 32 bits
+    maxiter = checks.integer(
+        "maxiter", _MAXITER if maxiter is None else min(maxiter, most), least=0
+    )
     tolerance = Tolerance(_as_tolerance("tol", tol), _as_tolerance("atol", atol))
     if callback is not None:
         checks.function("callback", callback, "lambda intermediate_result: None")
     watch = _Watch(callback, disp, tolerance.tol)
-    search = Search(
+    search = Solver(
         problem,
         algorithm,
         None if x0 is None else _as_x0(x0, problem),
@@ -178,7 +180,7 @@ def _modes(updating: Any, workers: Any, vectorized: bool) -> tuple[bool, bool]:
     """Whether updating is immediate and whether `func` is vectorized, with conflicts settled."""
     if updating not in ("immediate", "deferred"):
         raise ValueError(f'updating must be "immediate" or "deferred"; got {updating!r}.')
-    if not callable(workers) and checks.whole("workers", workers, least=-1) == 0:
+    if not callable(workers) and checks.integer("workers", workers, least=-1) == 0:
         raise ValueError("workers must be at least 1, or -1 for all cores; got 0.")
     parallel = workers != 1
     if parallel and vectorized:

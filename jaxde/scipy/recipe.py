@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxde import checks, operators
 from jaxde.algorithms.de import DE
+from jaxde.core import Search
 from jaxde.operators import Context, Draws, Pool
 from jaxde.pytree import Settings
 from jaxde.scipy.problem import Problem
@@ -53,7 +54,9 @@ class Tolerance(Rule):
     tol: Any
     atol: Any
 
-    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: Any, context: Context, before: Search, after: Search
+    ) -> tuple[Any, Array]:
         return None, (after.report.tried > 0) & self.is_met(after.members.cost)
 
     def is_met(self, costs: Any) -> Any:
@@ -118,7 +121,7 @@ def _start(problem: Problem, init: Any, popsize: Any, least: int) -> tuple[Any, 
         if init not in _STARTS:
             raise ValueError(f"init must be one of {list(_STARTS)}, or an array; got {init!r}.")
         free = max(1, int(np.sum(problem.low < problem.high)))
-        size = max(least, checks.whole("popsize", popsize) * free)
+        size = max(least, checks.integer("popsize", popsize) * free)
         return _STARTS[init], 2 ** (size - 1).bit_length() if init == "sobol" else size
     points = checks.real_array("init", init).astype(float)
     if points.shape[1:] != problem.low.shape or len(points) < least or np.isnan(points).any():

@@ -16,10 +16,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxde.algorithms.de import DE
+from jaxde.core import Status
 from jaxde.operators import Members
 from jaxde.outcome import Outcome
 from jaxde.run.minimize import minimize
-from jaxde.run.result import Result, Status
+from jaxde.run.result import Result
 from jaxde.scipy.problem import Problem, WrongReturn, as_costs
 from jaxde.scipy.recipe import Tolerance
 from jaxde.scipy.stepper import Stepper
@@ -41,7 +42,7 @@ class _Stopped(Exception):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class Solver:
     """What both ways need. Each returns the result, and why the search ended.
 
     Attributes:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.algorithms.base import Algorithm
+from jaxde.core import Algorithm
 from jaxde.operators import Members
 from jaxde.outcome import Outcome
 from jaxde.pytree import Record, static

@@ -6,7 +6,6 @@ all but 0 now and then tries 0 itself, and the others follow if that costs 0. To
 SciPy does, would lose an optimum that is merely tiny.
 """
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,5 +37,5 @@ class WithoutFailedTries(OneToOne):
         candidates = contest.candidates
         is_new_zero = (candidates.x == 0) & (pool.best != 0)
         failed = (pool.indices == 0) & is_new_zero.any(axis=1) & (candidates.cost != 0)
-        contest = dataclasses.replace(contest, no_worse=contest.no_worse & ~failed)
+        contest = contest.replace(no_worse=contest.no_worse & ~failed)
         return super().__call__(draws, pool, contest)

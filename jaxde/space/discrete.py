@@ -31,6 +31,8 @@ class Integer(Variable):
             )
         self._set(low=low, high=high, shape=shape)
 
+    is_countable = True
+
     def check_precision(self, dtype: np.dtype) -> None:
         most = 2 ** np.finfo(dtype).nmant - 1  # the halves between them must be exact too
         if np.abs([self.low, self.high]).max() > most:
@@ -60,6 +62,7 @@ class Choice(Variable):
 
     values: Any
     shape: Any = static(default=())
+    is_countable = True
 
     def __post_init__(self) -> None:
         if np.ma.is_masked(self.values):
@@ -137,6 +140,10 @@ class Binary(Variable):
     def size(self) -> int:
         return 4 if self.modulated else math.prod(self.shape)
 
+    @property
+    def is_countable(self) -> bool:
+        return not self.modulated
+
     def limits(self) -> tuple[Any, Any]:
         return -1.0, 1.0
 
@@ -162,7 +169,7 @@ class Permutation(Variable):
     n: int = static()
 
     def __post_init__(self) -> None:
-        self._set(n=checks.whole("n", self.n))
+        self._set(n=checks.integer("n", self.n))
 
     @property
     def value_shape(self) -> tuple[int, ...]:

@@ -28,6 +28,11 @@ class Box(Record):
         """The width of the starting range: always finite."""
         return self.start_high - self.start_low
 
+    @property
+    def unit(self) -> Array:
+        """The width, to divide by: 1 for a fixed coordinate."""
+        return jnp.where(self.width > 0, self.width, 1)
+
     def clip(self, x: Array) -> Array:
         """The nearest points inside the box."""
         low, high = jnp.broadcast_to(self.low, x.shape), jnp.broadcast_to(self.high, x.shape)

@@ -32,6 +32,11 @@ class Variable(Settings):
         """Whether the limits bind the search, and not only its start."""
         return True
 
+    @property
+    def is_countable(self) -> bool:
+        """Whether each coordinate has a value for each unit of its range, as a grid should know."""
+        return False
+
     def check_precision(self, dtype: np.dtype) -> None:
         """Refuse known limits that the float type cannot work with."""
 
@@ -64,7 +69,7 @@ class Variable(Settings):
 
 def as_shape(shape: Any) -> tuple[int, ...]:
     lengths = shape if isinstance(shape, tuple | list) else (shape,)
-    return tuple(checks.whole("shape", length) for length in lengths)
+    return tuple(checks.integer("shape", length) for length in lengths)
 
 
 def as_limits(name: str, given: Any) -> Any:

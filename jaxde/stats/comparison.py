@@ -8,10 +8,10 @@ import numpy as np
 from scipy import stats
 
 from jaxde import checks
-from jaxde.algorithms.base import Algorithm
+from jaxde.core import Algorithm, Status
 from jaxde.problems import Problem
 from jaxde.run.minimize import minimize
-from jaxde.run.result import Result, Status
+from jaxde.run.result import Result
 from jaxde.stats.performance import enes
 from jaxde.stats.tables import Table, as_html, as_text, printable
 from jaxde.stats.trials import column, several
@@ -127,7 +127,7 @@ def compare(
         )
     for name, algorithm in algorithms.items():
         checks.instance(f"algorithms[{name!r}]", algorithm, Algorithm, "DE()")
-    trials, alpha = checks.whole("trials", trials), checks.number("alpha", alpha, 0, 1)
+    trials, alpha = checks.integer("trials", trials), checks.number("alpha", alpha, 0, 1)
 
     def run(problem: Problem, algorithm: Algorithm) -> Result:
         given: dict[str, Any] = {"target": problem.target} | options

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
-from jaxde.operators.pareto import measures
-from jaxde.operators.pareto.measures import as_front, as_numbers, check_objectives
+from jaxde.fronts import measures
+from jaxde.fronts.measures import as_front, as_numbers, check_objectives
 
 
 def hypervolume(points: Any, reference: Any) -> Any:

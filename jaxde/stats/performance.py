@@ -112,7 +112,7 @@ def runtime_distribution(
 
 
 def _bootstrap(measure: Measure, runs: Any, confidence: float, resamples: int) -> Interval:
-    tail, resamples = _tail(confidence), checks.whole("resamples", resamples)
+    tail, resamples = _tail(confidence), checks.integer("resamples", resamples)
     success, nfev = column(runs, "success").astype(bool), column(runs, "nfev").astype(float)
     terms = np.stack([success, success * nfev, nfev])
     count = nfev.shape[-1]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde.algorithms.state import State, in_its_precision
+from jaxde.core import State, in_its_precision
 
 
 @in_its_precision

@@ -13,16 +13,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxde import checks
-from jaxde.algorithms.audit import idle_settings
-from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.de import DE
+from jaxde.core import Algorithm, Status
+from jaxde.core.audit import idle_settings
 from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
 from jaxde.precision import Mode, wants_x64
+from jaxde.run.driver.preparing import needs_float64
+from jaxde.run.finish.verdict import warn_if_lost
 from jaxde.run.minimize import minimize
-from jaxde.run.preparing import needs_float64
-from jaxde.run.result import Result, Status
-from jaxde.run.verdict import warn_if_lost
+from jaxde.run.result import Result
 from jaxde.space import Space, as_space
 from jaxde.space.layout import read_space
 
@@ -94,7 +94,7 @@ def sweep(
         key: An int or a JAX key.
         **options: For `minimize`, such as `target`, `max_evaluations`, `args` and `history`.
     """
-    values, trials, key = _as_grid(grid, scatter), checks.whole("trials", trials), as_key(key)
+    values, trials, key = _as_grid(grid, scatter), checks.integer("trials", trials), as_key(key)
     if refused := [name for name in _ON_HOST if options.get(name)]:
         raise ValueError(f"sweep cannot take {refused[0]}, as it runs minimize under jit and vmap.")
     make, space = _maker(algorithm, list(values)), read_space(space)

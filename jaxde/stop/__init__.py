@@ -1,5 +1,6 @@
 """Stopping rules, for `minimize(stop=...)`. They combine with `|` and `&`, and act per trial."""
 
+from jaxde.core import Rule
 from jaxde.stop.fronts import (
     AllNondominated,
     FrontCrowding,
@@ -7,8 +8,7 @@ from jaxde.stop.fronts import (
     FrontReached,
     FrontStalled,
 )
-from jaxde.stop.progress import Centered, Improvement, Movement, Stalled
-from jaxde.stop.rule import Converged, Rule
+from jaxde.stop.progress import Centered, Converged, Improvement, Movement, Stalled
 from jaxde.stop.spread import Agreement, Spread
 
 __all__ = [

@@ -2,37 +2,38 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Annotated, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.operators.pareto import measures
-from jaxde.operators.pareto.archive import front_of, holders
-from jaxde.operators.pareto.crowding import room
-from jaxde.operators.pareto.dominance import Standing, check_vector, standing
-from jaxde.operators.population import Context
+from jaxde.core import Context, Rule, Search
+from jaxde.fields import Check, Fraction, Generations, NonNegative, at_least, one_of
+from jaxde.fronts import measures
+from jaxde.fronts.crowding import room
+from jaxde.fronts.dominance import Standing, check_vector, standing
+from jaxde.fronts.extraction import front_of, holders
 from jaxde.pytree import static
-from jaxde.stop.rule import Rule, check_choice
+from jaxde.types import Int, M, NDArray, Scalar
 
 # How far beyond the worst costs the reference point of a hypervolume is, in ranges.
 _MARGIN = 0.1
 
 
-class _FrontRule(Rule):
-    def init(self, context: Context, search: Any) -> Any:
+_TrueFront = Annotated[NDArray, Check(measures.as_front)]
+
+
+class _FrontRule(Rule[M]):
+    def init(self, context: Context, search: Search) -> M:
         check_vector(self, search.members.outcome)
-        if getattr(self, "front", None) is not None:
-            objectives = search.members.outcome.objectives
-            measures.check_objectives("front", self.front, objectives)  # type: ignore[attr-defined]
-        return self.first_memory()
+        return self.first_memory(search.members.outcome.objectives)
 
-    def first_memory(self) -> Any:
-        return None
+    def first_memory(self, objectives: Array) -> M:
+        return cast(M, None)
 
 
-class FrontStalled(_FrontRule):
+class FrontStalled(_FrontRule[Array]):
     """No new point has dominated one of the front for so many generations (NoAcc_MO).
 
     Zielinski recommends it, with 6 or 7 generations.
@@ -44,19 +45,17 @@ class FrontStalled(_FrontRule):
             a young front changes erratically.
     """
 
-    generations: Any
+    generations: Generations
     _: dataclasses.KW_ONLY
-    most: Any = 0
-    filled: Any = 0.95
+    most: Annotated[Int, at_least(0, may_be_traced=True)] = 0
+    filled: Fraction = 0.95
 
-    def __post_init__(self) -> None:
-        self._set(generations=_whole("generations", self.generations, 1))
-        self._set(most=_whole("most", self.most, 0), filled=_share("filled", self.filled))
-
-    def first_memory(self) -> Array:
+    def first_memory(self, objectives: Array) -> Array:
         return jnp.int32(0)
 
-    def check(self, memory: Array, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
         (old, was), (new, now) = _front(before), _front(after)
         winner, loser = Standing(new).against(Standing(old))
         wins = now & (winner.dominates(loser) & was[None]).any(axis=1)
@@ -65,7 +64,7 @@ class FrontStalled(_FrontRule):
         return count, count >= self.generations
 
 
-class FrontImprovement(_FrontRule):
+class FrontImprovement(_FrontRule[tuple[Array, Array]]):
     """A measure of the front has gained at most the share `below` for so many generations.
 
     A loss counts as no gain.
@@ -81,33 +80,30 @@ class FrontImprovement(_FrontRule):
         filled: As in `FrontStalled`.
     """
 
-    below: Any
-    generations: Any
+    below: NonNegative
+    generations: Generations
     _: dataclasses.KW_ONLY
-    of: str = "hypervolume"
-    front: Any = None
-    filled: Any = 0.95
+    of: Annotated[str, one_of("hypervolume", "gd", "spacing", "spread", "coverage")] = "hypervolume"
+    front: _TrueFront | None = None
+    filled: Fraction = 0.95
 
     def __post_init__(self) -> None:
-        check_choice("of", self.of, ("hypervolume", "gd", "spacing", "spread", "coverage"))
+        super().__post_init__()
         if (self.front is None) == (self.of == "spread"):
             raise ValueError(f'front goes with of="spread", which needs it; got of={self.of!r}.')
-        if self.front is not None:
-            self._set(front=measures.as_front("front", self.front))
-        self._set(
-            below=checks.number("below", self.below, 0),
-            generations=_whole("generations", self.generations, 1),
-            filled=_share("filled", self.filled),
-        )
 
     @property
     def names(self) -> tuple[str, ...]:
         return (f"FrontImprovement({self.of})",)
 
-    def first_memory(self) -> tuple[Array, Array]:
+    def first_memory(self, objectives: Array) -> tuple[Array, Array]:
+        if self.front is not None:
+            measures.check_objectives("front", self.front, objectives)
         return jnp.int32(0), jnp.full((), jnp.inf, float)
 
-    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: tuple, context: Context, before: Search, after: Search
+    ) -> tuple[tuple, Array]:
         (count, earlier), old, new = memory, _front(before), _front(after)
         if self.of == "hypervolume":
             earlier, latest = (-volume for volume in _volumes(old, new))
@@ -127,7 +123,7 @@ class FrontImprovement(_FrontRule):
         return (measures.gd if self.of == "gd" else measures.coverage)(*new, *old)
 
 
-class FrontCrowding(_FrontRule):
+class FrontCrowding(_FrontRule[Array]):
     """The greatest finite crowding distance on the front has settled (MaxCD).
 
     Its standard deviation over so many generations must be at most `below`. Zielinski recommends
@@ -137,22 +133,17 @@ class FrontCrowding(_FrontRule):
         filled: As in `FrontStalled`.
     """
 
-    below: Any
-    generations: int = static(default=40)
+    below: NonNegative
+    generations: Annotated[int, at_least(2)] = static(default=40)
     _: dataclasses.KW_ONLY
-    filled: Any = 0.95
+    filled: Fraction = 0.95
 
-    def __post_init__(self) -> None:
-        self._set(
-            below=checks.number("below", self.below, 0),
-            generations=checks.whole("generations", self.generations, least=2),
-            filled=_share("filled", self.filled),
-        )
-
-    def first_memory(self) -> Array:
+    def first_memory(self, objectives: Array) -> Array:
         return jnp.full(self.generations, jnp.inf, float)
 
-    def check(self, memory: Array, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
         costs, mask = _front(after)
         distances = room(costs, mask)
         greatest = jnp.where(mask & jnp.isfinite(distances), distances, 0).max()
@@ -162,7 +153,7 @@ class FrontCrowding(_FrontRule):
         return recent, settled & _is_filled(after, self.filled)
 
 
-class FrontReached(_FrontRule):
+class FrontReached(_FrontRule[None]):
     """The front is as near to the true `front` as `limit` asks: for problems with known answers.
 
     Attributes:
@@ -171,30 +162,29 @@ class FrontReached(_FrontRule):
         within: For the error ratio, the distance up to which a point is on the front.
     """
 
-    front: Any
-    limit: Any
+    front: _TrueFront
+    limit: Scalar
     _: dataclasses.KW_ONLY
-    of: str = "igd"
-    within: Any = 0.01
+    of: Annotated[str, one_of("igd", "gd", "error_ratio", "coverage", "hypervolume")] = "igd"
+    within: NonNegative = 0.01
 
     def __post_init__(self) -> None:
-        check_choice("of", self.of, ("igd", "gd", "error_ratio", "coverage", "hypervolume"))
+        super().__post_init__()
         most = math.inf if self.of in ("igd", "gd") else 1
-        self._set(
-            front=measures.as_front("front", self.front),
-            limit=checks.number("limit", self.limit, 0, most),
-            within=checks.number("within", self.within, 0),
-        )
+        self._set(limit=checks.number("limit", self.limit, 0, most))
 
     @property
     def names(self) -> tuple[str, ...]:
         return (f"FrontReached({self.of})",)
 
-    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
-        found, true = (
-            _front(after),
-            (jnp.asarray(self.front, float), jnp.ones(len(self.front), bool)),
-        )
+    def first_memory(self, objectives: Array) -> None:
+        measures.check_objectives("front", self.front, objectives)
+
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
+        found = _front(after)
+        true = jnp.asarray(self.front, float), jnp.ones(len(self.front), bool)
         if self.of == "hypervolume":
             volume, whole = _volumes(found, true, by=true)
             return None, found[1].any() & (volume >= self.limit * whole)
@@ -207,23 +197,25 @@ class FrontReached(_FrontRule):
         return None, found[1].any() & (value <= self.limit)
 
 
-class AllNondominated(_FrontRule):
+class AllNondominated(_FrontRule[None]):
     """Every member is feasible and none dominates another (IdParetoRank).
 
     Alone it stops a DE too early; use it with `&`, to hold another rule back.
     """
 
-    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
         points = standing(after.members.outcome)
         return None, jnp.all(points.nondominated(points.is_sound & after.alive), where=after.alive)
 
 
-def _front(search: Any) -> tuple[Array, Array]:
+def _front(search: Search) -> tuple[Array, Array]:
     members, mask = front_of(search)
     return members.outcome.objectives, mask
 
 
-def _is_filled(search: Any, share: Any) -> Array:
+def _is_filled(search: Search, share: Scalar) -> Array:
     """Members that repeat each other count, so that a population that has collapsed does stop."""
     members, used = holders(search)
     points = standing(members.outcome)
@@ -238,11 +230,3 @@ def _volumes(*sets: tuple[Array, Array], by: tuple[Array, Array] | None = None) 
     width = jnp.where(mask[:, None], costs, -jnp.inf).max(axis=0, keepdims=True) - low
     width, reference = jnp.where(width > 0, width, 1), jnp.full(low.size, 1 + _MARGIN, float)
     return [measures.hypervolume((one - low) / width, kept, reference) for one, kept in sets]
-
-
-def _share(name: str, value: Any) -> Any:
-    return checks.number(name, value, 0, 1)
-
-
-def _whole(name: str, value: Any, least: int) -> Any:
-    return (checks.number if checks.is_traced(value) else checks.whole)(name, value, least)

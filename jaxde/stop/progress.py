@@ -1,34 +1,37 @@
 """Rules that fire when the population has changed little for some generations in a row."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
+from jaxde.core import Context, Rule, Search, Status
+from jaxde.core.convergence import has_converged, idle_generations, is_relaxed
+from jaxde.fields import Generations, NonNegative, one_of
 from jaxde.operators.constraints.centering import Center
-from jaxde.operators.population import Context
-from jaxde.outcome import Outcome, merit, violation
-from jaxde.pytree import static, take, where
-from jaxde.stop.rule import Rule, check_choice
+from jaxde.outcome import Outcome, violation
+from jaxde.pytree import required, static, where
 
 
-class _Held(Rule):
+class _Held(Rule[Array]):
     """Counts quiet generations. A first population or a restart sets the count back to 0."""
 
-    def is_quiet(self, before: Any, after: Any) -> Array:
-        raise NotImplementedError
+    @required
+    def is_quiet(self, before: Search, after: Search) -> Array:
+        """Whether the generation counts."""
 
     @property
     def by_member(self) -> bool:
         """Whether each row is compared with what it was."""
         return False
 
-    def init(self, context: Context, search: Any) -> Array:
+    def init(self, context: Context, search: Search) -> Array:
         return jnp.zeros((), jnp.int32)
 
-    def check(self, memory: Array, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
         count = jnp.where(self.is_quiet(before, after), memory + 1, 0)
         if self.by_member:  # shrinking sorts the rows, so such a generation tells nothing
             count = jnp.where(before.size == after.size, count, memory)
@@ -46,14 +49,11 @@ class Stalled(_Held):
             Then the rule never fires on a plateau.
     """
 
-    generations: Any
+    generations: Generations
     _: dataclasses.KW_ONLY
     ties: bool = static(default=False)
 
-    def __post_init__(self) -> None:
-        self._set(generations=_as_generations(self.generations))
-
-    def is_quiet(self, before: Any, after: Any) -> Array:
+    def is_quiet(self, before: Search, after: Search) -> Array:
         return (after.report.accepted if self.ties else after.report.improved) == 0
 
 
@@ -68,14 +68,10 @@ class Improvement(_Held):
             over the members (ImpAv).
     """
 
-    below: Any
-    generations: Any
+    below: NonNegative
+    generations: Generations
     _: dataclasses.KW_ONLY
-    of: str = "mean"
-
-    def __post_init__(self) -> None:
-        check_choice("of", self.of, ("mean", "best"))
-        _check_limits(self)
+    of: Annotated[str, one_of("mean", "best")] = "mean"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -85,9 +81,9 @@ class Improvement(_Held):
     def by_member(self) -> bool:
         return self.of == "mean"
 
-    def is_quiet(self, before: Any, after: Any) -> Array:
+    def is_quiet(self, before: Search, after: Search) -> Array:
         if self.of == "best":
-            return _gains(_best(before), _best(after))[0] <= self.below
+            return _gains(before.best.outcome, after.best.outcome)[0] <= self.below
         gains = _gains(before.members.outcome, after.members.outcome)
         return jnp.mean(gains, where=after.alive) <= self.below
 
@@ -100,14 +96,10 @@ class Movement(_Held):
             the relative change that `Improvement` measures (MovObj).
     """
 
-    below: Any
-    generations: Any
+    below: NonNegative
+    generations: Generations
     _: dataclasses.KW_ONLY
-    of: str = "x"
-
-    def __post_init__(self) -> None:
-        check_choice("of", self.of, ("x", "cost"))
-        _check_limits(self)
+    of: Annotated[str, one_of("x", "cost")] = "x"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -117,7 +109,7 @@ class Movement(_Held):
     def by_member(self) -> bool:
         return True
 
-    def is_quiet(self, before: Any, after: Any) -> Array:
+    def is_quiet(self, before: Search, after: Search) -> Array:
         if self.of == "x":
             moves = jnp.abs(after.members.x - before.members.x).mean(axis=1)
         else:
@@ -125,23 +117,22 @@ class Movement(_Held):
         return jnp.mean(moves, where=after.alive) <= self.below
 
 
-class Centered(Rule):
+class Centered(Rule[tuple[Center, Array]]):
     """The time average of the members' mean has settled: the stop for `DesignCentering`.
 
     It begins once all members are feasible, and has to move by no more than `below` in every
     coordinate for so many generations in a row (Price et al. 2005, 4.5.2).
     """
 
-    below: Any
-    generations: Any = 10
+    below: NonNegative
+    generations: Generations = 10
 
-    def __post_init__(self) -> None:
-        _check_limits(self)
-
-    def init(self, context: Context, search: Any) -> tuple[Center, Array]:
+    def init(self, context: Context, search: Search) -> tuple[Center, Array]:
         return Center(search.members.x[0], jnp.int32(0)), jnp.int32(0)
 
-    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: tuple, context: Context, before: Search, after: Search
+    ) -> tuple[tuple, Array]:
         old, count = where(_is_same_start(before, after), memory, self.init(context, after))
         new = old.including(after.members.x, after.members.outcome, after.alive)
         is_quiet = (new.count > 1) & (jnp.abs(new.x - old.x) <= self.below).all()
@@ -149,13 +140,8 @@ class Centered(Rule):
         return (new, count), count >= self.generations
 
 
-def _is_same_start(before: Any, after: Any) -> Array:
-    return (before.made >= before.size) & (after.made > before.made) & (after.report.tried > 0)
-
-
-def _best(search: Any) -> Outcome:
-    outcome = search.members.outcome
-    return take(outcome, merit(outcome).only(search.alive).best()[None])
+def _is_same_start(before: Search, after: Search) -> Array:
+    return before.is_evaluated & (after.made > before.made) & (after.report.tried > 0)
 
 
 def _gains(before: Outcome, after: Outcome) -> Array:
@@ -167,12 +153,23 @@ def _gains(before: Outcome, after: Outcome) -> Array:
     return jnp.where(((was > 0) != (now > 0)) | ~jnp.isfinite(gains), jnp.inf, gains)
 
 
-def _as_generations(generations: Any) -> Any:
-    if checks.is_traced(generations):
-        return checks.number("generations", generations)
-    return checks.whole("generations", generations)
+class Converged(Rule[Array]):
+    """The members agree to their last digits, or none has improved for 50 generations.
 
+    This is the stop when `minimize` is given no other. It only ever compares costs, so adding
+    to them or scaling them changes nothing. It waits while a constraint rule is still relaxed.
+    """
 
-def _check_limits(rule: Any) -> None:
-    below = checks.number("below", rule.below, 0)
-    rule._set(below=below, generations=_as_generations(rule.generations))
+    @property
+    def status(self) -> Status:
+        return Status.CONVERGED if self.names == ("Converged",) else Status.RULE
+
+    def init(self, context: Context, search: Search) -> Array:
+        return jnp.zeros((), jnp.int32)
+
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
+        strict = ~is_relaxed(after)
+        idle = jnp.where(strict, idle_generations(memory, after), 0)
+        return idle, strict & has_converged(context.box, after, idle)

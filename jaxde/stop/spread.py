@@ -1,20 +1,17 @@
 """Rules that fire when the members have drawn together."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
-from jaxde.operators.population import Context
-from jaxde.outcome import merit, violation
-from jaxde.stop.rule import Rule, check_choice
-
-_MEASURES = "cost", "distance", "diameter", "deviation", "norm"
+from jaxde.core import Context, Rule, Search
+from jaxde.fields import Fraction, NonNegative, one_of
+from jaxde.outcome import violation
 
 
-class Spread(Rule):
+class Spread(Rule[None]):
     """The members differ by at most `below`.
 
     On the cost this is the best of Zielinski's criteria: take a tenth of the accuracy that you
@@ -22,7 +19,7 @@ class Spread(Rule):
 
     Attributes:
         of: What is measured.
-            "cost": the worst less the best, all being feasible (Diff).
+            "cost": max(cost) - min(cost), and every member must be feasible (Diff).
             "distance": the greatest from the best member (MaxDist).
             "diameter": the greatest between any two members.
             "deviation": the standard deviation of the members about their mean.
@@ -31,31 +28,28 @@ class Spread(Rule):
             feasible (MaxDistQuick, StdDevQuick).
     """
 
-    below: Any
+    below: NonNegative
     _: dataclasses.KW_ONLY
-    of: str = "cost"
-    share: Any = None
-
-    def __post_init__(self) -> None:
-        check_choice("of", self.of, _MEASURES)
-        share = None if self.share is None else checks.number("share", self.share, 0, 1)
-        self._set(below=checks.number("below", self.below, 0), share=share)
+    of: Annotated[str, one_of("cost", "distance", "diameter", "deviation", "norm")] = "cost"
+    share: Fraction | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
         return (f"Spread({self.of}{'' if self.share is None else ' of the best'})",)
 
-    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
         outcome, chosen = after.members.outcome, after.alive
         if self.share is not None:
             count = jnp.maximum(_count(self.share, after), 2)
-            chosen &= merit(outcome).only(chosen).ranks() < count
-        fires = _is_evaluated(after) & (self._measure(after, chosen) <= self.below)
+            chosen &= after.fitness.ranks() < count
+        fires = after.is_evaluated & (self._measure(after, chosen) <= self.below)
         if self.of == "cost" or self.share is not None:
             fires &= jnp.all(violation(outcome) == 0, where=chosen)
         return None, fires
 
-    def _measure(self, search: Any, chosen: Array) -> Array:
+    def _measure(self, search: Search, chosen: Array) -> Array:
         if self.of == "cost":
             cost = search.members.cost
             return jnp.where(chosen, cost, -jnp.inf).max() - jnp.where(chosen, cost, jnp.inf).min()
@@ -72,36 +66,26 @@ class Spread(Rule):
         return jnp.where(chosen, lengths, 0).max()
 
 
-class Agreement(Rule):
+class Agreement(Rule[None]):
     """In every coordinate, at least `share` of the members are within `within` of the best one.
 
     This is the percent-converged rule in Price et al. (2005, 7.4). Stragglers do not delay it.
     """
 
-    within: Any
-    share: Any = 0.9
+    within: NonNegative
+    share: Fraction = 0.9
 
-    def __post_init__(self) -> None:
-        self._set(
-            within=checks.number("within", self.within, 0),
-            share=checks.number("share", self.share, 0, 1),
-        )
-
-    def check(self, memory: Any, context: Context, before: Any, after: Any) -> tuple[Any, Array]:
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
         near = (jnp.abs(_from_best(after)) <= self.within) & after.alive[:, None]
-        return None, _is_evaluated(after) & (near.sum(axis=0) >= _count(self.share, after)).all()
+        return None, after.is_evaluated & (near.sum(axis=0) >= _count(self.share, after)).all()
 
 
-def _is_evaluated(search: Any) -> Array:
-    """False just after a restart."""
-    return search.made >= search.size
-
-
-def _count(share: Any, search: Any) -> Array:
+def _count(share: Fraction, search: Search) -> Array:
     # Rounding can put a product such as 0.3 * 50 just above the whole number that is meant.
     return jnp.ceil(share * search.size * (1 - 1e-6))
 
 
-def _from_best(search: Any) -> Array:
-    members = search.members
-    return members.x - members.x[merit(members.outcome).only(search.alive).best()][None]
+def _from_best(search: Search) -> Array:
+    return search.members.x - search.best.x

@@ -9,7 +9,7 @@ import threading
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,7 @@ from jaxde import checks
 from jaxde.pytree import Settings, static
 from jaxde.tracing.gathers import with_gathers
 from jaxde.tracing.reach import digest, is_installed
-
-T = TypeVar("T")
+from jaxde.types import T
 
 _MOST_SCALARS = 256  # each is a little more to compile, so the rest stay in the program
 _PLAIN = bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic

@@ -5,15 +5,14 @@ JAX batches and lowers such a program later, when x64 is off again, and many of 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxde import checks
-
-T = TypeVar("T")
+from jaxde.types import T
 
 
 def in_x64(compute: Callable[[], T]) -> T:

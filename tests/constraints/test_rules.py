@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import jaxde
 from jaxde import operators as ops
-from jaxde.operators.constraints.rule import is_relaxed
-from jaxde.operators.population import Budget
-from jaxde.outcome import merit, standardized, unevaluated
+from jaxde.core import Budget
+from jaxde.core.convergence import is_relaxed
+from jaxde.outcome import fitness_of, standardized, unevaluated
 from jaxde.space import as_space
 
 INF, NAN = np.inf, np.nan
@@ -40,7 +40,7 @@ def pool_of(outcome, spent=0, budget=1000, size=None, began=0.0, **fields):
     zero, spent = jnp.int32(0), jnp.int32(spent)
     context = ops.Context(SPACE, SPACE.box(), Budget(budget), zero, 0, spent, began=began)
     members = ops.Members(jnp.zeros((rows, 2)), outcome)
-    return ops.Pool(members, size or rows, merit(outcome), context, **fields)
+    return ops.Pool(members, size or rows, fitness_of(outcome), context, **fields)
 
 
 def started(rule, outcome, **where):

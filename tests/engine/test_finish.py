@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxde import Status
-from jaxde.run.finish import Finish
+from jaxde.run.finish.base import Finish
 
 
 class Shifted(Finish):

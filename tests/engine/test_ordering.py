@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxde import Outcome
-from jaxde.ordering import Merit
-from jaxde.outcome import merit, standardized
+from jaxde.fitness import Fitness
+from jaxde.outcome import fitness_of, standardized
 
 # Few values, so that ties are common, and one length, so that there is one compilation.
 values = st.sampled_from([-np.inf, -2.0, -0.0, 0.0, 0.5, 3.0, np.inf, np.nan])
@@ -16,7 +16,7 @@ columns = st.lists(values, min_size=7, max_size=7).map(np.array)
 
 @jax.jit
 def ranked(outcome):
-    own = merit(standardized(outcome, 7))
+    own = fitness_of(standardized(outcome, 7))
     first = jax.tree.map(lambda a: a[0], own)
     return own.order(), own.ranks(), own.best(), own.beats(first), own.gain_over(first)
 
@@ -45,7 +45,7 @@ def test_the_ordering_is_a_stable_sort_by_violation_then_cost(costs, inequality)
 @pytest.mark.parametrize("rows", [512, 513])
 def test_large_populations_are_sorted_alike(rows):
     cost, violation = np.random.default_rng(0).choice([0.0, 1.0, 2.0, np.inf], (2, rows))
-    order, ranks = jax.jit(lambda m: (m.order(), m.ranks()))(Merit(cost, violation))
+    order, ranks = jax.jit(lambda m: (m.order(), m.ranks()))(Fitness(cost, violation))
     np.testing.assert_array_equal(order, np.lexsort([cost, violation]))
     np.testing.assert_array_equal(ranks, np.argsort(order))
 
@@ -54,9 +54,9 @@ def test_equalities_count_beyond_their_tolerance():
     outcome = Outcome(
         jnp.zeros(3), jnp.array([1.0, -1, 0]), jnp.array([-2, 0.5, 0.75]), tolerance=0.5
     )
-    assert merit(standardized(outcome, 3)).violation.tolist() == [2.5, 0, 0.25]
+    assert fitness_of(standardized(outcome, 3)).violation.tolist() == [2.5, 0, 0.25]
 
 
 def test_masked_points_come_last():
-    masked = Merit(jnp.array([2.0, 1, 0]), jnp.array([5.0, 5, 0])).only(jnp.arange(3) < 2)
+    masked = Fitness(jnp.array([2.0, 1, 0]), jnp.array([5.0, 5, 0])).only(jnp.arange(3) < 2)
     assert masked.order().tolist() == [1, 0, 2]

@@ -7,7 +7,7 @@ import quickstart
 
 import jaxde
 from jaxde import History, Status
-from jaxde.run import segments
+from jaxde.run.driver import segments
 
 
 def test_a_budget_is_used_up_even_after_convergence(plain):

@@ -8,8 +8,8 @@ import pytest
 
 import jaxde
 from jaxde import Real, Status, minimize
-from jaxde.run import segments
-from jaxde.run.launch import launch
+from jaxde.run.driver import segments
+from jaxde.run.driver.launch import launch
 
 STOPPING = {"target": 1e-2, "max_generations": 40, "history": jaxde.History(every=3)}
 

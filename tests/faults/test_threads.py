@@ -13,7 +13,7 @@ import pytest
 
 import jaxde
 from jaxde import on_host
-from jaxde.run import memory
+from jaxde.run.driver import memory
 
 BOX = [(-5, 5)] * 10
 

@@ -14,7 +14,7 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, minimize, operators
-from jaxde.run import programs
+from jaxde.run.driver import programs
 from jaxde.tracing.program import Recent, lifted
 
 BOX = [(-5, 5)] * 2

@@ -5,10 +5,10 @@ import pytest
 
 import jaxde
 from jaxde import operators
-from jaxde.algorithms.alternating import Alternating
 from jaxde.algorithms.pso import PSO
-from jaxde.operators.guesses import Acceleration, Barycenter, Surrogate
-from jaxde.operators.outward import Respawn, rank_based
+from jaxde.algorithms.wrappers.alternating import Alternating
+from jaxde.operators.hybrids.diversity import Respawn, rank_based
+from jaxde.operators.hybrids.local_steps import Acceleration, Barycenter, Surrogate
 
 SPACE = jaxde.Real(0, 10, shape=2)
 CENTER = np.array([7.0, 6.0], np.float32)

@@ -7,7 +7,7 @@ import pytest
 import jaxde
 from jaxde.algorithms.baselines import RandomSearch
 from jaxde.objective import as_objective
-from jaxde.run.polish import Polish
+from jaxde.run.finish.polish import Polish
 
 SPACE = jaxde.Real(-2, 2, shape=4)
 

@@ -6,9 +6,9 @@ import pytest
 
 import jaxde
 from jaxde import operators
-from jaxde.algorithms.auto import Auto
-from jaxde.algorithms.buffer import Buffer
-from jaxde.algorithms.islands import Islands
+from jaxde.algorithms.auto.recipe import Auto
+from jaxde.algorithms.wrappers.islands import Islands
+from jaxde.core.buffer import Buffer
 
 SPACE = jaxde.Real(-5, 5, shape=2)
 DE = jaxde.DE(population_size=10, updating=operators.Sequential())

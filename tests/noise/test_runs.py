@@ -10,7 +10,7 @@ import pytest
 import jaxde
 from jaxde import DE, Outcome
 from jaxde.objective import as_objective
-from jaxde.run.estimate import fresh_estimate
+from jaxde.run.finish.estimate import fresh_estimate
 
 SPACE = jaxde.Real(-5, 5, shape=4)
 

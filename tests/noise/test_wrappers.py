@@ -10,7 +10,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, DynDE, Outcome, Reevaluated, Repeated, Staggered, TimeAveraged, operators
-from jaxde.algorithms.noise import mean_outcome
+from jaxde.algorithms.wrappers.noise import mean_outcome
 
 SPACE = jaxde.Real(-5, 5, shape=2)
 SMALL = DE(population_size=6)

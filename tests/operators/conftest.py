@@ -7,9 +7,9 @@ import pytest
 import scipy.stats
 
 from jaxde import Outcome, Real
+from jaxde.core import Budget
+from jaxde.fitness import Fitness
 from jaxde.operators import Contest, Context, Draws, Members, Pool
-from jaxde.operators.population import Budget
-from jaxde.ordering import Merit
 from jaxde.space import as_space
 
 
@@ -32,7 +32,7 @@ class Lab:
         x = jnp.asarray(x, float)
         costs = jnp.asarray(np.arange(len(x)) if costs is None else costs, float)
         context = cls.context(space or Real(0, 10, shape=x.shape[1]), generation)
-        merit = Merit(costs) if size is None else Merit(costs).only(np.arange(len(x)) < size)
+        merit = Fitness(costs) if size is None else Fitness(costs).only(np.arange(len(x)) < size)
         size = len(x) if size is None else jnp.int32(size)
         window = None if window is None else jnp.asarray(window, jnp.int32)
         return Pool(Members(x, Outcome(costs)), size, merit, context, window, {"F": F, "CR": CR})
@@ -40,7 +40,7 @@ class Lab:
     @staticmethod
     def contest(pool, x, costs):
         tried, rival = pool.of_targets(pool.alive), pool.of_targets(pool.merit)
-        merit = Merit(jnp.asarray(costs, float)).only(tried)
+        merit = Fitness(jnp.asarray(costs, float)).only(tried)
         candidates = Members(jnp.asarray(x, float), Outcome(merit.cost))
         no_worse, improved = tried & ~rival.beats(merit), tried & merit.beats(rival)
         fresh = jnp.zeros_like(tried)

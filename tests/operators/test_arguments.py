@@ -36,7 +36,7 @@ REFUSED = [
     (lambda: op.Resample(0), ValueError, "tries must be at least 1"),
     (lambda: op.MuCommaLambda(1), ValueError, "mu must be at least 2"),
     (lambda: op.Tournament(0), ValueError, "opponents must be at least 1"),
-    (lambda: op.Sequential(1.5), TypeError, "steps must be a whole number"),
+    (lambda: op.Sequential(1.5), TypeError, "steps must be an integer"),
     (lambda: op.Auxiliary(every=0), ValueError, "every must be at least 1"),
     (lambda: op.Energetic(10, K=2), ValueError, r"K must be in \[0, 1\]"),
     (lambda: op.Energetic(10, floor=11), ValueError, "floor must be at most 10"),

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 from jaxde import DE, Real, operators
-from jaxde.operators.strategies import _BASES, FEOKTISTOV
+from jaxde.operators.mutation.strategies import _BASES, FEOKTISTOV
 
 TRIALS, ROWS, GENERATIONS = 3, 8, 12
 LOW, HIGH = np.array([-1.0, 2, 5, -3]), np.array([1.0, 2.5, 5, 100])  # the third is fixed

@@ -8,9 +8,9 @@ import scipy.stats
 
 import jaxde
 from jaxde import operators as op
-from jaxde.operators.control.bases import BasisControl
-from jaxde.operators.control.pbest import Archive
-from jaxde.operators.population import Budget
+from jaxde.algorithms.auto.control import BasisControl
+from jaxde.core import Budget
+from jaxde.operators.mutation.pbest import Archive
 
 LINE = np.arange(4.0)[:, None]
 

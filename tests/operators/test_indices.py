@@ -6,7 +6,7 @@ import pytest
 
 from jaxde import operators
 from jaxde.operators.donors import distinct
-from jaxde.operators.indices import all_distinct, best_first
+from jaxde.operators.mutation.indices import all_distinct, best_first
 
 COSTS = [3, 0, 4, 1, 2]
 

@@ -7,13 +7,12 @@ import pytest
 
 from jaxde import stop
 from jaxde.algorithms.mopso import DominanceOrCoin
-from jaxde.algorithms.state import Search
+from jaxde.core import Members, Search
 from jaxde.draws import Draws, seed_from
 from jaxde.operators import Dominance, NondominatedSorting, ParetoArchive
-from jaxde.operators.pareto.ring import VectorEvaluated
+from jaxde.operators.mutation.vector_evaluated import VectorEvaluated
 from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.population import Members
-from jaxde.outcome import Outcome, merit, standardized
+from jaxde.outcome import Outcome, fitness_of, standardized
 
 NAN = float("nan")
 
@@ -30,7 +29,7 @@ def members(costs, violation=None, first=0):
 def select(selection, old, new, old_violation=None, new_violation=None):
     """The numbers of the survivors. Those of the candidates start at 10,000."""
     old, new = members(old, old_violation), members(new, new_violation, 10_000)
-    pool, ranking = Pool(old, len(old.x), merit(old.outcome), None), merit(new.outcome)
+    pool, ranking = Pool(old, len(old.x), fitness_of(old.outcome), None), fitness_of(new.outcome)
     tried, better = jnp.ones(pool.size, bool), ranking.beats(pool.merit)
     contest = Contest(new, ranking, ~tried, tried, ~pool.merit.beats(ranking), better, 1.0 * better)
     return selection(Draws(seed_from(0)), pool, contest).x[:, 0].astype(int)
@@ -81,7 +80,7 @@ def test_each_subpopulation_builds_on_the_best_of_the_one_before():
     @jax.jit
     def mutate(costs):
         own = members(costs)
-        pool = Pool(own, 31, merit(own.outcome), None, settings={"F": jnp.ones(31)})
+        pool = Pool(own, 31, fitness_of(own.outcome), None, settings={"F": jnp.ones(31)})
         return VectorEvaluated()(Draws(seed_from(0)), pool)
 
     mutants, bases = (np.asarray(a)[:, 0] for a in mutate(costs))

@@ -11,8 +11,8 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from scipy.spatial.distance import cdist
 
-from jaxde.operators.pareto.crowding import pruned, room
-from jaxde.operators.pareto.dominance import Standing
+from jaxde.fronts.crowding import pruned, room
+from jaxde.fronts.dominance import Standing
 
 ROWS = 70  # no multiple of the 32 bits of a word
 ALL = np.ones(ROWS, bool)

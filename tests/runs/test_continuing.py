@@ -7,7 +7,7 @@ import pytest
 
 import jaxde
 from jaxde import History, Real, Status
-from jaxde.run import memory
+from jaxde.run.driver import memory
 
 BATCH = {"trials": 5, "history": History(every=3), "max_generations": 40}
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxde
+from jaxde.fitness import Fitness
 from jaxde.operators import Draws, Members, Pool
-from jaxde.operators.strategies import parse_strategy
-from jaxde.ordering import Merit
+from jaxde.operators.mutation.strategies import parse_strategy
 from jaxde.scipy import differential_evolution
 from jaxde.scipy.problem import as_problem
 from jaxde.scipy.recipe import STRATEGIES, Tolerance, recipe
@@ -54,7 +54,7 @@ WEIGHTS = {  # at F = 1/4: of the best, of the target, and of the donors
 def test_the_twelve_strategies(name):
     best, target, donors = WEIGHTS[name]
     unit, cost = jnp.eye(8), jnp.arange(8.0)
-    pool = Pool(Members(unit, jaxde.Outcome(cost)), 8, Merit(cost), None, settings={"F": 0.25})
+    pool = Pool(Members(unit, jaxde.Outcome(cost)), 8, Fitness(cost), None, settings={"F": 0.25})
     for ending, expected in ("bin", "binomial"), ("exp", "exponential"):
         mutation, crossover = parse_strategy(STRATEGIES[name + ending])
         rest = np.array(mutation(Draws(np.uint32([1, 2])), pool).x) - target * np.eye(8)

@@ -5,7 +5,7 @@ import zielinski
 
 import jaxde
 from jaxde import Status, stop
-from jaxde.algorithms.state import Report, Search
+from jaxde.core import Report, Search
 from jaxde.operators import Members
 from jaxde.outcome import standardized
 

@@ -17,19 +17,3 @@ from jaxde.operators.constraints.tolerances import (
 )
 
 DEFAULT_RULE = PacedTolerance()
-
-__all__ = [
-    "AdaptiveTolerance",
-    "AugmentedLagrangian",
-    "ConstraintRule",
-    "DeathPenalty",
-    "DesignCentering",
-    "EpsilonLevel",
-    "FeasibilityFirst",
-    "Lampinen",
-    "MultiplicativePenalty",
-    "NewtonRepair",
-    "PacedTolerance",
-    "Penalty",
-    "ShrinkingTolerance",
-]

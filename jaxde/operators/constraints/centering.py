@@ -1,19 +1,17 @@
 """Design centering: the middle of the feasible region, where a design has most room for error."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.core import State
 from jaxde.draws import Draws
-from jaxde.operators.constraints.census import Generational
+from jaxde.fitness import Fitness
 from jaxde.operators.constraints.feasibility import violates_no_more
-from jaxde.operators.constraints.rule import memories_in
+from jaxde.operators.constraints.generational import Generational
 from jaxde.operators.pool import Pool
-from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, violation
 from jaxde.pytree import Record
+from jaxde.types import PyTree
 
 
 class Center(Record):
@@ -29,7 +27,7 @@ class Center(Record):
         return Center(self.x + (mean - self.x) / jnp.maximum(count, 1), count)
 
 
-class DesignCentering(Generational):
+class DesignCentering(Generational[Center]):
     """Spread the members over the feasible region, whatever their cost (Price et al. 2005, 4.5).
 
     Infeasible members follow Lampinen's rule, and every feasible candidate wins. Use a strategy
@@ -40,8 +38,8 @@ class DesignCentering(Generational):
     def init(self, draws: Draws, pool: Pool) -> Center:
         return Center(pool.x[0], jnp.int32(0))
 
-    def merit(self, memory: Center, outcome: Outcome) -> Merit:
-        return Merit(jnp.zeros_like(outcome.cost), violation(outcome))
+    def merit(self, memory: Center, outcome: Outcome) -> Fitness:
+        return Fitness(jnp.zeros_like(outcome.cost), violation(outcome))
 
     def accepts(self, memory: Center, candidates: Outcome, targets: Outcome) -> Array:
         return violates_no_more(candidates, targets)
@@ -49,9 +47,9 @@ class DesignCentering(Generational):
     def advance(self, memory: Center, pool: Pool) -> Center:
         return memory.including(pool.x, pool.members.outcome, pool.alive)
 
-    def center(self, state: Any) -> Any:
+    def center(self, state: State) -> PyTree:
         """The time average of the members' mean. If the region is not convex it may lie outside."""
-        centers = memories_in(state.search, Center)
+        centers = state.search.memories(Center)
         if not centers:
             raise ValueError(
                 "state must come from a run with constraints=DesignCentering(), of an objective "
@@ -59,17 +57,15 @@ class DesignCentering(Generational):
             )
         return state.space.decode(centers[0].x)
 
-    def innermost(self, state: Any) -> Any:
+    def innermost(self, state: State) -> PyTree:
         """The feasible member with most others near it: a rough center of a region of any shape."""
 
-        def pick(state: Any) -> Array:
+        def pick(state: State) -> Array:
             members, alive = state.search.members, state.search.alive
             spread = jnp.std(members.x, axis=0, where=alive[:, None], keepdims=True)
             x = members.x / jnp.where(spread > 0, spread, 1)
             nearness = jnp.exp(-2 * jnp.mean((x[:, None] - x[None]) ** 2, axis=-1))
             crowd = jnp.sum(nearness, axis=1, where=alive[None])
-            return members.x[Merit(-crowd, violation(members.outcome)).only(alive).best()]
+            return members.x[Fitness(-crowd, violation(members.outcome)).only(alive).best()]
 
-        for _ in range(state.nfev.ndim):
-            pick = jax.vmap(pick)
-        return state.space.decode(pick(state))
+        return state.space.decode(state.per_trial(pick))

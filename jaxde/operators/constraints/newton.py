@@ -1,20 +1,20 @@
 """Repair by Newton steps on the constraints."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
 from jaxde.draws import Draws
-from jaxde.objective import as_objective
+from jaxde.fields import Args, Count, Fraction
+from jaxde.linalg import product, without_lapack_batches
+from jaxde.objective import ObjectiveField, as_objective
 from jaxde.operators.pool import Pool
 from jaxde.operators.repair import midpoint
+from jaxde.operators.slots import Repair
 from jaxde.outcome import is_constrained, violations
-from jaxde.pytree import Settings, static, without_lapack_batches
+from jaxde.pytree import Settings, static
 
 
 class NewtonRepair(Settings):
@@ -33,21 +33,12 @@ class NewtonRepair(Settings):
         bounds: The repair that first brings candidates into the box.
     """
 
-    fun: Callable[..., Any]
+    fun: ObjectiveField
     _: dataclasses.KW_ONLY
-    args: tuple = ()
-    steps: int = static(default=3)
-    probability: Any = 1.0
-    bounds: Callable[..., Array] = midpoint
-
-    def __post_init__(self) -> None:
-        checks.instance("args", self.args, tuple, "(value,), a tuple")
-        checks.function("bounds", self.bounds, "operators.midpoint")
-        self._set(
-            fun=as_objective(self.fun),
-            steps=checks.whole("steps", self.steps),
-            probability=checks.number("probability", self.probability, 0, 1),
-        )
+    args: Args = ()
+    steps: Count = static(default=3)
+    probability: Fraction = 1.0
+    bounds: Repair = midpoint
 
     def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
         inside = pool.box.clip(self.bounds(draws, pool, candidates))
@@ -79,5 +70,5 @@ class NewtonRepair(Settings):
         rows = jnp.where(active[:, None], jacobian / lengths[:, None], 0)
         distances = jnp.where(active, values / lengths, 0)
         inverse = without_lapack_batches(jnp.linalg.pinv)(rows)
-        step = jnp.matmul(inverse, distances, precision="highest") * pool.box.width
+        step = product(inverse, distances) * pool.box.width
         return jnp.where(infeasible & jnp.isfinite(step).all(), pool.box.clip(x - step), x)

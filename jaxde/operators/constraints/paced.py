@@ -1,17 +1,17 @@
 """The default rule: tolerances that narrow as fast as the population can follow."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
+from jaxde.core.convergence import Relaxation
 from jaxde.draws import Draws
-from jaxde.operators.constraints.census import Generational, largest, share_of, time_left
-from jaxde.operators.constraints.rule import Relaxation, excused
+from jaxde.fields import Fraction, NonNegative
+from jaxde.fitness import Fitness
+from jaxde.operators.constraints.generational import Generational, fraction_of, largest, time_left
+from jaxde.operators.constraints.rule import excused
 from jaxde.operators.pool import Contest, Pool
-from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, violations
 
 _MET = 0.2  # a constraint that this share of the members truly meets needs no slack
@@ -40,7 +40,7 @@ class Slack(Relaxation):
         return (self.now > 0).any()
 
 
-class PacedTolerance(Generational):
+class PacedTolerance(Generational[Slack]):
     """The default: feasibility first, with some slack on each constraint that is hard to meet.
 
     A slack is at most the spread of the members' violations of that constraint, so scales do not
@@ -56,22 +56,15 @@ class PacedTolerance(Generational):
     """
 
     _: dataclasses.KW_ONLY
-    when: Any = 0.5
-    rate: Any = 0.5
-    until: Any = 0.9
-
-    def __post_init__(self) -> None:
-        self._set(
-            when=checks.number("when", self.when, 0, 1),
-            rate=checks.number("rate", self.rate, 0),
-            until=checks.number("until", self.until, 0, 1),
-        )
+    when: Fraction = 0.5
+    rate: NonNegative = 0.5
+    until: Fraction = 0.9
 
     def init(self, draws: Draws, pool: Pool) -> Slack:
         none, zero = jnp.zeros(violations(pool.members.outcome).shape[1]), jnp.int32(0)
         return Slack(none - 1, none, none.astype(jnp.int32), zero, zero)
 
-    def merit(self, memory: Slack, outcome: Outcome) -> Merit:
+    def merit(self, memory: Slack, outcome: Outcome) -> Fitness:
         excess = jnp.maximum(violations(outcome) - memory.now[None], 0)
         return excused(outcome, excess.sum(axis=-1))
 
@@ -94,6 +87,6 @@ class PacedTolerance(Generational):
         now = jnp.where(memory.first < 0, spread, jnp.minimum(narrowed, spread))
         if pool.context.has_budget:
             now = jnp.minimum(now, first * time_left(pool, self.until) ** 5)
-        needed = (share_of(missed == 0, pool) < _MET) & (memory.idle < _PATIENCE)
+        needed = (fraction_of(missed == 0, pool) < _MET) & (memory.idle < _PATIENCE)
         now = jnp.where(needed, now, 0)
         return Slack(first, now, 0 * memory.within, 0 * memory.tried, memory.idle + 1)

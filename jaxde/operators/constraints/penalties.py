@@ -1,23 +1,41 @@
 """Rules that fold the constraints into the cost."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.draws import Draws
-from jaxde.operators.constraints.census import Generational
+from jaxde.fields import Check, Count, Finite, within
+from jaxde.fitness import Fitness
+from jaxde.operators.constraints.generational import Generational
 from jaxde.operators.constraints.rule import ConstraintRule, has_one_constraint
 from jaxde.operators.pool import Pool
-from jaxde.ordering import Merit
-from jaxde.outcome import Outcome, merit, violation, violations
+from jaxde.outcome import Outcome, fitness_of, violation, violations
 from jaxde.pytree import Record, where
+from jaxde.types import NDArray, PyTree, Scalar
 
 
-class Penalty(ConstraintRule):
+def _positive(name: str, value: PyTree) -> NDArray:
+    if checks.is_traced(value):
+        return jnp.asarray(value, float)
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1:
+        raise TypeError(f"{name} must be a number, or one for each constraint; got {value!r}.")
+    if not (np.isfinite(array) & (array > 0)).all():
+        raise ValueError(f"{name} must be finite and above 0; got {value!r}.")
+    return array.astype(float)
+
+
+PerConstraint = Annotated[ArrayLike | Sequence[float], Check(_positive)]
+
+
+class Penalty(ConstraintRule[None]):
     """cost + sum(weight * violation ** power), over the constraints.
 
     The optimum is feasible only if `power` is 1 and each weight exceeds the constraint's Lagrange
@@ -27,22 +45,19 @@ class Penalty(ConstraintRule):
         weight, power: A number, or one for each constraint, the inequalities first.
     """
 
-    weight: Any
-    power: Any = 1.0
+    weight: PerConstraint
+    power: PerConstraint = 1.0
 
-    def __post_init__(self) -> None:
-        self._set(weight=_positive("weight", self.weight), power=_positive("power", self.power))
-
-    def merit(self, memory: Any, outcome: Outcome) -> Merit:
+    def merit(self, memory: None, outcome: Outcome) -> Fitness:
         weight, power = _row("weight", self.weight, outcome), _row("power", self.power, outcome)
         return _penalized(outcome, outcome.cost + (weight * violations(outcome) ** power).sum(-1))
 
     def works_on_sum(self, outcome: Outcome) -> bool:
         is_linear = not checks.is_traced(self.power) and np.all(np.asarray(self.power) == 1)
-        return bool(is_linear and jnp.ndim(self.weight) == 0) or has_one_constraint(outcome)
+        return bool(is_linear and np.ndim(self.weight) == 0) or has_one_constraint(outcome)
 
 
-class MultiplicativePenalty(ConstraintRule):
+class MultiplicativePenalty(ConstraintRule[None]):
     """(cost + offset) * prod((1 + weight * violation) ** power) (Lampinen and Zelinka 1999).
 
     Attributes:
@@ -51,19 +66,12 @@ class MultiplicativePenalty(ConstraintRule):
             0 the penalty fades.
     """
 
-    weight: Any = 1.0
-    power: Any = 1.0
+    weight: PerConstraint = 1.0
+    power: PerConstraint = 1.0
     _: dataclasses.KW_ONLY
-    offset: Any = 0.0
+    offset: Finite = 0.0
 
-    def __post_init__(self) -> None:
-        self._set(
-            weight=_positive("weight", self.weight),
-            power=_positive("power", self.power),
-            offset=checks.number("offset", self.offset),
-        )
-
-    def merit(self, memory: Any, outcome: Outcome) -> Merit:
+    def merit(self, memory: None, outcome: Outcome) -> Fitness:
         weight, power = _row("weight", self.weight, outcome), _row("power", self.power, outcome)
         logarithm = (power * jnp.log1p(weight * violations(outcome))).sum(axis=-1)
         shifted = outcome.cost + self.offset
@@ -85,7 +93,7 @@ class Multipliers(Record):
     age: Array
 
 
-class AugmentedLagrangian(Generational):
+class AugmentedLagrangian(Generational[Multipliers]):
     """cost + sum(multiplier * c + weight / 2 * c ** 2) (Hestenes, Powell and Rockafellar).
 
     c is h for an equality, and max(g, -multiplier / weight) for an inequality. Every `period`
@@ -99,24 +107,17 @@ class AugmentedLagrangian(Generational):
         period: Generations between two updates.
     """
 
-    weight: Any = 10.0
+    weight: PerConstraint = 10.0
     _: dataclasses.KW_ONLY
-    growth: Any = 2.0
-    period: Any = 5
-
-    def __post_init__(self) -> None:
-        self._set(
-            weight=_positive("weight", self.weight),
-            growth=checks.number("growth", self.growth, 1),
-            period=checks.whole("period", self.period),
-        )
+    growth: Annotated[Scalar, within(1)] = 2.0
+    period: Count = 5
 
     def init(self, draws: Draws, pool: Pool) -> Multipliers:
         weights = _row("weight", self.weight, pool.members.outcome)[0]
         unknown = jnp.full_like(weights, jnp.inf)
         return Multipliers(jnp.zeros_like(weights), weights, unknown, jnp.int32(0))
 
-    def merit(self, memory: Multipliers, outcome: Outcome) -> Merit:
+    def merit(self, memory: Multipliers, outcome: Outcome) -> Fitness:
         c = _residuals(memory, outcome)
         terms = c * (memory.values[None] + memory.weights[None] / 2 * c)
         return _penalized(outcome, outcome.cost + terms.sum(axis=-1))
@@ -144,29 +145,18 @@ def _residuals(memory: Multipliers, outcome: Outcome) -> Array:
     return jnp.concatenate(columns, axis=1)
 
 
-def _penalized(outcome: Outcome, cost: Array) -> Merit:
+def _penalized(outcome: Outcome, cost: Array) -> Fitness:
     """Rank by the new cost. Points that have none come after the rest, by violation."""
     known = jnp.isfinite(cost) & jnp.isfinite(violation(outcome))
     ranked = outcome.replace(cost=jnp.where(known, cost, jnp.inf))
-    return merit(ranked, jnp.where(known, 0, violation(outcome)))
+    return fitness_of(ranked, jnp.where(known, 0, violation(outcome)))
 
 
-def _positive(name: str, value: Any) -> Any:
-    if checks.is_traced(value):
-        return jnp.asarray(value, float)
-    array = np.asarray(value)
-    if array.dtype.kind not in "iuf" or array.ndim > 1:
-        raise TypeError(f"{name} must be a number, or one for each constraint; got {value!r}.")
-    if not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError(f"{name} must be finite and above 0; got {value!r}.")
-    return array.astype(float)
-
-
-def _row(name: str, value: Any, outcome: Outcome) -> Array:
+def _row(name: str, value: PerConstraint, outcome: Outcome) -> Array:
     count = violations(outcome).shape[-1]
-    if jnp.shape(value) not in ((), (count,)):
+    if np.shape(value) not in ((), (count,)):
         raise ValueError(
             f"{name} must be one number, or one for each of the {count} constraints; got shape "
-            f"{jnp.shape(value)}. A state from init without outcome= has one, the summed violation."
+            f"{np.shape(value)}. A state from init without outcome= has one, the summed violation."
         )
     return jnp.broadcast_to(jnp.asarray(value, float), (1, count))

@@ -1,20 +1,29 @@
 """Published rules that relax the constraints at first, and tighten them as the search goes on."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
+from jaxde.core.convergence import Relaxation
 from jaxde.draws import Draws
-from jaxde.operators.constraints.census import Generational, largest, least, share_of, time_left
-from jaxde.operators.constraints.rule import Relaxation, excused
+from jaxde.fields import Fraction, NonNegative, within
+from jaxde.fitness import Fitness
+from jaxde.operators.constraints.generational import (
+    Generational,
+    fraction_of,
+    largest,
+    least,
+    time_left,
+)
+from jaxde.operators.constraints.rule import excused
 from jaxde.operators.pool import Pool
-from jaxde.ordering import Merit
 from jaxde.outcome import Outcome, violation
 from jaxde.pytree import static
+from jaxde.types import Scalar
 
 
 class Level(Relaxation):
@@ -28,7 +37,7 @@ class Level(Relaxation):
         return (self.now > 0).any()
 
 
-class EpsilonLevel(Generational):
+class EpsilonLevel(Generational[Level]):
     """A summed violation up to epsilon counts as none (Takahama and Sakai 2006). Needs a budget.
 
     epsilon = first * (1 - progress / until) ** power, and 0 from there on. After a restart,
@@ -42,17 +51,10 @@ class EpsilonLevel(Generational):
     """
 
     _: dataclasses.KW_ONLY
-    share: Any = 0.2
-    power: Any = 5.0
-    until: Any = 0.2
+    share: Fraction = 0.2
+    power: NonNegative = 5.0
+    until: Fraction = 0.2
     equalities_only: bool = static(default=False)
-
-    def __post_init__(self) -> None:
-        self._set(
-            share=checks.number("share", self.share, 0, 1),
-            power=checks.number("power", self.power, 0),
-            until=checks.number("until", self.until, 0, 1),
-        )
 
     def init(self, draws: Draws, pool: Pool) -> Level:
         return Level(jnp.full((), -1, float), jnp.zeros(()))
@@ -64,7 +66,7 @@ class EpsilonLevel(Generational):
         left = time_left(pool, self.until)
         return Level(first, jnp.where(left > 0, first * left**self.power, 0))
 
-    def merit(self, memory: Level, outcome: Outcome) -> Merit:
+    def merit(self, memory: Level, outcome: Outcome) -> Fitness:
         strict = violation(outcome.replace(equality=None)) if self.equalities_only else 0
         relaxed = violation(self._relaxed(outcome))
         return excused(outcome, strict + jnp.where(relaxed <= memory.now, 0, relaxed))
@@ -88,14 +90,14 @@ class Band(Relaxation):
         return (jnp.maximum(self.below, self.above) > self.tolerance).any()
 
 
-class _Banded(Generational):
+class _Banded(Generational[Band]):
     """Feasibility first, with each equality widened to a band. Inequalities stay strict."""
 
     def init(self, draws: Draws, pool: Pool) -> Band:
         unknown = jnp.full(_equalities(pool.members.outcome).shape[1], jnp.inf, float)
         return Band(unknown, unknown, pool.members.outcome.tolerance)
 
-    def merit(self, memory: Band, outcome: Outcome) -> Merit:
+    def merit(self, memory: Band, outcome: Outcome) -> Fitness:
         strict = violation(outcome.replace(equality=None))
         return excused(outcome, strict + _outside(memory, outcome).sum(axis=-1))
 
@@ -115,22 +117,15 @@ class ShrinkingTolerance(_Banded):
         when: A tolerance shrinks only while at least this share of the members is within it.
     """
 
-    start: Any = 1e-3
-    divisor: Any = 1.00195
+    start: NonNegative | None = 1e-3
+    divisor: Annotated[Scalar, within(1)] = 1.00195
     _: dataclasses.KW_ONLY
-    when: Any = 0.0
-
-    def __post_init__(self) -> None:
-        self._set(
-            start=None if self.start is None else checks.number("start", self.start, 0),
-            divisor=checks.number("divisor", self.divisor, 1),
-            when=checks.number("when", self.when, 0, 1),
-        )
+    when: Fraction = 0.0
 
     def advance(self, memory: Band, pool: Pool) -> Band:
         outcome = pool.members.outcome
         widest = largest(jnp.abs(_equalities(outcome)), pool.alive)
-        due = share_of(_outside(memory, outcome) == 0, pool) >= self.when
+        due = fraction_of(_outside(memory, outcome) == 0, pool) >= self.when
         width = jnp.where(due, memory.above / self.divisor, memory.above)
         width = jnp.where(jnp.isinf(width), widest if self.start is None else self.start, width)
         width = jnp.maximum(width, outcome.tolerance)
@@ -146,13 +141,11 @@ class AdaptiveTolerance(_Banded):
     """
 
     _: dataclasses.KW_ONLY
-    when: Any = 0.7
-    keep: Any = 0.3
+    when: Fraction = 0.7
+    keep: Fraction = 0.3
 
     def __post_init__(self) -> None:
-        self._set(
-            when=checks.number("when", self.when, 0, 1), keep=checks.number("keep", self.keep, 0, 1)
-        )
+        super().__post_init__()
         if not checks.is_traced(self) and self.keep >= self.when:
             raise ValueError(
                 f"keep must be below when, or no band narrows; got {self.keep} and {self.when}."
@@ -168,7 +161,7 @@ class AdaptiveTolerance(_Banded):
         def narrowed(old: Array, new: Array) -> Array:
             return jnp.where(due | jnp.isinf(old), jnp.clip(new, outcome.tolerance, old), old)
 
-        due = share_of(_outside(memory, outcome) == 0, pool) >= self.when
+        due = fraction_of(_outside(memory, outcome) == 0, pool) >= self.when
         return jax.tree.map(narrowed, memory, jax.vmap(reach)(_equalities(outcome).T))
 
 

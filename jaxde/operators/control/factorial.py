@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, ClassVar
+from typing import Annotated, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,11 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.draws import Draws
+from jaxde.fields import within
 from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.pytree import Record, static
+from jaxde.types import Scalar
 
 _MOST_REPLICATES = 10
 _GAP = 0.05
@@ -26,13 +28,13 @@ class Experiment(Record):
     replicates: Array
 
 
-class _TwoLevels(Adaptive):
+class _TwoLevels(Adaptive[Experiment]):
     """A subclass has a field `alpha`, and a field of levels for each name in `limits`."""
 
     limits: ClassVar[dict[str, float]]
 
     def __post_init__(self) -> None:
-        self._set(alpha=checks.number("alpha", vars(self)["alpha"], 1e-12, 1))
+        super().__post_init__()
         for name, most in self.limits.items():
             levels = getattr(self, name)
             if not isinstance(levels, tuple | list) or len(levels) != 2:
@@ -57,7 +59,7 @@ class _TwoLevels(Adaptive):
         group = draws.permutation(pool.count, jnp.minimum(pool.count, pool.size)) % groups
         high = jnp.asarray(_signs(len(self.limits)) > 0)[:, group]
         values = jnp.where(high, memory.levels[:, 1:], memory.levels[:, :1])
-        return dict(zip(self.limits, values, strict=True), group=group)
+        return dict(zip(self.limits, values, strict=True)) | {Entry.GROUP: group}
 
     def learn(self, memory: Experiment, draws: Draws, pool: Pool, contest: Contest) -> Experiment:
         factors = len(self.limits)
@@ -90,9 +92,9 @@ class Factorial(_TwoLevels):
 
     limits: ClassVar[dict[str, float]] = {"F": 2.0, "CR": 1.0}
 
-    F: Any = (0.5, 0.9)
-    CR: Any = (0.2, 0.9)
-    alpha: float = static(default=0.05)
+    F: tuple[Scalar, Scalar] = (0.5, 0.9)
+    CR: tuple[Scalar, Scalar] = (0.2, 0.9)
+    alpha: Annotated[float, within(1e-12, 1)] = static(default=0.05)
 
 
 class SwarmFactorial(_TwoLevels):
@@ -105,10 +107,10 @@ class SwarmFactorial(_TwoLevels):
 
     limits: ClassVar[dict[str, float]] = {"w": 1.0, "c1": 4.0, "c2": 4.0}
 
-    w: Any = (0.4, 0.8)
-    c1: Any = (1.2, 1.9)
-    c2: Any = (0.5, 1.2)
-    alpha: float = static(default=0.05)
+    w: tuple[Scalar, Scalar] = (0.4, 0.8)
+    c1: tuple[Scalar, Scalar] = (1.2, 1.9)
+    c2: tuple[Scalar, Scalar] = (0.5, 1.2)
+    alpha: Annotated[float, within(1e-12, 1)] = static(default=0.05)
 
 
 def _signs(factors: int) -> np.ndarray:
@@ -122,7 +124,9 @@ def _pairs(factors: int) -> np.ndarray:
 
 def _responses(pool: Pool, contest: Contest, groups: int) -> Array:
     """Each group's gain for a member. A gain with no common measure counts as the group's mean."""
-    member = (pool.settings["group"][:, None] == jnp.arange(groups)[None]) & contest.tried[:, None]
+    member = (pool.settings[Entry.GROUP][:, None] == jnp.arange(groups)[None]) & contest.tried[
+        :, None
+    ]
     measured = contest.improved & jnp.isfinite(contest.gain)
     if contest.merit.violation is not None:
         measured &= (contest.merit.violation > 0) | (pool.of_targets(pool.merit).violation == 0)
@@ -161,7 +165,7 @@ def moved(levels: Array, ways: Array, most: Array) -> Array:
 
 
 @functools.cache
-def _critical_values(alpha: float, groups: int) -> Any:
+def _critical_values(alpha: float, groups: int) -> np.ndarray:
     from scipy.special import fdtri  # slow to import, and needed nowhere else
 
     return fdtri(1, groups * np.arange(1, _MOST_REPLICATES), 1 - alpha)

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
 from jaxde.draws import Draws
+from jaxde.fields import Count, Fraction, within
 from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.pytree import Record, static, take
+from jaxde.types import Scalar
 
 _TERMINAL = -1.0
 
@@ -24,7 +25,7 @@ class Slots(Record):
     next: Array
 
 
-class SuccessHistory(Adaptive):
+class SuccessHistory(Adaptive[Slots]):
     """Draw F ~ Cauchy(mF, spread) and CR ~ Normal(mCR, spread) from a random slot of a memory.
 
     After a generation with any improvement, the next slot moves toward the mean of the successful
@@ -42,22 +43,15 @@ class SuccessHistory(Adaptive):
         fixed: If given, the last slot always yields this value for both, as in jSO.
     """
 
-    slots: int = static(default=6)
+    slots: Count = static(default=6)
     _: dataclasses.KW_ONLY
-    F: Any = 0.5
-    CR: Any = 0.5
-    rate: Any = 1.0
-    spread: Any = 0.1
+    F: Fraction | None = 0.5
+    CR: Fraction | None = 0.5
+    rate: Fraction = 1.0
+    spread: Annotated[Scalar, within(1e-6, 1)] = 0.1
     weighted: bool = static(default=True)
     lehmer_CR: bool = static(default=False)
-    fixed: Any = None
-
-    def __post_init__(self) -> None:
-        self._set(slots=checks.whole("slots", self.slots))
-        for name in ("F", "CR", "rate", "spread", "fixed"):
-            value = getattr(self, name)
-            if value is not None or name in ("rate", "spread"):
-                self._set(**{name: checks.number(name, value, 1e-6 * (name == "spread"), 1)})
+    fixed: Fraction | None = None
 
     def init(self, draws: Draws, pool: Pool) -> Slots:
         F, CR = (jnp.full(self.slots, 0.0 if m is None else m, float) for m in (self.F, self.CR))
@@ -70,11 +64,13 @@ class SuccessHistory(Adaptive):
         mean_F, mean_CR = take(means, draws.integers(self.slots, pool.count))
         F = positive_cauchy(draws, mean_F, self.spread, pool.count)
         CR = jnp.where(mean_CR < 0, 0, clipped_normal(draws, mean_CR, self.spread))
-        return ({} if self.F is None else {"F": F}) | ({} if self.CR is None else {"CR": CR})
+        return ({} if self.F is None else {Entry.F: F}) | (
+            {} if self.CR is None else {Entry.CR: CR}
+        )
 
     def learn(self, memory: Slots, draws: Draws, pool: Pool, contest: Contest) -> Slots:
         weights = gain_weights(contest) if self.weighted else contest.improved.astype(float)
-        F, CR = per_candidate(pool, "F"), per_candidate(pool, "CR")
+        F, CR = (jnp.broadcast_to(a.mean(axis=1), pool.count) for a in (pool.F, pool.CR))
         if self.lehmer_CR:
             ended = (jnp.sum(weights * CR) == 0) | (memory.CR[memory.next] == _TERMINAL)
             mean_CR = jnp.where(ended, _TERMINAL, weighted_mean(CR, weights * CR))
@@ -89,7 +85,7 @@ class SuccessHistory(Adaptive):
         )
 
 
-def positive_cauchy(draws: Draws, center: Array, scale: Any, count: int) -> Array:
+def positive_cauchy(draws: Draws, center: Array, scale: Scalar, count: int) -> Array:
     """Cauchy draws, as if drawn again while not above 0, and cut down to 1 where above it."""
     # The tangent of a uniform angle is Cauchy, so limiting the angle spares the loop.
     angle = draws.uniform(count, -jnp.arctan(center / scale), math.pi / 2 - 1e-4)
@@ -102,7 +98,7 @@ def _tangent(angle: Array) -> Array:
     return angle * (945 + square * (square - 105)) / (945 + square * (15 * square - 420))
 
 
-def clipped_normal(draws: Draws, center: Array, scale: Any) -> Array:
+def clipped_normal(draws: Draws, center: Array, scale: Scalar) -> Array:
     """Normal draws, cut to [0, 1]."""
     return jnp.clip(center + scale * draws.normal(center.shape), 0, 1)
 
@@ -119,8 +115,3 @@ def weighted_mean(values: Array, weights: Array) -> Array:
     """0 if the weights are."""
     total = weights.sum()
     return jnp.sum(weights * values) / jnp.where(total > 0, total, 1)
-
-
-def per_candidate(pool: Pool, name: str) -> Array:
-    """F or CR as one number for each candidate."""
-    return jnp.broadcast_to(getattr(pool, name).mean(axis=1), pool.count)

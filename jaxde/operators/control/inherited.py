@@ -1,19 +1,17 @@
 """F and CR that each member carries, and that live on only with a successful candidate."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
 from jaxde.draws import Draws
+from jaxde.fields import Fraction, NonNegative
 from jaxde.operators.adaptive import Adaptive
 from jaxde.operators.donors import distinct
 from jaxde.operators.pool import Pool
 from jaxde.pytree import take
 
 
-class Inherited(Adaptive):
+class Inherited(Adaptive[None]):
     """A candidate has its target's F and CR, or now and then new ones (Brest et al. 2006).
 
     They start at 0.5 and 0.9. A new F is uniform on (0.1, 1), and a new CR on (0, 1).
@@ -22,10 +20,7 @@ class Inherited(Adaptive):
         change: The probability of a new value, for each of the two on its own.
     """
 
-    change: Any = 0.1
-
-    def __post_init__(self) -> None:
-        self._set(change=checks.number("change", self.change, 0, 1))
+    change: Fraction = 0.1
 
     def traits(self, draws: Draws, rows: int) -> dict[str, Array]:
         return {"F": jnp.full(rows, 0.5), "CR": jnp.full(rows, 0.9)}
@@ -40,7 +35,7 @@ class Inherited(Adaptive):
         return {"F": varied("F", 0.1), "CR": varied("CR", 0.0)}
 
 
-class Evolved(Adaptive):
+class Evolved(Adaptive[None]):
     """F and CR mutate as the members do: p = p0 + Normal(0, s) (p1 - p2), from three donors.
 
     They start uniform on (0, 1), and a value outside is folded back in.
@@ -49,18 +44,14 @@ class Evolved(Adaptive):
         F_spread, CR_spread: The s of each.
     """
 
-    F_spread: Any = 0.5
-    CR_spread: Any = 1.0
-
-    def __post_init__(self) -> None:
-        self._set(F_spread=checks.number("F_spread", self.F_spread, least=0))
-        self._set(CR_spread=checks.number("CR_spread", self.CR_spread, least=0))
+    F_spread: NonNegative = 0.5
+    CR_spread: NonNegative = 1.0
 
     def traits(self, draws: Draws, rows: int) -> dict[str, Array]:
         return {"F": draws.uniform(rows), "CR": draws.uniform(rows)}
 
     def choose(self, memory: None, draws: Draws, pool: Pool) -> dict[str, Array]:
-        def mutated(name: str, spread: Any) -> Array:
+        def mutated(name: str, spread: NonNegative) -> Array:
             rows = distinct(draws, pool.size, 3, [pool.indices])
             base, a, b = (take(pool.members.traits[name], row) for row in rows)
             value = base + spread * draws.normal(pool.count) * (a - b)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.linalg import product
 from jaxde.outcome import Outcome
 from jaxde.problems.cec.outcomes import outcome
-from jaxde.problems.common import like, product
+from jaxde.problems.common import like
 
 # fmt: off
 _G16_RANGES = np.array([  # of y1 to y17

@@ -3,19 +3,21 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
-from jaxde.algorithms.state import State
+from jaxde.core import State
 from jaxde.precision import Mode, is_double
-from jaxde.run.storage.fitting import check_algorithm, check_space, fitted
-from jaxde.run.storage.trees import outlined, rebuilt
+from jaxde.run.storage.fitting import check_search, check_space, fitted
+from jaxde.run.storage.trees import Json, outlined, rebuilt
+from jaxde.types import PyTree
 
 VERSION = 1
+
+Header = dict[str, Json]
 
 
 def save(path: str | os.PathLike, state: State) -> None:
@@ -48,12 +50,12 @@ def _like(subject: str, state: State, like: State) -> State:
     if not like.summed or (state.summed and state.best.x.dtype == like.best.x.dtype):
         state = fitted(subject, state, like)
     else:  # `like` knows nothing of the objective, so the file keeps its form and its precision
-        check_algorithm(subject, state, like)
+        check_search(subject, state, like)
     own = jax.tree.leaves(state.space)
     return state.replace(space=jax.tree.unflatten(jax.tree.structure(like.space), own))
 
 
-def as_path(name: str, path: Any) -> Path:
+def as_path(name: str, path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f'{name} must be a path such as "run.npz"; got {path!r}.')
     file = Path(path).expanduser()
@@ -62,9 +64,9 @@ def as_path(name: str, path: Any) -> Path:
     return file
 
 
-def write(path: Path, trees: dict[str, Any], run: dict[str, Any] | None) -> None:
+def write(path: Path, trees: dict[str, PyTree], run: Header | None) -> None:
     """Save pytrees by name, and what `run` says of the call that they come from."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, PyTree] = {}
     outlines = {name: outlined(tree, name, arrays) for name, tree in trees.items()}
     header = {"format": "jaxde", "version": VERSION, "trees": outlines, "run": run}
     path = path.resolve()  # a link is followed, and not replaced
@@ -79,7 +81,7 @@ def write(path: Path, trees: dict[str, Any], run: dict[str, Any] | None) -> None
         partial.unlink(missing_ok=True)
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, Any] | None]:
+def read(path: Path) -> tuple[dict[str, PyTree], Header | None]:
     """What `write` was given, with NumPy arrays."""
     with path.open("rb") as file:
         try:

@@ -3,18 +3,19 @@
 import dataclasses
 import hashlib
 import re
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
-from jaxde.algorithms.state import State
+from jaxde.core import State
 from jaxde.operators.parameters import is_schedule
 from jaxde.outcome import is_constrained
+from jaxde.pytree import stored_name
 from jaxde.run.storage.trees import is_key, named_leaves
 from jaxde.space import Space
+from jaxde.types import PyTree
 
 _REMEDY = (
     "Pass the algorithm and objective that it was made with, or start from its members with "
@@ -24,10 +25,10 @@ _SCHEDULED = ".F", ".CR", ".K", ".w", ".c1", ".c2"
 _GENERATIONS = 0, 1, 3, 10, 30, 100, 300, 1_000, 10_000, 100_000
 
 
-def described(node: Any, name: str) -> dict[str, str]:
+def described(node: PyTree, name: str) -> dict[str, str]:
     """Settings in words that mean the same in another process: names, numbers and digests."""
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
-        own = type(node).__name__
+        own = stored_name(node)
         parts = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     elif isinstance(node, tuple | list):
         own, parts = f"a tuple of {len(node)}", {str(i): item for i, item in enumerate(node)}
@@ -84,7 +85,7 @@ def fitted(subject: str, state: State, like: State, trials: tuple[int, ...] = ()
     return state.replace(summed=like.summed, **parts)
 
 
-def check_algorithm(subject: str, state: State, like: State) -> None:
+def check_search(subject: str, state: State, like: State) -> None:
     """Refuse a state whose search has other arrays, those for the constraints and `aux` aside."""
 
     def shapes(state: State) -> dict[str, str]:
@@ -102,7 +103,7 @@ def check_algorithm(subject: str, state: State, like: State) -> None:
         raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
 
 
-def poured(root: str, tree: Any, like: Any, trials: tuple[int, ...]) -> Any:
+def poured(root: str, tree: PyTree, like: PyTree, trials: tuple[int, ...]) -> PyTree:
     """The leaves of one tree in the structure of another, matched by name."""
     given, wanted = named_leaves(tree, root), named_leaves(like, root)
     there = {name: f"{a.dtype}{list(a.shape)}" for name, a in given.items()}
@@ -125,7 +126,7 @@ def _check_turns(subject: str, state: State, like: State) -> None:
         )
 
 
-def _is_same(saved: Any, given: Any) -> bool:
+def _is_same(saved: PyTree, given: PyTree) -> bool:
     if saved is None or np.shape(saved)[np.ndim(saved) - np.ndim(given) :] != np.shape(given):
         return False
     saved, given = np.asarray(saved), np.asarray(given)
@@ -135,13 +136,13 @@ def _is_same(saved: Any, given: Any) -> bool:
     return bool(np.all(np.isclose(saved, given, rtol=np.finfo(np.float32).eps * is_single, atol=0)))
 
 
-def _in_words(value: Any) -> str:
+def _in_words(value: PyTree) -> str:
     if value is None or isinstance(value, bool | str):
         return repr(value)
     if is_key(value):
         return str(np.asarray(jax.random.key_data(value)).tolist())
     if not isinstance(value, int | float | complex | np.generic | np.ndarray | jax.Array):
-        return getattr(value, "__name__", type(value).__name__)
+        return stored_name(value)
     array = np.asarray(
         value if not isinstance(value, jax.Array) or value.is_fully_addressable else value.shape
     )

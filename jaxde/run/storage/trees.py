@@ -2,32 +2,29 @@
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.pytree import Record, Settings
+from jaxde.core import Nested, Population
+from jaxde.pytree import Record, Settings, classes_stored_as, stored_name
+from jaxde.types import PyTree
+
+Json = PyTree  # what `json` reads and writes
 
 
 class Foreign:
     """Takes the place of a node whose class is unknown here, or has changed since it was saved."""
 
-    def __init__(self, kind: str, fields: dict[str, Any]) -> None:
+    def __init__(self, kind: str, fields: dict[str, PyTree]) -> None:
+        vars(self).update(fields)
         self._kind, self._fields = kind, fields
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> PyTree:
         return self._fields[name]
-
-    def __getattr__(self, name: str) -> Any:
-        fields = vars(self).get("_fields", {})
-        if name in fields:
-            return fields[name]
-        if "inner" in fields and not name.startswith("_"):  # the search of a wrapper
-            return getattr(fields["inner"], name)
-        raise AttributeError(name)
 
     def __repr__(self) -> str:
         return f"{self._kind}({', '.join(f'{k}={v!r}' for k, v in self._fields.items())})"
@@ -43,14 +40,14 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def named_leaves(tree: Any, root: str) -> dict[str, Any]:
+def named_leaves(tree: PyTree, root: str) -> dict[str, PyTree]:
     """The leaves in their order, under names such as "state.search.members.x"."""
     return {
         ".".join([root, *map(_name, path)]): leaf for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def outlined(node: Any, name: str, arrays: dict[str, np.ndarray] | None) -> Any:
+def outlined(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> Json:
     """The outline of a tree, whose arrays go into `arrays`. None is for what is static."""
     if node is None:
         return None
@@ -63,9 +60,13 @@ def outlined(node: Any, name: str, arrays: dict[str, np.ndarray] | None) -> Any:
                 f"{name}.{field.name}",
                 None if "static" in field.metadata else arrays,
             )
-            for field in dataclasses.fields(node)  # type: ignore[arg-type]
+            for field in dataclasses.fields(node)
         }
-        return {"record": type(node).__name__, "module": type(node).__module__, "fields": fields}
+        return {
+            "record": stored_name(node),
+            "module": _home(type(node).__module__),
+            "fields": fields,
+        }
     if jax.tree_util.all_leaves([node]):
         return _outlined_leaf(node, name, arrays)
 
@@ -81,7 +82,7 @@ def outlined(node: Any, name: str, arrays: dict[str, np.ndarray] | None) -> Any:
     return {"node": node._kind if type(node) is Foreign else type(node).__name__, "fields": fields}
 
 
-def rebuilt(outline: Any, arrays: dict[str, np.ndarray]) -> Any:
+def rebuilt(outline: Json, arrays: dict[str, np.ndarray]) -> PyTree:
     """The tree of an outline."""
     match outline:
         case None | {"opaque": _}:
@@ -111,11 +112,11 @@ def rebuilt(outline: Any, arrays: dict[str, np.ndarray]) -> Any:
     return Foreign(outline.get("record") or outline["node"], fields)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: PyTree) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _outlined_leaf(leaf: Any, name: str, arrays: dict[str, np.ndarray] | None) -> Any:
+def _outlined_leaf(leaf: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> Json:
     if arrays is None or isinstance(leaf, str) or callable(leaf):
         return {"value": leaf} if isinstance(leaf, str | int | float) else {"opaque": repr(leaf)}
     if is_key(leaf):
@@ -128,31 +129,39 @@ def _outlined_leaf(leaf: Any, name: str, arrays: dict[str, np.ndarray] | None) -
     return {"array": name}
 
 
-def _name(key: Any) -> str:
+def _name(key: PyTree) -> str:
     text = jax.tree_util.keystr((key,), simple=True)
     is_plain = not isinstance(key, jax.tree_util.DictKey) or text.isidentifier()
     return text if is_plain else repr(key.key)
 
 
-def _as_record(outline: dict[str, Any], values: dict[str, Any]) -> Any:
+def _as_record(outline: Json, values: dict[str, PyTree]) -> Record | Settings | None:
     """An instance of the class of that name, if it has these fields and defaults for any others."""
     if any(item and "opaque" in item for item in outline["fields"].values()):
         return None
-    kinds = [k for k in _subclasses(Record, Settings) if k.__name__ == outline["record"]]
-    # The latest of the same module first: a notebook may define a class many times.
-    kinds.sort(key=lambda kind: kind.__module__ == outline["module"])
-    for kind in reversed(kinds):
+    name, home = outline["record"], _home(outline["module"])
+    # The latest from the same place first: a notebook may define a class many times.
+    kinds = sorted(classes_stored_as(name), key=lambda kind: _home(kind.__module__) == home)
+    for kind in itertools.chain(reversed(kinds), _plain_searches(name, list(values))):
         fields = dataclasses.fields(kind)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
         defaults |= {f.name: f.default_factory() for f in fields if callable(f.default_factory)}
         if (defaults | values).keys() == {field.name for field in fields}:
-            record: Any = object.__new__(kind)
+            record: Record | Settings = object.__new__(kind)
             vars(record).update(defaults | values)
             return record
     return None
 
 
-def _subclasses(*kinds: type) -> Iterator[type]:
-    for kind in kinds:
-        yield from kind.__subclasses__()
-        yield from _subclasses(*kind.__subclasses__())
+def _home(module: str) -> str:
+    """The library's classes may move between its modules."""
+    return "jaxde" if module.partition(".")[0] == "jaxde" else module
+
+
+def _plain_searches(name: str, names: list[str]) -> Iterator[type]:
+    """So that a search of an unknown class still shows its population."""
+    for base in Population, Nested:
+        if (own := {field.name for field in dataclasses.fields(base)}) <= set(names):
+            yield type(
+                name, (base,), {"__annotations__": {n: PyTree for n in names if n not in own}}
+            )

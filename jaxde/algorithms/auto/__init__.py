@@ -1,0 +1,3 @@
+"""The default algorithm. See docs/adaptive.md."""
+
+from jaxde.algorithms.auto.recipe import Auto

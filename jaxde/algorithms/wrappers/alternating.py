@@ -1,0 +1,91 @@
+"""Two algorithms that take turns on one population."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.wrappers.base import Composite
+from jaxde.core import Algorithm, Context, Nested, Proposal, Search, Sizes
+from jaxde.core.algorithm import check_shares_population
+from jaxde.draws import Draws
+from jaxde.outcome import Outcome
+from jaxde.pytree import where
+
+
+class Alternating(Composite[Nested[Search]]):
+    """Two methods in turns on one population, each with its own memory.
+
+    With a `PSO`, the other works on its personal bests while the particles wait. `first` makes the
+    first population.
+
+    Attributes:
+        first, second: Each a `DE`, a recipe such as `SHADE()` or `PSO()`, or your own; wrappers go
+            outside. Their populations must have one fixed size.
+        generations: How many in a row each one has.
+    """
+
+    first: Algorithm
+    second: Algorithm
+    _: dataclasses.KW_ONLY
+    generations: tuple[int, int] = (1, 1)
+    keeps_front = True
+
+    def __post_init__(self) -> None:
+        for name, one in ("first", self.first), ("second", self.second):
+            checks.instance(name, one, Algorithm, "DE() or PSO()")
+            check_shares_population(name, one)
+            if one.shrinks:
+                raise ValueError(
+                    f"Alternating needs populations of one fixed size, and {name} has a resize. "
+                    "Pass resize=None to it."
+                )
+        if not isinstance(self.generations, tuple | list) or len(self.generations) != 2:
+            raise TypeError(f"generations must be a pair such as (1, 1); got {self.generations!r}.")
+        self._set(generations=tuple(checks.integer("generations", n) for n in self.generations))
+        super().__post_init__()
+
+    def sizes(self, dimension: int) -> Sizes:
+        first, second = self.first.sizes(dimension), self.second.sizes(dimension)
+        if first != second:
+            raise ValueError(
+                "Alternating needs first and second to have the same population_size and "
+                "updating; got "
+                f"{first.rows} members, {first.width} at a time, and {second.rows}, "
+                f"{second.width} at a time."
+            )
+        return first
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Nested:
+        return Nested(
+            *(one.begin(draws, context, example, x0) for one in (self.first, self.second))
+        )
+
+    def propose(self, draws: Draws, context: Context, search: Nested) -> Proposal:
+        first = self.first.propose(draws, context, search.inner)
+        second = self.second.propose(draws, context, _shared(search.memory, search.inner))
+        x = jnp.where(self._is_second(search), second.x, first.x)
+        return Proposal(x, first.live, (first, second))
+
+    def update(
+        self, draws: Draws, context: Context, search: Nested, proposal: Proposal, outcome: Outcome
+    ) -> Nested:
+        (own, other), waiting = proposal.notes, _shared(search.memory, search.inner)
+        first = self.first.update(draws, context, search.inner, own, outcome)
+        second = self.second.update(draws, context, waiting, other, outcome)
+        by_second = Nested(_shared(search.inner, second), second)
+        return where(self._is_second(search), by_second, Nested(first, waiting))
+
+    def _is_second(self, search: Nested) -> Array:
+        generation = search.made // search.size - 1
+        own, other = self.generations
+        return (generation >= 0) & (generation % (own + other) >= own)
+
+
+def _shared(search: Search, latest: Search) -> Search:
+    """One method's search, with the population as the other left it."""
+    members = search.members.replace(x=latest.members.x, outcome=latest.members.outcome)
+    is_alike = type(latest.report) is type(search.report)
+    report = latest.report if is_alike else search.report.replace(counts=latest.report.counts)
+    return search.replace(members=members, made=latest.made, report=report)

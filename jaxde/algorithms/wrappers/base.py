@@ -1,0 +1,88 @@
+"""The form of an algorithm that works through others."""
+
+import functools
+import operator
+from typing import Annotated, TypeVar
+
+from jaxde import checks
+from jaxde.core import Algorithm, Nested, Search, Sizes
+from jaxde.draws import Draws
+from jaxde.fields import instance_of
+from jaxde.outcome import Outcome
+from jaxde.space import Space
+from jaxde.types import Bool, Int
+
+S = TypeVar("S", bound=Search)
+N = TypeVar("N", bound=Nested)
+Inner = Annotated[Algorithm, instance_of(Algorithm, "DE() or SHADE()")]
+
+
+class Composite(Algorithm[S]):
+    """Passes on to the algorithms in its fields all that does not concern their searches."""
+
+    shares_population = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for one in self.held:
+            _check_fits_inside(type(self), type(one))
+
+    @property
+    def held(self) -> list[Algorithm]:
+        return [value for value in vars(self).values() if isinstance(value, Algorithm)]
+
+    @property
+    def source(self) -> type[Draws]:
+        return self.held[0].source
+
+    def all_within(self) -> list[Algorithm]:
+        return [self, *(inner for one in self.held for inner in one.all_within())]
+
+    def check(self, space: Space, example: Outcome) -> None:
+        for one in self.held:
+            one.check(space, example)
+
+    def check_summable(self, outcome: Outcome) -> None:
+        for one in self.held:
+            one.check_summable(outcome)
+
+    def is_valid(self) -> Bool:
+        return functools.reduce(operator.and_, (one.is_valid() for one in self.held))
+
+
+class Wrapper(Composite[N]):
+    """Holds one algorithm, whose search is `search.inner`."""
+
+    algorithm: Inner
+
+    @property
+    def wrapped(self) -> Algorithm:
+        return self.algorithm
+
+    def sizes(self, dimension: int) -> Sizes:
+        return self.wrapped.sizes(dimension)
+
+    def evaluations_ahead(self, search: N, dimension: int) -> Int:
+        return self.wrapped.evaluations_ahead(search.inner, dimension)
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        return self.wrapped.most_generations(dimension, evaluations)
+
+    def with_rows(self, search: N, rows: int, spare: N) -> N:
+        return search.replace(inner=self.wrapped.with_rows(search.inner, rows, spare.inner))
+
+
+def _check_fits_inside(wrapper: type[Algorithm], algorithm: type[Algorithm]) -> None:
+    """Object to an `answer`, an `ask` or a `tell` that the wrapper would pass over."""
+    outer, inner = wrapper.__name__, algorithm.__name__
+    if algorithm.outermost:
+        raise ValueError(f"{inner} must be outermost. Write {inner}({outer}(...)).")
+    if wrapper.answer is Algorithm.answer is not algorithm.answer:
+        raise ValueError(
+            f"{outer} reports the best single evaluation, and would lose what {inner} reports. "
+            f"Turn them round: {inner}({outer}(...))."
+        )
+    if algorithm.ask is not Algorithm.ask:
+        checks.warn(f"{inner}.ask has no effect inside {outer}. Override propose instead.")
+    if algorithm.tell is not Algorithm.tell:
+        checks.warn(f"{inner}.tell has no effect inside {outer}. Override update instead.")

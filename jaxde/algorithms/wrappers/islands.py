@@ -1,0 +1,222 @@
+"""Islands, for any algorithm."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Annotated, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.algorithms.wrappers.base import Composite, Inner
+from jaxde.core import Context, Members, Proposal, Report, Search, Sizes
+from jaxde.draws import Draws
+from jaxde.fields import CountOrZero, Generations, at_least, one_of
+from jaxde.outcome import Outcome
+from jaxde.pytree import put, rarely, sliced, static, take, where
+from jaxde.types import Bool, Int, T
+
+
+class Archipelago(Search):
+    """The search of `Islands`. From outside it is one population, island after island.
+
+    Attributes:
+        islands: The search of each, on the first axis.
+        ended: Whether each has ever settled, if they have a meaning of their own for that.
+    """
+
+    islands: Search
+    ended: Array | None
+
+    @property
+    def members(self) -> Members:
+        return _joined(self.islands.members, self._axis)
+
+    @property
+    def alive(self) -> Array:
+        """Which rows are members. Each island has its own dead rows."""
+        alive: Callable[[Search], Array] = operator.attrgetter("alive")
+        for _ in range(self._axis + 1):
+            alive = jax.vmap(alive)
+        return _joined(alive(self.islands), self._axis)
+
+    @property
+    def size(self) -> Array:
+        """The rows that are needed: the living members, if no island has shrunk further."""
+        return self.islands.size.max(axis=-1) * self._count
+
+    @property
+    def made(self) -> Array:
+        """As if all islands were as young as the youngest."""
+        return self.islands.made.min(axis=-1) * self._count
+
+    @property
+    def report(self) -> Report:
+        each = self.islands.report
+        means = jax.tree.map(lambda a: a.mean(axis=self._axis), each)
+        return means.replace(counts=each.counts.sum(axis=self._axis, dtype=jnp.int32))
+
+    @property
+    def settled(self) -> Array | None:
+        return None if self.ended is None else self.ended.all(axis=-1)
+
+    def with_members(self, members: Members) -> Self:
+        return self.replace(islands=_with_members(self.islands, _split(members, self._count)))
+
+    @property
+    def _count(self) -> int:
+        return self.islands.size.shape[-1]
+
+    @property
+    def _axis(self) -> int:
+        """That of the islands; the trials of a result come before it."""
+        return self.islands.size.ndim - 1
+
+
+class Islands(Composite[Archipelago]):
+    """Several populations of one algorithm, which now and then pass on their best members.
+
+    Each has an equal share of the budget, and `x0` is on the first. An immigrant replaces one of
+    the worst members if it is better. On a mesh each device holds whole islands, if their number
+    is a multiple of the devices'.
+
+    Attributes:
+        algorithm: Any algorithm. Its population size is that of one island.
+        islands: How many there are.
+        every: The generations from one migration to the next.
+        migrants: How many members each island is offered.
+        topology: "ring": the best of the island before it. "full": the best of all the others.
+    """
+
+    algorithm: Inner
+    islands: Annotated[int, at_least(2)] = static(default=4)
+    _: dataclasses.KW_ONLY
+    every: Generations = 50
+    migrants: CountOrZero = static(default=1)
+    topology: Annotated[str, one_of("ring", "full")] = "ring"
+    keeps_front = True
+
+    def sizes(self, dimension: int) -> Sizes:
+        one = self.algorithm.sizes(dimension)
+        if self.migrants >= one.stages[-1]:
+            raise ValueError(
+                f"migrants must be fewer than the {one.stages[-1]} members that an island keeps; "
+                f"got {self.migrants}."
+            )
+        stages = tuple(rows * self.islands for rows in one.stages)
+        return Sizes(one.width * self.islands, one.turns, stages)
+
+    def begin(
+        self, draws: Draws, context: Context, example: Outcome, x0: Array | None
+    ) -> Archipelago:
+        def begun(x0: Array | None) -> Search:
+            return self._each(self.algorithm.begin, draws, context, (), (example, x0))
+
+        islands = begun(None)
+        if x0 is not None:
+            islands = where(jnp.arange(self.islands) == 0, begun(x0), islands)
+        has_own_end = sliced(islands, 0).settled is not None
+        return Archipelago(islands, jnp.zeros(self.islands, bool) if has_own_end else None)
+
+    def propose(self, draws: Draws, context: Context, search: Archipelago) -> Proposal:
+        each = self._each(self.algorithm.propose, draws, context, (search.islands,))
+        return Proposal(_joined(each.x), _joined(each.live), each)
+
+    def update(
+        self,
+        draws: Draws,
+        context: Context,
+        search: Archipelago,
+        proposal: Proposal,
+        outcome: Outcome,
+    ) -> Archipelago:
+        own = search.islands, proposal.notes, _split(outcome, self.islands)
+        islands = self._each(self.algorithm.update, draws, context, own)
+        if self.migrants:
+            due = (context.generation > 0) & (context.generation % self.every == 0)
+            due &= context.is_last_turn
+            members = rarely(due & context.running, lambda: self._mixed(islands), islands.members)
+            islands = _with_members(islands, members)
+        if search.ended is None:
+            return Archipelago(islands, None)
+        return Archipelago(
+            islands, search.ended | jax.vmap(operator.attrgetter("settled"))(islands)
+        )
+
+    def evaluations_ahead(self, search: Archipelago, dimension: int) -> Int:
+        each = jax.vmap(lambda one: jnp.int32(self.algorithm.evaluations_ahead(one, dimension)))
+        most = checks.MOST // self.islands
+        ahead = each(search.islands)
+        return jnp.where((ahead > most).any(), checks.MOST, ahead.sum(dtype=jnp.int32))
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        return self.algorithm.most_generations(dimension, -(-evaluations // self.islands))
+
+    def with_rows(self, search: Archipelago, rows: int, spare: Archipelago) -> Archipelago:
+        fitted = jax.vmap(lambda a, b: self.algorithm.with_rows(a, rows // self.islands, b))
+        return search.replace(islands=fitted(search.islands, spare.islands))
+
+    def is_valid(self) -> Bool:
+        return super().is_valid() & (self.every >= 1)
+
+    def _each(
+        self,
+        method: Callable[..., T],
+        draws: Draws,
+        context: Context,
+        own: tuple,
+        shared: tuple = (),
+    ) -> T:
+        """A method of the algorithm on every island, each of which sees a run of its own."""
+        evaluations, nfev, room = jax.tree.map(
+            lambda count: count // self.islands,
+            (context.budget.evaluations, context.nfev, context.room),
+        )
+        budget = context.budget.replace(evaluations=evaluations)
+        context = context.replace(budget=budget, nfev=nfev, room=room)
+
+        def on_island(number: Array, *own: object) -> T:
+            return method(draws.fold(number), context, *own, *shared)
+
+        return jax.vmap(on_island)(jnp.arange(self.islands), *own)
+
+    def _mixed(self, islands: Search) -> Members:
+        """The members after a migration. Only the migrants pass between islands."""
+        leaving = jax.vmap(lambda one: take(one.members, one.fitness.order()[: self.migrants]))
+        sent = leaving(islands)
+        if self.topology == "ring":
+            return jax.vmap(_admitted)(islands, jax.tree.map(lambda a: jnp.roll(a, 1, 0), sent))
+        everyone, home = _joined(sent), jnp.repeat(jnp.arange(self.islands), self.migrants)
+
+        def offered(number: Array) -> Members:
+            order = everyone.fitness.only(home != number).order()
+            return take(everyone, order[: self.migrants])
+
+        return jax.vmap(_admitted)(islands, jax.vmap(offered)(jnp.arange(self.islands)))
+
+
+def _with_members(islands: Search, members: Members) -> Search:
+    return jax.vmap(lambda island, own: island.with_members(own))(islands, members)
+
+
+def _admitted(island: Search, arrivals: Members) -> Members:
+    """The members, with the best arrival in place of the worst member, and so on, where better."""
+    rows = (-island.members.fitness).only(island.alive).order()[: len(arrivals.x)]
+    worst = take(island.members, rows)
+    new, old = arrivals.fitness, worst.fitness
+    # An island that has just started again has no costs to compare with.
+    better = new.beats(old) & take(island.alive, rows) & island.is_evaluated
+    if worst.outcome.objectives is not None:  # a point of the front gives way only to a better one
+        dominates = (arrivals.outcome.objectives <= worst.outcome.objectives).all(axis=1)
+        better &= dominates | (False if old.violation is None else old.violation > 0)
+    return put(island.members, rows, where(better, arrivals, worst))
+
+
+def _joined(tree: T, axis: int = 0) -> T:
+    return jax.tree.map(lambda a: jax.lax.collapse(a, axis, axis + 2), tree)
+
+
+def _split(tree: T, islands: int) -> T:
+    return jax.tree.map(lambda a: a.reshape(islands, len(a) // islands, *a.shape[1:]), tree)

@@ -1,0 +1,249 @@
+"""Wrappers that keep a lucky or an outdated cost from leading a search astray."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.wrappers.base import Wrapper
+from jaxde.core import Context, Members, Nested, Proposal, Search, Sizes, best_of
+from jaxde.core.transitions import nobody
+from jaxde.draws import Draws
+from jaxde.fields import Count, Fraction
+from jaxde.outcome import Outcome, standardized
+from jaxde.pytree import Record, concatenate, sliced, static, take, where
+from jaxde.types import Bool, Int
+
+
+class _Answering(Wrapper[Nested[Members]]):
+    """Its memory is the point that it reports."""
+
+    keeps_front = True
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Nested:
+        return Nested(
+            self.algorithm.begin(draws, context, example, x0), nobody(context.box, example)
+        )
+
+    def answer(self, search: Nested) -> Members:
+        return search.memory
+
+
+class Repeated(_Answering):
+    """Evaluate every candidate several times, and tell the algorithm the mean.
+
+    That divides the noise by the root of `times`, at `times` the evaluations, also early in the
+    run when costs differ by far more than the noise. Constraints are averaged too; `aux` is that
+    of the first evaluation.
+
+    Attributes:
+        algorithm: Any algorithm.
+        times: The evaluations of each candidate.
+    """
+
+    times: Count = static(default=4)
+
+    def sizes(self, dimension: int) -> Sizes:
+        sizes = super().sizes(dimension)
+        return sizes.replace(width=self.times * sizes.width)
+
+    def propose(self, draws: Draws, context: Context, search: Nested) -> Proposal:
+        inner = self.algorithm.propose(draws, context, search.inner)
+        live = None if inner.live is None else jnp.tile(inner.live, self.times)
+        return Proposal(jnp.tile(inner.x, (self.times, 1)), live, inner)
+
+    def update(
+        self, draws: Draws, context: Context, search: Nested, proposal: Proposal, outcome: Outcome
+    ) -> Nested:
+        asked = proposal.notes
+        shape = self.times, len(asked.x)
+        mean = mean_outcome(jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), outcome))
+        inner = self.algorithm.update(draws, context, search.inner, asked, mean)
+        best = self.algorithm.answer(inner)
+        if best is None:
+            best = best_of(search.memory, Members(asked.x, mean), _is_first(context))
+        return Nested(inner, best)
+
+    def evaluations_ahead(self, search: Nested, dimension: int) -> Int:
+        return self.times * super().evaluations_ahead(search, dimension)
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        return super().most_generations(dimension, evaluations // self.times)
+
+
+class Reevaluated(_Answering):
+    """Evaluate the parents again beside their candidates, so that no cost outlives a generation.
+
+    It doubles the evaluations. The best point is that of the latest generation, not of the whole
+    run. It keeps a search going under noise, and lets it follow a slow drift for as long as the
+    population has not collapsed; beyond that, use `Staggered` or `DynDE`.
+
+    Attributes:
+        algorithm: Any algorithm. If its asks have fewer candidates than it has members, as many
+            members are evaluated again with each ask, in rotation.
+    """
+
+    def sizes(self, dimension: int) -> Sizes:
+        sizes = super().sizes(dimension)
+        return sizes.replace(width=2 * sizes.width + 1)
+
+    def propose(self, draws: Draws, context: Context, search: Nested) -> Proposal:
+        inner = self.algorithm.propose(draws, context, search.inner)
+        rows, due = _in_rotation(search, len(inner.x))
+        parents = take(self._parents(draws, context, search), rows)
+        # The best point may be no member, as after a restart. Then it needs a row of its own.
+        best = search.memory.x
+        covered = (due & (parents == best).all(axis=1)).any()
+        known = search.memory.fitness.beats(nobody(context.box, search.memory.outcome).fitness)
+        stray = known[0] & ~covered & (context.turn == 0)
+        live = jnp.concatenate([inner.mask, due, stray[None]])
+        return Proposal(jnp.concatenate([inner.x, parents, best]), live, inner)
+
+    def update(
+        self, draws: Draws, context: Context, search: Nested, proposal: Proposal, outcome: Outcome
+    ) -> Nested:
+        asked, told = proposal.notes, Members(proposal.x, outcome)
+        width = len(asked.x)
+        rows, due = _in_rotation(search, width)
+        inner = _rewritten(search.inner, rows, due, sliced(told, slice(width, 2 * width)))
+        inner = self.algorithm.update(draws, context, inner, asked, sliced(outcome, slice(width)))
+        return Nested(inner, best_of(search.memory, told, context.turn == 0))
+
+    def evaluations_ahead(self, search: Nested, dimension: int) -> Int:
+        sizes = self.algorithm.sizes(dimension)
+        parents = sizes.turns * jnp.minimum(sizes.width, search.alive.sum(dtype=jnp.int32))
+        return super().evaluations_ahead(search, dimension) + parents + 1
+
+    def _parents(self, draws: Draws, context: Context, search: Nested) -> Array:
+        """Where the members are to be evaluated, and so where they are from then on."""
+        return search.members.x
+
+
+class Average(Record):
+    """What `TimeAveraged` knows.
+
+    Attributes:
+        best: The answer of the algorithm inside.
+        mean: The mean of `best` over the generations counted, as one row.
+        count: How many those are.
+        answer: The latest mean to be evaluated; until there is one, `best`.
+    """
+
+    best: Members
+    mean: Array
+    count: Array
+    answer: Members
+
+
+class TimeAveraged(Wrapper[Nested[Average]]):
+    """Report the mean of the best point over the last generations (Price et al. 2005, 4.7.1).
+
+    The search itself is unchanged. Under noise the best point wanders round the optimum, most of
+    all inside `Reevaluated`, and its mean lies far closer. That fails if it is still on its way,
+    or hops between basins. The mean is evaluated once a generation, so it has a true outcome.
+
+    Attributes:
+        algorithm: Any algorithm. Put no other wrapper round this one.
+        share: The last share of the budget, over which the mean is taken. A run that stops before
+            then reports its best point.
+    """
+
+    share: Fraction = 0.3
+    outermost = True
+
+    def sizes(self, dimension: int) -> Sizes:
+        sizes = super().sizes(dimension)
+        return sizes.replace(width=sizes.width + 1)
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Nested:
+        if not context.has_budget:
+            raise ValueError(
+                "TimeAveraged averages over the last share of its budget, and has none. Pass "
+                "max_evaluations or max_generations to init."
+            )
+        blank = nobody(context.box, example)
+        average = Average(blank, blank.x, jnp.int32(0), blank)
+        return Nested(self.algorithm.begin(draws, context, example, x0), average)
+
+    def propose(self, draws: Draws, context: Context, search: Nested) -> Proposal:
+        inner, average = self.algorithm.propose(draws, context, search.inner), search.memory
+        due = (average.count > 0) & (context.turn == 0)
+        live = jnp.concatenate([inner.mask, due[None]])
+        return Proposal(concatenate(inner.x, context.box.clip(average.mean)), live, inner)
+
+    def update(
+        self, draws: Draws, context: Context, search: Nested, proposal: Proposal, outcome: Outcome
+    ) -> Nested:
+        asked, average, told = proposal.notes, search.memory, Members(proposal.x, outcome)
+        rivals = sliced(told, slice(len(asked.x)))
+        inner = self.algorithm.update(draws, context, search.inner, asked, rivals.outcome)
+        best = self.algorithm.answer(inner)
+        if best is None:
+            best = best_of(average.best, rivals, _is_first(context))
+        latest = where(
+            jnp.asarray(context.turn == 0), sliced(told, slice(-1, None)), average.answer
+        )
+        answer = where(average.count > 0, latest, best)
+
+        counts = (
+            context.is_last_turn & (context.progress >= 1 - self.share) & jnp.isfinite(best.cost[0])
+        )
+        count = average.count + counts
+        moved = average.mean + (best.x - average.mean) / jnp.maximum(count, 1)
+        mean = jnp.where(average.count == 0, best.x, jnp.where(counts, moved, average.mean))
+        return Nested(inner, Average(best, mean, count, answer))
+
+    def answer(self, search: Nested) -> Members:
+        return search.memory.answer
+
+    def trusts_answer(self, search: Nested) -> Bool:
+        return search.memory.count > 0
+
+    def evaluations_ahead(self, search: Nested, dimension: int) -> Int:
+        return super().evaluations_ahead(search, dimension) + (search.memory.count > 0)
+
+    def is_valid(self) -> Bool:
+        return super().is_valid() & (self.share >= 0) & (self.share <= 1)
+
+
+def mean_outcome(samples: Outcome, counted: Array | None = None) -> Outcome:
+    """The mean over the first axis of standardized outcomes, and the `aux` of the first.
+
+    `counted` has the shape of the costs, and says which samples count.
+    """
+    mask = jnp.ones(samples.cost.shape, bool) if counted is None else counted
+
+    def mean(values: Array) -> Array:
+        kept = mask.reshape(mask.shape + (1,) * (values.ndim - 2))
+        total = jnp.sum(values / jnp.maximum(kept.sum(axis=0, keepdims=True), 1), 0, where=kept)
+        # Rounding must not move a value that has no noise: it may lie right on a constraint.
+        least = values.min(axis=0, where=kept, initial=jnp.inf)
+        return jnp.clip(total, least, values.max(axis=0, where=kept, initial=-jnp.inf))
+
+    means = jax.tree.map(mean, samples.replace(aux=None))
+    means = means.replace(aux=sliced(samples.aux, 0))
+    return standardized(means, len(means.cost), means.objectives is not None)
+
+
+def _is_first(context: Context) -> Array:
+    return (context.generation == 0) & (context.turn == 0)
+
+
+def _in_rotation(search: Search, width: int) -> tuple[Array, Array]:
+    """The rows that an ask of this width evaluates again, and which of these count."""
+    alive, places = search.alive, jnp.arange(width, dtype=jnp.int32)
+    if width == len(alive):
+        return places, alive & search.is_evaluated
+    living = alive.sum(dtype=jnp.int32)
+    rows = jnp.flatnonzero(alive, size=len(alive)).astype(jnp.int32)
+    return take(rows, (search.made + places) % living), (places < living) & search.is_evaluated
+
+
+def _rewritten(search: Search, rows: Array, due: Array, told: Members) -> Search:
+    """The search with what was told in the given rows."""
+    members = search.members
+    count = len(members.x)
+    if len(rows) != count:
+        places = jnp.arange(len(rows), dtype=jnp.int32)
+        source = jnp.full(count, -1, jnp.int32).at[rows].max(jnp.where(due, places, -1))
+        due, told = source >= 0, take(told, jnp.maximum(source, 0))
+    return search.with_members(where(due, told.replace(traits=members.traits), members))

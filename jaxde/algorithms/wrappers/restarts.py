@@ -1,0 +1,163 @@
+"""Restarts, for any algorithm."""
+
+import dataclasses
+from typing import Annotated
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.wrappers.base import Wrapper
+from jaxde.core import Context, Nested, Proposal, Rule, Search
+from jaxde.core.convergence import has_converged, idle_generations, scale
+from jaxde.draws import Draws
+from jaxde.fields import Count, instance_of
+from jaxde.fitness import Fitness
+from jaxde.outcome import Outcome
+from jaxde.pytree import Record, rarely, static, take, where
+from jaxde.types import PyTree
+
+_HOPELESS = 1e-2  # the spread of a search's costs, as a share of what they lack
+_SAME_PLACE = 1e-3  # in widths of the box
+_AGREEING = 3
+
+
+class Ledger(Record):
+    """What `Restarts` knows.
+
+    Attributes:
+        restarts: How many there have been.
+        began: The share of the budget that was spent at the latest.
+        record, place: The best that an earlier search ended with, and its coordinates.
+        agreeing: How many searches have ended there, or with the same cost.
+        over: Whether the present search has ended. It continues for one more generation, so that a
+            stopping rule can see it as it ended.
+        idle: Its generations in a row without an improvement.
+        watch: The memory of `when`.
+    """
+
+    restarts: Array
+    began: Array
+    record: Fitness
+    place: Array
+    agreeing: Array
+    over: Array
+    idle: Array
+    watch: PyTree
+
+
+class Restarted(Nested[Ledger]):
+    """The search of `Restarts`."""
+
+    @property
+    def settled(self) -> Array:
+        """What convergence means here: that starting again keeps giving the same answer."""
+        return self.memory.over & (self.memory.agreeing >= _AGREEING)
+
+
+class Restarts(Wrapper[Restarted]):
+    """Start an algorithm again whenever its search is over; each trial on its own.
+
+    The result is the best point of all searches. `x0` is in the first only. A population that
+    shrinks by a schedule starts again at the size it had come to. The whole counts as converged
+    once three searches have ended with the best answer.
+
+    Attributes:
+        algorithm: Any algorithm.
+        when: A rule from `jaxde.stop` that ends a search. In any case one ends when it has
+            converged, or when its costs have drawn together well above an earlier search's.
+        every: Generations between two tests, those of `when` too. In a large batch some trial
+            restarts at nearly every test, and all pay for it.
+    """
+
+    when: Annotated[Rule, instance_of(Rule, "stop.Stalled(100)")] | None = None
+    _: dataclasses.KW_ONLY
+    every: Count = static(default=1)
+
+    def begin(
+        self, draws: Draws, context: Context, example: Outcome, x0: Array | None
+    ) -> Restarted:
+        inner = self.algorithm.begin(draws, context, example, x0)
+        none, worst = jnp.int32(0), take(inner.members.fitness, jnp.int32(0))
+        nowhere = jnp.full(context.space.dimension, jnp.inf, float)
+        watch = self._first_watch(context, inner)
+        ledger = Ledger(none, jnp.zeros(()), worst, nowhere, none, jnp.bool_(False), none, watch)
+        return Restarted(inner, ledger)
+
+    def propose(self, draws: Draws, context: Context, search: Restarted) -> Proposal:
+        return self.algorithm.propose(draws, _within(context, search.memory), search.inner)
+
+    def update(
+        self,
+        draws: Draws,
+        context: Context,
+        search: Restarted,
+        proposal: Proposal,
+        outcome: Outcome,
+    ) -> Restarted:
+        context = _within(context, search.memory)
+        inner = self.algorithm.update(draws, context, search.inner, proposal, outcome)
+        whole = jnp.asarray(context.is_last_turn) & context.running
+        idle = jnp.where(whole, idle_generations(search.memory.idle, inner), search.memory.idle)
+        ledger = search.memory.replace(idle=idle)
+        tested = whole & ~ledger.over & (context.generation % self.every == 0)
+        ledger = rarely(tested, lambda: self._tested(ledger, context, search.inner, inner), ledger)
+        after = Restarted(inner, ledger)
+        due = whole & search.memory.over
+        return rarely(due, lambda: self._restarted(draws, context, after, outcome), after)
+
+    def asynchronous(self) -> "Restarts":
+        return self.replace(algorithm=self.algorithm.asynchronous())
+
+    def _first_watch(self, context: Context, inner: Search) -> PyTree:
+        return None if self.when is None else self.when.init(context, inner)
+
+    def _tested(self, ledger: Ledger, context: Context, before: Search, after: Search) -> Ledger:
+        ranking = after.fitness
+        best, place = take((ranking, after.members.x), ranking.best())
+        over = has_converged(context.box, after, ledger.idle)
+        if len(after.members.x) > 1:  # a lone member's cost has no spread
+            over |= _is_spent(after, ranking, best, ledger.record)
+        if self.when is not None:
+            watch, verdict = self.when.check(ledger.watch, context, before, after)
+            ledger, over = ledger.replace(watch=watch), over | (verdict > 0)
+        over &= after.is_evaluated
+
+        better = best.beats(ledger.record)
+        same = (jnp.abs(place - ledger.place) <= _SAME_PLACE * scale(context.box, place)).all()
+        same |= jnp.isfinite(best.cost) & ~better & ~ledger.record.beats(best)
+        agreeing = jnp.where(better & ~same, 1, ledger.agreeing + same)
+        record, place = where(better, (best, place), (ledger.record, ledger.place))
+        ended = ledger.replace(record=record, place=place, agreeing=agreeing, over=over)
+        return where(over, ended, ledger)
+
+    def _restarted(
+        self, draws: Draws, context: Context, search: Restarted, example: Outcome
+    ) -> Restarted:
+        ledger = search.memory
+        began = context.progress if context.has_budget else ledger.began
+        ledger = ledger.replace(
+            restarts=ledger.restarts + 1, began=began, over=jnp.bool_(False), idle=jnp.int32(0)
+        )
+        context = _within(context, ledger)
+        if len(self.sizes(context.space.dimension).stages) > 1:  # dead rows may be gone for good
+            context = context.replace(room=search.size)
+        inner = self.algorithm.begin(draws, context, example, None)
+        if len(inner.members.x) > len(search.members.x):
+            inner = self.algorithm.with_rows(inner, len(search.members.x), inner)
+        return Restarted(inner, ledger.replace(watch=self._first_watch(context, inner)))
+
+
+def _within(context: Context, ledger: Ledger) -> Context:
+    return context.replace(restarts=ledger.restarts, began=ledger.began)
+
+
+def _is_spent(search: Search, ranking: Fitness, best: Fitness, record: Fitness) -> Array:
+    """Whether the members are feasible, and their costs equal or hopelessly far behind."""
+    spread = jnp.where(search.alive, ranking.cost, -jnp.inf).max() - best.cost
+    level = spread <= 4 * jnp.finfo(spread.dtype).eps * jnp.abs(best.cost)
+    level &= search.made >= 20 * search.size  # a first population on a plateau may yet leave it
+    hopeless = spread < _HOPELESS * (best.cost - record.cost)
+    if ranking.violation is None:
+        return level | hopeless
+    feasible = ((ranking.violation == 0) | ~search.alive).all()
+    return feasible & (level | (hopeless & (record.violation == 0)))

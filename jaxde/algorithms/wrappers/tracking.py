@@ -1,0 +1,166 @@
+"""Several populations that keep up with a landscape that moves."""
+
+import dataclasses
+from typing import Annotated, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.de import DE
+from jaxde.algorithms.wrappers.base import Inner, Wrapper
+from jaxde.algorithms.wrappers.islands import Archipelago, Islands
+from jaxde.algorithms.wrappers.noise import Reevaluated
+from jaxde.core import Algorithm, Context, Members, Nested, Proposal, Search, Sizes
+from jaxde.draws import Draws
+from jaxde.fields import CountOrZero, Fraction, at_least, one_of
+from jaxde.outcome import Outcome
+from jaxde.pytree import rarely, required, sliced, static, take, where
+from jaxde.types import Bool, Int, Scalar
+
+_Several = Annotated[int, at_least(2)]
+
+
+class _Apart(Islands):
+    """Islands of `Reevaluated`, whose answer is the best of theirs."""
+
+    def answer(self, search: Archipelago) -> Members:
+        bests = jax.tree.map(lambda a: a[:, 0], cast(Nested, search.islands).memory)
+        return take(bests, bests.fitness.best()[None])
+
+
+class _Populations(Wrapper[Nested[None]]):
+    """Populations that are evaluated again in every generation, and start again one by one."""
+
+    populations: _Several = static()
+
+    @property
+    def wrapped(self) -> Algorithm:
+        return _Apart(self._one(), self.populations, migrants=0)
+
+    def sizes(self, dimension: int) -> Sizes:
+        sizes = super().sizes(dimension)
+        # A new start may need every row, so none is ever dropped.
+        return sizes.replace(stages=sizes.stages[:1])
+
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Nested:
+        return Nested(self.wrapped.begin(draws, context, example, x0), None)
+
+    def propose(self, draws: Draws, context: Context, search: Nested) -> Proposal:
+        return self.wrapped.propose(draws, context, search.inner)
+
+    def update(
+        self, draws: Draws, context: Context, search: Nested, proposal: Proposal, outcome: Outcome
+    ) -> Nested:
+        inner = self.wrapped.update(draws, context, search.inner, proposal, outcome)
+        each = inner.islands
+        due = self._due(context, each) & context.is_last_turn & context.running
+
+        def restarted() -> Search:
+            new = self.wrapped.begin(draws, context, outcome, None).islands
+            return where(due, new.inner, each.inner)
+
+        # A population's best point outlives its restart, until a new member beats it.
+        each = each.replace(inner=rarely(due.any(), restarted, each.inner))
+        return Nested(inner.replace(islands=each), None)
+
+    def answer(self, search: Nested) -> Members | None:
+        return self.wrapped.answer(search.inner)
+
+    def _one(self) -> Reevaluated:
+        return Reevaluated(self.algorithm)
+
+    @required
+    def _due(self, context: Context, each: Search) -> Array:
+        """Which populations start again after this generation."""
+
+
+class Staggered(_Populations):
+    """Populations that start again in turn, at a fixed interval (Price et al. 2005, 4.7.2).
+
+    At any time one is young and wide and another old and precise. Parents are evaluated again in
+    every generation, and the best point is that of the latest. It needs no guess at the number of
+    peaks, but each start forgets a basin, which `DynDE` does not.
+
+    Attributes:
+        algorithm: Any algorithm. Its population size is that of one population.
+        populations: How many there are.
+        every: The generations that each one lives: about as many as a search takes to converge.
+    """
+
+    populations: _Several = static(default=3)
+    _: dataclasses.KW_ONLY
+    every: Annotated[Int, at_least(2, may_be_traced=True)] = 100
+
+    def is_valid(self) -> Bool:
+        return super().is_valid() & (self.every >= 2)
+
+    def _due(self, context: Context, each: Search) -> Array:
+        every, count = jnp.asarray(self.every).astype(jnp.int32), self.populations
+        places = jnp.arange(count, dtype=jnp.int32)
+        head_starts = places * (every // count) + places * (every % count) // count
+        return (context.generation + 1 + head_starts) % every == 0
+
+
+class DynDE(_Populations):
+    """Small populations that each hold one peak of a moving landscape (Mendes and Mohais 2005).
+
+    Of two whose best members are nearer than 1 / (2 populations^(1/D)), in widths of the box, the
+    worse starts again. In every generation the worst members of each are moved, so that it never
+    collapses, and all are evaluated again, so that no change has to be detected. It suits small
+    changes, and has about as many populations as there are peaks.
+
+    Attributes:
+        algorithm: Any algorithm. Its population size is that of one population.
+        populations: How many there are.
+        movers: How many members of each are moved.
+        move: "brownian": to the best member plus normal noise. "quantum": to a uniform distance
+            from the best, in any direction. "entropy": by normal noise, from where they are.
+        radius: The standard deviation of the noise, or the greatest distance, in widths of the box.
+    """
+
+    algorithm: Inner = DE("best/2/bin", population_size=6, F=0.5, CR=0.5)
+    populations: _Several = static(default=10)
+    _: dataclasses.KW_ONLY
+    movers: CountOrZero = static(default=2)
+    move: Annotated[str, one_of("brownian", "quantum", "entropy")] = "brownian"
+    radius: Fraction = 0.002
+
+    def sizes(self, dimension: int) -> Sizes:
+        if self.movers >= (rows := self.algorithm.sizes(dimension).stages[-1]):
+            raise ValueError(
+                f"movers must be fewer than the {rows} members of a population; got {self.movers}."
+            )
+        return super().sizes(dimension)
+
+    def is_valid(self) -> Bool:
+        return super().is_valid() & (self.radius >= 0) & (self.radius <= 1)
+
+    def _one(self) -> Reevaluated:
+        return _Moved(self.algorithm, self.movers, self.move, self.radius)
+
+    def _due(self, context: Context, each: Search) -> Array:
+        bests, evaluated = jax.vmap(lambda one: (sliced(one.best, 0), one.is_evaluated))(each)
+        width, x = context.box.width, bests.x / context.box.unit[None]
+        reach = 0.5 / self.populations ** (1 / jnp.maximum((width > 0).sum(), 1))
+        near = jnp.sum((x[:, None] - x[None, :]) ** 2, axis=-1) < reach**2
+        ranks = bests.fitness.ranks()
+        outdone = near & (ranks[None, :] < ranks[:, None]) & evaluated[None, :]
+        return evaluated & outdone.any(axis=1)
+
+
+class _Moved(Reevaluated):
+    """Moves the worst members just before they are evaluated again."""
+
+    movers: int = static()
+    move: str
+    radius: Scalar
+
+    def _parents(self, draws: Draws, context: Context, search: Nested) -> Array:
+        x, alive, ranking = search.members.x, search.alive, search.fitness
+        steps = draws.normal(x.shape)
+        if self.move == "quantum":
+            steps *= draws.uniform((len(x), 1)) / jnp.linalg.norm(steps, axis=1, keepdims=True)
+        origin = x if self.move == "entropy" else take(x, ranking.best()[None])
+        moved = context.box.clip(origin + self.radius * context.box.width[None] * steps)
+        return where(ranking.ranks() >= jnp.maximum(alive.sum() - self.movers, 1), moved, x)

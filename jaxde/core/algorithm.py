@@ -1,0 +1,250 @@
+"""The contract of an algorithm, and `init`, `ask` and `tell`, written once for all."""
+
+import dataclasses
+from typing import ClassVar, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde import checks, precision
+from jaxde.capacity import capacity, in_words
+from jaxde.core.audit import check_algorithm
+from jaxde.core.context import Context, as_budget
+from jaxde.core.search import Members, Proposal, Search
+from jaxde.core.state import State, in_its_precision
+from jaxde.core.transitions import first_state, on_device, proposed, told
+from jaxde.draws import Draws, seed_from
+from jaxde.outcome import (
+    Outcome,
+    check_constraints,
+    standardized,
+)
+from jaxde.pytree import Replaceable, Settings, required
+from jaxde.space import Box, Space, as_space
+from jaxde.types import Bool, Int, Key, NDArray, PyTree, Scalar
+
+S = TypeVar("S", bound=Search)
+
+_COPIES = 4  # of the population, at the least, while a generation is made
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes(Replaceable):
+    """The shapes of an algorithm's work. `Sizes(n)` is n members, and n candidates a generation.
+
+    Attributes:
+        width: The candidates in an ask.
+        turns: The asks in a generation.
+        stages: The rows of the population, and the fewer that do once it has shrunk.
+    """
+
+    width: int
+    turns: int = 1
+    stages: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if checks.is_traced(self.width):
+            raise TypeError("a size cannot be traced. Declare its field with static(default=...).")
+        width = checks.integer("the population size", self.width)
+        vars(self).update(width=width, stages=self.stages or (width,))
+
+    @property
+    def rows(self) -> int:
+        return self.stages[0]
+
+    @property
+    def evaluations(self) -> int:
+        return self.width * self.turns
+
+
+class Algorithm(Settings, Generic[S]):
+    """The settings of a method. All that changes during a run is in its `State`.
+
+    A subclass defines `sizes`, `begin`, `propose` and `update`, as pure functions for one trial;
+    see docs/extending.md. To change the candidates, override `propose` and not `ask`: results hold
+    what was proposed, and wrappers call no `ask` or `tell`.
+    """
+
+    # Whether others may make its candidates and count them, as `Buffer` and `Alternating` do.
+    shares_population: ClassVar[bool] = True
+    # Whether its answer would be lost inside a wrapper.
+    outermost: ClassVar[bool] = False
+
+    @required
+    def sizes(self, dimension: int) -> Sizes:
+        """The shapes of the work. Settings that cannot go together are refused here."""
+
+    @required
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> S:
+        """A new search, with nothing evaluated. Outcomes will have the form of `example`."""
+
+    @required
+    def propose(self, draws: Draws, context: Context, search: S) -> Proposal:
+        """The next candidates, inside the box. The first are the first population."""
+
+    @required
+    def update(
+        self, draws: Draws, context: Context, search: S, proposal: Proposal, outcome: Outcome
+    ) -> S:
+        """The search after the outcomes of a proposal."""
+
+    def check(self, space: Space, example: Outcome) -> None:
+        """Optional: refuse a problem that the method cannot take."""
+
+    def answer(self, search: S) -> Members | None:
+        """Optional: the point to report, as the only row. None stands for the best ever evaluated.
+
+        That is a poor answer if the objective is noisy or moves. A method that knows of a better
+        one always gives it, with an outcome that was told for it.
+        """
+        return None
+
+    @property
+    def keeps_front(self) -> bool:
+        """Optional: true if it selects by `outcome.objectives`, so that `pareto` may run it."""
+        return False
+
+    @in_its_precision
+    def init(
+        self,
+        key: Key,
+        space: PyTree,
+        *,
+        x0: PyTree = None,
+        outcome: PyTree = None,
+        max_evaluations: Scalar | None = None,
+        max_generations: Scalar | None = None,
+        trial: ArrayLike = 0,
+    ) -> State:
+        """The state before anything is evaluated.
+
+        Args:
+            key: An int or a JAX key.
+            space: The variables, as for `minimize`.
+            x0: A point to put into the first population.
+            outcome: What the objective returns for some one point; only its form matters.
+                Without it the constraints are kept as one summed violation, and `aux` is not kept.
+            max_evaluations, max_generations: For methods that plan by the budget. Stopping is
+                left to your loop.
+            trial: Gives the draws of that trial of `minimize` with the same key.
+        """
+        space = as_space(space)
+        x0 = None if x0 is None else space.encode(x0)
+        example = Outcome(0.0, inequality=0.0) if outcome is None else outcome
+        example = example if isinstance(example, Outcome) else Outcome(example)
+        example = example.replace(cost=jnp.asarray(example.cost))
+        vector = example.cost.ndim == 1
+        example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
+        check_algorithm(self, space, example)
+        _check_fit(self.sizes(space.dimension).rows, space.dimension)
+        budget = as_budget(max_evaluations, max_generations)
+        state = first_state(self, seed_from(key, trial), space, budget, example, x0)
+        # Each leaf gets memory of its own, so that the state can be donated.
+        return jax.tree.map(jnp.copy, state.replace(summed=outcome is None))
+
+    @in_its_precision
+    def ask(self, state: State) -> tuple[PyTree, State]:
+        """The next candidates, on the first axis, and the state to give to `tell`.
+
+        Asking again without a `tell` gives the same candidates.
+        """
+        proposal = proposed(self, state := on_device(state))
+        return state.space.decode(proposal.x), state.replace(pending=proposal)
+
+    @in_its_precision
+    def tell(self, state: State, costs: PyTree) -> State:
+        """The state after the candidates' costs, or an `Outcome` of arrays, have come in."""
+        checks.instance("state", state, State, "the second thing that ask returns")
+        state = on_device(state)
+        if state.pending is None:
+            raise ValueError("tell needs the state that ask returned; this one has no candidates.")
+        vector = state.best.outcome.objectives is not None
+        outcome = standardized(costs, len(state.pending.x), vector)
+        if isinstance(costs, Outcome):
+            check_constraints(costs)
+        check_told_apart(state.box, state.pending.x, costs)
+        return told(self, state, state.pending, outcome)
+
+    # The rest serves wrappers and populations that change in size.
+
+    @property
+    def source(self) -> type[Draws]:
+        """Where the random numbers come from."""
+        return Draws
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether the number of members can change."""
+        return False
+
+    def all_within(self) -> list["Algorithm"]:
+        """Itself, and the algorithms that it works through."""
+        return [self]
+
+    def check_summable(self, outcome: Outcome) -> None:
+        """Refuse to have these constraints as one summed violation, if it needs them one by one."""
+
+    def is_valid(self) -> Bool:
+        """Whether the numbers that could not be checked because they were traced are in range."""
+        return True
+
+    def trusts_answer(self, search: S) -> Bool:
+        """Whether its `answer` rests on more evaluations than a last estimate could match."""
+        return False
+
+    def asynchronous(self) -> "Algorithm":
+        """The form of it that `Buffer` runs: with as few candidates in an ask as it can do with."""
+        check_shares_population("algorithm", self)
+        return self
+
+    def evaluations_ahead(self, search: S, dimension: int) -> Int:
+        """How many points the next generation evaluates."""
+        return self.sizes(dimension).evaluations
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        """A bound on how many generations, the first included, so many evaluations last."""
+        return evaluations // self.sizes(dimension).evaluations
+
+    def with_rows(self, search: S, rows: int, spare: S) -> S:
+        """The search cut to `rows` rows, or filled up to them from the search `spare`."""
+
+        def fitted(own: Array, other: Array) -> Array:
+            return jnp.concatenate([own[:rows], other[len(own) : rows]])
+
+        return search.with_members(jax.tree.map(fitted, search.members, spare.members))
+
+
+def check_shares_population(name: str, algorithm: Algorithm) -> None:
+    if not algorithm.shares_population:
+        raise TypeError(
+            f"{name} must be something like DE() or PSO(), which keeps one plain population; got "
+            f"{type(algorithm).__name__}."
+        )
+
+
+def check_told_apart(box: Box, x: NDArray, costs: PyTree) -> None:
+    """Warn if float32 levels the known costs of points that are far apart."""
+    costs = costs.cost if isinstance(costs, Outcome) else costs
+    if precision.is_double(x) or checks.is_traced((box, x, costs)) or isinstance(costs, Array):
+        return
+    exact = checks.real_array("costs", costs, np.nan).astype(float).reshape(len(x), -1)
+    sound = np.isfinite(exact).all(axis=1)
+    if sound.sum() < 3 or not (np.ptp(np.asarray(x)[sound], axis=0) > box.width / 10).any():
+        return
+    for cause in filter(None, map(precision.levelled, exact[sound].T)):
+        checks.warn(
+            f"float32 cannot tell these costs apart: {cause}. Subtract a constant or rescale them"
+            f"{precision.or_float64(x.dtype)}."
+        )
+
+
+def _check_fit(rows: int, dimension: int) -> None:
+    size = _COPIES * rows * dimension * precision.float_type().itemsize
+    if size > (room := capacity(jax.local_devices()[0])):
+        raise ValueError(
+            f"{rows:,} members need at least {in_words(size)}, and the device has "
+            f"{in_words(room)}. Lower population_size."
+        )

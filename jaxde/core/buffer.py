@@ -1,0 +1,177 @@
+"""Ask and tell for asynchronous evaluation: costs come back in any order."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks
+from jaxde.core.algorithm import Algorithm, check_told_apart
+from jaxde.core.search import Proposal
+from jaxde.core.state import State, in_its_precision
+from jaxde.core.transitions import in_form_of
+from jaxde.outcome import Outcome, check_constraints, standardized
+from jaxde.pytree import take, where
+from jaxde.tracing.program import Recent
+from jaxde.tracing.reach import marks_of_parts
+from jaxde.types import PyTree
+
+_COMPARED = 16  # costs at a time, to see whether float32 tells them apart
+_PROGRAMS: Recent[tuple[Callable[..., PyTree], ...]] = Recent(16)
+
+
+class _Waiting(NamedTuple):
+    """An ask that is out: the start that it belongs to, its place in that, and what has come in."""
+
+    x: PyTree
+    proposal: Proposal
+    start: int
+    made: int
+    outcomes: dict[int, Outcome]
+
+
+class Buffer:
+    """Hands out candidates one at a time, and takes their costs back in any order.
+
+    When its cost arrives, a trial vector of a DE is compared with the member now at its target's
+    index (Price, Storn and Lampinen 2005). Other algorithms are told a generation once all its
+    costs are in, and are asked for more meanwhile. So no worker waits for another. The same key
+    and the same order of asks and tells give the same run. Use a buffer from one thread.
+
+    Args:
+        algorithm: A `DE`, a recipe such as `SHADE()` or `PSO()`, your own, or `Restarts` round one.
+        state: From `algorithm.init`, from a result, or from an earlier buffer.
+
+    Attributes:
+        state: All that has been told: `state.x`, `state.fun`, `state.nfev`.
+    """
+
+    def __init__(self, algorithm: Algorithm, state: State) -> None:
+        checks.instance("state", state, State, "algorithm.init(key, space)")
+        if np.ndim(state.asks):
+            raise ValueError(
+                f"state must be that of one trial; got {np.size(state.asks)}. Pick one with "
+                "jax.tree.map(lambda a: a[k], state)."
+            )
+        checks.instance("algorithm", algorithm, Algorithm, "DE() or Restarts(SHADE())")
+        self._algorithm = algorithm.asynchronous()
+        sizes = self._algorithm.sizes(state.space.dimension)
+        if sizes.rows != len(state.search.members.x):
+            raise ValueError(
+                f"state has {len(state.search.members.x)} members and algorithm has {sizes.rows}. "
+                "Pass the algorithm that made the state."
+            )
+        asks = state.asks * (sizes.turns // state.turns)
+        self.state = state.replace(asks=asks, turns=sizes.turns, pending=None)
+        self._width, self._tickets = sizes.width, int(asks) * sizes.width
+        self._made, self._start = int(state.search.made), 0
+        self._waiting: dict[int, _Waiting] = {}
+        self._latest: list[tuple[np.ndarray, np.ndarray]] = []
+        self._ask, self._tell = _programs(self._algorithm)
+
+    def ask(self) -> tuple[int, PyTree]:
+        """A ticket and a candidate, as NumPy arrays in the structure of the space."""
+        ticket = self._tickets
+        number, row = divmod(ticket, self._width)
+        if row == 0:
+            counts = np.int32(number), np.int32(self._made)
+            x, proposal = self._ask(self._algorithm, self.state, *counts)
+            self._newest = _Waiting(jax.device_get(x), proposal, self._start, self._made, {})
+            self._made += self._width
+        self._waiting[ticket], self._tickets = self._newest, ticket + 1
+        return ticket, jax.tree.map(lambda a: a[row, ...], self._newest.x)
+
+    def tell(self, ticket: int, cost: PyTree) -> None:
+        """Take in the cost or the `Outcome` of a ticket. For a failed evaluation, tell NaN."""
+        if not isinstance(ticket, int | np.integer) or ticket not in self._waiting:
+            raise ValueError(
+                f"ticket must come from ask, and be told only once; got {ticket!r}. "
+                f"{len(self._waiting)} are waiting."
+            )
+        waiting, row = self._waiting[ticket], _as_row(cost)
+        if self._width == 1:
+            self._take_in(waiting, row)
+        else:
+            waiting.outcomes[ticket] = _standard_row(self.state, row)
+            if len(waiting.outcomes) == self._width:
+                self._take_in(waiting, _joined(waiting.outcomes))
+        self._latest.append((np.asarray(waiting.proposal.x)[[ticket % self._width]], row.cost))
+        if len(self._latest) == _COMPARED:
+            check_told_apart(self.state.box, *map(np.concatenate, zip(*self._latest, strict=True)))
+            self._latest.clear()
+        del self._waiting[ticket]
+
+    def _take_in(self, waiting: _Waiting, outcome: Outcome) -> None:
+        is_current, made = waiting.start == self._start, np.int32(waiting.made)
+        self.state = self._tell(
+            self._algorithm, self.state, waiting.proposal, outcome, made, is_current
+        )
+        if is_current and int(self.state.search.made) == 0:
+            self._start, self._made = self._start + 1, 0
+
+
+@in_its_precision
+def _standard_row(state: State, row: Outcome) -> Outcome:
+    """So that a cost of the wrong form is refused when it is told, and not with its generation."""
+    vector = state.best.outcome.objectives is not None
+    return jax.device_get(in_form_of(state, standardized(row, 1, vector)))
+
+
+def _joined(outcomes: dict[int, Outcome]) -> Outcome:
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *map(outcomes.get, sorted(outcomes)))
+
+
+def _as_row(cost: PyTree) -> Outcome:
+    outcome = cost if isinstance(cost, Outcome) else Outcome(cost)
+    try:
+        number = checks.real_array("cost", outcome.cost, np.nan).astype(float)
+    except TypeError:
+        raise TypeError(
+            f"cost must be a number or an Outcome; got {cost!r}. For none, tell NaN."
+        ) from None
+    check_constraints(outcome)
+    limits = jax.tree.map(
+        lambda a: checks.real_array("a constraint", a, np.nan).astype(float),
+        {"inequality": outcome.inequality, "equality": outcome.equality},
+    )
+    return jax.tree.map(lambda a: np.asarray(a)[None], outcome.replace(cost=number, **limits))
+
+
+def _programs(algorithm: Algorithm) -> tuple[Callable[..., PyTree], ...]:
+    """Ask and tell, compiled anew if a function among the parts reads something else now."""
+
+    def compiled() -> tuple[Callable[..., PyTree], ...]:
+        return tuple(in_its_precision(jax.jit(functools.partial(one))) for one in (_ask, _tell))
+
+    return _PROGRAMS.get((jax.tree.structure(algorithm), marks_of_parts(algorithm)), compiled)
+
+
+def _ask(
+    algorithm: Algorithm, state: State, number: Array, made: Array
+) -> tuple[PyTree, Proposal | None]:
+    """The candidates that are due after `made` others, whether or not those have come back."""
+    x, state = algorithm.ask(state.replace(asks=number, search=state.search.with_made(made)))
+    return x, state.pending
+
+
+def _tell(
+    algorithm: Algorithm,
+    state: State,
+    proposal: Proposal,
+    cost: Outcome,
+    made: Array,
+    is_current: Array,
+) -> State:
+    before = state.search
+    # A first member that a candidate has overtaken must win its row like any other.
+    overtaken = jnp.isfinite(take(before.members.cost, made % before.size))
+    made += before.size * ((made < before.size) & overtaken)
+    state = algorithm.tell(state.replace(search=before.with_made(made), pending=proposal), cost)
+    restarted = state.search.made == 0
+    after = state.search.with_made(jnp.where(restarted, 0, before.made + len(proposal.x)))
+    # What was asked before a restart counts for the result, and stays out of the new population.
+    return state.replace(search=where(is_current, after, before))

@@ -1,0 +1,238 @@
+"""Where an algorithm stands, as the loop, the wrappers and the stopping rules see it."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Generic, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.core.context import Context
+from jaxde.fitness import Fitness
+from jaxde.outcome import Outcome, fitness_of, unevaluated
+from jaxde.pytree import Record, concatenate, sliced, stored_as, take, where
+from jaxde.types import Bool, M, PyTree, T
+
+
+class Members(Record):
+    """Points, one to a row, with their standardized outcomes and the traits that they pass on."""
+
+    x: Array
+    outcome: Outcome
+    traits: dict[str, Array] = dataclasses.field(default_factory=dict)
+
+    @property
+    def cost(self) -> Array:
+        """One number a point; infinite where it is not known, or was not finite."""
+        return self.outcome.cost
+
+    @property
+    def fitness(self) -> Fitness:
+        """How they rank: feasible points first, by cost, and then the others by violation."""
+        return fitness_of(self.outcome)
+
+    def fittest(self, count: int, *others: "Members") -> "Members":
+        """The best `count` of these and the others, best first."""
+        everyone = concatenate(self, *others)
+        return take(everyone, everyone.fitness.order()[:count])
+
+
+class Proposal(Record):
+    """Candidates that wait for their outcomes. `Population.proposal` makes one.
+
+    Attributes:
+        x: A candidate in each row, inside the box.
+        live: Which rows count, or None if all do.
+        notes: What the algorithm wants back together with the outcomes.
+    """
+
+    x: Array
+    live: Array | None = None
+    notes: PyTree = None
+
+    @property
+    def mask(self) -> Array:
+        return jnp.ones(self.x.shape[:-1], bool) if self.live is None else self.live
+
+
+@stored_as("Counts")
+class Report(Record):
+    """How the latest generation went. A subclass adds figures of its own.
+
+    Attributes:
+        counts: `tried`, `accepted` and `improved`, in one array because one sum is faster.
+    """
+
+    counts: Array
+
+    @property
+    def tried(self) -> Array:
+        """How many candidates competed; 0 for a first population."""
+        return self.counts[..., 0]
+
+    @property
+    def accepted(self) -> Array:
+        """How many of them were no worse than their rivals."""
+        return self.counts[..., 1]
+
+    @property
+    def improved(self) -> Array:
+        """How many were strictly better."""
+        return self.counts[..., 2]
+
+    @property
+    def figures(self) -> dict[str, Array]:
+        """What `history=True` records of it."""
+        own = {name: value for name, value in vars(self).items() if name != "counts"}
+        return own | {"acceptance": self.accepted.astype(float) / jnp.maximum(self.tried, 1)}
+
+
+@stored_as("AnySearch")
+class Search(Record):
+    """A population and what goes with it, under any wrappers. A restart replaces all of it.
+
+    Attributes:
+        members: The rows of the population.
+        size: The number of living members.
+        made: Candidates made since the start, the first population included.
+        report: The latest generation's numbers of candidates `tried`, `accepted` and `improved`.
+    """
+
+    if TYPE_CHECKING:  # a subclass has each of these as a field or as a property
+
+        @property
+        def members(self) -> Members: ...
+        @property
+        def size(self) -> Array: ...
+        @property
+        def made(self) -> Array: ...
+        @property
+        def report(self) -> Report: ...
+
+    @property
+    def alive(self) -> Array:
+        """Which rows are members."""
+        return jnp.arange(len(self.members.x)) < self.size
+
+    @property
+    def is_evaluated(self) -> Array:
+        """False at a start or a restart, until the first population has its outcomes."""
+        return self.made >= self.size
+
+    @property
+    def fitness(self) -> Fitness:
+        """How the rows rank. Dead ones come last."""
+        return self.members.fitness.only(self.alive)
+
+    @property
+    def best(self) -> Members:
+        """The best member, as the only row."""
+        return take(self.members, self.fitness.best()[None])
+
+    @property
+    def settled(self) -> Array | None:
+        # Whether it has converged, if it has a meaning of its own for that.
+        return None
+
+    def with_members(self, members: Members) -> Self:
+        return self.replace(members=members)
+
+    def with_made(self, made: Array) -> Self:
+        return self.replace(made=made)
+
+    def memories(self, kind: type[T]) -> list[T]:
+        # Those of one class, however deep wrappers have put them.
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, kind))
+        return [node for node in nodes if isinstance(node, kind)]
+
+
+@stored_as("Search")
+class Population(Search, Generic[M]):
+    """The search of an algorithm that wraps no other. Its `memory` is any pytree of arrays.
+
+    Make it with `first`, and take it on with `proposal` and `updated`: they do the counting.
+    """
+
+    members: Members
+    size: Array
+    made: Array
+    report: Report
+    memory: M
+
+    @classmethod
+    def first(cls, x: Array, example: Outcome, x0: Array | None, memory: M) -> Self:
+        """For `begin`: the rows of `x`, not yet evaluated, with `x0` in place of the first."""
+        x = jnp.asarray(x, float)
+        members = Members(x if x0 is None else x.at[0].set(x0), unevaluated(example, len(x)))
+        report = Report(jnp.zeros(3, jnp.int32))
+        return cls(members, jnp.int32(len(x)), jnp.int32(0), report, memory)
+
+    def proposal(self, context: Context, x: Array, notes: PyTree = None) -> Proposal:
+        """For `propose`: the rows of `x`, clipped to the box; a member's coordinate where NaN.
+
+        Until the first population is evaluated, it is proposed in their place.
+        """
+        x = checks.matrix("the x of a proposal", x, self.members.x.shape)
+        x = jnp.where(self.is_evaluated & jnp.isfinite(x), x, self.members.x)
+        return Proposal(context.box.clip(x), None, notes)
+
+    def updated(self, candidates: Members, survivors: Members, memory: M) -> Self:
+        """For `update`: with the survivors as its members. A first population survives whole.
+
+        A candidate counts as accepted if it is no worse than the worst member was, and a survivor
+        as an improvement if it beats the member that had its rank.
+        """
+        checks.matrix("the x of the survivors", survivors.x, self.members.x.shape)
+        old, new = (take(m.fitness, m.fitness.order()) for m in (self.members, survivors))
+        accepted = ~sliced(old, slice(-1, None)).beats(candidates.fitness)
+        flags = jnp.stack([jnp.ones_like(accepted), accepted, new.beats(old)]) & self.is_evaluated
+        return self.replace(
+            members=where(self.is_evaluated, survivors, candidates),
+            made=self.made + len(candidates.x),
+            report=self.report.replace(counts=flags.sum(axis=1, dtype=jnp.int32)),
+            memory=memory,
+        )
+
+
+class Nested(Search, Generic[M]):
+    """The search of a wrapper: that of the algorithm inside, and the wrapper's own memory."""
+
+    inner: Search
+    memory: M
+
+    @property
+    def members(self) -> Members:
+        return self.inner.members
+
+    @property
+    def size(self) -> Array:
+        return self.inner.size
+
+    @property
+    def made(self) -> Array:
+        return self.inner.made
+
+    @property
+    def report(self) -> Report:
+        return self.inner.report
+
+    @property
+    def alive(self) -> Array:
+        return self.inner.alive
+
+    @property
+    def settled(self) -> Array | None:
+        return self.inner.settled
+
+    def with_members(self, members: Members) -> Self:
+        return self.replace(inner=self.inner.with_members(members))
+
+    def with_made(self, made: Array) -> Self:
+        return self.replace(inner=self.inner.with_made(made))
+
+
+def best_of(best: Members, rivals: Members, outdated: Bool = False) -> Members:
+    """The best of the rivals, as one row, if it beats the single row `best` or that is outdated."""
+    leader = take(rivals, rivals.fitness.best()[None])
+    return where(leader.fitness.beats(best.fitness) | outdated, leader, best)

@@ -1,0 +1,130 @@
+"""Everything that an algorithm knows between two steps."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.context import Budget, Context
+from jaxde.core.search import Members, Proposal, Search
+from jaxde.outcome import violation
+from jaxde.precision import Mode, is_double
+from jaxde.pytree import Record, static, take
+from jaxde.space import Box, Space
+from jaxde.types import P, PyTree, T
+
+
+def in_its_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function of a state or a result in float64 if that is, whatever JAX is set to."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        states = (getattr(arg, "state", arg) for arg in (*args, *kwargs.values()))
+        is_wide = any(isinstance(state, State) and is_double(state.best.x) for state in states)
+        caller = Mode.present()
+        if (own := Mode(caller.x64 or is_wide)) == caller:
+            return function(*args, **kwargs)
+        with own.entered():
+            return caller.usable(function(*args, **kwargs))
+
+    return wrapped
+
+
+class State(Record):
+    """One trial between two steps: a plain pytree of arrays.
+
+    Attributes:
+        space: The variables.
+        box: The limits of their coordinates.
+        budget: The limits that the algorithm plans by.
+        seed: The two words from which all draws follow.
+        asks: How many asks have been answered.
+        nfev: How many points have been evaluated.
+        search: The population, and what the algorithm has learned.
+        best: The best point ever evaluated, or the algorithm's own `answer`, as the only row.
+        pending: The candidates, between `ask` and `tell`; None otherwise.
+        running: None, except inside a step of `minimize`, where it is false for a finished trial.
+        turns: The number of asks in a generation.
+        summed: Whether the constraints are kept as one total, their shapes being unknown at `init`.
+    """
+
+    space: Space
+    box: Box
+    budget: Budget
+    seed: Array
+    asks: Array
+    nfev: Array
+    search: Search
+    best: Members
+    pending: Proposal | None = None
+    running: Array | None = None
+    turns: int = static(default=1)
+    summed: bool = static(default=False)
+
+    @property
+    def generation(self) -> Array:
+        """The number of finished generations, the first population included."""
+        return self.asks if self.turns == 1 else self.asks // self.turns
+
+    @property
+    @in_its_precision
+    def x(self) -> PyTree:
+        """The best point so far."""
+        return self.per_trial(lambda state: state.space.decode(jnp.asarray(state.best.x)[0]))
+
+    @property
+    def fun(self) -> Array:
+        """The cost of the best point."""
+        return self.best.cost[..., 0]
+
+    @property
+    @in_its_precision
+    def violation(self) -> Array:
+        """The summed violation of the best point."""
+        return violation(self.best.outcome)[..., 0]
+
+    @property
+    @in_its_precision
+    def population(self) -> PyTree:
+        """The members, in the structure of the space. Rows outside the mask repeat the first."""
+        return self.per_trial(lambda state: state.space.decode(state.padded.x))
+
+    @property
+    @in_its_precision
+    def population_mask(self) -> Array:
+        """Which rows of `population` are members; a population that changes size has spare rows."""
+        return self.per_trial(lambda state: state.search.alive)
+
+    @property
+    @in_its_precision
+    def costs(self) -> Array:
+        """The cost of each row of `population`."""
+        return self.per_trial(lambda state: state.padded.cost)
+
+    @property
+    def live(self) -> Array:
+        """After `ask`, which candidates need evaluating. `tell` ignores the costs of the rest."""
+        if self.pending is None:
+            raise ValueError("live is known only between ask and tell; use the state from ask.")
+        return self.pending.mask
+
+    @property
+    def padded(self) -> Members:
+        # The members of one trial, with the first in every dead row.
+        alive = self.search.alive
+        return take(self.search.members, jnp.where(alive, jnp.arange(len(alive)), 0))
+
+    @property
+    def context(self) -> Context:
+        turn = 0 if self.turns == 1 else self.asks % self.turns
+        running = True if self.running is None else self.running
+        place = self.space, self.box, self.budget, self.generation, turn, self.nfev
+        return Context(*place, running, turns=self.turns)
+
+    def per_trial(self, function: Callable[["State"], T]) -> T:
+        # `function` is written for one trial, and a state may hold a batch on several axes.
+        for _ in self.asks.shape:
+            function = jax.vmap(function)
+        return function(self)

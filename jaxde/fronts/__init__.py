@@ -1,0 +1,1 @@
+"""Dominance, crowding and the measures of a Pareto front."""

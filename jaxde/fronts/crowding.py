@@ -1,0 +1,152 @@
+"""How much room each point of a front has, and the removal of those with the least."""
+
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.fields import one_of
+from jaxde.fitness import Fitness
+from jaxde.pytree import Record, put, take
+from jaxde.types import Int
+
+Crowding = Annotated[str, one_of("cuboid", "neighbors", "auto")]
+
+
+def room(costs: Array, present: Array, crowding: str = "cuboid") -> Array:
+    """The crowding distance of each present point among those present. It is never NaN."""
+    points = _normalized(costs, present)
+    if _is_cuboid(crowding, costs):
+        return _chains(points, present).room
+    return _neighbor_room(points, present, points, jnp.arange(len(costs)))
+
+
+def pruned(
+    costs: Array, present: Array, removable: Array, size: Int, crowding: str, stepwise: bool
+) -> Array:
+    """`present`, less the `removable` points with the least room, so that at most `size` are left.
+
+    `stepwise` measures the room anew after each removal, on the scale of the first measurement.
+    """
+    excess = present.sum(dtype=jnp.int32) - size
+    if not stepwise:
+        places = Fitness(_only(removable, room(costs, present, crowding))).ranks()
+        return present & (places >= excess)
+    prune = _prune_cuboids if _is_cuboid(crowding, costs) else _prune_neighbors
+    return prune(_normalized(costs, present), present, removable, excess)
+
+
+class _Side(Record):
+    """For each objective and point, the row and the value of the next point on one side."""
+
+    row: Array
+    value: Array
+
+    def without(self, row: Array) -> "_Side":
+        beyond = jax.tree.map(lambda a: take(a.T, row)[:, None], self)
+        return jax.tree.map(lambda new, old: jnp.where(self.row == row, new, old), beyond, self)
+
+
+class _Chains(Record):
+    """The points linked in the order of each objective, so that a removal needs no new sort."""
+
+    below: _Side
+    above: _Side
+
+    @property
+    def room(self) -> Array:
+        """The sides of the cuboid between a point's neighbors, summed (Deb et al. 2002)."""
+        return sum(self.above.value - self.below.value)  # type: ignore[return-value]
+
+
+def _chains(points: Array, present: Array) -> _Chains:
+    rows, count = jnp.arange(len(present), dtype=jnp.int32), present.sum(dtype=jnp.int32)
+
+    def linked(values: Array) -> _Chains:
+        places = Fitness(jnp.where(present, values, jnp.inf)).ranks()
+        order = put(rows, places, rows)
+        end = jnp.where(values.max() > 0, jnp.inf, 0)  # a constant objective has no extremes
+
+        def side(step: int) -> _Side:
+            inside = (places + step >= 0) & (places + step < count)
+            row = take(order, jnp.where(inside, places + step, 0))
+            value = jnp.where(inside, take(values, row), step * end)
+            return _Side(jnp.where(inside, row, -1), value)
+
+        return _Chains(side(-1), side(1))
+
+    return jax.vmap(linked)(points)
+
+
+def _prune_cuboids(points: Array, present: Array, removable: Array, excess: Array) -> Array:
+    def remove(_: Array, carry: tuple[Array, _Chains]) -> tuple[Array, _Chains]:
+        present, chains = carry
+        row = Fitness(_only(present & removable, chains.room)).best()
+        chains = _Chains(chains.below.without(row), chains.above.without(row))
+        return present & (jnp.arange(len(present)) != row), chains
+
+    return jax.lax.fori_loop(jnp.int32(0), excess, remove, (present, _chains(points, present)))[0]
+
+
+def _neighbor_room(points: Array, present: Array, own: Array, rows: Array) -> Array:
+    """The geometric mean of the distances from the points `own`, in `rows`, to their neighbors.
+
+    There are as many neighbors as objectives (Kukkonen and Deb 2006).
+    """
+    index = jnp.arange(len(present), dtype=jnp.int32)[:, None]
+    squares = sum((a[:, None] - b[None]) ** 2 for a, b in zip(points, own, strict=True))
+    # A missing neighbor is farther away than any in the unit cube.
+    far = 2.0 * len(points)
+    squares = jnp.where(present[:, None] & (index != rows[None]), squares, far)
+    logs, found = jnp.zeros(len(rows)), jnp.zeros(len(rows), jnp.int32)
+    last = logs - 1
+    for _ in points:
+        last = jnp.where(squares > last[None], squares, far).min(axis=0)
+        upto = jnp.minimum((squares <= last[None]).sum(axis=0, dtype=jnp.int32), len(points))
+        upto = jnp.where(last == far, len(points), upto)
+        logs += jnp.where(upto > found, (upto - found) * jnp.log(last), 0)  # ties count each
+        found = upto
+    return jnp.exp(logs / (2 * len(points)))
+
+
+def _prune_neighbors(points: Array, present: Array, removable: Array, excess: Array) -> Array:
+    rows = jnp.arange(len(present), dtype=jnp.int32)
+    leaders = jax.vmap(lambda values: Fitness(jnp.where(present, values, jnp.inf)).best())(points)
+    leads = (rows[None] == leaders[:, None]).any(axis=0)
+
+    def measured(present: Array, chosen: Array) -> Array:
+        distance = _neighbor_room(points, present, take(points.T, chosen).T, chosen)
+        return _only(take(removable, chosen), jnp.where(take(leads, chosen), jnp.inf, distance))
+
+    # A removal only ever adds room. So an old figure is a lower bound, and only the least needs
+    # to be measured again: if it is still the least, that point goes.
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        present, known, excess = carry
+        row = Fitness(known).best()
+        fresh = measured(present, row[None])[0]
+        known = jnp.where(rows == row, fresh, known)
+        goes = ~(known.min() < fresh)
+        gone = goes & (rows == row)
+        return present & ~gone, jnp.where(gone, jnp.inf, known), excess - goes
+
+    start = present, measured(present, rows), excess
+    return jax.lax.while_loop(lambda carry: carry[2] > 0, attempt, start)[0]
+
+
+def _normalized(costs: Array, present: Array) -> Array:
+    """A row for each objective, from 0 to 1 over the present points; 0 where that has no sense."""
+    usable = present[None] & jnp.isfinite(costs.T)
+    halves = costs.T / 2  # their differences cannot overflow
+    low = jnp.where(usable, halves, jnp.inf).min(axis=1, keepdims=True)
+    width = jnp.where(usable, halves, -jnp.inf).max(axis=1, keepdims=True) - low
+    return jnp.where(usable & (width > 0), (halves - low) / jnp.where(width > 0, width, 1), 0)
+
+
+def _only(removable: Array, distance: Array) -> Array:
+    """Distances by which even an extreme point goes before one that must stay."""
+    return jnp.where(removable, jnp.minimum(distance, jnp.finfo(distance.dtype).max), jnp.inf)
+
+
+def _is_cuboid(crowding: str, costs: Array) -> bool:
+    return crowding == "cuboid" or (crowding == "auto" and costs.shape[1] == 2)

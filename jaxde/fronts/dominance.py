@@ -1,0 +1,129 @@
+"""The ordering of points with several costs: less violation first, then dominance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.fitness import Fitness
+from jaxde.outcome import Outcome, fitness_of
+from jaxde.pytree import Record, sliced
+from jaxde.types import Int
+
+_BITS = 32
+
+
+class Standing(Record):
+    """What `Fitness` is to one cost. Neither field holds NaN; the worst value is infinity.
+
+    Attributes:
+        costs: A point on the last axis.
+        violation: One number a point, or None if there are no constraints.
+    """
+
+    costs: Array
+    violation: Array | None = None
+
+    @property
+    def is_sound(self) -> Array:
+        """Which points are feasible and have finite costs."""
+        finite = jnp.isfinite(self.costs).all(axis=-1)
+        return finite if self.violation is None else finite & (self.violation == 0)
+
+    def covers(self, other: "Standing") -> Array:
+        """Whether each point dominates its counterpart or equals it."""
+        # One objective at a time, since a reduction over so short an axis is not vectorized.
+        covers = self.costs[..., 0] <= other.costs[..., 0]
+        for objective in range(1, self.costs.shape[-1]):
+            covers &= self.costs[..., objective] <= other.costs[..., objective]
+        if self.violation is None or other.violation is None:
+            return covers
+        level = self.violation == other.violation
+        return jnp.where(level, covers, self.violation < other.violation)
+
+    def dominates(self, other: "Standing") -> Array:
+        """Whether each point is no worse than its counterpart in any cost, and better in one."""
+        return self.covers(other) & ~other.covers(self)
+
+    def against(self, other: "Standing") -> tuple["Standing", "Standing"]:
+        """The two, shaped so that comparing them gives a matrix of all pairs."""
+        return jax.tree.map(lambda a: a[:, None], self), sliced(other, None)
+
+    def nondominated(self, present: Array) -> Array:
+        """Which of the present points no other of them dominates."""
+        rival, own = self.against(self)
+        return present & ~(present[:, None] & rival.dominates(own)).any(axis=0)
+
+    def repeats(self, present: Array) -> Array:
+        """Which points equal a present one in an earlier row."""
+        rival, own = self.against(self)
+        rows = jnp.arange(len(present), dtype=jnp.int32)
+        earlier = present[:, None] & (rows[:, None] < rows[None])
+        return (earlier & rival.covers(own) & own.covers(rival)).any(axis=0)
+
+    def repeats_last(self, present: Array) -> "Standing":
+        """With the repeats of sound points after all sound points, but still before the rest."""
+        violation = (
+            jnp.where(self.is_sound, 0, jnp.inf) if self.violation is None else self.violation
+        )
+        slight = jnp.finfo(self.costs.dtype).tiny
+        demoted = self.is_sound & self.repeats(present)
+        return self.replace(violation=jnp.where(demoted, slight, violation))
+
+    def fronts(self, present: Array, enough: Int) -> Array:
+        """The number of each present point's front, from 0, until `enough` points have one.
+
+        The others get the number of rows.
+        """
+        rows = len(present)
+        rival, own = jax.tree.map(_in_words, self), jax.tree.map(lambda a: a[None, None], self)
+        # With a bit for each pair, peeling off a front is next to no work.
+        above = _packed(jax.tree.map(lambda a: a[:, :, None], rival).dominates(own))
+
+        def goes_on(carry: tuple[Array, Array]) -> Array:
+            ranked = carry[0] < rows
+            return (ranked.sum(dtype=jnp.int32) < enough) & (present & ~ranked).any()
+
+        def peel(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            fronts, number = carry
+            left = present & (fronts == rows)
+            dominated = ((above & _packed(_in_words(left)[..., None])) != 0).any(axis=0)
+            return jnp.where(left & ~dominated, number, fronts), number + 1
+
+        return jax.lax.while_loop(goes_on, peel, (jnp.full(rows, rows, jnp.int32), jnp.int32(0)))[0]
+
+
+def standing(outcome: Outcome, ranking: Fitness | None = None) -> Standing:
+    """How standardized outcomes stand, feasibility first or as a constraint rule ranked them.
+
+    A rule's penalty is added to every objective. Points that it calls infeasible rank as they do
+    with one cost.
+    """
+    ranking = fitness_of(outcome) if ranking is None else ranking
+    usable = jnp.isfinite(outcome.cost) & jnp.isfinite(ranking.cost)
+    penalty = ranking.cost - outcome.cost
+    costs = jnp.where(usable[:, None], outcome.objectives + penalty[:, None], jnp.inf)
+    if ranking.violation is not None:
+        costs = jnp.where(ranking.violation[:, None] > 0, ranking.cost[:, None], costs)
+    return Standing(costs, ranking.violation)
+
+
+def check_vector(part: object, outcome: Outcome) -> None:
+    """Refuse a run with one cost."""
+    if outcome.objectives is None:
+        raise ValueError(
+            f"{type(part).__name__} is for several objectives, and this run has one cost. Call "
+            "jaxde.pareto in place of minimize, or give init a vector of costs as outcome=."
+        )
+
+
+def _in_words(array: Array) -> Array:
+    """With the rows in groups of 32, the last filled up with zeros."""
+    padding = [(0, -len(array) % _BITS)] + [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, padding).reshape(-1, _BITS, *array.shape[1:])
+
+
+def _packed(flags: Array) -> Array:
+    """Flags of shape (words, 32, columns) as bits, in shape (words, columns)."""
+    bits = (np.uint32(1) << np.arange(_BITS, dtype=np.uint32))[None, :, None]
+    return jax.lax.reduce_or(jnp.where(flags, bits, np.uint32(0)), (1,))

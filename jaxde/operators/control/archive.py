@@ -1,0 +1,58 @@
+"""A bounded store of the non-dominated points that a run has seen."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core import Members
+from jaxde.draws import Draws
+from jaxde.fields import Count
+from jaxde.fronts.crowding import Crowding, pruned
+from jaxde.fronts.dominance import check_vector, standing
+from jaxde.fronts.extraction import Stored
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.pool import Contest, Pool
+from jaxde.outcome import unevaluated
+from jaxde.pytree import concatenate, flagged_first, static, take, where
+
+
+class ParetoArchive(Adaptive[Stored]):
+    """Keeps the non-dominated points among all that are evaluated, and `pareto` returns those.
+
+    It goes in `DE(control=...)`, and does not steer the search. Until a point is feasible it holds
+    the least violating one.
+
+    Attributes:
+        size: The most points; beyond that the most crowded go.
+        crowding, stepwise: As in `NondominatedSorting`.
+    """
+
+    size: Count = static(default=100)
+    _: dataclasses.KW_ONLY
+    crowding: Crowding = "auto"
+    stepwise: bool = static(default=True)
+
+    def init(self, draws: Draws, pool: Pool) -> Stored:
+        return self.empty(pool.members)
+
+    def learn(self, memory: Stored, draws: Draws, pool: Pool, contest: Contest) -> Stored:
+        return self.including(memory, contest.candidates, contest.fresh | contest.tried)
+
+    def empty(self, like: Members) -> Stored:
+        """An archive with nothing in it, for points such as these."""
+        check_vector(self, like.outcome)
+        x = jnp.repeat(like.x[:1], self.size, axis=0)
+        return Stored(Members(x, unevaluated(like.outcome, self.size)), jnp.int32(0))
+
+    def including(self, stored: Stored, offered: Members, live: Array) -> Stored:
+        """The archive after the live rows of `offered` have been put to it."""
+        both = concatenate(stored.members, Members(offered.x, offered.outcome))
+        present = jnp.concatenate([jnp.arange(self.size) < stored.size, live])
+        points = standing(both.outcome)
+        kept = points.nondominated(present) & ~points.repeats(present)
+        kept = pruned(points.costs, kept, kept, self.size, self.crowding, self.stepwise)
+        members, size = take(both, flagged_first(kept)[: self.size]), kept.sum(dtype=jnp.int32)
+        blank = unevaluated(members.outcome, self.size)
+        outcome = where(jnp.arange(self.size) < size, members.outcome, blank)
+        return Stored(members.replace(outcome=outcome), size)

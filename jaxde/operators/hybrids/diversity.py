@@ -1,0 +1,87 @@
+"""Hybrids that move members toward the ends of the range, to regain diversity."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core import Members
+from jaxde.draws import Draws
+from jaxde.fields import Fraction
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.crossover.classic import one_coordinate
+from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.repair import midpoint
+from jaxde.operators.slots import Repair
+from jaxde.pytree import take, where
+
+_Scattered = tuple[Array, Members] | None  # only from `learn` to `revise`
+
+
+class Respawn(Adaptive[_Scattered]):
+    """Scatter all members but the best once they have gathered round it. For `DE(repair=...)`.
+
+    This is the migration of Chiou and Wang (1998). Each coordinate moves from the best member's a
+    uniform share of the way to one end of its range, the farther end more often. The new members
+    take the place of a generation's candidates, and enter whatever their cost.
+
+    Attributes:
+        share: It happens when less than this share of the other members' coordinates are apart.
+        apart: The distance from the best member's that counts as apart, in widths of the range.
+            DE alone gets no more precise than this.
+        bounds: The repair in all other generations.
+    """
+
+    share: Fraction = 0.1
+    apart: Fraction = 1e-6
+    _: dataclasses.KW_ONLY
+    bounds: Repair = midpoint
+
+    def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
+        best, low, high = pool.best, pool.box.start_low[None], pool.box.start_high[None]
+        downward = draws.uniform(pool.shape, low, high) < best
+        spawned = draws.uniform(pool.shape, best, jnp.where(downward, low, high))
+        return where(self._leaving(pool), spawned, self.bounds(draws, pool, candidates))
+
+    def learn(self, memory: _Scattered, draws: Draws, pool: Pool, contest: Contest) -> _Scattered:
+        # Only `revise` can overrule the selection, and it does not see the candidates.
+        leaving = self._leaving(pool) & contest.tried
+        return leaving.any(), where(leaving, contest.candidates, pool.members)
+
+    def revise(self, memory: _Scattered, draws: Draws, pool: Pool) -> tuple[None, Members]:
+        assert memory is not None
+        due, scattered = memory
+        return None, where(due, scattered, pool.members)
+
+    def _leaving(self, pool: Pool) -> Array:
+        if pool.window is not None:
+            raise ValueError(
+                "Respawn needs a candidate for every member at once. Leave updating at its "
+                "default, or use Restarts."
+            )
+        others = pool.alive & (pool.indices != pool.merit.best())
+        width = pool.box.width[None]
+        apart = jnp.abs(pool.x - pool.best) > self.apart * width
+        return others & (jnp.mean(apart, where=others[:, None] & (width > 0)) < self.share)
+
+
+def rank_based(draws: Draws, pool: Pool) -> Array:
+    """The rank-based crossover and mutation of Sarimveis and Nikolakopoulos (2005), in turns.
+
+    In odd generations a member moves a uniform share of the way to the next better one; the best,
+    to the second. In even ones each coordinate moves toward a random end of its range, by up to
+    exp(-2 progress) of the way, with a probability from 1/size for the best member to 1 for the
+    worst; one always does. It is a mutation that uses no F, and is meant for "rand/1/none".
+    """
+    ranks, targets = pool.of_targets(pool.merit.ranks()), pool.targets
+    partners = pool.at(take(pool.merit.order(), jnp.abs(ranks - 1)))
+    crossed = targets + draws.uniform((pool.count, 1)) * (partners - targets)
+
+    moves = one_coordinate(draws, pool)
+    moves |= draws.chance((ranks[:, None] + 1) / pool.size, pool.shape)
+    ends = jnp.where(
+        draws.chance(0.5, pool.shape), pool.box.start_low[None], pool.box.start_high[None]
+    )
+    shares = draws.uniform(pool.shape) * jnp.exp(-2 * pool.context.progress)
+    mutated = jnp.where(moves, targets + shares * (ends - targets), targets)
+    return jnp.where(pool.context.generation % 2 == 1, crossed, mutated)

@@ -1,0 +1,170 @@
+"""Hybrids that make one informed guess a generation. Each goes in `DE(repair=...)`.
+
+The guess takes the place of the worst member's candidate. So it is evaluated and counted like any
+other, and replaces the worst member unless it is worse still.
+"""
+
+import dataclasses
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core import Members
+from jaxde.draws import Draws
+from jaxde.fields import Args, at_least, within
+from jaxde.linalg import product, without_lapack_batches
+from jaxde.objective import ObjectiveField, as_objective
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.repair import midpoint
+from jaxde.operators.slots import Repair
+from jaxde.outcome import violation
+from jaxde.pytree import Record, Settings, rarely, static, take, where
+from jaxde.types import Scalar
+
+
+class Barycenter(Settings):
+    """Guess the mean of the best members (Feoktistov 2006).
+
+    It draws the population together: that pays on a rough bowl, and can stall in a curved valley.
+
+    Attributes:
+        among: How many of the best.
+        bounds: The repair of all other candidates.
+    """
+
+    among: Annotated[int, at_least(2)] = 10
+    _: dataclasses.KW_ONLY
+    bounds: Repair = midpoint
+
+    def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
+        leading = (pool.merit.ranks() < self.among) & pool.alive
+        guess = jnp.mean(pool.x, axis=0, where=leading[:, None])
+        return where(_is_worst(pool), guess[None], self.bounds(draws, pool, candidates))
+
+
+class Surrogate(Settings):
+    """Guess the stationary point of a quadratic fitted to the costs by LS-SVM (Feoktistov 2006).
+
+    A guess outside the box is dropped. The fit takes time in the cube of the population size, and
+    is exact on a quadratic only with (D + 1)(D + 2)/2 members or more. It ignores constraints.
+
+    Attributes:
+        gamma: The weight of the fit against its smoothness. The book gives none.
+        centered: Whether to fit in coordinates with the population's mean and spread taken out.
+            The book does not, and then the guesses lean toward the origin.
+        bounds: The repair of all other candidates.
+    """
+
+    gamma: Annotated[Scalar, within(1e-30)] = 1e3
+    _: dataclasses.KW_ONLY
+    centered: bool = static(default=True)
+    bounds: Repair = midpoint
+
+    def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
+        chosen = _is_worst(pool)
+        guess = rarely(chosen.any(), lambda: self._guess(pool), pool.x[0])
+        inside = (pool.box.clip(guess) == guess).all() & jnp.isfinite(guess).all()
+        return where(chosen & inside, guess[None], self.bounds(draws, pool, candidates))
+
+    def _guess(self, pool: Pool) -> Array:
+        known = pool.alive & jnp.isfinite(pool.members.cost)
+        x, rows = pool.x, known[:, None]
+        center, scale = jnp.zeros_like(x[:1]), jnp.ones_like(x[:1])
+        if self.centered:
+            center = x[:1] + jnp.mean(x - x[:1], axis=0, where=rows, keepdims=True)
+            scale = jnp.sqrt(x.shape[1] * jnp.mean((x - center) ** 2, 0, where=rows, keepdims=True))
+        u = jnp.where(rows & (scale > 0), (x - center) / scale, 0)
+        cost = jnp.where(known, pool.members.cost - pool.members.cost.min(), 0)
+
+        # The book's bordered system, solved for the costs and for ones. Unknown rows get weight 0.
+        kernel = jnp.where(rows & rows.T, (product(u, u.T) + 1) ** 2, 0)
+        kernel += jnp.eye(len(x)) / self.gamma
+        fit, ones = _solve(kernel, jnp.stack([cost / cost.max(), known], axis=1)).T
+        weighted = (fit - ones * fit.sum() / ones.sum())[:, None] * u
+        curvature = product(weighted.T, u) + jnp.diag((u == 0).all(axis=0))
+        return center[0] - scale[0] * _solve(curvature, weighted.sum(axis=0))
+
+
+class Slope(Record):
+    """What `Acceleration` knows.
+
+    Attributes:
+        x, gradient: Where the latest gradient was taken, and its value.
+        rate: The length of the next step, in gradients.
+        due: Whether the ordinary candidates have just failed to improve on the best member.
+        gradients: How many have been taken.
+    """
+
+    x: Array
+    gradient: Array
+    rate: Array
+    due: Array
+    gradients: Array
+
+
+class Acceleration(Adaptive[Slope]):
+    """Guess a gradient step from the best member when DE fails to better it (Chiou and Wang 1998).
+
+    The step starts at one gradient, is quartered after a failure and doubled after a success. It
+    lowers the violation if the best member is infeasible. `nfev` does not count the gradients, of
+    which there is at most one for each ask. It makes a search greedy; see `Respawn`.
+
+    Attributes:
+        fun: The objective. JAX must be able to differentiate it.
+        args: Further arguments of `fun`.
+        bounds: The repair of all other candidates.
+    """
+
+    fun: ObjectiveField
+    _: dataclasses.KW_ONLY
+    args: Args = ()
+    bounds: Repair = midpoint
+
+    def init(self, draws: Draws, pool: Pool) -> Slope:
+        nowhere = jnp.full_like(pool.x[0], jnp.inf)
+        return Slope(nowhere, jnp.zeros_like(nowhere), jnp.ones(()), jnp.bool_(False), jnp.int32(0))
+
+    def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
+        chosen, guess = self._step(pool.memory_of(self), pool)
+        return where(chosen, guess[None], self.bounds(draws, pool, candidates))
+
+    def learn(self, memory: Slope, draws: Draws, pool: Pool, contest: Contest) -> Slope:
+        chosen, _ = self._step(memory, pool)
+        leads = contest.tried & contest.merit.beats(take(pool.merit, pool.merit.best()[None]))
+        stepped, evolved = (leads & chosen).any(), (leads & ~chosen).any()
+        rate = memory.rate * jnp.where(stepped, 2, jnp.where(chosen.any(), 0.25, 1))
+        # From a new best point a step that had shrunk to nothing may work again.
+        rate = jnp.where(evolved, jnp.maximum(rate, jnp.minimum(2 * rate, 1)), rate)
+        return memory.replace(rate=rate, due=contest.tried.any() & ~evolved)
+
+    def revise(self, memory: Slope, draws: Draws, pool: Pool) -> tuple[Slope, Members]:
+        best, keys = pool.best[0], draws.keys(1)
+
+        def height(x: Array) -> Array:
+            point, generation = pool.context.space.decode(x[None]), pool.context.generation
+            outcome = as_objective(self.fun).evaluate(point, keys, generation, self.args)
+            return jnp.where(violation(outcome) > 0, violation(outcome), outcome.cost)[0]
+
+        def renewed() -> Slope:
+            gradient = jax.grad(height)(best)
+            gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+            return memory.replace(x=best, gradient=gradient, gradients=memory.gradients + 1)
+
+        due = memory.due & (best != memory.x).any() & pool.context.running
+        return rarely(due, renewed, memory), pool.members
+
+    def _step(self, memory: Slope, pool: Pool) -> tuple[Array, Array]:
+        guess = pool.box.clip(memory.x - memory.rate * memory.gradient)
+        return _is_worst(pool) & memory.due & (guess != memory.x).any(), guess
+
+
+def _is_worst(pool: Pool) -> Array:
+    """Which candidate's target is the worst living member, if any is."""
+    return pool.indices == (-pool.merit).only(pool.alive).best()
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    return without_lapack_batches(jnp.linalg.solve)(matrix, right)

@@ -1,0 +1,125 @@
+"""Which rows a mutant is made from: choices of base vector, and rules for the donors.
+
+A base is `base(draws, pool)`, and returns a row for each candidate.
+
+A rule is `indices(draws, pool, wanted, taken)`, and returns a vector of rows for each name in
+`wanted`. "r0" is the base and "r1", "r2", ... are the other donors. `taken` has the rows that are
+settled already: "target", and "r0" if something else chose it. The two may be equal.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.draws import Draws
+from jaxde.fields import function_like
+from jaxde.operators.donors import distinct
+from jaxde.operators.pool import Pool
+from jaxde.pytree import Settings, put, static, take
+from jaxde.types import Bool, Int
+
+DonorRule = Annotated[
+    Callable[[Draws, Pool, list[str], dict[str, Array]], list[Array]],
+    function_like("operators.Unrestricted()"),
+]
+
+NAME = r"target|r\d+"
+
+
+def all_distinct(
+    draws: Draws, pool: Pool, wanted: list[str], taken: dict[str, Array]
+) -> list[Array]:
+    """Donors that differ from each other, from the target and from the base."""
+    if len(taken) == 1:
+        return distinct(draws, pool.size, len(wanted), [*taken.values()])
+    return Unrestricted(only=())(draws, pool, wanted, taken)
+
+
+class Unrestricted(Settings):
+    """Donors that may be the same member, as in Table 2.6 of Price, Storn and Lampinen (2005).
+
+    Attributes:
+        only: The coincidences to allow, such as "r1 = r2" or ("target = r0", "r0 = r2"); by
+            default all. "r0" is the base, and the first difference is r1 - r2.
+    """
+
+    only: str | Sequence[str] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.only is None:
+            return
+        pairs = tuple(self.only) if isinstance(self.only, tuple | list) else (self.only,)
+        if not all(re.fullmatch(f"({NAME}) *= *({NAME})", str(pair)) for pair in pairs):
+            raise ValueError(
+                'only must name pairs of "target", "r0", "r1", ..., such as "r1 = r2"; '
+                f"got {self.only!r}."
+            )
+        self._set(only=tuple(str(pair).replace(" ", "") for pair in pairs))
+
+    def allows(self, one: str, other: str) -> bool:
+        """Whether the two may be the same member."""
+        return self.only is None or f"{one}={other}" in self.only or f"{other}={one}" in self.only
+
+    def __call__(
+        self, draws: Draws, pool: Pool, wanted: list[str], taken: dict[str, Array]
+    ) -> list[Array]:
+        chosen = dict(taken)
+        for name in sorted(wanted):
+            barred = [rows for other, rows in chosen.items() if not self.allows(name, other)]
+            chosen[name] = _avoiding(draws, pool, barred)
+        return [chosen[name] for name in wanted]
+
+
+def permuted(draws: Draws, pool: Pool, may_be_target: bool) -> Array:
+    """Each member once. In a random ring, where each gets the next, none can get itself."""
+    ring = draws.permutation(len(pool.x), pool.size)
+    if may_be_target:
+        return pool.of_targets(ring)
+    following = take(ring, (jnp.arange(len(ring)) + 1) % pool.size)
+    return pool.of_targets(put(ring, ring, following))
+
+
+def offset(draws: Draws, pool: Pool, may_be_target: bool) -> Array:
+    """The member so many rows on from each target, with one random distance for all."""
+    least = 0 if may_be_target else 1
+    return (pool.indices + least + draws.integers(pool.size - least)) % pool.size
+
+
+def among_best(draws: Draws, pool: Pool, count: Int) -> Array:
+    """Any of the `count` best members. The count may differ by candidate."""
+    return take(pool.merit.order(), draws.integers(jnp.clip(count, 1, pool.size), pool.count))
+
+
+def better(draws: Draws, pool: Pool) -> Array:
+    """Any member that ranks ahead of the target. The best member gets itself."""
+    return among_best(draws, pool, pool.of_targets(pool.merit.ranks()))
+
+
+def best_first(pool: Pool, rows: list[Array]) -> list[Array]:
+    """The same vectors of rows, sorted for each candidate by merit. Ties keep their order."""
+    stacked = jnp.stack(rows)
+    place = jnp.arange(len(rows))[:, None, None]
+    own, rival = take(pool.merit, stacked[None]), take(pool.merit, stacked[:, None])
+    ahead = jnp.where(place < place.swapaxes(0, 1), ~own.beats(rival), rival.beats(own))
+    ranks = ahead.sum(axis=0)
+    return list(jnp.where(ranks[None] == place, stacked[None], 0).sum(axis=1, dtype=jnp.int32))
+
+
+def _avoiding(draws: Draws, pool: Pool, barred: list[Array]) -> Array:
+    """A living row for each candidate, uniform over those not barred. Barred rows may repeat."""
+    free: Int = pool.size
+    once: list[Array] = []
+    for rows in barred:
+        repeated: Bool = False
+        for earlier in once:
+            repeated |= rows == earlier
+        once.append(jnp.where(repeated, checks.MOST, rows))
+        free = free - (once[-1] < pool.size).astype(jnp.int32)
+    drawn = rows = draws.integers(free, pool.count)
+    for _ in once:  # each pass steps over at least one more, until none is left to step over
+        rows = drawn + sum((other <= rows).astype(jnp.int32) for other in once)
+    return rows

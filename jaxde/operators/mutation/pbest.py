@@ -1,0 +1,98 @@
+"""The mutation of the JADE family, and its archive of replaced members."""
+
+import dataclasses
+from typing import Annotated, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.draws import Draws
+from jaxde.fields import within
+from jaxde.operators.adaptive import Adaptive
+from jaxde.operators.donors import computed_once, distinct
+from jaxde.operators.parameters import Parameter, Probability, sample
+from jaxde.operators.pool import Contest, Pool, as_columns
+from jaxde.pytree import Record, static, take
+
+
+class Archive(Record):
+    """Members that lost their place. Only the first `size` rows are filled."""
+
+    x: Array
+    size: Array
+
+
+class CurrentToPBest(Adaptive[Archive]):
+    """x + pull F (pbest - x) + F (a - b) (Zhang and Sanderson 2009).
+
+    pbest is one of the best members, a is another member, and b is a third, or one from the
+    archive. A target enters the archive when its candidate beats it; in a full archive it takes a
+    random place.
+
+    Attributes:
+        p: The share of the members, at least two, from which pbest is drawn.
+        archive: The capacity of the archive, as a multiple of the number of members.
+        pull: A factor on the step toward pbest. Like `p`, it takes any form that F does.
+        winners: Whether the winning candidate enters the archive in place of its target. The papers
+            do not, but the first code of L-SHADE did, and SHADE's published figures need it.
+    """
+
+    p: Probability = 0.11
+    _: dataclasses.KW_ONLY
+    archive: Annotated[float, within(0)] = static(default=1.0)
+    pull: Parameter = 1.0
+    winners: bool = static(default=False)
+
+    donors: ClassVar[int] = 2
+
+    def init(self, draws: Draws, pool: Pool) -> Archive:
+        rows, dimension = pool.x.shape
+        return Archive(jnp.zeros((max(int(self.archive * rows + 0.5), 1), dimension)), jnp.int32(0))
+
+    def __call__(self, draws: Draws, pool: Pool) -> Array:
+        archive = pool.memory_of(self)
+        first = self.first_donor(draws, pool)
+        [second] = distinct(draws, pool.size + archive.size, 1, [pool.indices, first])
+        archived = take(archive.x, computed_once(jnp.maximum(second - pool.size, 0)))
+        living = pool.at(computed_once(jnp.minimum(second, pool.size - 1)))
+        # On a CPU, a random choice for each row is faster as a product than as a `where`.
+        is_living = (second < pool.size).astype(float)[:, None]
+        difference = pool.at(first) - (is_living * living + (1 - is_living) * archived)
+        pbest = pool.at(self.leader(draws, pool))
+        pull = as_columns(sample(self.pull, draws, pool))
+        return pool.targets + pool.F * (pull * (pbest - pool.targets) + difference)
+
+    def leader_count(self, draws: Draws, pool: Pool) -> Array:
+        """How many of the best members may be pbest."""
+        return jnp.maximum((sample(self.p, draws, pool) * pool.size + 0.5).astype(jnp.int32), 2)
+
+    def leader(self, draws: Draws, pool: Pool) -> Array:
+        """For each candidate, the row of pbest."""
+        return take(pool.merit.order(), draws.integers(self.leader_count(draws, pool), pool.count))
+
+    def first_donor(self, draws: Draws, pool: Pool) -> Array:
+        """For each candidate, the row of a: any but its target's."""
+        return distinct(draws, pool.size, 1, [pool.indices])[0]
+
+    def capacity(self, pool: Pool) -> Array:
+        """How many rows of the archive may be filled."""
+        return jnp.int32(self.archive * pool.size + 0.5)
+
+    def learn(self, memory: Archive, draws: Draws, pool: Pool, contest: Contest) -> Archive:
+        if not self.archive:
+            return memory
+        rows = len(memory.x)
+        capacity = jnp.minimum(self.capacity(pool), rows)
+        place = memory.size + jnp.cumsum(contest.improved, dtype=jnp.int32) - 1
+        place = jnp.where(
+            place < capacity, place, draws.integers(jnp.maximum(capacity, 1), pool.count)
+        )
+        place = jnp.where(contest.improved, place, rows)
+        # Of several arrivals at one place the last stays: a plain scatter would leave that open.
+        arrival = jnp.full(rows, -1, jnp.int32)
+        arrival = arrival.at[place].max(jnp.arange(pool.count, dtype=jnp.int32), mode="drop")
+        arriving = contest.candidates.x if self.winners else pool.targets
+        x = jnp.where(arrival[:, None] < 0, memory.x, take(arriving, jnp.maximum(arrival, 0)))
+        return Archive(
+            x, jnp.minimum(memory.size + contest.improved.sum(dtype=jnp.int32), capacity)
+        )

@@ -1,0 +1,1 @@
+"""`jax.grad` of a result. docs/gradients.md has the method."""

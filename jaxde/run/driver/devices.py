@@ -1,0 +1,160 @@
+"""The mesh, and keeping its processes in step."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxde import checks
+from jaxde.outcome import Outcome
+from jaxde.types import PyTree, T
+
+
+def as_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The same devices, with the placing of arrays left to the compiler."""
+    if mesh is None:
+        return None
+    checks.instance("mesh", mesh, Mesh, 'jax.sharding.Mesh(jax.devices(), "devices")')
+    processes = {device.process_index for device in mesh.devices.flat}
+    if mesh.empty or processes not in ({jax.process_index()}, set(range(jax.process_count()))):
+        raise ValueError(
+            f"mesh must have devices of this process alone or of every process; got {mesh}. Make "
+            "it from jax.local_devices() or jax.devices()."
+        )
+    return _automatic(mesh)
+
+
+def _automatic(mesh: PyTree) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
+
+
+def platform(mesh: Mesh | None) -> str:
+    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+
+
+def within(run: Callable[[], tuple[T, object]]) -> T:
+    """The result of `run`, which also returns its inputs, whatever mesh the caller has set."""
+    ambient = jax.sharding.get_abstract_mesh()
+    if ambient.empty:
+        return run()[0]
+    if ambient.manual_axes:
+        return _on_each_shard(run)
+    if not checks.is_under_jit():
+        with jax.set_mesh(None):
+            result = run()[0]
+    else:
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            result = run()[0]
+    # The caller's code can use only arrays on its own mesh.
+    is_typed = lambda a: isinstance(a, jax.Array) and not jax.typeof(a).sharding.mesh.empty  # noqa: E731
+    if not ambient.explicit_axes:
+        return result
+    return jax.tree.map(lambda a: jax.reshard(a, PartitionSpec()) if is_typed(a) else a, result)
+
+
+def _on_each_shard(run: Callable[[], tuple[T, object]]) -> T:
+    """In the caller's `shard_map` a loop must know beforehand which values differ between devices.
+
+    So that check is turned off, and the result is marked to differ wherever an input does.
+    """
+    axes: set[str] = set()
+
+    def unchecked() -> T:
+        result, inputs = run()
+        for leaf in jax.tree.leaves(inputs):
+            axes.update(jax.typeof(leaf).manual_axis_type.varying)
+        return result
+
+    whole = PartitionSpec()
+    nested = jax.shard_map(
+        unchecked, in_specs=(), out_specs=whole, axis_names=set(), check_vma=False
+    )
+    result = jax.jit(nested)()
+    return jax.lax.pcast(result, tuple(axes), to="varying") if axes else result
+
+
+def placed(mesh: Mesh | None, tree: T) -> T:
+    """With the arrays that the user has put on devices where the run can use them."""
+
+    def moved(leaf: PyTree) -> PyTree:
+        if checks.is_traced(leaf) and (own := jax.typeof(leaf).sharding.mesh).explicit_axes:
+            types = dict.fromkeys(own.explicit_axes, AxisType.Auto)
+            with jax.sharding.use_abstract_mesh(automatic := own.update_axis_types(types)):
+                return jax.reshard(leaf, NamedSharding(automatic, PartitionSpec()))
+        if not isinstance(leaf, jax.Array) or checks.is_traced(leaf) or not leaf.committed:
+            return leaf
+        sharding = leaf.sharding
+        if mesh is not None:
+            source = np.asarray(leaf) if is_shared(mesh) and leaf.is_fully_addressable else leaf
+            return jax.device_put(source, NamedSharding(mesh, PartitionSpec()))
+        if isinstance(sharding, NamedSharding) and sharding.mesh.explicit_axes:
+            return jax.device_put(leaf, NamedSharding(_automatic(sharding.mesh), sharding.spec))
+        return leaf
+
+    return jax.tree.map(moved, tree)
+
+
+def is_shared(mesh: Mesh | None) -> bool:
+    """Whether several processes make the run together."""
+    return mesh is not None and mesh.is_multi_process
+
+
+def is_first(mesh: Mesh | None) -> bool:
+    return not is_shared(mesh) or jax.process_index() == 0
+
+
+def replicated(mesh: Mesh | None, tree: T) -> T:
+    """Inside a program: whole on every device."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def fetched(mesh: Mesh | None, tree: T) -> T:
+    """Whole on the host of every process."""
+    if not is_shared(mesh):
+        return jax.device_get(tree)
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def greatest(mesh: Mesh | None, *values: int) -> list[int]:
+    """Each value's greatest over the processes, which must decide alike or wait for ever."""
+    if not is_shared(mesh):
+        return list(values)
+    return fetched(mesh, np.array([values], np.int32)).max(axis=0).tolist()
+
+
+@contextlib.contextmanager
+def failing_together(mesh: Mesh | None, what: str) -> Iterator[None]:
+    """If the block raises in any process, it does in all."""
+    try:
+        yield
+    except BaseException:
+        greatest(mesh, True)
+        raise
+    if greatest(mesh, False)[0]:
+        raise RuntimeError(f"{what} failed in another process; see its output.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Processes:
+    """Those of a mesh, each of which runs the whole search and a share of the calls on the host."""
+
+    mesh: Mesh | None
+
+    def own(self, count: int) -> slice:
+        ends = (count * (jax.process_index() + k) // jax.process_count() for k in (0, 1))
+        return slice(*ends)
+
+    def merged(self, table: Outcome, filled: np.ndarray, error: BaseException | None) -> Outcome:
+        with failing_together(self.mesh, "fun"):
+            if error is not None:
+                raise error
+        tables, masks = fetched(self.mesh, jax.tree.map(lambda a: a[None], (table, filled)))
+        rows = masks.argmax(axis=0), *np.indices(filled.shape)
+        return jax.tree.map(lambda a: a[rows], tables)

@@ -1,0 +1,172 @@
+"""From the plan as it was typed to one that can be compiled: its float type, and its trace."""
+
+import contextlib
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxde import checks, precision
+from jaxde.core import State
+from jaxde.host.objective import HostObjective
+from jaxde.precision import Mode
+from jaxde.pytree import Static
+from jaxde.run.driver import devices
+from jaxde.run.finish.base import Allotted
+from jaxde.run.loop import Plan
+from jaxde.space import Choice, Integer, Space, as_space
+from jaxde.space.grouping import grouped
+from jaxde.space.variable import Variable
+from jaxde.tracing.integers import may_overflow, size_of
+from jaxde.tracing.objective import Traced, loss_in_trace, named_args, traced
+from jaxde.types import PyTree, Scalar
+
+_SINGLE = np.dtype(np.float32)
+
+
+def prepared(
+    given: Plan, finishes: tuple[Allotted, ...], dtype: DTypeLike | None, earlier: State | None
+) -> tuple[Mode, Plan]:
+    """The mode to run in, and the plan for it. `earlier` is a state that the run resumes."""
+    single, double = Mode(False), Mode(True)
+    x64 = _settled(given, dtype, earlier)
+    if x64 or (x64 is None and isinstance(given.objective, HostObjective)):
+        return double, _ready(given, finishes, double)
+
+    in_args = precision.first_loss(named_args(given.args))
+    plan, loss = None, _loss_in_space(given.space) or in_args
+    if loss is None or x64 is not None:
+        plan = _ready(given, finishes, single)
+        loss = _loss_in_data(given, plan, in_args)
+    if loss is not None and x64 is None:
+        # A function that is written for float32 alone stays in it.
+        with contextlib.suppress(TypeError):
+            return double, _ready(given, finishes, double)
+        plan = plan or _ready(given, finishes, single)
+    if loss is not None:
+        checks.warn(f'float32 cannot hold {loss}. Pass dtype="float64", or subtract an offset.')
+    assert plan is not None
+    return single, plan
+
+
+def needs_float64(space: Space, args: tuple) -> str | None:
+    """What float32 would lose of the bounds or of `args`, in words."""
+    return _loss_in_space(space) or precision.first_loss(named_args(args))
+
+
+def _loss_in_space(space: Space) -> str | None:
+    try:
+        return space.loss_in(_SINGLE)
+    except ValueError:
+        return "the bounds"
+
+
+def in_float64(given: Plan, widths: set[int]) -> tuple[Space, Traced]:
+    """The space and the objective as they were typed, for a second opinion. x64 must be on."""
+    space = grouped(given.space)
+    return space, traced(given.objective.replace(mesh=None), space, given.args, widths, None)
+
+
+def _settled(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> bool | None:
+    """Whether the run is in float64; None if that depends on the problem."""
+    if dtype is not None:
+        return precision.wants_x64(dtype)
+    if jax.enable_x64.value:
+        return True
+    if earlier is not None:
+        return precision.is_double(earlier.best.x)
+    return False if devices.platform(given.mesh) == "tpu" else None
+
+
+def _loss_in_data(given: Plan, plan: Plan, in_args: str | None) -> str | None:
+    if not isinstance(plan.objective, Traced):  # on the host, args stay as they are
+        return None
+    widths = set(plan.objective.rows[-1:])
+    loss = in_args or loss_in_trace(
+        plan.objective, lambda: in_float64(given, widths)[1], given.objective.fun, given.args
+    )
+    if loss is None and _may_overflow(plan.space, plan.objective):
+        loss = "what fun computes from its integers, which may need more than 32 bits"
+    arrays = [a for a in plan.objective.widest.arrays if isinstance(a, jax.Array)]
+    if loss is None and any(map(precision.was_rounded, arrays)):
+        checks.warn(
+            "fun has data in float32 that are so large that rounding has taken most of their "
+            "differences, as jnp.array does to dates. Pass them as NumPy's float64, so that dtype "
+            "can follow, or subtract an offset first."
+        )
+    return loss
+
+
+def _may_overflow(space: Space, objective: Traced) -> bool:
+    def size(variable: Variable) -> float | None:
+        if checks.is_traced(variable) or not isinstance(variable, Integer | Choice):
+            return None
+        if isinstance(variable, Integer):
+            return np.abs([variable.low, variable.high]).max()
+        return size_of(variable.values)
+
+    trace = objective.widest
+    sizes = [
+        *map(size_of, trace.arrays),
+        *(None for _ in trace.scalars),
+        *map(size, space.variables),
+    ]
+    return any(sizes) and may_overflow(trace.program.jaxpr, sizes)
+
+
+def _ready(given: Plan, finishes: tuple[Allotted, ...], mode: Mode) -> Plan:
+    with mode.entered():
+        space = as_space(given.space)
+    x0 = None if given.x0 is None else _encoded(space, given.x0, mode)
+    with mode.entered():
+        plan = given.replace(space=grouped(space), x0=x0, target=_at_most(given.target))
+        if isinstance(plan.objective, HostObjective):  # it gets the very objects that were given
+            return plan.replace(
+                args=tuple(a if checks.is_traced(a) else Static(a) for a in plan.args)
+            )
+        args = devices.placed(plan.mesh, plan.args)
+        objective = traced(plan.objective, plan.space, args, _widths(plan, finishes))
+        return _without_deadlock(
+            devices.placed(plan.mesh, plan.replace(objective=objective, args=()))
+        )
+
+
+def _encoded(space: Space, x0: PyTree, mode: Mode) -> Array:
+    if checks.is_traced((space, x0)):  # it has the precision of the program round it
+        with Mode(jax.enable_x64.value and mode.x64).entered():
+            return space.encode(x0)
+    with mode.entered(), jax.core.eval_context():
+        return space.encode(x0)
+
+
+def _at_most(target: Scalar | None) -> Scalar | None:
+    """The greatest float that meets the target."""
+    if target is None or checks.is_traced(target):
+        return target
+    dtype = precision.float_type()
+    with np.errstate(over="ignore"):
+        near = dtype.type(target)
+    return float(near if float(near) <= target else np.nextafter(near, dtype.type(-np.inf)))
+
+
+def _widths(plan: Plan, finishes: tuple[Allotted, ...]) -> set[int]:
+    """The numbers of points that the run evaluates at once."""
+    sizes = plan.algorithm.sizes(plan.space.dimension)
+    for_each_row = sizes.width // sizes.rows
+    widths = {sizes.width - for_each_row * (sizes.rows - rows) for rows in sizes.stages}
+    return widths.union(*(last.finish.widths(plan.space, last.evaluations) for last in finishes))
+
+
+def _without_deadlock(plan: Plan) -> Plan:
+    """CPU devices share a thread pool, in which batched LAPACK calls would wait for each other."""
+    objective = plan.objective
+    assert isinstance(objective, Traced)
+    if (
+        plan.mesh is None
+        or devices.platform(plan.mesh) != "cpu"
+        or not objective.program.uses_lapack
+    ):
+        return plan
+    chunk = objective.chunk if objective.batched else 1
+    return plan.replace(objective=objective.replace(chunk=chunk), group_size=plan.trials and 1)

@@ -1,0 +1,192 @@
+"""The compiled programs of a run: the loop of one trial, spread over trials, groups and devices."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks
+from jaxde.core import Budget, Status
+from jaxde.host.objective import HostObjective
+from jaxde.host.stepwise import stepwise
+from jaxde.objective import over_devices, padded
+from jaxde.outcome import Outcome
+from jaxde.precision import float_type
+from jaxde.pytree import Record, sliced
+from jaxde.run import loop
+from jaxde.run.driver import devices, memory
+from jaxde.run.driver.origins import Origin
+from jaxde.run.finish.base import Allotted
+from jaxde.run.loop import Carry, Plan
+from jaxde.run.result import Result
+from jaxde.space.grouping import arranged, ungrouped
+from jaxde.tracing.objective import Traced
+from jaxde.tracing.program import Recent
+from jaxde.tracing.reach import marks_of_parts
+from jaxde.types import T
+
+# A kind of run keeps about 20 MB and 500 memory mappings, of which Linux allows a process 65,530.
+_KINDS: "Recent[Programs]" = Recent(32)
+# Batched LAPACK calls from two threads deadlock, so objectives that have any take turns.
+_LAPACK = threading.RLock()
+
+
+class Pulse(Record):
+    """What the host needs between two segments, the same in every process.
+
+    Attributes:
+        counts: The trials that are running, and the most generations and evaluations of any.
+        best: The least feasible cost.
+    """
+
+    counts: Array
+    best: Array
+
+
+def programs_for(plan: Plan, finishes: tuple[Allotted, ...]) -> "Programs":
+    """Those of an earlier run that differs only in its numbers, or else new ones."""
+    leaves, structure = jax.tree.flatten((plan, finishes))
+    kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
+    is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
+    key: tuple = structure, kinds, float_type(), parts
+    return _KINDS.get(key, lambda: Programs(is_stepwise))
+
+
+class Programs:
+    """Those of one kind of run. They are functions of its own, so JAX frees them with it."""
+
+    def __init__(self, is_stepwise: bool) -> None:
+        compiled: Callable = stepwise if is_stepwise else jax.jit
+        # Never run by itself: its cache lets `outline` and `begin` share one trace.
+        self._begin_one = jax.jit(functools.partial(loop.begin))
+        self._begin = jax.jit(functools.partial(_begin, self._begin_one))
+        self._advance = compiled(functools.partial(_advance))
+        self._conclude = compiled(functools.partial(_conclude))
+        self._fits = is_stepwise
+        self._example: Outcome | None = None
+        self._outline: Carry | None = None
+        self._needs_budget: bool | None = None
+
+    def example(self, plan: Plan) -> Outcome:
+        """The shapes of the outcomes of one ask. Nothing is evaluated."""
+        if self._example is None:
+            self._example = loop.example_outcome(plan)
+        return self._example
+
+    def outline(self, plan: Plan, key: Array) -> Carry:
+        """The shapes of one trial. Nothing is allocated."""
+        if self._outline is None:
+            self._outline = self._begin_one.eval_shape(plan, key, np.int32(0))
+        return self._outline
+
+    def needs_budget(self, plan: Plan, key: Array) -> bool:
+        """Whether the algorithm refuses to run without one."""
+
+        def generation(plan: Plan) -> Carry:
+            return loop.advance(plan, loop.begin(plan, key, jnp.int32(0)), jnp.int32(1))
+
+        if self._needs_budget is None:
+            self._needs_budget = True
+            with contextlib.suppress(ValueError):
+                jax.eval_shape(generation, plan.replace(budget=Budget()))
+                self._needs_budget = False
+        return self._needs_budget
+
+    def begin(self, plan: Plan, key: Array, origin: Origin | None) -> Carry:
+        """All trials before their next generation."""
+        return self._begin(plan, key, origin)
+
+    def advance(self, plan: Plan, trial: Carry, generations: int) -> tuple[Carry, Pulse]:
+        """One segment."""
+        arguments = plan, trial, np.int32(generations)
+        if not self._fits and not checks.is_traced(arguments):
+            memory.check_work(plan, self._advance.lower(*arguments).compile())
+            self._fits = True
+        return _in_turn(self._advance, *arguments)
+
+    def conclude(
+        self, plan: Plan, finishes: tuple[Allotted, ...], trial: Carry, halted: Status
+    ) -> Result:
+        """The result, in which a trial that is still running has the status `halted`."""
+        result = _in_turn(self._conclude, plan, finishes, trial, np.int32(halted))
+        return result.replace(
+            x=arranged(plan.space, result.x),
+            population=arranged(plan.space, result.population),
+            state=result.state.replace(space=ungrouped(result.state.space)),
+        )
+
+
+def _in_turn(program: Callable[..., T], plan: Plan, *rest: object) -> T:
+    uses_lapack = isinstance(plan.objective, Traced) and plan.objective.program.uses_lapack
+    if not uses_lapack or devices.platform(plan.mesh) != "cpu":
+        return program(plan, *rest)
+    with _LAPACK:
+        return jax.block_until_ready(program(plan, *rest))
+
+
+def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Origin | None) -> Carry:
+    """Spare trials fill up the groups, and never run."""
+
+    def one(
+        plan: Plan, key: Array, common: Origin | None, number: Array, own: Origin | None
+    ) -> Carry:
+        trial = begin_one(plan, key, number)
+        if (source := own or common) is not None:
+            trial = source.applied(plan, trial)
+        is_spare = number >= (plan.trials or 1)
+        return trial.replace(status=jnp.where(is_spare, jnp.int32(Status.INVALID), trial.status))
+
+    rows = _layout(plan)[0]
+    numbers = jnp.int32(0) if plan.trials is None else jnp.arange(rows, dtype=jnp.int32)
+    if origin is not None and origin.state.asks.ndim:
+        return _over_trials(one, (plan, key, None), numbers, padded(origin, rows))
+    return _over_trials(one, (plan, key, origin), numbers, None)
+
+
+def _advance(plan: Plan, trial: Carry, generations: Array) -> tuple[Carry, Pulse]:
+    trial = _over_trials(lambda p, n, trial: loop.advance(p, trial, n), (plan, generations), trial)
+    state = trial.state
+    running = jnp.sum(trial.status == Status.RUNNING, dtype=jnp.int32)
+    counts = jnp.stack([running, state.generation.max(), state.nfev.max()])
+    best = jnp.where(state.violation == 0, state.fun, jnp.inf).min()
+    return trial, devices.replicated(plan.mesh, Pulse(counts, best))
+
+
+def _conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Carry, halted: Array) -> Result:
+    trial = trial.replace(status=jnp.where(trial.status == Status.RUNNING, halted, trial.status))
+    result = _over_trials(loop.conclude, (plan, finishes), trial)
+    if plan.trials is not None and len(result.fun) > plan.trials:
+        result = sliced(result, slice(plan.trials))
+    return devices.replicated(plan.mesh, result) if devices.is_shared(plan.mesh) else result
+
+
+def _layout(plan: Plan) -> tuple[int, int | None]:
+    """The trials with the spare ones, and the size of a group if a device has several."""
+    count = 1 if plan.mesh is None else plan.mesh.size
+    own = -(-(plan.trials or 1) // count)
+    groups = -(-own // (plan.group_size or own))
+    size = -(-own // groups)
+    return count * groups * size, size if groups > 1 else None
+
+
+def _over_trials(one: Callable[..., T], common: tuple, *batch: object) -> T:
+    """`one(*common, *row)` for each trial. `common` begins with the plan."""
+    plan = common[0]
+    if plan.trials is None:
+        # Whole between segments, so that all of them are one program.
+        return devices.replicated(plan.mesh, one(*common, *batch))
+
+    def own(common: tuple, *batch: object) -> T:
+        if (size := _layout(plan)[1]) is None:
+            return jax.vmap(functools.partial(one, *common))(*batch)
+        return jax.lax.map(lambda row: one(*common, *row), batch, batch_size=size)
+
+    return (
+        own(common, *batch) if plan.mesh is None else over_devices(own, plan.mesh, common, *batch)
+    )

@@ -1,0 +1,96 @@
+"""A last look at a noisy or moving objective, so that the result is neither lucky nor stale."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.wrappers.noise import mean_outcome
+from jaxde.core import Algorithm, Members, State, best_of
+from jaxde.draws import Draws
+from jaxde.objective import Objective
+from jaxde.outcome import Outcome, fitness_of
+from jaxde.pytree import sliced, static, take, where
+from jaxde.run.finish.base import Finish
+from jaxde.space import Space
+
+# The points left in each round of the race. The last round chooses nothing, so it is not lucky.
+_RIVALS = 8, 4, 2, 1
+_RACE_LEAST, _RACE_USUAL, _RACE_MOST = 32, 64, 256
+_BUDGET_PARTS = 20  # it takes at most one of them
+_BRANCH = 16  # of the draws; the phases of a step have the first few
+
+
+class FreshEstimate(Finish):
+    """Choose again among the best point, the population's center and its best members.
+
+    They are evaluated in the landscape of the last generation. Under noise they race by
+    sequential halving (Karnin et al. 2013), and the winner's outcome is the mean of evaluations
+    that had no part in choosing it.
+    """
+
+    noisy: bool = static()
+
+    def evaluations(self, dimension: int, budget: int | None) -> int:
+        spare = _RACE_USUAL if budget is None else max(budget // _BUDGET_PARTS, 1)
+        if not self.noisy:
+            return min(spare, _RIVALS[0])
+        return spare if spare < _RACE_LEAST else min(spare - spare % _RACE_LEAST, _RACE_MOST)
+
+    def widths(self, space: Space, evaluations: int) -> set[int]:
+        is_race = self.noisy and evaluations >= _RACE_LEAST
+        return {evaluations // len(_RIVALS) if is_race else evaluations}
+
+    def __call__(
+        self,
+        algorithm: Algorithm,
+        objective: Objective,
+        args: tuple,
+        state: State,
+        evaluations: int,
+    ) -> State:
+        if evaluations == 0:
+            return state
+        wanted = jnp.bool_(True) if state.running is None else state.running
+        draws = Draws(state.seed).fold(state.asks).branch(_BRANCH)
+        generation = jnp.maximum(state.generation - 1, 0)
+
+        def evaluate(x: Array, number: Array | int) -> Outcome:
+            keys, rows = draws.fold(number).keys(len(x)), jnp.broadcast_to(wanted, len(x))
+            return objective.at(state.space, x, keys, generation, args, rows)
+
+        x = jnp.where(algorithm.trusts_answer(state.search), state.best.x, _finalists(state))
+        if not self.noisy:
+            x = x[:evaluations]
+            best, spent = best_of(state.best, Members(x, evaluate(x, 0)), True), len(x)
+        else:
+            races = evaluations >= _RACE_LEAST
+            rivals = jnp.array(_RIVALS if races else _RIVALS[-1:], jnp.int32)
+            each, spent = evaluations // len(rivals), evaluations // len(rivals) * len(rivals)
+            places = jnp.arange(len(x), dtype=jnp.int32)
+
+            def round_(x: Array, count: Array) -> tuple[Array, Members]:
+                whose = jnp.arange(each, dtype=jnp.int32) % count
+                samples = jax.tree.map(lambda a: a[:, None], evaluate(take(x, whose), count))
+                samples = jax.tree.map(lambda a: a.repeat(len(x), axis=1), samples)
+                means = mean_outcome(samples, whose[:, None] == places[None, :])
+                order = fitness_of(means).only(places < count).order()
+                return take(x, order), take(Members(x, means), places[:1])
+
+            best = sliced(jax.lax.scan(round_, x, rivals)[1], -1)
+        return state.replace(best=where(wanted, best, state.best), nfev=state.nfev + spent * wanted)
+
+
+def fresh_estimate(objective: Objective) -> Finish | None:
+    """The finish that an objective needs, if it needs one."""
+    varies = objective.noisy or objective.dynamic
+    return FreshEstimate(objective.noisy) if varies and not objective.vector else None
+
+
+def _finalists(state: State) -> Array:
+    members, alive = state.search.members, state.search.alive
+    order = state.search.fitness.order()
+    places = jnp.arange(_RIVALS[0] - 2) % alive.sum()
+    center = jnp.mean(members.x, axis=0, where=alive[:, None], keepdims=True)
+    return jnp.concatenate(
+        [state.best.x, state.box.clip(center), take(members.x, take(order, places))]
+    )

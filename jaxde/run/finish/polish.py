@@ -1,0 +1,281 @@
+"""A local descent from the best point, once its trial has stopped."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks
+from jaxde.core import Algorithm, Members, State
+from jaxde.fields import Count
+from jaxde.objective import Objective
+from jaxde.pytree import Record, static, where
+from jaxde.run.finish.base import Finish
+from jaxde.run.finish.surface import Account, Surface, has_gradient
+from jaxde.space import Space
+from jaxde.space.layout import real_coordinates
+from jaxde.types import PyTree, Scalar
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+_FIRST_STEP = 0.01  # of the range
+_EVALUATIONS_PER_COORDINATE = 100
+
+
+class Polish(Finish):
+    """Descend from the best point, in its real variables and inside the box. For `polish=`.
+
+    The result changes only for a better point. The descent follows the cost where it is feasible
+    and the violation where it is not, so it gains little on an active constraint.
+
+    Attributes:
+        optimizer: Any optax optimizer. By default L-BFGS, projected on the box, which takes
+            central differences if JAX cannot differentiate the objective.
+        max_evaluations: Set aside from the run's budget. A value with its gradient counts as one.
+            By default 100 (D + 1), and at most a tenth of the budget; or up to a quarter, if two
+            line searches of the optimizer need that.
+    """
+
+    optimizer: "GradientTransformation | None" = static(default=None)
+    _: dataclasses.KW_ONLY
+    max_evaluations: Count | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.optimizer is not None and not _is_optimizer(self.optimizer):
+            raise TypeError(
+                f"optimizer must be an optax optimizer such as optax.adam(1e-3); got "
+                f"{self.optimizer!r}."
+            )
+        super().__post_init__()
+
+    def evaluations(self, dimension: int, budget: int | None) -> int:
+        if self.max_evaluations is not None:
+            return self.max_evaluations
+        usual = _EVALUATIONS_PER_COORDINATE * (dimension + 1)
+        if budget is None:
+            return usual
+        least = 2 * _least_evaluations(self.optimizer, dimension) if self.optimizer else 0
+        return min(usual, max(budget // 10, least if least <= budget // 4 else 0))
+
+    def widths(self, space: Space, evaluations: int) -> set[int]:
+        return {1, 2 * len(real_coordinates(space))}
+
+    def check(self, objective: Objective, space: Space, args: tuple, evaluations: int) -> None:
+        by_differences = 2 * len(real_coordinates(space)) + 2
+        if self.optimizer is None:
+            is_short = evaluations < by_differences and not has_gradient(objective, space, args)
+            least = by_differences if is_short else 2
+        elif has_gradient(objective, space, args):
+            least = _least_evaluations(self.optimizer, space.dimension)
+        else:
+            raise ValueError(
+                "polish with an optax optimizer needs the gradient of fun, which JAX cannot take "
+                "through a while_loop or a callback. Pass polish=True, which needs none."
+            )
+        if evaluations < least:
+            checks.warn(
+                f"polish has {evaluations} evaluations and needs {least} for a step, so it takes "
+                f"none. Raise max_evaluations, or pass Polish(max_evaluations={5 * least})."
+            )
+
+    def __call__(
+        self,
+        algorithm: Algorithm,
+        objective: Objective,
+        args: tuple,
+        state: State,
+        evaluations: int,
+    ) -> State:
+        exact = self.optimizer is not None or has_gradient(objective, state.space, args)
+        surface = Surface(objective, args, state, exact)
+        allowed = jnp.asarray(evaluations, jnp.int32)
+        if state.running is not None:
+            allowed = jnp.where(state.running, allowed, 0)
+        account = Account(state.best, allowed)
+        if self.optimizer is None:
+            account = _quasi_newton(surface, account)
+        else:
+            account = _follow(self.optimizer, surface, account)
+        return state.replace(best=account.best, nfev=state.nfev + allowed - account.left)
+
+
+def as_polish(polish: PyTree, objective: Objective, space: Space) -> Finish | None:
+    """What `polish=` stands for."""
+    if polish is None or polish is False:
+        return None
+    if polish is True or _is_optimizer(polish):
+        polish = Polish(None if polish is True else polish)
+    checks.instance("polish", polish, Polish, "True, optax.adam(1e-3) or Polish()")
+    if objective.noisy:
+        raise ValueError(
+            "polish cannot be used with a noisy objective, since it would keep the luckiest value "
+            "and not the best point. Leave it out."
+        )
+    if not len(real_coordinates(space)):
+        raise ValueError("polish moves Real variables only, and the space has none. Leave it out.")
+    return polish
+
+
+class _Descent(Record):
+    """L-BFGS between two evaluations. `direction` is in widths of the box, and `step` scales it."""
+
+    account: Account
+    here: Members
+    slope: Array
+    memory: PyTree
+    direction: Array
+    step: Array
+    steepest: Array
+    started: Array
+    over: Array
+
+
+def _quasi_newton(surface: Surface, account: Account) -> Account:
+    """Optax gives the directions. Its line searches know neither the box nor a budget."""
+    import optax
+
+    lbfgs, origin, width = optax.scale_by_lbfgs(), account.best.x[0], surface.box.width
+    blank = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), lbfgs.init(origin))
+    zeros, one, no = jnp.zeros_like(origin), jnp.ones(()), jnp.bool_(False)
+
+    def goes_on(now: _Descent) -> Array:
+        return ~now.over & (now.account.left > 0)
+
+    def downhill(now: _Descent, length: Scalar) -> _Descent:
+        """With the curvature forgotten, and a step of that length down the slope."""
+        slope, steepest = now.slope, jnp.abs(now.slope).max()
+        memory = lbfgs.update(slope, blank, scaled(now.here.x[0]))[1]
+        direction = -length * slope / jnp.where(steepest > 0, steepest, 1)
+        return now.replace(memory=memory, direction=direction, steepest=~no)
+
+    def scaled(x: Array) -> Array:
+        return (x - origin) / surface.box.unit
+
+    def next_point(now: _Descent) -> Array:
+        return surface.moved(now.here.x[0], now.step * now.direction * width)
+
+    def attempt(now: _Descent) -> _Descent:
+        go = goes_on(now)
+        account, there, gradient = surface.at(now.account, next_point(now), go)
+        accepted = ~now.started | there.fitness.beats(now.here.fitness)[0]
+        if not surface.exact:
+            account, gradient = surface.differences(account, there, go & accepted)
+        slope = surface.projected(there.x[0], gradient) * width
+
+        taken = scaled(there.x[0]) - scaled(now.here.x[0])
+        ascent, memory = lbfgs.update(slope, now.memory, scaled(there.x[0]))
+        direction = jnp.where(slope == 0, 0, -ascent)
+        moved = _Descent(account, there, slope, memory, direction, one, no, ~no, no)
+        # The curvature is of no use across a change of the active bounds, or where it is negative.
+        sound = now.started & ((slope == 0) == (now.slope == 0)).all()
+        sound &= surface.is_feasible(there) == surface.is_feasible(now.here)
+        sound &= (jnp.sum(taken * (slope - now.slope)) > 0) & (jnp.sum(direction * slope) < 0)
+        length = jnp.where(now.started, 2 * jnp.abs(taken).max(), _FIRST_STEP)
+        moved = where(sound & jnp.isfinite(direction).all(), moved, downhill(moved, length))
+        now = where(accepted, moved, now.replace(account=account, step=now.step / 4))
+
+        stuck = surface.is_same(next_point(now), now.here.x[0])
+        again = downhill(now.replace(step=one), _FIRST_STEP)
+        return where(stuck & ~now.steepest, again, now.replace(over=stuck))
+
+    first = _Descent(account, account.best, zeros, blank, zeros, one, no, no, no)
+    return jax.lax.while_loop(goes_on, attempt, first).account
+
+
+def _follow(optimizer: "GradientTransformation", surface: Surface, account: Account) -> Account:
+    """The optimizer's own steps, each cut off at the box, until none is left or it stands still."""
+    x = account.best.x[0]
+    longest = _longest_search(optimizer, len(x))
+
+    def goes_on(carry: tuple[Account, Array, PyTree, Array]) -> Array:
+        account, _, _, moving = carry
+        return moving & (account.left > 0)
+
+    def attempt(
+        carry: tuple[Account, Array, PyTree, Array],
+    ) -> tuple[Account, Array, PyTree, Array]:
+        account, x, memory, _ = carry
+        account, here, gradient = surface.at(account, x, goes_on(carry))
+        feasible, slope = surface.is_feasible(here), surface.projected(x, gradient)
+
+        def height(y: Array) -> Array:
+            return surface.height(surface.evaluate(surface.moved(x, y - x)[None]), feasible)
+
+        def update() -> tuple[Array, PyTree, Array]:
+            value = surface.height(here, feasible)
+            return _update(optimizer, memory, x, value, slope, height)
+
+        # A line search cannot be cut short, so it starts only if its longest fits.
+        fits = account.left > longest
+        step, memory, searched = jax.lax.cond(
+            fits, update, lambda: (jnp.zeros_like(x), memory, jnp.int32(0))
+        )
+        moved = surface.moved(x, step)
+        # A schedule may warm up from 0, so standing still ends it only where the slope is gone.
+        moving = fits & (slope != 0).any() & ((moved != x).any() | (searched == 0))
+        return account.replace(left=account.left - searched), moved, memory, moving
+
+    start = account, x, optimizer.init(x), jnp.bool_(True)
+    return jax.lax.while_loop(goes_on, attempt, start)[0]
+
+
+def _update(
+    optimizer: "GradientTransformation",
+    memory: PyTree,
+    x: Array,
+    value: Array,
+    slope: Array,
+    height: Callable[[Array], Array],
+) -> tuple[Array, PyTree, Array]:
+    """A step, the next memory, and how often a line search called `height`."""
+    import optax
+
+    calls: list[None] = []
+
+    def noticed(y: Array) -> Array:
+        calls.append(None)
+        return height(y)
+
+    update = optax.with_extra_args_support(optimizer).update
+    try:
+        step, memory = update(slope, memory, x, value=value, grad=slope, value_fn=noticed)
+    except TypeError as error:  # some claim to take any keyword, and do not
+        if "unexpected keyword" not in str(error):
+            raise
+        step, memory = update(slope, memory, x)
+    counts = optax.tree_utils.tree_get_all_with_path(memory, "num_linesearch_steps")
+    if calls and not counts:
+        raise ValueError(
+            "polish cannot count the evaluations of this optimizer, which calls value_fn and has "
+            "no num_linesearch_steps in its state. Use one of optax's line searches, or none."
+        )
+    return step, memory, jnp.asarray(sum(count for _, count in counts), jnp.int32)
+
+
+def _longest_search(optimizer: "GradientTransformation", dimension: int) -> Array:
+    """The most evaluations in one update. Optax hides the limit, so a hopeless search finds it."""
+    x = jnp.zeros(dimension)
+    slope = jnp.ones_like(x)
+    return _update(optimizer, optimizer.init(x), x, x[0], slope, lambda y: jnp.sum(y * jnp.nan))[2]
+
+
+@functools.lru_cache(maxsize=16)
+def _least_evaluations(optimizer: "GradientTransformation", dimension: int) -> int:
+    """Those that one step may take. An optimizer that cannot take one is refused."""
+    try:
+        with jax.core.eval_context():  # the number is needed under jit too
+            return int(jax.jit(lambda: _longest_search(optimizer, dimension))()) + 2
+    except (AttributeError, TypeError, ValueError, AssertionError) as error:
+        raise ValueError(
+            f"polish cannot use this optimizer on one plain array of parameters ({error}). Pass "
+            "another, such as optax.adam(1e-3) or optax.lbfgs(), or polish=True."
+        ) from error
+
+
+def _is_optimizer(value: object) -> bool:
+    return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "update")

@@ -1,0 +1,167 @@
+"""`checkpoint=`: a file that follows a run, and from which the same call resumes."""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxde.precision import Mode
+from jaxde.pytree import sliced
+from jaxde.run.driver import devices, origins
+from jaxde.run.loop import Carry, Plan
+from jaxde.run.storage import files, identity
+from jaxde.run.storage.files import Header
+from jaxde.run.storage.fitting import described, difference, poured
+from jaxde.run.storage.trees import named_leaves
+from jaxde.space.grouping import ungrouped
+from jaxde.types import Int, PyTree
+
+_LEAST_SECONDS = 1.0
+_PATIENCE = 100  # times as long as the last saving took, so that saving costs 1% of the time
+_REMEDY = (
+    "To search anew from its members pass x0=jaxde.load(path), or to resume it all the same "
+    "state=jaxde.load(path); either with a new checkpoint."
+)
+
+
+class Saved(NamedTuple):
+    """What a file holds: pytrees by name, and the call in words."""
+
+    trees: dict[str, PyTree]
+    run: Header | None
+
+
+def read_saved(path: Path, mesh: Mesh | None) -> Saved | None:
+    """The file, if there is one. All processes of the mesh take part."""
+    devices.greatest(mesh, 0)  # the first process may still be saving an earlier call
+    saved = Saved(*files.read(path)) if path.exists() else None
+    asks = -1 if saved is None else int(np.max(saved.trees["state"].asks))
+    most, least = devices.greatest(mesh, asks, -asks)
+    if most != -least:
+        raise ValueError(
+            f"the checkpoint {path} is not the same file for all processes. Put it on a file "
+            "system that they share."
+        )
+    return saved
+
+
+class Checkpoint:
+    """The file of one call of `minimize`.
+
+    Args:
+        mesh: Its processes share the file.
+        given, plan: The call as it was typed, and as it is run.
+        mode: That of a function on the host.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        saved: Saved | None,
+        mesh: Mesh | None,
+        given: Plan,
+        plan: Plan,
+        key: Array,
+        mode: Mode,
+    ) -> None:
+        self._path, self._saved, self._mesh, self._mode = path, saved, mesh, mode
+        self._given, self._plan, self._next = given, plan, 0.0
+        self._subject = f"the checkpoint {path}"
+        self._call = described(plan.algorithm, "algorithm") | described(key, "key")
+        self._call |= described(plan.history, "history")
+        for name, leaf in named_leaves(given.args, "args").items():
+            if isinstance(leaf, int | float | np.generic | np.ndarray | Array):
+                self._call |= described(leaf, name)
+        self._stop = described(plan.stop, "stop")
+        self._objective = identity.described_objective(given, plan)
+        self._samples = None if saved is None else saved.trees.get("samples")
+
+    def resumed(self, plan: Plan, like: Carry) -> tuple[Plan, origins.Resumption]:
+        """The saved run, if it is that of this call. `like` has the shapes of one new trial."""
+        assert self._saved is not None
+        trees, run = self._saved
+        if run is None:
+            raise ValueError(f"{self._subject} holds a state from jaxde.save, not a run. {_REMEDY}")
+        if (cause := difference(run["call"], self._call)) is not None:
+            raise self._refusal("algorithm" if cause.startswith("algorithm") else "call", cause)
+        resumption = origins.resumption(self._subject, plan, trees["state"], like)
+        self._check_objective(run, resumption)
+
+        if run["budget"] == _budget(plan):
+            plan = plan.replace(generations=run["generations"])
+        else:
+            plan = origins.with_room(plan, resumption.state)
+        trials = resumption.state.asks.shape
+        try:
+            if difference(run["stop"], self._stop) is None:
+                watch = poured("watch", trees["watch"], like.watch, trials)
+                resumption = resumption.replace(status=trees["status"], watch=watch)
+            if plan.history is not None:
+                rows = plan.history.rows(plan.generations)
+                log = jax.tree.map(lambda a: _fit(a, len(trials), rows), trees["history"])
+                blank = jax.tree.map(lambda a: a.update(shape=(rows, *a.shape[1:])), like.log)
+                resumption = resumption.replace(log=poured("history", log, blank, trials))
+        except ValueError as error:
+            raise self._refusal("call", str(error)) from None
+        return plan, resumption.replace(first_costs=trees.get("first_costs"))
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def save(self, plan: Plan, trial: Carry) -> None:
+        """All processes take part, and the first one writes."""
+        began = time.monotonic()
+        trial = devices.fetched(plan.mesh, trial)
+        if plan.trials is not None:
+            trial = sliced(trial, slice(plan.trials))
+        log = trial.log
+        if plan.history is not None:
+            rows = (np.max(trial.state.generation) - 1) // plan.history.every + 1
+            log = jax.tree.map(lambda a: _fit(a, trial.status.ndim, rows), log)
+        if self._samples is None:  # the first population, which is still spread over the box
+            self._samples = identity.samples_of(trial.state.replace(space=None))
+        if "reach" in self._objective:
+            now = identity.described_objective(self._given, self._plan)
+            self._objective = identity.unchanged(self._objective, now)
+
+        state = trial.state.replace(space=ungrouped(trial.state.space))
+        trees = {"state": state, "status": trial.status, "watch": trial.watch, "history": log}
+        trees |= {"first_costs": trial.first_costs, "samples": self._samples}
+        run = {"call": self._call, "stop": self._stop, "objective": self._objective}
+        if devices.is_first(self._mesh):
+            run_and_limits = run | {"budget": _budget(plan), "generations": plan.generations}
+            files.write(self._path, trees, run_and_limits)
+        ended = time.monotonic()
+        self._next = ended + max(_LEAST_SECONDS, _PATIENCE * (ended - began))
+
+    def _check_objective(self, run: Header, resumption: origins.Resumption) -> None:
+        # A file of version 0.1 has the numbers in args, but not how many args there were.
+        places = (f"args.{place}" for place in range(len(self._given.args)))
+        added = [name for name in places if name in self._call and name not in run["call"]]
+        cause: str | None = f"{added[0]} is absent there" if added else None
+        if cause is None:
+            samples = [one for one in (self._samples, identity.samples_of(resumption.state)) if one]
+            cause = identity.other_objective(
+                run.get("objective"), self._objective, self._plan, samples, self._mode
+            )
+        if devices.greatest(self._mesh, cause is not None)[0]:
+            raise self._refusal("objective", cause or "another process finds it so")
+
+    def _refusal(self, what: str, cause: str) -> ValueError:
+        return ValueError(f"{self._subject} is from another {what}: {cause}. {_REMEDY}")
+
+
+def _budget(plan: Plan) -> list[Int | None]:
+    return [plan.budget.evaluations, plan.budget.generations]
+
+
+def _fit(array: np.ndarray, axis: int, rows: int) -> np.ndarray:
+    """Cut to so many rows, or filled up with zeros."""
+    kept = array[(slice(None),) * axis + (slice(rows),)]
+    widths = [(0, rows - length if k == axis else 0) for k, length in enumerate(kept.shape)]
+    return kept if kept.shape[axis] == rows else np.pad(kept, widths)
