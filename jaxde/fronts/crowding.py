@@ -1,6 +1,6 @@
 """How much room each point of a front has, and the removal of those with the least."""
 
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class _Chains(Record):
     @property
     def room(self) -> Array:
         """The sides of the cuboid between a point's neighbors, summed (Deb et al. 2002)."""
-        return sum(self.above.value - self.below.value)  # type: ignore[return-value]
+        return cast(Array, sum(self.above.value - self.below.value))
 
 
 def _chains(points: Array, present: Array) -> _Chains:

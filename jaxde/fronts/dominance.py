@@ -80,7 +80,7 @@ class Standing(Record):
         # With a bit for each pair, peeling off a front is next to no work.
         above = _packed(jax.tree.map(lambda a: a[:, :, None], rival).dominates(own))
 
-        def goes_on(carry: tuple[Array, Array]) -> Array:
+        def is_open(carry: tuple[Array, Array]) -> Array:
             ranked = carry[0] < rows
             return (ranked.sum(dtype=jnp.int32) < enough) & (present & ~ranked).any()
 
@@ -90,7 +90,7 @@ class Standing(Record):
             dominated = ((above & _packed(_in_words(left)[..., None])) != 0).any(axis=0)
             return jnp.where(left & ~dominated, number, fronts), number + 1
 
-        return jax.lax.while_loop(goes_on, peel, (jnp.full(rows, rows, jnp.int32), jnp.int32(0)))[0]
+        return jax.lax.while_loop(is_open, peel, (jnp.full(rows, rows, jnp.int32), jnp.int32(0)))[0]
 
 
 def standing(outcome: Outcome, ranking: Fitness | None = None) -> Standing:

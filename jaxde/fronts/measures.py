@@ -4,54 +4,61 @@
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxde.types import NDArray, Scalar
+
+A = TypeVar("A", np.ndarray, Array)  # NumPy's in and out, or JAX's in and out
 
 
-def distances(costs: Any, mask: Any, others: Any, present: Any = None) -> Any:
+def distances(costs: A, mask: NDArray, others: A, present: NDArray | None = None) -> A:
     """From each point to the nearest of the others; 0 outside the mask."""
-    xp = _namespace(costs, mask, others)
+    xp = namespace(costs, mask, others)
     others = others if present is None else _blanked(others, present)
-    squares: Any = sum(step**2 for step in _steps(_blanked(costs, mask), others))
+    squares = _between(_blanked(costs, mask), others, lambda step: step**2)
     squares = squares if present is None else xp.where(present[None], squares, xp.inf)
     return xp.where(mask, xp.sqrt(squares.min(axis=1, initial=xp.inf)), 0)
 
 
-def gd(costs: Any, mask: Any, front: Any, present: Any = None) -> Any:
+def gd(costs: A, mask: NDArray, front: A, present: NDArray | None = None) -> A:
     return _mean(distances(costs, mask, front, present), mask, math.inf)
 
 
-def igd(costs: Any, mask: Any, front: Any) -> Any:
+def igd(costs: A, mask: NDArray, front: A) -> A:
     return gd(front, np.ones(len(front), bool), costs, mask)
 
 
-def maximum_error(costs: Any, mask: Any, front: Any) -> Any:
+def maximum_error(costs: A, mask: NDArray, front: A) -> A:
     greatest = distances(costs, mask, front).max(initial=0)
-    return _namespace(greatest).where(mask.any(), greatest, math.inf)
+    return namespace(greatest).where(mask.any(), greatest, math.inf)
 
 
-def error_ratio(costs: Any, mask: Any, front: Any, within: Any) -> Any:
+def error_ratio(costs: A, mask: NDArray, front: A, within: Scalar) -> A:
     return _mean((distances(costs, mask, front) > within).astype(costs.dtype), mask, 1)
 
 
-def coverage(costs: Any, mask: Any, others: Any, present: Any) -> Any:
-    """The share of the others that some point dominates or equals."""
+def coverage(costs: A, mask: A, others: A, present: A) -> A:
+    """The fraction of the others that some point dominates or equals."""
     covers = mask[:, None]
     for own, other in zip(costs.T, others.T, strict=True):
         covers = covers & (own[:, None] <= other[None])
     return _mean(covers.any(axis=0).astype(costs.dtype), present, 1)
 
 
-def spacing(costs: Any, mask: Any) -> Any:
+def spacing(costs: A, mask: NDArray) -> A:
     gaps = _gaps(costs, mask)
     return _mean((gaps - _mean(gaps, mask, 0)) ** 2, mask, 0) ** 0.5
 
 
-def spread(costs: Any, mask: Any, front: Any) -> Any:
-    xp = _namespace(costs, mask, front)
+def spread(costs: A, mask: NDArray, front: A) -> A:
+    xp = namespace(costs, mask, front)
     gaps = _gaps(costs, mask)
     unevenness = xp.where(mask, abs(gaps - _mean(gaps, mask, 0)), 0).sum()
     if len(costs) == 0:
@@ -61,16 +68,16 @@ def spread(costs: Any, mask: Any, front: Any) -> Any:
     return xp.where(mask.any(), _ratio(short + unevenness, short + gaps.sum(), 0), xp.inf)
 
 
-def maximum_spread(costs: Any, mask: Any, front: Any) -> Any:
-    xp = _namespace(costs, mask, front)
+def maximum_spread(costs: A, mask: NDArray, front: A) -> A:
+    xp = namespace(costs, mask, front)
     high = xp.where(mask[:, None], costs, -xp.inf).max(axis=0, initial=-xp.inf)
     low = xp.where(mask[:, None], costs, xp.inf).min(axis=0, initial=xp.inf)
-    shares = _ratio(xp.maximum(high - low, 0), front.max(axis=0) - front.min(axis=0), 1)
-    return xp.where(mask.any(), (shares**2).mean() ** 0.5, 0)
+    fractions = _ratio(xp.maximum(high - low, 0), front.max(axis=0) - front.min(axis=0), 1)
+    return xp.where(mask.any(), (fractions**2).mean() ** 0.5, 0)
 
 
-def hypervolume(costs: Any, mask: Any, reference: Any) -> Any:
-    xp = _namespace(costs, mask, reference)
+def hypervolume(costs: A, mask: NDArray, reference: NDArray) -> A:
+    xp = namespace(costs, mask, reference)
     costs = xp.where(mask[:, None], xp.minimum(costs, reference[None]), reference[None])
     if costs.shape[1] == 2:
         costs = costs[xp.argsort(costs[:, 0])]
@@ -83,7 +90,7 @@ def hypervolume(costs: Any, mask: Any, reference: Any) -> Any:
             "the hypervolume of more than two objectives needs moocore: pip install moocore."
         ) from error
 
-    def exact(costs: Any, reference: Any) -> Any:
+    def exact(costs: NDArray, reference: NDArray) -> np.ndarray:
         points, corner = np.array(costs, float), np.array(reference, float)
         points = points[(points < corner).all(axis=1)]
         return np.asarray(
@@ -91,43 +98,46 @@ def hypervolume(costs: Any, mask: Any, reference: Any) -> Any:
         )
 
     if xp is np:
-        return exact(costs, reference)
+        return cast(A, exact(costs, reference))
     shape = jax.ShapeDtypeStruct((), costs.dtype)
     return jax.pure_callback(exact, shape, costs, reference, vmap_method="sequential")
 
 
-def _gaps(costs: Any, mask: Any) -> Any:
+def _gaps(costs: A, mask: NDArray) -> A:
     """From each point to its nearest neighbor, summed over the objectives; 0 if it has none."""
-    xp, costs = _namespace(costs, mask), _blanked(costs, mask)
-    lengths = sum(abs(step) for step in _steps(costs, costs))
+    xp, costs = namespace(costs, mask), _blanked(costs, mask)
+    lengths = _between(costs, costs, abs)
     others = mask[None] & ~xp.eye(len(costs), dtype=bool)
     nearest = xp.where(others, lengths, xp.inf).min(axis=1, initial=xp.inf)
     return xp.where(mask & (mask.sum() > 1), nearest, 0)
 
 
-def _steps(costs: Any, others: Any) -> Any:
-    return (a[:, None] - b[None] for a, b in zip(costs.T, others.T, strict=True))
+def _between(costs: A, others: A, length: Callable[[A], A]) -> A:
+    """For each pair of a point and another, the `length` of their step, summed over objectives."""
+    steps = (a[:, None] - b[None] for a, b in zip(costs.T, others.T, strict=True))
+    return cast(A, sum(map(length, steps)))
 
 
-def _blanked(costs: Any, mask: Any) -> Any:
-    return _namespace(costs, mask).where(mask[:, None], costs, 0)
+def _blanked(costs: A, mask: NDArray) -> A:
+    return namespace(costs, mask).where(mask[:, None], costs, 0)
 
 
-def _mean(values: Any, mask: Any, if_empty: float) -> Any:
-    total = _namespace(values, mask).where(mask, values, 0).sum()
+def _mean(values: A, mask: NDArray, if_empty: float) -> A:
+    total = namespace(values, mask).where(mask, values, 0).sum()
     return _ratio(total, mask.sum().astype(values.dtype), if_empty)
 
 
-def _ratio(above: Any, below: Any, if_zero: float) -> Any:
-    xp = _namespace(above, below)
+def _ratio(above: A, below: NDArray, if_zero: float) -> A:
+    xp = namespace(above, below)
     return xp.where(below > 0, above / xp.where(below > 0, below, 1), if_zero)
 
 
-def _namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def as_front(name: str, value: Any) -> Any:
+def as_front(name: str, value: object) -> NDArray:
     """A matrix of finite costs. A traced one has only its shape checked."""
     front = value if isinstance(value, jax.core.Tracer) else as_numbers(name, value)
     if front.ndim != 2 or len(front) < 1 or front.shape[1] < 2:
@@ -140,7 +150,7 @@ def as_front(name: str, value: Any) -> Any:
     return front
 
 
-def as_numbers(name: str, value: Any) -> np.ndarray:
+def as_numbers(name: str, value: object) -> np.ndarray:
     try:
         return np.asarray(value, float)
     except (TypeError, ValueError) as error:
@@ -148,7 +158,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
         raise TypeError(f"{name} must be an array of costs; got {value!r}.{hint}") from error
 
 
-def check_objectives(name: str, given: Any, costs: Any) -> None:
+def check_objectives(name: str, given: NDArray, costs: NDArray) -> None:
     if given.shape[-1] != costs.shape[-1]:
         raise ValueError(
             f"{name} has {given.shape[-1]} objectives, but the points have {costs.shape[-1]}. "
