@@ -45,7 +45,7 @@ def _coil_spring(design: dict[str, Array]) -> Outcome:
 def coil_spring() -> Problem:
     """The compression spring with the least volume of wire, in inches and pounds.
 
-    This is the mixed-variable form, with whole coils and 42 stock wires, whose optimum is 2.65856.
+    This is the mixed-variable form, with integer coils and 42 stock wires, and the optimum 2.65856.
     The limits are on stress, free length, wire, outer diameter, spring index, deflection under
     preload and working deflection. The usual eighth, that the deflections fit in the free length,
     is left out: it is zero by definition, so only rounding would decide it.

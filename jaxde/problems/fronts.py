@@ -5,15 +5,16 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.fronts.measures import A, namespace
 from jaxde.outcome import Outcome
-from jaxde.problems.common import check_whole
+from jaxde.problems.common import bound, check_integer
 from jaxde.space import Real
+from jaxde.types import PyTree, Scalar, UserFunction
 
 _ZDT6_LEAST = 0.2807753188  # of its first objective
 
@@ -30,13 +31,13 @@ class ParetoProblem:
     """
 
     name: str
-    fun: Callable[..., Any]
-    space: Any
+    fun: UserFunction
+    space: PyTree
     sample: Callable[[int], np.ndarray]
 
     def front(self, points: int = 1000) -> np.ndarray:
         """The costs of about so many points of the true front, one to a row."""
-        check_whole("points", points, least=2)
+        check_integer("points", points, least=2)
         return self.sample(points)
 
 
@@ -46,16 +47,16 @@ def zdt(number: int, dimension: int | None = None) -> ParetoProblem:
     The front of 1 is convex, that of 2 concave and that of 3 in five pieces; 4 has many local
     fronts, and 6 maps few points near its front. The dimension is 30, or 10 for the last two.
     """
-    check_whole("number", number, 1, 6)
+    check_integer("number", number, 1, 6)
     if number == 5:
         raise ValueError("number must be 1, 2, 3, 4 or 6; got 5, which is a problem on bits.")
     dimension = (30 if number < 4 else 10) if dimension is None else dimension
-    check_whole("dimension", dimension, least=2)
+    check_integer("dimension", dimension, least=2)
     low, high = np.zeros(dimension), np.ones(dimension)
     if number == 4:
         low[1:], high[1:] = -5, 5
     sample = functools.partial(_zdt_front, number)
-    return ParetoProblem(f"ZDT{number}", _bound(_zdt, number), Real(low, high), sample)
+    return ParetoProblem(f"ZDT{number}", bound(_zdt, number), Real(low, high), sample)
 
 
 def dtlz(number: int, objectives: int = 3, dimension: int | None = None) -> ParetoProblem:
@@ -64,11 +65,11 @@ def dtlz(number: int, objectives: int = 3, dimension: int | None = None) -> Pare
     The front of 1 is the plane where they sum to 0.5, behind many local fronts; that of 2 is on
     the unit sphere. The dimension exceeds the number of objectives by 4 and by 9.
     """
-    check_whole("number", number, 1, 2)
-    check_whole("objectives", objectives, least=2)
+    check_integer("number", number, 1, 2)
+    check_integer("objectives", objectives, least=2)
     dimension = objectives + (4 if number == 1 else 9) if dimension is None else dimension
-    check_whole("dimension", dimension, least=objectives)
-    fun, space = _bound(_dtlz, number, objectives), Real(0.0, 1.0, shape=int(dimension))
+    check_integer("dimension", dimension, least=objectives)
+    fun, space = bound(_dtlz, number, objectives), Real(0.0, 1.0, shape=int(dimension))
     sample = functools.partial(_dtlz_front, number, objectives)
     return ParetoProblem(f"DTLZ{number}", fun, space, sample)
 
@@ -86,12 +87,6 @@ def two_circles() -> ParetoProblem:
     return ParetoProblem("two circles", _two_circles, Real(-10.0, 10.0, shape=2), _circles_front)
 
 
-@functools.cache
-def _bound(fun: Callable[..., Any], *numbers: int) -> Callable[..., Any]:
-    """The same function for the same numbers, so that it is compiled once."""
-    return functools.partial(fun, *numbers)
-
-
 def _zdt(number: int, x: Array) -> Array:
     first, rest = x[0], x[1:]
     if number == 4:
@@ -101,10 +96,11 @@ def _zdt(number: int, x: Array) -> Array:
         g = 1 + 9 * rest.mean() ** 0.25
     else:
         g = 1 + 9 * rest.mean()
-    return jnp.stack([first, _zdt_second(jnp, number, first, g)])
+    return jnp.stack([first, _zdt_second(number, first, g)])
 
 
-def _zdt_second(xp: Any, number: int, first: Any, g: Any) -> Any:
+def _zdt_second(number: int, first: A, g: Scalar) -> A:
+    xp = namespace(first)
     second = g - (first**2 / g if number in (2, 6) else xp.sqrt(first * g))
     return second - first * xp.sin(10 * xp.pi * first) if number == 3 else second
 
@@ -113,10 +109,10 @@ def _zdt_front(number: int, points: int) -> np.ndarray:
     first = np.linspace(_ZDT6_LEAST if number == 6 else 0, 1, points)
     if number == 3:
         first = np.linspace(0, 1, max(100 * points, 100_000))
-        second = _zdt_second(np, number, first, 1)
+        second = _zdt_second(number, first, 1)
         first = first[second == np.minimum.accumulate(second)]
         first = first[np.linspace(0, len(first) - 1, points).round().astype(int)]
-    return np.stack([first, _zdt_second(np, number, first, 1)], axis=1)
+    return np.stack([first, _zdt_second(number, first, 1)], axis=1)
 
 
 def _dtlz(number: int, objectives: int, x: Array) -> Array:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.problems.common import check_whole, like, ordinals
-from jaxde.problems.problem import Problem, on_box
+from jaxde.problems.common import check_integer, like, ordinals
+from jaxde.problems.problem import KnownBest, Problem, on_box
 
 # fmt: off
 _WEIGHTS = np.array([
@@ -77,11 +77,10 @@ def langerman(dimension: int) -> Problem:
 
     The optimum is given for D = 5 and D = 10.
     """
-    check_whole("dimension", dimension, most=10)
-    best, at = _LANGERMAN_BEST.get(dimension, (None, None))
-    return on_box(
-        "Langerman", langerman_cost, dimension, (0, 10), optimum=best, solution=at, tolerance=1e-3
-    )
+    check_integer("dimension", dimension, most=10)
+    optimum, solution = _LANGERMAN_BEST.get(dimension, (None, None))
+    best = KnownBest(optimum, at=solution, tolerance=1e-3)
+    return on_box("Langerman", langerman_cost, dimension, (0, 10), best)
 
 
 def shekel_cost(x: Array) -> Array:
@@ -93,11 +92,10 @@ def shekel(dimension: int) -> Problem:
 
     The optimum is given for D = 5 and D = 10.
     """
-    check_whole("dimension", dimension, most=10)
-    best, at = _SHEKEL_BEST.get(dimension, (None, None))
-    return on_box(
-        "Shekel", shekel_cost, dimension, (0, 10), optimum=best, solution=at, tolerance=0.01
-    )
+    check_integer("dimension", dimension, most=10)
+    optimum, solution = _SHEKEL_BEST.get(dimension, (None, None))
+    best = KnownBest(optimum, at=solution, tolerance=0.01)
+    return on_box("Shekel", shekel_cost, dimension, (0, 10), best)
 
 
 def odd_square_cost(x: Array) -> Array:
@@ -112,16 +110,10 @@ def odd_square(dimension: int) -> Problem:
 
     It is least at the corners of a small cube round the center of the ripples.
     """
-    check_whole("dimension", dimension, most=20)
-    return on_box(
-        "odd square",
-        odd_square_cost,
-        dimension,
-        (-5 * math.pi, 5 * math.pi),
-        optimum=-1.143832531235,
-        solution=_ODD_SQUARE_CENTRE[:dimension] + math.sqrt(0.04380099 / dimension),
-        tolerance=0.01,
-    )
+    check_integer("dimension", dimension, most=20)
+    corner = _ODD_SQUARE_CENTRE[:dimension] + math.sqrt(0.04380099 / dimension)
+    best = KnownBest(-1.143832531235, at=corner, tolerance=0.01)
+    return on_box("odd square", odd_square_cost, dimension, (-5 * math.pi, 5 * math.pi), best)
 
 
 def _turn_pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -155,16 +147,8 @@ def michalewicz(dimension: int) -> Problem:
 
     y is x with each pair of coordinates turned by 30 degrees.
     """
-    check_whole("dimension", dimension)
+    check_integer("dimension", dimension)
     values, y = np.transpose([_michalewicz_trough(j + 1) for j in range(dimension)])
     own, other, partner = _turn_pairs(dimension)
-    return on_box(
-        "Michalewicz",
-        michalewicz_cost,
-        dimension,
-        (0, math.pi),
-        optimum=float(values.sum()),
-        solution=own * y - other * y[partner],
-        tolerance=1e-3,
-        confined=True,
-    )
+    best = KnownBest(float(values.sum()), at=own * y - other * y[partner], tolerance=1e-3)
+    return on_box("Michalewicz", michalewicz_cost, dimension, (0, math.pi), best, confined=True)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.outcome import Outcome
-from jaxde.problems.common import check_whole, ordinals
-from jaxde.problems.problem import Problem, on_box
+from jaxde.problems.common import check_integer, ordinals
+from jaxde.problems.problem import KnownBest, Problem, on_box
 
 # Those for 20 and 50 dimensions are Tables 10.5 to 10.7 of Feoktistov (2006).
 # fmt: off
@@ -58,14 +58,6 @@ def keane_bump(dimension: int) -> Problem:
     The constraints are prod x_j >= 0.75, taken in logarithms, and sum x_j <= 7.5 D. The best known
     value is given for D = 2, 20 and 50.
     """
-    check_whole("dimension", dimension, least=2)
-    optimum, solution = _BEST.get(dimension, (None, None))
-    return on_box(
-        "Keane's bump",
-        _keane_bump,
-        dimension,
-        (0, 10),
-        optimum=optimum,
-        solution=solution,
-        confined=True,
-    )
+    check_integer("dimension", dimension, least=2)
+    best = KnownBest(*_BEST.get(dimension, (None, None)))
+    return on_box("Keane's bump", _keane_bump, dimension, (0, 10), best, confined=True)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxde.linalg import product
-from jaxde.problems.common import check_whole, like
-from jaxde.problems.problem import Problem, on_box
+from jaxde.problems.common import check_integer, like
+from jaxde.problems.problem import KnownBest, Problem, on_box
 
 # fmt: off
 _CLUSTER_ENERGIES = dict(enumerate([
@@ -45,20 +45,14 @@ def chebyshev(dimension: int) -> Problem:
     From D = 15 on the solution lies outside that range, which then only seeds the start.
     The target needs float64.
     """
-    check_whole("dimension", dimension, least=3)
+    check_integer("dimension", dimension, least=3)
     if dimension % 2 == 0:
         raise ValueError(f"dimension must be odd, such as 9 or 17; got {dimension}.")
     solution = chebyshev_coefficients(dimension - 1)[::-1]
     reach = 2.0**dimension
-    return on_box(
-        "Chebyshev",
-        chebyshev_cost,
-        dimension,
-        (-reach, reach),
-        solution=solution,
-        tolerance=1e-8,
-        bounded=bool(np.abs(solution).max() <= reach),
-    )
+    is_inside = bool(np.abs(solution).max() <= reach)
+    best = KnownBest(0.0, at=solution, tolerance=1e-8)
+    return on_box("Chebyshev", chebyshev_cost, dimension, (-reach, reach), best, bounded=is_inside)
 
 
 def _hilbert_matrix(order: int) -> np.ndarray:
@@ -76,13 +70,13 @@ def hilbert(dimension: int) -> Problem:
 
     The target needs float64, and even that resolves it only up to a 6 x 6 matrix.
     """
-    check_whole("dimension", dimension, most=36)
+    check_integer("dimension", dimension, most=36)
     order = math.isqrt(dimension)
     if order**2 != dimension:
         raise ValueError(f"dimension must be a square, such as 9 or 16; got {dimension}.")
-    inverse = np.round(np.linalg.inv(_hilbert_matrix(order)))  # its entries are whole numbers
-    box = (-(2.0**dimension), 2.0**dimension)
-    return on_box("Hilbert", hilbert_cost, dimension, box, solution=inverse.ravel(), tolerance=1e-8)
+    inverse = np.round(np.linalg.inv(_hilbert_matrix(order)))  # its entries are integers
+    best = KnownBest(0.0, at=inverse.ravel(), tolerance=1e-8)
+    return on_box("Hilbert", hilbert_cost, dimension, (-(2.0**dimension), 2.0**dimension), best)
 
 
 def lennard_jones_cost(x: Array) -> Array:
@@ -107,15 +101,9 @@ def lennard_jones(dimension: int) -> Problem:
 
     `optimum` is given for up to 20 atoms, `solution` for up to 5.
     """
-    check_whole("dimension", dimension, least=6)
+    check_integer("dimension", dimension, least=6)
     if dimension % 3:
         raise ValueError(f"dimension must be 3 times the number of atoms; got {dimension}.")
-    return on_box(
-        "Lennard-Jones",
-        lennard_jones_cost,
-        dimension,
-        (-2, 2),
-        optimum=_CLUSTER_ENERGIES.get(dimension // 3),
-        solution=_best_cluster(dimension // 3),
-        tolerance=0.01,
-    )
+    atoms = dimension // 3
+    best = KnownBest(_CLUSTER_ENERGIES.get(atoms), at=_best_cluster(atoms), tolerance=0.01)
+    return on_box("Lennard-Jones", lennard_jones_cost, dimension, (-2, 2), best)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.problems.common import check_whole, like, ordinals
-from jaxde.problems.problem import Problem, on_box
+from jaxde.problems.common import check_integer, like, ordinals
+from jaxde.problems.problem import KnownBest, Problem, on_box
 
 
 def _versine(angle: Array) -> Array:
@@ -26,7 +26,6 @@ def ackley_cost(x: Array) -> Array:
 
 def ackley(dimension: int) -> Problem:
     """20 + e - 20 exp(-0.2 sqrt(mean x_j^2)) - exp(mean cos(2 pi x_j)) on [-30, 30]."""
-    check_whole("dimension", dimension)
     return on_box("Ackley", ackley_cost, dimension, (-30, 30))
 
 
@@ -36,7 +35,6 @@ def griewank_cost(x: Array) -> Array:
 
 def griewank(dimension: int) -> Problem:
     """1 + sum x_j^2 / 4000 - prod cos(x_j / sqrt(j)) on [-600, 600]."""
-    check_whole("dimension", dimension)
     return on_box("Griewank", griewank_cost, dimension, (-600, 600))
 
 
@@ -46,7 +44,6 @@ def rastrigin_cost(x: Array) -> Array:
 
 def rastrigin(dimension: int) -> Problem:
     """sum x_j^2 - 10 cos(2 pi x_j) + 10 on [-5.12, 5.12]."""
-    check_whole("dimension", dimension)
     return on_box("Rastrigin", rastrigin_cost, dimension, (-5.12, 5.12))
 
 
@@ -57,7 +54,6 @@ def salomon_cost(x: Array) -> Array:
 
 def salomon(dimension: int) -> Problem:
     """1 - cos(2 pi r) + 0.1 r, with r the norm of x, on [-100, 100]."""
-    check_whole("dimension", dimension)
     return on_box("Salomon", salomon_cost, dimension, (-100, 100))
 
 
@@ -68,8 +64,7 @@ def whitley_cost(x: Array) -> Array:
 
 def whitley(dimension: int) -> Problem:
     """Griewank's function of Rosenbrock's, summed over all pairs of coordinates, on [-100, 100]."""
-    check_whole("dimension", dimension)
-    return on_box("Whitley", whitley_cost, dimension, (-100, 100), solution=1)
+    return on_box("Whitley", whitley_cost, dimension, (-100, 100), KnownBest(0.0, at=1))
 
 
 def katsuura_cost(x: Array) -> Array:
@@ -84,8 +79,8 @@ def katsuura(dimension: int) -> Problem:
 
     It is 1 at every vector of integers. Use float64: float32 lacks the digits it looks at.
     """
-    check_whole("dimension", dimension)
-    return on_box("Katsuura", katsuura_cost, dimension, (-1000, 1000), optimum=1.0, tolerance=0.05)
+    best = KnownBest(1.0, at=0.0, tolerance=0.05)
+    return on_box("Katsuura", katsuura_cost, dimension, (-1000, 1000), best)
 
 
 def foxholes_cost(x: Array) -> Array:
@@ -96,8 +91,8 @@ def foxholes_cost(x: Array) -> Array:
 
 def foxholes() -> Problem:
     """De Jong's fifth function: 25 holes in a plain, on [-65.536, 65.536]^2."""
-    box = (-65.536, 65.536)
-    return on_box("foxholes", foxholes_cost, 2, box, optimum=0.998003837794, solution=-31.97833)
+    best = KnownBest(0.998003837794, at=-31.97833)
+    return on_box("foxholes", foxholes_cost, 2, (-65.536, 65.536), best)
 
 
 def schwefel_cost(x: Array) -> Array:
@@ -106,17 +101,8 @@ def schwefel_cost(x: Array) -> Array:
 
 def schwefel(dimension: int) -> Problem:
     """-mean x_j sin(sqrt(abs x_j)) on [-500, 500]. A mean, so the optimum is the same at any D."""
-    check_whole("dimension", dimension)
-    return on_box(
-        "Schwefel",
-        schwefel_cost,
-        dimension,
-        (-500, 500),
-        optimum=-418.9828872724337,
-        solution=420.968746,
-        tolerance=0.01,
-        confined=True,
-    )
+    best = KnownBest(-418.9828872724337, at=420.968746, tolerance=0.01)
+    return on_box("Schwefel", schwefel_cost, dimension, (-500, 500), best, confined=True)
 
 
 def rana_cost(x: Array) -> Array:
@@ -127,14 +113,6 @@ def rana_cost(x: Array) -> Array:
 
 def rana(dimension: int) -> Problem:
     """Rana's function, averaged over a ring of neighbors, on [-512, 512]. Least in a corner."""
-    check_whole("dimension", dimension, least=2)
-    return on_box(
-        "Rana",
-        rana_cost,
-        dimension,
-        (-512, 512),
-        optimum=-511.7077276319219,
-        solution=-512,
-        tolerance=0.01,
-        confined=True,
-    )
+    check_integer("dimension", dimension, least=2)
+    best = KnownBest(-511.7077276319219, at=-512, tolerance=0.01)
+    return on_box("Rana", rana_cost, dimension, (-512, 512), best, confined=True)

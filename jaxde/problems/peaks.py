@@ -1,18 +1,17 @@
 """Branke's moving peaks: a landscape that changes while it is searched."""
 
-import dataclasses
 import functools
 import math
 from numbers import Real as RealNumber
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde.objective import dynamic
-from jaxde.problems.common import check_whole, like
-from jaxde.problems.problem import Objective, Problem, on_box
+from jaxde.problems.common import check_integer, like
+from jaxde.problems.problem import KnownBest, Problem, on_box
+from jaxde.types import UserFunction
 
 _BOX, _HEIGHTS, _WIDTHS = (0.0, 100.0), (30.0, 70.0), (1.0, 12.0)
 
@@ -49,18 +48,15 @@ def moving_peaks(
     """
     counts = {"dimension": dimension, "peaks": peaks, "period": period, "changes": changes}
     for name, count in counts.items():
-        check_whole(name, count)
-    check_whole("seed", seed, least=0)
+        check_integer(name, count)
+    check_integer("seed", seed, least=0)
     _check_size("shift", shift)
     _check_size("correlation", correlation, most=1)
     _check_size("height_severity", height_severity)
     _check_size("width_severity", width_severity)
-    fun = _objective(
-        period, dimension, peaks, shift, correlation, height_severity, width_severity, changes, seed
-    )
-    return dataclasses.replace(
-        on_box("moving peaks", fun, dimension, _BOX), target=None, solution=None
-    )
+    settings = dimension, peaks, shift, correlation, height_severity, width_severity, changes, seed
+    fun = _objective(period, settings)
+    return on_box("moving peaks", fun, dimension, _BOX, KnownBest(0.0, at=None, tolerance=None))
 
 
 def _check_size(name: str, value: float, most: float = math.inf) -> None:
@@ -70,7 +66,9 @@ def _check_size(name: str, value: float, most: float = math.inf) -> None:
 
 
 @functools.lru_cache(maxsize=32)
-def _objective(period: int, *settings: Any) -> Objective:
+def _objective(
+    period: int, settings: tuple[int, int, float, float, float, float, int, int]
+) -> UserFunction:
     centers, heights, widths = landscapes(*settings)
     depths = heights.max(axis=1, keepdims=True) - heights
     changes = len(centers) - 1

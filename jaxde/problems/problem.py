@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxde.outcome import Outcome
-from jaxde.problems.common import like
+from jaxde.problems.common import check_integer, like
 from jaxde.space import Real
+from jaxde.types import PyTree, UserFunction
 
-Objective = Callable[..., Any]
 Coordinates = tuple[float, ...]  # hashable, so that equal arguments find the same cached function
 
 
@@ -35,11 +34,11 @@ class Problem:
     """
 
     name: str
-    fun: Objective
-    space: Any
+    fun: UserFunction
+    space: PyTree
     optimum: float | None
     target: float | None
-    solution: Any = None
+    solution: PyTree = None
     confined: bool = False
 
     def with_range(
@@ -57,7 +56,7 @@ class Problem:
         low = old_low if low is None else as_vector("low", low, len(old_low))
         high = old_high if high is None else as_vector("high", high, len(old_low))
         bounded = self.space.bounded if bounded is None else bounded
-        space = Real(low, high, shape=len(low), log=self.space.log, bounded=bounded)
+        space = self.space.replace(low=low, high=high, bounded=bounded)
         if bounded and self.solution is not None and not holds(low, high, self.solution):
             raise ValueError(
                 f"low={low} and high={high} leave out the solution of {self.name}, "
@@ -67,29 +66,35 @@ class Problem:
         return dataclasses.replace(self if stays_inside else walled(self), space=space)
 
 
+class KnownBest(NamedTuple):
+    """The optimum, a point that attains it, and how far above it the target is; None if unknown."""
+
+    optimum: float | None
+    at: ArrayLike | None
+    tolerance: float | None = 1e-6
+
+
+AT_ORIGIN = KnownBest(0.0, at=0.0)
+
+
 def on_box(
     name: str,
-    fun: Objective,
+    fun: UserFunction,
     dimension: int,
     box: tuple[ArrayLike, ArrayLike],
+    best: KnownBest = AT_ORIGIN,
     *,
-    optimum: float | None = 0.0,
-    solution: ArrayLike | None = 0.0,
-    tolerance: float = 1e-6,
     bounded: bool = True,
     confined: bool = False,
 ) -> Problem:
-    """A problem on a real vector, to be solved to within `tolerance` of its optimum."""
+    """A problem on a real vector. It checks that `dimension` is a positive integer."""
+    check_integer("dimension", dimension)
     low, high = (np.asarray(end, float) for end in box)
-    return Problem(
-        name=name,
-        fun=fun,
-        space=Real(low, high, shape=int(dimension), bounded=bounded),
-        optimum=optimum,
-        target=None if optimum is None else optimum + tolerance,
-        solution=None if solution is None else np.full(dimension, solution, float),
-        confined=confined,
-    )
+    space = Real(low, high, shape=int(dimension), bounded=bounded)
+    optimum, at, tolerance = best
+    target = None if optimum is None or tolerance is None else optimum + tolerance
+    solution = None if at is None else np.full(dimension, at, float)
+    return Problem(name, fun, space, optimum, target, solution, confined)
 
 
 def box_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -118,12 +123,11 @@ def as_vector(name: str, value: ArrayLike, dimension: int) -> np.ndarray:
     return np.full(dimension, vector)
 
 
-def rewrapped(fun: Objective, change: Callable[[Objective], Objective]) -> Objective:
-    """Change the plain function, and keep it noisy or dynamic if it was."""
-    wrapper: Any = fun
-    if dataclasses.is_dataclass(fun) and hasattr(fun, "fun"):
-        return dataclasses.replace(wrapper, fun=change(wrapper.fun))
-    return change(fun)
+def wrapped(fun: UserFunction, evaluate: UserFunction) -> UserFunction:
+    """`evaluate(plain, x, *args)` round the plain function; noisy or dynamic if `fun` is."""
+    if dataclasses.is_dataclass(fun) and not isinstance(fun, type) and hasattr(fun, "fun"):
+        return dataclasses.replace(fun, fun=functools.partial(evaluate, fun.fun))
+    return functools.partial(evaluate, fun)
 
 
 def walled(problem: Problem) -> Problem:
@@ -136,8 +140,8 @@ def walled(problem: Problem) -> Problem:
 
 
 @functools.lru_cache(maxsize=256)
-def _with_walls(fun: Objective, low: Coordinates, high: Coordinates) -> Objective:
-    def evaluate(plain: Objective, x: Array, *args: Any) -> Any:
+def _with_walls(fun: UserFunction, low: Coordinates, high: Coordinates) -> UserFunction:
+    def evaluate(plain: UserFunction, x: Array, *args: PyTree) -> Array | Outcome:
         inside = jnp.clip(x, like(x, low), like(x, high))
         distance = jnp.sum(jnp.abs(x - inside))
         value = plain(inside, *args)
@@ -145,4 +149,4 @@ def _with_walls(fun: Objective, low: Coordinates, high: Coordinates) -> Objectiv
             return Outcome(value.cost + distance, value.inequality, value.equality, value.aux)
         return value + distance
 
-    return rewrapped(fun, lambda plain: functools.partial(evaluate, plain))
+    return wrapped(fun, evaluate)

@@ -1,7 +1,6 @@
 """The three testbeds of Storn and Price (1997). docs/problems.md lists the misprints mended."""
 
 import dataclasses
-import functools
 import math
 
 import jax
@@ -12,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from jaxde.objective import noisy
 from jaxde.problems import multimodal, unimodal
-from jaxde.problems.common import like, ordinals
+from jaxde.problems.common import bound, like, ordinals
 from jaxde.problems.models import chebyshev_coefficients, tube_error
-from jaxde.problems.problem import Objective, Problem, on_box
+from jaxde.problems.problem import AT_ORIGIN, KnownBest, Problem, on_box
+from jaxde.types import UserFunction
 
 # For n = 1 to 6: the optimum of f28 and its second coordinate.
 _F28_BEST = [
@@ -27,9 +27,6 @@ _F28_BEST = [
 ]
 _SHUBERT_SOLUTION = (-1.42513, -0.80032)
 
-# The same parameters give the same function, so that JAX compiles it once.
-_bound = functools.cache(functools.partial)
-
 
 def storn_price_1997() -> dict[str, Problem]:
     """The 48 rows of Tables 1 to 3, in order, with keys such as "f1", "f9k4" and "f11 D30".
@@ -40,39 +37,25 @@ def storn_price_1997() -> dict[str, Problem]:
 
 
 def _row(
-    name: str,
-    fun: Objective,
-    dimension: int,
-    reach: float,
-    solution: ArrayLike = 0.0,
-    optimum: float = 0.0,
-    tolerance: float = 1e-6,
+    name: str, fun: UserFunction, dimension: int, reach: float, best: KnownBest = AT_ORIGIN
 ) -> Problem:
-    return on_box(
-        name,
-        fun,
-        dimension,
-        (-reach, reach),
-        optimum=optimum,
-        solution=solution,
-        tolerance=tolerance,
-        bounded=False,
-    )
+    return on_box(name, fun, dimension, (-reach, reach), best, bounded=False)
 
 
 def _table_1() -> list[Problem]:
     foxholes = multimodal.foxholes().with_range(bounded=False)
+    t8, t16 = (KnownBest(0.0, at=chebyshev_coefficients(degree)) for degree in (8, 16))
     return [
         _row("f1", unimodal.sphere_cost, 3, 5.12),
-        _row("f2", unimodal.rosenbrock_cost, 2, 2.048, solution=1),
-        _row("f3", _step, 5, 5.12, solution=-5.06),
-        _row("f4", _quartic, 30, 1.28, optimum=15.0, tolerance=0),
+        _row("f2", unimodal.rosenbrock_cost, 2, 2.048, KnownBest(0.0, at=1)),
+        _row("f3", _step, 5, 5.12, KnownBest(0.0, at=-5.06)),
+        _row("f4", _quartic, 30, 1.28, KnownBest(15.0, at=0.0, tolerance=0)),
         dataclasses.replace(foxholes, name="f5", target=0.998005),
         _row("f6", _corana, 4, 1000),
         _row("f7", multimodal.griewank_cost, 10, 400),
-        on_box("f8", _zimmermann, 2, (0, 100), solution=(7, 2), bounded=False),
-        _row("f9k4", _bound(tube_error, intervals=60), 9, 100, chebyshev_coefficients(8)),
-        _row("f9k8", _bound(tube_error, intervals=100), 17, 1000, chebyshev_coefficients(16)),
+        on_box("f8", _zimmermann, 2, (0, 100), KnownBest(0.0, at=(7, 2)), bounded=False),
+        _row("f9k4", bound(tube_error, intervals=60), 9, 100, t8),
+        _row("f9k8", bound(tube_error, intervals=100), 17, 1000, t16),
     ]
 
 
@@ -85,34 +68,35 @@ def _table_2() -> list[Problem]:
         ("f15", multimodal.ackley_cost, (30, 100), 30, 0.0, 1e-3),
     ]
     return [
-        _row(f"{name} D{dimension}", fun, dimension, reach, optimum=optimum, tolerance=tolerance)
+        _row(f"{name} D{dimension}", fun, dimension, reach, KnownBest(optimum, 0.0, tolerance))
         for name, fun, dimensions, reach, optimum, tolerance in functions
         for dimension in dimensions
     ]
 
 
 def _table_3() -> list[Problem]:
-    def row(name: str, fun: Objective, solution: ArrayLike, optimum: float = 0.0) -> Problem:
-        return _row(name, fun, np.size(solution), 10, solution, optimum, 1e-6 * (abs(optimum) or 1))
+    def row(name: str, fun: UserFunction, solution: ArrayLike, optimum: float = 0.0) -> Problem:
+        best = KnownBest(optimum, at=solution, tolerance=1e-6 * (abs(optimum) or 1))
+        return _row(name, fun, np.size(solution), 10, best)
 
     return [
         row("f16", _goldstein, [3], 7.0),
         row("f17", _shubert, _SHUBERT_SOLUTION[:1], -12.8708855),
         row("f18", _shubert, _SHUBERT_SOLUTION, -186.7309088),
         *(
-            row(f"f19 {beta}", _bound(_f19, beta=beta), _SHUBERT_SOLUTION, -186.7309088)
+            row(f"f19 {beta}", bound(_f19, beta=beta), _SHUBERT_SOLUTION, -186.7309088)
             for beta in (0.5, 1)
         ),
         row("f20", _camel, [0.08984201, -0.7126564], -1.0316285),
-        *(row(f"f21 D{d}", _bound(_f22, stretch=4), [1] * d) for d in (2, 3, 4)),
-        *(row(f"f22 D{d}", _bound(_f22, stretch=1), [1] * d) for d in (5, 8, 10)),
-        *(row(f"f23 D{d}", _bound(_f23, reach=10), [1] * d) for d in (2, 3, 4)),
-        *(row(f"f24 D{d}", _bound(_f23, reach=5), [1] * d) for d in (5, 6, 7)),
+        *(row(f"f21 D{d}", bound(_f22, stretch=4), [1] * d) for d in (2, 3, 4)),
+        *(row(f"f22 D{d}", bound(_f22, stretch=1), [1] * d) for d in (5, 8, 10)),
+        *(row(f"f23 D{d}", bound(_f23, reach=10), [1] * d) for d in (2, 3, 4)),
+        *(row(f"f24 D{d}", bound(_f23, reach=5), [1] * d) for d in (5, 6, 7)),
         row("f25", _double_well, [-1.0466805696], -0.3523861),
         row("f26", _double_well, [-1.0466805696, 0], -0.3523861),
         row("f27", _f27, [0, 0]),
         *(
-            row(f"f28 n{n}", _bound(_f28, n=n), [0, x2], optimum)
+            row(f"f28 n{n}", bound(_f28, n=n), [0, x2], optimum)
             for n, (optimum, x2) in enumerate(_F28_BEST, start=1)
         ),
         row("f29", _f29, [0] * 5),

@@ -2,25 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxde.linalg import product
-from jaxde.problems.common import check_whole, like
-from jaxde.problems.problem import (
-    Coordinates,
-    Objective,
-    Problem,
-    as_vector,
-    box_of,
-    holds,
-    rewrapped,
-    walled,
-)
-from jaxde.space import Real
+from jaxde.outcome import Outcome
+from jaxde.problems.common import check_integer, like
+from jaxde.problems.problem import Coordinates, Problem, as_vector, box_of, holds, walled, wrapped
+from jaxde.types import PyTree, UserFunction
 
 
 def shifted(problem: Problem, offset: ArrayLike | None = None, *, seed: int = 0) -> Problem:
@@ -32,28 +23,22 @@ def shifted(problem: Problem, offset: ArrayLike | None = None, *, seed: int = 0)
     low, high = box_of(problem)
     pivot = _pivot(problem)
     if offset is None:
-        check_whole("seed", seed, least=0)
+        check_integer("seed", seed, least=0)
         moved = low + (high - low) * np.random.default_rng(seed).uniform(0.1, 0.9, len(low))
     else:
         moved = pivot + as_vector("offset", offset, len(low))
 
+    space = problem.space
     if problem.solution is None:
-        space = _with_box(problem.space, low + moved - pivot, high + moved - pivot)
-    elif problem.space.bounded and not holds(low, high, moved):
+        space = space.replace(low=low + moved - pivot, high=high + moved - pivot)
+    elif space.bounded and not holds(low, high, moved):
         raise ValueError(
             f"offset={offset!r} moves the solution of {problem.name} out of its range. Use a "
             "smaller offset, or shift problem.with_range(bounded=False)."
         )
-    else:
-        space = problem.space
-    return dataclasses.replace(
-        problem,
-        name=f"shifted {problem.name}",
-        fun=_moved(walled(problem).fun, tuple(pivot), tuple(moved), None),
-        space=space,
-        solution=None if problem.solution is None else moved,
-        confined=False,
-    )
+    solution = None if problem.solution is None else moved
+    changed = _transformed("shifted", problem, pivot, moved, None)
+    return dataclasses.replace(changed, space=space, solution=solution)
 
 
 def rotated(problem: Problem, matrix: ArrayLike | None = None, *, seed: int = 0) -> Problem:
@@ -69,14 +54,16 @@ def rotated(problem: Problem, matrix: ArrayLike | None = None, *, seed: int = 0)
     space = problem.space
     if problem.solution is None:
         reach = np.abs(turn.T) @ (high - low) / 2
-        space = _with_box(space, pivot - reach, pivot + reach)
-    return dataclasses.replace(
-        problem,
-        name=f"rotated {problem.name}",
-        fun=_moved(walled(problem).fun, tuple(pivot), tuple(pivot), turn.tobytes()),
-        space=space,
-        confined=False,
-    )
+        space = space.replace(low=pivot - reach, high=pivot + reach)
+    changed = _transformed("rotated", problem, pivot, pivot, turn.tobytes())
+    return dataclasses.replace(changed, space=space)
+
+
+def _transformed(
+    how: str, problem: Problem, old: np.ndarray, new: np.ndarray, turn: bytes | None
+) -> Problem:
+    fun = _moved(walled(problem).fun, tuple(old), tuple(new), turn)
+    return dataclasses.replace(problem, name=f"{how} {problem.name}", fun=fun, confined=False)
 
 
 def _pivot(problem: Problem) -> np.ndarray:
@@ -85,12 +72,8 @@ def _pivot(problem: Problem) -> np.ndarray:
     return np.asarray(problem.solution, float)
 
 
-def _with_box(space: Real, low: np.ndarray, high: np.ndarray) -> Real:
-    return Real(low, high, shape=space.shape, log=space.log, bounded=space.bounded)
-
-
 def _random_orthogonal(dimension: int, seed: int) -> np.ndarray:
-    check_whole("seed", seed, least=0)
+    check_integer("seed", seed, least=0)
     q, r = np.linalg.qr(np.random.default_rng(seed).standard_normal((dimension, dimension)))
     return q * np.sign(np.diag(r))  # QR's own choice of signs would bias the draw
 
@@ -109,14 +92,16 @@ def _orthogonal(matrix: ArrayLike, dimension: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _moved(fun: Objective, old: Coordinates, new: Coordinates, turn: bytes | None) -> Objective:
+def _moved(
+    fun: UserFunction, old: Coordinates, new: Coordinates, turn: bytes | None
+) -> UserFunction:
     """`fun`, with its point `old` moved to `new` and turned there."""
 
-    def evaluate(plain: Objective, x: Array, *args: Any) -> Any:
+    def evaluate(plain: UserFunction, x: Array, *args: PyTree) -> Array | Outcome:
         # Going by way of the difference maps `new` to `old` with no rounding.
         step = x - like(x, new)
         if turn is not None:
             step = product(like(x, np.frombuffer(turn).reshape(len(old), -1)), step)
         return plain(step + like(x, old), *args)
 
-    return rewrapped(fun, lambda plain: functools.partial(evaluate, plain))
+    return wrapped(fun, evaluate)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxde.objective import noisy
-from jaxde.problems.common import check_whole, like, ordinals
-from jaxde.problems.problem import Problem, on_box
+from jaxde.problems.common import check_integer, like, ordinals
+from jaxde.problems.problem import KnownBest, Problem, on_box
 
 
 def sphere_cost(x: Array) -> Array:
@@ -19,7 +19,6 @@ def sphere_cost(x: Array) -> Array:
 
 def sphere(dimension: int) -> Problem:
     """sum x_j^2 on [-100, 100]."""
-    check_whole("dimension", dimension)
     return on_box("sphere", sphere_cost, dimension, (-100, 100))
 
 
@@ -29,7 +28,6 @@ def hyper_ellipsoid_cost(x: Array) -> Array:
 
 def hyper_ellipsoid(dimension: int) -> Problem:
     """sum 2^j x_j^2, with j from 0, on [-100, 100]. Past 110 dimensions it needs float64."""
-    check_whole("dimension", dimension)
     return on_box("hyper-ellipsoid", hyper_ellipsoid_cost, dimension, (-100, 100))
 
 
@@ -39,8 +37,8 @@ def rosenbrock_cost(x: Array) -> Array:
 
 def rosenbrock(dimension: int) -> Problem:
     """sum 100 (x_{j+1} - x_j^2)^2 + (x_j - 1)^2 on [-30, 30]: a narrow, curved valley."""
-    check_whole("dimension", dimension, least=2)
-    return on_box("Rosenbrock", rosenbrock_cost, dimension, (-30, 30), solution=1)
+    check_integer("dimension", dimension, least=2)
+    return on_box("Rosenbrock", rosenbrock_cost, dimension, (-30, 30), KnownBest(0.0, at=1))
 
 
 def ridge_cost(x: Array) -> Array:
@@ -49,7 +47,6 @@ def ridge_cost(x: Array) -> Array:
 
 def ridge(dimension: int) -> Problem:
     """Schwefel's ridge, or rotated ellipsoid: sum_k (x_1 + ... + x_k)^2 on [-100, 100]."""
-    check_whole("dimension", dimension)
     return on_box("ridge", ridge_cost, dimension, (-100, 100))
 
 
@@ -59,16 +56,10 @@ def neumaier_cost(x: Array) -> Array:
 
 def neumaier(dimension: int) -> Problem:
     """Neumaier's third function: sum (x_j - 1)^2 - sum x_j x_{j-1} on [-D^2, D^2]."""
-    check_whole("dimension", dimension, least=2)
+    check_integer("dimension", dimension, least=2)
     j = np.arange(1, dimension + 1)
-    return on_box(
-        "Neumaier 3",
-        neumaier_cost,
-        dimension,
-        (-(dimension**2), dimension**2),
-        optimum=-dimension * (dimension + 4) * (dimension - 1) / 6,
-        solution=j * (dimension + 1 - j),
-    )
+    best = KnownBest(-dimension * (dimension + 4) * (dimension - 1) / 6, at=j * (dimension + 1 - j))
+    return on_box("Neumaier 3", neumaier_cost, dimension, (-(dimension**2), dimension**2), best)
 
 
 def step_cost(x: Array) -> Array:
@@ -77,8 +68,8 @@ def step_cost(x: Array) -> Array:
 
 def step(dimension: int) -> Problem:
     """De Jong's plateaus, raised so that the lowest is 0: sum floor(x_j) + 6 on [-5.12, 5.12]."""
-    check_whole("dimension", dimension)
-    return on_box("step", step_cost, dimension, (-5.12, 5.12), solution=-5.06, confined=True)
+    best = KnownBest(0.0, at=-5.06)
+    return on_box("step", step_cost, dimension, (-5.12, 5.12), best, confined=True)
 
 
 def quartic_bowl(x: Array) -> Array:
@@ -96,5 +87,5 @@ def quartic(dimension: int) -> Problem:
 
     `optimum` and `target` are the mean cost at the solution, so a lucky draw can reach them.
     """
-    check_whole("dimension", dimension)
-    return on_box("quartic", quartic_cost, dimension, (-1.28, 1.28), tolerance=0)
+    best = KnownBest(0.0, at=0.0, tolerance=0)
+    return on_box("quartic", quartic_cost, dimension, (-1.28, 1.28), best)

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.outcome import Outcome
-from jaxde.problems.cec.outcomes import outcome
-from jaxde.problems.common import like
+from jaxde.problems.common import like, outcome
 from jaxde.problems.keane import bump
 
 
@@ -128,13 +127,13 @@ def g13(x: Array) -> Outcome:
 def g14(x: Array) -> Outcome:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
     c = [-6.089, -17.164, -34.054, -5.914, -24.721, -14.986, -24.1, -10.708, -26.662, -22.179]
-    share = jnp.where(x == 0, 1, x / jnp.sum(x))  # x log x tends to 0 at the lower bound
+    fraction = jnp.where(x == 0, 1, x / jnp.sum(x))  # x log x tends to 0 at the lower bound
     h = [
         x1 + 2 * x2 + 2 * x3 + x6 + x10 - 2,
         x4 + 2 * x5 + x6 + x7 - 1,
         x3 + x7 + x8 + 2 * x9 + x10 - 1,
     ]
-    return outcome(jnp.sum(x * (like(x, c) + jnp.log(share))), h=h)
+    return outcome(jnp.sum(x * (like(x, c) + jnp.log(fraction))), h=h)
 
 
 def g15(x: Array) -> Outcome:

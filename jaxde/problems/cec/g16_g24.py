@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxde.linalg import product
 from jaxde.outcome import Outcome
-from jaxde.problems.cec.outcomes import outcome
-from jaxde.problems.common import like
+from jaxde.problems.common import like, outcome
 
 # fmt: off
 _G16_RANGES = np.array([  # of y1 to y17

@@ -5,12 +5,13 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from jaxde.problems.cec import g01_g15, g16_g24
-from jaxde.problems.common import check_whole
-from jaxde.problems.problem import Objective, Problem, on_box
+from jaxde.problems.common import check_integer
+from jaxde.problems.problem import KnownBest, Problem, on_box
+from jaxde.types import UserFunction
 
 
 class _Entry(NamedTuple):
-    fun: Objective
+    fun: UserFunction
     optimum: float
     box: tuple[ArrayLike, ArrayLike]
     solution: list[float]
@@ -143,15 +144,7 @@ def cec2006(number: int) -> Problem:
     solution lies on its active constraints, so rounding can put it just outside them. For g20 no
     feasible point is known: its `solution` and `optimum` are those of the report's infeasible one.
     """
-    check_whole("number", number, most=len(_ENTRIES))
+    check_integer("number", number, most=len(_ENTRIES))
     fun, optimum, box, solution = _ENTRIES[number - 1]
-    return on_box(
-        f"g{number:02}",
-        fun,
-        len(solution),
-        box,
-        optimum=optimum,
-        solution=solution,
-        tolerance=1e-4,
-        confined=True,
-    )
+    best = KnownBest(optimum, at=solution, tolerance=1e-4)
+    return on_box(f"g{number:02}", fun, len(solution), box, best, confined=True)
