@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal, TypedDict, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -14,9 +14,36 @@ from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
 from jaxde.stats.performance import enes
 from jaxde.stats.tables import Table, as_html, as_text, printable
-from jaxde.stats.trials import column, several
+from jaxde.stats.trials import Runs, column, several
+from jaxde.types import PyTree
 
-_VERDICTS = "better", "unclear", "worse"
+_VERDICTS: tuple[Literal["better", "unclear", "worse"], ...] = "better", "unclear", "worse"
+_Label = TypeVar("_Label")  # the user's name for a problem
+_Name = TypeVar("_Name")  # and for an algorithm
+
+
+class _Row(TypedDict):
+    problem: object
+    algorithm: object
+    trials: int
+    successes: int
+    median: float
+    enes: float
+    rank: float
+    effect: float
+    p: float
+    p_holm: float
+    verdict: str
+
+
+class _Totals(TypedDict):
+    algorithm: object
+    mean_rank: float
+    better: int
+    unclear: int
+    worse: int
+    p: float
+    p_holm: float
 
 
 class Comparison:
@@ -44,20 +71,22 @@ class Comparison:
             for fewer than three algorithms or two problems.
     """
 
-    def __init__(self, results: Mapping[Any, Mapping[Any, Any]], *, alpha: float = 0.05) -> None:
+    def __init__(
+        self, results: Mapping[_Label, Mapping[_Name, Runs]], *, alpha: float = 0.05
+    ) -> None:
         self.alpha = checks.number("alpha", alpha, 0, 1)
         self.results, names = results, _algorithms_of(results)
         by_problem = [_rows(problem, names, runs) for problem, runs in results.items()]
         self.rows = [row for rows in by_problem for row in rows]
         tested = [row for rows in by_problem for row in rows[1:]]
-        for row, p in zip(tested, holm([row["p"] for row in tested]), strict=True):
+        _correct(tested)
+        for row in tested:
             side = "better" if row["effect"] > 0.5 else "worse"
-            row.update(p_holm=p, verdict=side if p <= self.alpha else "unclear")
+            row["verdict"] = side if row["p_holm"] <= self.alpha else "unclear"
 
         by_algorithm = list(zip(*by_problem, strict=True))
         self.summary = [_summary(rows) for rows in by_algorithm]
-        for row, p in zip(self.summary[1:], holm([r["p"] for r in self.summary[1:]]), strict=True):
-            row["p_holm"] = p
+        _correct(self.summary[1:])
         self.friedman = _friedman(np.array([[r["rank"] for r in rows] for rows in by_algorithm]))
 
     def __repr__(self) -> str:
@@ -103,12 +132,12 @@ class Comparison:
 
 
 def compare(
-    algorithms: Mapping[Any, Algorithm],
-    problems: Problem | Sequence[Problem] | Mapping[Any, Problem],
+    algorithms: Mapping[_Name, Algorithm],
+    problems: Problem | Sequence[Problem] | Mapping[_Label, Problem],
     *,
     trials: int = 25,
     alpha: float = 0.05,
-    **options: Any,
+    **options: PyTree,
 ) -> Comparison:
     """Run every algorithm on every problem, and test each against the first.
 
@@ -130,7 +159,7 @@ def compare(
     trials, alpha = checks.integer("trials", trials), checks.number("alpha", alpha, 0, 1)
 
     def run(problem: Problem, algorithm: Algorithm) -> Result:
-        given: dict[str, Any] = {"target": problem.target} | options
+        given: dict[str, PyTree] = {"target": problem.target} | options
         return minimize(problem.fun, problem.space, algorithm=algorithm, trials=trials, **given)
 
     results = {
@@ -148,7 +177,12 @@ def holm(p: Sequence[float]) -> list[float]:
     return np.minimum(corrected, 1).tolist()
 
 
-def _by_name(problems: Any) -> Mapping[Any, Problem]:
+def _correct(rows: Sequence[_Row | _Totals]) -> None:
+    for row, p in zip(rows, holm([row["p"] for row in rows]), strict=True):
+        row["p_holm"] = p
+
+
+def _by_name(problems: object) -> Mapping[object, Problem]:
     if isinstance(problems, Mapping):
         listed = list(problems.values())
     else:
@@ -165,7 +199,7 @@ def _by_name(problems: Any) -> Mapping[Any, Problem]:
     return dict(zip(names, listed, strict=True))
 
 
-def _algorithms_of(results: Any) -> list[Any]:
+def _algorithms_of(results: Mapping[_Label, Mapping[_Name, Runs]]) -> list[_Name]:
     inner = list(results.values()) if isinstance(results, Mapping) else []
     if not inner or not all(type(one) is dict for one in inner):
         raise TypeError(
@@ -179,8 +213,11 @@ def _algorithms_of(results: Any) -> list[Any]:
     return list(inner[0])
 
 
-def _merits(runs: Any) -> np.ndarray:
-    """A row for each trial, to rank by in order: target missed, violation, evaluations or cost."""
+def _fitness(runs: Runs) -> np.ndarray:
+    """A row for each trial, to rank by in order: target missed, violation, evaluations or cost.
+
+    It is in NumPy, since `Fitness` would round float64 costs while JAX's x64 is off.
+    """
     rows = []
     for one in several(runs):
         fun, violation = column(one, "fun").astype(float), column(one, "violation", 0.0)
@@ -196,27 +233,30 @@ def _merits(runs: Any) -> np.ndarray:
     return np.concatenate(rows)
 
 
-def _rows(problem: Any, names: list[Any], results: Mapping[Any, Any]) -> list[dict[str, Any]]:
-    merits = [_merits(results[name]) for name in names]
-    levels = np.unique(np.concatenate(merits), axis=0, return_inverse=True)[1].ravel()
-    places = np.split(stats.rankdata(levels), np.cumsum([len(one) for one in merits])[:-1])
+def _rows(problem: object, names: list[_Name], results: Mapping[_Name, Runs]) -> list[_Row]:
+    fitnesses = [_fitness(results[name]) for name in names]
+    levels = np.unique(np.concatenate(fitnesses), axis=0, return_inverse=True)[1].ravel()
+    places = np.split(stats.rankdata(levels), np.cumsum([len(one) for one in fitnesses])[:-1])
     ranks = stats.rankdata([one.mean() for one in places])
-    rows: list[dict[str, Any]] = []
-    for name, merit, own, rank in zip(names, merits, places, ranks, strict=True):
+    rows: list[_Row] = []
+    for name, fitness, own, rank in zip(names, fitnesses, places, ranks, strict=True):
         runs = results[name]
-        costs = np.where(merit[:, 1] > 0, np.inf, column(runs, "fun"))
-        row = {
+        costs = np.where(fitness[:, 1] > 0, np.inf, column(runs, "fun"))
+        effect, p = _against(places[0], own) if rows else (math.nan, math.nan)
+        row: _Row = {
             "problem": problem,
             "algorithm": name,
             "trials": len(own),
             "successes": int(column(runs, "success").sum()),
             "median": float(np.median(costs)),
-            "enes": enes(runs, resamples=1).value,
+            "enes": float(enes(runs, resamples=1).value),
             "rank": float(rank),
-        } | dict.fromkeys(("effect", "p", "p_holm"), math.nan)
-        if rows:
-            row["effect"], row["p"] = _against(places[0], own)
-        rows.append(row | {"verdict": "baseline"})
+            "effect": effect,
+            "p": p,
+            "p_holm": math.nan,
+            "verdict": "baseline",
+        }
+        rows.append(row)
     return rows
 
 
@@ -227,16 +267,19 @@ def _against(baseline: np.ndarray, own: np.ndarray) -> tuple[float, float]:
     return float(test.statistic / (len(baseline) * len(own))), float(test.pvalue)
 
 
-def _summary(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def _summary(rows: Sequence[_Row]) -> _Totals:
     # Rounded, so that a win and a loss of the same size tie.
     leads = np.round([row["effect"] - 0.5 for row in rows], 12)
     p = math.nan
     if rows[0]["verdict"] != "baseline":
         p = float(stats.wilcoxon(leads).pvalue) if np.count_nonzero(leads) > 1 else 1.0
+    verdicts = [row["verdict"] for row in rows]
     return {
         "algorithm": rows[0]["algorithm"],
         "mean_rank": float(np.mean([row["rank"] for row in rows])),
-        **{verdict: sum(row["verdict"] == verdict for row in rows) for verdict in _VERDICTS},
+        "better": verdicts.count("better"),
+        "unclear": verdicts.count("unclear"),
+        "worse": verdicts.count("worse"),
         "p": p,
         "p_holm": math.nan,
     }

@@ -8,18 +8,37 @@ and float64, or in JAX under `jit` and `vmap`.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.fronts import measures
 from jaxde.fronts.measures import as_front, as_numbers, check_objectives
+from jaxde.types import NDArray
 
 
-def hypervolume(points: Any, reference: Any) -> Any:
+class MaskedCosts(Protocol):
+    """A `Front` or a `ParetoResult`, or a user's object with the same two fields."""
+
+    @property
+    def fun(self) -> NDArray: ...
+    @property
+    def mask(self) -> NDArray: ...
+
+
+Points = MaskedCosts | ArrayLike
+
+
+def is_masked(points: object) -> TypeGuard[MaskedCosts]:
+    # From Python 3.12 on, isinstance with a protocol misses the fields of a dict like SciPy's.
+    return hasattr(points, "fun") and hasattr(points, "mask")
+
+
+def hypervolume(points: Points, reference: ArrayLike) -> NDArray:
     """The volume that the points dominate, up to a reference point. More is better.
 
     Beyond two objectives it needs moocore.
@@ -38,12 +57,12 @@ def hypervolume(points: Any, reference: Any) -> Any:
     return _each(functools.partial(measures.hypervolume, reference=corner), costs, mask)
 
 
-def gd(points: Any, front: Any) -> Any:
+def gd(points: Points, front: ArrayLike) -> NDArray:
     """Generational distance: the mean distance from a point to the front. Infinite for none."""
     return _against(measures.gd, points, front)
 
 
-def igd(points: Any, front: Any) -> Any:
+def igd(points: Points, front: ArrayLike) -> NDArray:
     """Inverted generational distance: the mean distance from the front to the nearest point.
 
     It is small only if the points are both near the front and spread along it.
@@ -51,19 +70,19 @@ def igd(points: Any, front: Any) -> Any:
     return _against(measures.igd, points, front)
 
 
-def maximum_error(points: Any, front: Any) -> Any:
+def maximum_error(points: Points, front: ArrayLike) -> NDArray:
     """The greatest distance from a point to the front."""
     return _against(measures.maximum_error, points, front)
 
 
-def error_ratio(points: Any, front: Any, within: Any) -> Any:
-    """The share of the points that are farther than `within` from the front."""
+def error_ratio(points: Points, front: ArrayLike, within: float) -> NDArray:
+    """The fraction of the points that are farther than `within` from the front."""
     within = checks.number("within", within, least=0)
     return _against(functools.partial(measures.error_ratio, within=within), points, front)
 
 
-def coverage(points: Any, others: Any) -> Any:
-    """The share of the `others` that one of the points dominates or equals.
+def coverage(points: Points, others: Points) -> NDArray:
+    """The fraction of the `others` that one of the points dominates or equals.
 
     It is not symmetric, so compare two sets both ways. Their trials are paired.
     """
@@ -72,12 +91,12 @@ def coverage(points: Any, others: Any) -> Any:
     return _each(measures.coverage, *first, *second)
 
 
-def spacing(points: Any) -> Any:
+def spacing(points: Points) -> NDArray:
     """The standard deviation of the L1 distances to the nearest neighbors. 0 is even."""
     return _each(measures.spacing, *_as_points("points", points))
 
 
-def front_spread(points: Any, front: Any) -> Any:
+def front_spread(points: Points, front: ArrayLike) -> NDArray:
     """(sum e + sum |d - mean d|) / (sum e + sum d). 0 is even, and reaches the front's ends.
 
     d is each point's distance to its nearest neighbor, and e that between the point and the
@@ -86,21 +105,20 @@ def front_spread(points: Any, front: Any) -> Any:
     return _against(measures.spread, points, front)
 
 
-def maximum_spread(points: Any, front: Any) -> Any:
-    """The root mean square of the objectives' ranges, as shares of the front's. 1 is all of it."""
+def maximum_spread(points: Points, front: ArrayLike) -> NDArray:
+    """The root mean square of the objectives' ranges, as fractions of the front's. 1 is all."""
     return _against(measures.maximum_spread, points, front)
 
 
-def _against(measure: Callable[..., Any], points: Any, front: Any) -> Any:
+def _against(measure: Callable[..., NDArray], points: Points, front: ArrayLike) -> NDArray:
     (costs, mask), front = _as_points("points", points), as_front("front", front)
     check_objectives("front", front, costs)
     return _each(lambda *one: measure(*one, front), costs, mask)
 
 
-def _as_points(name: str, points: Any) -> tuple[Any, Any]:
-    is_front = hasattr(points, "fun") and hasattr(points, "mask")
-    costs, mask = (points.fun, points.mask) if is_front else (points, True)
-    xp: Any = jnp if checks.is_traced((costs, mask)) else np
+def _as_points(name: str, points: Points) -> tuple[NDArray, NDArray]:
+    costs, mask = (points.fun, points.mask) if is_masked(points) else (points, True)
+    xp = jnp if checks.is_traced((costs, mask)) else np
     costs = jnp.asarray(costs, float) if xp is jnp else as_numbers(name, costs)
     if costs.ndim < 2 or costs.shape[-1] < 2:
         raise ValueError(
@@ -109,7 +127,7 @@ def _as_points(name: str, points: Any) -> tuple[Any, Any]:
     return costs, xp.isfinite(costs).all(axis=-1) & xp.asarray(mask)
 
 
-def _each(measure: Callable[..., Any], *sets: Any) -> Any:
+def _each(measure: Callable[..., NDArray], *sets: NDArray) -> NDArray:
     """The measure of each trial. `sets` are costs and masks in turn."""
     cores = [array.shape[-2 + place % 2 :] for place, array in enumerate(sets)]
     try:
@@ -117,7 +135,7 @@ def _each(measure: Callable[..., Any], *sets: Any) -> Any:
     except ValueError as error:
         shapes = " and ".join(str(costs.shape) for costs in sets[::2])
         raise ValueError(f"the two sets must have the same trials; got shapes {shapes}.") from error
-    xp: Any = jnp if checks.is_traced(sets) else np
+    xp = jnp if checks.is_traced(sets) else np
     sets = tuple(xp.broadcast_to(a, trials + core) for a, core in zip(sets, cores, strict=True))
     if xp is jnp:
         for _ in trials:

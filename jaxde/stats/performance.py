@@ -1,28 +1,28 @@
 """How often and how soon trials succeed."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxde import checks
-from jaxde.stats.trials import best_feasible, column, recorded, several
+from jaxde.stats.trials import ResultLike, Runs, best_feasible, column, recorded, several
 
 _DRAWS_AT_ONCE = 2**22
 
 # A function of the number of trials and of three sums over them: the successes, the evaluations of
 # the successful trials, and those of all.
-Measure = Callable[[int, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+_Estimator = Callable[[int, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Interval(NamedTuple):
     """A measured value with the ends of its confidence interval; for a sweep, arrays of them."""
 
-    value: Any
-    low: Any
-    high: Any
+    value: float | np.ndarray
+    low: float | np.ndarray
+    high: float | np.ndarray
 
     def __str__(self) -> str:
         if np.ndim(self.value):
@@ -31,8 +31,8 @@ class Interval(NamedTuple):
         return f"{value} [{low}, {high}]"
 
 
-def success_rate(runs: Any, *, confidence: float = 0.95) -> Interval:
-    """The share of the trials that succeeded, with the exact interval of Clopper and Pearson.
+def success_rate(runs: Runs, *, confidence: float = 0.95) -> Interval:
+    """The fraction of the trials that succeeded, with the exact interval of Clopper and Pearson.
 
     Args:
         runs: A result of `minimize` or `sweep`, or a list of results. The trials are on the last
@@ -47,7 +47,7 @@ def success_rate(runs: Any, *, confidence: float = 0.95) -> Interval:
     return _interval(won / (won + lost), low, high)
 
 
-def aes(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
+def aes(runs: Runs, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
     """The average evaluations of the successful trials, with a bootstrap interval.
 
     It flatters a method that is quick and seldom succeeds, so give `success_rate` beside it.
@@ -56,7 +56,7 @@ def aes(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Interv
     return _bootstrap(lambda n, won, useful, spent: useful / won, runs, confidence, resamples)
 
 
-def enes(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
+def enes(runs: Runs, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
     """The evaluations of all trials for each success, otherwise as `aes`.
 
     That is the expected cost of restarting until a trial succeeds (Price 1997), also called the
@@ -65,7 +65,7 @@ def enes(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Inter
     return _bootstrap(lambda n, won, useful, spent: spent / won, runs, confidence, resamples)
 
 
-def q_measure(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
+def q_measure(runs: Runs, *, confidence: float = 0.95, resamples: int = 2000) -> Interval:
     """`aes` over the success rate (Feoktistov 2006), otherwise as `aes`.
 
     Unlike `enes`, it does not depend on what the failures cost.
@@ -75,7 +75,7 @@ def q_measure(runs: Any, *, confidence: float = 0.95, resamples: int = 2000) -> 
     )
 
 
-def runtimes(runs: Any, targets: ArrayLike | None = None) -> np.ndarray:
+def runtimes(runs: Runs, targets: ArrayLike | None = None) -> np.ndarray:
     """The evaluations after which each trial had reached each target; infinite if it never did.
 
     The axes are those of the trials, and then those of `targets`. Targets need a run with
@@ -87,7 +87,7 @@ def runtimes(runs: Any, targets: ArrayLike | None = None) -> np.ndarray:
     if levels.size == 0 or not np.isfinite(levels).all():
         raise ValueError(f"targets must be one or more finite costs; got {targets!r}.")
 
-    def of_result(result: Any) -> np.ndarray:
+    def of_result(result: ResultLike) -> np.ndarray:
         best, nfev = best_feasible(result), recorded(result, "nfev")
         times = np.empty((*best.shape[:-1], levels.size))
         for place, level in enumerate(levels.ravel().tolist()):
@@ -100,18 +100,18 @@ def runtimes(runs: Any, targets: ArrayLike | None = None) -> np.ndarray:
 
 
 def runtime_distribution(
-    runs: Any, targets: ArrayLike | None = None
+    runs: Runs, targets: ArrayLike | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rising evaluation counts, and the share of all `runtimes` that are at most each.
+    """Rising evaluation counts, and the fraction of all `runtimes` that are at most each.
 
-    The shares end below 1 if some target was missed. Both arrays are empty if all were.
+    The fractions end below 1 if some target was missed. Both arrays are empty if all were.
     """
     times = runtimes(runs, targets)
     evaluations, counts = np.unique(times[np.isfinite(times)], return_counts=True)
     return evaluations, np.cumsum(counts) / times.size
 
 
-def _bootstrap(measure: Measure, runs: Any, confidence: float, resamples: int) -> Interval:
+def _bootstrap(measure: _Estimator, runs: Runs, confidence: float, resamples: int) -> Interval:
     tail, resamples = _tail(confidence), checks.integer("resamples", resamples)
     success, nfev = column(runs, "success").astype(bool), column(runs, "nfev").astype(float)
     terms = np.stack([success, success * nfev, nfev])
@@ -122,9 +122,9 @@ def _bootstrap(measure: Measure, runs: Any, confidence: float, resamples: int) -
         return np.where(won > 0, measure(count, np.maximum(won, 1), useful, spent), np.inf)
 
     rng, step = np.random.default_rng(0), max(1, _DRAWS_AT_ONCE // count)
-    shares = np.full(count, 1 / count)
+    chances = np.full(count, 1 / count)
     sizes = [min(step, resamples - done) for done in range(0, resamples, step)]
-    values = np.concatenate([weighed(rng.multinomial(count, shares, n)) for n in sizes], axis=-1)
+    values = np.concatenate([weighed(rng.multinomial(count, chances, n)) for n in sizes], axis=-1)
     values.sort(axis=-1)
 
     # Plain percentiles are too narrow for few successes; widen them as Student's t would.

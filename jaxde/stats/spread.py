@@ -1,8 +1,7 @@
 """How far apart the members are. The measures are JAX functions, so `history` can record them."""
 
-from typing import Any
+from typing import Protocol, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,28 +10,36 @@ from numpy.typing import ArrayLike
 from jaxde.core import State, in_its_precision
 
 
+@runtime_checkable
+class HasState(Protocol):
+    """A result of `minimize`, `pareto` or `sweep`."""
+
+    @property
+    def state(self) -> State: ...
+
+
 @in_its_precision
-def diversity(population: Any) -> Array:
+def diversity(population: HasState | State | ArrayLike) -> Array:
     """The mean distance between two members in one coordinate, over all pairs and coordinates.
 
-    For a state or a result, distances are shares of each coordinate's range, so a uniform start
+    For a state or a result, distances are fractions of each coordinate's range, so a uniform start
     gives 1/3. Equation 4.7 of Feoktistov (2006) is a quarter of this.
 
     Args:
         population: A result, a state, or an array with axes (..., member, coordinate).
     """
-    x, alive, width = _members(population)
+    x, alive, unit = _members(population)
     size = alive.sum(axis=-2, keepdims=True).astype(float)
     x = jnp.sort(jnp.where(alive, x, jnp.inf), axis=-2)
     # The gap above the k-th lowest member lies between k (size - k) pairs.
     below = jnp.cumsum(jnp.ones(alive.shape), axis=-2)[..., :-1, :]
-    gaps = jnp.where(below < size, jnp.diff(x, axis=-2), 0) / jnp.where(width > 0, width, 1)
-    share = below * (size - below) / jnp.maximum(size * (size - 1) / 2, 1)
-    return jnp.sum(gaps * share, axis=-2).mean(axis=-1)
+    gaps = jnp.where(below < size, jnp.diff(x, axis=-2), 0) / unit
+    fraction = below * (size - below) / jnp.maximum(size * (size - 1) / 2, 1)
+    return jnp.sum(gaps * fraction, axis=-2).mean(axis=-1)
 
 
 @in_its_precision
-def p_measure(population: Any) -> Array:
+def p_measure(population: HasState | State | ArrayLike) -> Array:
     """The distance from the members' mean to the farthest of them (Feoktistov 2006).
 
     `population` is as for `diversity`. The distance is in the coordinates of the search, unscaled.
@@ -43,7 +50,7 @@ def p_measure(population: Any) -> Array:
     return jnp.linalg.norm(offsets, axis=-1).max(axis=-1)
 
 
-def critical_f(population_size: ArrayLike, CR: ArrayLike) -> Any:
+def critical_f(population_size: ArrayLike, CR: ArrayLike) -> float | np.ndarray:
     """The F below which rand/1/bin loses variance even without selection (Zaharie 2002).
 
     It is sqrt((1 - CR/2) / population_size). Selection takes variance too, so a useful F is well
@@ -61,15 +68,12 @@ def critical_f(population_size: ArrayLike, CR: ArrayLike) -> Any:
     return F if F.ndim else float(F)
 
 
-def _members(population: Any) -> tuple[Array, Array, Array]:
-    """The members, which are alive and the widths of the ranges, all with the same axes."""
-    state = getattr(population, "state", population)
+def _members(population: HasState | State | ArrayLike) -> tuple[Array, Array, Array]:
+    """The members, which are alive and the unit of each coordinate, all with the same axes."""
+    state = population.state if isinstance(population, HasState) else population
     if isinstance(state, State):
-        rows: Any = lambda search: (search.members.x, search.alive)  # noqa: E731
-        for _ in np.shape(state.asks):
-            rows = jax.vmap(rows)
-        x, alive = map(jnp.asarray, rows(state.search))
-        return x, alive[..., None], jnp.asarray(state.box.width)[..., None, :]
+        x, alive = state.per_trial(lambda one: (one.search.members.x, one.search.alive))
+        return jnp.asarray(x), alive[..., None], state.box.unit[..., None, :]
     try:
         if isinstance(population, np.ndarray) and population.ndim > 1 and population.size:
             population = population - population[..., :1, :]  # before float32 takes the digits

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Generic, cast
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.algorithms.de import DE
-from jaxde.core import Algorithm, Status
+from jaxde.core import Algorithm, State, Status
 from jaxde.core.audit import idle_settings
 from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
@@ -25,10 +25,21 @@ from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
 from jaxde.space import Space, as_space
 from jaxde.space.layout import read_space
+from jaxde.types import Key, NDArray, PyTree, T, UserFunction
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
 _ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh", "state", "group_size"
+
+
+class _OfResult(Generic[T]):
+    """An attribute of a `Sweep` that is the one of the same name of its result."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, sweep: "Sweep | None", owner: type) -> T:
+        return cast(T, self) if sweep is None else getattr(sweep.result, self.name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,13 +56,26 @@ class Sweep:
     settings: dict[str, np.ndarray]
     result: Result
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "result":
-            raise AttributeError(name)
-        return getattr(self.result, name)
+    x = _OfResult[PyTree]()
+    fun = _OfResult[np.ndarray]()
+    violation = _OfResult[np.ndarray]()
+    aux = _OfResult[PyTree]()
+    nfev = _OfResult[np.ndarray]()
+    nit = _OfResult[np.ndarray]()
+    status = _OfResult[np.ndarray]()
+    success = _OfResult[np.ndarray]()
+    message = _OfResult[np.ndarray]()
+    population = _OfResult[PyTree]()
+    population_mask = _OfResult[Array]()
+    history = _OfResult[PyTree]()
+    state = _OfResult[State]()
+    rules = _OfResult[tuple[str, ...]]()
+    resolution = _OfResult[np.ndarray]()
+    failure = _OfResult[str]()
+    replace = _OfResult[Callable[..., Result]]()
 
     @property
-    def best(self) -> dict[str, Any]:
+    def best(self) -> dict[str, float]:
         """The settings of the best cell of the grid.
 
         That has the most successes, and among equals the fewest evaluations to the target (Price,
@@ -70,15 +94,15 @@ class Sweep:
 
 
 def sweep(
-    fun: Callable[..., Any],
-    space: Any,
+    fun: UserFunction,
+    space: PyTree,
     grid: Mapping[str, ArrayLike],
     *,
     algorithm: Algorithm | Callable[..., Algorithm] | None = None,
     trials: int = 10,
     scatter: bool = False,
-    key: Any = 0,
-    **options: Any,
+    key: Key = 0,
+    **options: PyTree,
 ) -> Sweep:
     """Run independent trials at every combination of settings, with one compiled program.
 
@@ -101,9 +125,8 @@ def sweep(
     is_hosted, dtype = isinstance(fun, HostObjective), options.get("dtype")
     if dtype is None and (is_hosted or needs_float64(space, options.get("args", ()))):
         dtype = np.float64
-        if (
-            isinstance(fun, HostObjective) and fun.executor is None
-        ):  # it keeps the caller's settings
+        if isinstance(fun, HostObjective) and fun.executor is None:
+            # It keeps the caller's settings.
             fun = fun.replace(fun=Mode.present().entered()(fun.fun))
     mode = Mode(jax.enable_x64.value if dtype is None else wants_x64(dtype))
     shape = (*map(len, values.values()), trials)
@@ -118,7 +141,7 @@ def sweep(
             as_space(space).encode(options["x0"])
         _check_effect(make, {name: a.flat[0] for name, a in settings.items()}, space)
 
-    def run(number: Any, setting: dict[str, Array]) -> Result:
+    def run(number: NDArray, setting: Mapping[str, NDArray]) -> Result:
         own = jax.random.fold_in(jax.random.fold_in(key, number // trials), number % trials)
         return minimize(fun, space, key=own, algorithm=make(**setting), **options)
 
@@ -150,7 +173,7 @@ def cell_edges(centers: np.ndarray) -> np.ndarray:
     return np.concatenate([2 * centers[:1] - inner[:1], inner, 2 * centers[-1:] - inner[-1:]])
 
 
-def _as_grid(grid: Any, scatter: bool) -> dict[str, np.ndarray]:
+def _as_grid(grid: object, scatter: bool) -> dict[str, np.ndarray]:
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
         raise TypeError(f'grid must be a dict such as {{"F": [0.5, 0.9]}}; got {grid!r}.')
     values = {name: np.atleast_1d(np.asarray(given)) for name, given in grid.items()}
@@ -168,7 +191,9 @@ def _as_grid(grid: Any, scatter: bool) -> dict[str, np.ndarray]:
     return values
 
 
-def _maker(algorithm: Any, names: list[str]) -> Callable[..., Algorithm]:
+def _maker(
+    algorithm: Algorithm | Callable[..., Algorithm] | None, names: list[str]
+) -> Callable[..., Algorithm]:
     if callable(algorithm):
         return algorithm
     algorithm = DE() if algorithm is None else algorithm
@@ -182,7 +207,7 @@ def _maker(algorithm: Any, names: list[str]) -> Callable[..., Algorithm]:
     return algorithm.replace
 
 
-def _check_effect(make: Callable[..., Algorithm], setting: dict[str, Any], space: Space) -> None:
+def _check_effect(make: Callable[..., Algorithm], setting: dict[str, float], space: Space) -> None:
     """A setting that the algorithm ignores would still seem to have a best value."""
     try:
         jax.eval_shape(lambda setting: make(**setting) and None, setting)
@@ -201,7 +226,9 @@ def _check_effect(make: Callable[..., Algorithm], setting: dict[str, Any], space
         checks.warn(words)
 
 
-def _settings(values: dict[str, np.ndarray], shape: tuple, key: Array | None) -> dict[str, Any]:
+def _settings(
+    values: dict[str, np.ndarray], shape: tuple, key: Array | None
+) -> dict[str, np.ndarray]:
     cells = dict(zip(values, np.indices(shape)[:-1], strict=True))
     if key is None:
         return {name: values[name][cell] for name, cell in cells.items()}
@@ -223,7 +250,7 @@ def _group_size(coordinates: int, trials: int, count: int) -> int:
     return min(size - size % trials or size, count)
 
 
-def _over_cores(function: Callable[..., Any], batches: list[tuple]) -> list[Any]:
+def _over_cores(function: Callable[..., Result], batches: list[tuple]) -> list[Result]:
     """Compile once, and give each core the next batch as soon as it is free."""
     # JAX's settings belong to this thread, so the types are fixed here.
     batches = jax.device_put(batches)

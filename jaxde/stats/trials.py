@@ -1,11 +1,29 @@
 """Reading results as they come: one trial, many, a sweep, or a list of them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+_RECORD_IT = "Run minimize with history=True, or with History(every=10) for a long run."
 
 
-def column(runs: Any, name: str, default: Any = None) -> np.ndarray:
+class ResultLike(Protocol):
+    """A `Result`, a `Sweep` or another library's result. `violation` and `history` are optional."""
+
+    @property
+    def fun(self) -> ArrayLike: ...
+    @property
+    def nfev(self) -> ArrayLike: ...
+    @property
+    def success(self) -> ArrayLike: ...
+
+
+Runs = ResultLike | Sequence[ResultLike]
+
+
+def column(runs: Runs, name: str, default: float | None = None) -> np.ndarray:
     """One field of the results, with the trials on the last axis."""
     if isinstance(runs, list | tuple):
         return np.concatenate([column(one, name, default) for one in several(runs)], axis=-1)
@@ -19,29 +37,32 @@ def column(runs: Any, name: str, default: Any = None) -> np.ndarray:
     )
 
 
-def several(runs: Any) -> list[Any]:
+def several(runs: Runs) -> list[ResultLike]:
     """A result or a list of them, as a list."""
     if not isinstance(runs, list | tuple):
-        return [runs]
+        return [cast(ResultLike, runs)]
     if not runs:
         raise ValueError("runs is empty; pass at least one result of minimize.")
     return list(runs)
 
 
-def recorded(result: Any, name: str) -> np.ndarray:
+def recorded(result: ResultLike, name: str, remedy: str = _RECORD_IT) -> np.ndarray:
     """One entry of a result's history, with axes (..., trial, generation)."""
-    history = getattr(result, "history", None)
-    if not isinstance(history, dict) or name not in history:
+    if name not in (history := _history(result)):
         raise ValueError(
-            f'this needs "{name}" in the history of the result, which has none. Run minimize with '
-            "history=True, or with History(every=10) for a long run."
+            f'this needs "{name}" in the history of the result, which has none. {remedy}'
         )
     return np.atleast_2d(np.asarray(history[name]))
 
 
-def best_feasible(result: Any) -> np.ndarray:
+def best_feasible(result: ResultLike) -> np.ndarray:
     """The recorded best costs, infinite for as long as no point was feasible."""
     best = recorded(result, "best")
-    if "violation" not in result.history:
+    if "violation" not in _history(result):
         return best
     return np.where(recorded(result, "violation") > 0, np.inf, best)
+
+
+def _history(result: ResultLike) -> dict[str, ArrayLike]:
+    history = getattr(result, "history", None)
+    return history if isinstance(history, dict) else {}

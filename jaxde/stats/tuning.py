@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 
-def entropy(best: Sequence[Mapping[str, Any]]) -> float:
+def entropy(best: Sequence[Mapping[str, object]]) -> float:
     """The crafting effort: the entropy of each setting's best values, in nats, summed.
 
     It is 0 if one choice is the best on every problem.
@@ -19,11 +18,11 @@ def entropy(best: Sequence[Mapping[str, Any]]) -> float:
     >>> round(entropy([{"F": 0.5, "CR": 0.1}, {"F": 0.5, "CR": 0.9}]), 4)  # log 2
     0.6931
     """
-    shares = [np.unique(a, return_counts=True)[1] / len(a) for a in _by_setting(best).values()]
-    return float(sum(np.sum(share * np.log(1 / share)) for share in shares))
+    fractions = [np.unique(a, return_counts=True)[1] / len(a) for a in _by_setting(best).values()]
+    return float(sum(np.sum(fraction * np.log(1 / fraction)) for fraction in fractions))
 
 
-def r_measure(best: Sequence[Mapping[str, Any]], grid: Mapping[str, ArrayLike]) -> float:
+def r_measure(best: Sequence[Mapping[str, object]], grid: Mapping[str, ArrayLike]) -> float:
     """Robustness: the product over the settings of range / standard deviation of the best values.
 
     The deviation divides by the number of problems. The measure is infinite if some setting has
@@ -41,7 +40,7 @@ def r_measure(best: Sequence[Mapping[str, Any]], grid: Mapping[str, ArrayLike]) 
     return math.prod(float(np.ptp(np.asarray(grid[name])) / a.std()) for name, a in values.items())
 
 
-def _by_setting(best: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+def _by_setting(best: Sequence[Mapping[str, object]]) -> dict[str, np.ndarray]:
     rows = list(best)
     if not rows or not all(isinstance(row, Mapping) and set(row) == set(rows[0]) for row in rows):
         raise ValueError(
