@@ -1,38 +1,44 @@
 """What all the plots share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar, cast
 
+from jaxde.stats.fronts import Points
 from jaxde.stats.tables import printable
+from jaxde.stats.trials import Runs
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.ticker import EngFormatter, LogFormatter
 except ImportError as error:
     raise ImportError('jaxde.plot needs matplotlib: pip install "jaxde[plot]"') from error
 
+Name = TypeVar("Name")  # the key of a dict of results
+_Shown = TypeVar("_Shown", Runs, Points)
 
-def axes(ax: Axes | None, **options: Any) -> Any:
+
+def axes(ax: Axes | None, projection: str | None = None) -> Axes:
     """The given axes, or those of a new figure."""
     if ax is None:
         from matplotlib import pyplot  # whoever brings a Figure of their own needs no backend
 
-        return pyplot.figure(layout="constrained").add_subplot(**options)
+        return pyplot.figure(layout="constrained").add_subplot(projection=projection)
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     return ax
 
 
-def named(runs: Any) -> list[tuple[str | None, Any]]:
+def named(runs: _Shown | Mapping[Name, _Shown]) -> list[tuple[str | None, _Shown]]:
     """Labels and results, from one result or a dict of them."""
     if not isinstance(runs, Mapping) or "nfev" in runs:  # SciPy's result is a dict too
-        return [(None, runs)]
+        return [(None, cast(_Shown, runs))]
     if not runs:
         raise ValueError("runs is empty; pass a result, or a dict of them by name.")
     return [(plain(name), one) for name, one in runs.items()]
 
 
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """A label that matplotlib shows as it is: not as a formula, nor hidden for its underscore."""
     text = printable(str(name)).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
@@ -43,7 +49,7 @@ def add_legend(ax: Axes) -> None:
         ax.legend(frameon=False)
 
 
-def label_counts(axis: Any) -> None:
+def label_counts(axis: Axis) -> None:
     """Ticks such as 20k, which are short enough not to collide."""
     if axis.get_scale() == "log":
         axis.set_major_formatter(_LogCounts())

@@ -1,26 +1,29 @@
 """Curves against the number of evaluations."""
 
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxde import checks, stats
-from jaxde.plot.axes import Axes, add_legend, axes, label_counts, named
-from jaxde.stats.trials import best_feasible, column, recorded, several
+from jaxde.plot.axes import Axes, Name, add_legend, axes, label_counts, named
+from jaxde.stats.trials import ResultLike, Runs, best_feasible, column, recorded, several
 
+_Curves = Runs | Mapping[Name, Runs]
 _POINTS = 500
+_ONLY_DE = "Only a DE has F and CR, and history=True records them."
 
 
 def convergence(
-    runs: Any, *, optimum: float | None = None, band: float = 0.5, ax: Axes | None = None
+    runs: _Curves[Name], *, optimum: float | None = None, band: float = 0.5, ax: Axes | None = None
 ) -> Axes:
     """The best feasible cost so far: the median over the trials, in a band of quantiles.
 
     Args:
         runs: A result with `history`, a list of them to pool, or a dict of either by name.
         optimum: Is taken off the costs. The scale is logarithmic unless a cost is negative.
-        band: The share of the trials that the band holds; 1 for all.
+        band: The fraction of the trials that the band holds; 1 for all.
         ax: By default those of a new figure.
     """
     band = checks.number("band", band, 0, 1)
@@ -34,36 +37,33 @@ def convergence(
     drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
     logarithmic = (drawn > 0).any() and not ax.dataLim.y0 < 0
     ax.set_yscale("log" if logarithmic else "linear")
-    ax.set(xlabel="evaluations", ylabel="best cost" if level is None else "best cost - optimum")
-    add_legend(ax)
-    return ax
+    return _labelled(ax, "best cost" if level is None else "best cost - optimum")
 
 
-def adaptation(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes:
+def adaptation(runs: _Curves[Name], *, band: float = 0.5, ax: Axes | None = None) -> Axes:
     """The mean F and CR of each generation: the median over the trials still running, in a band.
 
-    The arguments are those of `convergence`.
+    The arguments are those of `convergence`. The algorithm must be a DE.
     """
     band = checks.number("band", band, 0, 1)
     curves = []
     for label, one in named(runs):
         ends = column(one, "nfev").reshape(-1, 1)
         for name in "F", "CR":
-            evaluations, values = _aligned(one, lambda result, name=name: recorded(result, name))
+            read = functools.partial(recorded, name=name, remedy=_ONLY_DE)
+            evaluations, values = _aligned(one, read)
             values = np.where(evaluations <= ends, values, np.nan)
             curves.append((name if label is None else f"{label}: {name}", evaluations, values))
     ax = axes(ax)
     for label, evaluations, values in curves:
         _draw_band(ax, evaluations, values, band, label)
-    ax.set(xlabel="evaluations", ylabel="mean over the members")
-    add_legend(ax)
-    return ax
+    return _labelled(ax, "mean over the members")
 
 
 def runtime_distribution(
-    runs: Any, targets: ArrayLike | None = None, *, ax: Axes | None = None
+    runs: _Curves[Name], targets: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The share of the trials, or of the pairs of trial and target, solved within each budget.
+    """The fraction of the trials, or of the pairs of trial and target, solved within each budget.
 
     Args:
         runs: A result, a list of them to pool, or a dict of either by name.
@@ -75,17 +75,22 @@ def runtime_distribution(
     first = min(a.min() for a in [*spent, *(curve[1] for curve in curves)] if a.size) / 1.2
     last = max(a.max() for a in spent) * 1.2
     ax = axes(ax)
-    for label, evaluations, share in curves:
-        shares = [0, *share, share.max(initial=0)]
-        ax.step([first, *evaluations, last], shares, where="post", label=label)
+    for label, evaluations, fraction in curves:
+        fractions = [0, *fraction, fraction.max(initial=0)]
+        ax.step([first, *evaluations, last], fractions, where="post", label=label)
     what = "trials at the target" if targets is None else "targets reached"
-    ax.set(xscale="log", xlabel="evaluations", ylabel=f"share of {what}", ylim=(-0.02, 1.02))
+    ax.set(xscale="log", ylim=(-0.02, 1.02))
+    return _labelled(ax, f"fraction of {what}")
+
+
+def _labelled(ax: Axes, ylabel: str) -> Axes:
+    ax.set(xlabel="evaluations", ylabel=ylabel)
     label_counts(ax.xaxis)
     add_legend(ax)
     return ax
 
 
-def _aligned(runs: Any, read: Any) -> tuple[np.ndarray, np.ndarray]:
+def _aligned(runs: Runs, read: Callable[[ResultLike], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Evaluation counts, and each trial's latest value at each, or NaN before its first."""
     counts, values = [], []
     for result in several(runs):
@@ -103,10 +108,9 @@ def _aligned(runs: Any, read: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _draw_band(ax: Axes, x: np.ndarray, rows: np.ndarray, band: float, label: str | None) -> None:
     # Without interpolation, an infinite cost spoils only the quantiles that it is.
-    shares = [0.5 - band / 2, 0.5, 0.5 + band / 2]
-    quantiles = np.nanquantile(rows, shares, axis=0, method="inverted_cdf")
+    fractions = [0.5 - band / 2, 0.5, 0.5 + band / 2]
+    quantiles = np.nanquantile(rows, fractions, axis=0, method="inverted_cdf")
     low, median, high = np.where(np.isfinite(quantiles), quantiles, np.nan)
     (line,) = ax.plot(x, median, label=label, marker="o" if len(x) == 1 else None)
     if len(rows) > 1:
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    label_counts(ax.xaxis)

@@ -1,15 +1,25 @@
 """Pareto fronts."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
-from jaxde.plot.axes import Axes, add_legend, axes, named
+from jaxde.plot.axes import Axes, Name, add_legend, axes, named
+from jaxde.stats.fronts import Points, is_masked
+
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
 
 
-def front(runs: Any, *, reference: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+def front(
+    runs: Points | Mapping[Name, Points],
+    *,
+    reference: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The costs of the points on a front.
 
     Two objectives are drawn in a plane and three in space. More, or three on flat axes, are drawn
@@ -47,16 +57,15 @@ def front(runs: Any, *, reference: ArrayLike | None = None, ax: Axes | None = No
         canvas.autoscale_view()
         canvas.set(xticks=range(count), xlabel="objective", ylabel="cost")
     if canvas.name == "3d":
-        canvas.view_init(25, 45)  # from the side that a front faces
+        cast("Axes3D", canvas).view_init(25, 45)  # from the side that a front faces
     add_legend(canvas)
     return canvas
 
 
-def _costs(run: Any) -> np.ndarray:
-    is_result = hasattr(run, "fun")
-    if is_result and not hasattr(run, "mask"):
+def _costs(run: object) -> np.ndarray:
+    if hasattr(run, "fun") and not is_masked(run):
         raise TypeError("runs must come from jaxde.pareto; this result has a single cost.")
-    costs = np.asarray(run.fun)[np.asarray(run.mask)] if is_result else np.asarray(run, float)
+    costs = np.asarray(run.fun)[np.asarray(run.mask)] if is_masked(run) else np.asarray(run, float)
     if costs.ndim != 2 or costs.shape[1] < 2:
         raise ValueError(
             f"a front must have a row of two or more costs for each point; got shape {costs.shape}."

@@ -1,13 +1,16 @@
 """A population on the contour map of a problem with two coordinates."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.colors import BoundaryNorm
+from matplotlib.figure import Figure
 
 from jaxde import checks
 from jaxde.core import State
@@ -16,15 +19,16 @@ from jaxde.outcome import violation
 from jaxde.plot.axes import Axes, axes, plain
 from jaxde.run.result import Result
 from jaxde.space import Space, as_space
+from jaxde.types import PyTree, UserFunction
 
 _LEVELS = 14
 _CLOUD_MEMBERS = 200  # the cloud has the square of this many dots
 
 
 def population(
-    fun: Callable[..., Any],
-    space: Any,
-    members: Any,
+    fun: UserFunction,
+    space: PyTree,
+    members: Result | State | PyTree,
     *,
     differences: bool = False,
     args: tuple = (),
@@ -50,9 +54,9 @@ def population(
 
 
 def animation(
-    fun: Callable[..., Any],
-    space: Any,
-    populations: Any,
+    fun: UserFunction,
+    space: PyTree,
+    populations: Result | PyTree,
     *,
     differences: bool = False,
     args: tuple = (),
@@ -73,11 +77,11 @@ def animation(
     frames = frames[: moves.max(initial=-1) + 2]
     canvas = _draw_map(fun, space, args, resolution, ax)
     show = _draw_members(canvas, differences)
-    figure: Any = canvas.get_figure(root=True)
+    figure = cast(Figure, canvas.get_figure(root=True))
     return FuncAnimation(figure, show, frames, interval=150)
 
 
-def _plane(space: Any) -> Space:
+def _plane(space: PyTree) -> Space:
     space = as_space(space)
     if space.dimension != 2 or sum(int(np.prod(v.value_shape)) for v in space.variables) != 2:
         raise ValueError(
@@ -87,7 +91,7 @@ def _plane(space: Any) -> Space:
     return space
 
 
-def _as_pairs(space: Space, points: Any, leading: int, wanted: str) -> np.ndarray:
+def _as_pairs(space: Space, points: PyTree, leading: int, wanted: str) -> np.ndarray:
     """Points in the structure of the space, as an array whose last axis is their two numbers."""
     try:
         arrays = [np.asarray(a, float) for a in space.structure.flatten_up_to(points)]
@@ -101,14 +105,14 @@ def _as_pairs(space: Space, points: Any, leading: int, wanted: str) -> np.ndarra
 
 
 def _draw_map(
-    fun: Callable[..., Any], space: Space, args: tuple, resolution: int, given: Axes | None
+    fun: UserFunction, space: Space, args: tuple, resolution: int, given: Axes | None
 ) -> Axes:
     checks.instance("args", args, tuple, "(value,), a tuple")
     count, objective = checks.integer("resolution", resolution, least=2), as_objective(fun)
     unit = np.indices((count, count)).reshape(2, -1).T / (count - 1)
 
     @jax.jit
-    def survey(unit: Any) -> Any:
+    def survey(unit: Array) -> tuple[PyTree, Array, Array]:
         box = space.box()
         points = space.decode(box.start_low[None] + unit * box.width[None])
         keys = jax.random.split(jax.random.key(0), len(unit))
@@ -123,8 +127,8 @@ def _draw_map(
     # Quantiles, closer at the bottom, show the valleys whatever the scale of the cost.
     levels = np.unique(np.quantile(finite if finite.size else 0, np.linspace(0, 1, _LEVELS) ** 2))
     if len(levels) > 1:
-        shades = {"cmap": "Blues_r", "norm": BoundaryNorm(levels, 256), "alpha": 0.6}
-        ax.contourf(x, y, np.ma.masked_invalid(cost), levels, **shades)
+        norm = BoundaryNorm(levels, 256)
+        ax.contourf(x, y, np.ma.masked_invalid(cost), levels, cmap="Blues_r", norm=norm, alpha=0.6)
     if (excess > 0).any():
         ax.contourf(x, y, 1.0 * (excess > 0), [0.5, 1.5], colors="none", hatches=["//"])
     scales = [v for v in space.variables for _ in range(v.size)]
@@ -143,7 +147,7 @@ def _names(space: Space) -> list[str]:
     ]
 
 
-def _draw_members(ax: Axes, differences: bool) -> Callable[[np.ndarray], Any]:
+def _draw_members(ax: Axes, differences: bool) -> Callable[[np.ndarray], tuple[Artist, ...]]:
     """Make empty dots, and return the function that puts them at a population."""
     cloud = ax.scatter([], [], s=5, color="0.1", alpha=0.55, linewidths=0, label="differences")
     dots = ax.scatter([], [], s=28, color="tab:orange", edgecolors="black", label="members")
@@ -152,7 +156,7 @@ def _draw_members(ax: Axes, differences: bool) -> Callable[[np.ndarray], Any]:
     else:
         cloud.remove()
 
-    def show(xy: np.ndarray) -> Any:
+    def show(xy: np.ndarray) -> tuple[Artist, ...]:
         dots.set_offsets(xy)
         if differences:
             # On a logarithmic axis the search takes differences of logarithms too.

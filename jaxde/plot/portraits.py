@@ -1,9 +1,7 @@
 """Which settings succeed, after Price, Storn and Lampinen (2005)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
+from matplotlib.collections import Collection
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Rectangle
 
@@ -13,6 +11,7 @@ from jaxde.operators.crossover.classic import no_crossover
 from jaxde.operators.mutation.weighted import k_f
 from jaxde.plot.axes import Axes, axes, label_counts, plain
 from jaxde.stats.sweeps import cell_edges
+from jaxde.types import PyTree, Scalar, UserFunction
 
 
 def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
@@ -20,7 +19,7 @@ def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
 
     Scattered trials are a dot each, small and grey if they failed. Otherwise each cell shows its
     ENES, and is blank without a success. The best cell has a frame, and the title gives Z, the
-    share of all trials that succeeded.
+    fraction of all trials that succeeded.
     """
     checks.instance("sweep", sweep, stats.Sweep, "what stats.sweep returns")
     if len(sweep.grid) != 2 or any(len(set(a)) < max(len(a), 2) for a in sweep.grid.values()):
@@ -37,11 +36,12 @@ def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
     if scattered:
         ax.scatter(x[~success], y[~success], s=2, color="0.75", linewidths=0)
     if success.any():
+        shown: Collection
         if scattered:
             colours = sweep.nfev[success]
             shown = ax.scatter(x[success], y[success], 14, colours, norm=LogNorm(), linewidths=0)
         else:
-            enes = stats.enes(sweep, resamples=1).value[np.ix_(*orders)]
+            enes = np.asarray(stats.enes(sweep, resamples=1).value)[np.ix_(*orders)]
             shown = ax.pcolormesh(x_edges, y_edges, np.ma.masked_invalid(enes.T), norm=LogNorm())
         bar = ax.figure.colorbar(shown, ax=ax, label="evaluations" if scattered else "ENES")
         label_counts(bar.ax.yaxis)
@@ -58,7 +58,7 @@ def portrait(sweep: stats.Sweep, *, ax: Axes | None = None) -> Axes:
 
 
 def control_portrait(
-    fun: Callable[..., Any], space: Any, *, target: float, ax: Axes | None = None, **options: Any
+    fun: UserFunction, space: PyTree, *, target: float, ax: Axes | None = None, **options: PyTree
 ) -> Axes:
     """Run ten scattered trials in each of 10 x 10 cells of F and CR in [0, 1], and draw them.
 
@@ -69,14 +69,14 @@ def control_portrait(
 
 
 def phase_portrait(
-    fun: Callable[..., Any],
-    space: Any,
+    fun: UserFunction,
+    space: PyTree,
     *,
     target: float,
     algorithm: DE | None = None,
     reach: float = 4.0,
     ax: Axes | None = None,
-    **options: Any,
+    **options: PyTree,
 ) -> Axes:
     """As `control_portrait`, for F and K in r0 + K (r1 + r2 - 2 r0) + F (r1 - r2).
 
@@ -88,7 +88,7 @@ def phase_portrait(
     if checks.number("reach", reach) <= 0:
         raise ValueError(f"reach must be above 0; got {reach!r}.")
 
-    def make(F: Any, K: Any) -> DE:
+    def make(F: Scalar, K: Scalar) -> DE:
         return base.replace(F=F, mutation=k_f(K), crossover=no_crossover)
 
     centers = reach * (np.arange(10) - 4.5) / 5
@@ -97,7 +97,7 @@ def phase_portrait(
 
 
 def _run_and_draw(
-    fun: Callable[..., Any], space: Any, grid: dict, target: float, ax: Axes | None, options: dict
+    fun: UserFunction, space: PyTree, grid: dict, target: float, ax: Axes | None, options: dict
 ) -> Axes:
     target = checks.number("target", target)
     ax = None if ax is None else axes(ax)  # a mistake should not cost the run
