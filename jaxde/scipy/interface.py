@@ -2,49 +2,51 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import numpy as np
-from scipy.optimize import OptimizeResult
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
 
 from jaxde import checks
 from jaxde.host.objective import HostObjective, on_host
 from jaxde.objective import Objective
 from jaxde.scipy.polish import polish_result
-from jaxde.scipy.problem import Problem, as_problem
+from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem
 from jaxde.scipy.recipe import Tolerance, moments, recipe
 from jaxde.scipy.searches import Ending, Solver
 from jaxde.scipy.tracing import traced
+from jaxde.types import PyTree, UserFunction
 
 _MAXITER = 1000
+_RandomSource = int | np.ndarray | np.random.Generator | np.random.RandomState | None
 
 
 def differential_evolution(
-    func: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
-    strategy: str | Callable[..., Any] = "best1bin",
+    func: UserFunction,
+    bounds: ArrayLike | Bounds,
+    args: Iterable[PyTree] | None = (),
+    strategy: str | UserFunction = "best1bin",
     maxiter: int | None = _MAXITER,
     popsize: int = 15,
     tol: float = 0.01,
-    mutation: Any = (0.5, 1),
+    mutation: float | tuple[float, float] = (0.5, 1),
     recombination: float = 0.7,
-    rng: Any = None,
-    callback: Callable[..., Any] | None = None,
+    rng: _RandomSource = None,
+    callback: UserFunction | None = None,
     disp: bool = False,
     polish: bool | Callable[..., OptimizeResult] = True,
-    init: Any = "latinhypercube",
+    init: str | ArrayLike = "latinhypercube",
     atol: float = 0,
     updating: str = "immediate",
-    workers: int | Callable[..., Any] = 1,
-    constraints: Any = (),
-    x0: Any = None,
+    workers: int | UserFunction = 1,
+    constraints: GivenConstraint | Sequence[GivenConstraint] = (),
+    x0: ArrayLike | None = None,
     *,
-    integrality: Any = None,
+    integrality: ArrayLike | None = None,
     vectorized: bool = False,
-    seed: Any = None,
+    seed: _RandomSource = None,
 ) -> OptimizeResult:
     """SciPy's function of this name, on jaxde's engine. docs/scipy.md lists the differences.
 
@@ -57,7 +59,7 @@ def differential_evolution(
         bounds: A finite (min, max) pair for each variable, or a `Bounds`.
         args: Further arguments of `func`.
         strategy: "best1", "best2", "rand1", "rand2", "randtobest1" or "currenttobest1", with "bin"
-            or "exp" after it; or `strategy(index, population, rng=rng)`, which makes a candidate.
+            or "exp" after it; or `strategy(index, population, rng=rng)`, for a trial vector.
         maxiter: The most generations after the first population.
         popsize: The number of members for each variable that is not fixed.
         tol, atol: It stops once the costs' standard deviation is at most atol + tol |mean|.
@@ -74,7 +76,7 @@ def differential_evolution(
         workers: The number of processes, -1 for all cores, or a function like `map`.
         constraints: A `LinearConstraint`, a `NonlinearConstraint` or a `Bounds`, or a list.
         x0: Takes the place of the first member.
-        integrality: Which variables are whole numbers.
+        integrality: Which variables are integers.
         vectorized: Whether `func` and the constraints take a matrix with a point in each column.
 
     >>> result = differential_evolution(lambda x: (x[0] - 1) ** 2 + 2, [(-5, 5)], rng=0)
@@ -131,7 +133,7 @@ def differential_evolution(
 class _Watch:
     """`disp` and `callback`."""
 
-    callback: Callable[..., Any] | None
+    callback: UserFunction | None
     disp: bool
     tol: float
     has_stopped: bool = False
@@ -143,27 +145,27 @@ class _Watch:
             return False
         deviation, mean = moments(result.population_energies)
         eps = np.finfo(float).eps
-        share = self.tol / (deviation / (abs(mean) + eps) + eps) if np.isfinite(deviation) else 0.0
+        ratio = self.tol / (deviation / (abs(mean) + eps) + eps) if np.isfinite(deviation) else 0.0
         try:
             if _parameters(self.callback) == ["intermediate_result"]:
-                so_far = OptimizeResult(result, convergence=share, message="in progress")
+                so_far = OptimizeResult(result, convergence=ratio, message="in progress")
                 so_far.update(success=not result.get("maxcv", 0))
                 self.has_stopped = bool(self.callback(intermediate_result=so_far))
             else:
-                self.has_stopped = bool(self.callback(result.x.copy(), share))
+                self.has_stopped = bool(self.callback(result.x.copy(), ratio))
         except StopIteration:
             self.has_stopped = True
         return self.has_stopped
 
 
-def _parameters(function: Callable[..., Any]) -> list[str]:
+def _parameters(function: UserFunction) -> list[str]:
     try:
         return list(inspect.signature(function).parameters)
     except ValueError:  # a built-in such as print
         return []
 
 
-def _unwrapped(func: Any) -> tuple[Callable[..., Any], bool]:
+def _unwrapped(func: UserFunction) -> tuple[UserFunction, bool]:
     """The plain function, and whether it may be traced."""
     checks.function("func", func, "scipy.optimize.rosen")
     if not isinstance(func, Objective):
@@ -176,7 +178,7 @@ def _unwrapped(func: Any) -> tuple[Callable[..., Any], bool]:
     return func.fun, False
 
 
-def _modes(updating: Any, workers: Any, vectorized: bool) -> tuple[bool, bool]:
+def _modes(updating: str, workers: int | UserFunction, vectorized: bool) -> tuple[bool, bool]:
     """Whether updating is immediate and whether `func` is vectorized, with conflicts settled."""
     if updating not in ("immediate", "deferred"):
         raise ValueError(f'updating must be "immediate" or "deferred"; got {updating!r}.')
@@ -196,7 +198,7 @@ def _modes(updating: Any, workers: Any, vectorized: bool) -> tuple[bool, bool]:
     return updating == "immediate" and not (parallel or vectorized), vectorized and not parallel
 
 
-def _generator(rng: Any, seed: Any) -> np.random.Generator:
+def _generator(rng: _RandomSource, seed: _RandomSource) -> np.random.Generator:
     if rng is not None and seed is not None:
         raise TypeError("rng and seed are two names for one argument. Pass only rng.")
     source = seed if rng is None else rng
@@ -207,11 +209,11 @@ def _generator(rng: Any, seed: Any) -> np.random.Generator:
     return np.random.default_rng(source)
 
 
-def _as_tolerance(name: str, value: Any) -> float:
+def _as_tolerance(name: str, value: float) -> float:
     return np.inf if np.ndim(value) == 0 and value == np.inf else checks.number(name, value)
 
 
-def _as_x0(x0: Any, problem: Problem) -> np.ndarray:
+def _as_x0(x0: ArrayLike, problem: ScipyProblem) -> np.ndarray:
     point, space = checks.real_array("x0", x0).astype(float), problem.space
     point = np.full(problem.low.shape, point.item()) if point.size == 1 else point
     if point.shape != problem.low.shape or not ((space.low <= point) & (point <= space.high)).all():

@@ -1,31 +1,27 @@
 """The last, local search. It is SciPy's own, so that it takes the same constraints and options."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import optimize
 
-from jaxde.scipy.problem import Problem
+from jaxde.scipy.problem import ScipyProblem
 from jaxde.scipy.searches import with_violations
-
-
-class _Local(NamedTuple):
-    """A function for SciPy to call, with its derivative if it is written in JAX."""
-
-    fun: Callable[[np.ndarray], Any]
-    jac: Any = None
+from jaxde.types import PyTree, UserFunction
 
 
 def polish_result(
-    result: optimize.OptimizeResult, problem: Problem, polish: Any, compiled: bool
+    result: optimize.OptimizeResult,
+    problem: ScipyProblem,
+    polish: bool | UserFunction,
+    compiled: bool,
 ) -> None:
     """Search from `result.x`, and put what is found into `result` if it is better."""
     start = result.x
     if problem.integer.all() or not (np.isfinite(result.fun) or problem.constraints):
         return
-    cost = _local(lambda x: problem.cost(problem.points(x)), start, compiled)
+    cost, gradient = _local(lambda x: problem.cost(problem.points(x)), start, compiled)
     constraints, read = list(problem.given), list(problem.constraints)
     for place, given in enumerate(problem.given):
         if isinstance(given, optimize.Bounds):  # no method of SciPy's takes it as a constraint
@@ -36,10 +32,10 @@ def polish_result(
             if jac is not None or problem.vectorized:
                 constraints[place] = type(given)(fun, given.lb, given.ub, jac or "2-point")
 
-    def counted(x: np.ndarray, *own_args: Any) -> float:
+    def counted(x: np.ndarray, *own_args: PyTree) -> float:
         """SciPy leaves it to a `polish` function to pass `args`; here it may or may not."""
         result.nfev += 1
-        return float(problem.cost(problem.points(x), own_args) if own_args else cost.fun(x))
+        return float(problem.cost(problem.points(x), own_args) if own_args else cost(x))
 
     ends = (np.where(problem.integer, start, end) for end in (problem.low, problem.high))
     limits = {"bounds": optimize.Bounds(*ends), "constraints": constraints}
@@ -47,7 +43,7 @@ def polish_result(
         found = polish(counted, start.copy(), **limits)
     else:
         method = "trust-constr" if constraints else "L-BFGS-B"
-        found = optimize.minimize(counted, start.copy(), method=method, jac=cost.jac, **limits)
+        found = optimize.minimize(counted, start.copy(), method=method, jac=gradient, **limits)
     if not isinstance(found, optimize.OptimizeResult):
         raise ValueError(
             f"The result from a user defined polishing function must be an OptimizeResult; got "
@@ -64,10 +60,12 @@ def polish_result(
         with_violations(result, excess)
 
 
-def _local(function: Callable[[Any], Any], start: np.ndarray, compiled: bool) -> _Local:
-    """As it is, unless it is written in JAX."""
+def _local(
+    function: UserFunction, start: np.ndarray, compiled: bool
+) -> tuple[UserFunction, UserFunction | None]:
+    """The function for SciPy to call, and its derivative if it is written in JAX."""
     if not compiled or not _is_in_jax(function, start):
-        return _Local(function)
+        return function, None
     # A new lambda, since JAX would answer for a function that it knows with the old globals.
     fun = jax.jit(lambda x: function(x))
     for mode in jax.jacrev, jax.jacfwd:  # a while loop has only the second
@@ -75,16 +73,16 @@ def _local(function: Callable[[Any], Any], start: np.ndarray, compiled: bool) ->
             jac = jax.jit(mode(fun)).lower(start).compile()
         except (TypeError, ValueError, NotImplementedError):
             continue
-        return _Local(_on_floats(fun), lambda x, jac=jac: np.nan_to_num(_on_floats(jac)(x)))
-    return _Local(_on_floats(fun))
+        return _on_floats(fun), lambda x, jac=jac: np.nan_to_num(_on_floats(jac)(x))
+    return _on_floats(fun), None
 
 
-def _is_in_jax(function: Callable[[Any], Any], x: np.ndarray) -> bool:
+def _is_in_jax(function: UserFunction, x: np.ndarray) -> bool:
     try:
         return isinstance(function(x.copy()), jax.Array)
     except (AttributeError, TypeError):
         return True
 
 
-def _on_floats(function: Callable[[Any], Any]) -> Callable[[np.ndarray], np.ndarray]:
+def _on_floats(function: UserFunction) -> Callable[[np.ndarray], np.ndarray]:
     return lambda x: np.array(function(np.array(x, float)), float)

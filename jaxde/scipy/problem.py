@@ -3,8 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,16 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxde import checks
+from jaxde.fronts.measures import A, namespace
+from jaxde.linalg import product
 from jaxde.outcome import Outcome
 from jaxde.space import Real
 from jaxde.space.variable import as_limits
+from jaxde.types import NDArray, PyTree, UserFunction
+
+GivenConstraint: TypeAlias = (
+    optimize.LinearConstraint | optimize.NonlinearConstraint | optimize.Bounds
+)
 
 
 class WrongReturn(RuntimeError, ValueError):
@@ -24,11 +30,11 @@ class WrongReturn(RuntimeError, ValueError):
 class Constraint(NamedTuple):
     """low <= fun(x) <= high, for one point x."""
 
-    fun: Callable[[Any], Any]
+    fun: UserFunction
     low: np.ndarray
     high: np.ndarray
 
-    def values(self, x: Any) -> Any:
+    def values(self, x: NDArray) -> NDArray:
         """`fun` as a vector; a JAX array if x is one, or if `fun` makes any."""
         values = self.fun(x)
         in_jax = any(isinstance(a, jax.Array) for a in jax.tree.leaves((x, values)))
@@ -36,9 +42,9 @@ class Constraint(NamedTuple):
             values = checks.real_array("the value of a constraint", values, np.nan)
         return (jnp if in_jax else np).asarray(values, float).ravel()
 
-    def excess(self, x: Any) -> Any:
+    def excess(self, x: A) -> A:
         """By how much each component is outside its limits."""
-        xp = jnp if isinstance(x, jax.Array) else np
+        xp = namespace(x)
         values = xp.asarray(self.values(x), float)
         if {self.low.size, self.high.size} - {1, values.size}:
             raise ValueError(
@@ -51,22 +57,22 @@ class Constraint(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class ScipyProblem:
     """What is to be minimized. The search is over reals, of which some are then rounded.
 
     Attributes:
-        low, high: The bounds; whole numbers where `integer` is set.
+        low, high: The bounds; integers where `integer` is set.
         given: The constraints as they were given, which a local search can make more use of.
         is_reversed: Whether any pair of bounds came as (max, min).
     """
 
-    func: Callable[..., Any]
+    func: UserFunction
     args: tuple
     low: np.ndarray
     high: np.ndarray
     integer: np.ndarray
     constraints: list[Constraint]
-    given: list[Any]
+    given: list[GivenConstraint]
     vectorized: bool
     is_reversed: bool
 
@@ -74,7 +80,7 @@ class Problem:
     def space(self) -> Real:
         return Real(self.low - self.integer / 2, self.high + self.integer / 2)
 
-    def points(self, x: Any) -> Any:
+    def points(self, x: A) -> A:
         """The points that coordinates stand for, in a new array of the same kind."""
         if isinstance(x, jax.Array):
             return jnp.where(self.integer, jnp.clip(jnp.round(x), self.low, self.high), x)
@@ -87,26 +93,31 @@ class Problem:
         space = self.space
         return self.points(np.random.default_rng(0).uniform(space.low, space.high))
 
-    def cost(self, point: Any, args: tuple | None = None) -> Any:
+    def cost(self, point: NDArray, args: tuple | None = None) -> NDArray:
         """The cost of one point."""
         args = self.args if args is None else args
         return as_costs(
             self.func(point[:, None] if self.vectorized else point, *args), 1, self.vectorized
         )[0]
 
-    def outcome(self, x: Any, args: tuple) -> Outcome:
+    def outcome(self, x: A, args: tuple) -> Outcome:
         """Cost and violations for one vector of coordinates. An infeasible one costs infinity."""
         point = self.points(x)
         excess = [constraint.excess(point) for constraint in self.constraints]
         cost = self.cost(point, args)
         for one in excess:
-            cost = (jnp if isinstance(x, jax.Array) else np).where(one.any(), np.inf, cost)
+            cost = namespace(x).where(one.any(), np.inf, cost)
         return Outcome(cost, inequality=excess, aux=excess)
 
 
 def as_problem(
-    func: Any, bounds: Any, args: Any, constraints: Any, integrality: Any, vectorized: bool
-) -> Problem:
+    func: UserFunction,
+    bounds: PyTree,
+    args: PyTree,
+    constraints: object,
+    integrality: object,
+    vectorized: bool,
+) -> ScipyProblem:
     pairs = _as_bounds(bounds)
     low, high, is_reversed = pairs.min(axis=1), pairs.max(axis=1), pairs[:, 0] > pairs[:, 1]
     try:
@@ -119,7 +130,7 @@ def as_problem(
     low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
     if (empty := (low > high) | (integer & is_reversed)).any():
         raise ValueError(
-            f"integrality asks for whole numbers, and the bounds of the variables "
+            f"integrality asks for integers, and the bounds of the variables "
             f"{np.flatnonzero(empty).tolist()} hold none. Widen them, with the min first."
         )
     if args is not None and not np.iterable(args):
@@ -127,10 +138,12 @@ def as_problem(
     given = list(constraints) if isinstance(constraints, list | tuple | set) else [constraints]
     read = [_as_constraint(one, len(low), vectorized) for one in given]
     args = () if args is None else (*args,)
-    return Problem(func, args, low, high, integer, read, given, vectorized, bool(is_reversed.any()))
+    return ScipyProblem(
+        func, args, low, high, integer, read, given, vectorized, bool(is_reversed.any())
+    )
 
 
-def as_costs(returned: Any, count: int, vectorized: bool = False) -> Any:
+def as_costs(returned: PyTree, count: int, vectorized: bool = False) -> NDArray:
     """What `func` returned for so many points, as a vector."""
     with contextlib.suppress(TypeError):
         is_traced = isinstance(returned, jax.core.Tracer)
@@ -148,7 +161,7 @@ def as_costs(returned: Any, count: int, vectorized: bool = False) -> Any:
     )
 
 
-def _as_bounds(bounds: Any) -> np.ndarray:
+def _as_bounds(bounds: PyTree) -> np.ndarray:
     if isinstance(bounds, optimize.Bounds):
         bounds = np.c_[bounds.lb, bounds.ub]
     try:
@@ -162,8 +175,8 @@ def _as_bounds(bounds: Any) -> np.ndarray:
     return pairs
 
 
-def _as_constraint(given: Any, dimension: int, vectorized: bool) -> Constraint:
-    fun: Callable[[Any], Any]
+def _as_constraint(given: object, dimension: int, vectorized: bool) -> Constraint:
+    fun: UserFunction
     if isinstance(given, optimize.NonlinearConstraint):
         fun = (lambda x: given.fun(x[:, None])) if vectorized else given.fun
     elif isinstance(given, optimize.LinearConstraint):
@@ -184,5 +197,5 @@ def _as_constraint(given: Any, dimension: int, vectorized: bool) -> Constraint:
     return Constraint(fun, *(np.ravel(end).astype(float) for end in (given.lb, given.ub)))
 
 
-def _product(matrix: np.ndarray, x: Any) -> Any:
-    return jnp.matmul(matrix, x, precision="highest") if isinstance(x, jax.Array) else matrix @ x
+def _product(matrix: np.ndarray, x: NDArray) -> NDArray:
+    return product(jnp.asarray(matrix), x) if isinstance(x, jax.Array) else matrix @ x

@@ -1,19 +1,20 @@
 """SciPy's variant of DE, from the engine's parts."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxde import checks, operators
 from jaxde.algorithms.de import DE
-from jaxde.core import Search
-from jaxde.operators import Context, Draws, Pool
+from jaxde.core import Context, Rule, Search
+from jaxde.fronts.measures import A, namespace
+from jaxde.operators import Draws, Pool
+from jaxde.operators.slots import Start
 from jaxde.pytree import Settings
-from jaxde.scipy.problem import Problem
+from jaxde.scipy.problem import ScipyProblem
 from jaxde.scipy.zero import WithoutFailedTries, redraw_and_zero
-from jaxde.stop import Rule
+from jaxde.types import NDArray, Scalar, UserFunction
 
 _MUTATIONS = {
     "best1": "best/1",
@@ -40,35 +41,36 @@ _LEAST_MEMBERS = 5
 class GenerationDither(Settings):
     """One F for a whole generation, however many asks that has."""
 
-    low: Any
-    high: Any
-    seed: Any
+    low: Scalar
+    high: Scalar
+    seed: NDArray
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
-        return Draws(self.seed).fold(pool.context.generation).uniform((), self.low, self.high)
+        own = Draws(jnp.asarray(self.seed)).fold(pool.context.generation)
+        return own.uniform((), self.low, self.high)
 
 
-class Tolerance(Rule):
+class Tolerance(Rule[None]):
     """The costs' standard deviation is at most atol + tol |mean|."""
 
-    tol: Any
-    atol: Any
+    tol: float
+    atol: float
 
     def check(
-        self, memory: Any, context: Context, before: Search, after: Search
-    ) -> tuple[Any, Array]:
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
         return None, (after.report.tried > 0) & self.is_met(after.members.cost)
 
-    def is_met(self, costs: Any) -> Any:
+    def is_met(self, costs: A) -> A:
         """For an array of NumPy or of JAX. An infinite cost makes it false."""
         deviation, mean = moments(costs)
         # The engine cannot rank subnormal costs, so they would never come closer.
         return deviation <= self.atol + self.tol * abs(mean) + np.finfo(costs.dtype).tiny
 
 
-def moments(costs: Any) -> tuple[Any, Any]:
+def moments(costs: A) -> tuple[A, A]:
     """The standard deviation and the mean, with no overflow, and exact for equal costs."""
-    xp = jnp if isinstance(costs, Array) else np
+    xp = namespace(costs)
     with np.errstate(all="ignore"):
         offsets = costs - costs[0]
         scale = xp.maximum(abs(offsets).max(), xp.finfo(costs.dtype).tiny)
@@ -76,12 +78,12 @@ def moments(costs: Any) -> tuple[Any, Any]:
 
 
 def recipe(
-    problem: Problem,
-    strategy: Any,
-    popsize: Any,
-    mutation: Any,
-    recombination: Any,
-    init: Any,
+    problem: ScipyProblem,
+    strategy: str | UserFunction,
+    popsize: object,
+    mutation: ArrayLike,
+    recombination: object,
+    init: object,
     immediate: bool,
     rng: np.random.Generator,
 ) -> DE:
@@ -105,7 +107,7 @@ def recipe(
     )
 
 
-def _scale_factor(mutation: Any, rng: np.random.Generator) -> GenerationDither:
+def _scale_factor(mutation: ArrayLike, rng: np.random.Generator) -> GenerationDither:
     ends = np.ravel(mutation)
     if ends.dtype.kind not in "iuf" or ends.size not in (1, 2) or not all(0 <= F < 2 for F in ends):
         raise ValueError(
@@ -115,7 +117,7 @@ def _scale_factor(mutation: Any, rng: np.random.Generator) -> GenerationDither:
     return GenerationDither(float(ends.min()), float(ends.max()), seed)
 
 
-def _start(problem: Problem, init: Any, popsize: Any, least: int) -> tuple[Any, int]:
+def _start(problem: ScipyProblem, init: object, popsize: object, least: int) -> tuple[Start, int]:
     """The first population's maker, and its size."""
     if isinstance(init, str):
         if init not in _STARTS:

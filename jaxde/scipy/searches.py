@@ -7,25 +7,26 @@ import functools
 import itertools
 import multiprocessing
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxde.algorithms.de import DE
-from jaxde.core import Status
-from jaxde.operators import Members
+from jaxde.core import Members, Status
 from jaxde.outcome import Outcome
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
-from jaxde.scipy.problem import Problem, WrongReturn, as_costs
+from jaxde.scipy.problem import ScipyProblem, WrongReturn, as_costs
 from jaxde.scipy.recipe import Tolerance
 from jaxde.scipy.stepper import Stepper
 from jaxde.scipy.tracing import Compiled
 from jaxde.scipy.zero import zeroed
+from jaxde.types import NDArray, UserFunction
+
+_CostsOf = Callable[[np.ndarray], NDArray]  # of points, one to a row
 
 
 class Ending(enum.StrEnum):
@@ -49,7 +50,7 @@ class Solver:
         watch: Is shown the result after each generation. A true answer ends the search.
     """
 
-    problem: Problem
+    problem: ScipyProblem
     algorithm: DE
     x0: np.ndarray | None
     maxiter: int
@@ -80,7 +81,9 @@ class Solver:
         )
         return so_far(result), Ending.CONVERGED if result.status == Status.RULE else Ending.MAXITER
 
-    def on_host(self, workers: Any, strategy: Any) -> tuple[OptimizeResult, Ending]:
+    def on_host(
+        self, workers: int | UserFunction, strategy: str | UserFunction
+    ) -> tuple[OptimizeResult, Ending]:
         """The engine works in float64, and `func` runs in the caller's thread and settings."""
         problem, calls = self.problem, 0
         probe = problem.probe() if self.x0 is None else problem.points(self.x0)
@@ -110,7 +113,7 @@ class Solver:
         return result, Ending.CONVERGED if converged else Ending.MAXITER
 
     def _by(
-        self, strategy: Callable[..., Any], members: Members, targets: np.ndarray, nit: int
+        self, strategy: UserFunction, members: Members, targets: np.ndarray, nit: int
     ) -> np.ndarray:
         """The candidates of the user's own strategy, with what left the bounds drawn again."""
         order, space = _best_first(members), self.problem.space
@@ -152,7 +155,7 @@ def _best_first(members: Members) -> np.ndarray:
     return order
 
 
-def _evaluate(problem: Problem, x: np.ndarray, costs_of: Any) -> tuple[Outcome, int]:
+def _evaluate(problem: ScipyProblem, x: np.ndarray, costs_of: _CostsOf) -> tuple[Outcome, int]:
     """The outcomes, and the number of calls of `func`, which sees only feasible points."""
     points = problem.points(x)
     excess = [np.array([one.excess(p.copy()) for p in points]) for one in problem.constraints]
@@ -166,11 +169,10 @@ def _evaluate(problem: Problem, x: np.ndarray, costs_of: Any) -> tuple[Outcome, 
 
 
 @contextlib.contextmanager
-def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], Any]]:
-    """A function from points, one to a row, to their costs."""
+def _mapper(problem: ScipyProblem, workers: int | UserFunction) -> Iterator[_CostsOf]:
     func, args = problem.func, problem.args
 
-    def gathered(values: Any, count: int) -> np.ndarray:
+    def gathered(values: Iterable[object], count: int) -> NDArray:
         costs = [value if isinstance(value, float) else as_costs(value, 1)[0] for value in values]
         return as_costs(np.array(costs), count)
 
@@ -184,7 +186,7 @@ def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], A
         # JAX does not survive a fork.
         with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
 
-            def in_processes(points: np.ndarray) -> np.ndarray:
+            def in_processes(points: np.ndarray) -> NDArray:
                 chunk = max(1, len(points) // (4 * count))
                 values = pool.map(func, points, *map(itertools.repeat, args), chunksize=chunk)
                 return gathered(values, len(points))
@@ -192,7 +194,7 @@ def _mapper(problem: Problem, workers: Any) -> Iterator[Callable[[np.ndarray], A
             yield in_processes
 
 
-def _call(func: Callable[..., Any], args: tuple, point: np.ndarray) -> Any:
+def _call(func: UserFunction, args: tuple, point: np.ndarray) -> object:
     try:
         return func(point, *args)
     except StopIteration:  # a map would take it for its own end

@@ -5,23 +5,25 @@ arrays that go in and out. So algorithm and state travel as one vector.
 """
 
 import math
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxde.core import Algorithm
-from jaxde.operators import Members
+from jaxde.core import Algorithm, Members, Proposal, State
 from jaxde.outcome import Outcome
 from jaxde.pytree import Record, static
+from jaxde.space import Real
+from jaxde.types import Key, NDArray
 
 
 class Stepper:
     """One trial. JAX's x64 is on only inside its methods, so the caller's code is not affected."""
 
     def __init__(
-        self, algorithm: Algorithm, key: int, space: Any, x0: Any, example: Outcome
+        self, algorithm: Algorithm, key: int, space: Real, x0: NDArray | None, example: Outcome
     ) -> None:
         with jax.enable_x64():
             self._packed, self._x = _first(algorithm, key, space, x0, example)
@@ -32,7 +34,7 @@ class Stepper:
 
     @property
     def members(self) -> Members:
-        _, state = _unpacked(np.asarray(self._packed.vector), self._packed.form)
+        _, state = self._packed.unpacked(np.asarray(self._packed.vector))
         return state.search.members
 
     def tell(self, x: np.ndarray, outcome: Outcome) -> None:
@@ -42,36 +44,38 @@ class Stepper:
 
 
 class _Packed(Record):
-    vector: Any
-    form: Any = static()
+    vector: Array
+    structure: jax.tree_util.PyTreeDef = static()
+    kinds: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()  # each leaf's shape and type
+
+    def unpacked(self, vector: NDArray) -> tuple[Algorithm, State]:
+        leaves, start = [], 0
+        for shape, dtype in self.kinds:
+            leaves.append(vector[start : start + math.prod(shape)].reshape(shape).astype(dtype))
+            start += math.prod(shape)
+        return self.structure.unflatten(leaves)
 
 
 @jax.jit
-def _first(algorithm: Algorithm, key: Any, space: Any, x0: Any, example: Outcome) -> Any:
+def _first(
+    algorithm: Algorithm, key: Key, space: Real, x0: NDArray | None, example: Outcome
+) -> tuple[_Packed, Array]:
     return _asked(algorithm, algorithm.init(key, space, x0=x0, outcome=example))
 
 
 @jax.jit
-def _next(packed: _Packed, x: Any, outcome: Outcome) -> Any:
-    algorithm, state = _unpacked(packed.vector, packed.form)
-    state = algorithm.tell(state.replace(pending=state.pending.replace(x=x)), outcome)
+def _next(packed: _Packed, x: NDArray, outcome: Outcome) -> tuple[_Packed, Array]:
+    algorithm, state = packed.unpacked(packed.vector)
+    pending = cast(Proposal, state.pending).replace(x=x)
+    state = algorithm.tell(state.replace(pending=pending), outcome)
     after, x = _asked(algorithm, state)
     return packed.replace(vector=after.vector), x
 
 
-def _asked(algorithm: Algorithm, state: Any) -> tuple[_Packed, Any]:
+def _asked(algorithm: Algorithm, state: State) -> tuple[_Packed, Array]:
     x, state = algorithm.ask(state)
     leaves, structure = jax.tree.flatten((algorithm, state))
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     # float64 holds every 32-bit integer exactly.
     vector = jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
-    return _Packed(vector, (structure, tuple((a.shape, a.dtype) for a in leaves))), x
-
-
-def _unpacked(vector: Any, form: Any) -> Any:
-    structure, kinds = form
-    leaves, start = [], 0
-    for shape, dtype in kinds:
-        leaves.append(vector[start : start + math.prod(shape)].reshape(shape).astype(dtype))
-        start += math.prod(shape)
-    return structure.unflatten(leaves)
+    return _Packed(vector, structure, tuple((a.shape, a.dtype) for a in leaves)), x

@@ -3,21 +3,23 @@
 import dis
 import types
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxde import checks
 from jaxde.draws import blank_keys
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome
-from jaxde.scipy.problem import Problem, as_costs
+from jaxde.scipy.problem import ScipyProblem, as_costs
 from jaxde.space import as_space
 from jaxde.tracing import objective
 from jaxde.tracing.program import run_compiled
 from jaxde.tracing.reach import codes_in, names_in, reached
+from jaxde.types import PyTree, UserFunction
 
 _WRITES = {"STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
 _RECORDS = {"append", "extend", "insert", "add", "update", "setdefault", "pop", "put", "next"}
@@ -28,10 +30,10 @@ class Compiled(NamedTuple):
     """An objective for `minimize`, and its one argument: the entries of `args` that are traced."""
 
     fun: Callable[..., Outcome]
-    numbers: dict[int, Any]
+    numbers: dict[int, PyTree]
 
 
-def traced(problem: Problem) -> Compiled | None:
+def traced(problem: ScipyProblem) -> Compiled | None:
     """The problem in a form that can be compiled, or None if it has to stay on the host."""
     functions = [problem.func, *(getattr(one, "fun", None) for one in problem.given)]
     if _may_have_side_effects(functions, problem.args):
@@ -46,7 +48,7 @@ def traced(problem: Problem) -> Compiled | None:
     return None
 
 
-def _may_have_side_effects(functions: list[Any], args: tuple) -> bool:
+def _may_have_side_effects(functions: list[UserFunction | None], args: tuple) -> bool:
     """Judged by the code, since a trial call would be an evaluation that the search has not made.
 
     The host is always right, but a function that is written in JAX may not run there.
@@ -71,8 +73,8 @@ def _writes(code: types.CodeType) -> bool:
     )
 
 
-def _checked(problem: Problem, numbers: dict[int, Any]) -> Compiled | None:
-    def fun(x: Any, numbers: dict[int, Any]) -> Outcome:
+def _checked(problem: ScipyProblem, numbers: dict[int, PyTree]) -> Compiled | None:
+    def fun(x: Array, numbers: dict[int, PyTree]) -> Outcome:
         return problem.outcome(x, tuple(numbers.get(k, arg) for k, arg in enumerate(problem.args)))
 
     doubts: list[str] = []
@@ -92,7 +94,7 @@ def _checked(problem: Problem, numbers: dict[int, Any]) -> Compiled | None:
     return Compiled(fun, numbers) if _agrees(problem, x, compiled) else None
 
 
-def _agrees(problem: Problem, x: np.ndarray, compiled: Outcome) -> bool:
+def _agrees(problem: ScipyProblem, x: np.ndarray, compiled: Outcome) -> bool:
     """False if, say, the function tests the type of its argument."""
     try:
         with np.errstate(all="ignore"):
@@ -104,6 +106,6 @@ def _agrees(problem: Problem, x: np.ndarray, compiled: Outcome) -> bool:
     return all(np.allclose(b[0], a, rtol=1e-6, atol=0) for a, b in jax.device_get(list(pairs)))
 
 
-def _is_real(arg: Any) -> bool:
+def _is_real(arg: PyTree) -> bool:
     is_array = type(arg) is np.ndarray or isinstance(arg, jax.Array)
     return isinstance(arg, float) or (is_array and jnp.issubdtype(arg.dtype, np.floating))

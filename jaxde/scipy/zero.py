@@ -1,23 +1,22 @@
 """Reaching an optimum at exactly 0.
 
 Costs that fall to 0 meet a relative tolerance only once they are equal. SciPy's members, held in a
-unit cube, soon round to one point, but floats near 0 go on for 300 decades. So a candidate that is
+unit cube, soon round to one point, but floats near 0 span 300 decades. So a candidate that is
 all but 0 now and then tries 0 itself, and the others follow if that costs 0. To round them all, as
 SciPy does, would lose an optimum that is merely tiny.
 """
 
-from typing import Any
-
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxde.operators import Contest, Draws, Members, OneToOne, Pool, redraw
+from jaxde.core import Members
+from jaxde.fronts.measures import A, namespace
+from jaxde.operators import Contest, Draws, OneToOne, Pool, redraw
+from jaxde.types import Int, NDArray
 
 
-def zeroed(x: Any, targets: Any, generation: Any, members: Members, width: Any) -> Any:
+def zeroed(x: A, targets: A, generation: Int, members: Members, width: NDArray) -> A:
     """The candidates, with 0 where it is tried or followed. For arrays of NumPy or of JAX."""
-    xp = jnp if isinstance(x, Array) else np
+    xp = namespace(x)
     is_tiny = abs(x) < xp.finfo(x.dtype).eps * xp.minimum(width, 1)
     tries = (targets == 0) & (generation % 2 == 0)
     best = members.cost.argmin()
