@@ -8,17 +8,36 @@ import pathlib
 import re
 
 MODULES = ["jaxde"] + [
-    f"jaxde.{name}" for name in ("operators", "stop", "problems", "stats", "plot", "scipy")
+    f"jaxde.{name}"
+    for name in ("operators", "stop", "extend", "problems", "stats", "plot", "scipy")
 ]
 ALL = object()
 MEMBERS = {
-    "Algorithm": ("init", "ask", "tell"),
+    "Algorithm": (
+        "init",
+        "ask",
+        "tell",
+        "sizes",
+        "begin",
+        "propose",
+        "update",
+        "check",
+        "answer",
+        "keeps_front",
+    ),
+    "Fitness": ("beats", "only", "best", "ranks", "order"),
+    "Space": ("decode", "encode"),
+    "Variable": ("value_shape", "limits", "decode", "encode", "is_countable", "is_continuous"),
+    **dict.fromkeys(["Members", "Population", "Search"], ALL),
     "ConstraintRule": ("merit", "accepts"),
     "Resize": ("least", "first", "survivors"),
     **dict.fromkeys(["Adaptive", "Buffer", "Comparison", "Context", "DesignCentering"], ALL),
     **dict.fromkeys(["Draws", "ParetoProblem", "ParetoResult", "ParetoSelection", "Pool"], ALL),
     **dict.fromkeys(["Problem", "Result", "Rule", "State", "Sweep", "Updating"], ALL),
 }
+INHERITED = {"Pool": ["replace"]} | dict.fromkeys(
+    ["Result", "ParetoResult"], ("message", "population_mask")
+)
 INTRODUCTION = """# Reference
 
 Made from the docstrings by `python docs/reference.py`. What is here, or on another page of the
@@ -49,7 +68,9 @@ def signature(value):
 def public_members(value):
     """The methods and properties of a class that have a docstring and are meant for users."""
     names = MEMBERS.get(value.__name__, ())
-    for name, member in vars(value).items():
+    inherited = [vars(base) for base in inspect.getmro(value)[1:]] if names else []
+    shared = {n: own[n] for own in inherited for n in INHERITED.get(value.__name__, ()) if n in own}
+    for name, member in (shared | dict(vars(value))).items():
         is_listed = not name.startswith("_") if names is ALL else name in names
         if is_listed and inspect.isfunction(member) and member.__doc__:
             yield name + signature(member), member

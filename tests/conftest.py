@@ -4,7 +4,10 @@ import re
 import jax
 import pytest
 
-# Most of the tests' time goes to compiling. Set XLA_FLAGS="" to test fully optimized machine code.
+from jaxde import draws
+
+# Most of the tests' time goes to compiling. With XLA_FLAGS="" they run the machine code that users
+# get, as test_optimized.py has those marked `core` do.
 QUICK_COMPILATION = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_parallel_codegen_split_count=1"
@@ -16,9 +19,16 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+# JAXDE_KEY=1, 2, ... gives every seeded search other draws, which shows a test that passes by luck.
+KEY = int(os.environ.get("JAXDE_KEY", 0))
+if KEY:
+    words = draws._words
+    draws._words = lambda key, trial: words(jax.random.fold_in(key, KEY), trial)
+
+
 def pytest_collection_modifyitems(items):
-    # The longest test starts first, so that no worker is left with it at the end.
-    items.sort(key=lambda item: item.path.name != "test_together.py")
+    # The longest tests start first, so that no worker is left with one at the end.
+    items.sort(key=lambda item: item.path.name not in ("test_optimized.py", "test_together.py"))
 
 
 @pytest.fixture

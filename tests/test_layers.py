@@ -10,8 +10,9 @@ import jaxde
 PACKAGE = pathlib.Path(jaxde.__file__).parent
 # Each may import only itself and those before it.
 LAYERS = [
-    *("checks", "capacity", "precision", "pytree", "draws", "ordering", "outcome", "space"),
-    *("objective", "tracing", "host", "scalarize", "operators", "algorithms", "stop", "run"),
+    *("types", "checks", "fields", "capacity", "precision", "pytree", "linalg", "draws"),
+    *("fitness", "outcome", "space", "objective", "tracing", "host", "scalarize"),
+    *("core", "fronts", "operators", "algorithms", "stop", "run", "extend", "former"),
     *("problems", "stats", "plot", "scipy"),
 ]
 
@@ -45,3 +46,18 @@ def test_importing_jaxde_loads_no_slow_library():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "jaxde.run.minimize" in loaded
     assert slow.isdisjoint(loaded)
+
+
+def test_any_is_written_only_where_it_is_given_its_names():
+    typed = {path.name for path in PACKAGE.rglob("*.py") if "typing.Any" in imported(path)}
+    assert typed == {"types.py"}
+
+
+def test_no_class_name_has_two_meanings():
+    names = [
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    ]
+    assert sorted({name for name in names if names.count(name) > 1}) == []

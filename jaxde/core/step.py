@@ -20,6 +20,7 @@ def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()
     checks.instance("algorithm", algorithm, Algorithm, "DE()")
     checks.instance("args", args, tuple, "(value,), a tuple")
     objective, state = as_objective(fun), on_device(state)
+    objective = objective.replace(vector=state.best.outcome.objectives is not None)
     if isinstance(objective, HostObjective):
         if checks.is_traced(state) or checks.is_under_jit():
             return one_generation(algorithm, objective, state, args)

@@ -146,7 +146,7 @@ def _with_walls(fun: UserFunction, low: Coordinates, high: Coordinates) -> UserF
         distance = jnp.sum(jnp.abs(x - inside))
         value = plain(inside, *args)
         if isinstance(value, Outcome):
-            return Outcome(value.cost + distance, value.inequality, value.equality, value.aux)
+            return value.replace(cost=value.cost + distance)
         return value + distance
 
     return wrapped(fun, evaluate)

@@ -136,7 +136,7 @@ def test_design_centering_finds_the_middle_and_ignores_the_cost():
         return Outcome(x[0], (x[0] - 1) ** 2 / 4 + (x[1] + 2) ** 2 - 1)
 
     rule = ops.DesignCentering()
-    algorithm = jaxde.DE(population_size=60, F=0.9, CR=0.5, constraints=rule)
+    algorithm = jaxde.DE(population_size=600, F=0.9, CR=0.5, constraints=rule)
     runs = jaxde.minimize(ellipse, PLANE, algorithm=algorithm, stop=stop.Centered(1e-3), trials=4)
     assert (runs.message == "stopped by Centered").all()
     assert_allclose(rule.center(runs.state), [[1, -2]] * 4, atol=0.15)

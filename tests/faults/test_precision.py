@@ -158,14 +158,14 @@ def test_the_host_keeps_float64_costs():
     ("fun", "space", "options"),
     [
         (lambda x: 1e9 + bowl(x), BOX, {}),
-        (lambda x: 1e9 + bowl(x), BOX, {"target": 1e9 + 1e-3}),
+        (lambda x: 1e9 + 20 * bowl(x), BOX, {"target": 1e9 + 1e-3}),
         (lambda x: 1e9 + bowl(x), BOX, {"max_generations": 60, "trials": 12}),
         (lambda x: (1e9 + bowl(x)) - 1e9, BOX, {}),
         (lambda x: 1e9 * (x[0] + 6) + (x[1] - 1) ** 2, BOX, {}),
         (lambda x: (x[0] - 3.3e-20) ** 2, [(1e-20, 1e-19)], {}),
         (lambda x: bowl(x + 10) ** 30, BOX, {}),
-        (on_host(lambda x: 1e9 + bowl(jnp.asarray(x))), BOX, {}),
-        (on_host(lambda x: 1e17 + bowl(x)), BOX, {}),
+        (on_host(lambda x: 1e9 + 20 * bowl(jnp.asarray(x))), BOX, {}),
+        (on_host(lambda x: 1e17 + 20 * bowl(x)), BOX, {}),
     ],
 )
 def test_costs_that_cannot_be_told_apart_are_no_success(run, fun, space, options):

@@ -147,7 +147,7 @@ def test_a_host_objective_is_called_as_often_as_counted_in_a_batch():
         calls.append(x)
         return np.sum((x - 0.3) ** 4 + (x - 0.3) ** 2)
 
-    options = {"algorithm": RandomSearch(5), "max_generations": 0, "trials": 3}
+    options = {"algorithm": RandomSearch(5), "max_generations": 0, "trials": 24}
     runs = jaxde.minimize(jaxde.on_host(fun), SPACE, polish=True, **options)
     assert np.max(runs.fun) < 1e-8
     assert len(calls) == np.sum(runs.nfev)

@@ -1,5 +1,7 @@
 """Pools made by hand, so that a part can be called without a run."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +51,8 @@ class Lab:
     @classmethod
     def repeat(cls, function, times=6000):
         """`function(draws)` for many seeds, stacked on a first axis."""
-        seeds = np.random.default_rng(0).integers(2**32, size=(times, 2), dtype=np.uint32)
+        generator = np.random.default_rng(int(os.environ.get("JAXDE_KEY", 0)))
+        seeds = generator.integers(2**32, size=(times, 2), dtype=np.uint32)
         return jax.device_get(cls.jit(jax.vmap(lambda seed: function(Draws(seed))))(seeds))
 
     @classmethod

@@ -1,9 +1,12 @@
 """Other ranges, shifts and rotations."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 
+import jaxde
 from jaxde import problems
 from jaxde.problems import rotated, shifted
 
@@ -126,3 +129,11 @@ def test_equal_arguments_give_the_same_function(transform, make):
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(problems.sphere(2))
+
+
+def test_walls_keep_the_tolerance_of_an_equality():
+    def fun(x):
+        return jaxde.Outcome(x[0], equality=x[0], tolerance=0.5)
+
+    walled = dataclasses.replace(problems.schwefel(1), fun=fun).with_range(bounded=False)
+    assert walled.fun(np.array([600.0])).tolerance == 0.5

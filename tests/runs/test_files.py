@@ -2,9 +2,9 @@ import collections
 import json
 import os
 import pathlib
-import runpy
 import shutil
 
+import families
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,6 @@ from jaxde import load, save
 from jaxde.run.storage.trees import named_leaves, outlined, rebuilt
 
 FILES = pathlib.Path(__file__).with_name("files")
-MAKE = runpy.run_path(str(FILES / "make.py"))
 
 
 @pytest.fixture
@@ -106,27 +105,44 @@ def test_a_failed_saving_leaves_the_old_file(state, path, monkeypatch):
 def check_whole(path):
     state, file = load(path), np.load(path)
     leaves = named_leaves(state, "state")
-    for name in (name for name in file if name.startswith("state.")):
-        np.testing.assert_array_equal(leaves[name], file[name])
-    costs = np.sum((state.x["point"] - 1) ** 2, axis=-1) + state.x["steps"]
-    np.testing.assert_allclose(state.fun, costs, rtol=1e-5)
-    np.testing.assert_array_equal(state.costs.min(axis=-1), state.fun)
+    assert set(leaves) == {name for name in file if name.startswith("state.")}
+    for name, leaf in leaves.items():
+        np.testing.assert_array_equal(leaf, file[name])
+    assert state.population["steps"].shape == state.costs.shape == state.population_mask.shape
+    assert np.isfinite(state.fun).all()
     return state
 
 
-@pytest.mark.parametrize("name", ["de", "shade", "auto"])
+@pytest.mark.parametrize("name", families.CALLS)
 def test_version_1_opens_whole(name):
-    assert (check_whole(FILES / f"{name}-version-1.npz").generation == 6).all()
+    state = check_whole(FILES / f"{name}-version-1.npz")
+    assert (state.generation == 6).all() and "Foreign" not in str(jax.tree.structure(state))
+    if "fun" not in families.CALLS[name]:
+        costs = np.sum((state.x["point"] - 1) ** 2, axis=-1) + state.x["steps"]
+        np.testing.assert_allclose(state.fun, costs, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["de", "shade"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", families.CALLS)
 def test_version_1_resumes(name, path):
     shutil.copy(FILES / f"{name}-version-1.npz", path)
-    old, saved = dict(np.load(path)), load(path)
-    result = MAKE["run"](name, 40, checkpoint=path)
-    assert (result.nit == 40).all() and (result.fun < saved.fun).all()
-    if name == "shade":
-        np.testing.assert_array_equal(result.history["best"][:, :6], old["history.best"])
+    old, saved, seen = dict(np.load(path)), load(path), []
+    result = families.run(name, 20, checkpoint=path, callback=seen.append)
+    assert (seen[0].nit == 6).all() and (seen[0].nfev > saved.nfev).all()
+    assert (result.nit == 20).all() and (load(path).generation == 21).all()
+    np.testing.assert_array_equal(result.state.seed, saved.seed)
+    if "fun" not in families.CALLS[name]:
+        assert (result.fun <= saved.fun).all()
+    for column in (key for key in old if key.startswith("history.")):
+        axis, new = saved.asks.ndim, result.history[column.removeprefix("history.")]
+        np.testing.assert_array_equal(np.take(new, np.arange(6), axis), old[column])
+
+
+def test_a_state_that_version_1_saved_between_ask_and_tell_is_told():
+    state = load(FILES / "asked-version-1.npz")
+    costs = jax.vmap(families.bowl)(state.space.decode(state.pending.x))
+    after = jax.jit(jaxde.PSO(population_size=8).tell)(state, costs)
+    assert after.nfev == 16 and after.fun == min(state.fun, costs.min())
 
 
 def test_a_file_whose_classes_are_gone_opens_whole_and_seeds_a_new_run(path):
@@ -137,5 +153,5 @@ def test_a_file_whose_classes_are_gone_opens_whole_and_seeds_a_new_run(path):
     with_header(FILES / "auto-version-1.npz", path, renamed)
     state = check_whole(path)
     assert repr(state.search.memory).startswith("Gone(")
-    result = MAKE["run"]("de", 0, x0=state)
+    result = families.run("de", 0, x0=state)
     np.testing.assert_allclose(result.fun, state.fun, rtol=1e-5)

@@ -19,7 +19,7 @@ def ackley(x):
 @pytest.mark.parametrize("options", [{}, {"updating": "deferred", "workers": 2}])
 def test_rosenbrock(options):
     # Without atol it goes on for three times as long, to the last digit.
-    result = differential_evolution(optimize.rosen, [(0, 2)] * 5, rng=0, atol=1e-7, **options)
+    result = differential_evolution(optimize.rosen, [(0, 2)] * 5, rng=0, atol=1e-10, **options)
     assert result.success and result.fun < 1e-8
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 

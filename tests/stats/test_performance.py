@@ -31,8 +31,10 @@ def test_success_rate_is_scipys_exact_interval(won, count):
 
 @pytest.mark.parametrize("rate", [0.02, 0.5, 0.9])
 def test_success_rate_covers_the_truth(rate):
-    _, low, high = stats.success_rate(simulated(4000, 30, rate))
-    assert np.mean((low <= rate) & (rate <= high)) >= 0.95
+    wins = np.arange(31)  # every outcome of 30 trials, so that the coverage is exact
+    success = np.arange(30)[None] < wins[:, None]
+    _, low, high = stats.success_rate(runs(success, np.ones(success.shape)))
+    assert scipy.stats.binom(30, rate).pmf(wins) @ ((low <= rate) & (rate <= high)) >= 0.95
 
 
 def test_evaluation_measures_on_a_worked_case():
