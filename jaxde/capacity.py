@@ -5,12 +5,13 @@ import functools
 import math
 import os
 from pathlib import Path
-from typing import Any
+
+from jax import Device
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
-def capacity(device: Any) -> float:
+def capacity(device: Device) -> float:
     """In bytes."""
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)

@@ -1,7 +1,8 @@
 """Every random number that an algorithm uses. docs/random.md has the method and its tests."""
 
+import functools
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde.types import Key
+
 Shape = int | tuple[int, ...]
 
 _THREEFRY = "threefry2x32"
+_as_keys = functools.partial(jax.random.wrap_key_data, impl=_THREEFRY)
 # Odd constants with no pattern: the fractional parts of the golden ratio and of the root of 3.
 _STRIDES = 0x9E3779B9, 0xBB67AE85
 
 
-def seed_from(key: Any, trial: ArrayLike = 0) -> Array:
+def seed_from(key: Key, trial: ArrayLike = 0) -> Array:
     """The two words from which all draws of one trial follow."""
     key = as_key(key)
     if jax.random.key_impl(key) == _THREEFRY:
@@ -27,26 +31,24 @@ def seed_from(key: Any, trial: ArrayLike = 0) -> Array:
 
 def blank_keys(shape: Shape = ()) -> Array:
     """Keys of the kind that an objective gets, for a call whose draws do not matter."""
-    return jax.random.wrap_key_data(jnp.zeros((*_as_tuple(shape), 2), np.uint32), impl=_THREEFRY)
+    return _as_keys(jnp.zeros((*_as_tuple(shape), 2), np.uint32))
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: object) -> Array:
     """A typed key from an int, a typed key or a legacy one."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -(2**31) <= key < 2**64:
             raise ValueError(f"key must be from -2**31 to 2**64 - 1; got {key}.")
         # Left to jax.random.key, the high word would be dropped unless x64 is on.
         high, low = divmod(int(key), 2**32)
-        return jax.random.wrap_key_data(
-            jnp.uint32(np.array([max(high, 0), low], np.uint32)), impl=_THREEFRY
-        )
+        return _as_keys(jnp.uint32(np.array([max(high, 0), low], np.uint32)))
     if isinstance(key, jax.Array | np.ndarray):
         if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             return jnp.asarray(key)
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key, impl=_THREEFRY)
         if key.shape == (2,) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(jnp.asarray(key), impl=_THREEFRY)
+            return _as_keys(jnp.asarray(key))
     raise TypeError(
         f"key must be an int or one JAX key; got {key!r}. For many runs pass trials=n, or vmap."
     )
@@ -140,8 +142,7 @@ class Draws:
 
     def keys(self, count: int) -> Array:
         """JAX keys, for code that uses `jax.random`."""
-        words = jnp.stack([self.bits(count), self.bits(count)], axis=1)
-        return jax.random.wrap_key_data(words, impl=_THREEFRY)
+        return _as_keys(jnp.stack([self.bits(count), self.bits(count)], axis=1))
 
     def _next_words(self) -> tuple[Array, Array]:
         self._calls += 1
@@ -159,7 +160,7 @@ class JaxDraws(Draws):
         return jax.random.bits(self._next_key(), _as_tuple(shape), jnp.uint32)
 
     def _next_key(self) -> Array:
-        return jax.random.wrap_key_data(jnp.stack(self._next_words()), impl=_THREEFRY)
+        return _as_keys(jnp.stack(self._next_words()))
 
 
 def _as_tuple(shape: Shape) -> tuple[int, ...]:

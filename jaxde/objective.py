@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,22 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxde import checks
 from jaxde.fields import Check
-from jaxde.outcome import Outcome, check_constraints, standardized, with_summed_violation
-from jaxde.pytree import Settings, concatenate, static
+from jaxde.outcome import (
+    Outcome,
+    as_outcome,
+    check_constraints,
+    standardized,
+    with_summed_violation,
+)
+from jaxde.pytree import Settings, concatenate, sliced, static
 from jaxde.space import Space
-from jaxde.types import UserFunction
+from jaxde.types import Bool, PyTree, T, UserFunction
 
 
 class Objective(Settings):
     """A function and the way to call it: `fun(x, [key], [generation], *args)`."""
 
-    fun: Callable[..., Any]
+    fun: UserFunction
     _: dataclasses.KW_ONLY
     noisy: bool = static(default=False)
     dynamic: bool = static(default=False)
@@ -34,21 +40,27 @@ class Objective(Settings):
     summed: bool = static(default=False)  # the constraints are kept as one violation
     mesh: Mesh | None = static(default=None)  # its devices share the rows
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.fun(*args)
 
     def at(
-        self, space: Space, x: Array, keys: Array, generation: Any, args: tuple, wanted: Any = True
+        self,
+        space: Space,
+        x: Array,
+        keys: Array,
+        generation: Array,
+        args: tuple,
+        wanted: Bool = True,
     ) -> Outcome:
         """`evaluate`, for rows of coordinates."""
         return self.evaluate(self.points(space, space.values(x)), keys, generation, args, wanted)
 
-    def points(self, space: Space, values: list[Array]) -> Any:
+    def points(self, space: Space, values: list[Array]) -> PyTree:
         """What `evaluate` takes for these values of the variables."""
         return space.structure.unflatten(values)
 
     def evaluate(
-        self, points: Any, keys: Array, generation: Array, args: tuple, wanted: Any = True
+        self, points: PyTree, keys: Array, generation: Array, args: tuple, wanted: Bool = True
     ) -> Outcome:
         """The standardized outcomes of points that have one row each, as `keys` does.
 
@@ -66,7 +78,7 @@ class Objective(Settings):
                 (self, generation, args),
                 *rows,
             )
-            outcome = jax.tree.map(lambda a: a[:count], outcome)
+            outcome = sliced(outcome, slice(count))
         return with_summed_violation(outcome) if self.summed else outcome
 
     def pieces(self, count: int) -> set[int]:
@@ -75,7 +87,7 @@ class Objective(Settings):
         size = min(self.chunk or own, own)
         return {size, own % size or size}
 
-    def call(self, x: Any, key: Array, generation: Array, args: tuple) -> Any:
+    def call(self, x: PyTree, key: Array, generation: Array, args: tuple) -> PyTree:
         """What `fun` returns for a point, or if it is batched for several."""
         extras = (key,) * self.noisy + (generation,) * self.dynamic
         return _checked(self.fun(x, *extras, *args), key.shape, self.vector)
@@ -113,11 +125,11 @@ class Objective(Settings):
             ) from error
 
     def _outcomes(
-        self, points: Any, keys: Array, wanted: Array, generation: Array, args: tuple
+        self, points: PyTree, keys: Array, wanted: Array, generation: Array, args: tuple
     ) -> Outcome:
         call = functools.partial(self.call, generation=generation, args=args)
 
-        def call_rows(rows: tuple[Any, Array]) -> Outcome:
+        def call_rows(rows: tuple[PyTree, Array]) -> Outcome:
             returned = call(*rows) if self.batched else jax.vmap(call)(*rows)
             return standardized(returned, len(rows[1]), self.vector)
 
@@ -125,17 +137,17 @@ class Objective(Settings):
             return _in_chunks(call_rows, (points, keys), len(keys), self.chunk or len(keys))
 
 
-def as_objective(fun: Callable[..., Any]) -> Objective:
+def as_objective(fun: UserFunction) -> Objective:
     checks.function("fun", fun, "lambda x: jnp.sum(x**2)")
     return fun if isinstance(fun, Objective) else Objective(fun)
 
 
-def noisy(fun: Callable[..., Any]) -> Objective:
+def noisy(fun: UserFunction) -> Objective:
     """Call `fun(x, key, *args)`, with a fresh JAX key for every evaluation."""
     return as_objective(fun).replace(noisy=True)
 
 
-def dynamic(fun: Callable[..., Any]) -> Objective:
+def dynamic(fun: UserFunction) -> Objective:
     """Call `fun(x, generation, *args)`; the first population is generation 0.
 
     If it is noisy too, the key comes before the generation.
@@ -143,7 +155,7 @@ def dynamic(fun: Callable[..., Any]) -> Objective:
     return as_objective(fun).replace(dynamic=True)
 
 
-def batched(fun: Callable[..., Any]) -> Objective:
+def batched(fun: UserFunction) -> Objective:
     """Give `fun` all candidates at once, on the first axis; it returns a cost for each.
 
     If it is noisy too, it gets an array of keys, one for each candidate.
@@ -151,21 +163,20 @@ def batched(fun: Callable[..., Any]) -> Objective:
     return as_objective(fun).replace(batched=True)
 
 
-def chunked(fun: Callable[..., Any], size: int) -> Objective:
+def chunked(fun: UserFunction, size: int) -> Objective:
     """Evaluate at most `size` candidates of a trial at once, to bound the memory that fun takes."""
     return as_objective(fun).replace(chunk=checks.integer("size", size))
 
 
-def over_devices(fun: Callable[..., Any], mesh: Mesh, whole: Any, *batch: Any) -> Any:
-    """`fun(whole, *batch)`, with each device on its share of the rows and no communication."""
+def over_devices(fun: Callable[..., T], mesh: Mesh, whole: object, *batch: object) -> T:
+    """`fun(whole, *batch)`, with each device on its own rows and no communication."""
     rows = PartitionSpec(mesh.axis_names)
     specs = PartitionSpec(), *(rows for _ in batch)
-    return jax.shard_map(fun, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)(
-        whole, *batch
-    )
+    sharded = jax.shard_map(fun, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    return sharded(whole, *batch)
 
 
-def padded(tree: Any, rows: int) -> Any:
+def padded(tree: T, rows: int) -> T:
     """Every leaf filled up to so many rows with copies of its first."""
 
     def filled(a: Array) -> Array:
@@ -182,11 +193,11 @@ def _is_about_tracing(error: Exception) -> bool:
     return isinstance(error, kinds) or wrapped or "concrete values" in str(error)
 
 
-def _checked(returned: Any, shape: tuple[int, ...], vector: bool) -> Any:
+def _checked(returned: PyTree, shape: tuple[int, ...], vector: bool) -> PyTree:
     returned = jax.tree.map(_unmasked, returned)
-    if isinstance(returned, Outcome):
-        check_constraints(returned)
-    cost = returned.cost if isinstance(returned, Outcome) else returned
+    outcome = as_outcome(returned)
+    check_constraints(outcome)
+    cost = outcome.cost
     if vector:
         costs = _as_vectors(cost, shape)
         return returned.replace(cost=costs) if isinstance(returned, Outcome) else costs
@@ -204,17 +215,15 @@ def _checked(returned: Any, shape: tuple[int, ...], vector: bool) -> Any:
     return returned
 
 
-def _unmasked(leaf: Any) -> Any:
+def _unmasked(leaf: object) -> object:
     """A constant that JAX would refuse or misread, as a float."""
     is_huge = isinstance(leaf, int) and abs(leaf) > checks.MOST
-    return (
-        checks.real_array("fun's value", leaf, np.nan) * 1.0
-        if is_huge or np.ma.is_masked(leaf)
-        else leaf
-    )
+    if is_huge or np.ma.is_masked(leaf):
+        return checks.real_array("fun's value", leaf, np.nan) * 1.0
+    return leaf
 
 
-def _as_vectors(cost: Any, shape: tuple[int, ...]) -> Array:
+def _as_vectors(cost: PyTree, shape: tuple[int, ...]) -> Array:
     costs = jnp.stack(cost, axis=-1) if isinstance(cost, tuple | list) else jnp.asarray(cost)
     if costs.ndim != len(shape) + 1 or costs.shape[:-1] != shape or costs.shape[-1] < 2:
         raise ValueError(
@@ -224,7 +233,7 @@ def _as_vectors(cost: Any, shape: tuple[int, ...]) -> Array:
     return costs
 
 
-def _in_chunks(call: Callable[[Any], Outcome], rows: Any, count: int, size: int) -> Outcome:
+def _in_chunks(call: Callable[[T], Outcome], rows: T, count: int, size: int) -> Outcome:
     if size >= count:
         return call(rows)
     even = count - count % size
@@ -232,7 +241,7 @@ def _in_chunks(call: Callable[[Any], Outcome], rows: Any, count: int, size: int)
     outcome = jax.tree.map(lambda a: a.reshape(even, *a.shape[2:]), jax.lax.map(call, chunks))
     if even == count:
         return outcome
-    return concatenate(outcome, call(jax.tree.map(lambda a: a[even:], rows)))
+    return concatenate(outcome, call(sliced(rows, slice(even, None))))
 
 
 ObjectiveField = Annotated[UserFunction, Check(lambda _, fun: as_objective(fun))]

@@ -1,8 +1,8 @@
 """What an objective says about a point."""
 
 import dataclasses
-import math
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxde import checks
 from jaxde.fitness import Fitness
 from jaxde.precision import float_type
 from jaxde.pytree import Record, static
+from jaxde.types import NDArray, PyTree, T
 
 
 class Outcome(Record):
@@ -23,33 +24,36 @@ class Outcome(Record):
             count as the worst cost.
         inequality: Values that must be at most 0: a number, an array or a pytree of them.
         equality: Values that must be within `tolerance` of 0. NaN violates either kind.
-        aux: Any pytree of arrays. `Result.aux` is that of the best point.
+        aux: PyTree pytree of arrays. `Result.aux` is that of the best point.
         tolerance: For the equalities. It is a Python float, the same at every point.
         objectives: Not for you to set. Inside `pareto` it has the vector, and `cost` its sum.
     """
 
-    cost: Any
-    inequality: Any = None
-    equality: Any = None
-    aux: Any = None
+    cost: PyTree
+    inequality: PyTree = None
+    equality: PyTree = None
+    aux: PyTree = None
     _: dataclasses.KW_ONLY
     tolerance: float = static(default=1e-4)
-    objectives: Any = None
+    objectives: PyTree = None
 
 
-def standardized(returned: Any, rows: int, vector: bool = False) -> Outcome:
+def as_outcome(returned: PyTree) -> Outcome:
+    return returned if isinstance(returned, Outcome) else Outcome(returned)
+
+
+def standardized(returned: PyTree, rows: int, vector: bool = False) -> Outcome:
     """The outcomes of `rows` points in the form that algorithms keep.
 
     The cost is a vector, each kind of constraint is None or a matrix with a row a point, and
     infinity stands for whatever was not a number. `vector` says that a point has several costs.
     """
-    outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
+    outcome = as_outcome(returned)
     cost = _as_real("cost", outcome.cost)
     objectives = None
     if vector:
-        objectives = _as_objectives(
-            cost if outcome.objectives is None else outcome.objectives, rows
-        )
+        costs = cost if outcome.objectives is None else outcome.objectives
+        objectives = _as_objectives(costs, rows)
         cost = objectives.sum(axis=1)
     if cost.shape != (rows,):
         several = cost.ndim == 2 and len(cost) == rows and cost.shape[1] > 1
@@ -67,13 +71,20 @@ def standardized(returned: Any, rows: int, vector: bool = False) -> Outcome:
     )
 
 
-def unevaluated(like: Outcome, rows: int) -> Outcome:
+def unevaluated(like: Outcome, rows: int | tuple[int, ...], xp: ModuleType = jnp) -> Outcome:
     """Outcomes of the same form as those of `like`, worse than any real one."""
+    leading = rows if isinstance(rows, tuple) else (rows,)
 
-    def filled(tree: Any, value: float) -> Any:
-        return jax.tree.map(lambda a: jnp.full((rows, *a.shape[1:]), value, a.dtype), tree)
+    def filled(tree: T, value: float) -> T:
+        return jax.tree.map(lambda a: xp.full((*leading, *a.shape[1:]), value, a.dtype), tree)
 
-    return filled(like.replace(aux=None), jnp.inf).replace(aux=filled(like.aux, 0))
+    return filled(like.replace(aux=None), np.inf).replace(aux=filled(like.aux, 0))
+
+
+def side_by_side(tables: Sequence[NDArray], xp: ModuleType) -> NDArray | None:
+    """Arrays with a row for each point, as one matrix. None if they hold no number."""
+    columns = [table.reshape(len(table), -1) for table in tables if table.size]
+    return xp.concatenate(columns, axis=1) if columns else None
 
 
 def is_constrained(outcome: Outcome) -> bool:
@@ -121,7 +132,7 @@ def check_constraints(outcome: Outcome) -> None:
             )
 
 
-def _as_real(name: str, value: Any) -> Array:
+def _as_real(name: str, value: PyTree) -> Array:
     if not (isinstance(value, Array) or checks.is_traced(value)):
         with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
             return jnp.asarray(checks.real_array(name, value, np.nan).astype(float_type()))
@@ -140,18 +151,13 @@ def _as_objectives(costs: Array, rows: int) -> Array:
     return jnp.where(jnp.isfinite(costs).all(axis=1, keepdims=True), costs, jnp.inf)
 
 
-def _as_matrix(name: str, constraints: Any, rows: int) -> Array | None:
-    columns = []
-    for leaf in jax.tree.leaves(constraints):
-        values = _as_real(name, leaf)
-        if values.shape[:1] != (rows,):
+def _as_matrix(name: str, constraints: PyTree, rows: int) -> Array | None:
+    tables = [_as_real(name, leaf) for leaf in jax.tree.leaves(constraints)]
+    for table in tables:
+        if table.shape[:1] != (rows,):
             raise ValueError(
                 f"each array in {name} must have a row for each of the {rows} candidates; "
-                f"got shape {values.shape}."
+                f"got shape {table.shape}."
             )
-        if values.size:
-            columns.append(values.reshape(rows, math.prod(values.shape[1:])))
-    if not columns:
-        return None
-    matrix = jnp.concatenate(columns, axis=1)
-    return jnp.where(jnp.isnan(matrix), jnp.inf, matrix)
+    matrix = side_by_side(tables, jnp)
+    return None if matrix is None else jnp.where(jnp.isnan(matrix), jnp.inf, matrix)

@@ -3,15 +3,17 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Iterator, Mapping
+from types import ModuleType
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxde import checks
-from jaxde.types import T
+from jaxde.types import NDArray, PyTree, T
 
 # Rounding matters once it reaches this fraction of a range, or of the differences in some data.
 GRAIN = 1e-4
@@ -29,7 +31,7 @@ class Mode:
     """The settings of JAX that decide types. They belong to one thread."""
 
     x64: bool
-    promotion: Any = "standard"
+    promotion: str = "standard"
 
     @classmethod
     def present(cls) -> "Mode":
@@ -55,17 +57,22 @@ def float_type() -> np.dtype:
     return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
 
 
+def array_module(tree: PyTree) -> ModuleType:
+    """`jax.numpy` if any value is traced. Otherwise NumPy, which keeps all 64 bits."""
+    return jnp if checks.is_traced(tree) else np
+
+
 def or_float64(dtype: np.dtype) -> str:
     """The end of a sentence of advice, if there is a wider type."""
     wider = ', or pass dtype="float64" (for ask and tell, call init under `with jax.enable_x64():`)'
     return wider if dtype.itemsize < 8 else ""
 
 
-def is_double(array: Any) -> bool:
+def is_double(array: object) -> bool:
     return getattr(array, "dtype", None) == np.float64
 
 
-def wants_x64(dtype: Any) -> bool:
+def wants_x64(dtype: DTypeLike) -> bool:
     """Read the argument `dtype`."""
     with contextlib.suppress(TypeError):
         if np.dtype(dtype) in (np.float32, np.float64):
@@ -84,13 +91,13 @@ def without_wrapping(values: np.ndarray) -> np.ndarray:
     return values.astype(float) if not jax.enable_x64.value and _exceeds_int32(values) else values
 
 
-def spacing(values: Any, dtype: np.dtype) -> np.ndarray:
+def spacing(values: ArrayLike, dtype: np.dtype) -> np.ndarray:
     """The gap between neighboring floats at these values. XLA flushes smaller numbers to 0."""
     with np.errstate(over="ignore", invalid="ignore"):
         return np.fmax(np.spacing(np.abs(values).astype(dtype)), np.finfo(dtype).tiny).astype(float)
 
 
-def first_loss(named: dict[str, Any]) -> str | None:
+def first_loss(named: Mapping[str, object]) -> str | None:
     """What 32 bits would lose of the first of these values that they cannot hold, in words."""
     large: dict[str, float] = {}
     tables: dict[int, dict[str, np.ndarray]] = {}
@@ -128,7 +135,7 @@ def levelled(costs: np.ndarray) -> str | None:
     return None
 
 
-def was_rounded(array: Any) -> bool:
+def was_rounded(array: NDArray) -> bool:
     """Whether float32 data are so large that their differences are mostly rounding."""
     if checks.is_traced(array) or getattr(array, "dtype", None) != np.float32 or array.size < 3:
         return False
@@ -191,7 +198,7 @@ def _loss(array: np.ndarray) -> str | None:
             continue
         numbers = np.unique(line[np.isfinite(line)]).astype(float)
         step = np.median(np.diff(numbers)) if has_steps else spread[row]
-        allowed = min(GRAIN * spread[row], _share_of_step(size[row]) * step)
+        allowed = min(GRAIN * spread[row], _fraction_of_step(size[row]) * step)
         if (error := np.abs(numbers.astype(np.float32) - numbers).max()) > allowed:
             return f"numbers near {size[row]:.3g} that differ by {step:.3g} change by {error:.3g}"
     return None
@@ -210,7 +217,7 @@ def _loss_between(arrays: dict[str, np.ndarray]) -> str | None:
     size, step, error = (_medians(np.abs(a)) for a in (series[1:], exact, rounded - exact))
     # Small numbers that are so close are more likely the tail of a decay.
     is_judged = (size > 1) & (step > _NOISE * size)
-    for row in np.flatnonzero(is_judged & (error > _share_of_step(size) * step)):
+    for row in np.flatnonzero(is_judged & (error > _fraction_of_step(size) * step)):
         return (
             f"{' and '.join(dict.fromkeys(names[row : row + 2]))}: numbers near {size[row]:.3g} "
             f"that differ by {step[row]:.3g} change by {error[row]:.3g}"
@@ -223,7 +230,7 @@ def _medians(rows: np.ndarray) -> np.ndarray:
     return np.sort(rows)[np.arange(len(rows)), (~np.isnan(rows)).sum(axis=1) // 2]
 
 
-def _share_of_step(size: Any) -> Any:
+def _fraction_of_step(size: np.ndarray) -> np.ndarray:
     """How much of a difference between numbers of this size rounding may take."""
     return np.where(size > _LAST_INTEGER, GRAIN, 1e-2)
 
@@ -237,12 +244,12 @@ class _AsJax:
         return self
 
     @property
-    def at(self) -> Any:
+    def at(self) -> object:
         return jnp.asarray(np.asarray(self)).at
 
 
 class _Array(_AsJax, np.ndarray):
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(self, array: np.ndarray, *_: object, **__: object) -> PyTree:
         """What is computed from it is plain."""
         return np.asarray(array)[()]
 
@@ -254,7 +261,7 @@ class _Float(np.float64, _AsJax):  # type: ignore[misc]
     pass
 
 
-def _in_numpy(leaf: Any) -> Any:
+def _in_numpy(leaf: object) -> object:
     if getattr(leaf, "dtype", None) not in (np.float64, np.int64, np.uint64, np.complex128):
         return leaf
     array = np.array(leaf)

@@ -1,8 +1,5 @@
 """Several objectives as one, for `minimize`."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +7,13 @@ import numpy as np
 from jaxde import checks
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, as_objective
-from jaxde.outcome import Outcome
+from jaxde.outcome import Outcome, as_outcome
+from jaxde.precision import array_module
 from jaxde.pytree import Settings
+from jaxde.types import NDArray, PyTree, UserFunction
 
 
-def weighted_sum(fun: Callable[..., Any], weights: Any) -> Objective:
+def weighted_sum(fun: UserFunction, weights: PyTree) -> Objective:
     """The objective sum(weights * fun(x)). `vmap` over the weights traces a front.
 
     It reaches only the convex parts of a front; `minimax` reaches all. Constraints pass through.
@@ -23,7 +22,7 @@ def weighted_sum(fun: Callable[..., Any], weights: Any) -> Objective:
     return _combined(as_objective(fun), weights, None)
 
 
-def minimax(fun: Callable[..., Any], weights: Any, ideal: Any = 0.0) -> Objective:
+def minimax(fun: UserFunction, weights: PyTree, ideal: PyTree = 0.0) -> Objective:
     """The objective max(weights * (fun(x) - ideal)), and otherwise as `weighted_sum`.
 
     `ideal` is a number, or one for each objective, no greater than its least value. An objective
@@ -33,9 +32,9 @@ def minimax(fun: Callable[..., Any], weights: Any, ideal: Any = 0.0) -> Objectiv
 
 
 class _Combined(Settings):
-    fun: Callable[..., Any]
-    weights: Any
-    ideal: Any  # None for the sum
+    fun: UserFunction
+    weights: NDArray
+    ideal: NDArray | None  # None for the sum
 
     def __post_init__(self) -> None:
         if self.ideal is not None and self.ideal.shape not in ((), self.weights.shape):
@@ -44,12 +43,11 @@ class _Combined(Settings):
                 f"{self.ideal.shape}."
             )
 
-    def __call__(self, *args: Any) -> Outcome:
-        returned = self.fun(*args)
-        outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
+    def __call__(self, *args: PyTree) -> Outcome:
+        outcome = as_outcome(self.fun(*args))
         costs = outcome.cost
         # On the host it has to stay clear of JAX.
-        xp: Any = jnp if checks.is_traced((costs, self.weights, self.ideal)) else np
+        xp = array_module((costs, self.weights, self.ideal))
         if xp is np:
             costs = jax.tree.map(lambda a: checks.real_array("a cost", a, np.nan), costs)
         costs = xp.stack(costs, axis=-1) if isinstance(costs, tuple | list) else xp.asarray(costs)
@@ -69,7 +67,7 @@ class _Combined(Settings):
         return outcome.replace(cost=xp.where(finite.all(axis=-1), cost, xp.inf), aux=aux)
 
 
-def _combined(objective: Objective, weights: Any, ideal: Any) -> Objective:
+def _combined(objective: Objective, weights: PyTree, ideal: NDArray | None) -> Objective:
     if isinstance(objective, HostObjective) and checks.is_traced((weights, ideal)):
         raise TypeError(
             "weights and ideal cannot be traced for an objective on the host. Loop over them in "
@@ -78,7 +76,7 @@ def _combined(objective: Objective, weights: Any, ideal: Any) -> Objective:
     return objective.replace(fun=_Combined(objective.fun, _as_weights(weights), ideal))
 
 
-def _as_weights(given: Any) -> Any:
+def _as_weights(given: PyTree) -> NDArray:
     weights = _as_numbers("weights", given)
     if weights.ndim != 1 or len(weights) < 2:
         raise ValueError(
@@ -90,7 +88,7 @@ def _as_weights(given: Any) -> Any:
     return weights
 
 
-def _as_numbers(name: str, given: Any) -> Any:
+def _as_numbers(name: str, given: PyTree) -> NDArray:
     if checks.is_traced(given):
         return jnp.asarray(given, float)
     try:

@@ -7,15 +7,19 @@ import functools
 import logging
 import math
 import queue
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Generator, Iterator
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from jaxde.host.form import Form, tabulated, worst
-from jaxde.outcome import Outcome
+from jaxde.host.form import Form, tabulated
+from jaxde.outcome import Outcome, unevaluated
 from jaxde.precision import Mode
+from jaxde.types import NDArray, PyTree, T
+
+if TYPE_CHECKING:
+    from jaxde.host.objective import HostObjective
 
 _POLL_SECONDS = 0.1
 _NOT_OF_THE_POINT = concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError
@@ -34,7 +38,7 @@ class Task(NamedTuple):
     place: tuple
     rows: int | None
     name: bytes
-    point: Any
+    point: PyTree
     arguments: tuple
 
 
@@ -46,7 +50,7 @@ class Team(Protocol):
     """The processes that share the calls of a run."""
 
     def own(self, count: int) -> slice:
-        """This one's share of so many calls."""
+        """Which of so many calls this process makes."""
 
     def merged(self, table: Outcome, filled: np.ndarray, error: BaseException | None) -> Outcome:
         """The rows that each has `filled`. If any has an error, all raise."""
@@ -64,20 +68,20 @@ class Calls:
         failure: The first such failure of the run.
     """
 
-    objective: Any
+    objective: "HostObjective"
     args: tuple
     mode: Mode = dataclasses.field(default_factory=Mode.present)
     team: Team | None = None
     learns: bool = False
     learned: Form | None = None
-    answers: dict[bytes, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    answers: dict[bytes, tuple[PyTree, PyTree]] = dataclasses.field(default_factory=dict)
     caught: int = 0
     failure: str = ""
     has_begun: bool = False
     _keeps_answers: bool = True
-    _replay: dict[bytes, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    _replay: dict[bytes, tuple[PyTree, PyTree]] = dataclasses.field(default_factory=dict)
 
-    def outcomes(self, form: Form, like: Outcome, wanted: Any, operands: tuple) -> Outcome:
+    def outcomes(self, form: Form, like: Outcome, wanted: NDArray, operands: tuple) -> Outcome:
         """A table for the rows of `wanted`. Its other axes, if any, are those of `vmap`."""
         axes, self.has_begun = wanted.ndim - 1, True
         wanted, operands = jax.tree.map(np.asarray, (wanted, operands))
@@ -86,7 +90,7 @@ class Calls:
             wanted, operands = jax.tree.map(
                 lambda a: np.broadcast_to(a, trials + a.shape[axes:]), (wanted, operands)
             )
-        table, tasks = worst(like, wanted.shape), self._tasks(wanted, operands)
+        table, tasks = unevaluated(like, wanted.shape, np), self._tasks(wanted, operands)
         if self.team is None:
             self._fill(table, form, tasks)
             return table
@@ -122,8 +126,9 @@ class Calls:
         objective, tasks = self.objective, []
         for trial in np.ndindex(wanted.shape[:-1]):
             points, keys, generation, traced = _copied(operands, trial)
-            args, rows = filled_in(self.args, traced), np.flatnonzero(wanted[trial])
-            groups: list[Any] = list(rows)
+            args = [traced.get(place, arg) for place, arg in enumerate(self.args)]
+            rows = np.flatnonzero(wanted[trial])
+            groups: list[np.ndarray] = list(rows)
             if objective.batched and len(rows):
                 size = objective.chunk or len(rows)
                 groups = np.split(rows, range(size, len(rows), size))
@@ -135,7 +140,7 @@ class Calls:
                 tasks.append(Task((*trial, group), count, name, point, arguments))
         return tasks
 
-    def _ended(self, tasks: list[Task]) -> Any:
+    def _ended(self, tasks: list[Task]) -> Generator[tuple[Task, Callable[[], PyTree]]]:
         """Each task as it ends, with a function that returns its value or raises its error."""
         fun, executor, fresh = self.objective.fun, self.objective.executor, []
         for task in tasks:
@@ -145,6 +150,8 @@ class Calls:
                 fresh.append(task)
             else:
                 yield task, functools.partial(fun, *task.arguments)
+        if executor is None:
+            return
 
         futures: dict[concurrent.futures.Future, Task] = {}
         ended: queue.SimpleQueue = queue.SimpleQueue()
@@ -160,7 +167,7 @@ class Calls:
             for future in futures:
                 future.cancel()
 
-    def _enter(self, table: Outcome, form: Form, task: Task, result: Callable[[], Any]) -> None:
+    def _enter(self, table: Outcome, form: Form, task: Task, result: Callable[[], PyTree]) -> None:
         with _blamed_on(task.point):
             try:
                 returned = result()
@@ -193,16 +200,11 @@ class Calls:
                 )
 
 
-def filled_in(args: tuple, traced: dict[int, Any]) -> tuple:
-    """The arguments, with values for those that were traced."""
-    return tuple(traced.get(place, arg) for place, arg in enumerate(args))
-
-
-def _as_it_is(value: Any) -> Any:
+def _as_it_is(value: T) -> T:
     return value
 
 
-def _copied(tree: Any, index: Any) -> Any:
+def _copied(tree: T, index: tuple[int, ...] | np.ndarray) -> T:
     return jax.tree.map(lambda a: a[index].copy(), tree)
 
 
@@ -214,7 +216,7 @@ def _write(table: Outcome, task: Task, rows: Outcome) -> None:
 
 
 @contextlib.contextmanager
-def _blamed_on(point: Any) -> Iterator[None]:
+def _blamed_on(point: PyTree) -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -1,14 +1,14 @@
 """What a function on the host returns, as NumPy tables of a form that the program can rely on."""
 
 import dataclasses
-import math
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxde import checks
-from jaxde.outcome import Outcome, check_constraints
+from jaxde.outcome import Outcome, as_outcome, check_constraints, side_by_side
+from jaxde.types import NDArray, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Form:
         dtypes: Their types.
     """
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     dtypes: tuple[np.dtype, ...]
 
@@ -58,22 +58,13 @@ class Form:
         return f"({', '.join(parts)})"
 
 
-def worst(like: Outcome, leading: tuple[int, ...]) -> Outcome:
-    """A table with more axes before those of `like`, in which every point is as bad as can be."""
-
-    def filled(tree: Any, value: float) -> Any:
-        return jax.tree.map(lambda a: np.full(leading + a.shape, value, a.dtype), tree)
-
-    return filled(like.replace(aux=None), np.inf).replace(aux=filled(like.aux, 0))
-
-
-def tabulated(returned: Any, rows: int | None, vector: bool | None) -> Outcome:
+def tabulated(returned: PyTree, rows: int | None, vector: bool | None) -> Outcome:
     """What was returned for so many points, or for None a single one, with a row for each.
 
     `vector` says whether a point has several costs; None allows both.
     """
 
-    def table(name: str, value: Any) -> np.ndarray:
+    def table(name: str, value: PyTree) -> np.ndarray:
         try:
             is_complex = name == "aux" and np.iscomplexobj(value)
             array = np.asarray(value) if is_complex else checks.real_array(name, value, np.nan)
@@ -87,12 +78,11 @@ def tabulated(returned: Any, rows: int | None, vector: bool | None) -> Outcome:
             )
         return array[None] if rows is None else array
 
-    def matrix(name: str, constraints: Any) -> np.ndarray | None:
-        parts = [table(name, leaf) for leaf in jax.tree.leaves(constraints)]
-        columns = [a.reshape(len(a), math.prod(a.shape[1:])) for a in parts if a.size]
-        return np.concatenate(columns, axis=1, dtype=float) if columns else None
+    def matrix(name: str, constraints: PyTree) -> NDArray | None:
+        tables = [table(name, leaf).astype(float) for leaf in jax.tree.leaves(constraints)]
+        return side_by_side(tables, np)
 
-    outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
+    outcome = as_outcome(returned)
     check_constraints(outcome)
     cost = outcome.cost
     if vector and isinstance(cost, tuple | list):

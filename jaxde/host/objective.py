@@ -5,12 +5,12 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.host.calls import Calls
@@ -18,6 +18,7 @@ from jaxde.host.form import Form, tabulated
 from jaxde.objective import Objective, as_objective
 from jaxde.outcome import Outcome, standardized
 from jaxde.pytree import static
+from jaxde.types import NDArray, PyTree, T, UserFunction
 
 _AT_ONCE = "expand_dims"  # under vmap, one callback for all trials keeps the workers busy
 _TICKETS = itertools.count()
@@ -32,13 +33,13 @@ class HostObjective(Objective):
         ticket: In a stand-in, the number of the open `Calls` that answer for it.
     """
 
-    executor: Any = static(default=None)
+    executor: concurrent.futures.Executor | None = static(default=None)
     catch: tuple[type[Exception], ...] = static(default=())
     form: Form | None = static(default=None)
-    ticket: Any = None
+    ticket: np.int32 | Array | None = None
 
     def _outcomes(
-        self, points: Any, keys: Array, wanted: Array, generation: Array, args: tuple
+        self, points: PyTree, keys: Array, wanted: Array, generation: Array, args: tuple
     ) -> Outcome:
         form = self.form or Form.of(Outcome(np.zeros((1, 2) if self.vector else 1)))
         if form.is_vector != self.vector:
@@ -48,12 +49,12 @@ class HostObjective(Objective):
             )
         traced = {place: arg for place, arg in enumerate(args) if checks.is_traced(arg)}
         known = tuple(None if place in traced else arg for place, arg in enumerate(args))
-        like, results = form.abstract(()), form.abstract(wanted.shape)
+        results = form.abstract(wanted.shape)
         operands = wanted, (points, jax.random.key_data(keys), generation, traced)
 
-        def answer(ticket: Any, wanted: Any, operands: tuple) -> Outcome:
+        def answer(ticket: ArrayLike | None, wanted: NDArray, operands: tuple) -> Outcome:
             calls = Calls(self, known) if ticket is None else _OPEN[np.asarray(ticket).item(0)]
-            return calls.outcomes(form, like, wanted, operands)
+            return calls.outcomes(form, results, wanted, operands)
 
         if not checks.is_traced(operands):
             table = answer(self.ticket, *operands)
@@ -65,11 +66,11 @@ class HostObjective(Objective):
 
 
 def on_host(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     executor: concurrent.futures.Executor | None = None,
     *,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
-    outcome: Any = None,
+    outcome: PyTree = None,
 ) -> Objective:
     """Call `fun` as plain Python, with NumPy arrays: once for each evaluation that `nfev` counts.
 
@@ -100,8 +101,8 @@ def on_host(
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"catch must be an exception class or a tuple of them; got {catch!r}.")
     form = None if outcome is None else Form.of(tabulated(outcome, None, None))
-    own: dict[str, Any] = {"executor": executor, "catch": kinds, "form": form}
-    return HostObjective(**(vars(as_objective(fun)) | own))
+    objective = HostObjective(**vars(as_objective(fun)))
+    return objective.replace(executor=executor, catch=kinds, form=form)
 
 
 @contextlib.contextmanager
@@ -118,29 +119,30 @@ def opened(calls: Calls) -> Iterator[HostObjective]:
         del _OPEN[ticket]
 
 
-def _call_back(function: Callable[..., Any], results: Any, operands: tuple) -> Any:
+def _call_back(function: Callable[..., Outcome], results: Outcome, operands: tuple) -> Outcome:
     """`jax.pure_callback`, whose thread may not have x64 on. So 64 bits travel as two words."""
 
-    def is_wide(like: Any) -> bool:
-        return like.dtype.itemsize == 8 and like.dtype.kind != "c"
-
-    def on_host(*words: Any) -> Any:
-        def joined(like: Any, a: Any) -> Any:
-            return np.ascontiguousarray(a).view(like.dtype)[..., 0] if is_wide(like) else a
-
-        def split(a: np.ndarray) -> np.ndarray:
-            return a[..., None].view(np.uint32) if is_wide(a) else a
-
-        return jax.tree.map(split, function(*jax.tree.map(joined, kinds, words)))
-
-    def split(a: Array) -> Array:
-        return jax.lax.bitcast_convert_type(a, np.uint32) if is_wide(a) else a
-
-    def joined(like: Any, a: Array) -> Array:
-        return jax.lax.bitcast_convert_type(a, like.dtype) if is_wide(like) else a
+    def on_host(*words: object) -> Outcome:
+        words = jax.tree.map(lambda a: np.asarray(a, order="C"), words)
+        return _split(function(*_joined(words, kinds)))
 
     operands = jax.tree.map(jnp.asarray, operands)
     kinds = jax.tree.map(lambda a: jax.ShapeDtypeStruct((), a.dtype), operands)
-    shapes = jax.eval_shape(lambda tree: jax.tree.map(split, tree), results)
-    words = jax.pure_callback(on_host, shapes, *jax.tree.map(split, operands), vmap_method=_AT_ONCE)
-    return jax.tree.map(joined, results, words)
+    shapes = jax.eval_shape(_split, results)
+    words = jax.pure_callback(on_host, shapes, *_split(operands), vmap_method=_AT_ONCE)
+    return _joined(words, results)
+
+
+def _is_wide(dtype: np.dtype) -> bool:
+    return dtype.itemsize == 8 and dtype.kind != "c"
+
+
+def _split(tree: T) -> T:
+    return jax.tree.map(lambda a: a[..., None].view(np.uint32) if _is_wide(a.dtype) else a, tree)
+
+
+def _joined(words: T, like: T) -> T:
+    def join(a: NDArray, kind: jax.ShapeDtypeStruct) -> NDArray:
+        return a.view(kind.dtype)[..., 0] if _is_wide(kind.dtype) else a
+
+    return jax.tree.map(join, words, like)

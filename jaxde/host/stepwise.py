@@ -6,19 +6,31 @@ compiled. So no device waits for the host, and there is still only one loop to w
 
 import itertools
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
+from jax.core import Atom
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 from jax.interpreters import batching
+from jax.tree_util import PyTreeDef
 
 from jaxde.pytree import where
-from jaxde.tracing.program import inner_jaxprs
+from jaxde.tracing.atoms import aval_of, variables_in
+from jaxde.types import NDArray, T
 
-Runner = Callable[..., Sequence[Any]]  # from flat arguments to flat results
+Leaves = Sequence[NDArray]
+Runner = Callable[..., Leaves]  # from flat arguments to flat results
 
 # A primitive, so that `vmap` gets to batch the whole program before it runs.
 _run_p = Primitive("stepwise")
@@ -27,11 +39,11 @@ _RUNNERS: weakref.WeakKeyDictionary[ClosedJaxpr, Runner] = weakref.WeakKeyDictio
 _BATCHED: weakref.WeakKeyDictionary[ClosedJaxpr, dict] = weakref.WeakKeyDictionary()
 
 
-def stepwise(fun: Callable[..., Any]) -> Callable[..., Any]:
+def stepwise(fun: Callable[..., T]) -> Callable[..., T]:
     """As `jax.jit`, but each `pure_callback` is a plain call. It is not for use under `jit`."""
-    traces: dict[Any, tuple[ClosedJaxpr, Any]] = {}
+    traces: dict[Hashable, tuple[ClosedJaxpr, PyTreeDef]] = {}
 
-    def run(*args: Any) -> Any:
+    def run(*args: object) -> T:
         leaves, structure = jax.tree.flatten(args)
         key = structure, tuple(map(jax.typeof, leaves))
         if (trace := traces.get(key)) is None:
@@ -44,13 +56,13 @@ def stepwise(fun: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def _run(*args: Any, program: ClosedJaxpr) -> Sequence[Any]:
+def _run(*args: NDArray, program: ClosedJaxpr) -> Leaves:
     if program not in _RUNNERS:
         _RUNNERS[program] = _runner(program)
     return _RUNNERS[program](*args)
 
 
-def _batch(_: Any, args: Sequence[Any], axes: Sequence[Any], *, program: ClosedJaxpr) -> Any:
+def _batch(_: object, args: Leaves, axes: Sequence[int | None], *, program: ClosedJaxpr) -> tuple:
     known, key = _BATCHED.setdefault(program, {}), (tuple(axes), tuple(map(jax.typeof, args)))
     if key not in known:
         known[key] = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(program), tuple(axes)))(*args)
@@ -65,17 +77,17 @@ batching.fancy_primitive_batchers[_run_p] = _batch
 def _calls_host(eqn: JaxprEqn) -> bool:
     if eqn.primitive.name == "pure_callback":
         return True
-    held = inner_jaxprs(eqn.params) if eqn.primitive.name in _IN_PYTHON else ()
+    held = jaxprs_in_params(eqn.params) if eqn.primitive.name in _IN_PYTHON else ()
     return any(_calls_host(inner) for jaxpr in held for inner in jaxpr.eqns)
 
 
 def _runner(closed: ClosedJaxpr) -> Runner:
     jaxpr, constants = closed.jaxpr, closed.consts
     groups = [(on, list(eqns)) for on, eqns in itertools.groupby(jaxpr.eqns, _calls_host)]
-    steps: list[tuple[Runner, Sequence[Any], Sequence[Any]]] = []
-    needed = dict.fromkeys(_variables(jaxpr.outvars))
+    steps: list[tuple[Runner, Sequence[Atom], Sequence[Var]]] = []
+    needed = dict.fromkeys(variables_in(jaxpr.outvars))
     for on_host, eqns in reversed(groups):
-        read = dict.fromkeys(_variables([atom for eqn in eqns for atom in eqn.invars]))
+        read = dict.fromkeys(variables_in(atom for eqn in eqns for atom in eqn.invars))
         made = dict.fromkeys(variable for eqn in eqns for variable in eqn.outvars)
         if on_host:
             own = [(_IN_PYTHON[e.primitive.name](**e.params), e.invars, e.outvars) for e in eqns]
@@ -85,10 +97,10 @@ def _runner(closed: ClosedJaxpr) -> Runner:
             own = [(_compiled(stretch), inputs, outputs)]
         steps, needed = own + steps, needed | read
 
-    def run(*args: Any) -> Sequence[Any]:
+    def run(*args: NDArray) -> Leaves:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
-        def read(atoms: Sequence[Any]) -> list[Any]:
+        def read(atoms: Sequence[Atom]) -> Leaves:
             return [_array(atom) if type(atom) is Literal else values[atom] for atom in atoms]
 
         for step, inputs, outputs in steps:
@@ -98,16 +110,12 @@ def _runner(closed: ClosedJaxpr) -> Runner:
     return run
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
 def _array(literal: Literal) -> np.ndarray:
-    return np.array(literal.val, literal.aval.dtype)  # type: ignore[attr-defined]
+    return np.array(literal.val, aval_of(literal).dtype)
 
 
 def _compiled(jaxpr: Jaxpr) -> Runner:
-    def stretch(*args: Any) -> list[Any]:
+    def stretch(*args: NDArray) -> Leaves:
         # A weak type that comes and goes would cost another compilation.
         results = jax.core.eval_jaxpr(jaxpr, [], *args)
         return [
@@ -118,51 +126,51 @@ def _compiled(jaxpr: Jaxpr) -> Runner:
 
 
 def _while(
-    cond_jaxpr: ClosedJaxpr, body_jaxpr: ClosedJaxpr, cond_nconsts: int, body_nconsts: int, **_: Any
+    cond_jaxpr: ClosedJaxpr,
+    body_jaxpr: ClosedJaxpr,
+    cond_nconsts: int,
+    body_nconsts: int,
+    **_: object,
 ) -> Runner:
-    goes_on, body = _runner(cond_jaxpr), _runner(body_jaxpr)
+    condition, body = _runner(cond_jaxpr), _runner(body_jaxpr)
 
-    def run(*args: Any) -> Sequence[Any]:
+    def run(*args: NDArray) -> Leaves:
         first = cond_nconsts + body_nconsts
-        carry: Sequence[Any] = args[first:]
-        while (going := np.asarray(goes_on(*args[:cond_nconsts], *carry)[0])).any():
+        carry: Leaves = args[first:]
+        while (running := np.asarray(condition(*args[:cond_nconsts], *carry)[0])).any():
             new = body(*args[cond_nconsts:first], *carry)
-            carry = new if going.all() else _where(going, list(new), list(carry))
+            carry = new if running.all() else _where(running, list(new), list(carry))
         return carry
 
     return run
 
 
 def _scan(
-    jaxpr: ClosedJaxpr, num_consts: int, num_carry: int, length: int, reverse: bool, **_: Any
+    jaxpr: ClosedJaxpr, num_consts: int, num_carry: int, length: int, reverse: bool, **_: object
 ) -> Runner:
     body, first = _runner(jaxpr), num_consts + num_carry
     order = slice(None, None, -1 if reverse else 1)
 
-    def run(*args: Any) -> Sequence[Any]:
+    def run(*args: NDArray) -> Leaves:
         carry = args[num_consts:first]
-        rows: list[Sequence[Any]] = []
+        rows: list[Leaves] = []
         for index in range(length)[order]:
             results = body(*args[:num_consts], *carry, *_row(args[first:], index))
             carry = tuple(results[:num_carry])
             rows.append(results[num_carry:])
-        return [*carry, *_stacked(rows[order])]
+        return [*carry, *map(jnp.stack, zip(*rows[order], strict=True))]
 
     return run
 
 
-def _cond(branches: Sequence[ClosedJaxpr], **_: Any) -> Runner:
+def _cond(branches: Sequence[ClosedJaxpr], **_: object) -> Runner:
     runners = [_runner(branch) for branch in branches]
     return lambda index, *args: runners[int(index)](*args)
 
 
 @jax.jit
-def _row(arrays: tuple, index: int) -> list[Any]:
+def _row(arrays: tuple, index: int) -> Leaves:
     return [array[index] for array in arrays]
-
-
-def _stacked(rows: list[Sequence[Any]]) -> list[Any]:
-    return [jnp.stack(column) for column in zip(*rows, strict=True)]
 
 
 _where = jax.jit(where)

@@ -5,14 +5,18 @@ takes a minute to compile a stack of 2,000.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxde.tracing.atoms import aval_of, variables_in
+
 _MANY = 32
+
+# For each variable that only rearranges one input: that input, and the places of its numbers there.
+Views = dict[Var, tuple[Var, np.ndarray]]
 
 # What each operation does to the places that its numbers have in the input, by its parameters.
 _MOVES: dict[str, Callable[..., list[np.ndarray]]] = {
@@ -25,7 +29,7 @@ _RESHAPES = "reshape", "squeeze", "broadcast_in_dim", "convert_element_type"
 
 def with_gathers(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same function. One that splits no input into many pieces is left as it is."""
-    jaxpr: Any = closed.jaxpr
+    jaxpr = closed.jaxpr
     splits = (eqn for eqn in jaxpr.eqns if eqn.primitive.name == "split")
     sources = {eqn.invars[0] for eqn in splits if len(eqn.outvars) > _MANY} & set(jaxpr.invars)
     if not sources:
@@ -36,8 +40,9 @@ def with_gathers(closed: ClosedJaxpr) -> ClosedJaxpr:
         views |= (made := _views(eqn, views))
         if made and len(eqn.invars) > 1:
             [(output, (source, places))] = made.items()
-            eqn, constant = _gather(source, places, output)
-            constants |= constant
+            indices = places.astype(np.int32)
+            eqn = _gather(source, indices, output)
+            constants[eqn.invars[1]] = indices
         eqns.append(eqn)
     jaxpr = jaxpr.replace(constvars=[], invars=[*constants, *jaxpr.invars], eqns=eqns)
     given = [False] * len(constants) + [True] * len(closed.in_avals)
@@ -49,13 +54,14 @@ def with_gathers(closed: ClosedJaxpr) -> ClosedJaxpr:
     )
 
 
-def _views(eqn: Any, views: dict[Var, tuple[Var, np.ndarray]]) -> dict[Var, tuple[Var, np.ndarray]]:
-    """For each result that only moves the numbers of one input: that input, and their places."""
-    if not eqn.invars or any(isinstance(a, Literal) or a not in views for a in eqn.invars):
+def _views(eqn: JaxprEqn, views: Views) -> Views:
+    """Those of the results of an equation."""
+    inputs = [views[a] for a in variables_in(eqn.invars) if a in views]
+    if not inputs or len(inputs) < len(eqn.invars) or not eqn.outvars:
         return {}
-    sources, places = zip(*(views[a] for a in eqn.invars), strict=True)
-    name, result = eqn.primitive.name, eqn.outvars[0].aval if eqn.outvars else None
-    if len(set(sources)) > 1 or result is None or result.dtype != sources[0].aval.dtype:
+    sources, places = zip(*inputs, strict=True)
+    name, result = eqn.primitive.name, aval_of(eqn.outvars[0])
+    if len(set(sources)) > 1 or result.dtype != aval_of(sources[0]).dtype:
         return {}
     if _is_reshape(eqn) and len(places) == 1 and result.size == places[0].size:
         return {eqn.outvars[0]: (sources[0], places[0].reshape(result.shape))}
@@ -73,12 +79,11 @@ def _is_reshape(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name in _RESHAPES and not is_transposed
 
 
-def _gather(source: Any, places: np.ndarray, output: Var) -> tuple[JaxprEqn, dict[Var, Any]]:
-    indices = places.astype(np.int32)
-    like = jax.ShapeDtypeStruct(source.aval.shape, source.aval.dtype)
+def _gather(source: Var, indices: np.ndarray, output: Var) -> JaxprEqn:
+    """Its second input is a new variable, for the indices."""
+    like = jax.ShapeDtypeStruct(aval_of(source).shape, aval_of(source).dtype)
     [call] = jax.make_jaxpr(_taken)(like, indices).eqns
-    variable = Var(call.invars[1].aval)
-    return call.replace(invars=[source, variable], outvars=[output]), {variable: indices}
+    return call.replace(invars=[source, Var(call.invars[1].aval)], outvars=[output])
 
 
 @jax.jit

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,13 @@ from jax import Array
 from jaxde import checks, precision
 from jaxde.draws import blank_keys
 from jaxde.objective import Objective, padded
-from jaxde.pytree import static
+from jaxde.pytree import sliced, static
 from jaxde.space import Space
 from jaxde.tracing.indices import stray_index
 from jaxde.tracing.program import Lifted, Program, Recent, lifted
 from jaxde.tracing.purity import as_of_today, examined, forget_conversions
-from jaxde.tracing.reach import snapshot, wide_arrays
+from jaxde.tracing.reach import Marks, snapshot, wide_arrays
+from jaxde.types import PyTree, UserFunction
 
 _OF_THE_TYPE = [getattr(np.finfo(float), name) for name in ("max", "tiny", "smallest_subnormal")]
 _SHAPES: Recent[tuple] = Recent(64)
@@ -34,23 +35,26 @@ class Traced(Objective):
     rows: tuple[int, ...] = static(default=())
 
     @property
+    def traces(self) -> tuple[Lifted, ...]:
+        return cast(tuple[Lifted, ...], self.fun)
+
+    @property
     def widest(self) -> Lifted:
-        return self.fun[-1]  # type: ignore[index]
+        return self.traces[-1]
 
     @property
     def program(self) -> Program:
         return self.widest.program
 
-    def call(self, values: list[Array], key: Array, generation: Array, args: tuple) -> Any:
+    def call(self, values: list[Array], key: Array, generation: Array, args: tuple) -> PyTree:
         if not self.batched:
             return self.widest(values, key, generation)
         count = len(key)
         place = int(np.searchsorted(self.rows, count))
-        fun = self.fun[place]  # type: ignore[index]
-        returned = fun(*padded((values, key), self.rows[place]), generation)
-        return jax.tree.map(lambda a: a[:count], returned)
+        returned = self.traces[place](*padded((values, key), self.rows[place]), generation)
+        return sliced(returned, slice(count))
 
-    def points(self, space: Space, values: list[Array]) -> Any:
+    def points(self, space: Space, values: list[Array]) -> list[Array]:
         return values  # the traces arrange them
 
 
@@ -59,7 +63,7 @@ def traced(
     space: Space,
     args: tuple,
     widths: Iterable[int],
-    on_doubt: Callable[[str], Any] | None = checks.warn,
+    on_doubt: Callable[[str], object] | None = checks.warn,
 ) -> Traced:
     """Trace an objective for asks of the given widths.
 
@@ -69,7 +73,9 @@ def traced(
     numbers = {place: _as_data(*leaf) for place, leaf in enumerate(named) if _is_numeric(leaf[1])}
     others = [None if place in numbers else leaf for place, (_, leaf) in enumerate(named)]
 
-    def call(values: list[Any], key: Any, generation: Any, numbers: dict[int, Any]) -> Any:
+    def call(
+        values: list[Array], key: Array, generation: Array, numbers: dict[int, PyTree]
+    ) -> PyTree:
         given = jax.tree.unflatten(structure, [numbers.get(*pair) for pair in enumerate(others)])
         return objective.call(space.structure.unflatten(values), key, generation, given)
 
@@ -77,7 +83,7 @@ def traced(
         with objective.explaining(args):
             return lifted(call, _blank_inputs(space, rows), (numbers,))
 
-    def marks() -> dict[str, Any]:
+    def marks() -> Marks:
         return snapshot(fun=objective.fun, args=others)
 
     pieces = sorted({size for width in widths for size in objective.pieces(width)})
@@ -92,18 +98,17 @@ def traced(
             if (doubt := doubt or stray_index(last.program)) is not None:
                 on_doubt(doubt)
         traces = *map(trace, narrower), last
-    own: dict[str, Any] = {"rows": tuple(pieces), "chunk": pieces[-1]} if objective.batched else {}
-    own["fun"] = traces
-    return Traced(**(vars(objective) | own))
+    result = Traced(**vars(objective)).replace(fun=traces)
+    return result.replace(rows=tuple(pieces), chunk=pieces[-1]) if objective.batched else result
 
 
-def named_args(args: tuple) -> dict[str, Any]:
+def named_args(args: tuple) -> dict[str, PyTree]:
     """The leaves by their paths, such as "args[0]['t']"."""
     return {f"args{jax.tree_util.keystr(p)}": leaf for p, leaf in jax.tree.leaves_with_path(args)}
 
 
 def loss_in_trace(
-    single: Traced, retrace: Callable[[], Traced], fun: Any, args: tuple
+    single: Traced, retrace: Callable[[], Traced], fun: UserFunction, args: tuple
 ) -> str | None:
     """What float32 has lost of the data that a function reads, such as its globals.
 
@@ -135,13 +140,13 @@ def loss_in_trace(
     return precision.first_loss(named_args(args) | named)
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
-def _as_data(path: Any, leaf: Any) -> Any:
+def _as_data(path: jax.tree_util.KeyPath, leaf: PyTree) -> PyTree:
     """With no value changed by more than the rounding of the float type."""
     if np.ma.is_masked(leaf):
         raise ValueError(
@@ -161,23 +166,18 @@ def _blank_inputs(space: Space, rows: tuple[int, ...]) -> tuple:
     def blank() -> tuple:
         return space.values(jnp.zeros((*rows, space.dimension))), blank_keys(rows), jnp.int32(0)
 
+    def shapes() -> tuple:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), jax.eval_shape(blank))
+
     leaves, structure = jax.tree.flatten(space)
-    key = (
-        structure,
-        tuple((np.shape(a), str(a.dtype)) for a in leaves),
-        rows,
-        precision.float_type(),
-    )
-    return _SHAPES.get(key, lambda: jax.tree.map(_plain_shape, jax.eval_shape(blank)))
-
-
-def _plain_shape(like: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(like.shape, like.dtype)
+    kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+    key: tuple = structure, kinds, rows, precision.float_type()
+    return _SHAPES.get(key, shapes)
 
 
 def _real_call(
-    call: Callable[..., Any], space: Space, rows: tuple[int, ...], numbers: dict[int, Any]
-) -> tuple[tuple, Any] | None:
+    call: UserFunction, space: Space, rows: tuple[int, ...], numbers: dict[int, PyTree]
+) -> tuple[tuple, PyTree] | None:
     """At one point of the box, as NumPy's arrays or else as JAX's."""
     if checks.is_under_jit() or checks.is_traced((space, numbers)):
         return None

@@ -8,19 +8,22 @@ import hashlib
 import threading
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Generic
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.core import Atom
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.tree_util import PyTreeDef
 
 from jaxde import checks
 from jaxde.pytree import Settings, static
+from jaxde.tracing.atoms import aval_of
 from jaxde.tracing.gathers import with_gathers
 from jaxde.tracing.reach import digest, is_installed
-from jaxde.types import T
+from jaxde.types import NDArray, PyTree, T
 
 _MOST_SCALARS = 256  # each is a little more to compile, so the rest stay in the program
 _PLAIN = bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic
@@ -71,7 +74,7 @@ class Program:
     """
 
     jaxpr: Jaxpr
-    outputs: Any
+    outputs: PyTreeDef
     summary: Summary
 
     @property
@@ -102,16 +105,16 @@ class Lifted(Settings):
     """
 
     program: Program = static()
-    arrays: list
-    scalars: Any
+    arrays: list[NDArray]
+    scalars: NDArray
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: object) -> PyTree:
         constants = [*self.arrays, *self.scalars]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, constants, *jax.tree.leaves(inputs))
         return self.program.outputs.unflatten(outputs)
 
 
-def lifted(fun: Callable[..., Any], inputs: tuple, bound: tuple = ()) -> Lifted:
+def lifted(fun: Callable[..., object], inputs: tuple, bound: tuple = ()) -> Lifted:
     """Trace `fun(*inputs, *bound)`. The result takes the inputs, and holds the rest."""
     # A new lambda, since JAX would answer for a function that it knows from its cache.
     closed, outputs = jax.make_jaxpr(lambda *a: fun(*a), return_shape=True)(*inputs, *bound)
@@ -131,53 +134,45 @@ def lifted(fun: Callable[..., Any], inputs: tuple, bound: tuple = ()) -> Lifted:
     return Lifted(program, [_own(*pair) for pair in lifter.arrays.items()], scalars)
 
 
-def _own(variable: Var, value: Any) -> Any:
+def _own(variable: Var, value: NDArray) -> NDArray:
     """For as long as JAX's conversion of a NumPy array lives, JAX takes it for that array."""
-    return np.array(value, variable.aval.dtype) if isinstance(value, np.ndarray) else value  # type: ignore[attr-defined]
+    return np.array(value, aval_of(variable).dtype) if isinstance(value, np.ndarray) else value
 
 
-_COMPILED: Recent[Callable[..., Any]] = Recent(16)
+_COMPILED: Recent[jax.stages.Wrapped] = Recent(16)
 
 
-def run_compiled(fun: Callable[..., T], *inputs: Any) -> T:
+def run_compiled(fun: Callable[..., T], *inputs: object) -> T:
     """`jax.jit(fun)(*inputs)`, with the compilation shared by all functions of equal trace."""
     traced = lifted(fun, inputs)
     return _COMPILED.get(traced.program, lambda: jax.jit(lambda f, a: f(*a)))(traced, inputs)
 
 
-def jitted(fun: Callable[..., T], *inputs: Any) -> T:
+def jitted(fun: Callable[..., T], *inputs: object) -> T:
     """`jax.jit(fun)(*inputs)` for a function that reads nothing else, from a bounded cache."""
-    key: Any = fun, jax.tree.structure(inputs)
+    key = fun, jax.tree.structure(inputs)
     return _COMPILED.get(key, lambda: jax.jit(functools.partial(fun)))(*inputs)
-
-
-def inner_jaxprs(params: dict[str, Any]) -> Iterator[Jaxpr]:
-    """Those that an operation such as a loop holds."""
-    for value in params.values():
-        for one in value if isinstance(value, tuple) else (value,):
-            if isinstance(one, Jaxpr | ClosedJaxpr):
-                yield one.jaxpr if isinstance(one, ClosedJaxpr) else one
 
 
 class _Lifter:
     """Copies equations, with variables in the place of their constants."""
 
     def __init__(self) -> None:
-        self.eqns: list[Any] = []
-        self.arrays: dict[Var, Any] = {}
-        self.scalars: dict[Var, Any] = {}
+        self.eqns: list[JaxprEqn] = []
+        self.arrays: dict[Var, NDArray] = {}
+        self.scalars: dict[Var, float] = {}
         self._places: dict[int, Var] = {}
         self._dtype = jnp.result_type(float)
 
-    def inline(self, closed: ClosedJaxpr, inputs: Any) -> list[Any]:
+    def inline(self, closed: ClosedJaxpr, inputs: Sequence[Atom]) -> Sequence[Atom]:
         """Add the equations of a jaxpr, and return its outputs."""
         jaxpr = closed.jaxpr
         new = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            new[variable] = self._places.setdefault(id(value), Var(variable.aval))
-            self.arrays[new[variable]] = value
+            new[variable] = place = self._places.setdefault(id(value), Var(variable.aval))
+            self.arrays[place] = value
 
-        def read(atom: Any, may_lift: bool = True) -> Any:
+        def read(atom: Atom, may_lift: bool = True) -> Atom:
             atom = atom if isinstance(atom, Literal) else new[atom]
             return self._lifted(atom) if may_lift and isinstance(atom, Literal) else atom
 
@@ -193,8 +188,8 @@ class _Lifter:
             new.update(zip(eqn.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _lifted(self, literal: Literal) -> Any:
-        aval: Any = literal.aval
+    def _lifted(self, literal: Literal) -> Atom:
+        aval = aval_of(literal)
         if aval.shape or aval.dtype != self._dtype or len(self.scalars) == _MOST_SCALARS:
             return literal
         self.scalars[variable := Var(aval)] = literal.val
@@ -215,11 +210,11 @@ def _holds_arrays(closed: ClosedJaxpr) -> bool:
 def _summary(jaxpr: Jaxpr) -> Summary:
     if (known := _SUMMARIES.get(jaxpr)) is not None:
         return known
-    opaque: list[Any] = []
+    opaque: list[object] = []
     primitives: set[str] = set()
     numbers: dict[Var, int] = {}
 
-    def atom(one: Any) -> str:
+    def atom(one: Atom) -> str:
         if isinstance(one, Literal):
             return f"{one.aval}={np.asarray(one.val).tolist()}"
         if one in numbers:
@@ -227,7 +222,7 @@ def _summary(jaxpr: Jaxpr) -> Summary:
         numbers[one] = len(numbers)
         return str(one.aval)
 
-    def words(value: Any) -> str:
+    def words(value: object) -> str:
         if value is None or isinstance(value, _PLAIN):
             return repr(value)
         if isinstance(value, tuple | list):
@@ -248,7 +243,7 @@ def _summary(jaxpr: Jaxpr) -> Summary:
     for eqn in jaxpr.eqns:
         primitives.add(name := eqn.primitive.name)
         params = {k: v for k, v in sorted(eqn.params.items()) if k != "name"}
-        settings = words(list(inner_jaxprs(params) if name in _WITH_RULES else params.items()))
+        settings = words(list(jaxprs_in_params(params) if name in _WITH_RULES else params.items()))
         lines.append(" ".join([name, settings, *map(atom, [*eqn.invars, *eqn.outvars])]))
     lines.append(" ".join(map(atom, jaxpr.outvars)))
     text = hashlib.sha256("\n".join(lines).encode()).hexdigest()[:24]
@@ -256,7 +251,7 @@ def _summary(jaxpr: Jaxpr) -> Summary:
     return summary
 
 
-def _alike(one: Any, other: Any, depth: int = 16) -> bool:
+def _alike(one: object, other: object, depth: int = 16) -> bool:
     """Whether two callbacks do the same now: equal code, on equal values or the same objects."""
     if one is other:
         return True
@@ -273,7 +268,7 @@ def _alike(one: Any, other: Any, depth: int = 16) -> bool:
         return False
 
 
-def _parts(value: Any) -> tuple | None:
+def _parts(value: object) -> tuple | None:
     """What a tuple, a function or one of JAX's holders of a function is made of."""
     if isinstance(value, tuple):
         return value
@@ -293,7 +288,7 @@ def _parts(value: Any) -> tuple | None:
     return None
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
     if isinstance(value, dict):
         return tuple(value.items())
     return tuple(value) if isinstance(value, list) else value

@@ -6,15 +6,15 @@ import os
 import sys
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxde import checks
+from jaxde.tracing.atoms import variables_in
 from jaxde.tracing.program import Lifted, Recent, run_compiled
-from jaxde.tracing.reach import digest, global_generators, is_installed, names_in
+from jaxde.tracing.reach import Marks, digest, global_generators, is_installed, names_in
+from jaxde.types import PyTree
 
 _TRUSTED = tuple(os.path.dirname(path) + os.sep for path in (jax.__file__, checks.__file__))
 _ON_HOST = "Wrap plain Python in jaxde.on_host(fun)"
@@ -23,9 +23,12 @@ _ON_HOST = "Wrap plain Python in jaxde.on_host(fun)"
 _SURROUNDINGS = jax.make_user_context(None)
 _DOUBTS: Recent[list[str | None]] = Recent(256)
 
+# Gives the inputs and the result of one plain call, or None if there is none.
+RealCall = Callable[[], tuple[tuple, PyTree] | None]
+
 
 @contextlib.contextmanager
-def as_of_today(marks: dict[str, Any]) -> Iterator[None]:
+def as_of_today(marks: Marks) -> Iterator[None]:
     """Trace the functions that `fun` calls anew, if what they read has changed."""
     inner = tuple(
         f"{path}."
@@ -61,10 +64,7 @@ def forget_conversions(arrays: list[np.ndarray]) -> None:
 
 
 def examined(
-    trace: Callable[[], Lifted],
-    marks: Callable[[], dict[str, Any]],
-    before: dict[str, Any],
-    real_call: Callable[[], tuple[tuple, Any] | None],
+    trace: Callable[[], Lifted], marks: Callable[[], Marks], before: Marks, real_call: RealCall
 ) -> tuple[Lifted, str | None]:
     """A trace, and what is wrong with it in words. One that is surely wrong is refused.
 
@@ -73,7 +73,6 @@ def examined(
     Args:
         marks: Takes a snapshot of the function.
         before: The latest one.
-        real_call: Gives the inputs and the result of one plain call, or None if there is none.
     """
     known = _DOUBTS.get(hash(tuple(before.items())), list)
     if known:
@@ -98,12 +97,12 @@ def _swallowed_errors() -> Iterator[dict[BaseException, types.CodeType] | None]:
         return
     found: dict[BaseException, types.CodeType] = {}
 
-    def in_frame(frame: types.FrameType, event: str, details: Any) -> Any:
+    def in_frame(frame: types.FrameType, event: str, details: tuple) -> Callable:
         if event == "exception" and _is_about_tracers(details[1]):
             found[details[1]] = frame.f_code
         return in_frame
 
-    def on_call(frame: types.FrameType, *_: Any) -> Any:
+    def on_call(frame: types.FrameType, *_: object) -> Callable | None:
         code = frame.f_code
         if not code.co_exceptiontable or code.co_filename.startswith(_TRUSTED):
             return None
@@ -128,9 +127,7 @@ def _is_about_tracers(error: BaseException | None) -> bool:
 
 
 def _check_swallowed(
-    traced: Lifted,
-    swallowed: dict[BaseException, types.CodeType] | None,
-    real_call: Callable[[], tuple[tuple, Any] | None],
+    traced: Lifted, swallowed: dict[BaseException, types.CodeType] | None, real_call: RealCall
 ) -> str | None:
     # Code that names JAX's errors catches them on purpose.
     blind = {
@@ -145,9 +142,8 @@ def _check_swallowed(
     cause = "it does something else when JAX traces it"
     for error, code in blind.items():
         cause = f"{code.co_name} catches the {type(error).__name__} that JAX raises in tracing it"
-    differs = (call := real_call()) is not None and _differs(
-        run_compiled(traced, *call[0]), call[1]
-    )
+    call = real_call()
+    differs = call is not None and _differs(run_compiled(traced, *call[0]), call[1])
     if differs or (blind and is_constant):
         raise TypeError(
             f"JAX cannot trace fun: {cause}, so the compiled fun is not the one that you wrote. "
@@ -160,31 +156,30 @@ def _check_swallowed(
 
 def _ignores_the_point(traced: Lifted) -> bool:
     jaxpr = traced.program.jaxpr
-    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    needed = set(variables_in(jaxpr.outvars))
     for eqn in reversed(jaxpr.eqns):
         if not needed.isdisjoint(eqn.outvars):
-            needed.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
+            needed.update(variables_in(eqn.invars))
     return needed.isdisjoint(jaxpr.invars)
 
 
-def _differs(compiled: Any, plain: Any) -> bool:
+def _differs(compiled: PyTree, plain: PyTree) -> bool:
     """By more than float32's rounding is likely to."""
     if len(jax.tree.leaves(compiled)) != len(jax.tree.leaves(plain)):
         return True
-    pairs = zip(jax.tree.leaves(compiled), jax.tree.leaves(plain), strict=True)
-    return not all(
-        np.allclose(
-            a, b, rtol=1e-3, atol=1e-3 * np.abs(np.nan_to_num(b)).max(initial=0), equal_nan=True
-        )
-        for a, b in ((np.asarray(a, float), np.asarray(b, float)) for a, b in pairs)
-    )
+    for pair in zip(jax.tree.leaves(compiled), jax.tree.leaves(plain), strict=True):
+        found, expected = (np.asarray(leaf, float) for leaf in pair)
+        scale = np.abs(np.nan_to_num(expected)).max(initial=0)
+        if not np.allclose(found, expected, rtol=1e-3, atol=1e-3 * scale, equal_nan=True):
+            return True
+    return False
 
 
 def _impurity(
     first: Lifted,
     trace: Callable[[], Lifted],
-    marks: Callable[[], dict[str, Any]],
-    untouched: tuple[dict[str, Any], tuple],
+    marks: Callable[[], Marks],
+    untouched: tuple[Marks, tuple],
 ) -> str | None:
     """Judged by a second trace, since the first may fill a cache."""
     before, drawn = marks(), global_generators()

@@ -13,8 +13,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import jax
 import numpy as np
@@ -39,17 +38,21 @@ _INSTALLED = tuple(
     )
 )
 
+Marks = dict[str, Hashable]  # by path; each changes when its object does
+
 
 def is_installed(code: types.CodeType) -> bool:
     """Whether code is that of a library, which does not change while Python runs."""
     return code.co_filename.startswith((*_INSTALLED, "<frozen"))
 
 
-def reached(**roots: Any) -> dict[str, Any]:
+def reached(**roots: object) -> dict[str, object]:
     """Objects by their paths, such as "fun.model.center"."""
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     seen: set[int] = set()
-    level: list[tuple[str, Any, frozenset[str]]] = [(*root, frozenset()) for root in roots.items()]
+    level: list[tuple[str, object, frozenset[str]]] = [
+        (*root, frozenset()) for root in roots.items()
+    ]
     for _ in range(_DEEPEST):
         deeper = []
         for path, value, used in level[: _MOST - len(found)]:
@@ -63,15 +66,12 @@ def reached(**roots: Any) -> dict[str, Any]:
     return found
 
 
-def snapshot(*, whole: bool = False, **roots: Any) -> dict[str, Any]:
-    """A hashable mark of each object that is reached, which changes when the object does.
-
-    Of a large array it sees a sample, unless asked for the `whole`.
-    """
+def snapshot(*, whole: bool = False, **roots: object) -> Marks:
+    """Those of what is reached. Of a large array it sees a sample, unless asked for the `whole`."""
     return {path: _mark(value, whole) for path, value in reached(**roots).items()}
 
 
-def wide_arrays(**roots: Any) -> dict[str, np.ndarray]:
+def wide_arrays(**roots: object) -> dict[str, np.ndarray]:
     """The NumPy arrays of 64-bit numbers that are reached, each once."""
     found = {
         id(value): (path, value)
@@ -81,11 +81,11 @@ def wide_arrays(**roots: Any) -> dict[str, np.ndarray]:
     return dict(found.values())
 
 
-def marks_of_parts(*settings: Any) -> tuple:
+def marks_of_parts(*settings: object) -> tuple:
     """A whole snapshot of the user's own functions and classes among some settings."""
-    own: list[Any] = []
+    own: list[object] = []
 
-    def note(node: Any) -> bool:
+    def note(node: object) -> bool:
         if isinstance(node, Settings) and _is_users(type(node)):
             own.append(type(node))
         elif isinstance(node, Static) and callable(node.value):
@@ -101,7 +101,7 @@ def global_generators() -> tuple:
     return hash(random.getstate()), _mark_of_state(np.random.get_state(legacy=False))
 
 
-def digest(array: Any, whole: bool = True) -> str:
+def digest(array: object, whole: bool = True) -> str:
     """Of an array's shape and values."""
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
@@ -111,7 +111,7 @@ def digest(array: Any, whole: bool = True) -> str:
     return hashlib.sha256(f"{values.shape}".encode() + data).hexdigest()[:12]
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> bool:
     """Whether it is an array, or converts to one as a data frame does."""
     if isinstance(value, jax.Array):
         return not checks.is_traced(value) and not value.is_deleted() and value.is_fully_addressable
@@ -132,7 +132,7 @@ def names_in(code: types.CodeType) -> list[str]:
     return list(dict.fromkeys(name for one in codes_in(code) for name in one.co_names))
 
 
-def _parts(value: Any, used: frozenset[str]) -> list[tuple[Any, Any]]:
+def _parts(value: object, used: frozenset[str]) -> list[tuple[str | int, object]]:
     """`used` has the names that the code on the way mentions."""
     if isinstance(value, types.FunctionType):
         return _parts_of_function(value)
@@ -148,7 +148,7 @@ def _parts(value: Any, used: frozenset[str]) -> list[tuple[Any, Any]]:
     if isinstance(value, staticmethod | classmethod | property):
         return [("method", value.fget if isinstance(value, property) else value.__func__)]
     if isinstance(value, types.ModuleType | type):
-        owners = value.__mro__ if isinstance(value, type) else (value,)
+        owners: tuple = value.__mro__ if isinstance(value, type) else (value,)
         return [
             (name, part)
             for owner in filter(_is_users, reversed(owners))
@@ -163,19 +163,19 @@ def _parts(value: Any, used: frozenset[str]) -> list[tuple[Any, Any]]:
     if _is_users(type(value)):
         return [*own.items(), ("class", type(value))]
     if isinstance(getattr(type(value), "__wrapped__", None), property):  # as in eqx.filter_jit
-        own["__wrapped__"] = value.__wrapped__
+        own["__wrapped__"] = getattr(value, "__wrapped__", None)
     # What a library keeps to itself, such as a cache, is no setting and no side effect.
     return [(name, part) for name, part in own.items() if name == "__wrapped__" or name[:1] != "_"]
 
 
-def _is_member(name: str, part: Any) -> bool:
+def _is_member(name: str, part: object) -> bool:
     """Whether it is a method or an attribute that the author of the class wrote."""
     return isinstance(part, _METHODS) or not name.startswith(("__", "_abc"))
 
 
-def _parts_of_function(function: types.FunctionType) -> list[tuple[Any, Any]]:
+def _parts_of_function(function: types.FunctionType) -> list[tuple[str | int, object]]:
     code = function.__code__
-    parts: list[tuple[Any, Any]] = list(vars(function).items())
+    parts: list[tuple[str | int, object]] = list(vars(function).items())
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
             parts.append((name, cell.cell_contents))
@@ -186,7 +186,7 @@ def _parts_of_function(function: types.FunctionType) -> list[tuple[Any, Any]]:
     return parts + [(name, scope[name]) for name in names_in(code) if name in scope]
 
 
-def _is_users(owner: Any) -> bool:
+def _is_users(owner: type | types.ModuleType) -> bool:
     """Whether a class or a module is not a library's."""
     module = owner if isinstance(owner, types.ModuleType) else sys.modules.get(owner.__module__)
     if module is None or module.__name__ == "__main__":
@@ -197,7 +197,7 @@ def _is_users(owner: Any) -> bool:
     return not file.startswith(_INSTALLED)
 
 
-def _mark(value: Any, whole: bool) -> Any:
+def _mark(value: object, whole: bool) -> Hashable:
     if value is None or isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, types.FunctionType):
@@ -220,5 +220,5 @@ def _mark(value: Any, whole: bool) -> Any:
     return value if isinstance(value, type | types.ModuleType | np.ufunc) else type(value)
 
 
-def _mark_of_state(state: Any) -> tuple[str, ...]:
+def _mark_of_state(state: object) -> tuple[str, ...]:
     return tuple(map(digest, jax.tree.leaves(state)))

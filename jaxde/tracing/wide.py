@@ -5,14 +5,19 @@ JAX batches and lowers such a program later, when x64 is off again, and many of 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NoReturn, Protocol
 
 import jax
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxde import checks
 from jaxde.types import T
+
+
+class _Axis(Protocol):
+    size: int
 
 
 def in_x64(compute: Callable[[], T]) -> T:
@@ -28,24 +33,24 @@ def in_x64(compute: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _run(*args: Any, program: ClosedJaxpr) -> Sequence[Any]:
+def _run(*args: Array, program: ClosedJaxpr) -> Sequence[Array]:
     with jax.enable_x64():
         return jaxpr_as_fun(program)(*args)
 
 
-def _lower(*args: Any, program: ClosedJaxpr) -> Any:
+def _lower(*args: object, program: ClosedJaxpr) -> Sequence:
     with jax.enable_x64():
         return mlir.lower_fun(jaxpr_as_fun(program))(*args)
 
 
-def _batch(trials: Any, args: Sequence[Any], axes: Sequence[Any], *, program: ClosedJaxpr) -> Any:
+def _batch(trials: _Axis, args: tuple, axes: tuple, *, program: ClosedJaxpr) -> tuple:
     with jax.enable_x64():
         batched = jax.vmap(jaxpr_as_fun(program), tuple(axes), axis_size=trials.size)
         results = in_x64(lambda: batched(*args))
     return results, [0] * len(results)
 
 
-def _refuse(*_: Any, **__: Any) -> Any:
+def _refuse(*_: object, **__: object) -> NoReturn:
     raise ValueError(
         "this derivative of a run in float64 needs JAX's x64. Put `with jax.enable_x64():` round "
         "the outermost jit or grad."
