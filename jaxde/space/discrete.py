@@ -2,36 +2,33 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.precision import first_loss, or_float64
+from jaxde.fields import Count
+from jaxde.precision import array_module, first_loss, or_float64
 from jaxde.pytree import static, take
-from jaxde.space.variable import Variable, as_range, as_shape
+from jaxde.space.variable import Limits, Ranged, ShapeField, Variable
+from jaxde.types import PyTree
 
 
-class Integer(Variable):
-    """Whole numbers from `low` to `high`, both included, each with an equal share of the range."""
-
-    low: Any
-    high: Any
-    shape: Any = static(default=())
-
-    def __post_init__(self) -> None:
-        low, high, shape = as_range(self.low, self.high, self.shape)
-        low, high = -(-low // 1), high // 1
-        if not checks.is_traced(low) and (low > high).any():
-            raise ValueError(
-                f"there is no whole number from low={self.low} to high={self.high}. Widen the "
-                "range, or use Real."
-            )
-        self._set(low=low, high=high, shape=shape)
+class Integer(Ranged):
+    """Integers from `low` to `high`, both included, each with an equal fraction of the range."""
 
     is_countable = True
+
+    def __post_init__(self) -> None:
+        given = self.low, self.high
+        super().__post_init__()
+        self._set(low=-(-self.low // 1), high=self.high // 1)
+        if not checks.is_traced(self.low) and (self.low > self.high).any():
+            raise ValueError(
+                f"there is no integer from low={given[0]} to high={given[1]}. Widen the range, or "
+                "use Real."
+            )
 
     def check_precision(self, dtype: np.dtype) -> None:
         most = 2 ** np.finfo(dtype).nmant - 1  # the halves between them must be exact too
@@ -41,8 +38,8 @@ class Integer(Variable):
                 f"high={self.high}. Search an offset or a multiple{or_float64(dtype)}."
             )
 
-    def limits(self) -> tuple[Any, Any]:
-        # A traced range with no whole number in it has to come out as invalid.
+    def limits(self) -> Limits:
+        # A traced range with no integer in it has to come out as invalid.
         return jnp.where(self.low > self.high, jnp.nan, self.low - 0.5), self.high + 0.5
 
     def decode(self, coordinates: Array) -> Array:
@@ -60,16 +57,17 @@ class Choice(Variable):
     The search takes values that are near in the list to be alike, so list them in order.
     """
 
-    values: Any
-    shape: Any = static(default=())
+    values: PyTree
+    shape: ShapeField = static(default=())
     is_countable = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if np.ma.is_masked(self.values):
             raise ValueError(f"values has masked ones; got {self.values!r}. Leave them out.")
-        library: Any = jnp if checks.is_traced(self.values) else np
+        xp = array_module(self.values)
         try:
-            values = library.array(self.values)
+            values = xp.array(self.values)
         except ValueError:  # rows of unequal length
             values = np.array(None)
         if values.dtype.kind not in "biuf" or values.ndim == 0:
@@ -79,9 +77,9 @@ class Choice(Variable):
             )
         if not values.size:
             raise ValueError("values is empty; give Choice at least one value.")
-        if library is np and np.isnan(values).any():
+        if xp is np and np.isnan(values).any():
             raise ValueError(f"values must not hold NaN; got {self.values!r}. Leave it out.")
-        self._set(values=values, shape=as_shape(self.shape))
+        self._set(values=values)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -93,12 +91,11 @@ class Choice(Variable):
 
     def check_precision(self, dtype: np.dtype) -> None:
         values = np.asarray(self.values)
-        most = (
-            np.finfo(dtype).max if values.dtype.kind == "f" else 2 ** (8 * dtype.itemsize - 1) - 1
-        )
+        bits = 8 * dtype.itemsize
+        most = np.finfo(dtype).max if values.dtype.kind == "f" else 2 ** (bits - 1) - 1
         if np.abs(values[np.isfinite(values)]).max(initial=0).item() > float(most):
             raise ValueError(
-                f"values must fit in {8 * dtype.itemsize} bits; got {self.values}. Choose among "
+                f"values must fit in {bits} bits; got {self.values}. Choose among "
                 f"smaller ones and scale them in the objective{or_float64(dtype)}."
             )
 
@@ -106,7 +103,7 @@ class Choice(Variable):
         is_rounded = dtype.itemsize < 8 and self.values.dtype.kind == "f"
         return first_loss({"the values of a Choice": self.values}) if is_rounded else None
 
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> Limits:
         return -0.5, len(self.values) - 0.5
 
     def decode(self, coordinates: Array) -> Array:
@@ -129,12 +126,13 @@ class Binary(Variable):
             smaller, but it reaches only some of the strings.
     """
 
-    shape: Any = static(default=())
+    shape: ShapeField = static(default=())
     _: dataclasses.KW_ONLY
     modulated: bool = static(default=False)
 
-    def __post_init__(self) -> None:
-        self._set(shape=as_shape(self.shape))
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.shape
 
     @property
     def size(self) -> int:
@@ -144,7 +142,7 @@ class Binary(Variable):
     def is_countable(self) -> bool:
         return not self.modulated
 
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> Limits:
         return -1.0, 1.0
 
     def decode(self, coordinates: Array) -> Array:
@@ -166,16 +164,13 @@ class Binary(Variable):
 class Permutation(Variable):
     """An order of 0, 1, ..., n - 1: the items sorted by one real key each."""
 
-    n: int = static()
-
-    def __post_init__(self) -> None:
-        self._set(n=checks.integer("n", self.n))
+    n: Count = static()
 
     @property
     def value_shape(self) -> tuple[int, ...]:
         return (self.n,)
 
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> Limits:
         return 0.0, 1.0
 
     def decode(self, coordinates: Array) -> Array:

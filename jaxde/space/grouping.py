@@ -3,17 +3,19 @@
 import dataclasses
 import itertools
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxde import checks
+from jaxde.precision import array_module
 from jaxde.space.discrete import Binary, Integer
-from jaxde.space.layout import Space, as_values
+from jaxde.space.layout import Space, Structure, as_values
 from jaxde.space.real import Real
 from jaxde.space.variable import Variable
+from jaxde.types import NDArray, PyTree
 
 _MANY = 32
 
@@ -29,14 +31,14 @@ class Grouping:
         shapes: For each variable, the shapes of those that it joins; none if it is as given.
     """
 
-    structure: Any
+    structure: Structure
     shapes: tuple[Shapes, ...]
 
-    def unflatten(self, values: Any) -> Any:
+    def unflatten(self, values: Iterable[PyTree]) -> PyTree:
         pieces = (_split(value, own) for value, own in zip(values, self.shapes, strict=True))
         return self.structure.unflatten(itertools.chain.from_iterable(pieces))
 
-    def flatten_up_to(self, point: Any) -> list[Any]:
+    def flatten_up_to(self, point: PyTree) -> list[PyTree]:
         given = iter(self.structure.flatten_up_to(point))
         return [
             _joined([as_values("a point", next(given)) for _ in own], own) if own else next(given)
@@ -75,14 +77,14 @@ def ungrouped(space: Space) -> Space:
     return Space(tuple(variables), space.structure.structure)
 
 
-def arranged(space: Space, values: list[Any]) -> Any:
+def arranged(space: Space, values: list[Array]) -> PyTree:
     """The values of the variables in the user's structure, with nothing compiled to split them."""
     if not isinstance(space.structure, Grouping) or checks.is_traced(values):
         return space.structure.unflatten(values)
     return jax.device_put(space.structure.unflatten(jax.device_get(values)))
 
 
-def _kind(variable: Variable) -> Any:
+def _kind(variable: Variable) -> object:
     if type(variable) is Real:
         return Real, variable.log, variable.bounded
     joins = type(variable) is Integer or (type(variable) is Binary and not variable.modulated)
@@ -93,21 +95,21 @@ def _ends(variable: Variable) -> tuple[str, ...]:
     return () if isinstance(variable, Binary) else ("low", "high")
 
 
-def _on_host(array: Any) -> Any:
+def _on_host(array: NDArray) -> NDArray:
     return array if checks.is_traced(array) else np.asarray(array)
 
 
-def _joined(arrays: list[Any], shapes: Shapes) -> Any:
+def _joined(arrays: list[NDArray], shapes: Shapes) -> NDArray:
     flat = [
         _on_host(a).reshape(*a.shape[: a.ndim - len(shape)], math.prod(shape))
         for a, shape in zip(arrays, shapes, strict=True)
     ]
-    return (jnp if checks.is_traced(flat) else np).concatenate(flat, axis=-1)
+    return array_module(flat).concatenate(flat, axis=-1)
 
 
-def _split(array: Any, shapes: Shapes) -> list[Any]:
+def _split(array: NDArray, shapes: Shapes) -> list[NDArray]:
     if not shapes:
         return [array]
     ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
-    pieces = (jnp if checks.is_traced(array) else np).split(array, ends, axis=-1)
+    pieces = array_module(array).split(array, ends, axis=-1)
     return [a.reshape((*a.shape[:-1], *shape)) for a, shape in zip(pieces, shapes, strict=True)]

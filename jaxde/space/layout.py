@@ -1,18 +1,23 @@
 """A user's space, laid out as one real vector."""
 
-from collections.abc import Iterator, ValuesView
-from typing import Any
+from collections.abc import Iterable, Iterator, ValuesView
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde import checks
-from jaxde.precision import float_type, or_float64, without_wrapping
+from jaxde.precision import array_module, float_type, or_float64, without_wrapping
 from jaxde.pytree import Record, static
+from jaxde.space.discrete import Binary, Choice, Integer, Permutation
 from jaxde.space.real import Real
-from jaxde.space.variable import Variable, as_limits
+from jaxde.space.variable import Variable, as_limits, check_contract
+from jaxde.types import PyTree
+
+_BUILT_IN = Real, Integer, Choice, Binary, Permutation
 
 
 class Box(Record):
@@ -39,11 +44,18 @@ class Box(Record):
         return jnp.where(x < low, low, jnp.where(x > high, high, x))  # on a CPU, faster than clip
 
 
+class Structure(Protocol):
+    """A `PyTreeDef`, or what stands in for one."""
+
+    def unflatten(self, values: Iterable[object], /) -> PyTree: ...
+    def flatten_up_to(self, point: PyTree, /) -> list[PyTree]: ...
+
+
 class Space(Record):
     """The variables in a row, and the pytree that they came in."""
 
     variables: tuple[Variable, ...]
-    structure: Any = static()
+    structure: Structure = static()
 
     @property
     def dimension(self) -> int:
@@ -52,16 +64,15 @@ class Space(Record):
     def box(self) -> Box:
         """The limits of all coordinates."""
 
-        def joined(values: list[Any]) -> Array:
+        def joined(values: list[ArrayLike]) -> Array:
             pairs = zip(self.variables, values, strict=True)
             return jnp.concatenate([jnp.broadcast_to(jnp.ravel(a), v.size) for v, a in pairs])
 
         limits = [variable.limits() for variable in self.variables]
         low, high = (joined([pair[end] for pair in limits]).astype(float) for end in (0, 1))
         confined = joined([np.bool_(variable.confined) for variable in self.variables])
-        return Box(
-            jnp.where(confined, low, -jnp.inf), jnp.where(confined, high, jnp.inf), low, high
-        )
+        bounds = jnp.where(confined, low, -jnp.inf), jnp.where(confined, high, jnp.inf)
+        return Box(*bounds, low, high)
 
     @property
     def names(self) -> list[str]:
@@ -78,11 +89,11 @@ class Space(Record):
             v.decode(x[end - v.size : end]) for v, end in zip(self.variables, ends, strict=True)
         ]
 
-    def decode(self, x: Array) -> Any:
+    def decode(self, x: Array) -> PyTree:
         """The points that vectors stand for, in the user's structure. Leading axes are kept."""
         return self.structure.unflatten(self.values(x))
 
-    def encode(self, point: Any, name: str = "x0") -> Array:
+    def encode(self, point: PyTree, name: str = "x0") -> Array:
         """The vector for one point. A traced point outside the space gives NaN."""
         try:
             values = self.structure.flatten_up_to(point)
@@ -106,6 +117,11 @@ class Space(Record):
                     f"{variable.value_shape} for its variable; got shape {value.shape}."
                 )
             pieces.append(variable.encode(value).astype(float))
+            if pieces[-1].shape != (variable.size,):
+                raise ValueError(
+                    f"{type(variable).__name__}.encode must return a vector of size="
+                    f"{variable.size} coordinates; got shape {pieces[-1].shape}."
+                )
             if not checks.is_traced(pieces[-1]) and not np.isfinite(pieces[-1]).all():
                 raise ValueError(
                     f"{name}{self.names[place]} must lie in the space; got "
@@ -122,21 +138,24 @@ class Space(Record):
 
 
 def real_coordinates(space: Space) -> np.ndarray:
-    """The indices of the coordinates of `Real` variables."""
-    kinds = [isinstance(variable, Real) for variable in space.variables]
+    """The indices of the coordinates of continuous variables."""
+    kinds = [variable.is_continuous for variable in space.variables]
     return np.flatnonzero(np.repeat(kinds, [variable.size for variable in space.variables]))
 
 
-def as_values(name: str, given: Any) -> Array:
+def as_values(name: str, given: PyTree) -> Array:
     """The values of a variable as they were given, as one array."""
     if isinstance(given, Array) or checks.is_traced(given):
         return jnp.asarray(given)
     return jnp.asarray(without_wrapping(checks.real_array(name, given)).copy())
 
 
-def as_space(space: Any) -> Space:
+def as_space(space: PyTree) -> Space:
     """`read_space`, checked against the present float type and rounded to it."""
     space, dtype = read_space(space), float_type()
+    for variable in space.variables:
+        if type(variable) not in _BUILT_IN:
+            check_contract(variable, dtype)
     if (loss := space.loss_in(dtype)) is not None:
         checks.warn(
             f"{dtype} cannot hold {loss}. Search an offset or a multiple{or_float64(dtype)}."
@@ -145,7 +164,7 @@ def as_space(space: Any) -> Space:
     return space.replace(variables=tuple(rounded))
 
 
-def read_space(space: Any) -> Space:
+def read_space(space: PyTree) -> Space:
     """Read a variable, a pytree of variables, (low, high) pairs or SciPy's `Bounds`."""
     if isinstance(space, Space):
         return space
@@ -167,7 +186,7 @@ def read_space(space: Any) -> Space:
     return Space(tuple(leaf for _, leaf in named), structure)
 
 
-def _outline(tree: Any) -> str:
+def _outline(tree: PyTree) -> str:
     """A short description, since a model's weights fill pages."""
     if getattr(tree, "ndim", 0):
         return f"an array of shape {tree.shape}"
@@ -178,7 +197,7 @@ def _outline(tree: Any) -> str:
     return f"a {type(tree).__name__} with the leaves {', '.join(shown)}"
 
 
-def _like_parameters(tree: Any, name: str) -> str:
+def _like_parameters(tree: PyTree, name: str) -> str:
     named = jax.tree.leaves_with_path(tree)
     if not any(path and hasattr(leaf, "shape") for path, leaf in named):
         return ""
@@ -198,7 +217,7 @@ def _strays(variable: Variable, value: Array, coordinates: Array) -> str:
     return f"{number:.9g}{f' at {index}' * bool(index)}, and the range is ({low:.9g}, {high:.9g})"
 
 
-def _from_bounds(bounds: Any) -> Real:
+def _from_bounds(bounds: PyTree) -> Real:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Real(bounds.lb, bounds.ub)
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
@@ -208,7 +227,7 @@ def _from_bounds(bounds: Any) -> Real:
             "two (low, high) pairs. Write Real(lower, upper)."
         )
     try:
-        pairs = (jnp if checks.is_traced(bounds) else np).asarray(as_limits("space", bounds), float)
+        pairs = array_module(bounds).asarray(as_limits("space", bounds), float)
     except TypeError as error:
         if "origin and a unit" in str(error):
             raise
@@ -219,13 +238,10 @@ def _from_bounds(bounds: Any) -> Real:
             "If these are all the lower and all the upper bounds, write Real(lower, upper)."
             + _like_parameters(bounds, "params")
         )
-    if len(pairs) == 2 and not checks.is_traced(pairs) and _look_like_corners(pairs):
+    may_be_corners = len(pairs) == 2 and not checks.is_traced(pairs)
+    if may_be_corners and pairs[0, 0] == pairs[0, 1] < pairs[1, 0] == pairs[1, 1]:
         raise ValueError(
             f"space={bounds!r} would fix both coordinates, as each pair is (low, high). If these "
             "are all the lower and all the upper bounds, write Real(lower, upper)."
         )
     return Real(pairs[:, 0], pairs[:, 1])
-
-
-def _look_like_corners(pairs: np.ndarray) -> bool:
-    return bool(pairs[0, 0] == pairs[0, 1] < pairs[1, 0] == pairs[1, 1])

@@ -1,7 +1,7 @@
 """Real variables."""
 
 import dataclasses
-from typing import Any
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,10 @@ from jax import Array
 from jaxde import checks
 from jaxde.precision import GRAIN, or_float64, spacing
 from jaxde.pytree import static
-from jaxde.space.variable import Variable, as_range
+from jaxde.space.variable import Limits, Ranged
 
 
-class Real(Variable):
+class Real(Ranged):
     """Real numbers from `low` to `high`.
 
     Attributes:
@@ -23,21 +23,19 @@ class Real(Variable):
         bounded: If False, the range only seeds the first population.
     """
 
-    low: Any
-    high: Any
-    shape: Any = static(default=())
     _: dataclasses.KW_ONLY
     log: bool = static(default=False)
     bounded: bool = static(default=True)
+    is_continuous = True
 
     def __post_init__(self) -> None:
-        low, high, shape = as_range(self.low, self.high, self.shape)
-        if self.log and not checks.is_traced(low) and (low <= 0).any():
+        given = self.low
+        super().__post_init__()
+        if self.log and not checks.is_traced(self.low) and (self.low <= 0).any():
             raise ValueError(
-                f"log=True needs low above 0; got {self.low}. Start the range at the least value "
+                f"log=True needs low above 0; got {given}. Start the range at the least value "
                 "that matters, such as 1e-8, or drop log=True."
             )
-        self._set(low=low, high=high, shape=shape)
 
     @property
     def confined(self) -> bool:
@@ -71,7 +69,7 @@ class Real(Variable):
             return f"the fixed value {value}"
         return None
 
-    def rounded(self, dtype: np.dtype) -> Variable:
+    def rounded(self, dtype: np.dtype) -> Self:
         low, high = (np.asarray(end).astype(dtype) for end in (self.low, self.high))
         inner_low = np.where(low < self.low, np.nextafter(low, dtype.type(np.inf)), low)
         inner_high = np.where(high > self.high, np.nextafter(high, dtype.type(-np.inf)), high)
@@ -81,7 +79,7 @@ class Real(Variable):
             low=np.where(exists, inner_low, low), high=np.where(exists, inner_high, high)
         )
 
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> Limits:
         return (jnp.log(self.low), jnp.log(self.high)) if self.log else (self.low, self.high)
 
     def decode(self, coordinates: Array) -> Array:

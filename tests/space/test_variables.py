@@ -140,8 +140,8 @@ def test_every_way_to_write_bounds_gives_the_same_space(bounds):
 @pytest.mark.parametrize(
     ("make", "error", "message"),
     [
-        (lambda: Integer(2.2, 2.8), ValueError, "no whole number from low=2.2.*Widen"),
-        (lambda: Integer([0, 0.1], [1, 0.9]), ValueError, "no whole number"),
+        (lambda: Integer(2.2, 2.8), ValueError, "no integer from low=2.2.*Widen"),
+        (lambda: Integer([0, 0.1], [1, 0.9]), ValueError, "no integer"),
         (lambda: Integer(0, 2**23), ValueError, "float32 cannot tell neighbors.*x64"),
         (lambda: Integer(-(10**9), -(10**9) + 5), ValueError, "cannot tell neighbors.*offset"),
         (lambda: Integer(3, 1), ValueError, "low must not be above high.*Swap"),
