@@ -14,7 +14,7 @@ from jaxde.fronts.extraction import front_of
 from jaxde.outcome import violation
 from jaxde.pytree import Record, take
 from jaxde.run.finish.resolution import Resolution
-from jaxde.run.result import Conclusion, Result
+from jaxde.run.result import Conclusion, Result, as_table
 from jaxde.space.grouping import arranged, grouped
 from jaxde.types import NDArray, PyTree
 
@@ -47,9 +47,7 @@ class ParetoResult(Conclusion, Front):
     """
 
     def _best_found(self) -> tuple[NDArray, NDArray]:
-        return np.min(np.asarray(self.fun), axis=(-2, -1)), np.min(
-            np.asarray(self.violation), axis=-1
-        )
+        return np.asarray(self.fun).min(axis=(-2, -1)), np.asarray(self.violation).min(axis=-1)
 
     def _shortfall(self, fun: float, violation: float) -> str:
         if violation > 0:
@@ -60,17 +58,15 @@ class ParetoResult(Conclusion, Front):
         if checks.is_traced(self.fun) or not isinstance(self.fun, Array | np.ndarray):
             return f"ParetoResult(fun={self.fun}, ...)"
         costs, mask = np.asarray(self.fun), np.asarray(self.mask)
-        messages, counts = np.unique(self.message, return_counts=True)
         if mask.ndim == 1:
-            lines = [("message", self.message)]
+            lines = [("message", str(self.message))]
         else:
-            lines = [("trials", " x ".join(map(str, mask.shape[:-1])))]
-            lines += [("message", f"{n} x {m}") for m, n in zip(messages, counts, strict=True)]
+            lines = [("trials", " x ".join(map(str, mask.shape[:-1]))), *self._endings()]
         lines.append(("front", f"{_span(mask.sum(axis=-1), ',')} of {mask.shape[-1]} rows"))
         if mask.any():
             lines += [(f"fun[{k}]", _span(one, ".6g")) for k, one in enumerate(costs[mask].T)]
         lines.append(("nfev", f"{_span(self.nfev, ',')} in {_span(self.nit, ',')} generations"))
-        return "\n".join(f"{name:>9}: {text}" for name, text in lines)
+        return as_table(lines)
 
 
 @in_its_precision
@@ -82,21 +78,17 @@ def pareto_front(state: State) -> Front:
             "state is from a run with one cost. Use jaxde.pareto, or give init a vector of costs "
             "as outcome=."
         )
-    return _front(state)
+    space = grouped(state.space)
+    front = _fronts(state.replace(space=space))
+    return front.replace(x=arranged(space, front.x))
 
 
 @in_its_precision
 def as_pareto_result(result: Result) -> ParetoResult:
-    front = _front(result.state)
+    front = pareto_front(result.state)
     shared = {field.name: vars(result)[field.name] for field in dataclasses.fields(Conclusion)}
     success = front.mask.any(axis=-1) & (result.resolution != Resolution.LOST)
     return ParetoResult(**vars(front), **shared).replace(success=success)
-
-
-def _front(state: State) -> Front:
-    space = grouped(state.space)
-    front = _fronts(state.replace(space=space))
-    return front.replace(x=arranged(space, front.x))
 
 
 @jax.jit
@@ -108,10 +100,8 @@ def _front_of_trial(state: State) -> Front:
     members, mask = front_of(state.search)
     outcome, excess = members.outcome, violation(members.outcome)
     order = Fitness(outcome.objectives[:, 0], jnp.where(mask, -1, excess)).order()
-    x, fun, mask, excess, aux = take(
-        (members.x, outcome.objectives, mask, excess, outcome.aux), order
-    )
-    return Front(state.space.values(x), fun, mask, excess, aux)
+    front = take(Front(members.x, outcome.objectives, mask, excess, outcome.aux), order)
+    return front.replace(x=state.space.values(front.x))
 
 
 def _span(values: NDArray, form: str) -> str:

@@ -1,7 +1,8 @@
 """Recording a run as it goes."""
 
+import functools
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxde.core import State
 from jaxde.core.convergence import extent
 from jaxde.fields import Count, function_like
 from jaxde.pytree import Settings, static, where
-from jaxde.types import PyTree
+from jaxde.types import Int, PyTree
 
 
 def summary(state: State) -> dict[str, Array]:
@@ -36,9 +37,9 @@ class History(Settings):
 
     Attributes:
         record: A function of the state that returns a pytree of arrays. The default gives a dict:
-            "best", "violation", "nfev", "spread" (the mean range of the members as a share of the
-            starting range), "acceptance" (the fraction of the candidates that were no worse than
-            their rivals), and for a DE the mean "F" and "CR".
+            "best", "violation", "nfev", "spread" (the mean range of the members as a fraction of
+            the starting range), "acceptance" (the fraction of the candidates that were no worse
+            than their rivals), and for a DE the mean "F" and "CR".
         every: The stride, in generations.
     """
 
@@ -62,13 +63,10 @@ class History(Settings):
         else:
             due = generation % self.every == 0
             entry = jax.lax.cond(due, lambda: self._entry(state), lambda: kept)
-        return jax.tree.map(
-            lambda a, new: jax.lax.dynamic_update_index_in_dim(a, new, row, 0),
-            log,
-            where(ran, entry, kept),
-        )
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return jax.tree.map(write, log, where(ran, entry, kept))
 
-    def completed(self, log: PyTree, state: State, reached: Array | int) -> PyTree:
+    def completed(self, log: PyTree, state: State, reached: Int) -> PyTree:
         """The log with the state in the row of every generation from `reached` on."""
 
         def filled(rows: Array, last: Array) -> Array:
@@ -80,10 +78,10 @@ class History(Settings):
         return jax.tree.map(jnp.asarray, self.record(state))
 
 
-def as_history(history: PyTree) -> History | None:
+def as_history(history: object) -> History | None:
     if history is None or isinstance(history, bool):
         return History() if history else None
     if callable(history) and not isinstance(history, type):
         return History(history)
     checks.instance("history", history, History, "True, a function or History(every=10)")
-    return history
+    return cast(History, history)

@@ -67,6 +67,7 @@ def pareto(
     >>> len(front), front[0].round(1).tolist(), front[-1].round(1).tolist()
     (100, [0.0, 4.0], [4.0, 0.0])
     """
+    given = dict(locals())  # the arguments, all of which `minimize` has too
     if algorithm is None:
         algorithm = _default(as_budget(max_evaluations, max_generations).evaluations)
     checks.instance("algorithm", algorithm, Algorithm, "GDE3() or AutoPareto()")
@@ -75,33 +76,14 @@ def pareto(
         stop = FrontStalled(_PATIENCE, filled=0)
     if callback is not None:
         checks.function("callback", callback, "lambda result: print(result.mask.sum())")
+        given["callback"] = lambda so_far: callback(as_pareto_result(so_far))
     history = as_history(history)
     if history is not None and history.record is summary:
         history = History(_front_summary, history.every)
+    objective = as_objective(fun).replace(vector=True)
+    given.update(fun=objective, algorithm=algorithm, stop=stop, history=history)
     try:
-        result = minimize(
-            as_objective(fun).replace(vector=True),
-            space,
-            key=key,
-            algorithm=algorithm,
-            args=args,
-            x0=x0,
-            max_evaluations=max_evaluations,
-            max_generations=max_generations,
-            max_seconds=max_seconds,
-            stop=stop,
-            trials=trials,
-            history=history,
-            progress=progress,
-            callback=None
-            if callback is None
-            else lambda so_far: callback(as_pareto_result(so_far)),
-            checkpoint=checkpoint,
-            mesh=mesh,
-            state=state,
-            group_size=group_size,
-            dtype=dtype,
-        )
+        result = minimize(**given)
     except BaseException as error:
         _attach_front(error)
         raise
@@ -110,9 +92,11 @@ def pareto(
 
 def _default(evaluations: Int | None) -> Algorithm:
     """`AutoPareto`; with fewer members if the budget would not cover its first population."""
-    if evaluations is None or checks.is_traced(evaluations):
-        return _DEFAULT
-    if evaluations >= _DEFAULT.sizes(1).width:
+    if (
+        evaluations is None
+        or checks.is_traced(evaluations)
+        or evaluations >= _DEFAULT.sizes(1).width
+    ):
         return _DEFAULT
     return AutoPareto(population_size=max(int(evaluations) // 2, 4))
 

@@ -40,7 +40,7 @@ class Conclusion(Record):
     failure: str = static(default="")
 
     @property
-    def message(self) -> PyTree:
+    def message(self) -> str | np.ndarray:
         """How the trial ended, in words; for several trials, an array of strings."""
         columns = self.status, self.success, self.resolution, *self._best_found()
         messages = np.vectorize(self._describe, otypes=[object])(*map(np.asarray, columns))
@@ -50,6 +50,11 @@ class Conclusion(Record):
     def population_mask(self) -> Array:
         """Which rows of `population` are members. The others are padding, and repeat the first."""
         return self.state.population_mask
+
+    def _endings(self) -> list[tuple[str, str]]:
+        """For `repr`: each message of a batch, with the number of trials that have it."""
+        messages, counts = np.unique(self.message, return_counts=True)
+        return [("message", f"{n} x {text}") for text, n in zip(messages, counts, strict=True)]
 
     def _describe(
         self, status: int, success: bool, level: int, fun: float, violation: float
@@ -109,7 +114,7 @@ class Result(Conclusion, _Answer):
 
     @in_its_precision
     def best(self) -> "Result":
-        """The result of the best trial: the least violating, and of those the cheapest."""
+        """The result of the best trial: the least violation, and among equals the least cost."""
         if self.fun.ndim == 0:
             return self
         ranking = Fitness.feasible_first(self.fun.ravel(), self.violation.ravel())
@@ -129,14 +134,13 @@ class Result(Conclusion, _Answer):
     def __repr__(self) -> str:
         if checks.is_traced(self.fun) or not isinstance(self.fun, Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun}, ...)"
-        lines = self._many_trials() if np.ndim(self.fun) else self._one_trial()
-        return "\n".join(f"{name:>9}: {text}" for name, text in lines)
+        return as_table(self._many_trials() if np.ndim(self.fun) else self._one_trial())
 
     def _one_trial(self) -> list[tuple[str, str]]:
         with np.printoptions(precision=6, threshold=12, linewidth=88):
             x = str(_plain(self.x)).replace("\n", "\n" + " " * 11)
         return [
-            ("message", self.message),
+            ("message", str(self.message)),
             ("success", str(self.success)),
             ("fun", f"{self.fun:.8g}"),
             *([("violation", f"{self.violation:.3g}")] if self.violation else []),
@@ -149,14 +153,17 @@ class Result(Conclusion, _Answer):
             least, median, most = np.quantile(np.asarray(values), [0, 0.5, 1], method="lower")
             return f"least {least:{form}}, median {median:{form}}, most {most:{form}}"
 
-        messages, counts = np.unique(self.message, return_counts=True)
         return [
             ("trials", " x ".join(map(str, self.fun.shape))),
             ("success", f"{np.sum(self.success)} ({np.mean(self.success):.1%})"),
             ("fun", spread(self.fun, ".6g")),
             ("nfev", spread(self.nfev, ",")),
-            *(("message", f"{n} x {text}") for text, n in zip(messages, counts, strict=True)),
+            *self._endings(),
         ]
+
+
+def as_table(lines: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{name:>9}: {text}" for name, text in lines)
 
 
 class _Printed(str):
