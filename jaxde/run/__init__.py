@@ -1,1 +1,1 @@
-"""Running an algorithm to its end: the one loop, and what goes on around it."""
+"""Running an algorithm to its end: the one loop, and what surrounds it."""

@@ -1,26 +1,50 @@
-"""The one loop. It is written for a single trial, and `vmap` makes it a batch."""
+"""The one loop and its plan. It is written for a single trial, and `vmap` makes it a batch."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxde import checks
-from jaxde.core import Algorithm, Budget, State, Status
+from jaxde import checks, pytree
+from jaxde.core import Algorithm, Budget, Rule, Sizes, State, Status
 from jaxde.core.step import one_generation
 from jaxde.core.transitions import first_state
 from jaxde.draws import blank_keys, seed_from
-from jaxde.objective import Objective
+from jaxde.objective import Objective, chunked
 from jaxde.outcome import Outcome
-from jaxde.pytree import Record, Static, in_any_trial, least_of_trials, sliced, static, where
+from jaxde.pytree import Record, Settings, Static, required, sliced, static, where
 from jaxde.run.finish import resolution
-from jaxde.run.finish.base import Allotted
 from jaxde.run.finish.resolution import Resolution
 from jaxde.run.history import History
 from jaxde.run.result import Result
 from jaxde.space import Space
-from jaxde.stop import Rule
-from jaxde.types import PyTree, Scalar
+from jaxde.types import Int, PyTree, Scalar
+
+
+class Finish(Settings):
+    """A last step, whose evaluations are set aside from the budget before the search begins."""
+
+    @required
+    def evaluations(self, dimension: int, budget: int | None) -> int:
+        """The most that it evaluates. `budget` is None if it is traced or there is none."""
+
+    def widths(self, space: Space, evaluations: int) -> set[int]:
+        """The numbers of points that it evaluates at once."""
+        return {1}
+
+    def check(self, plan: "Plan", evaluations: int) -> None:
+        """Before the search, object to what would fail after it."""
+
+    @required
+    def __call__(self, plan: "Plan", state: State, evaluations: int) -> State:
+        """The state of one trial with a new `best`, and `nfev` raised by at most `evaluations`."""
+
+
+class Allotted(Record):
+    """A last step, and the evaluations that were set aside for it."""
+
+    finish: Finish
+    evaluations: int = static()
 
 
 class Plan(Record):
@@ -29,7 +53,7 @@ class Plan(Record):
     Attributes:
         objective: Traced, unless it is on the host.
         x0: As coordinates.
-        args: For an objective on the host, with `Static` round those that are not traced.
+        args: For an objective on the host, with `Static` around those that are not traced.
         generations: The most that the history has to hold.
         block: Generations between two tests for the end. On an accelerator each test waits for
             the device. The result does not depend on it.
@@ -44,6 +68,7 @@ class Plan(Record):
     target: Scalar | None
     stop: Rule | None
     history: History | None
+    finishes: tuple[Allotted, ...]
     trials: int | None = static()
     generations: int = static()
     block: int = static()
@@ -53,6 +78,23 @@ class Plan(Record):
     @property
     def arguments(self) -> tuple:
         return tuple(arg.value if isinstance(arg, Static) else arg for arg in self.args)
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.algorithm.sizes(self.space.dimension)
+
+    def example_outcome(self) -> Outcome:
+        """The shapes of the outcomes of one ask. Nothing is evaluated."""
+        shape = self.sizes.width, self.space.dimension
+
+        def blank(plan: Plan) -> Outcome:
+            return outcomes_at(plan.objective, plan.space, jnp.zeros(shape), args=plan.arguments)
+
+        return jax.eval_shape(blank, self)
+
+    def objective_for_checks(self) -> Objective:
+        """On one device, and on no more points at once than the search gives it."""
+        return chunked(self.objective.replace(mesh=None), self.objective.chunk or self.sizes.width)
 
 
 class Carry(Record):
@@ -69,14 +111,15 @@ class Carry(Record):
     first_costs: Array
 
 
+_Counted = tuple[Carry, Array]  # with the generations that are done
+
+
 def begin(plan: Plan, key: Array, number: Array) -> Carry:
     """Trial `number`, before its first population is evaluated."""
-    example = example_outcome(plan)
-    state = first_state(
-        plan.algorithm, seed_from(key, number), plan.space, plan.budget, example, plan.x0
-    )
+    seed, example = seed_from(key, number), plan.example_outcome()
+    state = first_state(plan.algorithm, seed, plan.space, plan.budget, example, plan.x0)
     state, width = state.replace(summed=plan.objective.summed), state.box.width
-    samples = min(resolution.SAMPLES, plan.algorithm.sizes(plan.space.dimension).stages[-1])
+    samples = min(resolution.SAMPLES, plan.sizes.stages[-1])
     valid = (jnp.isfinite(width) & (width >= 0)).all() & plan.algorithm.is_valid()
     valid &= ~_out_of_evaluations(plan, state)
     if plan.x0 is not None:
@@ -90,42 +133,42 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
     )
 
 
-def advance(plan: Plan, trial: Carry, length: Array) -> Carry:
+def advance(plan: Plan, carry: Carry, length: Array) -> Carry:
     """Run for so many generations, or until every trial has stopped."""
     # The trials of a batch share the count `done`, which places the rows of the history.
     done = jnp.int32(0)
     if plan.history is not None:
-        running = trial.status == Status.RUNNING
-        done = least_of_trials(jnp.where(running, trial.state.generation, checks.MOST))
+        running = carry.status == Status.RUNNING
+        done = pytree.least_of_trials(jnp.where(running, carry.state.generation, checks.MOST))
     until = done + jnp.minimum(length, checks.MOST - done)
 
-    stages = plan.algorithm.sizes(plan.space.dimension).stages
+    stages = plan.sizes.stages
     for rows, next_rows in zip(stages, (*stages[1:], 0), strict=True):
         if rows == stages[0]:
-            trial, done = _loop(plan, trial, done, until, next_rows)
+            carry, done = _loop(plan, carry, done, until, next_rows)
             continue
         # A stage is passed over while any member would be cut off.
-        fits = ~_needs_more_rows(trial, rows)
-        narrow = _with_rows(plan, trial, rows, trial)
+        fits = ~_needs_more_rows(carry, rows)
+        narrow = _with_rows(plan, carry, rows, carry)
         narrow, done = _loop(plan, narrow, done, jnp.where(fits, until, done), next_rows)
-        trial = _with_rows(plan, narrow, stages[0], trial)
-    return trial
+        carry = _with_rows(plan, narrow, stages[0], carry)
+    return carry
 
 
-def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Carry) -> Result:
-    """The result so far, after the given last steps. The history is that of the search alone.
+def conclude(plan: Plan, carry: Carry) -> Result:
+    """The result so far, after the plan's finishes. The history is that of the search alone.
 
     Its `x` and `population` are lists with the value of each variable.
     """
-    state = trial.state.replace(running=trial.status != Status.INVALID)
-    for last in finishes:
-        state = last.finish(plan.algorithm, plan.objective, plan.arguments, state, last.evaluations)
-    state = where(trial.status == Status.INVALID, trial.state, state.replace(running=None))
-    log = trial.log
+    is_sound = carry.status != Status.INVALID
+    state = carry.state.replace(running=is_sound)
+    for last in plan.finishes:
+        state = last.finish(plan, state, last.evaluations)
+    state = where(is_sound, state.replace(running=None), carry.state)
+    log = carry.log
     if plan.history is not None:
-        log = plan.history.completed(log, trial.state, state.generation)
-    is_sound = trial.status != Status.INVALID
-    level = is_sound * resolution.judged(trial.state, trial.first_costs)
+        log = plan.history.completed(log, carry.state, state.generation)
+    level = is_sound * resolution.judged(carry.state, carry.first_costs)
     return Result(
         x=state.space.values(state.best.x[0]),
         fun=state.fun,
@@ -133,7 +176,7 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Carry) -> Result
         aux=sliced(state.best.outcome.aux, 0),
         nfev=state.nfev,
         nit=jnp.maximum(state.generation - 1, 0),
-        status=trial.status,
+        status=carry.status,
         success=is_success(plan, state) & (level != Resolution.LOST),
         population=state.space.values(state.padded.x),
         history=log,
@@ -143,15 +186,11 @@ def conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Carry) -> Result
     )
 
 
-def example_outcome(plan: Plan) -> Outcome:
-    """The shapes of the outcomes of one ask. Nothing is evaluated."""
-    shape = plan.algorithm.sizes(plan.space.dimension).width, plan.space.dimension
-
-    def blank(plan: Plan) -> Outcome:
-        x, keys = jnp.zeros(shape), blank_keys(shape[0])
-        return plan.objective.at(plan.space, x, keys, jnp.int32(0), plan.arguments)
-
-    return jax.eval_shape(blank, plan)
+def outcomes_at(
+    objective: Objective, space: Space, x: Array, generation: Int = 0, args: tuple = ()
+) -> Outcome:
+    """At rows of coordinates, where the objective's draws do not matter."""
+    return objective.at(space, x, blank_keys(len(x)), jnp.int32(generation), args)
 
 
 def is_success(plan: Plan, state: State) -> Array:
@@ -173,49 +212,45 @@ def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
     return jnp.int32(status)
 
 
-def _loop(
-    plan: Plan, trial: Carry, done: Array, until: Array, next_rows: int
-) -> tuple[Carry, Array]:
-    def goes_on(carry: tuple[Carry, Array]) -> Array:
-        trial, done = carry
+def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -> _Counted:
+    def continues(counted: _Counted) -> Array:
+        carry, done = counted
         if next_rows:
-            return _needs_more_rows(trial, next_rows) & (done < until)
-        return in_any_trial(trial.status == Status.RUNNING) & (done < until)
+            return _needs_more_rows(carry, next_rows) & (done < until)
+        return pytree.in_any_trial(carry.status == Status.RUNNING) & (done < until)
 
-    def generation(carry: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        trial, done = carry
-        go = goes_on(carry) if plan.block > 1 else jnp.bool_(True)
-        running = go & (trial.status == Status.RUNNING)
+    def generation(counted: _Counted) -> _Counted:
+        carry, done = counted
+        go = continues(counted) if plan.block > 1 else jnp.bool_(True)
+        running = go & (carry.status == Status.RUNNING)
         if plan.history is None:
-            return _generation(plan, trial, running), done + go
+            return _generation(plan, carry, running), done + go
         # Trials that resume from different ends wait for those that are behind.
-        running &= trial.state.generation <= done
-        trial = _generation(plan, trial, running)
-        log = plan.history.written(trial.log, done, trial.state, running)
-        return trial.replace(log=log), done + go
+        running &= carry.state.generation <= done
+        carry = _generation(plan, carry, running)
+        log = plan.history.written(carry.log, done, carry.state, running)
+        return carry.replace(log=log), done + go
 
-    def block(carry: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        return jax.lax.scan(lambda carry, _: (generation(carry), None), carry, length=plan.block)[0]
+    def block(counted: _Counted) -> _Counted:
+        return jax.lax.scan(lambda now, _: (generation(now), None), counted, length=plan.block)[0]
 
-    return jax.lax.while_loop(goes_on, block if plan.block > 1 else generation, (trial, done))
+    return jax.lax.while_loop(continues, block if plan.block > 1 else generation, (carry, done))
 
 
-def _generation(plan: Plan, trial: Carry, running: Array) -> Carry:
-    before = trial.state
+def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
+    before = carry.state
     state = before.replace(running=running)
     state = one_generation(plan.algorithm, plan.objective, state, plan.arguments)
     state = state.replace(running=None)
 
-    watch, ruled = trial.watch, None
+    watch, ruled = carry.watch, None
     if plan.stop is not None:
         watch, verdict = plan.stop.check(watch, state.context, before.search, state.search)
         ruled = jnp.where(verdict > 0, plan.stop.status + jnp.int32(verdict) - 1, Status.RUNNING)
-    first_costs = trial.first_costs
-    first_costs = where(
-        state.generation == 1, resolution.costs_of(state, len(first_costs)), first_costs
-    )
-    after = Carry(state, status_of(plan, state, ruled), watch, trial.log, first_costs)
-    return where(running, after, trial)
+    costs = resolution.costs_of(state, len(carry.first_costs))
+    first_costs = where(state.generation == 1, costs, carry.first_costs)
+    after = Carry(state, status_of(plan, state, ruled), watch, carry.log, first_costs)
+    return where(running, after, carry)
 
 
 def _out_of_evaluations(plan: Plan, state: State) -> Array:
@@ -225,10 +260,10 @@ def _out_of_evaluations(plan: Plan, state: State) -> Array:
     return plan.budget.evaluations - state.nfev < ahead
 
 
-def _needs_more_rows(trial: Carry, rows: int) -> Array:
-    return in_any_trial((trial.status == Status.RUNNING) & (trial.state.search.size > rows))
+def _needs_more_rows(carry: Carry, rows: int) -> Array:
+    return pytree.in_any_trial((carry.status == Status.RUNNING) & (carry.state.search.size > rows))
 
 
-def _with_rows(plan: Plan, trial: Carry, rows: int, spare: Carry) -> Carry:
-    search = plan.algorithm.with_rows(trial.state.search, rows, spare.state.search)
-    return trial.replace(state=trial.state.replace(search=search))
+def _with_rows(plan: Plan, carry: Carry, rows: int, spare: Carry) -> Carry:
+    search = plan.algorithm.with_rows(carry.state.search, rows, spare.state.search)
+    return carry.replace(state=carry.state.replace(search=search))

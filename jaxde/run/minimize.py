@@ -17,11 +17,10 @@ from jaxde.run.advice import advising
 from jaxde.run.driver.devices import as_mesh, platform
 from jaxde.run.driver.launch import Beginning, launch
 from jaxde.run.driver.segments import Hooks
-from jaxde.run.finish.base import Allotted, Finish
 from jaxde.run.finish.estimate import fresh_estimate
 from jaxde.run.finish.polish import Polish, as_polish
 from jaxde.run.history import History, as_history
-from jaxde.run.loop import Plan
+from jaxde.run.loop import Allotted, Finish, Plan
 from jaxde.run.result import Result
 from jaxde.run.storage.checkpoint import read_saved
 from jaxde.run.storage.files import as_path
@@ -122,20 +121,17 @@ def minimize(
         max_seconds = checks.number("max_seconds", max_seconds, least=0)
 
     mesh = as_mesh(mesh)
-    start = _start(checkpoint, state, x0, key, mesh)
-    trials = _trials(trials, start, group_size)
+    beginning = _beginning(checkpoint, state, x0, key, mesh)
+    trials = _trials(trials, beginning, group_size)
     objective = as_objective(fun)
     if mesh is not None and trials is None:
         objective = objective.replace(mesh=mesh)
 
     method = _AUTO if algorithm is None else algorithm
     budget = _capped(as_budget(max_evaluations, max_generations), method, space, max_seconds)
-    finishes = [
-        as_polish(polish, objective, space),
-        fresh_estimate(objective) if estimate else None,
-    ]
-    allotted = _allotted(finishes, space.dimension, budget)
-    aside = sum(last.evaluations for last in allotted)
+    last_look = fresh_estimate(objective) if estimate else None
+    finishes = _allotted([as_polish(polish, objective, space), last_look], space, budget)
+    aside = sum(last.evaluations for last in finishes)
     algorithm = _default(space, budget, aside) if algorithm is None else algorithm
     budget = _for_search(budget, aside, algorithm, space)
     history = as_history(history)
@@ -146,21 +142,22 @@ def minimize(
         space=space,
         algorithm=algorithm,
         args=args,
-        x0=x0 if start.members is None else None,
+        x0=x0 if beginning.members is None else None,
         budget=budget,
         target=None if target is None else checks.number("target", target),
         stop=stop,
         history=history,
+        finishes=finishes,
         trials=trials,
         generations=0 if history is None else _most_generations(budget, algorithm, space.dimension),
         block=1 if is_stepwise else 8,
         mesh=mesh,
         group_size=None if group_size is None else checks.integer("group_size", group_size),
     )
-    return launch(plan, allotted, start, Hooks(max_seconds, bool(progress), callback, mesh), dtype)
+    return launch(plan, beginning, Hooks(max_seconds, bool(progress), callback, mesh), dtype)
 
 
-def _start(
+def _beginning(
     checkpoint: object, state: State | None, x0: PyTree, key: Key, mesh: Mesh | None
 ) -> Beginning:
     if state is not None:
@@ -172,8 +169,8 @@ def _start(
     return Beginning(path, saved, state, x0 if isinstance(x0, State) else None, as_key(key))
 
 
-def _trials(trials: int | None, start: Beginning, group_size: int | None) -> int | None:
-    earlier = start.state or start.members
+def _trials(trials: int | None, beginning: Beginning, group_size: int | None) -> int | None:
+    earlier = beginning.state or beginning.members
     if trials is None and earlier is not None and earlier.asks.ndim:
         trials = len(earlier.asks)
     if trials is None and group_size is not None:
@@ -189,29 +186,21 @@ def _default(space: Space, budget: Budget, aside: int) -> Algorithm:
     if budget.evaluations is None or checks.is_traced(budget.evaluations):
         return _AUTO
     left = int(budget.evaluations) - aside
-    return (
-        _AUTO
-        if left >= _AUTO.sizes(space.dimension).evaluations
-        else Auto(population_size=max(left // 2, 6))
-    )
+    is_covered = left >= _AUTO.sizes(space.dimension).evaluations
+    return _AUTO if is_covered else Auto(population_size=max(left // 2, 6))
 
 
-def _allotted(
-    finishes: list[Finish | None], dimension: int, budget: Budget
-) -> tuple[Allotted, ...]:
+def _allotted(finishes: list[Finish | None], space: Space, budget: Budget) -> tuple[Allotted, ...]:
     unknown = checks.is_traced(budget.evaluations) or budget.is_endless
     most = None if unknown else cast(int | None, budget.evaluations)
-    allotted = (Allotted(f, f.evaluations(dimension, most)) for f in finishes if f is not None)
-    return tuple(allotted)
+    return tuple(Allotted(f, f.evaluations(space.dimension, most)) for f in filter(None, finishes))
 
 
 def _capped(budget: Budget, algorithm: Algorithm, space: Space, seconds: float | None) -> Budget:
     if budget.evaluations is not None or budget.generations is not None:
         return budget
-    cap = max(
-        _EVALUATIONS_PER_DIMENSION * space.dimension,
-        2 * algorithm.sizes(space.dimension).evaluations,
-    )
+    each = algorithm.sizes(space.dimension).evaluations
+    cap = max(_EVALUATIONS_PER_DIMENSION * space.dimension, 2 * each)
     return Budget(min(cap, _ENDLESS) if seconds is None else _ENDLESS)
 
 
@@ -219,12 +208,10 @@ def _for_search(budget: Budget, aside: int, algorithm: Algorithm, space: Space) 
     """What is left of the budget for the search, once that is known to suit the algorithm."""
     each, evaluations = algorithm.sizes(space.dimension).evaluations, budget.evaluations
     if evaluations is None:
-        if (
-            isinstance(budget.generations, int)
-            and (budget.generations + 1) * each + aside > _ENDLESS
-        ):
+        generations = budget.generations
+        if isinstance(generations, int) and (generations + 1) * each + aside > _ENDLESS:
             raise ValueError(
-                f"max_generations={budget.generations} of {each} evaluations would overflow a "
+                f"max_generations={generations} of {each} evaluations would overflow a "
                 f"32-bit counter; it must be below {checks.MOST // each - 1:,}. Spread the work "
                 "over more trials, or over several runs."
             )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxde import Status
-from jaxde.run.finish.base import Finish
+from jaxde.run.loop import Finish
 
 
 class Shifted(Finish):
@@ -17,7 +17,7 @@ class Shifted(Finish):
     def evaluations(self, dimension, budget):
         return 30
 
-    def __call__(self, objective, args, state, evaluations):
+    def __call__(self, plan, state, evaluations):
         outcome = state.best.outcome.replace(cost=state.best.cost + self.by)
         best = state.best.replace(outcome=outcome)
         return state.replace(best=best, nfev=state.nfev + evaluations)
@@ -26,7 +26,7 @@ class Shifted(Finish):
 @pytest.fixture
 def run(plain, monkeypatch):
     module = sys.modules["jaxde.run.minimize"]
-    monkeypatch.setattr(module, "_finishes", lambda polish, *_: [polish, None])
+    monkeypatch.setattr(module, "as_polish", lambda polish, *_: polish)
     return plain.run
 
 

@@ -1,7 +1,7 @@
 """`jax.grad` of a result: that of the optimum, not of the search. See docs/gradients.md."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxde import checks
+from jaxde.objective import Objective
 from jaxde.precision import Mode, in_32_bits
 from jaxde.run.derivatives.sensitivity import Motion, NoDerivative, Optimum, motion
 from jaxde.run.loop import Plan
 from jaxde.run.result import Result
+from jaxde.space import Space
 from jaxde.tracing.objective import Traced
 from jaxde.tracing.program import run_compiled
 from jaxde.tracing.wide import in_x64
@@ -90,10 +92,8 @@ def _(modes: tuple[Mode, Mode], primals: tuple, tangents: tuple) -> tuple[Result
             return result, _refused(result, link, "JAX cannot differentiate fun", loud=True)
 
         is_feasible = (fixed.violation == 0) & jnp.isfinite(fixed.fun)
-        is_stationary, is_isolated = (
-            is_feasible & moving.is_stationary,
-            is_feasible & moving.is_isolated,
-        )
+        is_stationary = is_feasible & moving.is_stationary
+        is_isolated = is_feasible & moving.is_isolated
         vouch = functools.partial(_vouched, is_sound=is_isolated, cause=_NOT_ISOLATED)
         aux = _refused(result.aux, link, "JAX cannot differentiate aux in forward mode")
         with outer.entered():
@@ -141,7 +141,7 @@ def _matrices(problem: tuple, like: dict[int, Array], ending: _Ending) -> tuple[
     return in_32_bits(matrices), rest
 
 
-def _hopeless(objective: PyTree) -> str | None:
+def _hopeless(objective: Objective) -> str | None:
     if not isinstance(objective, Traced):
         return "fun is on the host, where JAX cannot differentiate it"
     if objective.noisy:
@@ -154,21 +154,18 @@ def _hopeless(objective: PyTree) -> str | None:
 
 
 def _of_all_trials(problem: tuple, changes: dict[int, Array], ending: _Ending) -> Motion:
-    leaves, structure = jax.tree.leaves(problem), jax.tree.structure(problem)
+    leaves, structure = jax.tree.flatten(problem)
     parameters, change = (
         jnp.concatenate([jnp.ravel(source[k]).astype(float) for k in changes])
         for source in (leaves, changes)
     )
 
-    def problem_of(parameters: Array) -> PyTree:
+    def problem_of(parameters: Array) -> tuple[Objective, Space]:
         pieces = jnp.split(parameters, np.cumsum([leaves[k].size for k in changes])[:-1])
-        new = {
-            k: a.reshape(leaves[k].shape).astype(leaves[k].dtype)
-            for k, a in zip(changes, pieces, strict=True)
-        }
-        objective, space = jax.tree.unflatten(
-            structure, [new.get(*pair) for pair in enumerate(leaves)]
-        )
+        new = list(leaves)
+        for k, piece in zip(changes, pieces, strict=True):
+            new[k] = piece.reshape(leaves[k].shape).astype(leaves[k].dtype)
+        objective, space = jax.tree.unflatten(structure, new)
         return objective.replace(mesh=None), space
 
     def of_trial(trial: tuple) -> Motion:
@@ -179,19 +176,16 @@ def _of_all_trials(problem: tuple, changes: dict[int, Array], ending: _Ending) -
     trials = problem[1].structure.flatten_up_to(ending.x), ending[1:]
     if not ending.generation.ndim:
         return of_trial(trials)
-    # On a CPU, batched LAPACK calls can deadlock.
-    return (
-        jax.lax.map(of_trial, trials)
-        if jax.default_backend() == "cpu"
-        else jax.vmap(of_trial)(trials)
-    )
+    if jax.default_backend() == "cpu":  # where batched LAPACK calls can deadlock
+        return jax.lax.map(of_trial, trials)
+    return jax.vmap(of_trial)(trials)
 
 
-def _may_vary(leaf: PyTree) -> bool:
+def _may_vary(leaf: object) -> bool:
     return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _zero(leaf: PyTree) -> PyTree:
+def _zero(leaf: object) -> SymbolicZero:
     return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 
@@ -201,7 +195,7 @@ def _refused(tree: T, link: Scalar, cause: str, loud: bool = False) -> T:
 
 def _vouched(
     value: Array, tangent: Scalar, is_sound: Array | None, cause: str, loud: bool = False
-) -> PyTree:
+) -> Array | SymbolicZero:
     """A tangent that fails when it is used, unless it `is_sound`, which None says it never is.
 
     A result has many fields, and a program may need the derivative of one or of none. In reverse
@@ -225,8 +219,8 @@ def _forward(tangent: Array, is_sound: Array, *, message: str, loud: bool, never
 
 
 def _backward(
-    cotangent: PyTree, _: object, is_sound: Array, *, message: str, loud: bool, never: bool
-) -> PyTree:
+    cotangent: Array | ad.Zero, _: object, is_sound: Array, *, message: str, loud: bool, never: bool
+) -> tuple[Array | None, None]:
     if isinstance(cotangent, ad.Zero):
         return None, None
     with jax.enable_x64(jax.enable_x64.value or cotangent.dtype == np.float64):
@@ -237,11 +231,13 @@ def _backward(
         return jnp.where(fails, jnp.nan, jnp.where(is_sound, cotangent, 0)), None
 
 
-def _batch(trials: PyTree, args: tuple, axes: tuple, **params: object) -> tuple[Array, int]:
-    whole = (
-        batching.bdim_at_front(a, axis, trials.size) for a, axis in zip(args, axes, strict=True)
-    )
-    return _vouch_p.bind(*whole, **params), 0
+class _MappedAxis(Protocol):  # JAX does not export its class
+    size: int
+
+
+def _batch(trials: _MappedAxis, args: tuple, axes: tuple, **params: object) -> tuple[Array, int]:
+    to_front = functools.partial(batching.bdim_at_front, size=trials.size)
+    return _vouch_p.bind(*map(to_front, args, axes), **params), 0
 
 
 _vouch_p = Primitive("vouch")

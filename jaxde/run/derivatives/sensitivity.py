@@ -17,6 +17,7 @@ from jax import Array
 from jaxde.draws import blank_keys
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome
+from jaxde.pytree import sliced
 from jaxde.space import Real, Space
 from jaxde.types import PyTree
 
@@ -26,7 +27,7 @@ _CONVERGED = 1e-2  # from the stationary point
 _PROBES = 4e-3, 1e-3  # at which a kink is looked for
 
 Parametrized = Callable[[Array], tuple[Objective, Space]]  # from the parameters, as one vector
-_UNDIFFERENTIABLE = TypeError, ValueError, NotImplementedError
+_MODES = jax.jacrev, jax.jacfwd
 
 
 class NoDerivative(Exception):
@@ -73,10 +74,8 @@ class Optimum:
     def outcome(self, reals: Array, parameters: Array) -> Outcome:
         objective, space = self.problem(parameters)
         rows = [value[None] for value in self.values(reals, parameters)]
-        outcome = objective.evaluate(
-            objective.points(space, rows), blank_keys(1), self.generation, ()
-        )
-        return jax.tree.map(lambda a: a[0], outcome)
+        points = objective.points(space, rows)
+        return sliced(objective.evaluate(points, blank_keys(1), self.generation, ()), 0)
 
     def terms(self, reals: Array, parameters: Array) -> Array:
         """The cost, the inequalities and the equalities."""
@@ -86,7 +85,7 @@ class Optimum:
 
     def bounds(self, parameters: Array) -> Array:
         """The rows low and high, which are infinite where the range only seeds the search."""
-        variables = _real_variables(self.problem(parameters)[1])
+        variables = [v for v in self.problem(parameters)[1].variables if isinstance(v, Real)]
         low = _joined([jnp.where(v.bounded, v.low, -jnp.inf) for v in variables])
         return jnp.stack([low, _joined([jnp.where(v.bounded, v.high, jnp.inf) for v in variables])])
 
@@ -101,7 +100,7 @@ class _Neighborhood(NamedTuple):
     reals: Array
     parameters: Array
     unit: Array
-    jacobian: Callable[..., PyTree]
+    jacobian: Callable[..., Callable[..., tuple[Array, Array]]]
 
     def slopes(self, function: Callable[..., Array], step: Array) -> Array:
         """Those of a function of the reals and the parameters, a step away from the point."""
@@ -126,14 +125,10 @@ class _Constraints(NamedTuple):
 def motion(optimum: Optimum, values: list[Array], parameters: Array, change: Array) -> Motion:
     """At these values of the variables. It is linear in the `change` of the parameters."""
     space = optimum.problem(parameters)[1]
-    pairs: list[PyTree] = [
-        pair for pair in zip(space.variables, values, strict=True) if isinstance(pair[0], Real)
-    ]
+    pairs = [(v, a) for v, a in zip(space.variables, values, strict=True) if isinstance(v, Real)]
     reals = _joined([value for _, value in pairs])
     unit = jax.lax.stop_gradient(_joined([_width(*pair) for pair in pairs]))
-    modes = [
-        m for m in (jax.jacrev, jax.jacfwd) if _works(m(optimum.terms, (0, 1)), reals, parameters)
-    ]
+    modes = [m for m in _MODES if _works(m(optimum.terms, (0, 1)), reals, parameters)]
     if not modes:
         raise NoDerivative
     with jax.default_matmul_precision("highest"):
@@ -213,9 +208,7 @@ def _multipliers(
     return multipliers * active, active
 
 
-def _newton(
-    hessian: Array, normals: Array, held: Array
-) -> tuple[Callable[[Array, Array], Array], Array]:
+def _newton(hessian: Array, normals: Array, held: Array) -> tuple[Callable[..., Array], Array]:
     """The step that undoes a change of the slope and the constraints, and if it is unique."""
     count, free = len(held), ~held
     if not count:
@@ -235,10 +228,7 @@ def _newton(
     inverse = jnp.linalg.pinv(jnp.nan_to_num(matrix), rtol=cutoff, hermitian=True)[:count]
     is_determined = (jnp.diag(inverse @ matrix) > 0.99).all() & (jnp.diag(inverse) > -1e-3).all()
     inverse = jnp.nan_to_num(scale[:, None] * inverse * jnp.concatenate([scale, weights])[None])
-    return (
-        lambda slope, constraints: -inverse @ jnp.concatenate([slope, constraints]),
-        is_determined,
-    )
+    return lambda slope, limits: -inverse @ jnp.concatenate([slope, limits]), is_determined
 
 
 def _is_stationary(
@@ -280,15 +270,11 @@ def _jacobian(function: Callable[[Array], Array], here: Array) -> Array:
     return (above - below).T / (2 * length)
 
 
-def _works(function: Callable[..., PyTree], *args: Array) -> bool:
-    with contextlib.suppress(*_UNDIFFERENTIABLE):
+def _works(function: Callable[..., object], *args: Array) -> bool:
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
         jax.eval_shape(function, *args)
         return True
     return False
-
-
-def _real_variables(space: Space) -> list[Real]:
-    return [variable for variable in space.variables if isinstance(variable, Real)]
 
 
 def _width(variable: Real, value: Array) -> Array:

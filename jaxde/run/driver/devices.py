@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ def as_mesh(mesh: Mesh | None) -> Mesh | None:
     return _automatic(mesh)
 
 
-def _automatic(mesh: PyTree) -> Mesh:
+def _automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
 
 
@@ -42,17 +43,16 @@ def within(run: Callable[[], tuple[T, object]]) -> T:
         return run()[0]
     if ambient.manual_axes:
         return _on_each_shard(run)
-    if not checks.is_under_jit():
-        with jax.set_mesh(None):
-            result = run()[0]
-    else:
-        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-            result = run()[0]
-    # The caller's code can use only arrays on its own mesh.
-    is_typed = lambda a: isinstance(a, jax.Array) and not jax.typeof(a).sharding.mesh.empty  # noqa: E731
-    if not ambient.explicit_axes:
-        return result
-    return jax.tree.map(lambda a: jax.reshard(a, PartitionSpec()) if is_typed(a) else a, result)
+    is_staged = checks.is_under_jit()
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())) if is_staged else jax.set_mesh(None):
+        result = run()[0]
+    return jax.tree.map(_on_the_ambient_mesh, result) if ambient.explicit_axes else result
+
+
+def _on_the_ambient_mesh(leaf: T) -> T:
+    """The caller's code can use only arrays on its own mesh."""
+    is_typed = isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.empty
+    return jax.reshard(leaf, PartitionSpec()) if is_typed else leaf
 
 
 def _on_each_shard(run: Callable[[], tuple[T, object]]) -> T:
@@ -91,7 +91,8 @@ def placed(mesh: Mesh | None, tree: T) -> T:
             source = np.asarray(leaf) if is_shared(mesh) and leaf.is_fully_addressable else leaf
             return jax.device_put(source, NamedSharding(mesh, PartitionSpec()))
         if isinstance(sharding, NamedSharding) and sharding.mesh.explicit_axes:
-            return jax.device_put(leaf, NamedSharding(_automatic(sharding.mesh), sharding.spec))
+            concrete = cast(Mesh, sharding.mesh)
+            return jax.device_put(leaf, NamedSharding(_automatic(concrete), sharding.spec))
         return leaf
 
     return jax.tree.map(moved, tree)
@@ -100,10 +101,6 @@ def placed(mesh: Mesh | None, tree: T) -> T:
 def is_shared(mesh: Mesh | None) -> bool:
     """Whether several processes make the run together."""
     return mesh is not None and mesh.is_multi_process
-
-
-def is_first(mesh: Mesh | None) -> bool:
-    return not is_shared(mesh) or jax.process_index() == 0
 
 
 def replicated(mesh: Mesh | None, tree: T) -> T:
@@ -143,7 +140,7 @@ def failing_together(mesh: Mesh | None, what: str) -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class Processes:
-    """Those of a mesh, each of which runs the whole search and a share of the calls on the host."""
+    """Those of a mesh, each of which runs the whole search and some of the calls on the host."""
 
     mesh: Mesh | None
 

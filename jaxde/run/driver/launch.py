@@ -18,24 +18,24 @@ from jaxde.host.calls import Calls, OtherForm
 from jaxde.host.form import Form
 from jaxde.host.objective import HostObjective, opened
 from jaxde.precision import Mode
-from jaxde.pytree import Static
+from jaxde.pytree import Replaceable, Static
 from jaxde.run.advice import advice_for
 from jaxde.run.derivatives.gradients import as_optimum, detached
 from jaxde.run.driver import devices, memory, origins, segments
 from jaxde.run.driver.preparing import needs_float64, prepared
 from jaxde.run.driver.programs import programs_for
-from jaxde.run.driver.segments import Hooks
-from jaxde.run.finish.base import Allotted
+from jaxde.run.driver.segments import NEEDS_THE_HOST, Hooks
 from jaxde.run.finish.verdict import confirmed
-from jaxde.run.loop import Plan, example_outcome
+from jaxde.run.loop import Plan
 from jaxde.run.result import Result
-from jaxde.run.storage.checkpoint import Checkpoint, Saved
+from jaxde.run.storage.checkpoint import Checkpoint
+from jaxde.run.storage.files import Saved
 from jaxde.run.storage.identity import check_costs
 from jaxde.tracing.wide import in_x64
 
 
 @dataclasses.dataclass(frozen=True)
-class Beginning:
+class Beginning(Replaceable):
     """What a run can start from. The first that is there counts.
 
     Attributes:
@@ -53,39 +53,34 @@ class Beginning:
     @property
     def earlier(self) -> State | None:
         """The state that the run resumes."""
-        return self.state if self.saved is None else self.saved.trees["state"]
+        return self.state if self.saved is None else self.saved.state
 
 
-def launch(
-    given: Plan,
-    finishes: tuple[Allotted, ...],
-    start: Beginning,
-    hooks: Hooks,
-    dtype: DTypeLike | None,
-) -> Result:
+def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | None) -> Result:
     """Run a plan, as the user typed it, to its end."""
-    if start.earlier is not None and start.earlier.summed and not given.objective.vector:
+    earlier = beginning.earlier
+    if earlier is not None and earlier.summed and not given.objective.vector:
         given = given.replace(objective=given.objective.replace(summed=True))
     if isinstance(given.objective, HostObjective):  # the devices would only wait for the host
         given = given.replace(mesh=None, objective=given.objective.replace(mesh=None))
 
     def run() -> tuple[Result, object]:
-        mode, plan = prepared(given, finishes, dtype, start.earlier)
-        # Only who asks for float64 expects it in functions of their own.
+        mode, plan = prepared(given, dtype, earlier)
+        # Only a caller who asks for float64 expects it in functions of their own.
         caller = hooks.caller if dtype is None else dataclasses.replace(hooks.caller, x64=mode.x64)
         is_wider = mode.x64 and not hooks.caller.x64
-        fixed, state, members = detached((plan, start.state, start.members))
-        origin = dataclasses.replace(start, state=state, members=members)
+        fixed, state, members = detached((plan, beginning.state, beginning.members))
+        source = beginning.replace(state=state, members=members)
 
         def search() -> tuple[Result, Result]:
-            found = confirmed(given, plan, _search(given, fixed, finishes, origin, hooks, caller))
+            found = confirmed(given, plan, _search(given, fixed, source, hooks, caller))
             found, is_traced = detached(found), checks.is_traced((plan, found))
             is_narrowed = is_wider and is_traced and dtype is None
             return found, _narrowed(given, found) if is_narrowed else found
 
         with mode.entered():
             result = as_optimum(plan, *(in_x64(search) if is_wider else search()), hooks.caller)
-        return result, (plan, start.key, start.state, start.members)
+        return result, (plan, beginning.key, beginning.state, beginning.members)
 
     try:
         return hooks.caller.usable(devices.within(run))
@@ -97,7 +92,7 @@ def launch(
 
 
 def _narrowed(given: Plan, result: Result) -> Result:
-    """Under a transformation the result has to fit the program round it."""
+    """Under a transformation the result has to fit the program around it."""
     if needs_float64(given.space, ()) is not None:
         checks.warn(
             "float32 cannot hold the bounds, and under jit, vmap or grad the result is rounded to "
@@ -106,51 +101,41 @@ def _narrowed(given: Plan, result: Result) -> Result:
     return precision.in_32_bits(result)
 
 
-def _search(
-    given: Plan,
-    plan: Plan,
-    finishes: tuple[Allotted, ...],
-    start: Beginning,
-    hooks: Hooks,
-    mode: Mode,
-) -> Result:
+def _search(given: Plan, plan: Plan, beginning: Beginning, hooks: Hooks, mode: Mode) -> Result:
     """`mode` is that of a function on the host."""
     is_staged = checks.is_under_jit()
-    if is_staged or checks.is_traced((plan, start.key, start.state, start.members)):
-        if start.path is not None or hooks.needs_the_host:
-            raise ValueError(segments.NEEDS_THE_HOST)
-    elif start.path is not None:
-        checkpoint = Checkpoint(start.path, start.saved, hooks.mesh, given, plan, start.key, mode)
-        hooks = dataclasses.replace(hooks, checkpoint=checkpoint)
+    if is_staged or checks.is_traced((plan, beginning.key, beginning.state, beginning.members)):
+        if beginning.path is not None or hooks.needs_the_host:
+            raise ValueError(NEEDS_THE_HOST)
+    elif beginning.path is not None:
+        checkpoint = Checkpoint(beginning.path, hooks.mesh, given, plan, beginning.key, mode)
+        hooks = hooks.replace(checkpoint=checkpoint)
     objective = plan.objective
     if not isinstance(objective, HostObjective):
         if not is_staged:  # once, and not for each segment
             plan = plan.replace(objective=jax.tree.map(jnp.asarray, objective))
-        return _run(plan, finishes, start, hooks)
+        return _run(plan, beginning, hooks)
     if is_staged:  # as a partial it is no pytree, whose arrays would be traced
         objective = objective.replace(fun=functools.partial(objective.fun))
-        return _run(plan.replace(objective=objective), finishes, start, hooks)
+        return _run(plan.replace(objective=objective), beginning, hooks)
     team = devices.Processes(hooks.mesh) if devices.is_shared(hooks.mesh) else None
     calls = Calls(objective, plan.arguments, mode, team)
-    return _run_on_host(plan, finishes, start, dataclasses.replace(hooks, calls=calls))
+    return _run_on_host(plan, beginning, hooks, calls)
 
 
-def _run_on_host(
-    plan: Plan, finishes: tuple[Allotted, ...], start: Beginning, hooks: Hooks
-) -> Result:
-    calls = hooks.calls
-    assert calls is not None
+def _run_on_host(plan: Plan, beginning: Beginning, hooks: Hooks, calls: Calls) -> Result:
+    hooks = hooks.replace(calls=calls)
     args = tuple(Static(None) if isinstance(arg, Static) else arg for arg in plan.args)
     with opened(calls) as stand_in:
 
         def run(form: Form | None) -> Result:
             objective = stand_in.replace(form=form)
-            return _run(plan.replace(objective=objective, args=args), finishes, start, hooks)
+            return _run(plan.replace(objective=objective, args=args), beginning, hooks)
 
         if stand_in.form is not None:
             return run(stand_in.form)
-        if start.earlier is not None and not start.earlier.summed:
-            return run(_form_in(start.earlier))
+        if beginning.earlier is not None and not beginning.earlier.summed:
+            return run(_form_in(beginning.earlier))
         # No call may be spent on finding the form, so the first generation tries bare costs.
         calls.learns = calls.team is None
         with contextlib.suppress(OtherForm):
@@ -158,33 +143,33 @@ def _run_on_host(
         return run(calls.start_again())
 
 
-def _run(plan: Plan, finishes: tuple[Allotted, ...], start: Beginning, hooks: Hooks) -> Result:
-    programs = programs_for(plan, finishes)
+def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
+    programs = programs_for(plan)
     check_algorithm(plan.algorithm, plan.space, programs.example(plan))
     if plan.objective.summed:
         unsummed = plan.replace(objective=plan.objective.replace(summed=False))
-        plan.algorithm.check_summable(example_outcome(unsummed))
-    for last in finishes:
-        last.finish.check(plan.objective, plan.space, plan.arguments, last.evaluations)
-    like = programs.outline(plan, start.key)
+        plan.algorithm.check_summable(unsummed.example_outcome())
+    for last in plan.finishes:
+        last.finish.check(plan, last.evaluations)
+    like = programs.outline(plan, beginning.key)
     memory.check_state(plan, like)
     is_timed = hooks.max_seconds is not None and plan.budget.generations is None
-    if is_timed and plan.budget.is_endless and programs.needs_budget(plan, start.key):
+    if is_timed and plan.budget.is_endless and programs.needs_budget(plan, beginning.key):
         checks.warn(
             "this algorithm plans by its budget, and max_seconds is not one. It stays as at its "
             "start, so its population never shrinks. Pass max_evaluations too, or use the default."
         )
 
     origin: origins.Origin | None = None
-    if hooks.checkpoint is not None and start.saved is not None:
-        plan, origin = hooks.checkpoint.resumed(plan, like)
-    elif start.state is not None:
-        origin = origins.resumption("state", plan, start.state, like)
+    if hooks.checkpoint is not None and beginning.saved is not None:
+        plan, origin = hooks.checkpoint.resumed(beginning.saved, plan, like)
+    elif beginning.state is not None:
+        origin = origins.resumption("state", plan, beginning.state, like)
         check_costs(plan, origin.state)
         plan = origins.with_room(plan, origin.state)
-    elif start.members is not None:
-        origin = origins.seeds(plan, start.members)
-    return segments.run(programs, plan, finishes, start.key, origin, hooks)
+    elif beginning.members is not None:
+        origin = origins.seeds(plan, beginning.members)
+    return segments.run(programs, plan, beginning.key, origin, hooks)
 
 
 def _form_in(state: State) -> Form:

@@ -6,7 +6,6 @@ import jax
 
 from jaxde.capacity import capacity, in_words
 from jaxde.run.loop import Carry, Plan
-from jaxde.types import PyTree
 
 _COPIES = 2  # a segment makes a new state while the old one is kept
 _NEGLIGIBLE = 2**26
@@ -31,9 +30,8 @@ def check_work(plan: Plan, program: jax.stages.Compiled) -> None:
     sizes = program.memory_analysis()
     if sizes is None or sizes.temp_size_in_bytes < _NEGLIGIBLE:
         return
-    work, state = (
-        _sharing(plan) * n for n in (sizes.temp_size_in_bytes, sizes.output_size_in_bytes)
-    )
+    work = _sharing(plan) * sizes.temp_size_in_bytes
+    state = _sharing(plan) * sizes.output_size_in_bytes
     remedy = "Do less at once with chunked(fun, size) or group_size=, or lower population_size"
     _check(plan, work + state, f"{in_words(work)} for the work of a generation", remedy)
 
@@ -57,5 +55,5 @@ def _sharing(plan: Plan) -> int:
     return len(plan.mesh.local_devices)
 
 
-def _bytes(tree: PyTree) -> int:
+def _bytes(tree: object) -> int:
     return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(tree))

@@ -44,7 +44,7 @@ class Seeds(Origin):
 
 
 class Resumption(Origin):
-    """The run resumes. Only a checkpoint has more than the state; the rest is then made anew.
+    """The state continues as it is. Only a checkpoint has the rest; otherwise that is made anew.
 
     Attributes:
         status, watch: The stopping rule's last verdict and its memory.
@@ -100,8 +100,7 @@ def with_room(plan: Plan, state: State) -> Plan:
     """The plan with a history long enough for a population that shrank for a smaller budget."""
     if plan.history is None or plan.budget.evaluations is None:
         return plan
-    sizes = plan.algorithm.sizes(plan.space.dimension)
-    if plan.generations <= plan.budget.evaluations // (sizes.evaluations):
+    if plan.generations <= plan.budget.evaluations // plan.sizes.evaluations:
         return plan  # every generation costs the same
     if checks.is_traced(state):
         raise ValueError(

@@ -1,6 +1,7 @@
 """From the plan as it was typed to one that can be compiled: its float type, and its trace."""
 
 import contextlib
+import functools
 
 import jax
 import numpy as np
@@ -13,7 +14,6 @@ from jaxde.host.objective import HostObjective
 from jaxde.precision import Mode
 from jaxde.pytree import Static
 from jaxde.run.driver import devices
-from jaxde.run.finish.base import Allotted
 from jaxde.run.loop import Plan
 from jaxde.space import Choice, Integer, Space, as_space
 from jaxde.space.grouping import grouped
@@ -25,25 +25,23 @@ from jaxde.types import PyTree, Scalar
 _SINGLE = np.dtype(np.float32)
 
 
-def prepared(
-    given: Plan, finishes: tuple[Allotted, ...], dtype: DTypeLike | None, earlier: State | None
-) -> tuple[Mode, Plan]:
+def prepared(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> tuple[Mode, Plan]:
     """The mode to run in, and the plan for it. `earlier` is a state that the run resumes."""
     single, double = Mode(False), Mode(True)
     x64 = _settled(given, dtype, earlier)
     if x64 or (x64 is None and isinstance(given.objective, HostObjective)):
-        return double, _ready(given, finishes, double)
+        return double, _ready(given, double)
 
     in_args = precision.first_loss(named_args(given.args))
     plan, loss = None, _loss_in_space(given.space) or in_args
     if loss is None or x64 is not None:
-        plan = _ready(given, finishes, single)
+        plan = _ready(given, single)
         loss = _loss_in_data(given, plan, in_args)
     if loss is not None and x64 is None:
         # A function that is written for float32 alone stays in it.
         with contextlib.suppress(TypeError):
-            return double, _ready(given, finishes, double)
-        plan = plan or _ready(given, finishes, single)
+            return double, _ready(given, double)
+        plan = plan or _ready(given, single)
     if loss is not None:
         checks.warn(f'float32 cannot hold {loss}. Pass dtype="float64", or subtract an offset.')
     assert plan is not None
@@ -62,10 +60,10 @@ def _loss_in_space(space: Space) -> str | None:
         return "the bounds"
 
 
-def in_float64(given: Plan, widths: set[int]) -> tuple[Space, Traced]:
-    """The space and the objective as they were typed, for a second opinion. x64 must be on."""
-    space = grouped(given.space)
-    return space, traced(given.objective.replace(mesh=None), space, given.args, widths, None)
+def in_float64(given: Plan, widths: set[int]) -> Traced:
+    """The objective as it was typed, traced for a second opinion. x64 must be on."""
+    objective = given.objective.replace(mesh=None)
+    return traced(objective, grouped(given.space), given.args, widths, None)
 
 
 def _settled(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> bool | None:
@@ -83,9 +81,8 @@ def _loss_in_data(given: Plan, plan: Plan, in_args: str | None) -> str | None:
     if not isinstance(plan.objective, Traced):  # on the host, args stay as they are
         return None
     widths = set(plan.objective.rows[-1:])
-    loss = in_args or loss_in_trace(
-        plan.objective, lambda: in_float64(given, widths)[1], given.objective.fun, given.args
-    )
+    retrace = functools.partial(in_float64, given, widths)
+    loss = in_args or loss_in_trace(plan.objective, retrace, given.objective.fun, given.args)
     if loss is None and _may_overflow(plan.space, plan.objective):
         loss = "what fun computes from its integers, which may need more than 32 bits"
     arrays = [a for a in plan.objective.widest.arrays if isinstance(a, jax.Array)]
@@ -107,33 +104,28 @@ def _may_overflow(space: Space, objective: Traced) -> bool:
         return size_of(variable.values)
 
     trace = objective.widest
-    sizes = [
-        *map(size_of, trace.arrays),
-        *(None for _ in trace.scalars),
-        *map(size, space.variables),
-    ]
+    of_scalars = [None] * len(trace.scalars)
+    sizes = [*map(size_of, trace.arrays), *of_scalars, *map(size, space.variables)]
     return any(sizes) and may_overflow(trace.program.jaxpr, sizes)
 
 
-def _ready(given: Plan, finishes: tuple[Allotted, ...], mode: Mode) -> Plan:
+def _ready(given: Plan, mode: Mode) -> Plan:
     with mode.entered():
         space = as_space(given.space)
     x0 = None if given.x0 is None else _encoded(space, given.x0, mode)
     with mode.entered():
         plan = given.replace(space=grouped(space), x0=x0, target=_at_most(given.target))
         if isinstance(plan.objective, HostObjective):  # it gets the very objects that were given
-            return plan.replace(
-                args=tuple(a if checks.is_traced(a) else Static(a) for a in plan.args)
-            )
+            args = tuple(a if checks.is_traced(a) else Static(a) for a in plan.args)
+            return plan.replace(args=args)
         args = devices.placed(plan.mesh, plan.args)
-        objective = traced(plan.objective, plan.space, args, _widths(plan, finishes))
-        return _without_deadlock(
-            devices.placed(plan.mesh, plan.replace(objective=objective, args=()))
-        )
+        objective = traced(plan.objective, plan.space, args, _widths(plan))
+        plan = _without_deadlock(plan, objective)
+        return devices.placed(plan.mesh, plan.replace(args=()))
 
 
 def _encoded(space: Space, x0: PyTree, mode: Mode) -> Array:
-    if checks.is_traced((space, x0)):  # it has the precision of the program round it
+    if checks.is_traced((space, x0)):  # it has the precision of the program around it
         with Mode(jax.enable_x64.value and mode.x64).entered():
             return space.encode(x0)
     with mode.entered(), jax.core.eval_context():
@@ -150,23 +142,20 @@ def _at_most(target: Scalar | None) -> Scalar | None:
     return float(near if float(near) <= target else np.nextafter(near, dtype.type(-np.inf)))
 
 
-def _widths(plan: Plan, finishes: tuple[Allotted, ...]) -> set[int]:
+def _widths(plan: Plan) -> set[int]:
     """The numbers of points that the run evaluates at once."""
-    sizes = plan.algorithm.sizes(plan.space.dimension)
+    sizes = plan.sizes
     for_each_row = sizes.width // sizes.rows
     widths = {sizes.width - for_each_row * (sizes.rows - rows) for rows in sizes.stages}
-    return widths.union(*(last.finish.widths(plan.space, last.evaluations) for last in finishes))
+    for last in plan.finishes:
+        widths |= last.finish.widths(plan.space, last.evaluations)
+    return widths
 
 
-def _without_deadlock(plan: Plan) -> Plan:
+def _without_deadlock(plan: Plan, objective: Traced) -> Plan:
     """CPU devices share a thread pool, in which batched LAPACK calls would wait for each other."""
-    objective = plan.objective
-    assert isinstance(objective, Traced)
-    if (
-        plan.mesh is None
-        or devices.platform(plan.mesh) != "cpu"
-        or not objective.program.uses_lapack
-    ):
-        return plan
+    is_on_cpus = plan.mesh is not None and devices.platform(plan.mesh) == "cpu"
+    if not (is_on_cpus and objective.program.uses_lapack):
+        return plan.replace(objective=objective)
     chunk = objective.chunk if objective.batched else 1
     return plan.replace(objective=objective.replace(chunk=chunk), group_size=plan.trials and 1)

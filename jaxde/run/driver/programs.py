@@ -21,7 +21,6 @@ from jaxde.pytree import Record, sliced
 from jaxde.run import loop
 from jaxde.run.driver import devices, memory
 from jaxde.run.driver.origins import Origin
-from jaxde.run.finish.base import Allotted
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.result import Result
 from jaxde.space.grouping import arranged, ungrouped
@@ -48,9 +47,9 @@ class Pulse(Record):
     best: Array
 
 
-def programs_for(plan: Plan, finishes: tuple[Allotted, ...]) -> "Programs":
+def programs_for(plan: Plan) -> "Programs":
     """Those of an earlier run that differs only in its numbers, or else new ones."""
-    leaves, structure = jax.tree.flatten((plan, finishes))
+    leaves, structure = jax.tree.flatten(plan)
     kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
     is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
@@ -65,7 +64,7 @@ class Programs:
         compiled: Callable = stepwise if is_stepwise else jax.jit
         # Never run by itself: its cache lets `outline` and `begin` share one trace.
         self._begin_one = jax.jit(functools.partial(loop.begin))
-        self._begin = jax.jit(functools.partial(_begin, self._begin_one))
+        self.begin = jax.jit(functools.partial(_begin, self._begin_one))
         self._advance = compiled(functools.partial(_advance))
         self._conclude = compiled(functools.partial(_conclude))
         self._fits = is_stepwise
@@ -76,7 +75,7 @@ class Programs:
     def example(self, plan: Plan) -> Outcome:
         """The shapes of the outcomes of one ask. Nothing is evaluated."""
         if self._example is None:
-            self._example = loop.example_outcome(plan)
+            self._example = plan.example_outcome()
         return self._example
 
     def outline(self, plan: Plan, key: Array) -> Carry:
@@ -98,23 +97,17 @@ class Programs:
                 self._needs_budget = False
         return self._needs_budget
 
-    def begin(self, plan: Plan, key: Array, origin: Origin | None) -> Carry:
-        """All trials before their next generation."""
-        return self._begin(plan, key, origin)
-
-    def advance(self, plan: Plan, trial: Carry, generations: int) -> tuple[Carry, Pulse]:
+    def advance(self, plan: Plan, carry: Carry, generations: int) -> tuple[Carry, Pulse]:
         """One segment."""
-        arguments = plan, trial, np.int32(generations)
+        arguments = plan, carry, np.int32(generations)
         if not self._fits and not checks.is_traced(arguments):
             memory.check_work(plan, self._advance.lower(*arguments).compile())
             self._fits = True
         return _in_turn(self._advance, *arguments)
 
-    def conclude(
-        self, plan: Plan, finishes: tuple[Allotted, ...], trial: Carry, halted: Status
-    ) -> Result:
+    def conclude(self, plan: Plan, carry: Carry, halted: Status) -> Result:
         """The result, in which a trial that is still running has the status `halted`."""
-        result = _in_turn(self._conclude, plan, finishes, trial, np.int32(halted))
+        result = _in_turn(self._conclude, plan, carry, np.int32(halted))
         return result.replace(
             x=arranged(plan.space, result.x),
             population=arranged(plan.space, result.population),
@@ -131,16 +124,16 @@ def _in_turn(program: Callable[..., T], plan: Plan, *rest: object) -> T:
 
 
 def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Origin | None) -> Carry:
-    """Spare trials fill up the groups, and never run."""
+    """All trials before their next generation. Spare ones fill up the groups, and never run."""
 
     def one(
         plan: Plan, key: Array, common: Origin | None, number: Array, own: Origin | None
     ) -> Carry:
-        trial = begin_one(plan, key, number)
+        carry = begin_one(plan, key, number)
         if (source := own or common) is not None:
-            trial = source.applied(plan, trial)
+            carry = source.applied(plan, carry)
         is_spare = number >= (plan.trials or 1)
-        return trial.replace(status=jnp.where(is_spare, jnp.int32(Status.INVALID), trial.status))
+        return carry.replace(status=jnp.where(is_spare, jnp.int32(Status.INVALID), carry.status))
 
     rows = _layout(plan)[0]
     numbers = jnp.int32(0) if plan.trials is None else jnp.arange(rows, dtype=jnp.int32)
@@ -149,18 +142,18 @@ def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Orig
     return _over_trials(one, (plan, key, origin), numbers, None)
 
 
-def _advance(plan: Plan, trial: Carry, generations: Array) -> tuple[Carry, Pulse]:
-    trial = _over_trials(lambda p, n, trial: loop.advance(p, trial, n), (plan, generations), trial)
-    state = trial.state
-    running = jnp.sum(trial.status == Status.RUNNING, dtype=jnp.int32)
+def _advance(plan: Plan, carry: Carry, generations: Array) -> tuple[Carry, Pulse]:
+    carry = _over_trials(lambda p, n, carry: loop.advance(p, carry, n), (plan, generations), carry)
+    state = carry.state
+    running = jnp.sum(carry.status == Status.RUNNING, dtype=jnp.int32)
     counts = jnp.stack([running, state.generation.max(), state.nfev.max()])
     best = jnp.where(state.violation == 0, state.fun, jnp.inf).min()
-    return trial, devices.replicated(plan.mesh, Pulse(counts, best))
+    return carry, devices.replicated(plan.mesh, Pulse(counts, best))
 
 
-def _conclude(plan: Plan, finishes: tuple[Allotted, ...], trial: Carry, halted: Array) -> Result:
-    trial = trial.replace(status=jnp.where(trial.status == Status.RUNNING, halted, trial.status))
-    result = _over_trials(loop.conclude, (plan, finishes), trial)
+def _conclude(plan: Plan, carry: Carry, halted: Array) -> Result:
+    carry = carry.replace(status=jnp.where(carry.status == Status.RUNNING, halted, carry.status))
+    result = _over_trials(loop.conclude, (plan,), carry)
     if plan.trials is not None and len(result.fun) > plan.trials:
         result = sliced(result, slice(plan.trials))
     return devices.replicated(plan.mesh, result) if devices.is_shared(plan.mesh) else result
@@ -187,6 +180,6 @@ def _over_trials(one: Callable[..., T], common: tuple, *batch: object) -> T:
             return jax.vmap(functools.partial(one, *common))(*batch)
         return jax.lax.map(lambda row: one(*common, *row), batch, batch_size=size)
 
-    return (
-        own(common, *batch) if plan.mesh is None else over_devices(own, plan.mesh, common, *batch)
-    )
+    if plan.mesh is None:
+        return own(common, *batch)
+    return over_devices(own, plan.mesh, common, *batch)

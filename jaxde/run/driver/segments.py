@@ -2,8 +2,11 @@
 
 import contextlib
 import dataclasses
+import signal
+import threading
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -14,12 +17,10 @@ from jaxde import checks
 from jaxde.core import Status
 from jaxde.host.calls import Calls, OtherForm
 from jaxde.precision import Mode
+from jaxde.pytree import Replaceable
 from jaxde.run.driver import devices
-from jaxde.run.driver.interrupts import Interrupts, noted_interrupts
 from jaxde.run.driver.origins import Origin
-from jaxde.run.driver.programs import Programs
-from jaxde.run.driver.progress import progress_bar
-from jaxde.run.finish.base import Allotted
+from jaxde.run.driver.programs import Programs, Pulse
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.result import Result
 from jaxde.run.storage.checkpoint import Checkpoint
@@ -35,12 +36,12 @@ NEEDS_THE_HOST = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Hooks:
+class Hooks(Replaceable):
     """What gets a turn between segments.
 
     Attributes:
         mesh: Its processes agree on when to stop.
-        caller: The settings of JAX round the call of `minimize`.
+        caller: The settings of JAX around the call of `minimize`.
     """
 
     max_seconds: float | None = None
@@ -56,24 +57,45 @@ class Hooks:
         return self.progress or self.max_seconds is not None or self.callback is not None
 
 
-def run(
-    programs: Programs,
-    plan: Plan,
-    finishes: tuple[Allotted, ...],
-    key: Array,
-    origin: Origin | None,
-    hooks: Hooks,
-) -> Result:
+@dataclasses.dataclass
+class _Interrupts:
+    """Ctrl-C. A patient run only notes the first press, and stops where its state is complete."""
+
+    pressed: bool = False
+    patient: bool = True
+
+    def __call__(self, *_: object) -> None:
+        again, self.pressed = self.pressed, True
+        if again or not self.patient:
+            raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def _noted_interrupts() -> Iterator[_Interrupts]:
+    """Take over Ctrl-C, unless the program has its own use for it."""
+    interrupts = _Interrupts()
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupts
+        return
+    signal.signal(signal.SIGINT, interrupts)
+    try:
+        yield interrupts
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def run(programs: Programs, plan: Plan, key: Array, origin: Origin | None, hooks: Hooks) -> Result:
     """Run a plan to its end. Under `jit` or `vmap` it is one segment."""
     driver = _Driver(programs, plan, hooks, programs.begin(plan, key, origin))
-    if checks.is_traced((plan, driver.trial)):
-        return driver.in_one_segment(finishes)
-    with noted_interrupts() as interrupts:
+    if checks.is_traced((plan, driver.carry)):
+        return driver.in_one_segment()
+    with _noted_interrupts() as interrupts:
         try:
             halted = driver.search(interrupts)
             if halted is None:
-                return driver.in_one_segment(finishes)
-            return driver.finish(finishes, halted, interrupts)
+                return driver.in_one_segment()
+            return driver.finish(halted, interrupts)
         except OtherForm:
             if interrupts.pressed:
                 raise KeyboardInterrupt from None
@@ -91,7 +113,7 @@ class _Driver:
     """One run on the host.
 
     Attributes:
-        trial: As the last sound segment left it.
+        carry: As the last sound segment left it.
         has_run: Whether the loop has got past its compilation.
         in_step: Whether all processes are known to be stopping together.
     """
@@ -99,35 +121,35 @@ class _Driver:
     programs: Programs
     plan: Plan
     hooks: Hooks
-    trial: Carry
+    carry: Carry
     has_run: bool = False
     is_saved: bool = True
     in_step: bool = False
 
-    def in_one_segment(self, finishes: tuple[Allotted, ...]) -> Result:
+    def in_one_segment(self) -> Result:
         """The whole run, for values that are traced."""
-        plan, trial, calls = self.plan, self.trial, self.hooks.calls
+        plan, carry, calls = self.plan, self.carry, self.hooks.calls
         if self.hooks.needs_the_host or self.hooks.checkpoint is not None:
             raise ValueError(NEEDS_THE_HOST)
         if calls is not None:  # only the first generation's answers can be needed again
-            trial, _ = self.programs.advance(plan, trial, 1)
+            carry, _ = self.programs.advance(plan, carry, 1)
             calls.next_generation(keep_answers=False)
-        trial, _ = self.programs.advance(plan, trial, checks.MOST)
-        return self.programs.conclude(plan, finishes, trial, Status.RUNNING)
+        carry, _ = self.programs.advance(plan, carry, checks.MOST)
+        return self.programs.conclude(plan, carry, Status.RUNNING)
 
-    def search(self, interrupts: Interrupts) -> Status | None:
+    def search(self, interrupts: _Interrupts) -> Status | None:
         """The status for trials that are cut short; None if a part holds a traced value."""
         plan, hooks, length, deadline = self.plan, self.hooks, 1, None
-        with progress_bar(plan, hooks.progress) as show:
+        with _progress_bar(plan, hooks.progress) as show:
             while True:
                 began = time.monotonic()
-                trial, pulse = self.programs.advance(plan, self.trial, length)
+                carry, pulse = self.programs.advance(plan, self.carry, length)
                 if checks.is_traced(pulse):
                     return None
                 running = np.asarray(pulse.counts)[0]
                 now, self.has_run = time.monotonic(), True
                 self._check_calls(interrupts)
-                self.trial, self.is_saved = trial, False
+                self.carry, self.is_saved = carry, False
                 show(pulse)
 
                 seconds, halted = _SEGMENT_SECONDS, Status.RUNNING
@@ -152,16 +174,14 @@ class _Driver:
                     self._save()
                 length = -agreed[3]
 
-    def finish(
-        self, finishes: tuple[Allotted, ...], halted: Status, interrupts: Interrupts
-    ) -> Result:
+    def finish(self, halted: Status, interrupts: _Interrupts) -> Result:
         """Save the search, and then take the last steps, which are not part of a checkpoint."""
         self._save()
         interrupts.patient = False
         if interrupts.pressed:
             raise KeyboardInterrupt
-        result = self._result(halted, finishes)
-        if finishes:
+        result = self._result(self.plan, halted)
+        if self.plan.finishes:
             result.nfev.block_until_ready()
         return result
 
@@ -172,9 +192,8 @@ class _Driver:
         in_step = self.in_step or not devices.is_shared(self.hooks.mesh)
         if not (calls.has_begun if calls is not None else self.has_run and in_step):
             return error
-        work: dict[str, object] = {
-            "result": self.hooks.caller.usable(self._result(Status.INTERRUPTED))
-        }
+        result = self.hooks.caller.usable(self._so_far(Status.INTERRUPTED))
+        work: dict[str, object] = {"result": result}
         if calls is not None:
             work["evaluated"] = list(calls.answers.values())
         with contextlib.suppress(AttributeError):  # an exception may be frozen
@@ -182,12 +201,12 @@ class _Driver:
                 setattr(error, name, value)
             error.add_note(
                 "The run so far is in this exception's attribute `result` (at a prompt: "
-                f"sys.last_value.result):\n{work['result']!r}"
+                f"sys.last_value.result):\n{result!r}"
             )
         self._save()
         return error
 
-    def _check_calls(self, interrupts: Interrupts) -> None:
+    def _check_calls(self, interrupts: _Interrupts) -> None:
         """Refuse a generation on the host whose failures may be Ctrl-C's doing."""
         if (calls := self.hooks.calls) is None:
             return
@@ -196,17 +215,18 @@ class _Driver:
         calls.next_generation()
 
     def _is_called_off(self, callback: Callable[[Result], object]) -> bool:
-        result, caller = self._result(), self.hooks.caller
+        result, caller = self._so_far(Status.RUNNING), self.hooks.caller
         self.in_step = True
         with devices.failing_together(self.hooks.mesh, "the callback"), caller.entered():
             is_yes = _is_yes(callback(caller.usable(result)))
         self.in_step = False
         return is_yes
 
-    def _result(
-        self, halted: Status = Status.RUNNING, finishes: tuple[Allotted, ...] = ()
-    ) -> Result:
-        result = self.programs.conclude(self.plan, finishes, self.trial, halted)
+    def _so_far(self, halted: Status) -> Result:
+        return self._result(self.plan.replace(finishes=()), halted)
+
+    def _result(self, plan: Plan, halted: Status) -> Result:
+        result = self.programs.conclude(plan, self.carry, halted)
         calls = self.hooks.calls
         if calls is not None and calls.failure and np.isinf(result.fun).any():
             return result.replace(failure=calls.failure)
@@ -215,7 +235,34 @@ class _Driver:
     def _save(self) -> None:
         if self.hooks.checkpoint is not None and not self.is_saved:
             self.is_saved = True  # a saving that fails is not tried again on the way out
-            self.hooks.checkpoint.save(self.plan, self.trial)
+            self.hooks.checkpoint.save(self.plan, self.carry)
+
+
+@contextlib.contextmanager
+def _progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
+    """A function that shows how far the trials have come, in a terminal or a notebook."""
+    if not wanted:
+        yield lambda pulse: None
+        return
+    with warnings.catch_warnings():
+        # A notebook without widgets gets the text bar, which needs no warning.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    by_generations = plan.budget.generations is not None
+    total = plan.budget.generations if by_generations else plan.budget.evaluations
+    unit = " generations" if by_generations else " evaluations"
+    with tqdm(total=None if plan.budget.is_endless else total, unit=unit) as bar:
+
+        def show(pulse: Pulse) -> None:
+            running, generation, nfev = np.asarray(pulse.counts).tolist()
+            notes = {} if plan.objective.vector else {"best": f"{float(pulse.best):.6g}"}
+            if plan.trials is not None:
+                notes["finished"] = f"{plan.trials - running}/{plan.trials}"
+            bar.set_postfix(notes, refresh=False)
+            bar.update((generation - 1 if by_generations else nfev) - bar.n)
+
+        yield show
 
 
 def _is_yes(answer: PyTree) -> bool:

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.wrappers.noise import mean_outcome
-from jaxde.core import Algorithm, Members, State, best_of
+from jaxde.core import Members, State, best_of
 from jaxde.draws import Draws
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import sliced, static, take, where
-from jaxde.run.finish.base import Finish
+from jaxde.run.loop import Finish, Plan
 from jaxde.space import Space
+from jaxde.types import Int
 
 # The points left in each round of the race. The last round chooses nothing, so it is not lucky.
 _RIVALS = 8, 4, 2, 1
@@ -40,25 +41,18 @@ class FreshEstimate(Finish):
         is_race = self.noisy and evaluations >= _RACE_LEAST
         return {evaluations // len(_RIVALS) if is_race else evaluations}
 
-    def __call__(
-        self,
-        algorithm: Algorithm,
-        objective: Objective,
-        args: tuple,
-        state: State,
-        evaluations: int,
-    ) -> State:
+    def __call__(self, plan: Plan, state: State, evaluations: int) -> State:
         if evaluations == 0:
             return state
         wanted = jnp.bool_(True) if state.running is None else state.running
         draws = Draws(state.seed).fold(state.asks).branch(_BRANCH)
         generation = jnp.maximum(state.generation - 1, 0)
 
-        def evaluate(x: Array, number: Array | int) -> Outcome:
+        def evaluate(x: Array, number: Int) -> Outcome:
             keys, rows = draws.fold(number).keys(len(x)), jnp.broadcast_to(wanted, len(x))
-            return objective.at(state.space, x, keys, generation, args, rows)
+            return plan.objective.at(state.space, x, keys, generation, plan.arguments, rows)
 
-        x = jnp.where(algorithm.trusts_answer(state.search), state.best.x, _finalists(state))
+        x = jnp.where(plan.algorithm.trusts_answer(state.search), state.best.x, _finalists(state))
         if not self.noisy:
             x = x[:evaluations]
             best, spent = best_of(state.best, Members(x, evaluate(x, 0)), True), len(x)
@@ -90,7 +84,5 @@ def _finalists(state: State) -> Array:
     members, alive = state.search.members, state.search.alive
     order = state.search.fitness.order()
     places = jnp.arange(_RIVALS[0] - 2) % alive.sum()
-    center = jnp.mean(members.x, axis=0, where=alive[:, None], keepdims=True)
-    return jnp.concatenate(
-        [state.best.x, state.box.clip(center), take(members.x, take(order, places))]
-    )
+    center = state.box.clip(jnp.mean(members.x, axis=0, where=alive[:, None], keepdims=True))
+    return jnp.concatenate([state.best.x, center, take(members.x, take(order, places))])

@@ -3,19 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.core import Algorithm, Members, State
+from jaxde.core import Members, State
 from jaxde.fields import Count
 from jaxde.objective import Objective
 from jaxde.pytree import Record, static, where
-from jaxde.run.finish.base import Finish
 from jaxde.run.finish.surface import Account, Surface, has_gradient
+from jaxde.run.loop import Finish, Plan
 from jaxde.space import Space
 from jaxde.space.layout import real_coordinates
 from jaxde.types import PyTree, Scalar
@@ -65,13 +65,13 @@ class Polish(Finish):
     def widths(self, space: Space, evaluations: int) -> set[int]:
         return {1, 2 * len(real_coordinates(space))}
 
-    def check(self, objective: Objective, space: Space, args: tuple, evaluations: int) -> None:
-        by_differences = 2 * len(real_coordinates(space)) + 2
+    def check(self, plan: Plan, evaluations: int) -> None:
+        by_differences = 2 * len(real_coordinates(plan.space)) + 2
         if self.optimizer is None:
-            is_short = evaluations < by_differences and not has_gradient(objective, space, args)
+            is_short = evaluations < by_differences and not has_gradient(plan)
             least = by_differences if is_short else 2
-        elif has_gradient(objective, space, args):
-            least = _least_evaluations(self.optimizer, space.dimension)
+        elif has_gradient(plan):
+            least = _least_evaluations(self.optimizer, plan.space.dimension)
         else:
             raise ValueError(
                 "polish with an optax optimizer needs the gradient of fun, which JAX cannot take "
@@ -83,16 +83,8 @@ class Polish(Finish):
                 f"none. Raise max_evaluations, or pass Polish(max_evaluations={5 * least})."
             )
 
-    def __call__(
-        self,
-        algorithm: Algorithm,
-        objective: Objective,
-        args: tuple,
-        state: State,
-        evaluations: int,
-    ) -> State:
-        exact = self.optimizer is not None or has_gradient(objective, state.space, args)
-        surface = Surface(objective, args, state, exact)
+    def __call__(self, plan: Plan, state: State, evaluations: int) -> State:
+        surface = Surface(plan, state, exact=self.optimizer is not None or has_gradient(plan))
         allowed = jnp.asarray(evaluations, jnp.int32)
         if state.running is not None:
             allowed = jnp.where(state.running, allowed, 0)
@@ -104,7 +96,7 @@ class Polish(Finish):
         return state.replace(best=account.best, nfev=state.nfev + allowed - account.left)
 
 
-def as_polish(polish: PyTree, objective: Objective, space: Space) -> Finish | None:
+def as_polish(polish: object, objective: Objective, space: Space) -> Finish | None:
     """What `polish=` stands for."""
     if polish is None or polish is False:
         return None
@@ -118,7 +110,7 @@ def as_polish(polish: PyTree, objective: Objective, space: Space) -> Finish | No
         )
     if not len(real_coordinates(space)):
         raise ValueError("polish moves Real variables only, and the space has none. Leave it out.")
-    return polish
+    return cast(Polish, polish)
 
 
 class _Descent(Record):
@@ -143,7 +135,7 @@ def _quasi_newton(surface: Surface, account: Account) -> Account:
     blank = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), lbfgs.init(origin))
     zeros, one, no = jnp.zeros_like(origin), jnp.ones(()), jnp.bool_(False)
 
-    def goes_on(now: _Descent) -> Array:
+    def continues(now: _Descent) -> Array:
         return ~now.over & (now.account.left > 0)
 
     def downhill(now: _Descent, length: Scalar) -> _Descent:
@@ -160,7 +152,7 @@ def _quasi_newton(surface: Surface, account: Account) -> Account:
         return surface.moved(now.here.x[0], now.step * now.direction * width)
 
     def attempt(now: _Descent) -> _Descent:
-        go = goes_on(now)
+        go = continues(now)
         account, there, gradient = surface.at(now.account, next_point(now), go)
         accepted = ~now.started | there.fitness.beats(now.here.fitness)[0]
         if not surface.exact:
@@ -184,7 +176,10 @@ def _quasi_newton(surface: Surface, account: Account) -> Account:
         return where(stuck & ~now.steepest, again, now.replace(over=stuck))
 
     first = _Descent(account, account.best, zeros, blank, zeros, one, no, no, no)
-    return jax.lax.while_loop(goes_on, attempt, first).account
+    return jax.lax.while_loop(continues, attempt, first).account
+
+
+_Path = tuple[Account, Array, PyTree, Array]  # with x, the optimizer's state, and if x still moves
 
 
 def _follow(optimizer: "GradientTransformation", surface: Surface, account: Account) -> Account:
@@ -192,15 +187,13 @@ def _follow(optimizer: "GradientTransformation", surface: Surface, account: Acco
     x = account.best.x[0]
     longest = _longest_search(optimizer, len(x))
 
-    def goes_on(carry: tuple[Account, Array, PyTree, Array]) -> Array:
-        account, _, _, moving = carry
+    def continues(path: _Path) -> Array:
+        account, _, _, moving = path
         return moving & (account.left > 0)
 
-    def attempt(
-        carry: tuple[Account, Array, PyTree, Array],
-    ) -> tuple[Account, Array, PyTree, Array]:
-        account, x, memory, _ = carry
-        account, here, gradient = surface.at(account, x, goes_on(carry))
+    def attempt(path: _Path) -> _Path:
+        account, x, memory, _ = path
+        account, here, gradient = surface.at(account, x, continues(path))
         feasible, slope = surface.is_feasible(here), surface.projected(x, gradient)
 
         def height(y: Array) -> Array:
@@ -221,7 +214,7 @@ def _follow(optimizer: "GradientTransformation", surface: Surface, account: Acco
         return account.replace(left=account.left - searched), moved, memory, moving
 
     start = account, x, optimizer.init(x), jnp.bool_(True)
-    return jax.lax.while_loop(goes_on, attempt, start)[0]
+    return jax.lax.while_loop(continues, attempt, start)[0]
 
 
 def _update(
@@ -277,5 +270,5 @@ def _least_evaluations(optimizer: "GradientTransformation", dimension: int) -> i
         ) from error
 
 
-def _is_optimizer(value: object) -> bool:
+def _is_optimizer(value: object) -> TypeGuard["GradientTransformation"]:
     return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "update")

@@ -61,8 +61,9 @@ def judged(state: State, first: Array) -> Array:
 
 def in_words(resolution: int, dtype: np.dtype) -> str | None:
     """What to tell the user, if anything."""
+    is_single = dtype == jnp.float32
     remedy = "Subtract a constant from the cost or rescale it"
-    if dtype == jnp.float32:
+    if is_single:
         remedy = 'Pass dtype="float64", or subtract a constant from the cost or rescale it'
     if resolution == Resolution.FLAT:
         return (
@@ -71,11 +72,7 @@ def in_words(resolution: int, dtype: np.dtype) -> str | None:
         )
     if resolution in (Resolution.COARSE, Resolution.LOST):
         error = "may be far off" if resolution == Resolution.LOST else "has only a few digits"
-        cause = (
-            f"the dtype {dtype}"
-            if dtype == jnp.float32
-            else f"rounding, in fun or in dtype {dtype},"
-        )
+        cause = f"the dtype {dtype}" if is_single else f"rounding, in fun or in dtype {dtype},"
         return f"{cause} cannot tell the costs near x apart, so x {error}. {remedy}"
     return None
 
@@ -90,6 +87,5 @@ def _tied_extent(state: State, gap: Array) -> Array:
     members = state.search.members
     is_tied = state.search.alive & (jnp.abs(members.cost - state.fun) <= 4 * gap)
     distances = jnp.abs(members.x - state.best.x) / state.box.unit[None]
-    return jnp.where(is_tied[:, None], distances, 0)[:, real_coordinates(state.space)].max(
-        initial=0
-    )
+    reals = real_coordinates(state.space)
+    return jnp.where(is_tied[:, None], distances, 0)[:, reals].max(initial=0)

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxde.core import Members, State, best_of
 from jaxde.draws import blank_keys
-from jaxde.objective import Objective
 from jaxde.outcome import violation
 from jaxde.pytree import Record, take, where
-from jaxde.space import Box, Space
+from jaxde.run.loop import Plan, outcomes_at
+from jaxde.space import Box
 from jaxde.space.layout import real_coordinates
 from jaxde.types import Bool
 
@@ -37,8 +37,7 @@ class Surface:
         exact: Whether JAX can differentiate it.
     """
 
-    objective: Objective
-    args: tuple
+    plan: Plan
     state: State
     exact: bool
 
@@ -48,11 +47,10 @@ class Surface:
 
     def evaluate(self, x: Array, wanted: Bool = True) -> Members:
         """The rows of `x` with their outcomes. Counting them is left to the caller."""
-        keys = blank_keys(len(x))
+        keys, args = blank_keys(len(x)), self.plan.arguments
         generation = jnp.maximum(self.state.generation - 1, 0)
-        return Members(
-            x, self.objective.at(self.state.space, x, keys, generation, self.args, wanted)
-        )
+        outcome = self.plan.objective.at(self.state.space, x, keys, generation, args, wanted)
+        return Members(x, outcome)
 
     def is_feasible(self, point: Members) -> Array:
         return violation(point.outcome)[0] == 0
@@ -90,9 +88,8 @@ class Surface:
         )
         above, below = _heights(around, self.is_feasible(point)).reshape(2, -1)
         spans = (rows[: len(reals)] - rows[len(reals) :]).sum(axis=1)
-        slopes = jnp.where(
-            wanted & (spans > 0), (above - below) / jnp.where(spans > 0, spans, 1), 0
-        )
+        quotients = (above - below) / jnp.where(spans > 0, spans, 1)
+        slopes = jnp.where(wanted & (spans > 0), quotients, 0)
         return account.including(around, wanted), jnp.zeros_like(x).at[reals].set(slopes)
 
     def projected(self, x: Array, gradient: Array) -> Array:
@@ -114,14 +111,14 @@ class Surface:
         return np.isin(np.arange(space.dimension), real_coordinates(space))
 
 
-def has_gradient(objective: Objective, space: Space, args: tuple) -> bool:
+def has_gradient(plan: Plan) -> bool:
     """Whether JAX can differentiate the objective in reverse mode. Nothing is evaluated."""
 
     def total(x: Array) -> Array:
-        outcome = objective.at(space, x, blank_keys(1), jnp.int32(0), args)
+        outcome = outcomes_at(plan.objective, plan.space, x, args=plan.arguments)
         return jnp.sum(outcome.cost + violation(outcome))
 
-    x = jax.ShapeDtypeStruct((1, space.dimension), jnp.result_type(float))
+    x = jax.ShapeDtypeStruct((1, plan.space.dimension), jnp.result_type(float))
     try:
         jax.eval_shape(jax.grad(total), x)
     except (ValueError, TypeError, NotImplementedError):

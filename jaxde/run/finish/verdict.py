@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxde import checks, precision
 from jaxde.core import Status
-from jaxde.draws import blank_keys
-from jaxde.objective import Objective, chunked
+from jaxde.objective import Objective
 from jaxde.outcome import violation
 from jaxde.precision import Mode
 from jaxde.run.driver.preparing import in_float64
 from jaxde.run.finish.resolution import NOTICEABLE, SERIOUS, Resolution, in_words
-from jaxde.run.loop import Plan, is_success
+from jaxde.run.loop import Plan, is_success, outcomes_at
 from jaxde.run.result import Result
 from jaxde.space import Space
+from jaxde.space.grouping import grouped
 from jaxde.tracing.objective import Traced
 from jaxde.tracing.program import jitted
 from jaxde.types import Int
@@ -33,7 +33,7 @@ def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
         return result
     levels, fun, status = jax.device_get((result.resolution, result.fun, result.status))
     suspects = (levels != Resolution.SHARP) | (np.isinf(fun) & (status != Status.INVALID))
-    if plan.objective.vector:  # a front has no one x to look round
+    if plan.objective.vector:  # a front has no one x to look around
         suspects = levels == Resolution.FLAT
     if suspects.any() and _can_be_checked(plan, result):
         with contextlib.suppress(TypeError):  # the function is written for float32 alone
@@ -63,9 +63,9 @@ def _second_opinion(
 ) -> np.ndarray:
     """Look along each axis for a better point that float32 takes for none."""
     state = jax.device_get((result.state.best.x, result.state.box, result.nit, result.status))
-    width = plan.algorithm.sizes(plan.space.dimension).width
     with Mode(True).entered():
-        space, objective = in_float64(given, {width})
+        objective = in_float64(given, {plan.sizes.width})
+        wide = given.replace(objective=objective, space=grouped(given.space))
     found: list[int] = []
     levels, suspects = np.array(levels), np.array(suspects)
     for trial in map(tuple, np.argwhere(suspects)[:_MOST_CHECKED]):
@@ -73,10 +73,10 @@ def _second_opinion(
         moves = np.concatenate([np.diag(box.width), -np.diag(box.width)])
         around = np.clip(best + _STEPS[:, None, None] * moves, box.low, box.high)
         x = np.concatenate([best, *around]).astype(np.float32)
-        single = _costs(plan.objective.replace(mesh=None), plan.space, x, generation, width)
+        single = _costs(plan, x, generation)
         with Mode(True).entered():
-            double = _costs(objective, space, x.astype(float), generation, width)
-        if objective.vector:
+            double = _costs(wide, x.astype(float), generation)
+        if plan.objective.vector:
             is_levelled = (single == single[0]).all(axis=0) & (double != double[0]).any(axis=0)
             found.append(Resolution.LOST if is_levelled.any() else Resolution.FLAT)
         elif status == Status.TARGET:
@@ -90,7 +90,7 @@ def _second_opinion(
 
 
 def _level(single: np.ndarray, double: np.ndarray, distances: np.ndarray, presumed: int) -> int:
-    """From the costs of x and of the points round it, in both types."""
+    """From the costs of x and of the points around it, in both types."""
     if np.isinf(single[0]):
         return Resolution.LOST if np.isfinite(double[0]) else Resolution.SHARP
     with np.errstate(invalid="ignore"):
@@ -103,15 +103,13 @@ def _level(single: np.ndarray, double: np.ndarray, distances: np.ndarray, presum
     return Resolution.FLAT if is_flat else Resolution.SHARP
 
 
-def _costs(
-    objective: Objective, space: Space, x: np.ndarray, generation: Int, width: int
-) -> np.ndarray:
-    objective = chunked(objective, objective.chunk or width)
-    return np.asarray(jitted(_feasible_costs, objective, space, x, generation), float)
+def _costs(plan: Plan, x: np.ndarray, generation: Int) -> np.ndarray:
+    costs = jitted(_feasible_costs, plan.objective_for_checks(), plan.space, x, generation)
+    return np.asarray(costs, float)
 
 
 def _feasible_costs(objective: Objective, space: Space, x: Array, generation: Array) -> Array:
-    outcome = objective.at(space, x, blank_keys(len(x)), generation, ())
+    outcome = outcomes_at(objective, space, x, generation)
     if outcome.objectives is not None:
         return outcome.objectives
     return jnp.where(violation(outcome) > 0, jnp.inf, outcome.cost)

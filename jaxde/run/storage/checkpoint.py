@@ -2,7 +2,6 @@
 
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,11 +13,11 @@ from jaxde.pytree import sliced
 from jaxde.run.driver import devices, origins
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.storage import files, identity
-from jaxde.run.storage.files import Header
+from jaxde.run.storage.files import Header, Saved
 from jaxde.run.storage.fitting import described, difference, poured
 from jaxde.run.storage.trees import named_leaves
 from jaxde.space.grouping import ungrouped
-from jaxde.types import Int, PyTree
+from jaxde.types import Int
 
 _LEAST_SECONDS = 1.0
 _PATIENCE = 100  # times as long as the last saving took, so that saving costs 1% of the time
@@ -28,18 +27,11 @@ _REMEDY = (
 )
 
 
-class Saved(NamedTuple):
-    """What a file holds: pytrees by name, and the call in words."""
-
-    trees: dict[str, PyTree]
-    run: Header | None
-
-
 def read_saved(path: Path, mesh: Mesh | None) -> Saved | None:
     """The file, if there is one. All processes of the mesh take part."""
     devices.greatest(mesh, 0)  # the first process may still be saving an earlier call
-    saved = Saved(*files.read(path)) if path.exists() else None
-    asks = -1 if saved is None else int(np.max(saved.trees["state"].asks))
+    saved = files.read(path) if path.exists() else None
+    asks = -1 if saved is None else int(np.max(saved.state.asks))
     most, least = devices.greatest(mesh, asks, -asks)
     if most != -least:
         raise ValueError(
@@ -59,16 +51,9 @@ class Checkpoint:
     """
 
     def __init__(
-        self,
-        path: Path,
-        saved: Saved | None,
-        mesh: Mesh | None,
-        given: Plan,
-        plan: Plan,
-        key: Array,
-        mode: Mode,
+        self, path: Path, mesh: Mesh | None, given: Plan, plan: Plan, key: Array, mode: Mode
     ) -> None:
-        self._path, self._saved, self._mesh, self._mode = path, saved, mesh, mode
+        self._path, self._mesh, self._mode = path, mesh, mode
         self._given, self._plan, self._next = given, plan, 0.0
         self._subject = f"the checkpoint {path}"
         self._call = described(plan.algorithm, "algorithm") | described(key, "key")
@@ -78,17 +63,17 @@ class Checkpoint:
                 self._call |= described(leaf, name)
         self._stop = described(plan.stop, "stop")
         self._objective = identity.described_objective(given, plan)
-        self._samples = None if saved is None else saved.trees.get("samples")
+        self._samples: identity.Samples | None = None
 
-    def resumed(self, plan: Plan, like: Carry) -> tuple[Plan, origins.Resumption]:
+    def resumed(self, saved: Saved, plan: Plan, like: Carry) -> tuple[Plan, origins.Resumption]:
         """The saved run, if it is that of this call. `like` has the shapes of one new trial."""
-        assert self._saved is not None
-        trees, run = self._saved
+        state, trees, run = saved
+        self._samples = trees.get("samples")
         if run is None:
             raise ValueError(f"{self._subject} holds a state from jaxde.save, not a run. {_REMEDY}")
         if (cause := difference(run["call"], self._call)) is not None:
             raise self._refusal("algorithm" if cause.startswith("algorithm") else "call", cause)
-        resumption = origins.resumption(self._subject, plan, trees["state"], like)
+        resumption = origins.resumption(self._subject, plan, state, like)
         self._check_objective(run, resumption)
 
         if run["budget"] == _budget(plan):
@@ -113,29 +98,29 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self._next
 
-    def save(self, plan: Plan, trial: Carry) -> None:
+    def save(self, plan: Plan, carry: Carry) -> None:
         """All processes take part, and the first one writes."""
         began = time.monotonic()
-        trial = devices.fetched(plan.mesh, trial)
+        carry = devices.fetched(plan.mesh, carry)
         if plan.trials is not None:
-            trial = sliced(trial, slice(plan.trials))
-        log = trial.log
+            carry = sliced(carry, slice(plan.trials))
+        log = carry.log
         if plan.history is not None:
-            rows = (np.max(trial.state.generation) - 1) // plan.history.every + 1
-            log = jax.tree.map(lambda a: _fit(a, trial.status.ndim, rows), log)
+            rows = (np.max(carry.state.generation) - 1) // plan.history.every + 1
+            log = jax.tree.map(lambda a: _fit(a, carry.status.ndim, rows), log)
         if self._samples is None:  # the first population, which is still spread over the box
-            self._samples = identity.samples_of(trial.state.replace(space=None))
+            self._samples = identity.samples_of(carry.state.replace(space=None))
         if "reach" in self._objective:
             now = identity.described_objective(self._given, self._plan)
             self._objective = identity.unchanged(self._objective, now)
 
-        state = trial.state.replace(space=ungrouped(trial.state.space))
-        trees = {"state": state, "status": trial.status, "watch": trial.watch, "history": log}
-        trees |= {"first_costs": trial.first_costs, "samples": self._samples}
-        run = {"call": self._call, "stop": self._stop, "objective": self._objective}
-        if devices.is_first(self._mesh):
-            run_and_limits = run | {"budget": _budget(plan), "generations": plan.generations}
-            files.write(self._path, trees, run_and_limits)
+        state = carry.state.replace(space=ungrouped(carry.state.space))
+        trees = {"state": state, "status": carry.status, "watch": carry.watch, "history": log}
+        trees |= {"first_costs": carry.first_costs, "samples": self._samples}
+        run: Header = {"call": self._call, "stop": self._stop, "objective": self._objective}
+        run |= {"budget": _budget(plan), "generations": plan.generations}
+        if not devices.is_shared(self._mesh) or jax.process_index() == 0:
+            files.write(self._path, trees, run)
         ended = time.monotonic()
         self._next = ended + max(_LEAST_SECONDS, _PATIENCE * (ended - began))
 

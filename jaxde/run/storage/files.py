@@ -2,7 +2,9 @@
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,14 @@ from jaxde.types import PyTree
 VERSION = 1
 
 Header = dict[str, Json]
+
+
+class Saved(NamedTuple):
+    """What a file holds: a state, other pytrees by name, and the call in words."""
+
+    state: State
+    trees: dict[str, PyTree]
+    run: Header | None
 
 
 def save(path: str | os.PathLike, state: State) -> None:
@@ -36,7 +46,7 @@ def load(path: str | os.PathLike, like: State | None = None) -> State:
         like: A state with as many trials, such as one from `init`. A file from another space or
             algorithm is then refused, and pytree classes of your own are restored.
     """
-    state = read(as_path("path", path))[0]["state"]
+    state = read(as_path("path", path)).state
     if like is not None:
         checks.instance("like", like, State, "algorithm.init(key, space)")
         check_space(str(path), state.space, like.space)
@@ -64,7 +74,7 @@ def as_path(name: str, path: object) -> Path:
     return file
 
 
-def write(path: Path, trees: dict[str, PyTree], run: Header | None) -> None:
+def write(path: Path, trees: Mapping[str, object], run: Header | None) -> None:
     """Save pytrees by name, and what `run` says of the call that they come from."""
     arrays: dict[str, PyTree] = {}
     outlines = {name: outlined(tree, name, arrays) for name, tree in trees.items()}
@@ -81,7 +91,7 @@ def write(path: Path, trees: dict[str, PyTree], run: Header | None) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: Path) -> tuple[dict[str, PyTree], Header | None]:
+def read(path: Path) -> Saved:
     """What `write` was given, with NumPy arrays."""
     with path.open("rb") as file:
         try:
@@ -103,7 +113,7 @@ def read(path: Path) -> tuple[dict[str, PyTree], Header | None]:
             f"{path} is in version {version} of the format, and this release knows versions up to "
             f"{VERSION}. Upgrade jaxde."
         )
-    return trees, header["run"]
+    return Saved(trees.pop("state"), trees, header["run"])
 
 
 def _refusal(path: Path, cause: str) -> ValueError:

@@ -7,6 +7,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.core import State
@@ -15,7 +16,7 @@ from jaxde.outcome import is_constrained
 from jaxde.pytree import stored_name
 from jaxde.run.storage.trees import is_key, named_leaves
 from jaxde.space import Space
-from jaxde.types import PyTree
+from jaxde.types import PyTree, T
 
 _REMEDY = (
     "Pass the algorithm and objective that it was made with, or start from its members with "
@@ -25,7 +26,7 @@ _SCHEDULED = ".F", ".CR", ".K", ".w", ".c1", ".c2"
 _GENERATIONS = 0, 1, 3, 10, 30, 100, 300, 1_000, 10_000, 100_000
 
 
-def described(node: PyTree, name: str) -> dict[str, str]:
+def described(node: object, name: str) -> dict[str, str]:
     """Settings in words that mean the same in another process: names, numbers and digests."""
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         own = stored_name(node)
@@ -103,7 +104,7 @@ def check_search(subject: str, state: State, like: State) -> None:
         raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
 
 
-def poured(root: str, tree: PyTree, like: PyTree, trials: tuple[int, ...]) -> PyTree:
+def poured(root: str, tree: object, like: T, trials: tuple[int, ...]) -> T:
     """The leaves of one tree in the structure of another, matched by name."""
     given, wanted = named_leaves(tree, root), named_leaves(like, root)
     there = {name: f"{a.dtype}{list(a.shape)}" for name, a in given.items()}
@@ -126,7 +127,7 @@ def _check_turns(subject: str, state: State, like: State) -> None:
         )
 
 
-def _is_same(saved: PyTree, given: PyTree) -> bool:
+def _is_same(saved: ArrayLike | None, given: ArrayLike) -> bool:
     if saved is None or np.shape(saved)[np.ndim(saved) - np.ndim(given) :] != np.shape(given):
         return False
     saved, given = np.asarray(saved), np.asarray(given)
@@ -143,9 +144,8 @@ def _in_words(value: PyTree) -> str:
         return str(np.asarray(jax.random.key_data(value)).tolist())
     if not isinstance(value, int | float | complex | np.generic | np.ndarray | jax.Array):
         return stored_name(value)
-    array = np.asarray(
-        value if not isinstance(value, jax.Array) or value.is_fully_addressable else value.shape
-    )
+    is_remote = isinstance(value, jax.Array) and not value.is_fully_addressable
+    array = np.asarray(np.shape(value) if is_remote else value)
     if array.dtype == object:  # its bytes are addresses
         return "an array of objects" if array.ndim else str(value)
     if jnp.issubdtype(array.dtype, jnp.floating):

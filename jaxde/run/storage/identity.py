@@ -17,13 +17,12 @@ from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.core import Members, State
-from jaxde.draws import blank_keys
 from jaxde.host.form import tabulated
 from jaxde.host.objective import HostObjective
-from jaxde.objective import Objective, chunked
+from jaxde.objective import Objective
 from jaxde.outcome import Outcome, standardized, violation
 from jaxde.precision import Mode
-from jaxde.run.loop import Plan
+from jaxde.run.loop import Plan, outcomes_at
 from jaxde.run.storage.fitting import difference
 from jaxde.space import Space
 from jaxde.tracing.objective import Traced, named_args
@@ -78,9 +77,7 @@ def unchanged(before: Words, now: Words) -> Words:
 def samples_of(state: State) -> Samples:
     """The best point and a few members of the first trial, as far as they have finite costs."""
     state = jax.tree.map(lambda a: a[(0,) * state.asks.ndim], jax.device_get(state))
-    rows = jax.tree.map(
-        lambda a, b: np.concatenate([a, b]), *map(_judged, (state.search.members, state.best))
-    )
+    rows = _joined([_judged(state.search.members), _judged(state.best)])
     sound = np.flatnonzero(np.isfinite(rows["values"]).all(axis=1))
     return jax.tree.map(lambda a: a[np.union1d(sound[:_SAMPLES], sound[-1:])], rows)
 
@@ -102,16 +99,13 @@ def other_objective(
         return "fun reads other numbers than it did"
     if not _is_repeatable(objective):
         return "fun is another program" if old.get("jax") == new["jax"] else None
-    return _other_costs(plan, jax.tree.map(lambda *a: np.concatenate(a), *samples))
+    return _other_costs(plan, _joined(samples))
 
 
 def check_costs(plan: Plan, state: State) -> None:
     """Warn if a state that is to resume has costs that the objective does not give."""
-    if (
-        not _is_repeatable(plan.objective)
-        or checks.is_under_jit()
-        or checks.is_traced((plan, state))
-    ):
+    is_traced = checks.is_under_jit() or checks.is_traced((plan, state))
+    if is_traced or not _is_repeatable(plan.objective):
         return
     if (cause := _other_costs(plan, samples_of(state))) is not None:
         checks.warn(
@@ -158,8 +152,7 @@ def _other_on_host(
 def _other_costs(plan: Plan, samples: Samples) -> str | None:
     if not len(samples["x"]):
         return None
-    width = plan.algorithm.sizes(plan.space.dimension).width
-    objective = chunked(plan.objective.replace(mesh=None), plan.objective.chunk or width)
+    objective = plan.objective_for_checks()
     # Always as many, so that one compilation serves.
     places = np.arange(2 * _SAMPLES + 2) % len(samples["x"])
     found, *near = np.asarray(jitted(_shifted_values, objective, plan.space, samples["x"][places]))
@@ -180,7 +173,7 @@ def _shifted_values(objective: Objective, space: Space, x: Array) -> Array:
     box = space.box()
     shifts = _SHIFT * jnp.array([0, 1, -1])[:, None, None] * box.width[None, None]
     rows = box.clip(x[None] + shifts).reshape(-1, x.shape[1])
-    outcome = objective.at(space, rows, blank_keys(len(rows)), jnp.int32(0), ())
+    outcome = outcomes_at(objective, space, rows)
     return jnp.stack([outcome.cost, violation(outcome)], axis=1).reshape(3, len(x), 2)
 
 
@@ -200,6 +193,10 @@ def _on_host(objective: HostObjective, plan: Plan, x: np.ndarray, mode: Mode) ->
 def _judged(members: Members) -> Samples:
     values = np.stack([members.cost, violation(members.outcome)], axis=1)
     return {"x": np.asarray(members.x), "values": values}
+
+
+def _joined(samples: list[Samples]) -> Samples:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *samples)
 
 
 def _as_run(array: ArrayLike) -> np.ndarray | Array | tuple[int, ...]:
