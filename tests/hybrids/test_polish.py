@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,8 @@ def polished(polish, fun, space, x0, evaluations):
     @jax.jit
     def run():
         state = jaxde.step(search, fun, search.init(0, space, x0=x0, outcome=fun(x0)))
-        return state, polish(as_objective(fun), (), state, evaluations)
+        plan = SimpleNamespace(objective=as_objective(fun), space=state.space, arguments=())
+        return state, polish(plan, state, evaluations)
 
     return run()
 

@@ -183,7 +183,7 @@ def pareto(**options):
         (lambda: jaxde.minimize(sphere, BOX, algorithm=jaxde.GDE3()), "Call jaxde.pareto"),
         (lambda: jaxde.minimize(sphere, BOX, algorithm=jaxde.MOPSO()), "Call jaxde.pareto"),
         (lambda: jaxde.minimize(sphere, BOX, stop=stop.FrontStalled(5)), "FrontStalled is for"),
-        (lambda: pareto(algorithm=jaxde.SHADE()), "DE with the selection OneToOne"),
+        (lambda: pareto(algorithm=jaxde.SHADE()), "must keep a front; got DE"),
         (lambda: pareto(algorithm=jaxde.Islands(jaxde.PSO())), "for one cost and jaxde.minimize"),
         (lambda: pareto(algorithm=jaxde.Restarts(jaxde.GDE3())), "got Restarts"),
         (lambda: pareto(algorithm=jaxde.GDE3), "Call it first"),
