@@ -203,3 +203,19 @@ def test_another_tolerance_is_another_objective(run, tmp_path):
     assert run(within(1.0), **options).fun == run(within(1), **options).fun
     with pytest.raises(ValueError, match=r"tolerance of the equalities is 1 there and 0\.001"):
         run(within(0.001), **options)
+
+
+class Paired(jaxde.RandomSearch):
+    """No DE, and its memory is a tuple."""
+
+    def begin(self, draws, context, example, x0):
+        return super().begin(draws, context, example, x0).replace(memory=(jnp.ones(2), jnp.ones(3)))
+
+
+def test_a_tuple_of_memories_need_not_begin_with_a_constraint_rule(path):
+    jaxde.save(path, Paired().init(0, BOX, outcome=0.0))
+    like = Paired().init(0, BOX)
+    assert len(jaxde.load(path, like=like).search.memory) == 2
+    other = like.replace(search=like.search.replace(memory=(jnp.ones(2), jnp.ones(4))))
+    with pytest.raises(ValueError, match="another algorithm"):
+        jaxde.load(path, like=other)

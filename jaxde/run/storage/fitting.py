@@ -22,6 +22,7 @@ _REMEDY = (
     "Pass the algorithm and objective that it was made with, or start from its members with "
     "x0=state."
 )
+_PLACE = re.compile(r"(?<=memory\.)\d+")  # in a tuple of memories
 _SCHEDULED = ".F", ".CR", ".K", ".w", ".c1", ".c2"
 _GENERATIONS = 0, 1, 3, 10, 30, 100, 300, 1_000, 10_000, 100_000
 
@@ -88,20 +89,13 @@ def fitted(subject: str, state: State, like: State, trials: tuple[int, ...] = ()
 
 def check_search(subject: str, state: State, like: State) -> None:
     """Refuse a state whose search has other arrays, those for the constraints and `aux` aside."""
-
-    def shapes(state: State) -> dict[str, str]:
-        found = {}
-        for name, leaf in named_leaves(state.search, "search").items():
-            # With constraints, the first memory of a DE is that of their rule.
-            if is_constrained(state.best.outcome):
-                name = re.sub(r"(?<=memory\.)\d+", lambda n: str(int(n[0]) - 1), name, count=1)
-            if not re.search(r"\.outcome\.(?!cost)|\.violation$|memory\.-1", name):
-                found[name] = str(list(leaf.shape))
-        return found
-
     _check_turns(subject, state, like)
-    if (cause := _any_difference(shapes(state), shapes(like))) is not None:
-        raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
+    there, here = _shapes_by_owner(state), _shapes_by_owner(like)
+    for owner in here | there:
+        old, new = there.get(owner, {}), here.get(owner, {})
+        cause = _any_difference(_unconstrained(old, state), _unconstrained(new, like))
+        if old != new and cause is not None:
+            raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
 
 
 def poured(root: str, tree: object, like: T, trials: tuple[int, ...]) -> T:
@@ -112,6 +106,23 @@ def poured(root: str, tree: object, like: T, trials: tuple[int, ...]) -> T:
     if (cause := _any_difference(there, here)) is not None:
         raise ValueError(cause)
     return jax.tree.unflatten(jax.tree.structure(like), [given[name] for name in wanted])
+
+
+def _shapes_by_owner(state: State) -> dict[str, dict[str, str]]:
+    """Those of the search, with the arrays of each tuple of memories together."""
+    found: dict[str, dict[str, str]] = {}
+    for name, leaf in named_leaves(state.search, "search").items():
+        if not re.search(r"\.outcome\.(?!cost)|\.violation$", name):
+            found.setdefault(_PLACE.split(name)[0], {})[name] = str(list(leaf.shape))
+    return found
+
+
+def _unconstrained(shapes: dict[str, str], state: State) -> dict[str, str]:
+    """A tuple of memories may begin with one that only constraints call for. This leaves it out."""
+    if not is_constrained(state.best.outcome):
+        return shapes
+    moved = {_PLACE.sub(lambda n: str(int(n[0]) - 1), name, 1): s for name, s in shapes.items()}
+    return {name: shape for name, shape in moved.items() if "memory.-1" not in name}
 
 
 def _any_difference(there: dict[str, str], here: dict[str, str]) -> str | None:
