@@ -7,6 +7,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.core import State
@@ -15,17 +16,18 @@ from jaxde.outcome import is_constrained
 from jaxde.pytree import stored_name
 from jaxde.run.storage.trees import is_key, named_leaves
 from jaxde.space import Space
-from jaxde.types import PyTree
+from jaxde.types import PyTree, T
 
 _REMEDY = (
     "Pass the algorithm and objective that it was made with, or start from its members with "
     "x0=state."
 )
+_PLACE = re.compile(r"(?<=memory\.)\d+")  # in a tuple of memories
 _SCHEDULED = ".F", ".CR", ".K", ".w", ".c1", ".c2"
 _GENERATIONS = 0, 1, 3, 10, 30, 100, 300, 1_000, 10_000, 100_000
 
 
-def described(node: PyTree, name: str) -> dict[str, str]:
+def described(node: object, name: str) -> dict[str, str]:
     """Settings in words that mean the same in another process: names, numbers and digests."""
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         own = stored_name(node)
@@ -87,23 +89,16 @@ def fitted(subject: str, state: State, like: State, trials: tuple[int, ...] = ()
 
 def check_search(subject: str, state: State, like: State) -> None:
     """Refuse a state whose search has other arrays, those for the constraints and `aux` aside."""
-
-    def shapes(state: State) -> dict[str, str]:
-        found = {}
-        for name, leaf in named_leaves(state.search, "search").items():
-            # With constraints, the first memory of a DE is that of their rule.
-            if is_constrained(state.best.outcome):
-                name = re.sub(r"(?<=memory\.)\d+", lambda n: str(int(n[0]) - 1), name, count=1)
-            if not re.search(r"\.outcome\.(?!cost)|\.violation$|memory\.-1", name):
-                found[name] = str(list(leaf.shape))
-        return found
-
     _check_turns(subject, state, like)
-    if (cause := _any_difference(shapes(state), shapes(like))) is not None:
-        raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
+    there, here = _shapes_by_owner(state), _shapes_by_owner(like)
+    for owner in here | there:
+        old, new = there.get(owner, {}), here.get(owner, {})
+        cause = _any_difference(_unconstrained(old, state), _unconstrained(new, like))
+        if old != new and cause is not None:
+            raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
 
 
-def poured(root: str, tree: PyTree, like: PyTree, trials: tuple[int, ...]) -> PyTree:
+def poured(root: str, tree: object, like: T, trials: tuple[int, ...]) -> T:
     """The leaves of one tree in the structure of another, matched by name."""
     given, wanted = named_leaves(tree, root), named_leaves(like, root)
     there = {name: f"{a.dtype}{list(a.shape)}" for name, a in given.items()}
@@ -111,6 +106,23 @@ def poured(root: str, tree: PyTree, like: PyTree, trials: tuple[int, ...]) -> Py
     if (cause := _any_difference(there, here)) is not None:
         raise ValueError(cause)
     return jax.tree.unflatten(jax.tree.structure(like), [given[name] for name in wanted])
+
+
+def _shapes_by_owner(state: State) -> dict[str, dict[str, str]]:
+    """Those of the search, with the arrays of each tuple of memories together."""
+    found: dict[str, dict[str, str]] = {}
+    for name, leaf in named_leaves(state.search, "search").items():
+        if not re.search(r"\.outcome\.(?!cost)|\.violation$", name):
+            found.setdefault(_PLACE.split(name)[0], {})[name] = str(list(leaf.shape))
+    return found
+
+
+def _unconstrained(shapes: dict[str, str], state: State) -> dict[str, str]:
+    """A tuple of memories may begin with one that only constraints call for. This leaves it out."""
+    if not is_constrained(state.best.outcome):
+        return shapes
+    moved = {_PLACE.sub(lambda n: str(int(n[0]) - 1), name, 1): s for name, s in shapes.items()}
+    return {name: shape for name, shape in moved.items() if "memory.-1" not in name}
 
 
 def _any_difference(there: dict[str, str], here: dict[str, str]) -> str | None:
@@ -126,7 +138,7 @@ def _check_turns(subject: str, state: State, like: State) -> None:
         )
 
 
-def _is_same(saved: PyTree, given: PyTree) -> bool:
+def _is_same(saved: ArrayLike | None, given: ArrayLike) -> bool:
     if saved is None or np.shape(saved)[np.ndim(saved) - np.ndim(given) :] != np.shape(given):
         return False
     saved, given = np.asarray(saved), np.asarray(given)
@@ -143,9 +155,8 @@ def _in_words(value: PyTree) -> str:
         return str(np.asarray(jax.random.key_data(value)).tolist())
     if not isinstance(value, int | float | complex | np.generic | np.ndarray | jax.Array):
         return stored_name(value)
-    array = np.asarray(
-        value if not isinstance(value, jax.Array) or value.is_fully_addressable else value.shape
-    )
+    is_remote = isinstance(value, jax.Array) and not value.is_fully_addressable
+    array = np.asarray(np.shape(value) if is_remote else value)
     if array.dtype == object:  # its bytes are addresses
         return "an array of objects" if array.ndim else str(value)
     if jnp.issubdtype(array.dtype, jnp.floating):
