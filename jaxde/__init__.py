@@ -1,114 +1,80 @@
 """Differential Evolution for JAX."""
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+import typing
 
-from jaxde import extend, former, operators, stop
-from jaxde.algorithms.auto.recipe import Auto
-from jaxde.algorithms.baselines import GridSearch, RandomSearch
-from jaxde.algorithms.de import DE
-from jaxde.algorithms.lsrtde import LSRTDE
-from jaxde.algorithms.mopso import MOPSO
-from jaxde.algorithms.pareto import GDE3, VEDE, AutoPareto
-from jaxde.algorithms.pso import PSO
-from jaxde.algorithms.sade import JDE, SaDE
-from jaxde.algorithms.shade import JADE, JSO, LSHADE, SHADE
-from jaxde.algorithms.wrappers.alternating import Alternating
-from jaxde.algorithms.wrappers.islands import Islands
-from jaxde.algorithms.wrappers.noise import Reevaluated, Repeated, TimeAveraged
-from jaxde.algorithms.wrappers.restarts import Restarts
-from jaxde.algorithms.wrappers.tracking import DynDE, Staggered
-from jaxde.core import Algorithm, State, Status
-from jaxde.core.buffer import Buffer
-from jaxde.core.step import step
-from jaxde.host import on_host
-from jaxde.objective import batched, chunked, dynamic, noisy
-from jaxde.outcome import Outcome
-from jaxde.run.finish.polish import Polish
-from jaxde.run.front import Front, ParetoResult, pareto_front
-from jaxde.run.history import History
-from jaxde.run.minimize import minimize
-from jaxde.run.pareto import pareto
-from jaxde.run.result import Result
-from jaxde.run.storage.files import load, save
-from jaxde.scalarize import minimax, weighted_sum
-from jaxde.space import Binary, Choice, Integer, Permutation, Real
+from jaxde import extend as extend
+from jaxde import names
+from jaxde import operators as operators
+from jaxde import stop as stop
+from jaxde.algorithms.auto.recipe import Auto as Auto
+from jaxde.algorithms.baselines import GridSearch as GridSearch
+from jaxde.algorithms.baselines import RandomSearch as RandomSearch
+from jaxde.algorithms.de import DE as DE
+from jaxde.algorithms.lsrtde import LSRTDE as LSRTDE
+from jaxde.algorithms.pareto import GDE3 as GDE3
+from jaxde.algorithms.pareto import VEDE as VEDE
+from jaxde.algorithms.pareto import AutoPareto as AutoPareto
+from jaxde.algorithms.pso import MOPSO as MOPSO
+from jaxde.algorithms.pso import PSO as PSO
+from jaxde.algorithms.sade import JDE as JDE
+from jaxde.algorithms.sade import SaDE as SaDE
+from jaxde.algorithms.shade import JADE as JADE
+from jaxde.algorithms.shade import JSO as JSO
+from jaxde.algorithms.shade import LSHADE as LSHADE
+from jaxde.algorithms.shade import SHADE as SHADE
+from jaxde.algorithms.wrappers.alternating import Alternating as Alternating
+from jaxde.algorithms.wrappers.islands import Islands as Islands
+from jaxde.algorithms.wrappers.noise import Reevaluated as Reevaluated
+from jaxde.algorithms.wrappers.noise import Repeated as Repeated
+from jaxde.algorithms.wrappers.noise import TimeAveraged as TimeAveraged
+from jaxde.algorithms.wrappers.restarts import Restarts as Restarts
+from jaxde.algorithms.wrappers.tracking import DynDE as DynDE
+from jaxde.algorithms.wrappers.tracking import Staggered as Staggered
+from jaxde.core.algorithm import Algorithm as Algorithm
+from jaxde.core.algorithm import step as step
+from jaxde.core.buffer import Buffer as Buffer
+from jaxde.core.rule import Status as Status
+from jaxde.core.state import State as State
+from jaxde.host.objective import on_host as on_host
+from jaxde.objective import batched as batched
+from jaxde.objective import chunked as chunked
+from jaxde.objective import dynamic as dynamic
+from jaxde.objective import noisy as noisy
+from jaxde.outcome import Outcome as Outcome
+from jaxde.run.finish.polish import Polish as Polish
+from jaxde.run.history import History as History
+from jaxde.run.minimize import minimize as minimize
+from jaxde.run.pareto import Front as Front
+from jaxde.run.pareto import ParetoResult as ParetoResult
+from jaxde.run.pareto import pareto as pareto
+from jaxde.run.pareto import pareto_front as pareto_front
+from jaxde.run.result import Result as Result
+from jaxde.run.storage.files import load as load
+from jaxde.run.storage.files import save as save
+from jaxde.scalarize import minimax as minimax
+from jaxde.scalarize import weighted_sum as weighted_sum
+from jaxde.space.discrete import Binary as Binary
+from jaxde.space.discrete import Choice as Choice
+from jaxde.space.discrete import Integer as Integer
+from jaxde.space.discrete import Permutation as Permutation
+from jaxde.space.real import Real as Real
 
-if TYPE_CHECKING:
+if typing.TYPE_CHECKING:
     from jaxde import plot, problems, scipy, stats  # noqa: F401
 
 # They are imported on first use, so that `import jaxde` is quick and needs no extra.
 _LAZY = "plot", "problems", "scipy", "stats"
 
-__all__ = [
-    "DE",
-    "GDE3",
-    "JADE",
-    "JDE",
-    "JSO",
-    "LSHADE",
-    "LSRTDE",
-    "MOPSO",
-    "PSO",
-    "SHADE",
-    "VEDE",
-    "Algorithm",
-    "Alternating",
-    "Auto",
-    "AutoPareto",
-    "Binary",
-    "Buffer",
-    "Choice",
-    "DynDE",
-    "Front",
-    "GridSearch",
-    "History",
-    "Integer",
-    "Islands",
-    "Outcome",
-    "ParetoResult",
-    "Permutation",
-    "Polish",
-    "RandomSearch",
-    "Real",
-    "Reevaluated",
-    "Repeated",
-    "Restarts",
-    "Result",
-    "SaDE",
-    "Staggered",
-    "State",
-    "Status",
-    "TimeAveraged",
-    "batched",
-    "chunked",
-    "dynamic",
-    "extend",
-    "load",
-    "minimax",
-    "minimize",
-    "noisy",
-    "on_host",
-    "operators",
-    "pareto",
-    "pareto_front",
-    "problems",
-    "save",
-    "stats",
-    "step",
-    "stop",
-    "weighted_sum",
-]
-
-former.install()
+names.export(globals(), "extend", "operators", "problems", "stats", "stop")
+names.keep_former_paths()
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> object:
     if name in _LAZY:
         return importlib.import_module(f"jaxde.{name}")
     raise AttributeError(f"module 'jaxde' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_LAZY})
+    return sorted({*globals()["__all__"], *_LAZY})

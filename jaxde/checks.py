@@ -5,20 +5,21 @@ import inspect
 import math
 import numbers
 import warnings
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.types import PyTree
+if TYPE_CHECKING:
+    from jaxde.types import PyTree
 
 MOST = 2**31 - 1  # counters are int32, which every device has
 _REAL = jnp.integer, jnp.floating
 _PASSED_OVER = "jaxde", "jax", "contextlib"
 
 
-def is_traced(tree: PyTree) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any value is unknown because of `jit` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -36,7 +37,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def real_array(name: str, value: PyTree, masked: float | None = None) -> np.ndarray:
+def real_array(name: str, value: "PyTree", masked: float | None = None) -> np.ndarray:
     """Known real numbers, with no value changed. A masked one is refused, or becomes `masked`."""
     if isinstance(value, list | tuple) and any(map(np.ma.is_masked, jax.tree.leaves(value))):
         value = [real_array(name, item, masked) for item in value]
@@ -61,7 +62,7 @@ def real_array(name: str, value: PyTree, masked: float | None = None) -> np.ndar
     )
 
 
-def integer(name: str, value: PyTree, least: int = 1, most: int = MOST) -> int:
+def integer(name: str, value: "PyTree", least: int = 1, most: int = MOST) -> int:
     """A known integer from `least` to `most`. A float such as 1e5 will do."""
     if is_traced(value):
         raise TypeError(
@@ -76,7 +77,7 @@ def integer(name: str, value: PyTree, least: int = 1, most: int = MOST) -> int:
     return int(value)
 
 
-def number(name: str, value: PyTree, least: float = -math.inf, most: float = math.inf) -> float:
+def number(name: str, value: "PyTree", least: float = -math.inf, most: float = math.inf) -> float:
     """A finite number from `least` to `most`, as a float. A traced one passes for one."""
     if isinstance(value, jax.core.Tracer) and value.shape == ():
         return cast(float, value)
@@ -105,7 +106,7 @@ def instance(name: str, value: object, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be something like {example}; got {value!r}.{hint}")
 
 
-def matrix(name: str, value: PyTree, shape: tuple[int, ...]) -> jax.Array:
+def matrix(name: str, value: "PyTree", shape: tuple[int, ...]) -> jax.Array:
     """What a part or an algorithm has made, as floats, if it has the right shape."""
     if not isinstance(value, np.ndarray | jax.Array) or value.shape != shape:
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__

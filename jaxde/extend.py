@@ -1,39 +1,29 @@
 """All that a new algorithm, part, variable or stopping rule needs. See docs/extending.md."""
 
-from jaxde.core import Algorithm, Context, Members, Population, Proposal, Rule, Search, Sizes
-from jaxde.draws import Draws
-from jaxde.fitness import Fitness
-from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.slots import Crossover, Mutation, Repair, Selection, Start
-from jaxde.outcome import Outcome
-from jaxde.pytree import Record, Settings, static
-from jaxde.space import Space
-from jaxde.space.variable import Variable
+from jaxde import names
+from jaxde.core.algorithm import Algorithm as Algorithm
+from jaxde.core.algorithm import Sizes as Sizes
+from jaxde.core.context import Context as Context
+from jaxde.core.rule import Rule as Rule
+from jaxde.core.search import Members as Members
+from jaxde.core.search import Population as Population
+from jaxde.core.search import Proposal as Proposal
+from jaxde.core.search import Search as Search
+from jaxde.draws import Draws as Draws
+from jaxde.fitness import Fitness as Fitness
+from jaxde.operators.pool import Contest as Contest
+from jaxde.operators.pool import Pool as Pool
+from jaxde.operators.slots import Adaptive as Adaptive
+from jaxde.operators.slots import Crossover as Crossover
+from jaxde.operators.slots import Mutation as Mutation
+from jaxde.operators.slots import Repair as Repair
+from jaxde.operators.slots import Selection as Selection
+from jaxde.operators.slots import Start as Start
+from jaxde.outcome import Outcome as Outcome
+from jaxde.pytree import Record as Record
+from jaxde.pytree import Settings as Settings
+from jaxde.pytree import static as static
+from jaxde.space.layout import Space as Space
+from jaxde.space.variable import Variable as Variable
 
-__all__ = [
-    "Adaptive",
-    "Algorithm",
-    "Contest",
-    "Context",
-    "Crossover",
-    "Draws",
-    "Fitness",
-    "Members",
-    "Mutation",
-    "Outcome",
-    "Pool",
-    "Population",
-    "Proposal",
-    "Record",
-    "Repair",
-    "Rule",
-    "Search",
-    "Selection",
-    "Settings",
-    "Sizes",
-    "Space",
-    "Start",
-    "Variable",
-    "static",
-]
+names.export(globals())

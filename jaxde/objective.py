@@ -1,7 +1,6 @@
 """How an objective is called: with what arguments, and on how many points at once."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -14,7 +13,6 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde import checks
-from jaxde.fields import Check
 from jaxde.outcome import (
     Outcome,
     as_outcome,
@@ -22,16 +20,16 @@ from jaxde.outcome import (
     standardized,
     with_summed_violation,
 )
-from jaxde.pytree import Settings, concatenate, sliced, static
+from jaxde.pytree import KW_ONLY, Settings, concatenate, sliced, static
 from jaxde.space import Space
-from jaxde.types import Bool, PyTree, T, UserFunction
+from jaxde.types import Bool, Check, PyTree, T, UserFunction
 
 
 class Objective(Settings):
     """A function and the way to call it: `fun(x, [key], [generation], *args)`."""
 
     fun: UserFunction
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     noisy: bool = static(default=False)
     dynamic: bool = static(default=False)
     batched: bool = static(default=False)

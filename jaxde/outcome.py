@@ -1,6 +1,5 @@
 """What an objective says about a point."""
 
-import dataclasses
 from collections.abc import Sequence
 from types import ModuleType
 
@@ -12,7 +11,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.fitness import Fitness
 from jaxde.precision import float_type
-from jaxde.pytree import Record, static
+from jaxde.pytree import KW_ONLY, Record, static
 from jaxde.types import NDArray, PyTree, T
 
 
@@ -33,7 +32,7 @@ class Outcome(Record):
     inequality: PyTree = None
     equality: PyTree = None
     aux: PyTree = None
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     tolerance: float = static(default=1e-4)
     objectives: PyTree = None
 

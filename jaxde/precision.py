@@ -268,3 +268,8 @@ def _in_numpy(leaf: object) -> object:
     if array.ndim:
         return array.view(_Array)
     return _Float(array) if is_double(array) else array[()]
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import KW_ONLY as KW_ONLY
 from types import FunctionType
-from typing import TYPE_CHECKING, ClassVar, Self, dataclass_transform
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.fields import Check, check_in
-from jaxde.types import PyTree, T
+from jaxde.types import Check, PyTree, T, check_in
 
 _STORED_NAMES: dict[object, str] = {}
 
@@ -61,6 +62,19 @@ def classes_stored_as(name: str, *bases: type) -> Iterator[type]:
             if stored_name(kind) == name:
                 yield kind
             yield from classes_stored_as(name, kind)
+
+
+class Forwarded(Generic[T]):
+    """A read-only attribute that is the one of the same name of the field `holder`."""
+
+    def __init__(self, holder: str) -> None:
+        self._holder = holder
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._read = operator.attrgetter(f"{self._holder}.{name}")
+
+    def __get__(self, instance: object, owner: type) -> T:
+        return cast(T, self) if instance is None else self._read(instance)
 
 
 class Replaceable:

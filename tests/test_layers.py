@@ -10,9 +10,9 @@ import jaxde
 PACKAGE = pathlib.Path(jaxde.__file__).parent
 # Each may import only itself and those before it.
 LAYERS = [
-    *("types", "checks", "fields", "capacity", "precision", "pytree", "linalg", "draws"),
+    *("checks", "types", "capacity", "precision", "pytree", "names", "linalg", "draws"),
     *("fitness", "outcome", "space", "objective", "tracing", "host", "scalarize"),
-    *("core", "fronts", "operators", "algorithms", "stop", "run", "extend", "former"),
+    *("core", "fronts", "operators", "algorithms", "stop", "run", "extend"),
     *("problems", "stats", "plot", "scipy"),
 ]
 

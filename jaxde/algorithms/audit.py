@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
-from jaxde.core import Population
+from jaxde.core import Draws, Population
 from jaxde.core.audit import any_state, audited
-from jaxde.draws import Draws
 from jaxde.operators.crossover.classic import no_crossover
 from jaxde.operators.mutation.strategies import parse_strategy
 from jaxde.operators.pool import Chosen

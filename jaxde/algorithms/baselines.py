@@ -6,14 +6,12 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.algorithms.de import ControlReport
-from jaxde.core import Algorithm, Context, Members, Population, Proposal, Sizes
-from jaxde.draws import Draws
-from jaxde.fields import Count
+from jaxde.core import Algorithm, Context, Draws, Members, Population, Proposal, Sizes
 from jaxde.operators.slots import Start
 from jaxde.operators.start import uniform
 from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import Record, static, where
-from jaxde.types import Int
+from jaxde.types import Count, Int
 
 
 class Grid(Record):

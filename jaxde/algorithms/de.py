@@ -1,6 +1,5 @@
 """Differential Evolution, with a slot for each stage."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Annotated, Self
@@ -13,10 +12,10 @@ from jaxde import checks
 from jaxde.algorithms.audit import check_controls
 from jaxde.core import Algorithm, Context, Members, Population, Proposal, Report, Sizes
 from jaxde.draws import Draws
-from jaxde.fields import Check, instance_of
 from jaxde.fitness import Fitness
-from jaxde.operators.adaptive import Adaptive, Controls, adaptive_parts, as_tuple
-from jaxde.operators.constraints import DEFAULT_RULE, ConstraintRule
+from jaxde.operators import slots
+from jaxde.operators.constraints.rule import ConstraintRule
+from jaxde.operators.constraints.tolerances import PacedTolerance
 from jaxde.operators.mutation.strategies import parse_strategy
 from jaxde.operators.parameters import Parameter, Probability, sample
 from jaxde.operators.pool import Chosen, Contest, Pool
@@ -24,22 +23,12 @@ from jaxde.operators.repair import midpoint, repaired
 from jaxde.operators.resize import Resize
 from jaxde.operators.selection.classic import OneToOne, selected
 from jaxde.operators.selection.dominance import ParetoSelection
-from jaxde.operators.slots import (
-    Crossover,
-    Mutants,
-    Mutation,
-    Repair,
-    Selection,
-    Start,
-    donors_of,
-    mutants_of,
-)
 from jaxde.operators.start import Initializer, uniform
 from jaxde.operators.updating import Sequential, Updating
 from jaxde.outcome import Outcome, fitness_of, is_constrained, unevaluated
-from jaxde.pytree import static, stored_as, where
+from jaxde.pytree import KW_ONLY, static, stored_as, where
 from jaxde.space import Space
-from jaxde.types import Bool, Int, PyTree
+from jaxde.types import Bool, Check, Int, PyTree, instance_of
 
 PopulationSize = int | Callable[[int], int] | None
 
@@ -84,19 +73,19 @@ class DE(Algorithm[Population]):
     """
 
     strategy: str = "rand/1/bin"
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     population_size: PopulationSize = static(default=None)
     F: Parameter = (0.5, 1.0)
     CR: Probability = 0.9
-    start: Start = uniform
-    mutation: Mutation | None = None
-    crossover: Crossover | None = None
-    repair: Repair = midpoint
-    selection: Selection = OneToOne()
+    start: slots.Start = uniform
+    mutation: slots.Mutation | None = None
+    crossover: slots.Crossover | None = None
+    repair: slots.Repair = midpoint
+    selection: slots.Selection = OneToOne()
     updating: Annotated[Updating, instance_of(Updating, "operators.Sequential()")] = Updating()
-    control: Annotated[Controls, Check(lambda _, control: as_tuple(control))] = ()
+    control: Annotated[slots.Controls, Check(lambda _, control: slots.as_tuple(control))] = ()
     constraints: Annotated[ConstraintRule, instance_of(ConstraintRule, "operators.Lampinen()")] = (
-        DEFAULT_RULE
+        PacedTolerance()
     )
     resize: Annotated[Resize, instance_of(Resize, "operators.LinearShrinking()")] | None = None
     draws: type[Draws] = Draws
@@ -104,8 +93,8 @@ class DE(Algorithm[Population]):
     def __post_init__(self) -> None:
         super().__post_init__()
         parse_strategy(self.strategy)
-        for part in as_tuple(self.control):
-            checks.instance("control", part, Adaptive, "operators.SuccessHistory()")
+        for part in slots.as_tuple(self.control):
+            checks.instance("control", part, slots.Adaptive, "operators.SuccessHistory()")
         if self.population_size is not None and not callable(self.population_size):
             self._set(population_size=checks.integer("population_size", self.population_size))
             self._check_size("population_size", self._rows(1))
@@ -233,7 +222,7 @@ class DE(Algorithm[Population]):
         F, CR = (jnp.asarray(0.0 if callable(one) else one) for one in (self.F, self.CR))
         return jnp.isfinite(F).all() & ((CR >= 0) & (CR <= 1)).all()
 
-    def _variation(self) -> tuple[Mutation, Crossover]:
+    def _variation(self) -> tuple[slots.Mutation, slots.Crossover]:
         mutation, crossover = parse_strategy(self.strategy)
         return (
             mutation if self.mutation is None else self.mutation,
@@ -247,7 +236,7 @@ class DE(Algorithm[Population]):
         return checks.integer("population_size", size(dimension)) if callable(size) else size
 
     def _donors(self) -> int:
-        return donors_of(self._variation()[0])
+        return slots.donors_of(self._variation()[0])
 
     def _check_size(self, name: str, size: int) -> None:
         if size <= (donors := self._donors()):
@@ -257,11 +246,11 @@ class DE(Algorithm[Population]):
                 f"{donors + 1}; got {size}."
             )
 
-    def adaptive(self, outcome: Outcome) -> list[Adaptive]:
+    def adaptive(self, outcome: Outcome) -> list[slots.Adaptive]:
         """The parts that have a memory, given the form of the outcomes."""
         rule = self.constraints if is_constrained(outcome) else None
-        slots = rule, self.mutation, self.crossover, self.control, self.repair, self.selection
-        return adaptive_parts((*slots, self.resize))
+        parts = rule, self.mutation, self.crossover, self.control, self.repair, self.selection
+        return slots.adaptive_parts((*parts, self.resize))
 
     def _pool(self, context: Context, search: Population) -> Pool:
         members = search.members
@@ -277,17 +266,17 @@ class DE(Algorithm[Population]):
     def _given(self, space: Space) -> int:
         return self.start.count(space) if isinstance(self.start, Initializer) else 0
 
-    def _fitness(self, memories: dict[Adaptive, PyTree], outcome: Outcome) -> Fitness:
+    def _fitness(self, memories: dict[slots.Adaptive, PyTree], outcome: Outcome) -> Fitness:
         if not is_constrained(outcome):
             return fitness_of(outcome)
         return self.constraints.merit(memories[self.constraints], outcome)
 
-    def _vary(self, draws: Draws, pool: Pool) -> Mutants:
+    def _vary(self, draws: Draws, pool: Pool) -> slots.Mutants:
         mutation, crossover = self._variation()
-        x, base = mutants_of(mutation, draws, pool)
+        x, base = slots.mutants_of(mutation, draws, pool)
         crossed = crossover(draws, pool, checks.matrix("what mutation returns", x, pool.shape))
         crossed = checks.matrix("what crossover returns", crossed, pool.shape)
-        return Mutants(crossed, jnp.broadcast_to(base, pool.shape))
+        return slots.Mutants(crossed, jnp.broadcast_to(base, pool.shape))
 
     def _contest(self, pool: Pool, proposal: Proposal, outcome: Outcome) -> Contest:
         traits = {name: pool.settings[name] for name in pool.members.traits}

@@ -8,15 +8,14 @@ from jax import Array
 
 from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.recipe import Part, recipe
-from jaxde.core import Members
-from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws, Members
 from jaxde.operators.control.history import clipped_normal, gain_weights, weighted_mean
 from jaxde.operators.donors import distinct
 from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.operators.repair import redraw
 from jaxde.operators.resize import LinearShrinking
-from jaxde.operators.selection.oldest import Ring
+from jaxde.operators.selection.classic import Ring
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import Record, concatenate, take
 
 _SLOTS = 5

@@ -1,6 +1,6 @@
 """Algorithms for `pareto`. Each takes any argument of `DE` in place of its own choice."""
 
-from typing import cast
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,16 +8,18 @@ from jax import Array
 from jaxde import checks
 from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.recipe import Part, recipe, refuse
-from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive, Controls, as_tuple
-from jaxde.operators.constraints import Lampinen
+from jaxde.core import Draws, Fitness
+from jaxde.fronts.dominance import check_vector, standing
+from jaxde.operators.constraints.rule import Lampinen
 from jaxde.operators.control.archive import ParetoArchive
 from jaxde.operators.crossover.classic import binomial, one_coordinate
-from jaxde.operators.mutation.vector_evaluated import VectorEvaluated
+from jaxde.operators.donors import distinct
 from jaxde.operators.parameters import Parameter, Probability
 from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.operators.repair import clip
 from jaxde.operators.selection.dominance import Dominance, NondominatedSorting
+from jaxde.operators.slots import Adaptive, Controls, Mutants, as_tuple
+from jaxde.pytree import Settings, take
 
 _NARROW_CR = 0.1
 _LEAST_SHARE = 0.1
@@ -112,7 +114,7 @@ def _controls(own: Controls, given: Part, archive: int | None) -> Controls:
 
 
 class _NarrowOrWide(Adaptive[Array]):
-    """CR is low or 1. The memory is a running mean of each way's share of the success rates."""
+    """CR is low or 1. The memory is a running mean of each way's fraction of the success rates."""
 
     def init(self, draws: Draws, pool: Pool) -> Array:
         return jnp.zeros(2)
@@ -137,3 +139,32 @@ def _binomial_with_jumps(draws: Draws, pool: Pool, mutants: Array) -> Array:
     jumps = one_coordinate(draws, pool) & draws.chance(_JUMP_CHANCE, (pool.count, 1))
     step = _JUMP_SCALE * draws.cauchy((pool.count, 1)) * pool.box.width[None]
     return jnp.where(jumps, pool.targets + step, binomial(draws, pool, mutants))
+
+
+class VectorEvaluated(Settings):
+    """best + F (a - b), in a ring of one subpopulation for each of the M objectives.
+
+    Row i belongs to subpopulation i mod M. The donors a and b are from the target's own. The base
+    is the best of the subpopulation before it, by that one's objective.
+    """
+
+    donors: ClassVar[int] = 2
+
+    def __call__(self, draws: Draws, pool: Pool) -> Mutants:
+        check_vector(self, pool.members.outcome)
+        points = standing(pool.members.outcome, pool.merit)
+        rows, count = points.costs.shape
+        if rows < 3 * count:
+            raise ValueError(
+                f"each of the {count} objectives needs a subpopulation of 3, so population_size "
+                f"must be at least {3 * count}; got {rows}."
+            )
+        bests = [
+            k + count * take(Fitness(costs, points.violation), jnp.arange(k, rows, count)).best()
+            for k, costs in enumerate(points.costs.T)
+        ]
+        group, place = pool.indices % count, pool.indices // count
+        base = pool.at(take(jnp.stack(bests), (group - 1) % count))
+        places = distinct(draws, (rows - group + count - 1) // count, 2, [place])
+        a, b = (pool.at(group + count * one) for one in places)
+        return Mutants(base + pool.F * (a - b), base)

@@ -1,6 +1,5 @@
 """Particle swarms, as a recipe over the parts of a DE whose members are the personal bests."""
 
-import dataclasses
 import functools
 from typing import Annotated
 
@@ -10,17 +9,17 @@ from jax import Array
 from jaxde import checks
 from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.recipe import Part, refuse
-from jaxde.draws import Draws
-from jaxde.fields import Check, NonNegative
-from jaxde.operators.adaptive import Adaptive, Controls, as_tuple
+from jaxde.core import Draws, Members
+from jaxde.operators import slots
+from jaxde.operators.control.archive import ParetoArchive
 from jaxde.operators.crossover.classic import no_crossover
-from jaxde.operators.mutation.neighborhood import beside
+from jaxde.operators.mutation.indices import beside
 from jaxde.operators.parameters import Forms, Parameter, Probability, Sampler, as_parameter, sample
 from jaxde.operators.pool import Contest, Entry, Pool, as_columns
 from jaxde.operators.selection.classic import OneToOne
-from jaxde.operators.slots import Crossover, Mutants, Mutation, Repair, Selection
-from jaxde.pytree import Record, put, static, stored_as, take, where
-from jaxde.types import Scalar
+from jaxde.operators.selection.dominance import ParetoSelection
+from jaxde.pytree import KW_ONLY, Record, put, static, stored_as, take, where
+from jaxde.types import Check, NonNegative, PyTree, Scalar
 
 _TOPOLOGIES = "global", "ring", "von-neumann"
 _Coefficient = Annotated[Forms, Check(functools.partial(as_parameter, least=0))]
@@ -36,7 +35,7 @@ def PSO(
     fully_informed: bool = False,
     per_particle: bool = False,
     max_speed: Scalar = 0.5,
-    control: Controls = (),
+    control: slots.Controls = (),
     **parts: Part,
 ) -> DE:
     """Particle swarm optimization (Kennedy and Eberhart 1995), in the form that Zielinski uses.
@@ -55,7 +54,7 @@ def PSO(
         fully_informed: Pull toward the p of every neighbor, with c1 + c2 shared between them,
             in place of p and g (Mendes, Kennedy and Neves 2004).
         per_particle: Draw r1 and r2 once for a particle, not for each coordinate.
-        max_speed: The longest step, as a share of each coordinate's range.
+        max_speed: The longest step, as a fraction of each coordinate's range.
         control: `Adaptive` parts that choose "w", "c1" and "c2", such as `SwarmFactorial()`.
         **parts: `start`, `repair`, `selection`, `updating`, `constraints` and `draws` of `DE`.
     """
@@ -63,7 +62,7 @@ def PSO(
     c1, c2 = ((2.05 if w is None else 1.49618) if c is None else c for c in (c1, c2))
     coefficients = _constricted(c1, c2) if w is None else (w, c1, c2)
     flight = Flight(topology, *coefficients, max_speed, fully_informed, per_particle)
-    plain = Swarm(population_size=population_size, control=(*as_tuple(control), flight))
+    plain = Swarm(population_size=population_size, control=(*slots.as_tuple(control), flight))
     return plain.replace(**parts)
 
 
@@ -74,7 +73,7 @@ class Particles(Record):
     velocity: Array
 
 
-class Flight(Adaptive[Particles]):
+class Flight(slots.Adaptive[Particles]):
     """Keeps the particles, and chooses the "velocity" with which each leaves its "position"."""
 
     topology: str | Sampler
@@ -160,9 +159,9 @@ def _constricted(c1: Parameter, c2: Parameter) -> tuple[Scalar, Scalar, Scalar]:
     return chi, chi * c1, chi * c2
 
 
-def _flown(draws: Draws, pool: Pool) -> Mutants:
+def _flown(draws: Draws, pool: Pool) -> slots.Mutants:
     position = pool.settings[Entry.POSITION]
-    return Mutants(position + pool.settings[Entry.VELOCITY], position)
+    return slots.Mutants(position + pool.settings[Entry.VELOCITY], position)
 
 
 def _midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
@@ -175,14 +174,55 @@ def _midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
 class Swarm(DE):
     """What `PSO` returns. Its particles fly by themselves, so F and CR play no part."""
 
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     F: Parameter = 0.0
     CR: Probability = 1.0
-    mutation: Mutation | None = _flown
-    crossover: Crossover | None = no_crossover
-    repair: Repair = _midpoint
-    selection: Selection = OneToOne(ties=False)
+    mutation: slots.Mutation | None = _flown
+    crossover: slots.Crossover | None = no_crossover
+    repair: slots.Repair = _midpoint
+    selection: slots.Selection = OneToOne(ties=False)
 
     def __repr__(self) -> str:
         shown = "population_size", "control", "start", "selection", "updating", "constraints"
         return f"PSO({', '.join(f'{name}={vars(self)[name]!r}' for name in shown)})"
+
+
+def MOPSO(
+    *,
+    population_size: PopulationSize = 100,
+    archive: int = 100,
+    w: Parameter = 0.73,
+    c1: Parameter = 1.5,
+    c2: Parameter = 1.5,
+    **parts: Part,
+) -> DE:
+    """Zielinski's multi-objective PSO: each particle follows a random point of an archive.
+
+    Nothing but the archive keeps the swarm apart, so it can collapse to one end of a front.
+
+    Args:
+        population_size: The number of particles.
+        archive: The most points on the front.
+        w, c1, c2, **parts: As in `PSO`.
+    """
+    refuse(parts, "topology fully_informed", "MOPSO follows its archive", "")
+    guides = ArchiveGuides(checks.integer("archive", archive), crowding="cuboid", stepwise=False)
+    options: PyTree = {"selection": DominanceOrCoin()} | parts
+    return PSO(guides, population_size=population_size, w=w, c1=c1, c2=c2, **options)
+
+
+class ArchiveGuides(ParetoArchive):
+    """A topology: for each particle, any one point of the archive."""
+
+    def __call__(self, draws: Draws, pool: Pool) -> Array:
+        stored = pool.memory_of(self)
+        return take(stored.members.x, draws.integers(jnp.maximum(stored.size, 1), pool.count))
+
+
+class DominanceOrCoin(ParetoSelection):
+    """Of a particle's new point and its best, the one that dominates; else either, by chance."""
+
+    def __call__(self, draws: Draws, pool: Pool, contest: Contest) -> Members:
+        candidates, bests = self.rivals(pool, contest)
+        lucky = contest.tried & ~bests.dominates(candidates) & draws.chance(0.5, pool.count)
+        return pool.replacing(self.judged(pool, contest).improved | lucky, contest.candidates)

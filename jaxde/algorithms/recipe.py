@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from jaxde import checks
 from jaxde.algorithms.audit import adapts
 from jaxde.algorithms.de import DE, PopulationSize
-from jaxde.operators.adaptive import Controls
 from jaxde.operators.parameters import Parameter
+from jaxde.operators.slots import Controls
 from jaxde.pytree import Settings
 
 Part = Callable[..., object] | Settings | Controls | Parameter | str | None  # an argument of `DE`

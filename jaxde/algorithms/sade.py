@@ -6,14 +6,14 @@ from jax import Array
 
 from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.recipe import Part, recipe
-from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.control import Inherited
+from jaxde.core import Draws
+from jaxde.operators.control.inherited import Inherited
 from jaxde.operators.mutation.differential import Differential
 from jaxde.operators.mutation.switching import Switching
 from jaxde.operators.mutation.weighted import WeightedSum
 from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.operators.repair import clip, redraw
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import Record, put, static, take
 
 _CROSSED = 3  # SaDE's strategies that have a crossover; they come first
@@ -42,9 +42,7 @@ def SaDE(*, population_size: PopulationSize = 50, period: int = 50, **parts: Par
         period: The generations over which successes are remembered.
         **parts: Other arguments of `DE`.
     """
-    to_rand = WeightedSum(
-        {Entry.TARGET: 1}, {"r2": 1, "r3": -1}, pull={"r1": 1, Entry.TARGET: -1}, K=_K
-    )
+    to_rand = WeightedSum({"target": 1}, {"r2": 1, "r3": -1}, pull={"r1": 1, "target": -1}, K=_K)
     mutations = Differential(), Differential("rand", 2), Differential("target", 2, True), to_rand
     mutation = Switching(mutations, period=period)
     control = _MedianRates(mutation.period)

@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.recipe import Part, recipe
-from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.control import SuccessHistory
+from jaxde.core import Draws
+from jaxde.operators.control.history import SuccessHistory
 from jaxde.operators.mutation.pbest import CurrentToPBest
 from jaxde.operators.parameters import Probability
 from jaxde.operators.pool import Entry, Pool
 from jaxde.operators.resize import LinearShrinking
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import stored_as, take
 from jaxde.types import Scalar
 
@@ -29,7 +29,7 @@ def JADE(
 
     Args:
         population_size: The number of members.
-        p: The share of the members that lead the rest.
+        p: The fraction of the members that lead the rest.
         rate: How far the means move in a generation; the paper's c.
         **parts: Other arguments of `DE`.
     """
@@ -64,7 +64,7 @@ def LSHADE(
 
     Args:
         population_size: The number of members at the start.
-        p: The share of the members that lead the rest.
+        p: The fraction of the members that lead the rest.
         slots: The length of the memory.
         **parts: Other arguments of `DE`.
     """

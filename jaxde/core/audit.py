@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import keystr
 
 from jaxde import checks
 from jaxde.core.context import Budget
@@ -29,8 +30,8 @@ _AUDITS: Recent[PyTree] = Recent(32)
 
 def check_algorithm(algorithm: "Algorithm", space: Space, example: Outcome) -> None:
     """Refuse a problem that an algorithm cannot take, and a user's that breaks the contract."""
-    algorithm.check(space, example)
     for one in algorithm.all_within():
+        one.check(space, example)
         if not type(one).begin.__module__.startswith("jaxde."):
             audited(_check_contract, one, space, example)
 
@@ -73,29 +74,25 @@ def idle_settings(
 def _used(function: Callable[[T], PyTree], argument: T) -> T:
     """For each leaf of the argument, whether the result depends on it."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    return jax.tree.unflatten(
-        jax.tree.structure(argument), dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
-    )
+    _, flags = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    return jax.tree.unflatten(jax.tree.structure(argument), flags)
 
 
 def _check_contract(algorithm: "Algorithm", space: Space, example: Outcome) -> None:
     name, sizes = type(algorithm).__name__, algorithm.sizes(space.dimension)
 
     def generation(state: State) -> Array:
-        search = state.search
-        checks.matrix(
-            f"the members from {name}.begin", search.members.x, (sizes.rows, space.dimension)
-        )
+        search, shape = state.search, (sizes.rows, space.dimension)
+        checks.matrix(f"the members from {name}.begin", search.members.x, shape)
         proposal = proposed(algorithm, state)
         checks.instance(f"what {name}.propose returns", proposal, Proposal, "search.proposal(...)")
         draws, outcome = Draws(state.seed), unevaluated(example, sizes.width)
         after = algorithm.update(draws, state.context, search, proposal, outcome)
         if not isinstance(after, Search) or after.made is search.made:
-            raise TypeError(
-                f"{name}.update must return search.updated(...), which counts the work."
-            )
-        if (cause := _change(search, after)) is not None:
-            raise TypeError(f"{name}.update must keep the shapes and dtypes from begin; {cause}.")
+            raise TypeError(f"{name}.update must return search.updated(...), to be counted.")
+        if (old := _forms(search)) != (new := _forms(after)):
+            change = f"{sorted(old - new)} became {sorted(new - old)}"
+            raise TypeError(f"{name}.update must keep the shapes and dtypes from begin; {change}.")
         return proposal.x
 
     used = _used(generation, jax.eval_shape(lambda: any_state(algorithm, space, example)))
@@ -106,17 +103,6 @@ def _check_contract(algorithm: "Algorithm", space: Space, example: Outcome) -> N
         )
 
 
-def _change(before: Search, after: Search) -> str | None:
-    old, new = (
-        {
-            jax.tree_util.keystr(k): jax.typeof(a).str_short()
-            for k, a in jax.tree.leaves_with_path(one)
-        }
-        for one in (before, after)
-    )
-    for path in old | new:
-        if (was := old.get(path, "absent").lstrip("~")) != (
-            now := new.get(path, "absent").lstrip("~")
-        ):
-            return f"search{path} was {was} and is {now}"
-    return None
+def _forms(search: Search) -> set[str]:
+    named = jax.tree.leaves_with_path(search)
+    return {f"search{keystr(path)}: {jnp.result_type(a)}{list(jnp.shape(a))}" for path, a in named}

@@ -11,7 +11,7 @@ from jaxde import checks
 from jaxde.core.context import Context
 from jaxde.fitness import Fitness
 from jaxde.outcome import Outcome, fitness_of, unevaluated
-from jaxde.pytree import Record, concatenate, sliced, stored_as, take, where
+from jaxde.pytree import Forwarded, Record, concatenate, sliced, stored_as, take, where
 from jaxde.types import Bool, M, PyTree, T
 
 
@@ -201,25 +201,11 @@ class Nested(Search, Generic[M]):
     inner: Search
     memory: M
 
-    @property
-    def members(self) -> Members:
-        return self.inner.members
-
-    @property
-    def size(self) -> Array:
-        return self.inner.size
-
-    @property
-    def made(self) -> Array:
-        return self.inner.made
-
-    @property
-    def report(self) -> Report:
-        return self.inner.report
-
-    @property
-    def alive(self) -> Array:
-        return self.inner.alive
+    members = Forwarded[Members]("inner")
+    size = Forwarded[Array]("inner")
+    made = Forwarded[Array]("inner")
+    report = Forwarded[Report]("inner")
+    alive = Forwarded[Array]("inner")
 
     @property
     def settled(self) -> Array | None:

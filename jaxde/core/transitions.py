@@ -60,8 +60,8 @@ def proposed(algorithm: "Algorithm", state: State) -> Proposal:
 
 
 def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outcome) -> State:
-    if state.summed:
-        algorithm.check_summable(outcome)
+    for one in algorithm.all_within() if state.summed else ():
+        one.check_summable(outcome)
     outcome = in_form_of(state, outcome)
     count: Int = len(proposal.x)
     if proposal.live is not None:

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.fields import one_of
-from jaxde.fitness import Fitness
+from jaxde.core import Fitness
 from jaxde.pytree import Record, put, take
-from jaxde.types import Int
+from jaxde.types import Int, one_of
 
 Crowding = Annotated[str, one_of("cuboid", "neighbors", "auto")]
 

@@ -1,13 +1,13 @@
-"""The ordering of points with several costs: less violation first, then dominance."""
+"""The ordering of points with several costs, and the front that it gives a search."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.fitness import Fitness
+from jaxde.core import Fitness, Members, Search
 from jaxde.outcome import Outcome, fitness_of
-from jaxde.pytree import Record, sliced
+from jaxde.pytree import Record, concatenate, sliced
 from jaxde.types import Int
 
 _BITS = 32
@@ -127,3 +127,32 @@ def _packed(flags: Array) -> Array:
     """Flags of shape (words, 32, columns) as bits, in shape (words, columns)."""
     bits = (np.uint32(1) << np.arange(_BITS, dtype=np.uint32))[None, :, None]
     return jax.lax.reduce_or(jnp.where(flags, bits, np.uint32(0)), (1,))
+
+
+class Stored(Record):
+    """The rows of an archive. The first `size` are filled; the rest are worse than any point."""
+
+    members: Members
+    size: Array
+
+
+def holders(search: Search) -> tuple[Members, Array]:
+    """The rows of a search's archives, or else its members, and which of them are in use."""
+    archives = [_rows_of(stored) for stored in search.memories(Stored)]
+    return concatenate(*archives) if archives else (search.members, search.alive)
+
+
+def front_of(search: Search) -> tuple[Members, Array]:
+    """The `holders`, and which are feasible, finite, non-dominated and no repeat of another."""
+    members, used = holders(search)
+    points = standing(members.outcome)
+    sound = points.is_sound & used
+    return members, points.nondominated(sound) & ~points.repeats(sound)
+
+
+def _rows_of(stored: Stored) -> tuple[Members, Array]:
+    """On one axis, also if there is an archive on each of several islands."""
+    used = stored.size[..., None] > jax.lax.broadcasted_iota(
+        jnp.int32, stored.members.cost.shape, stored.size.ndim
+    )
+    return jax.tree.map(lambda a: jax.lax.collapse(a, 0, used.ndim), (stored.members, used))

@@ -5,17 +5,13 @@
 
 import math
 from collections.abc import Callable
-from types import ModuleType
-from typing import TypeVar, cast
+from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxde.types import NDArray, Scalar
-
-A = TypeVar("A", np.ndarray, Array)  # NumPy's in and out, or JAX's in and out
+from jaxde.precision import namespace
+from jaxde.types import A, NDArray, Scalar
 
 
 def distances(costs: A, mask: NDArray, others: A, present: NDArray | None = None) -> A:
@@ -130,11 +126,6 @@ def _mean(values: A, mask: NDArray, if_empty: float) -> A:
 def _ratio(above: A, below: NDArray, if_zero: float) -> A:
     xp = namespace(above, below)
     return xp.where(below > 0, above / xp.where(below > 0, below, 1), if_zero)
-
-
-def namespace(*arrays: object) -> ModuleType:
-    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def as_front(name: str, value: object) -> NDArray:

@@ -12,16 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Atom
-from jax.extend.core import (
-    ClosedJaxpr,
-    Jaxpr,
-    JaxprEqn,
-    Literal,
-    Primitive,
-    Var,
-    jaxpr_as_fun,
-    jaxprs_in_params,
-)
+from jax.extend import core
 from jax.interpreters import batching
 from jax.tree_util import PyTreeDef
 
@@ -33,15 +24,15 @@ Leaves = Sequence[NDArray]
 Runner = Callable[..., Leaves]  # from flat arguments to flat results
 
 # A primitive, so that `vmap` gets to batch the whole program before it runs.
-_run_p = Primitive("stepwise")
+_run_p = core.Primitive("stepwise")
 _run_p.multiple_results = True
-_RUNNERS: weakref.WeakKeyDictionary[ClosedJaxpr, Runner] = weakref.WeakKeyDictionary()
-_BATCHED: weakref.WeakKeyDictionary[ClosedJaxpr, dict] = weakref.WeakKeyDictionary()
+_RUNNERS: weakref.WeakKeyDictionary[core.ClosedJaxpr, Runner] = weakref.WeakKeyDictionary()
+_BATCHED: weakref.WeakKeyDictionary[core.ClosedJaxpr, dict] = weakref.WeakKeyDictionary()
 
 
 def stepwise(fun: Callable[..., T]) -> Callable[..., T]:
     """As `jax.jit`, but each `pure_callback` is a plain call. It is not for use under `jit`."""
-    traces: dict[Hashable, tuple[ClosedJaxpr, PyTreeDef]] = {}
+    traces: dict[Hashable, tuple[core.ClosedJaxpr, PyTreeDef]] = {}
 
     def run(*args: object) -> T:
         leaves, structure = jax.tree.flatten(args)
@@ -56,16 +47,18 @@ def stepwise(fun: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def _run(*args: NDArray, program: ClosedJaxpr) -> Leaves:
+def _run(*args: NDArray, program: core.ClosedJaxpr) -> Leaves:
     if program not in _RUNNERS:
         _RUNNERS[program] = _runner(program)
     return _RUNNERS[program](*args)
 
 
-def _batch(_: object, args: Leaves, axes: Sequence[int | None], *, program: ClosedJaxpr) -> tuple:
+def _batch(
+    _: object, args: Leaves, axes: Sequence[int | None], *, program: core.ClosedJaxpr
+) -> tuple:
     known, key = _BATCHED.setdefault(program, {}), (tuple(axes), tuple(map(jax.typeof, args)))
     if key not in known:
-        known[key] = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(program), tuple(axes)))(*args)
+        known[key] = jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(program), tuple(axes)))(*args)
     results = _run_p.bind(*args, program=known[key])
     return results, [0] * len(results)
 
@@ -74,17 +67,17 @@ _run_p.def_impl(_run)
 batching.fancy_primitive_batchers[_run_p] = _batch
 
 
-def _calls_host(eqn: JaxprEqn) -> bool:
+def _calls_host(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name == "pure_callback":
         return True
-    held = jaxprs_in_params(eqn.params) if eqn.primitive.name in _IN_PYTHON else ()
+    held = core.jaxprs_in_params(eqn.params) if eqn.primitive.name in _IN_PYTHON else ()
     return any(_calls_host(inner) for jaxpr in held for inner in jaxpr.eqns)
 
 
-def _runner(closed: ClosedJaxpr) -> Runner:
+def _runner(closed: core.ClosedJaxpr) -> Runner:
     jaxpr, constants = closed.jaxpr, closed.consts
     groups = [(on, list(eqns)) for on, eqns in itertools.groupby(jaxpr.eqns, _calls_host)]
-    steps: list[tuple[Runner, Sequence[Atom], Sequence[Var]]] = []
+    steps: list[tuple[Runner, Sequence[Atom], Sequence[core.Var]]] = []
     needed = dict.fromkeys(variables_in(jaxpr.outvars))
     for on_host, eqns in reversed(groups):
         read = dict.fromkeys(variables_in(atom for eqn in eqns for atom in eqn.invars))
@@ -101,7 +94,7 @@ def _runner(closed: ClosedJaxpr) -> Runner:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
         def read(atoms: Sequence[Atom]) -> Leaves:
-            return [_array(atom) if type(atom) is Literal else values[atom] for atom in atoms]
+            return [_array(atom) if type(atom) is core.Literal else values[atom] for atom in atoms]
 
         for step, inputs, outputs in steps:
             values.update(zip(outputs, step(*read(inputs)), strict=True))
@@ -110,11 +103,11 @@ def _runner(closed: ClosedJaxpr) -> Runner:
     return run
 
 
-def _array(literal: Literal) -> np.ndarray:
+def _array(literal: core.Literal) -> np.ndarray:
     return np.array(literal.val, aval_of(literal).dtype)
 
 
-def _compiled(jaxpr: Jaxpr) -> Runner:
+def _compiled(jaxpr: core.Jaxpr) -> Runner:
     def stretch(*args: NDArray) -> Leaves:
         # A weak type that comes and goes would cost another compilation.
         results = jax.core.eval_jaxpr(jaxpr, [], *args)
@@ -126,8 +119,8 @@ def _compiled(jaxpr: Jaxpr) -> Runner:
 
 
 def _while(
-    cond_jaxpr: ClosedJaxpr,
-    body_jaxpr: ClosedJaxpr,
+    cond_jaxpr: core.ClosedJaxpr,
+    body_jaxpr: core.ClosedJaxpr,
     cond_nconsts: int,
     body_nconsts: int,
     **_: object,
@@ -146,7 +139,12 @@ def _while(
 
 
 def _scan(
-    jaxpr: ClosedJaxpr, num_consts: int, num_carry: int, length: int, reverse: bool, **_: object
+    jaxpr: core.ClosedJaxpr,
+    num_consts: int,
+    num_carry: int,
+    length: int,
+    reverse: bool,
+    **_: object,
 ) -> Runner:
     body, first = _runner(jaxpr), num_consts + num_carry
     order = slice(None, None, -1 if reverse else 1)
@@ -163,7 +161,7 @@ def _scan(
     return run
 
 
-def _cond(branches: Sequence[ClosedJaxpr], **_: object) -> Runner:
+def _cond(branches: Sequence[core.ClosedJaxpr], **_: object) -> Runner:
     runners = [_runner(branch) for branch in branches]
     return lambda index, *args: runners[int(index)](*args)
 

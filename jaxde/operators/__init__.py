@@ -1,114 +1,89 @@
 """The parts of a DE. Yours fit the same slots: docs/parts.md shows how."""
 
-from jaxde.core import Context, Members
-from jaxde.draws import Draws, JaxDraws
-from jaxde.operators.adaptive import Adaptive
-from jaxde.operators.constraints import *
-from jaxde.operators.control import *
-from jaxde.operators.crossover import *
-from jaxde.operators.hybrids import *
-from jaxde.operators.mutation import *
-from jaxde.operators.parameters import Dither, Jitter
-from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.repair import (
-    Resample,
-    bounce_back,
-    brick_wall,
-    clip,
-    midpoint,
-    periodic,
-    redraw,
-    reflect,
-)
-from jaxde.operators.resize import Energetic, LinearShrinking, Resize
-from jaxde.operators.selection import *
-from jaxde.operators.slots import Mutants
-from jaxde.operators.start import Gaussian, Given, halton, latin_hypercube, sobol, uniform
-from jaxde.operators.updating import Sequential, Updating
+from jaxde import names
+from jaxde.core.context import Context as Context
+from jaxde.core.search import Members as Members
+from jaxde.draws import Draws as Draws
+from jaxde.draws import JaxDraws as JaxDraws
+from jaxde.operators.constraints.centering import DesignCentering as DesignCentering
+from jaxde.operators.constraints.penalties import AugmentedLagrangian as AugmentedLagrangian
+from jaxde.operators.constraints.penalties import MultiplicativePenalty as MultiplicativePenalty
+from jaxde.operators.constraints.penalties import Penalty as Penalty
+from jaxde.operators.constraints.rule import ConstraintRule as ConstraintRule
+from jaxde.operators.constraints.rule import DeathPenalty as DeathPenalty
+from jaxde.operators.constraints.rule import FeasibilityFirst as FeasibilityFirst
+from jaxde.operators.constraints.rule import Lampinen as Lampinen
+from jaxde.operators.constraints.tolerances import AdaptiveTolerance as AdaptiveTolerance
+from jaxde.operators.constraints.tolerances import EpsilonLevel as EpsilonLevel
+from jaxde.operators.constraints.tolerances import PacedTolerance as PacedTolerance
+from jaxde.operators.constraints.tolerances import ShrinkingTolerance as ShrinkingTolerance
+from jaxde.operators.control.archive import ParetoArchive as ParetoArchive
+from jaxde.operators.control.factorial import Factorial as Factorial
+from jaxde.operators.control.factorial import SwarmFactorial as SwarmFactorial
+from jaxde.operators.control.history import SuccessHistory as SuccessHistory
+from jaxde.operators.control.inherited import Evolved as Evolved
+from jaxde.operators.control.inherited import Inherited as Inherited
+from jaxde.operators.crossover.classic import NPoint as NPoint
+from jaxde.operators.crossover.classic import Shuffled as Shuffled
+from jaxde.operators.crossover.classic import binomial as binomial
+from jaxde.operators.crossover.classic import exponential as exponential
+from jaxde.operators.crossover.classic import no_crossover as no_crossover
+from jaxde.operators.crossover.eigenvector import Eigenvector as Eigenvector
+from jaxde.operators.hybrids.diversity import Auxiliary as Auxiliary
+from jaxde.operators.hybrids.diversity import Respawn as Respawn
+from jaxde.operators.hybrids.diversity import rank_based as rank_based
+from jaxde.operators.hybrids.local_steps import Acceleration as Acceleration
+from jaxde.operators.hybrids.local_steps import Barycenter as Barycenter
+from jaxde.operators.hybrids.local_steps import NewtonRepair as NewtonRepair
+from jaxde.operators.hybrids.local_steps import Surrogate as Surrogate
+from jaxde.operators.mutation.differential import Differential as Differential
+from jaxde.operators.mutation.differential import Directed as Directed
+from jaxde.operators.mutation.differential import Either as Either
+from jaxde.operators.mutation.differential import Perturbed as Perturbed
+from jaxde.operators.mutation.differential import Trigonometric as Trigonometric
+from jaxde.operators.mutation.indices import Diffusion as Diffusion
+from jaxde.operators.mutation.indices import Unrestricted as Unrestricted
+from jaxde.operators.mutation.pbest import CurrentToPBest as CurrentToPBest
+from jaxde.operators.mutation.switching import Switching as Switching
+from jaxde.operators.mutation.weighted import WeightedSum as WeightedSum
+from jaxde.operators.mutation.weighted import barycentric as barycentric
+from jaxde.operators.mutation.weighted import either_or as either_or
+from jaxde.operators.mutation.weighted import k_f as k_f
+from jaxde.operators.mutation.weighted import line as line
+from jaxde.operators.parameters import CostRatio as CostRatio
+from jaxde.operators.parameters import Dither as Dither
+from jaxde.operators.parameters import Jitter as Jitter
+from jaxde.operators.pool import Contest as Contest
+from jaxde.operators.pool import Pool as Pool
+from jaxde.operators.repair import Resample as Resample
+from jaxde.operators.repair import bounce_back as bounce_back
+from jaxde.operators.repair import brick_wall as brick_wall
+from jaxde.operators.repair import clip as clip
+from jaxde.operators.repair import midpoint as midpoint
+from jaxde.operators.repair import periodic as periodic
+from jaxde.operators.repair import redraw as redraw
+from jaxde.operators.repair import reflect as reflect
+from jaxde.operators.resize import Energetic as Energetic
+from jaxde.operators.resize import LinearShrinking as LinearShrinking
+from jaxde.operators.resize import Resize as Resize
+from jaxde.operators.selection.classic import MuCommaLambda as MuCommaLambda
+from jaxde.operators.selection.classic import OneToOne as OneToOne
+from jaxde.operators.selection.classic import Ring as Ring
+from jaxde.operators.selection.classic import Tournament as Tournament
+from jaxde.operators.selection.classic import mu_plus_lambda as mu_plus_lambda
+from jaxde.operators.selection.classic import permuted_pairing as permuted_pairing
+from jaxde.operators.selection.dominance import Dominance as Dominance
+from jaxde.operators.selection.dominance import NondominatedSorting as NondominatedSorting
+from jaxde.operators.selection.dominance import ParetoSelection as ParetoSelection
+from jaxde.operators.slots import Adaptive as Adaptive
+from jaxde.operators.slots import Mutants as Mutants
+from jaxde.operators.start import Gaussian as Gaussian
+from jaxde.operators.start import Given as Given
+from jaxde.operators.start import halton as halton
+from jaxde.operators.start import latin_hypercube as latin_hypercube
+from jaxde.operators.start import sobol as sobol
+from jaxde.operators.start import uniform as uniform
+from jaxde.operators.updating import Sequential as Sequential
+from jaxde.operators.updating import Updating as Updating
 
-__all__ = [
-    "Acceleration",
-    "Adaptive",
-    "AdaptiveTolerance",
-    "AugmentedLagrangian",
-    "Auxiliary",
-    "Barycenter",
-    "ConstraintRule",
-    "Contest",
-    "Context",
-    "CostRatio",
-    "CurrentToPBest",
-    "DeathPenalty",
-    "DesignCentering",
-    "Differential",
-    "Diffusion",
-    "Directed",
-    "Dither",
-    "Dominance",
-    "Draws",
-    "Eigenvector",
-    "Either",
-    "Energetic",
-    "EpsilonLevel",
-    "Evolved",
-    "Factorial",
-    "FeasibilityFirst",
-    "Gaussian",
-    "Given",
-    "Inherited",
-    "JaxDraws",
-    "Jitter",
-    "Lampinen",
-    "LinearShrinking",
-    "Members",
-    "MuCommaLambda",
-    "MultiplicativePenalty",
-    "Mutants",
-    "NPoint",
-    "NewtonRepair",
-    "NondominatedSorting",
-    "OneToOne",
-    "PacedTolerance",
-    "ParetoArchive",
-    "ParetoSelection",
-    "Penalty",
-    "Perturbed",
-    "Pool",
-    "Resample",
-    "Resize",
-    "Respawn",
-    "Ring",
-    "Sequential",
-    "ShrinkingTolerance",
-    "Shuffled",
-    "SuccessHistory",
-    "Surrogate",
-    "SwarmFactorial",
-    "Switching",
-    "Tournament",
-    "Trigonometric",
-    "Unrestricted",
-    "Updating",
-    "WeightedSum",
-    "barycentric",
-    "binomial",
-    "bounce_back",
-    "brick_wall",
-    "clip",
-    "either_or",
-    "exponential",
-    "halton",
-    "k_f",
-    "latin_hypercube",
-    "line",
-    "midpoint",
-    "mu_plus_lambda",
-    "no_crossover",
-    "periodic",
-    "permuted_pairing",
-    "rank_based",
-    "redraw",
-    "reflect",
-    "sobol",
-    "uniform",
-]
+names.export(globals())

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.draws import Draws
+from jaxde.core import Draws
 from jaxde.types import Int
 
 

@@ -1,4 +1,4 @@
-"""Values of F and CR that need no memory: constants, schedules and random draws."""
+"""Values of F and CR that need no memory: constants, schedules, random draws, a ratio of costs."""
 
 import functools
 import inspect
@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.draws import Draws, Shape
-from jaxde.fields import Check, one_of
-from jaxde.operators.pool import Pool
+from jaxde.operators.pool import Entry, Pool
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import Settings
-from jaxde.types import Scalar
+from jaxde.types import Check, Fraction, Scalar, one_of
 
 Sampler = Callable[[Draws, Pool], Array]
 Schedule = Callable[[Array], ArrayLike]
@@ -108,3 +108,19 @@ class Jitter(Dither):
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
         return _LAWS[self.law](draws, pool.shape, self.center, cast(Scalar, self.spread))
+
+
+class CostRatio(Adaptive[None]):
+    """F = max(least, 1 - min(q, 1 / q)), with q the size of the worst cost over the best.
+
+    Steps shorten as the costs draw together. Adding a constant to the objective changes the
+    rule, and where the least cost is 0 it keeps F near 1.
+    """
+
+    least: Fraction = 0.4
+
+    def choose(self, memory: None, draws: Draws, pool: Pool) -> dict[str, Array]:
+        cost = pool.merit.cost
+        ends = jnp.abs(jnp.stack([cost.min(), jnp.where(jnp.isfinite(cost), cost, -jnp.inf).max()]))
+        ratio = jnp.where(ends[0] == ends[1], 1, ends.min() / ends.max())
+        return {Entry.F: jnp.maximum(self.least, 1 - ratio)}

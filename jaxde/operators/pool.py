@@ -9,17 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde.core import Context, Members
-from jaxde.draws import Draws
-from jaxde.fitness import Fitness
+from jaxde.core import Context, Draws, Fitness, Members
 from jaxde.operators.donors import distinct
 from jaxde.outcome import Outcome, fitness_of
-from jaxde.pytree import Replaceable, put, take, where
+from jaxde.pytree import Forwarded, Replaceable, put, take, where
 from jaxde.space import Box
 from jaxde.types import Int, PyTree, T
 
 if TYPE_CHECKING:
-    from jaxde.operators.adaptive import Adaptive
+    from jaxde.operators.slots import Adaptive
 
 
 class Entry(enum.StrEnum):
@@ -108,15 +106,12 @@ class Pool(Replaceable):
     made: Int = 0
     base: Array | None = None
     vary: Callable[[Draws], Array] | None = None
+    box = Forwarded[Box]("context")
 
     @property
     def x(self) -> Array:
         """All rows, as a matrix."""
         return self.members.x
-
-    @property
-    def box(self) -> Box:
-        return self.context.box
 
     @property
     def alive(self) -> Array:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.draws import Draws
-from jaxde.fields import Count
+from jaxde.core import Draws
 from jaxde.operators.pool import Pool
 from jaxde.operators.slots import Repair
 from jaxde.pytree import Settings, static, where
 from jaxde.space import Box
+from jaxde.types import Count
 
 
 def midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:

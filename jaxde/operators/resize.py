@@ -8,14 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.core import Context, Members
-from jaxde.draws import Draws
-from jaxde.fields import Count, at_least
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Context, Draws, Members
 from jaxde.operators.parameters import Schedule
 from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import Settings, flagged_first, rarely, required, static, take
-from jaxde.types import Int, Scalar
+from jaxde.types import Count, Int, Scalar, at_least
 
 
 class Resize(Settings):
@@ -76,7 +74,7 @@ class LinearShrinking(Resize):
         return tuple(stages)
 
     def most_generations(self, rows: int, dimension: int, evaluations: int) -> int:
-        # Each size lasts an equal share of the budget, and a generation never lags behind it.
+        # Each size lasts an equal fraction of the budget, and a generation never lags behind it.
         sizes = range(self.least(rows, dimension), rows + 1)
         share = evaluations / max(len(sizes) - 1, 1)
         return math.ceil(sum(share / size for size in sizes)) + 1

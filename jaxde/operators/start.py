@@ -6,15 +6,13 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.core import Context
-from jaxde.draws import Draws
-from jaxde.fields import NonNegative
+from jaxde.core import Context, Draws
 from jaxde.operators.repair import mirrored
 from jaxde.operators.slots import Start
 from jaxde.pytree import Settings, required
 from jaxde.space import Space
 from jaxde.space.layout import as_values
-from jaxde.types import PyTree
+from jaxde.types import NonNegative, PyTree
 
 
 def uniform(draws: Draws, context: Context, rows: int) -> Array:

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.fields import Count
 from jaxde.pytree import Settings
-from jaxde.types import Int
+from jaxde.types import Count, Int
 
 
 class Updating(Settings):

@@ -1,18 +1,14 @@
 """Pictures of runs, with matplotlib. Each takes `ax=`; all but `animation` return the axes."""
 
-from jaxde.plot.curves import adaptation, convergence, runtime_distribution
-from jaxde.plot.fronts import front
-from jaxde.plot.landscape import animation, population
-from jaxde.plot.portraits import control_portrait, phase_portrait, portrait
+from jaxde import names
+from jaxde.plot.curves import adaptation as adaptation
+from jaxde.plot.curves import convergence as convergence
+from jaxde.plot.curves import runtime_distribution as runtime_distribution
+from jaxde.plot.fronts import front as front
+from jaxde.plot.landscape import animation as animation
+from jaxde.plot.landscape import population as population
+from jaxde.plot.portraits import control_portrait as control_portrait
+from jaxde.plot.portraits import phase_portrait as phase_portrait
+from jaxde.plot.portraits import portrait as portrait
 
-__all__ = [
-    "adaptation",
-    "animation",
-    "control_portrait",
-    "convergence",
-    "front",
-    "phase_portrait",
-    "population",
-    "portrait",
-    "runtime_distribution",
-]
+names.export(globals())

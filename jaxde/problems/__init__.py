@@ -6,74 +6,44 @@
 0.0
 """
 
-from jaxde.problems.cec.suite import cec2006
-from jaxde.problems.design import coil_spring, gear_train, pressure_vessel
-from jaxde.problems.fronts import ParetoProblem, constr, dtlz, two_circles, zdt
-from jaxde.problems.iceo import langerman, michalewicz, odd_square, shekel
-from jaxde.problems.keane import keane_bump
-from jaxde.problems.models import chebyshev, hilbert, lennard_jones
-from jaxde.problems.multimodal import (
-    ackley,
-    foxholes,
-    griewank,
-    katsuura,
-    rana,
-    rastrigin,
-    salomon,
-    schwefel,
-    whitley,
-)
-from jaxde.problems.peaks import moving_peaks
-from jaxde.problems.problem import Problem
-from jaxde.problems.testbeds import storn_price_1997
-from jaxde.problems.transforms import rotated, shifted
-from jaxde.problems.unimodal import (
-    hyper_ellipsoid,
-    neumaier,
-    quartic,
-    ridge,
-    rosenbrock,
-    sphere,
-    step,
-)
+from jaxde import names
+from jaxde.problems.cec.suite import cec2006 as cec2006
+from jaxde.problems.design import coil_spring as coil_spring
+from jaxde.problems.design import gear_train as gear_train
+from jaxde.problems.design import pressure_vessel as pressure_vessel
+from jaxde.problems.fronts import ParetoProblem as ParetoProblem
+from jaxde.problems.fronts import constr as constr
+from jaxde.problems.fronts import dtlz as dtlz
+from jaxde.problems.fronts import two_circles as two_circles
+from jaxde.problems.fronts import zdt as zdt
+from jaxde.problems.iceo import langerman as langerman
+from jaxde.problems.iceo import michalewicz as michalewicz
+from jaxde.problems.iceo import odd_square as odd_square
+from jaxde.problems.iceo import shekel as shekel
+from jaxde.problems.keane import keane_bump as keane_bump
+from jaxde.problems.models import chebyshev as chebyshev
+from jaxde.problems.models import hilbert as hilbert
+from jaxde.problems.models import lennard_jones as lennard_jones
+from jaxde.problems.multimodal import ackley as ackley
+from jaxde.problems.multimodal import foxholes as foxholes
+from jaxde.problems.multimodal import griewank as griewank
+from jaxde.problems.multimodal import katsuura as katsuura
+from jaxde.problems.multimodal import rana as rana
+from jaxde.problems.multimodal import rastrigin as rastrigin
+from jaxde.problems.multimodal import salomon as salomon
+from jaxde.problems.multimodal import schwefel as schwefel
+from jaxde.problems.multimodal import whitley as whitley
+from jaxde.problems.peaks import moving_peaks as moving_peaks
+from jaxde.problems.problem import Problem as Problem
+from jaxde.problems.testbeds import storn_price_1997 as storn_price_1997
+from jaxde.problems.transforms import rotated as rotated
+from jaxde.problems.transforms import shifted as shifted
+from jaxde.problems.unimodal import hyper_ellipsoid as hyper_ellipsoid
+from jaxde.problems.unimodal import neumaier as neumaier
+from jaxde.problems.unimodal import quartic as quartic
+from jaxde.problems.unimodal import ridge as ridge
+from jaxde.problems.unimodal import rosenbrock as rosenbrock
+from jaxde.problems.unimodal import sphere as sphere
+from jaxde.problems.unimodal import step as step
 
-__all__ = [
-    "ParetoProblem",
-    "Problem",
-    "ackley",
-    "cec2006",
-    "chebyshev",
-    "coil_spring",
-    "constr",
-    "dtlz",
-    "foxholes",
-    "gear_train",
-    "griewank",
-    "hilbert",
-    "hyper_ellipsoid",
-    "katsuura",
-    "keane_bump",
-    "langerman",
-    "lennard_jones",
-    "michalewicz",
-    "moving_peaks",
-    "neumaier",
-    "odd_square",
-    "pressure_vessel",
-    "quartic",
-    "rana",
-    "rastrigin",
-    "ridge",
-    "rosenbrock",
-    "rotated",
-    "salomon",
-    "schwefel",
-    "shekel",
-    "shifted",
-    "sphere",
-    "step",
-    "storn_price_1997",
-    "two_circles",
-    "whitley",
-    "zdt",
-]
+names.export(globals())

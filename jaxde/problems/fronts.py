@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.fronts.measures import A, namespace
 from jaxde.outcome import Outcome
-from jaxde.problems.common import bound, check_integer
+from jaxde.precision import namespace
+from jaxde.problems.problem import bound, check_integer
 from jaxde.space import Real
-from jaxde.types import PyTree, Scalar, UserFunction
+from jaxde.types import A, PyTree, Scalar, UserFunction
 
 _ZDT6_LEAST = 0.2807753188  # of its first objective
 

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.outcome import Outcome
-from jaxde.problems.common import check_integer, ordinals
-from jaxde.problems.problem import KnownBest, Problem, on_box
+from jaxde.problems.problem import KnownBest, Problem, check_integer, on_box, ordinals
 
 # Those for 20 and 50 dimensions are Tables 10.5 to 10.7 of Feoktistov (2006).
 # fmt: off

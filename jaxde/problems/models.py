@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.linalg import product
-from jaxde.problems.common import check_integer, like
-from jaxde.problems.problem import KnownBest, Problem, on_box
+from jaxde.problems.problem import KnownBest, Problem, check_integer, like, on_box
 
 # fmt: off
 _CLUSTER_ENERGIES = dict(enumerate([

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.objective import dynamic
-from jaxde.problems.common import check_integer, like
-from jaxde.problems.problem import KnownBest, Problem, on_box
+from jaxde.problems.problem import KnownBest, Problem, check_integer, like, on_box
 from jaxde.types import UserFunction
 
 _BOX, _HEIGHTS, _WIDTHS = (0.0, 100.0), (30.0, 70.0), (1.0, 12.0)

@@ -1,7 +1,9 @@
-"""The record that describes a test problem."""
+"""The record that describes a test problem, and what their formulas and factories share."""
 
 import dataclasses
 import functools
+from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,9 +12,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxde.outcome import Outcome
-from jaxde.problems.common import check_integer, like
 from jaxde.space import Real
 from jaxde.types import PyTree, UserFunction
+
+# The same parameters give the same function, so that JAX compiles it once.
+bound = functools.cache(functools.partial)
 
 Coordinates = tuple[float, ...]  # hashable, so that equal arguments find the same cached function
 
@@ -150,3 +154,26 @@ def _with_walls(fun: UserFunction, low: Coordinates, high: Coordinates) -> UserF
         return value + distance
 
     return wrapped(fun, evaluate)
+
+
+def like(x: Array, constants: ArrayLike) -> Array:
+    """The constants in the float type of `x`, so that they never widen the result."""
+    return jnp.asarray(constants, jnp.result_type(x, float))
+
+
+def ordinals(x: Array) -> Array:
+    """1, 2, ..., D."""
+    return like(x, np.arange(1, len(x) + 1))
+
+
+def outcome(cost: Array, g: Sequence[Array] = (), h: Sequence[Array] = ()) -> Outcome:
+    """An outcome whose inequalities `g` and equalities `h` are each one vector, or None."""
+    return Outcome(cost, jnp.hstack(g) if g else None, jnp.hstack(h) if h else None)
+
+
+def check_integer(name: str, value: int, least: int = 1, most: int | None = None) -> None:
+    """Unlike `checks.integer`, it takes no float, has no cap and always raises ValueError."""
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_integer or value < least or (most is not None and value > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} must be an integer {allowed}; got {value!r}.")

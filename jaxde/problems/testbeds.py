@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxde.objective import noisy
 from jaxde.problems import multimodal, unimodal
-from jaxde.problems.common import bound, like, ordinals
 from jaxde.problems.models import chebyshev_coefficients, tube_error
-from jaxde.problems.problem import AT_ORIGIN, KnownBest, Problem, on_box
+from jaxde.problems.problem import AT_ORIGIN, KnownBest, Problem, bound, like, on_box, ordinals
 from jaxde.types import UserFunction
 
 # For n = 1 to 6: the optimum of f28 and its second coordinate.

@@ -9,8 +9,17 @@ from numpy.typing import ArrayLike
 
 from jaxde.linalg import product
 from jaxde.outcome import Outcome
-from jaxde.problems.common import check_integer, like
-from jaxde.problems.problem import Coordinates, Problem, as_vector, box_of, holds, walled, wrapped
+from jaxde.problems.problem import (
+    Coordinates,
+    Problem,
+    as_vector,
+    box_of,
+    check_integer,
+    holds,
+    like,
+    walled,
+    wrapped,
+)
 from jaxde.types import PyTree, UserFunction
 
 

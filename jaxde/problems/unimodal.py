@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.objective import noisy
-from jaxde.problems.common import check_integer, like, ordinals
-from jaxde.problems.problem import KnownBest, Problem, on_box
+from jaxde.problems.problem import KnownBest, Problem, check_integer, like, on_box, ordinals
 
 
 def sphere_cost(x: Array) -> Array:

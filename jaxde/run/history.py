@@ -10,10 +10,9 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import State
-from jaxde.core.convergence import extent
-from jaxde.fields import Count, function_like
+from jaxde.core.rule import extent
 from jaxde.pytree import Settings, static, where
-from jaxde.types import Int, PyTree
+from jaxde.types import Count, Int, PyTree, function_like
 
 
 def summary(state: State) -> dict[str, Array]:

@@ -6,12 +6,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxde import checks, pytree
-from jaxde.core import Algorithm, Budget, Rule, Sizes, State, Status
-from jaxde.core.step import one_generation
+from jaxde.core import Algorithm, Budget, Outcome, Rule, Sizes, State, Status
+from jaxde.core.algorithm import one_generation
 from jaxde.core.transitions import first_state
 from jaxde.draws import blank_keys, seed_from
 from jaxde.objective import Objective, chunked
-from jaxde.outcome import Outcome
 from jaxde.pytree import Record, Settings, Static, required, sliced, static, where
 from jaxde.run.finish import resolution
 from jaxde.run.finish.resolution import Resolution
@@ -120,7 +119,9 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
     state = first_state(plan.algorithm, seed, plan.space, plan.budget, example, plan.x0)
     state, width = state.replace(summed=plan.objective.summed), state.box.width
     samples = min(resolution.SAMPLES, plan.sizes.stages[-1])
-    valid = (jnp.isfinite(width) & (width >= 0)).all() & plan.algorithm.is_valid()
+    valid = (jnp.isfinite(width) & (width >= 0)).all()
+    for one in plan.algorithm.all_within():
+        valid &= one.is_valid()
     valid &= ~_out_of_evaluations(plan, state)
     if plan.x0 is not None:
         valid &= jnp.isfinite(plan.x0).all()

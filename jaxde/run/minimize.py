@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
@@ -18,7 +18,7 @@ from jaxde.run.driver.devices import as_mesh, platform
 from jaxde.run.driver.launch import Beginning, launch
 from jaxde.run.driver.segments import Hooks
 from jaxde.run.finish.estimate import fresh_estimate
-from jaxde.run.finish.polish import Polish, as_polish
+from jaxde.run.finish.polish import Optimizer, Polish, as_polish
 from jaxde.run.history import History, as_history
 from jaxde.run.loop import Allotted, Finish, Plan
 from jaxde.run.result import Result
@@ -28,9 +28,6 @@ from jaxde.space import Space
 from jaxde.space.layout import read_space
 from jaxde.stop import Converged, Rule
 from jaxde.types import Key, PyTree, Scalar, UserFunction
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation
 
 _EVALUATIONS_PER_DIMENSION = 10_000
 _AUTO = Auto()
@@ -55,7 +52,7 @@ def minimize(
     history: bool | History | Callable[[State], PyTree] | None = None,
     progress: bool = False,
     callback: Callable[[Result], object] | None = None,
-    polish: "bool | Polish | GradientTransformation | None" = None,
+    polish: bool | Polish | Optimizer | None = None,
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
     state: State | None = None,
@@ -92,7 +89,7 @@ def minimize(
             are set aside from `max_evaluations`.
         checkpoint: A file that is saved at intervals and at the end. If it exists, the run resumes
             from it.
-        mesh: Devices that share the trials, or the evaluations of a single trial.
+        mesh: Devices that fraction the trials, or the evaluations of a single trial.
         state: A state to resume, for the same objective. Budgets count from its start.
         group_size: The most trials that a device works on at once, to bound the memory.
         estimate: Whether a noisy or dynamic objective gets a last, fresh evaluation. If False, the

@@ -6,8 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.core import State, Status, in_its_precision
-from jaxde.fitness import Fitness
+from jaxde.core import Fitness, State, Status, in_its_precision
 from jaxde.pytree import Record, required, static
 from jaxde.run.finish import resolution
 from jaxde.types import Int, NDArray, PyTree

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import optimize, sparse
 
 from jaxde import checks
-from jaxde.fronts.measures import A, namespace
+from jaxde.core import Outcome
 from jaxde.linalg import product
-from jaxde.outcome import Outcome
+from jaxde.precision import namespace
 from jaxde.space import Real
 from jaxde.space.variable import as_limits
-from jaxde.types import NDArray, PyTree, UserFunction
+from jaxde.types import A, NDArray, PyTree, UserFunction
 
 GivenConstraint: TypeAlias = (
     optimize.LinearConstraint | optimize.NonlinearConstraint | optimize.Bounds
@@ -91,7 +91,7 @@ class ScipyProblem:
     def probe(self) -> np.ndarray:
         """A point like any member. A function may well be undefined at the center."""
         space = self.space
-        return self.points(np.random.default_rng(0).uniform(space.low, space.high))
+        return self.points(np.asarray(np.random.default_rng(0).uniform(space.low, space.high)))
 
     def cost(self, point: NDArray, args: tuple | None = None) -> NDArray:
         """The cost of one point."""

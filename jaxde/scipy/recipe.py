@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from jaxde import checks, operators
 from jaxde.algorithms.de import DE
 from jaxde.core import Context, Rule, Search
-from jaxde.fronts.measures import A, namespace
 from jaxde.operators import Draws, Pool
 from jaxde.operators.slots import Start
+from jaxde.precision import namespace
 from jaxde.pytree import Settings
 from jaxde.scipy.problem import ScipyProblem
 from jaxde.scipy.zero import WithoutFailedTries, redraw_and_zero
-from jaxde.types import NDArray, Scalar, UserFunction
+from jaxde.types import A, NDArray, Scalar, UserFunction
 
 _MUTATIONS = {
     "best1": "best/1",

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
+from jaxde.core import Outcome
 from jaxde.draws import blank_keys
 from jaxde.objective import Objective
-from jaxde.outcome import Outcome
 from jaxde.scipy.problem import ScipyProblem, as_costs
 from jaxde.space import as_space
 from jaxde.tracing import objective

@@ -9,9 +9,9 @@ SciPy does, would lose an optimum that is merely tiny.
 from jax import Array
 
 from jaxde.core import Members
-from jaxde.fronts.measures import A, namespace
 from jaxde.operators import Contest, Draws, OneToOne, Pool, redraw
-from jaxde.types import Int, NDArray
+from jaxde.precision import namespace
+from jaxde.types import A, Int, NDArray
 
 
 def zeroed(x: A, targets: A, generation: Int, members: Members, width: NDArray) -> A:

@@ -1,6 +1,5 @@
 """Variables with countable values. The population stays real, and a copy is decoded."""
 
-import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -8,11 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.fields import Count
 from jaxde.precision import array_module, first_loss, or_float64
-from jaxde.pytree import static, take
+from jaxde.pytree import KW_ONLY, static, take
 from jaxde.space.variable import Limits, Ranged, ShapeField, Variable
-from jaxde.types import PyTree
+from jaxde.types import Count, PyTree
 
 
 class Integer(Ranged):
@@ -127,7 +125,7 @@ class Binary(Variable):
     """
 
     shape: ShapeField = static(default=())
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     modulated: bool = static(default=False)
 
     @property

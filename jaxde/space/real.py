@@ -1,6 +1,5 @@
 """Real variables."""
 
-import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.precision import GRAIN, or_float64, spacing
-from jaxde.pytree import static
+from jaxde.pytree import KW_ONLY, static
 from jaxde.space.variable import Limits, Ranged
 
 
@@ -23,7 +22,7 @@ class Real(Ranged):
         bounded: If False, the range only seeds the first population.
     """
 
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     log: bool = static(default=False)
     bounded: bool = static(default=True)
     is_continuous = True

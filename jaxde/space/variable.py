@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.fields import Check
 from jaxde.precision import array_module
 from jaxde.pytree import Settings, required, static
-from jaxde.types import NDArray, PyTree
+from jaxde.types import Check, NDArray, PyTree
 
 Limits = tuple[float | NDArray, float | NDArray]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, TypedDict, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import stats
@@ -17,33 +17,10 @@ from jaxde.stats.tables import Table, as_html, as_text, printable
 from jaxde.stats.trials import Runs, column, several
 from jaxde.types import PyTree
 
-_VERDICTS: tuple[Literal["better", "unclear", "worse"], ...] = "better", "unclear", "worse"
+_VERDICTS = "better", "unclear", "worse"
+_Row = dict[str, PyTree]  # by column; the names of problems and algorithms are the user's
 _Label = TypeVar("_Label")  # the user's name for a problem
 _Name = TypeVar("_Name")  # and for an algorithm
-
-
-class _Row(TypedDict):
-    problem: object
-    algorithm: object
-    trials: int
-    successes: int
-    median: float
-    enes: float
-    rank: float
-    effect: float
-    p: float
-    p_holm: float
-    verdict: str
-
-
-class _Totals(TypedDict):
-    algorithm: object
-    mean_rank: float
-    better: int
-    unclear: int
-    worse: int
-    p: float
-    p_holm: float
 
 
 class Comparison:
@@ -177,7 +154,7 @@ def holm(p: Sequence[float]) -> list[float]:
     return np.minimum(corrected, 1).tolist()
 
 
-def _correct(rows: Sequence[_Row | _Totals]) -> None:
+def _correct(rows: Sequence[_Row]) -> None:
     for row, p in zip(rows, holm([row["p"] for row in rows]), strict=True):
         row["p_holm"] = p
 
@@ -267,7 +244,7 @@ def _against(baseline: np.ndarray, own: np.ndarray) -> tuple[float, float]:
     return float(test.statistic / (len(baseline) * len(own))), float(test.pvalue)
 
 
-def _summary(rows: Sequence[_Row]) -> _Totals:
+def _summary(rows: Sequence[_Row]) -> _Row:
     # Rounded, so that a win and a loss of the same size tie.
     leads = np.round([row["effect"] - 0.5 for row in rows], 12)
     p = math.nan
@@ -277,9 +254,7 @@ def _summary(rows: Sequence[_Row]) -> _Totals:
     return {
         "algorithm": rows[0]["algorithm"],
         "mean_rank": float(np.mean([row["rank"] for row in rows])),
-        "better": verdicts.count("better"),
-        "unclear": verdicts.count("unclear"),
-        "worse": verdicts.count("worse"),
+        **{verdict: verdicts.count(verdict) for verdict in _VERDICTS},
         "p": p,
         "p_holm": math.nan,
     }

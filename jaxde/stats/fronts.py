@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from jaxde import checks
 from jaxde.fronts import measures
 from jaxde.fronts.measures import as_front, as_numbers, check_objectives
+from jaxde.precision import array_module
 from jaxde.types import NDArray
 
 
@@ -118,7 +119,7 @@ def _against(measure: Callable[..., NDArray], points: Points, front: ArrayLike) 
 
 def _as_points(name: str, points: Points) -> tuple[NDArray, NDArray]:
     costs, mask = (points.fun, points.mask) if is_masked(points) else (points, True)
-    xp = jnp if checks.is_traced((costs, mask)) else np
+    xp = array_module((costs, mask))
     costs = jnp.asarray(costs, float) if xp is jnp else as_numbers(name, costs)
     if costs.ndim < 2 or costs.shape[-1] < 2:
         raise ValueError(
@@ -135,11 +136,11 @@ def _each(measure: Callable[..., NDArray], *sets: NDArray) -> NDArray:
     except ValueError as error:
         shapes = " and ".join(str(costs.shape) for costs in sets[::2])
         raise ValueError(f"the two sets must have the same trials; got shapes {shapes}.") from error
-    xp = jnp if checks.is_traced(sets) else np
+    xp = array_module(sets)
     sets = tuple(xp.broadcast_to(a, trials + core) for a, core in zip(sets, cores, strict=True))
     if xp is jnp:
         for _ in trials:
             measure = jax.vmap(measure)
         return measure(*sets)
     values = [measure(*(array[trial] for array in sets)) for trial in np.ndindex(trials)]
-    return (jnp if checks.is_traced(values) else np).asarray(values).reshape(trials)[()]
+    return array_module(values).asarray(values).reshape(trials)[()]

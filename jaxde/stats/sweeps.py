@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Generic, cast
 
 import jax
 import numpy as np
@@ -19,27 +18,18 @@ from jaxde.core.audit import idle_settings
 from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
 from jaxde.precision import Mode, wants_x64
+from jaxde.pytree import Forwarded
 from jaxde.run.driver.preparing import needs_float64
 from jaxde.run.finish.verdict import warn_if_lost
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
 from jaxde.space import Space, as_space
 from jaxde.space.layout import read_space
-from jaxde.types import Key, NDArray, PyTree, T, UserFunction
+from jaxde.types import Key, NDArray, PyTree, UserFunction
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
 _ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh", "state", "group_size"
-
-
-class _OfResult(Generic[T]):
-    """An attribute of a `Sweep` that is the one of the same name of its result."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, sweep: "Sweep | None", owner: type) -> T:
-        return cast(T, self) if sweep is None else getattr(sweep.result, self.name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -56,23 +46,23 @@ class Sweep:
     settings: dict[str, np.ndarray]
     result: Result
 
-    x = _OfResult[PyTree]()
-    fun = _OfResult[np.ndarray]()
-    violation = _OfResult[np.ndarray]()
-    aux = _OfResult[PyTree]()
-    nfev = _OfResult[np.ndarray]()
-    nit = _OfResult[np.ndarray]()
-    status = _OfResult[np.ndarray]()
-    success = _OfResult[np.ndarray]()
-    message = _OfResult[np.ndarray]()
-    population = _OfResult[PyTree]()
-    population_mask = _OfResult[Array]()
-    history = _OfResult[PyTree]()
-    state = _OfResult[State]()
-    rules = _OfResult[tuple[str, ...]]()
-    resolution = _OfResult[np.ndarray]()
-    failure = _OfResult[str]()
-    replace = _OfResult[Callable[..., Result]]()
+    x = Forwarded[PyTree]("result")
+    fun = Forwarded[np.ndarray]("result")
+    violation = Forwarded[np.ndarray]("result")
+    aux = Forwarded[PyTree]("result")
+    nfev = Forwarded[np.ndarray]("result")
+    nit = Forwarded[np.ndarray]("result")
+    status = Forwarded[np.ndarray]("result")
+    success = Forwarded[np.ndarray]("result")
+    message = Forwarded[np.ndarray]("result")
+    population = Forwarded[PyTree]("result")
+    population_mask = Forwarded[Array]("result")
+    history = Forwarded[PyTree]("result")
+    state = Forwarded[State]("result")
+    rules = Forwarded[tuple[str, ...]]("result")
+    resolution = Forwarded[np.ndarray]("result")
+    failure = Forwarded[str]("result")
+    replace = Forwarded[Callable[..., Result]]("result")
 
     @property
     def best(self) -> dict[str, float]:

@@ -1,28 +1,18 @@
 """Stopping rules, for `minimize(stop=...)`. They combine with `|` and `&`, and act per trial."""
 
-from jaxde.core import Rule
-from jaxde.stop.fronts import (
-    AllNondominated,
-    FrontCrowding,
-    FrontImprovement,
-    FrontReached,
-    FrontStalled,
-)
-from jaxde.stop.progress import Centered, Converged, Improvement, Movement, Stalled
-from jaxde.stop.spread import Agreement, Spread
+from jaxde import names
+from jaxde.core.rule import Rule as Rule
+from jaxde.stop.fronts import AllNondominated as AllNondominated
+from jaxde.stop.fronts import FrontCrowding as FrontCrowding
+from jaxde.stop.fronts import FrontImprovement as FrontImprovement
+from jaxde.stop.fronts import FrontReached as FrontReached
+from jaxde.stop.fronts import FrontStalled as FrontStalled
+from jaxde.stop.population import Agreement as Agreement
+from jaxde.stop.population import Centered as Centered
+from jaxde.stop.population import Converged as Converged
+from jaxde.stop.population import Improvement as Improvement
+from jaxde.stop.population import Movement as Movement
+from jaxde.stop.population import Spread as Spread
+from jaxde.stop.population import Stalled as Stalled
 
-__all__ = [
-    "Agreement",
-    "AllNondominated",
-    "Centered",
-    "Converged",
-    "FrontCrowding",
-    "FrontImprovement",
-    "FrontReached",
-    "FrontStalled",
-    "Improvement",
-    "Movement",
-    "Rule",
-    "Spread",
-    "Stalled",
-]
+names.export(globals())

@@ -1,6 +1,5 @@
 """Zielinski's rules for several objectives. They watch the archive, or else the members."""
 
-import dataclasses
 import math
 from typing import Annotated, cast
 
@@ -9,13 +8,22 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import Context, Rule, Search
-from jaxde.fields import Check, Fraction, Generations, NonNegative, at_least, one_of
 from jaxde.fronts import measures
 from jaxde.fronts.crowding import room
-from jaxde.fronts.dominance import Standing, check_vector, standing
-from jaxde.fronts.extraction import front_of, holders
-from jaxde.pytree import static
-from jaxde.types import Int, M, NDArray, Scalar
+from jaxde.fronts.dominance import Standing, check_vector, front_of, holders, standing
+from jaxde.pytree import KW_ONLY, static
+from jaxde.types import (
+    Check,
+    Fraction,
+    Generations,
+    Int,
+    M,
+    NDArray,
+    NonNegative,
+    Scalar,
+    at_least,
+    one_of,
+)
 
 # How far beyond the worst costs the reference point of a hypervolume is, in ranges.
 _MARGIN = 0.1
@@ -41,12 +49,12 @@ class FrontStalled(_FrontRule[Array]):
     Attributes:
         most: So many dominating points in a generation still count as none. With one generation
             this is DomInd, which stops too early.
-        filled: The rule waits until this share of the rows is feasible and non-dominated, since
+        filled: The rule waits until this fraction of the rows is feasible and non-dominated, since
             a young front changes erratically.
     """
 
     generations: Generations
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     most: Annotated[Int, at_least(0, may_be_traced=True)] = 0
     filled: Fraction = 0.95
 
@@ -65,7 +73,7 @@ class FrontStalled(_FrontRule[Array]):
 
 
 class FrontImprovement(_FrontRule[tuple[Array, Array]]):
-    """A measure of the front has gained at most the share `below` for so many generations.
+    """A measure of the front has gained at most the fraction `below` for so many generations.
 
     A loss counts as no gain.
 
@@ -82,7 +90,7 @@ class FrontImprovement(_FrontRule[tuple[Array, Array]]):
 
     below: NonNegative
     generations: Generations
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     of: Annotated[str, one_of("hypervolume", "gd", "spacing", "spread", "coverage")] = "hypervolume"
     front: _TrueFront | None = None
     filled: Fraction = 0.95
@@ -135,7 +143,7 @@ class FrontCrowding(_FrontRule[Array]):
 
     below: NonNegative
     generations: Annotated[int, at_least(2)] = static(default=40)
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     filled: Fraction = 0.95
 
     def first_memory(self, objectives: Array) -> Array:
@@ -158,13 +166,13 @@ class FrontReached(_FrontRule[None]):
 
     Attributes:
         of: "gd", "igd", "error_ratio", or the "coverage" by the true front, each at most `limit`;
-            or "hypervolume", at least that share of the true front's.
+            or "hypervolume", at least that fraction of the true front's.
         within: For the error ratio, the distance up to which a point is on the front.
     """
 
     front: _TrueFront
     limit: Scalar
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     of: Annotated[str, one_of("igd", "gd", "error_ratio", "coverage", "hypervolume")] = "igd"
     within: NonNegative = 0.01
 

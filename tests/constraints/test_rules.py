@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxde
 from jaxde import operators as ops
 from jaxde.core import Budget
-from jaxde.core.convergence import is_relaxed
+from jaxde.core.rule import is_relaxed
 from jaxde.outcome import fitness_of, standardized, unevaluated
 from jaxde.space import as_space
 

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 import jaxde
-from jaxde.fields import Count, Fraction, one_of
 from jaxde.pytree import Settings, static
+from jaxde.types import Count, Fraction, one_of
 
 
 class Example(Settings):

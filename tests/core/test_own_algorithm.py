@@ -201,7 +201,7 @@ def changed(**methods):
         ({"update": lambda _, d, c, s, p, o: s}, r"must return search.updated"),
         (
             {"update": lambda _, d, c, s, p, o: s.updated(s.members, s.members, 0)},
-            r"search.memory was",
+            r"search.memory: float32.3, 3.* became",
         ),
         ({"update": jaxde.Algorithm.update}, r"Faulty must define update\(self, draws, context"),
     ],

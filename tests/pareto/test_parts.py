@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from jaxde import stop
-from jaxde.algorithms.mopso import DominanceOrCoin
+from jaxde.algorithms.pareto import VectorEvaluated
+from jaxde.algorithms.pso import DominanceOrCoin
 from jaxde.core import Members, Search
 from jaxde.draws import Draws, seed_from
 from jaxde.operators import Dominance, NondominatedSorting, ParetoArchive
-from jaxde.operators.mutation.vector_evaluated import VectorEvaluated
 from jaxde.operators.pool import Contest, Pool
 from jaxde.outcome import Outcome, fitness_of, standardized
 

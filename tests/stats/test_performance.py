@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats as scipy_stats
 from scipy.optimize import OptimizeResult
+from scipy.stats import binom
 
 from jaxde import stats
 
@@ -34,7 +35,7 @@ def test_success_rate_covers_the_truth(rate):
     wins = np.arange(31)  # every outcome of 30 trials, so that the coverage is exact
     success = np.arange(30)[None] < wins[:, None]
     _, low, high = stats.success_rate(runs(success, np.ones(success.shape)))
-    assert scipy.stats.binom(30, rate).pmf(wins) @ ((low <= rate) & (rate <= high)) >= 0.95
+    assert binom(30, rate).pmf(wins) @ ((low <= rate) & (rate <= high)) >= 0.95
 
 
 def test_evaluation_measures_on_a_worked_case():

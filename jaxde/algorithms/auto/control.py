@@ -1,12 +1,12 @@
-"""The control of `Auto`: F, and a share and a CR for each of two bases of crossover."""
+"""The control of `Auto`: F, and a fraction and a CR for each of two bases of crossover."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.draws import Draws
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws
 from jaxde.operators.control.history import clipped_normal, gain_weights, positive_cauchy
 from jaxde.operators.pool import Contest, Entry, Pool
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import Record
 from jaxde.types import Scalar
 

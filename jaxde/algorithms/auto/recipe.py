@@ -12,15 +12,13 @@ from jaxde import checks
 from jaxde.algorithms.auto.control import BasisControl
 from jaxde.algorithms.recipe import Part, recipe
 from jaxde.algorithms.wrappers.restarts import Restarts
-from jaxde.core import Context, Members, Rule, Search
-from jaxde.draws import Draws
-from jaxde.fitness import Fitness
+from jaxde.core import Context, Draws, Fitness, Members, Rule, Search
 from jaxde.operators.crossover.eigenvector import Eigenvector
 from jaxde.operators.donors import computed_once
 from jaxde.operators.mutation.pbest import CurrentToPBest
 from jaxde.operators.pool import Entry, Pool
 from jaxde.operators.resize import Resize
-from jaxde.operators.selection.oldest import Ring
+from jaxde.operators.selection.classic import Ring
 from jaxde.operators.updating import Updating
 from jaxde.outcome import is_constrained, violation
 from jaxde.pytree import sliced, take, where

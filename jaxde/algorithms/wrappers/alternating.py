@@ -1,17 +1,13 @@
 """Two algorithms that take turns on one population."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
 from jaxde.algorithms.wrappers.base import Composite
-from jaxde.core import Algorithm, Context, Nested, Proposal, Search, Sizes
+from jaxde.core import Algorithm, Context, Draws, Nested, Outcome, Proposal, Search, Sizes
 from jaxde.core.algorithm import check_shares_population
-from jaxde.draws import Draws
-from jaxde.outcome import Outcome
-from jaxde.pytree import where
+from jaxde.pytree import KW_ONLY, where
 
 
 class Alternating(Composite[Nested[Search]]):
@@ -28,7 +24,7 @@ class Alternating(Composite[Nested[Search]]):
 
     first: Algorithm
     second: Algorithm
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     generations: tuple[int, int] = (1, 1)
     keeps_front = True
 

@@ -1,16 +1,10 @@
 """The form of an algorithm that works through others."""
 
-import functools
-import operator
 from typing import Annotated, TypeVar
 
 from jaxde import checks
-from jaxde.core import Algorithm, Nested, Search, Sizes
-from jaxde.draws import Draws
-from jaxde.fields import instance_of
-from jaxde.outcome import Outcome
-from jaxde.space import Space
-from jaxde.types import Bool, Int
+from jaxde.core import Algorithm, Draws, Nested, Search, Sizes
+from jaxde.types import Int, instance_of
 
 S = TypeVar("S", bound=Search)
 N = TypeVar("N", bound=Nested)
@@ -18,7 +12,7 @@ Inner = Annotated[Algorithm, instance_of(Algorithm, "DE() or SHADE()")]
 
 
 class Composite(Algorithm[S]):
-    """Passes on to the algorithms in its fields all that does not concern their searches."""
+    """It has algorithms in its fields."""
 
     shares_population = False
 
@@ -37,17 +31,6 @@ class Composite(Algorithm[S]):
 
     def all_within(self) -> list[Algorithm]:
         return [self, *(inner for one in self.held for inner in one.all_within())]
-
-    def check(self, space: Space, example: Outcome) -> None:
-        for one in self.held:
-            one.check(space, example)
-
-    def check_summable(self, outcome: Outcome) -> None:
-        for one in self.held:
-            one.check_summable(outcome)
-
-    def is_valid(self) -> Bool:
-        return functools.reduce(operator.and_, (one.is_valid() for one in self.held))
 
 
 class Wrapper(Composite[N]):

@@ -1,6 +1,5 @@
 """Islands, for any algorithm."""
 
-import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Annotated, Self
@@ -11,12 +10,9 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.algorithms.wrappers.base import Composite, Inner
-from jaxde.core import Context, Members, Proposal, Report, Search, Sizes
-from jaxde.draws import Draws
-from jaxde.fields import CountOrZero, Generations, at_least, one_of
-from jaxde.outcome import Outcome
-from jaxde.pytree import put, rarely, sliced, static, take, where
-from jaxde.types import Bool, Int, T
+from jaxde.core import Context, Draws, Members, Outcome, Proposal, Report, Search, Sizes
+from jaxde.pytree import KW_ONLY, put, rarely, sliced, static, take, where
+from jaxde.types import Bool, CountOrZero, Generations, Int, T, at_least, one_of
 
 
 class Archipelago(Search):
@@ -78,7 +74,7 @@ class Archipelago(Search):
 class Islands(Composite[Archipelago]):
     """Several populations of one algorithm, which now and then pass on their best members.
 
-    Each has an equal share of the budget, and `x0` is on the first. An immigrant replaces one of
+    Each has an equal fraction of the budget, and `x0` is on the first. An immigrant replaces one of
     the worst members if it is better. On a mesh each device holds whole islands, if their number
     is a multiple of the devices'.
 
@@ -92,7 +88,7 @@ class Islands(Composite[Archipelago]):
 
     algorithm: Inner
     islands: Annotated[int, at_least(2)] = static(default=4)
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     every: Generations = 50
     migrants: CountOrZero = static(default=1)
     topology: Annotated[str, one_of("ring", "full")] = "ring"
@@ -159,7 +155,7 @@ class Islands(Composite[Archipelago]):
         return search.replace(islands=fitted(search.islands, spare.islands))
 
     def is_valid(self) -> Bool:
-        return super().is_valid() & (self.every >= 1)
+        return self.every >= 1
 
     def _each(
         self,

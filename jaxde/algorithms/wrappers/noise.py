@@ -5,13 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.wrappers.base import Wrapper
-from jaxde.core import Context, Members, Nested, Proposal, Search, Sizes, best_of
+from jaxde.core import Context, Draws, Members, Nested, Proposal, Search, Sizes, best_of
 from jaxde.core.transitions import nobody
-from jaxde.draws import Draws
-from jaxde.fields import Count, Fraction
 from jaxde.outcome import Outcome, standardized
 from jaxde.pytree import Record, concatenate, sliced, static, take, where
-from jaxde.types import Bool, Int
+from jaxde.types import Bool, Count, Fraction, Int
 
 
 class _Answering(Wrapper[Nested[Members]]):
@@ -143,8 +141,8 @@ class TimeAveraged(Wrapper[Nested[Average]]):
 
     Attributes:
         algorithm: Any algorithm. Put no other wrapper round this one.
-        share: The last share of the budget, over which the mean is taken. A run that stops before
-            then reports its best point.
+        share: The last fraction of the budget, over which the mean is taken. A run that stops
+            before then reports its best point.
     """
 
     share: Fraction = 0.3
@@ -157,7 +155,7 @@ class TimeAveraged(Wrapper[Nested[Average]]):
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Nested:
         if not context.has_budget:
             raise ValueError(
-                "TimeAveraged averages over the last share of its budget, and has none. Pass "
+                "TimeAveraged averages over the last fraction of its budget, and has none. Pass "
                 "max_evaluations or max_generations to init."
             )
         blank = nobody(context.box, example)
@@ -202,7 +200,7 @@ class TimeAveraged(Wrapper[Nested[Average]]):
         return super().evaluations_ahead(search, dimension) + (search.memory.count > 0)
 
     def is_valid(self) -> Bool:
-        return super().is_valid() & (self.share >= 0) & (self.share <= 1)
+        return (self.share >= 0) & (self.share <= 1)
 
 
 def mean_outcome(samples: Outcome, counted: Array | None = None) -> Outcome:

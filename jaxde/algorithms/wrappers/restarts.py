@@ -1,22 +1,17 @@
 """Restarts, for any algorithm."""
 
-import dataclasses
 from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.wrappers.base import Wrapper
-from jaxde.core import Context, Nested, Proposal, Rule, Search
-from jaxde.core.convergence import has_converged, idle_generations, scale
-from jaxde.draws import Draws
-from jaxde.fields import Count, instance_of
-from jaxde.fitness import Fitness
-from jaxde.outcome import Outcome
-from jaxde.pytree import Record, rarely, static, take, where
-from jaxde.types import PyTree
+from jaxde.core import Context, Draws, Fitness, Nested, Outcome, Proposal, Rule, Search
+from jaxde.core.rule import has_converged, idle_generations, scale
+from jaxde.pytree import KW_ONLY, Record, rarely, static, take, where
+from jaxde.types import Count, PyTree, instance_of
 
-_HOPELESS = 1e-2  # the spread of a search's costs, as a share of what they lack
+_HOPELESS = 1e-2  # the spread of a search's costs, as a fraction of what they lack
 _SAME_PLACE = 1e-3  # in widths of the box
 _AGREEING = 3
 
@@ -26,7 +21,7 @@ class Ledger(Record):
 
     Attributes:
         restarts: How many there have been.
-        began: The share of the budget that was spent at the latest.
+        began: The fraction of the budget that was spent at the latest.
         record, place: The best that an earlier search ended with, and its coordinates.
         agreeing: How many searches have ended there, or with the same cost.
         over: Whether the present search has ended. It continues for one more generation, so that a
@@ -70,7 +65,7 @@ class Restarts(Wrapper[Restarted]):
     """
 
     when: Annotated[Rule, instance_of(Rule, "stop.Stalled(100)")] | None = None
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     every: Count = static(default=1)
 
     def begin(

@@ -1,6 +1,5 @@
 """Several populations that keep up with a landscape that moves."""
 
-import dataclasses
 from typing import Annotated, cast
 
 import jax
@@ -11,12 +10,9 @@ from jaxde.algorithms.de import DE
 from jaxde.algorithms.wrappers.base import Inner, Wrapper
 from jaxde.algorithms.wrappers.islands import Archipelago, Islands
 from jaxde.algorithms.wrappers.noise import Reevaluated
-from jaxde.core import Algorithm, Context, Members, Nested, Proposal, Search, Sizes
-from jaxde.draws import Draws
-from jaxde.fields import CountOrZero, Fraction, at_least, one_of
-from jaxde.outcome import Outcome
-from jaxde.pytree import rarely, required, sliced, static, take, where
-from jaxde.types import Bool, Int, Scalar
+from jaxde.core import Algorithm, Context, Draws, Members, Nested, Outcome, Proposal, Search, Sizes
+from jaxde.pytree import KW_ONLY, rarely, required, sliced, static, take, where
+from jaxde.types import Bool, CountOrZero, Fraction, Int, Scalar, at_least, one_of
 
 _Several = Annotated[int, at_least(2)]
 
@@ -89,11 +85,11 @@ class Staggered(_Populations):
     """
 
     populations: _Several = static(default=3)
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     every: Annotated[Int, at_least(2, may_be_traced=True)] = 100
 
     def is_valid(self) -> Bool:
-        return super().is_valid() & (self.every >= 2)
+        return self.every >= 2
 
     def _due(self, context: Context, each: Search) -> Array:
         every, count = jnp.asarray(self.every).astype(jnp.int32), self.populations
@@ -121,7 +117,7 @@ class DynDE(_Populations):
 
     algorithm: Inner = DE("best/2/bin", population_size=6, F=0.5, CR=0.5)
     populations: _Several = static(default=10)
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     movers: CountOrZero = static(default=2)
     move: Annotated[str, one_of("brownian", "quantum", "entropy")] = "brownian"
     radius: Fraction = 0.002
@@ -134,7 +130,7 @@ class DynDE(_Populations):
         return super().sizes(dimension)
 
     def is_valid(self) -> Bool:
-        return super().is_valid() & (self.radius >= 0) & (self.radius <= 1)
+        return (self.radius >= 0) & (self.radius <= 1)
 
     def _one(self) -> Reevaluated:
         return _Moved(self.algorithm, self.movers, self.move, self.radius)

@@ -3,11 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core import State
-from jaxde.draws import Draws
-from jaxde.fitness import Fitness
-from jaxde.operators.constraints.feasibility import violates_no_more
-from jaxde.operators.constraints.generational import Generational
+from jaxde.core import Draws, Fitness, State
+from jaxde.operators.constraints.rule import Generational, violates_no_more
 from jaxde.operators.pool import Pool
 from jaxde.outcome import Outcome, violation
 from jaxde.pytree import Record

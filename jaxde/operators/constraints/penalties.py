@@ -1,6 +1,5 @@
 """Rules that fold the constraints into the cost."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -10,15 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import checks
-from jaxde.draws import Draws
-from jaxde.fields import Check, Count, Finite, within
-from jaxde.fitness import Fitness
-from jaxde.operators.constraints.generational import Generational
-from jaxde.operators.constraints.rule import ConstraintRule, has_one_constraint
+from jaxde.core import Draws, Fitness
+from jaxde.operators.constraints.rule import ConstraintRule, Generational, has_one_constraint
 from jaxde.operators.pool import Pool
 from jaxde.outcome import Outcome, fitness_of, violation, violations
-from jaxde.pytree import Record, where
-from jaxde.types import NDArray, PyTree, Scalar
+from jaxde.pytree import KW_ONLY, Record, where
+from jaxde.types import Check, Count, Finite, NDArray, PyTree, Scalar, within
 
 
 def _positive(name: str, value: PyTree) -> NDArray:
@@ -68,7 +64,7 @@ class MultiplicativePenalty(ConstraintRule[None]):
 
     weight: PerConstraint = 1.0
     power: PerConstraint = 1.0
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     offset: Finite = 0.0
 
     def merit(self, memory: None, outcome: Outcome) -> Fitness:
@@ -108,7 +104,7 @@ class AugmentedLagrangian(Generational[Multipliers]):
     """
 
     weight: PerConstraint = 10.0
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     growth: Annotated[Scalar, within(1)] = 2.0
     period: Count = 5
 

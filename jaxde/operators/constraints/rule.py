@@ -1,15 +1,19 @@
-"""Constraint rules: how points rank while the search goes on.
+"""Constraint rules: how points rank during the search.
 
 Whatever the rule, the result is the best point by the true violation and then by cost.
 """
 
+from typing import Annotated
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.fitness import Fitness
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws, Fitness, Members
+from jaxde.operators.pool import Pool
+from jaxde.operators.slots import Adaptive
 from jaxde.outcome import Outcome, fitness_of, violation, violations
-from jaxde.types import M
+from jaxde.pytree import rarely, required
+from jaxde.types import M, Scalar, one_of
 
 
 class ConstraintRule(Adaptive[M]):
@@ -28,10 +32,104 @@ class ConstraintRule(Adaptive[M]):
         return True
 
 
-def excused(outcome: Outcome, relaxed: Array) -> Fitness:
-    """Rank by a relaxed violation. A point without a cost has only its true one to go by."""
-    return fitness_of(outcome, jnp.where(jnp.isinf(outcome.cost), violation(outcome), relaxed))
-
-
 def has_one_constraint(outcome: Outcome) -> bool:
     return violations(outcome).shape[-1] <= 1
+
+
+class Generational(ConstraintRule[M]):
+    """A rule whose memory changes once in a pass over the members, however many asks it takes."""
+
+    @required
+    def advance(self, memory: M, pool: Pool) -> M:
+        """The next memory, from the population after a pass; the first population is one."""
+
+    def revise(self, memory: M, draws: Draws, pool: Pool) -> tuple[M, Members]:
+        if pool.window is None:
+            return self.advance(memory, pool), pool.members
+        is_last = jnp.asarray((pool.made >= pool.size) & (pool.made % pool.size < pool.count))
+        return rarely(is_last, lambda: self.advance(memory, pool), memory), pool.members
+
+
+def time_left(pool: Pool, until: Scalar) -> Array:
+    """From 1 at the latest start to 0 once `until` of the budget that was left then is spent."""
+    context = pool.context
+    spent, allowed = context.progress - context.began, until * (1 - context.began)
+    return jnp.where(spent < allowed, 1 - spent / jnp.where(allowed > 0, allowed, 1), 0)
+
+
+def fraction_of(flags: Array, pool: Pool) -> Array:
+    """The fraction of the living members that are flagged, for each column if there are several."""
+    alive = pool.alive.reshape(-1, *(1,) * (flags.ndim - 1))
+    return (flags & alive).sum(axis=0).astype(float) / pool.size
+
+
+def least(values: Array, share: Scalar, pool: Pool) -> Array:
+    """Which living members make up the given share with the least values: at least one."""
+    ranks = Fitness(jnp.where(pool.alive, values, jnp.inf)).ranks()
+    return ranks < jnp.maximum(jnp.round(share * pool.size), 1)
+
+
+def largest(values: Array, mask: Array) -> Array:
+    """The largest finite value in the masked rows, by column; 0 if there is none above 0."""
+    mask = mask.reshape(-1, *(1,) * (values.ndim - 1))
+    return jnp.where(mask & jnp.isfinite(values), values, 0).max(axis=0, initial=0)
+
+
+class FeasibilityFirst(ConstraintRule[None]):
+    """Feasible points rank by cost, and after them the others by violation (Deb 2000).
+
+    It suits inequalities. On a curved equality the members gather wherever they first meet it.
+
+    Attributes:
+        by: "sum" of the violations; "residual", the same with the whole of abs(h) for each
+            violated equality, as Zielinski has it; or "count" of the violated constraints, and
+            among equal counts their sum.
+    """
+
+    by: Annotated[str, one_of("sum", "residual", "count")] = "sum"
+
+    def merit(self, memory: None, outcome: Outcome) -> Fitness:
+        total = violation(outcome)
+        if self.by == "count":
+            count = jnp.where(jnp.isinf(total), total, (violations(outcome) > 0).sum(axis=-1))
+            return fitness_of(
+                outcome.replace(cost=jnp.where(total > 0, total, outcome.cost)), count
+            )
+        if self.by == "residual" and outcome.equality is not None:
+            missed = jnp.abs(outcome.equality) > outcome.tolerance
+            total += outcome.tolerance * missed.sum(axis=-1).astype(total.dtype)
+        return fitness_of(outcome, total)
+
+    def works_on_sum(self, outcome: Outcome) -> bool:
+        return self.by == "sum" or has_one_constraint(outcome)
+
+
+class Lampinen(ConstraintRule[None]):
+    """A candidate wins if it violates no constraint more than its target does (Lampinen 2002).
+
+    If the target is feasible, it must cost no more either. No sum is formed, so the scales of the
+    constraints do not matter; with many constraints few candidates pass. Where a strategy needs
+    the best member, that is by the summed violation.
+    """
+
+    def accepts(self, memory: None, candidates: Outcome, targets: Outcome) -> Array:
+        no_costlier = (violation(targets) > 0) | (candidates.cost <= targets.cost)
+        return violates_no_more(candidates, targets) & no_costlier
+
+    def works_on_sum(self, outcome: Outcome) -> bool:
+        return has_one_constraint(outcome)
+
+
+class DeathPenalty(ConstraintRule[None]):
+    """All infeasible points are equally bad.
+
+    Infeasible members wander until they happen on a feasible point, so this needs a large
+    feasible region. In return the violations need not be meaningful: 0 or 1 will do.
+    """
+
+    def merit(self, memory: None, outcome: Outcome) -> Fitness:
+        return fitness_of(outcome).only(violation(outcome) == 0)
+
+
+def violates_no_more(candidates: Outcome, targets: Outcome) -> Array:
+    return (violations(candidates) <= violations(targets)).all(axis=-1)

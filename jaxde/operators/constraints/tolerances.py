@@ -1,4 +1,4 @@
-"""Published rules that relax the constraints at first, and tighten them as the search goes on."""
+"""Rules that relax the constraints at first and then tighten them, as the default does."""
 
 import dataclasses
 from typing import Annotated
@@ -8,26 +8,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.core.convergence import Relaxation
-from jaxde.draws import Draws
-from jaxde.fields import Fraction, NonNegative, within
-from jaxde.fitness import Fitness
-from jaxde.operators.constraints.generational import (
-    Generational,
-    fraction_of,
-    largest,
-    least,
-    time_left,
-)
-from jaxde.operators.constraints.rule import excused
-from jaxde.operators.pool import Pool
-from jaxde.outcome import Outcome, violation
-from jaxde.pytree import static
-from jaxde.types import Scalar
+from jaxde.core import Draws, Fitness
+from jaxde.core.rule import Relaxation
+from jaxde.operators.constraints.rule import Generational, fraction_of, largest, least, time_left
+from jaxde.operators.pool import Contest, Pool
+from jaxde.outcome import Outcome, fitness_of, violation, violations
+from jaxde.pytree import KW_ONLY, static
+from jaxde.types import Fraction, NonNegative, Scalar, within
+
+_MET = 0.2  # a constraint that this fraction of the members truly meets needs no slack
+_PATIENCE = 20  # passes without an improvement, after which slack is of no more use
+
+
+def excused(outcome: Outcome, relaxed: Array) -> Fitness:
+    """Rank by a relaxed violation. A point without a cost has only its true one to go by."""
+    return fitness_of(outcome, jnp.where(jnp.isinf(outcome.cost), violation(outcome), relaxed))
 
 
 class Level(Relaxation):
-    """The first level, negative until it is known, and the present one."""
+    """The violation that was excused at first, negative until it is known, and is now."""
 
     first: Array
     now: Array
@@ -41,16 +40,16 @@ class EpsilonLevel(Generational[Level]):
     """A summed violation up to epsilon counts as none (Takahama and Sakai 2006). Needs a budget.
 
     epsilon = first * (1 - progress / until) ** power, and 0 from there on. After a restart,
-    progress is the share spent of what budget was left.
+    progress is the fraction spent of what budget was left.
 
     Attributes:
-        share: The first level admits this share of the first population.
+        share: The first level admits this fraction of the first population.
         power: How quickly the level falls at first.
-        until: The share of the budget at which it reaches 0.
+        until: The fraction of the budget at which it reaches 0.
         equalities_only: Whether to leave the inequalities strict, as Zielinski does.
     """
 
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     share: Fraction = 0.2
     power: NonNegative = 5.0
     until: Fraction = 0.2
@@ -114,12 +113,12 @@ class ShrinkingTolerance(_Banded):
     Attributes:
         start: The first tolerance. None takes the largest abs(h) in the first population.
         divisor: At least 1.
-        when: A tolerance shrinks only while at least this share of the members is within it.
+        when: A tolerance shrinks only while at least this fraction of the members is within it.
     """
 
     start: NonNegative | None = 1e-3
     divisor: Annotated[Scalar, within(1)] = 1.00195
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     when: Fraction = 0.0
 
     def advance(self, memory: Band, pool: Pool) -> Band:
@@ -136,11 +135,11 @@ class AdaptiveTolerance(_Banded):
     """ASCHEA's adaptive adjustment (Hamida and Schoenauer 2002): a band for each equality.
 
     Attributes:
-        when: A band narrows once at least this share of the members is inside it.
-        keep: It then just holds this share, those of least abs(h), and the true tolerance.
+        when: A band narrows once at least this fraction of the members is inside it.
+        keep: It then just holds this fraction, those of least abs(h), and the true tolerance.
     """
 
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     when: Fraction = 0.7
     keep: Fraction = 0.3
 
@@ -173,3 +172,69 @@ def _outside(band: Band, outcome: Outcome) -> Array:
     values = _equalities(outcome)
     excess = jnp.maximum(values - band.above[None], -values - band.below[None])
     return jnp.where(jnp.isinf(values), jnp.inf, jnp.maximum(excess, 0))
+
+
+class Slack(Level):
+    """A level for each constraint, and what paces it.
+
+    Attributes:
+        within: How many candidates of this pass were within it.
+        tried: How many there were in all.
+        idle: Passes since the latest improvement.
+    """
+
+    within: Array
+    tried: Array
+    idle: Array
+
+
+class PacedTolerance(Generational[Slack]):
+    """The default: feasibility first, with some slack on each constraint that is hard to meet.
+
+    A slack is at most the spread of the members' violations of that constraint, so scales do not
+    matter. Beyond that it narrows only while the candidates keep within it, so the members can
+    travel along a curved equality. It is gone for good once a fifth of them truly meet the
+    constraint. If they do from the start, this is `FeasibilityFirst`. No budget is needed.
+
+    Attributes:
+        when: A slack narrows while more than this fraction of the candidates is within it.
+        rate: Each pass over the members multiplies it by exp(-rate * (their fraction - when)).
+        until: The fraction of a budget, if there is one, by which all slack is gone. After a
+            restart it is a fraction of what was left.
+    """
+
+    _: dataclasses.KW_ONLY
+    when: Fraction = 0.5
+    rate: NonNegative = 0.5
+    until: Fraction = 0.9
+
+    def init(self, draws: Draws, pool: Pool) -> Slack:
+        none, zero = jnp.zeros(violations(pool.members.outcome).shape[1]), jnp.int32(0)
+        return Slack(none - 1, none, none.astype(jnp.int32), zero, zero)
+
+    def merit(self, memory: Slack, outcome: Outcome) -> Fitness:
+        excess = jnp.maximum(violations(outcome) - memory.now[None], 0)
+        return excused(outcome, excess.sum(axis=-1))
+
+    def learn(self, memory: Slack, draws: Draws, pool: Pool, contest: Contest) -> Slack:
+        within = violations(contest.candidates.outcome) <= memory.now[None]
+        return memory.replace(
+            within=memory.within + (within & contest.tried[:, None]).sum(axis=0, dtype=jnp.int32),
+            tried=memory.tried + contest.tried.sum(dtype=jnp.int32),
+            idle=jnp.where(contest.improved.any(), 0, memory.idle),
+        )
+
+    def advance(self, memory: Slack, pool: Pool) -> Slack:
+        missed = violations(pool.members.outcome)
+        fewest = jnp.where(pool.alive[:, None], missed, jnp.inf).min(axis=0)
+        spread = jnp.maximum(largest(missed, pool.alive) - fewest, 0)
+        first = jnp.where(memory.first < 0, spread, memory.first)
+        share = memory.within.astype(float) / jnp.maximum(memory.tried, 1).astype(float)
+        narrowed = memory.now * jnp.exp(-self.rate * jnp.maximum(share - self.when, 0))
+        # Members that drew together at the edge of a wider slack could never walk back.
+        now = jnp.where(memory.first < 0, spread, jnp.minimum(narrowed, spread))
+        if pool.context.has_budget:
+            now = jnp.minimum(now, first * time_left(pool, self.until) ** 5)
+        needed = (fraction_of(missed == 0, pool) < _MET) & (memory.idle < _PATIENCE)
+        now = jnp.where(needed, now, 0)
+        return Slack(first, now, 0 * memory.within, 0 * memory.tried, memory.idle + 1)

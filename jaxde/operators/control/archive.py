@@ -1,20 +1,16 @@
 """A bounded store of the non-dominated points that a run has seen."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core import Members
-from jaxde.draws import Draws
-from jaxde.fields import Count
+from jaxde.core import Draws, Members
 from jaxde.fronts.crowding import Crowding, pruned
-from jaxde.fronts.dominance import check_vector, standing
-from jaxde.fronts.extraction import Stored
-from jaxde.operators.adaptive import Adaptive
+from jaxde.fronts.dominance import Stored, check_vector, standing
 from jaxde.operators.pool import Contest, Pool
+from jaxde.operators.slots import Adaptive
 from jaxde.outcome import unevaluated
-from jaxde.pytree import concatenate, flagged_first, static, take, where
+from jaxde.pytree import KW_ONLY, concatenate, flagged_first, static, take, where
+from jaxde.types import Count
 
 
 class ParetoArchive(Adaptive[Stored]):
@@ -29,7 +25,7 @@ class ParetoArchive(Adaptive[Stored]):
     """
 
     size: Count = static(default=100)
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     crowding: Crowding = "auto"
     stepwise: bool = static(default=True)
 

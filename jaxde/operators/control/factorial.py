@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.draws import Draws
-from jaxde.fields import within
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws
 from jaxde.operators.pool import Contest, Entry, Pool
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import Record, static
-from jaxde.types import Scalar
+from jaxde.types import Scalar, within
 
 _MOST_REPLICATES = 10
 _GAP = 0.05

@@ -1,18 +1,16 @@
 """F and CR drawn near the values that were successful."""
 
-import dataclasses
 import math
 from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.draws import Draws
-from jaxde.fields import Count, Fraction, within
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws
 from jaxde.operators.pool import Contest, Entry, Pool
-from jaxde.pytree import Record, static, take
-from jaxde.types import Scalar
+from jaxde.operators.slots import Adaptive
+from jaxde.pytree import KW_ONLY, Record, static, take
+from jaxde.types import Count, Fraction, Scalar, within
 
 _TERMINAL = -1.0
 
@@ -44,7 +42,7 @@ class SuccessHistory(Adaptive[Slots]):
     """
 
     slots: Count = static(default=6)
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     F: Fraction | None = 0.5
     CR: Fraction | None = 0.5
     rate: Fraction = 1.0

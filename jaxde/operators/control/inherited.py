@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.draws import Draws
-from jaxde.fields import Fraction, NonNegative
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws
 from jaxde.operators.donors import distinct
 from jaxde.operators.pool import Pool
+from jaxde.operators.slots import Adaptive
 from jaxde.pytree import take
+from jaxde.types import Fraction, NonNegative
 
 
 class Inherited(Adaptive[None]):

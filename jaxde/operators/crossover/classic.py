@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.draws import Draws
-from jaxde.fields import Count
+from jaxde.core import Draws
 from jaxde.operators.donors import distinct
 from jaxde.operators.pool import Pool
 from jaxde.operators.slots import Crossover
 from jaxde.pytree import Settings, static
+from jaxde.types import Count
 
 
 def binomial(draws: Draws, pool: Pool, mutants: Array) -> Array:

@@ -1,19 +1,17 @@
 """Crossover along the population's own axes."""
 
-import dataclasses
 from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core import Members
-from jaxde.draws import Draws
-from jaxde.fields import Count, Fraction, within
+from jaxde.core import Draws, Members
 from jaxde.linalg import product, without_lapack_batches
-from jaxde.operators.adaptive import Adaptive
 from jaxde.operators.crossover.classic import binomial_mask
 from jaxde.operators.pool import Entry, Pool
-from jaxde.pytree import Record, rarely, sliced, static, take
+from jaxde.operators.slots import Adaptive
+from jaxde.pytree import KW_ONLY, Record, rarely, sliced, static, take
+from jaxde.types import Count, Fraction, within
 
 _SAMPLE = 15
 
@@ -33,14 +31,14 @@ class Eigenvector(Adaptive[Axes | None]):
 
     Attributes:
         share: The probability that a candidate uses the principal axes.
-        best: About what share of the members, best first, give the scatter about the mean of all.
+        best: About what fraction, best first, gives the scatter about the mean of all members.
         rate: How far the covariance moves toward that scatter at each update.
         every: Generations between updates, each of which costs an eigendecomposition.
         most: With more coordinates than this, the crossover is plain binomial.
     """
 
     share: Fraction = 0.5
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     best: Annotated[float, within(0, 1)] = static(default=1.0)
     rate: Fraction = 1.0
     every: Count = static(default=1)

@@ -1,14 +1,12 @@
 """The classic mutation, two that weigh donors by their costs, and ways to combine any."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Annotated, ClassVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.draws import Draws
-from jaxde.fields import Count, CountOrZero, function_like
+from jaxde.core import Draws
 from jaxde.operators.donors import distinct
 from jaxde.operators.mutation.indices import (
     DonorRule,
@@ -23,8 +21,8 @@ from jaxde.operators.mutation.indices import (
 from jaxde.operators.parameters import Parameter, Probability, Sampler, sample
 from jaxde.operators.pool import Pool, as_columns
 from jaxde.operators.slots import Mutants, Mutation, donors_of, mutants_of
-from jaxde.pytree import Settings, static, take
-from jaxde.types import PyTree
+from jaxde.pytree import KW_ONLY, Settings, static, take
+from jaxde.types import Count, CountOrZero, PyTree, function_like
 
 BASES = "rand", "permutation", "offset", "better", "best", "target"
 
@@ -50,7 +48,7 @@ class Differential(Settings):
     base: str | Sampler = "rand"
     differences: CountOrZero = static(default=1)
     to_best: bool = static(default=False)
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     K: Parameter | None = None
     among: Count | None = None
     indices: DonorRule = all_distinct

@@ -1,18 +1,17 @@
 """The mutation of the JADE family, and its archive of replaced members."""
 
-import dataclasses
 from typing import Annotated, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.draws import Draws
-from jaxde.fields import within
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws
 from jaxde.operators.donors import computed_once, distinct
 from jaxde.operators.parameters import Parameter, Probability, sample
 from jaxde.operators.pool import Contest, Pool, as_columns
-from jaxde.pytree import Record, static, take
+from jaxde.operators.slots import Adaptive
+from jaxde.pytree import KW_ONLY, Record, static, take
+from jaxde.types import within
 
 
 class Archive(Record):
@@ -30,7 +29,7 @@ class CurrentToPBest(Adaptive[Archive]):
     random place.
 
     Attributes:
-        p: The share of the members, at least two, from which pbest is drawn.
+        p: The fraction of the members, at least two, from which pbest is drawn.
         archive: The capacity of the archive, as a multiple of the number of members.
         pull: A factor on the step toward pbest. Like `p`, it takes any form that F does.
         winners: Whether the winning candidate enters the archive in place of its target. The papers
@@ -38,7 +37,7 @@ class CurrentToPBest(Adaptive[Archive]):
     """
 
     p: Probability = 0.11
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     archive: Annotated[float, within(0)] = static(default=1.0)
     pull: Parameter = 1.0
     winners: bool = static(default=False)

@@ -1,18 +1,16 @@
 """Several mutations, each used as often as it succeeds."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.draws import Draws
-from jaxde.fields import Count, NonNegative
-from jaxde.operators.adaptive import Adaptive
+from jaxde.core import Draws
 from jaxde.operators.pool import Contest, Entry, Pool
-from jaxde.operators.slots import Mutants, Mutation, donors_of, mutants_of
-from jaxde.pytree import Record, static, stored_as, where
+from jaxde.operators.slots import Adaptive, Mutants, Mutation, donors_of, mutants_of
+from jaxde.pytree import KW_ONLY, Record, static, stored_as, where
+from jaxde.types import Count, NonNegative
 
 
 @stored_as("Tally")
@@ -33,7 +31,7 @@ class Switching(Adaptive[TrackRecord]):
     """
 
     mutations: Sequence[Mutation]
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     period: Count = static(default=50)
     floor: NonNegative = 0.01
 

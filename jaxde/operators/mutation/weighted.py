@@ -1,6 +1,5 @@
 """Mutants that are weighted sums of the target, the best member and donors."""
 
-import dataclasses
 import functools
 import math
 import re
@@ -11,15 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.draws import Draws
-from jaxde.fields import Check
+from jaxde.core import Draws
 from jaxde.operators.mutation.differential import Differential, Either
 from jaxde.operators.mutation.indices import NAME, DonorRule, all_distinct, best_first
 from jaxde.operators.parameters import Parameter, Probability, as_parameter, sample
 from jaxde.operators.pool import Pool, as_columns
 from jaxde.operators.slots import Mutants
-from jaxde.pytree import Settings, static
-from jaxde.types import PyTree, Scalar
+from jaxde.pytree import KW_ONLY, Settings, static
+from jaxde.types import Check, PyTree, Scalar
 
 
 def _is_name(name: object) -> bool:
@@ -77,7 +75,7 @@ class WeightedSum(Settings):
 
     base: _Point = static()
     step: _Step = static(default=())
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     pull: _Step = static(default=())
     K: Parameter | None = None
     sort: Annotated[Sequence[Sequence[str]], Check(_as_groups)] = static(default=())

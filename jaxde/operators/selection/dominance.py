@@ -1,19 +1,17 @@
 """Selections for several objectives."""
 
-import dataclasses
 from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core import Members
-from jaxde.draws import Draws
-from jaxde.fields import one_of
+from jaxde.core import Draws, Members
 from jaxde.fronts.crowding import Crowding, pruned
 from jaxde.fronts.dominance import Standing, check_vector, standing
 from jaxde.operators.pool import Contest, Pool
 from jaxde.operators.selection.classic import Selector
-from jaxde.pytree import concatenate, flagged_first, static, take, where
+from jaxde.pytree import KW_ONLY, concatenate, flagged_first, static, take, where
+from jaxde.types import one_of
 
 
 class ParetoSelection(Selector):
@@ -60,8 +58,8 @@ class NondominatedSorting(ParetoSelection):
     The work grows with the square of the population size.
 
     Attributes:
-        variant: Zielinski's. With "1" a candidate first meets its target, and both go on only if
-            both are feasible and neither is as good in every objective; with "2" all go on, as in
+        variant: Zielinski's. With "1" a candidate first meets its target, and both stay only if
+            both are feasible and neither is as good in every objective; with "2" all stay, as in
             NSGA-II. With "A" crowding is measured within the last front, with "B" among the
             better fronts too.
         crowding: "cuboid", NSGA-II's distance, which spreads badly beyond two objectives;
@@ -73,7 +71,7 @@ class NondominatedSorting(ParetoSelection):
     """
 
     variant: Annotated[str, one_of("1A", "1B", "2A", "2B")] = "1B"
-    _: dataclasses.KW_ONLY
+    _: KW_ONLY
     crowding: Crowding = "cuboid"
     stepwise: bool = static(default=False)
     distinct: bool = static(default=False)

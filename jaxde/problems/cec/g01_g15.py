@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.outcome import Outcome
-from jaxde.problems.common import like, outcome
 from jaxde.problems.keane import bump
+from jaxde.problems.problem import like, outcome
 
 
 def g01(x: Array) -> Outcome:

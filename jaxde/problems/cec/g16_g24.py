@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxde.linalg import product
 from jaxde.outcome import Outcome
-from jaxde.problems.common import like, outcome
+from jaxde.problems.problem import like, outcome
 
 # fmt: off
 _G16_RANGES = np.array([  # of y1 to y17

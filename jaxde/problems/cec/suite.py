@@ -5,8 +5,7 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from jaxde.problems.cec import g01_g15, g16_g24
-from jaxde.problems.common import check_integer
-from jaxde.problems.problem import KnownBest, Problem, on_box
+from jaxde.problems.problem import KnownBest, Problem, check_integer, on_box
 from jaxde.types import UserFunction
 
 

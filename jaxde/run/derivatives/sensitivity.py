@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.core import Outcome
 from jaxde.draws import blank_keys
 from jaxde.objective import Objective
-from jaxde.outcome import Outcome
 from jaxde.pytree import sliced
 from jaxde.space import Real, Space
 from jaxde.types import PyTree

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxde import checks
-from jaxde.outcome import Outcome
+from jaxde.core import Outcome
 from jaxde.types import PyTree, T
 
 

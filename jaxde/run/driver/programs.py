@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.core import Budget, Status
+from jaxde.core import Budget, Outcome, Status
 from jaxde.host.objective import HostObjective
 from jaxde.host.stepwise import stepwise
 from jaxde.objective import over_devices, padded
-from jaxde.outcome import Outcome
 from jaxde.precision import float_type
 from jaxde.pytree import Record, sliced
 from jaxde.run import loop

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.wrappers.noise import mean_outcome
-from jaxde.core import Members, State, best_of
-from jaxde.draws import Draws
+from jaxde.core import Draws, Members, State, best_of
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import sliced, static, take, where

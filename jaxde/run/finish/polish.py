@@ -1,9 +1,8 @@
 """A local descent from the best point, once its trial has stopped."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeGuard, cast
+from typing import TypeAlias, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +10,15 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import Members, State
-from jaxde.fields import Count
 from jaxde.objective import Objective
-from jaxde.pytree import Record, static, where
+from jaxde.pytree import KW_ONLY, Record, static, where
 from jaxde.run.finish.surface import Account, Surface, has_gradient
 from jaxde.run.loop import Finish, Plan
 from jaxde.space import Space
 from jaxde.space.layout import real_coordinates
-from jaxde.types import PyTree, Scalar
+from jaxde.types import Count, PyTree, Scalar
 
-if TYPE_CHECKING:
-    from optax import GradientTransformation
+Optimizer: TypeAlias = PyTree  # one of optax's, which is a pytree of functions and slow to import
 
 _FIRST_STEP = 0.01  # of the range
 _EVALUATIONS_PER_COORDINATE = 100
@@ -41,8 +38,8 @@ class Polish(Finish):
             line searches of the optimizer need that.
     """
 
-    optimizer: "GradientTransformation | None" = static(default=None)
-    _: dataclasses.KW_ONLY
+    optimizer: Optimizer | None = static(default=None)
+    _: KW_ONLY
     max_evaluations: Count | None = static(default=None)
 
     def __post_init__(self) -> None:
@@ -182,7 +179,7 @@ def _quasi_newton(surface: Surface, account: Account) -> Account:
 _Path = tuple[Account, Array, PyTree, Array]  # with x, the optimizer's state, and if x still moves
 
 
-def _follow(optimizer: "GradientTransformation", surface: Surface, account: Account) -> Account:
+def _follow(optimizer: Optimizer, surface: Surface, account: Account) -> Account:
     """The optimizer's own steps, each cut off at the box, until none is left or it stands still."""
     x = account.best.x[0]
     longest = _longest_search(optimizer, len(x))
@@ -218,7 +215,7 @@ def _follow(optimizer: "GradientTransformation", surface: Surface, account: Acco
 
 
 def _update(
-    optimizer: "GradientTransformation",
+    optimizer: Optimizer,
     memory: PyTree,
     x: Array,
     value: Array,
@@ -250,7 +247,7 @@ def _update(
     return step, memory, jnp.asarray(sum(count for _, count in counts), jnp.int32)
 
 
-def _longest_search(optimizer: "GradientTransformation", dimension: int) -> Array:
+def _longest_search(optimizer: Optimizer, dimension: int) -> Array:
     """The most evaluations in one update. Optax hides the limit, so a hopeless search finds it."""
     x = jnp.zeros(dimension)
     slope = jnp.ones_like(x)
@@ -258,7 +255,7 @@ def _longest_search(optimizer: "GradientTransformation", dimension: int) -> Arra
 
 
 @functools.lru_cache(maxsize=16)
-def _least_evaluations(optimizer: "GradientTransformation", dimension: int) -> int:
+def _least_evaluations(optimizer: Optimizer, dimension: int) -> int:
     """Those that one step may take. An optimizer that cannot take one is refused."""
     try:
         with jax.core.eval_context():  # the number is needed under jit too
@@ -270,5 +267,5 @@ def _least_evaluations(optimizer: "GradientTransformation", dimension: int) -> i
         ) from error
 
 
-def _is_optimizer(value: object) -> TypeGuard["GradientTransformation"]:
+def _is_optimizer(value: object) -> TypeGuard[Optimizer]:
     return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "update")

@@ -10,7 +10,7 @@ from jax import Array
 from jaxde.core import Members, State, best_of
 from jaxde.draws import blank_keys
 from jaxde.outcome import violation
-from jaxde.pytree import Record, take, where
+from jaxde.pytree import Forwarded, Record, take, where
 from jaxde.run.loop import Plan, outcomes_at
 from jaxde.space import Box
 from jaxde.space.layout import real_coordinates
@@ -40,10 +40,7 @@ class Surface:
     plan: Plan
     state: State
     exact: bool
-
-    @property
-    def box(self) -> Box:
-        return self.state.box
+    box = Forwarded[Box]("state")
 
     def evaluate(self, x: Array, wanted: Bool = True) -> Members:
         """The rows of `x` with their outcomes. Counting them is left to the caller."""
