@@ -6,6 +6,7 @@ import importlib
 import inspect
 import pathlib
 import re
+import typing
 
 MODULES = ["jaxde"] + [
     f"jaxde.{name}"
@@ -60,9 +61,22 @@ def signature(value):
     parameters = [
         parameter.replace(annotation=parameter.empty, default=_shown(parameter))
         for parameter in inspect.signature(value).parameters.values()
-        if parameter.name != "self"
+        if parameter.name not in ("self", "cls")
     ]
     return str(inspect.Signature(parameters))
+
+
+def in_brief(module_name, value):
+    """What stands for the entry of a type alias, or of a name that an earlier module has too."""
+    if typing.get_origin(value) is typing.Annotated:
+        function = typing.get_args(value)[0]
+        arguments = ", ".join(kind.__name__ for kind in typing.get_args(function)[0])
+        return f": the type of a part, a function of ({arguments})"
+    for earlier in MODULES[: MODULES.index(module_name)]:
+        for name, other in public_objects(earlier):
+            if other is value:
+                return f": the same as {earlier}.{name}"
+    return None
 
 
 def public_members(value):
@@ -72,6 +86,7 @@ def public_members(value):
     shared = {n: own[n] for own in inherited for n in INHERITED.get(value.__name__, ()) if n in own}
     for name, member in (shared | dict(vars(value))).items():
         is_listed = not name.startswith("_") if names is ALL else name in names
+        member = member.__func__ if isinstance(member, classmethod) else member
         if is_listed and inspect.isfunction(member) and member.__doc__:
             yield name + signature(member), member
         elif is_listed and isinstance(member, property) and member.__doc__:
@@ -83,6 +98,9 @@ def page():
     for module in MODULES:
         lines += ["", f"## {module}"]
         for name, value in public_objects(module):
+            if brief := in_brief(module, value):
+                lines += ["", f"### {name}", "", f"`{name}`{brief}."]
+                continue
             lines += ["", f"### {name}", "", "```text", name + signature(value), ""]
             lines.append(inspect.cleandoc(value.__doc__))
             for heading, member in public_members(value):
@@ -101,6 +119,8 @@ def _shown(parameter):
     default = parameter.default
     if default is parameter.empty:
         return default
+    if default is dataclasses.MISSING:
+        return _Text("<required>")
     if dataclasses.is_dataclass(default) and not inspect.isclass(default):
         return _Text(f"{type(default).__name__}()")
     return _Text(getattr(default, "__name__", None) or re.sub(r" at 0x\w+", "", repr(default)))

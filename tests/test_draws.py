@@ -90,6 +90,7 @@ def words_of_a_run():
     return words
 
 
+@pytest.mark.slow
 def test_every_byte_of_a_run_is_uniform():
     words = words_of_a_run()
     for shift in (0, 8, 16, 24):
@@ -111,6 +112,7 @@ def test_neighbors_along_an_axis_of_a_run_are_independent(axis):
         assert independent(words[first], words[first + lag])
 
 
+@pytest.mark.slow
 def test_no_bit_of_a_word_predicts_a_bit_of_its_neighbor():
     for axis in range(len(AXES)):
         words = np.moveaxis(words_of_a_run(), axis, 0)
@@ -235,6 +237,7 @@ def test_the_extreme_words_give_finite_symmetric_values(wide, bits):
     assert -cauchy[0] == cauchy[1] == pytest.approx(1 / (np.pi * edge), rel=0.5)
 
 
+@pytest.mark.slow
 def test_float32_and_float64_draw_the_same_values():
     def sample(draws):
         draws = Draws(seed_from(3, 1))

@@ -5,6 +5,8 @@ import pathlib
 import subprocess
 import sys
 
+import pytest
+
 import jaxde
 
 PACKAGE = pathlib.Path(jaxde.__file__).parent
@@ -40,6 +42,7 @@ def test_nothing_private_of_jax_is_imported():
     assert [name for name in names if name.startswith("jax") and "._" in name] == []
 
 
+@pytest.mark.slow
 def test_importing_jaxde_loads_no_slow_library():
     slow = {"matplotlib", "moocore", "optax", "scipy.optimize", "scipy.stats", "tqdm"}
     program = "import sys, jaxde; print(*sys.modules)"

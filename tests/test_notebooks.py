@@ -19,6 +19,7 @@ def test_it_is_stored_without_outputs(path):
     assert not any(cell.outputs or cell.execution_count for cell in cells)
 
 
+@pytest.mark.slow
 @each_notebook
 def test_it_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXDE_QUICK", "1")

@@ -14,6 +14,9 @@ REFERENCE = runpy.run_path(str(HERE.parent / "docs" / "reference.py"))
 def names():
     for module in REFERENCE["MODULES"]:
         for name, value in REFERENCE["public_objects"](module):
+            if brief := REFERENCE["in_brief"](module, value):
+                yield f"{module}.{name}{brief}"
+                continue
             yield f"{module}.{name}{REFERENCE['signature'](value)}"
             for heading, _ in REFERENCE["public_members"](value):
                 yield f"{module}.{name}.{heading}"

@@ -11,6 +11,8 @@ import tables
 
 from jaxde import problems
 
+pytestmark = pytest.mark.core
+
 ROWS = {row.label: row for table in paper.PUBLISHED for row in paper.rows_of(table)}
 
 
@@ -24,12 +26,14 @@ def test_every_problem_has_its_row():
 
 
 # A row of each table.
+@pytest.mark.slow
 @pytest.mark.parametrize(("label", "trials"), [("f2", 1000), ("f11 D30", 10), ("f26", 1000)])
 def test_the_count_is_within_15_percent_of_the_published_one(label, trials):
     assert measured(label, trials).ratio == pytest.approx(1, abs=0.15)
     assert measured(label, trials).success > 0.95
 
 
+@pytest.mark.slow
 def test_jax_random_gives_the_same_distribution_of_counts():
     own = measured("f26", 1000)
     other = tables.measure(paper.with_jax_draws(own.row))

@@ -5,6 +5,7 @@ import os
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
@@ -85,6 +86,7 @@ def run(case, fun, **options):
     )
 
 
+@pytest.mark.slow
 @settings(
     max_examples=int(os.environ.get("JAXDE_EXAMPLES", 16)),
     derandomize=True,

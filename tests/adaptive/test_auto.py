@@ -25,6 +25,7 @@ def solve(center=1.3, unit=1.0, turn=TURN, ripple=0, budget=60_000, trials=16):
     )
 
 
+@pytest.mark.slow
 def test_a_rotated_narrow_valley_takes_few_evaluations():
     runs = solve()
     assert runs.success.all()
@@ -42,6 +43,7 @@ def test_the_center_of_the_box_is_not_favoured():
     assert in_a_corner < 1.4 * in_the_middle
 
 
+@pytest.mark.slow
 def test_many_minima_are_overcome_by_larger_searches():
     assert solve(turn=np.eye(6), ripple=1).success.all()
     # 60% end below 1, and 35% without larger searches. It takes many trials to tell these apart.
@@ -54,6 +56,7 @@ def test_a_small_budget_is_kept():
     assert (solve(budget=100).nfev == 91).all()
 
 
+@pytest.mark.slow
 def test_one_variable_converges_long_before_the_cap():
     result = jaxde.minimize(lambda x: jnp.sin(3 * x) + (x - 1) ** 2 / 10, jaxde.Real(-9, 9))
     assert result.x == pytest.approx(1.5584, abs=1e-3)
@@ -61,6 +64,7 @@ def test_one_variable_converges_long_before_the_cap():
     assert result.nfev < 6000
 
 
+@pytest.mark.slow
 def test_a_thousand_variables():
     problem = problems.shifted(problems.sphere(1000))
     result = jaxde.minimize(problem.fun, problem.space, max_evaluations=40_000)
@@ -68,6 +72,7 @@ def test_a_thousand_variables():
     assert result.fun < 0.25 * rival.fun
 
 
+@pytest.mark.slow
 def test_restarts_act_on_each_trial_alone_and_keep_the_best():
     greedy = jaxde.DE("best/1/bin", population_size=12, CR=0.3)
     options = {"trials": 32, "max_evaluations": 30_000}
@@ -89,3 +94,10 @@ def test_restarts_act_on_each_trial_alone_and_keep_the_best():
 def test_restarts_refuse_what_is_no_rule():
     with pytest.raises(TypeError, match="when must be a rule"):
         jaxde.Restarts(jaxde.DE(), jaxde.stop.Converged)
+
+
+def test_the_mask_tells_the_members_from_the_padding():
+    runs = jaxde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, max_generations=3, trials=2)
+    assert runs.population.shape == (2, 72, 2) and runs.population_mask.shape == (2, 72)
+    members = runs.best().population[runs.best().population_mask]
+    assert len(np.unique(members, axis=0)) == len(members) == 12

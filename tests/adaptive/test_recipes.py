@@ -31,12 +31,14 @@ def learned_CR(algorithm):
         yield np.asarray(runs.history).mean(axis=0)
 
 
+@pytest.mark.slow
 def test_evolved_CR_ends_higher_on_a_rotated_function():
     # Its own mutation scatters it widely, so selection only tilts it.
     separable, rotated = learned_CR(jaxde.DE(population_size=40, control=operators.Evolved()))
     assert rotated[100:].mean() > separable[100:].mean() + 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [
@@ -54,6 +56,7 @@ def test_CR_falls_on_a_separable_function_and_rises_on_a_rotated_one(algorithm):
     assert rotated[200:].mean() > max(0.6, separable[60:100].mean() + 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SHADE(winners=True)", "JADE()"])
 @pytest.mark.parametrize("function", ["sphere", "rastrigin", "ackley"])
 def test_table_3_of_tanabe_and_fukunaga_2013(x64, name, function):
@@ -61,6 +64,7 @@ def test_table_3_of_tanabe_and_fukunaga_2013(x64, name, function):
     assert abs(np.median(adaptive_table.errors(name, function, trials=48)) - mean) <= deviation
 
 
+@pytest.mark.slow
 def test_lshade_has_the_published_number_of_generations():
     problem = problems.shifted(problems.rastrigin(10))
     result = jaxde.minimize(
@@ -81,6 +85,7 @@ def scanned(algorithm, fun, generations, record):
     return jax.lax.scan(generation, state, length=generations)
 
 
+@pytest.mark.slow
 def test_jso_keeps_to_its_limits_early_on():
     def record(state):
         settings = algorithm.ask(state)[1].pending.notes
@@ -93,6 +98,7 @@ def test_jso_keeps_to_its_limits_early_on():
     assert state.fun < 1e-4
 
 
+@pytest.mark.slow
 def test_lsrtde_sets_F_by_the_rate_of_success():
     state, report = scanned(
         jaxde.LSRTDE(), lambda x: turned(x, TURN, 0), 600, lambda state: state.search.report

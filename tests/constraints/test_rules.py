@@ -87,6 +87,7 @@ def test_penalties_follow_their_formulas():
     assert_allclose(cost, [5 * 4 * 3 - 3, 2, 1 * 2 - 3], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_multipliers_grow_by_the_residual_of_the_best_member():
     rule = ops.AugmentedLagrangian(10, period=1)
     outcome = points([1], [[0.5, -1]], [-0.2])
@@ -160,6 +161,7 @@ def paced(memory, members, candidates, improved=True, **where):
     return rule.advance(rule.learn(memory, None, pool, contest), pool)
 
 
+@pytest.mark.slow
 def test_slack_takes_its_scale_from_each_constraint_and_spares_easy_ones():
     values = np.arange(1.0, 11)
     outcome = points(values, values - 2, np.column_stack([1e6 * values, -1e-3 * values]))
@@ -196,6 +198,7 @@ def test_a_rule_advances_once_in_a_pass_over_the_members():
     assert [made for made in range(4, 41, 4) if advances(made)] == [12, 20, 32, 40]
 
 
+@pytest.mark.slow
 def test_newton_steps_reach_constraints_of_any_scale_and_leave_feasible_points():
     def fun(x):
         return jaxde.Outcome(0.0, 1e-6 * (0.6 - x[0]), 1e3 * (jnp.sum(x**2) - 1), tolerance=1e-2)

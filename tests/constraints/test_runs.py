@@ -34,6 +34,7 @@ def on_ball(x):
     return Outcome(-jnp.sum(x[:4]), 1e-4 * (x[4] + x[5]), equalities)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 100.0])
 def test_an_equality_is_met_with_no_option_set(scale):
     runs = solve_line(scale)
@@ -58,6 +59,7 @@ def test_nan_outside_the_feasible_region_does_no_harm(mischief):
     assert_allclose(runs.x, [[2, -1]] * 8, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [None, jaxde.DE()], ids=["default", "DE"])
 def test_curved_and_badly_scaled_constraints_are_met(x64, algorithm):
     runs = jaxde.minimize(on_ball, BALL, algorithm=algorithm, trials=6)
@@ -65,6 +67,7 @@ def test_curved_and_badly_scaled_constraints_are_met(x64, algorithm):
     assert_allclose(runs.fun, -2, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_meet_an_equality_without_a_budget_or_the_form_of_the_outcome():
     def on_circle(x):
         return Outcome(x.sum(axis=1), equality=jnp.sum(x**2, axis=1) - 1)
@@ -84,6 +87,7 @@ def test_ask_and_tell_meet_an_equality_without_a_budget_or_the_form_of_the_outco
     assert_allclose(states.fun, -2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_default_stop_waits_for_the_rule():
     def flat(x):  # within the level no candidate ever improves
         return Outcome(0.0, equality=x[0] - x[1])
@@ -98,6 +102,7 @@ def test_the_default_stop_waits_for_the_rule():
     assert 4000 < early.nfev < 10_000 < late.nfev
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [
@@ -115,6 +120,7 @@ def test_other_parts_solve_it_too(parts):
     assert_allclose(result.x, 0.5, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_result_is_judged_at_the_true_tolerance():
     algorithm = jaxde.DE(constraints=ops.Penalty(0.01))
     result = jaxde.minimize(on_line, PLANE, algorithm=algorithm, max_generations=100)
@@ -124,6 +130,7 @@ def test_the_result_is_judged_at_the_true_tolerance():
     assert result.success == (result.violation == 0)
 
 
+@pytest.mark.slow
 def test_a_rule_that_needs_each_constraint_refuses_their_sum():
     algorithm = jaxde.DE(constraints=ops.Lampinen())
     candidates, state = algorithm.ask(algorithm.init(0, PLANE))
@@ -131,6 +138,7 @@ def test_a_rule_that_needs_each_constraint_refuses_their_sum():
         algorithm.tell(state, jax.vmap(on_line)(candidates))
 
 
+@pytest.mark.slow
 def test_design_centering_finds_the_middle_and_ignores_the_cost():
     def ellipse(x):
         return Outcome(x[0], (x[0] - 1) ** 2 / 4 + (x[1] + 2) ** 2 - 1)
@@ -144,6 +152,7 @@ def test_design_centering_finds_the_middle_and_ignores_the_cost():
     assert (runs.population[..., 0].std(axis=1) > 0.5).all()
 
 
+@pytest.mark.slow
 def test_zielinskis_count_for_g06():
     measured = measure(zielinski.row(6))
     assert measured.success == 1

@@ -76,14 +76,16 @@ def test_restarts_find_the_deeper_valley():
 
 
 @pytest.mark.slow
-def test_migrants_draw_an_island_to_them():
-    def nearest(migrants):
-        islands = jaxde.Islands(ES, 2, every=1, migrants=migrants)
-        runs = run(islands, lambda x: -jnp.abs(x[0]), trials=64, max_generations=60)
-        first, second = runs.population[..., 0].reshape(64, 2, 16).mean(axis=-1).T
-        return np.mean(first * second > 0)
+def test_migrants_draw_the_islands_to_the_deeper_valley():
+    def valleys(x):
+        return jnp.minimum((x[0] + 3) ** 2 + 1, (x[0] - 3) ** 2)
 
-    assert nearest(0) < 0.75 < nearest(8)
+    def in_the_deeper(migrants):
+        islands = jaxde.Islands(ES, 4, every=10, migrants=migrants, topology="full")
+        runs = run(islands, valleys, trials=128, max_generations=60)
+        return np.mean(runs.population[..., 0] > 0)
+
+    assert in_the_deeper(12) > in_the_deeper(0) + 0.15
 
 
 @pytest.mark.slow

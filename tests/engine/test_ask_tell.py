@@ -7,6 +7,7 @@ import jaxde
 from jaxde import Outcome
 
 
+@pytest.mark.slow
 def test_ask_and_tell_follow_minimize(plain, same):
     ask, tell = jax.jit(plain.de.ask), jax.jit(plain.de.tell)
     state = plain.de.init(7, plain.box, trial=2)
@@ -39,6 +40,7 @@ def test_the_first_ask_is_the_first_population_and_can_be_repeated(plain):
     assert asked.live.all() and asked.nfev == 0
 
 
+@pytest.mark.slow
 def test_constraints_are_summed_unless_their_form_is_given(plain):
     told = Outcome(
         jnp.arange(20.0), inequality=jnp.full((20, 2), 2.0).at[5].set(1.0), aux=-jnp.arange(20.0)

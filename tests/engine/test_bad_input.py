@@ -28,6 +28,7 @@ def test_costs_that_are_not_finite_are_replaced_and_never_best(plain, bad):
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves((first, last)))
 
 
+@pytest.mark.slow
 def test_a_trial_that_is_always_nan_fails_alone(plain, same):
     run = jax.vmap(lambda edge: minimize(holed, plain.box, algorithm=plain.de, args=(np.nan, edge)))
     mixed, sound = run(jnp.array([-9.0, 9.0])), run(jnp.array([-9.0, -9.0]))
@@ -48,6 +49,7 @@ def test_the_default_stop_ignores_the_level_and_scale_of_the_cost(plain, level, 
     np.testing.assert_allclose(result.x, 1, atol=error)  # float32 resolves 1e4 to 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("updating", [{}, {"updating": jaxde.operators.Sequential()}])
 def test_nfev_is_the_true_count_and_within_the_budget(plain, counted, updating):
     fun = counted(plain.fun)
@@ -194,6 +196,7 @@ def test_how_bounds_are_typed_makes_no_difference(plain, same, space):
     same(plain.run(space, max_generations=5), plain.run(max_generations=5))
 
 
+@pytest.mark.slow
 def test_traced_mistakes_are_that_trials_status(plain):
     def run(high, CR, x0, budget):
         algorithm = plain.de.replace(CR=CR)

@@ -30,6 +30,7 @@ def run(plain, monkeypatch):
     return plain.run
 
 
+@pytest.mark.slow
 def test_it_runs_once_within_the_budget_and_not_for_callbacks(run):
     seen = []
     result = run(max_evaluations=135, polish=Shifted(-100.0), callback=seen.append)
@@ -39,6 +40,7 @@ def test_it_runs_once_within_the_budget_and_not_for_callbacks(run):
         run(max_evaluations=49, polish=Shifted(0.0))
 
 
+@pytest.mark.slow
 def test_success_is_that_of_the_final_point(run):
     gained, lost = run(target=-1, polish=Shifted(-100.0)), run(target=1, polish=Shifted(100.0))
     assert (gained.success, gained.status) == (True, Status.MAX_EVALUATIONS)
@@ -46,6 +48,7 @@ def test_success_is_that_of_the_final_point(run):
     assert "does not meet it" in lost.message
 
 
+@pytest.mark.slow
 def test_under_vmap_it_leaves_out_a_trial_that_did_not_start(run):
     result = jax.vmap(lambda most: run(max_evaluations=most, polish=Shifted(0.0)))(
         jnp.array([70, 40])

@@ -14,6 +14,7 @@ def test_x0_is_in_the_first_population(plain):
     assert (result.fun, result.nfev, result.nit) == (0, 20, 0)
 
 
+@pytest.mark.slow
 def test_args_may_be_arrays_or_anything_else(plain):
     @dataclasses.dataclass  # has no hash
     class Options:
@@ -28,6 +29,7 @@ def test_args_may_be_arrays_or_anything_else(plain):
     np.testing.assert_allclose(result.x, [1, -2, 3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_batched_and_chunked_change_only_how_fun_is_called(plain, same):
     sizes = set()
 
@@ -52,6 +54,7 @@ def test_chunks_keep_keys_constraints_and_aux_in_order(same, size):
     same(jaxde.chunked(jaxde.noisy(fun), size).evaluate(*call), jaxde.noisy(fun).evaluate(*call))
 
 
+@pytest.mark.slow
 def test_keys_are_fresh_and_come_before_the_generation_and_args(plain):
     seen = []
 
@@ -68,6 +71,7 @@ def test_keys_are_fresh_and_come_before_the_generation_and_args(plain):
     assert {row[2] for row in seen} == {0, 1, 2, 3}
 
 
+@pytest.mark.slow
 def test_a_pytree_space_with_fixed_and_unbounded_parts(plain):
     space = {
         "matrix": Real(-1, [[1, 2]]),
@@ -90,6 +94,7 @@ def test_a_pytree_space_with_fixed_and_unbounded_parts(plain):
         minimize(fun, space, algorithm=plain.de, x0={"matrix": [[0, 0]]})
 
 
+@pytest.mark.slow
 def test_an_impossible_constraint_gives_the_least_violating_point(plain):
     def fun(x):
         return Outcome(x.sum(), inequality=1 + jnp.sum((x - 2) ** 2))
@@ -100,6 +105,7 @@ def test_an_impossible_constraint_gives_the_least_violating_point(plain):
     np.testing.assert_allclose(result.x, 2, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_float64(plain, x64):
     result = plain.run(history=True)
     assert result.x.dtype == result.fun.dtype == result.history["best"].dtype == np.float64

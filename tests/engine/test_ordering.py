@@ -9,6 +9,8 @@ from jaxde import Outcome
 from jaxde.fitness import Fitness
 from jaxde.outcome import fitness_of, standardized
 
+pytestmark = pytest.mark.core
+
 # Few values, so that ties are common, and one length, so that there is one compilation.
 values = st.sampled_from([-np.inf, -2.0, -0.0, 0.0, 0.5, 3.0, np.inf, np.nan])
 columns = st.lists(values, min_size=7, max_size=7).map(np.array)

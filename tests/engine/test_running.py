@@ -16,6 +16,7 @@ def test_a_budget_is_used_up_even_after_convergence(plain):
     assert result.success and result.message == "used up max_generations"
 
 
+@pytest.mark.slow
 def test_a_target_alone_keeps_the_default_cap(plain):
     missed, met = plain.run(target=-1), plain.run(target=1e-3)
     assert (missed.nfev, missed.status, missed.success) == (30_000, Status.MAX_EVALUATIONS, False)
@@ -31,6 +32,7 @@ def test_max_seconds_counts_from_the_first_generation(plain, monkeypatch):
     assert (result.status, result.nit, result.success) == (Status.MAX_SECONDS, 3, True)
 
 
+@pytest.mark.slow
 def test_history_has_a_row_for_each_generation(plain):
     result = plain.run(max_evaluations=210, history=True)
     history = result.history
@@ -46,6 +48,7 @@ def test_history_has_a_row_for_each_generation(plain):
     assert plain.run(max_generations=5).history is None
 
 
+@pytest.mark.slow
 def test_a_stride_and_rows_past_a_trials_end(plain):
     result = plain.run(trials=6, target=1e-2, max_generations=40, history=History(every=3))
     expected = np.minimum(20 * (3 * np.arange(15) + 1), np.asarray(result.nfev)[:, None])
@@ -53,6 +56,7 @@ def test_a_stride_and_rows_past_a_trials_end(plain):
     np.testing.assert_array_equal(result.history["best"][:, -1], result.fun)
 
 
+@pytest.mark.slow
 def test_history_of_anything(plain):
     result = plain.run(max_generations=4, history=lambda state: (state.population, state.x))
     populations, points = result.history
@@ -103,6 +107,7 @@ def test_one_trial_prints_in_a_few_lines(plain):
     ]
 
 
+@pytest.mark.slow
 def test_many_trials_print_as_a_summary(plain):
     result = plain.run(max_generations=5, trials=4).replace(
         fun=np.array([3.0, 1.0, 2.0, 9.0]),
@@ -129,12 +134,14 @@ def test_the_message_names_the_rule_that_fired(plain):
     assert result.message == "stopped by Third"
 
 
+@pytest.mark.slow
 def test_the_quickstart(capsys):
     one, many = quickstart.main(["--quick"])
     assert one.fun < 1e-4 and many.success.mean() > 0.9
     assert "reached the target" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_default_algorithm_fits_a_small_budget(plain):
     result = jaxde.minimize(plain.fun, [(-5, 5)] * 30, max_evaluations=25)
     assert 20 <= result.nfev <= 25 and result.nit > 0 and result.success

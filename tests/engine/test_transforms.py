@@ -30,6 +30,7 @@ def test_other_keys_give_other_runs(plain):
     assert len({float(plain.run(key=key, max_generations=5).fun) for key in keys}) == len(keys)
 
 
+@pytest.mark.slow
 def test_a_trial_is_the_same_whatever_the_number_of_trials(plain, same):
     many, few = plain.run(trials=6, **STOPPING), plain.run(trials=2, **STOPPING)
     assert len(set(many.nit.tolist())) > 1  # so some stood frozen while others went on
@@ -55,6 +56,7 @@ def in_blocks(monkeypatch):
     return lambda: monkeypatch.setattr(sys.modules["jaxde.run.minimize"], "launch", run)
 
 
+@pytest.mark.slow
 def test_blocks_make_no_difference(plain, same, in_blocks):
     expected = plain.run(trials=6, **STOPPING)
     in_blocks()
@@ -70,6 +72,7 @@ def test_jit_makes_no_difference(plain, same):
     same(jax.jit(run)(3), run(3), close=True)
 
 
+@pytest.mark.slow
 def test_vmap_over_key_F_CR_bounds_target_and_args(plain, same):
     def run(key, F, CR, high, target, center):
         algorithm = plain.de.replace(F=F, CR=CR)
@@ -86,6 +89,7 @@ def test_vmap_over_key_F_CR_bounds_target_and_args(plain, same):
     same(batch.state.costs.min(axis=-1), batch.fun)
 
 
+@pytest.mark.slow
 def test_vmap_over_a_value_that_the_objective_closes_over(plain):
     def run(center):
         return minimize(lambda x: plain.fun(x, center), plain.box, algorithm=plain.de).x
@@ -94,6 +98,7 @@ def test_vmap_over_a_value_that_the_objective_closes_over(plain):
     np.testing.assert_allclose(found, [[1] * 3, [2] * 3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_new_numbers_cause_no_new_compilation(compilations):
     def fun(x, center, weights):
         return jnp.sum(weights * (x - center) ** 2)

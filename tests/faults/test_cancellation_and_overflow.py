@@ -18,6 +18,7 @@ def misfit(x, start, end):
     return jnp.mean((x[0] * (end - start) + x[1] - (2 * LENGTHS + 1)) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("years", [3, 40])
 def test_starts_and_ends_that_span_years(run, years):
     start = 1.7e9 - np.linspace(0, years * 3.15e7, 50)
@@ -100,6 +101,7 @@ def test_a_clip_to_the_ends_of_the_type_is_no_overflow():
     assert not is_flagged(lambda _, n: jax.random.randint(jax.random.key(0), 6, 0, n).sum(), 60)
 
 
+@pytest.mark.slow
 def test_one_of_several_costs_that_float32_levels(run):
     with pytest.warns(UserWarning, match="cannot tell the costs.*dtype"):
         result = run.pareto(lambda x: (1e9 + x[0] ** 2, (x[0] - 2) ** 2), [(-5, 5)])

@@ -31,6 +31,7 @@ def from_file(x, name):
     return bowl(x, np.loadtxt(name))
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 def test_other_args_are_refused(run, path, wrap):
     for name, text in ("a.csv", "1 1"), ("b.csv", "3 3"):
@@ -44,6 +45,7 @@ def test_other_args_are_refused(run, path, wrap):
         run(wrap(bowl), args=(3.0,), checkpoint=path)
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 def test_another_function_is_refused_and_the_same_one_rewritten_is_not(run, path, wrap):
     center = 1.0
@@ -64,6 +66,7 @@ def test_another_function_is_refused_and_the_same_one_rewritten_is_not(run, path
     assert run(wrap(lambda x: ((x - 1) * (x - 1)).sum()), checkpoint=path).nfev == first.nfev
 
 
+@pytest.mark.slow
 def test_so_it_is_for_a_front(run, path):
     run.pareto(lambda x: (bowl(x), x[0]), BOX, checkpoint=path)
     with pytest.raises(ValueError, match="another objective"):
@@ -95,6 +98,7 @@ def test_another_version_of_jax_traces_the_same_program_otherwise(run, path, fun
     assert run(fun, checkpoint=path, max_generations=5).nit == 5
 
 
+@pytest.mark.slow
 def test_a_file_of_the_first_release_knows_its_objective_by_its_costs(path):
     shutil.copy(FILES / "de-version-1.npz", path)
     options = MAKE["CALLS"]["de"] | {"checkpoint": path, "max_generations": 9}
@@ -104,6 +108,7 @@ def test_a_file_of_the_first_release_knows_its_objective_by_its_costs(path):
     assert jaxde.minimize(on_the_host, MAKE["SPACE"], **options).fun.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_another_schedule_is_refused(run, path):
     def with_schedule(end):
         algorithm = run.algorithm.replace(F=optax.linear_schedule(0.9, end, 50))
@@ -120,6 +125,7 @@ def test_a_state_with_another_objectives_costs_is_told(run):
         run(bowl, args=(3.0,), state=state, max_generations=6)
 
 
+@pytest.mark.slow
 def test_a_run_in_float64_goes_on_in_it(run, path):
     options = {"checkpoint": path, "args": (1 + 1e-9,)}
     run(bowl, dtype="float64", max_generations=5, **options)
@@ -136,6 +142,7 @@ def limited(x):
     return Outcome(bowl(x), inequality=jnp.array([2 - x[0], x[1] - 4]), aux=x[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "fun", "best"), [(jaxde.Auto(), bowl, 1), (jaxde.DE(), limited, 2)]
 )
@@ -185,6 +192,7 @@ def test_a_stochastic_simulator_with_a_new_scratch_folder_goes_on(run, path):
         assert run(simulator("job-2"), checkpoint=path, max_generations=5).nit == 5
 
 
+@pytest.mark.slow
 def test_the_same_numbers_in_another_order(run, path):
     def fun(centers, weights):
         return lambda x: sum(w * bowl(x, c) for c, w in zip(centers, weights, strict=True))
@@ -195,6 +203,7 @@ def test_the_same_numbers_in_another_order(run, path):
     assert run(fun([0.7, 0.1], [3.0, 2.0]), checkpoint=path, max_generations=5).nit == 5
 
 
+@pytest.mark.slow
 def test_another_tolerance_is_another_objective(run, tmp_path):
     def within(tolerance):
         return lambda x: Outcome(jnp.sum((x - 1) ** 2), equality=x[0], tolerance=tolerance)

@@ -20,12 +20,14 @@ def both(result):
     return jnp.append(result.x, result.fun)
 
 
+@pytest.mark.slow
 @MODES
 def test_the_default(jacobian):
     slopes = jacobian(lambda c: both(jaxde.minimize(tilted, BOX, args=(c,))))(1.5)
     np.testing.assert_allclose(slopes, [1, 1.5, np.cos(1.5)], atol=2e-3)
 
 
+@pytest.mark.slow
 @MODES
 @pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
 def test_a_closed_over_value_under_vmap_and_jit(run, jacobian, staged):
@@ -34,6 +36,7 @@ def test_a_closed_over_value_under_vmap_and_jit(run, jacobian, staged):
     np.testing.assert_allclose(slopes, np.c_[[1, 1], c, np.cos(c)], atol=3e-3)
 
 
+@pytest.mark.slow
 def test_grad_round_jit_vmap_trials_and_scan(run):
     def total(c):
         runs = jax.vmap(lambda c: run(tilted, args=(c,), trials=2).best().x[1])(c * jnp.ones(2))
@@ -50,11 +53,13 @@ def test_grad_round_jit_vmap_trials_and_scan(run):
         assert jax.grad(fun)(1.5) == pytest.approx(3, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_second_derivatives(run):
     second = jax.hessian(lambda c: both(run(tilted, args=(c,))))(1.5)
     np.testing.assert_allclose(second, [0, 1, -np.sin(1.5)], atol=1e-2)
 
 
+@pytest.mark.slow
 @MODES
 def test_active_bounds_hold_the_optimum_and_move_it(run, jacobian):
     def solved(c, high, low):
@@ -66,11 +71,13 @@ def test_active_bounds_hold_the_optimum_and_move_it(run, jacobian):
     np.testing.assert_array_equal(by_low, 0)
 
 
+@pytest.mark.slow
 def test_an_optimum_just_inside_a_bound_is_free(run):
     slope = jax.grad(lambda c: run(lambda x: jnp.sum((x - c) ** 2)).x[0])
     assert (slope(4.995), slope(5.005)) == (pytest.approx(1), 0)
 
 
+@pytest.mark.slow
 @MODES
 @pytest.mark.parametrize("kind", ["inequality", "equality"])
 def test_an_active_constraint(jacobian, kind):
@@ -81,6 +88,7 @@ def test_an_active_constraint(jacobian, kind):
     np.testing.assert_allclose(slopes, -np.sqrt([0.5, 0.5, 2]), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_any_variables_and_aux(run):
     space = {
         "rate": Real(1e-3, 1e3, log=True),
@@ -111,11 +119,13 @@ def solved_by_diffrax(x, c):
     return (solution.ys[0] - c) ** 2 + x[1] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fun", "slope"), [(looped, 0.5), (solved_by_diffrax, 1 / 3)])
 def test_an_objective_that_has_only_one_mode(run, fun, slope):
     assert jax.grad(lambda c: run(fun, args=(c,)).x[0])(3.0) == pytest.approx(slope, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
 def test_in_float64(run, staged):
     def fun(c):
@@ -130,6 +140,7 @@ def test_in_float64(run, staged):
     assert staged(by_default)(1.5) == pytest.approx(1.5, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "options", "words"),
     [
@@ -154,6 +165,7 @@ def test_what_has_no_meaning_is_refused(run, fun, options, words):
     assert jax.grad(lambda c: c * jax.lax.stop_gradient(solved(c).x[0]) * 0 + c)(1.5) == 1
 
 
+@pytest.mark.slow
 def test_a_level_valley_gives_the_cost_a_derivative_and_the_point_none(run):
     def solved(c):
         return run(lambda x: (x[0] + x[1] - c) ** 2 + c**2)
@@ -164,6 +176,7 @@ def test_a_level_valley_gives_the_cost_a_derivative_and_the_point_none(run):
     assert np.isnan(jax.jit(jax.grad(lambda c: solved(c).x[0]))(1.5))
 
 
+@pytest.mark.slow
 def test_the_search_and_a_front_have_none(run):
     with pytest.raises(ValueError, match="belongs to the search"):
         jax.grad(lambda c: run(tilted, args=(c,)).population.sum())(1.5)

@@ -31,6 +31,7 @@ def test_an_index_beyond_the_variables_is_told(run, fun, dtype):
         jax.eval_shape(lambda: run(fun, dtype=dtype).x)
 
 
+@pytest.mark.slow
 def test_indices_are_judged_anew_for_each_space(run):
     def fun(x):
         return bowl(x[2]) + bowl(x[-3])
@@ -40,6 +41,7 @@ def test_indices_are_judged_anew_for_each_space(run):
         run(fun, max_generations=1)
 
 
+@pytest.mark.slow
 def test_padded_and_computed_indices_are_no_fault(run):
     padded = np.array([0, 1, 2])
 
@@ -57,6 +59,7 @@ def test_jit_does_not_hide_a_frozen_draw(run, draw):
             run(fun, max_generations=1)
 
 
+@pytest.mark.slow
 def test_jit_does_not_hide_a_side_effect(run):
     calls = []
 
@@ -69,6 +72,7 @@ def test_jit_does_not_hide_a_side_effect(run):
         run(lambda x: 2 * inner(x), max_generations=1)
 
 
+@pytest.mark.slow
 def test_a_jitted_function_may_fill_a_cache(run):
     cache = {}
     fun = jax.jit(lambda x: bowl(x, cache.setdefault("center", 2.0)))

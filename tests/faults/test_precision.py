@@ -25,11 +25,13 @@ def misfit(x, t, y):
     return jnp.mean((x[0] * (t - t[0]) + x[1] - y) ** 2)
 
 
+@pytest.mark.slow
 def test_a_fit_against_unix_times():
     result = minimize(misfit, [(-100, 100)] * 2, args=(TIMES, HEIGHTS))
     np.testing.assert_allclose(result.x, [2, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "args"),
     [
@@ -54,6 +56,7 @@ def test_data_that_float32_cannot_hold(run, fun, args):
     np.testing.assert_allclose(run(fun, args=args).x, [2, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_large_integers_in_args(run):
     c = np.array([3_000_000_000, 5_000_000_000])
 
@@ -65,6 +68,7 @@ def test_large_integers_in_args(run):
         assert run(fun, [(-5, 5)], args=(c,), dtype="float32").x[0] == pytest.approx(4, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_an_integer_variable_whose_powers_need_64_bits(run):
     assert run(lambda n: jnp.abs(n**3 / 1e9 - 27), Integer(0, 5000)).x == 3000
     assert run(lambda n: (n**2 - 9) ** 2, Integer(0, 50)).x.dtype == np.int32
@@ -87,6 +91,7 @@ def test_a_function_for_float32_alone_gets_a_note(run):
     assert 'pass dtype="float32"' in "".join(raised.value.__notes__)
 
 
+@pytest.mark.slow
 def test_the_other_entry_points_keep_unix_times(run):
     def costs(x, t, y):
         return misfit(x, t, y), bowl(x, 0)
@@ -103,6 +108,7 @@ def test_the_other_entry_points_keep_unix_times(run):
     np.testing.assert_allclose(jitted, np.float32([2, 1]), atol=1e-5, strict=True)
 
 
+@pytest.mark.slow
 def test_where_float32_stays_the_user_is_told(run):
     options = {"max_generations": 1, "dtype": "float32"}
     with pytest.warns(UserWarning, match=r"float32 cannot hold args\[0\].*dtype"):
@@ -120,6 +126,7 @@ def test_where_float32_stays_the_user_is_told(run):
         run(bowl, dtype="float16")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda fun: fun, on_host])
 @pytest.mark.parametrize(
     ("space", "best"),
@@ -134,6 +141,7 @@ def test_a_range_far_from_zero(run, wrap, space, best):
     assert abs(result.x - best) < 1e-5 and result.message == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [None, "float32"])
 def test_nothing_outside_the_range_as_typed_is_evaluated(run, dtype):
     seen, clipping = [], run.algorithm.replace(repair=jaxde.operators.clip)
@@ -145,6 +153,7 @@ def test_nothing_outside_the_range_as_typed_is_evaluated(run, dtype):
     assert 0.7 <= np.min(seen, axis=0)[1] < 0.7 + 1e-7
 
 
+@pytest.mark.slow
 def test_the_host_keeps_float64_costs():
     fun = on_host(lambda x: 1e9 + bowl(x))
     result = minimize(fun, BOX)
@@ -154,6 +163,7 @@ def test_the_host_keeps_float64_costs():
     assert result.message == "reached the target" and bowl(result.x) <= 1.001e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "space", "options"),
     [
@@ -176,6 +186,7 @@ def test_costs_that_cannot_be_told_apart_are_no_success(run, fun, space, options
     assert not np.any(result.success)
 
 
+@pytest.mark.slow
 def test_they_are_told_by_the_default_under_jit_by_pareto_and_by_tell(run):
     def high(x):
         return 1e9 + bowl(x)
@@ -194,6 +205,7 @@ def test_they_are_told_by_the_default_under_jit_by_pareto_and_by_tell(run):
             buffer.tell(ticket, high(x.astype(float)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "space"),
     [
@@ -217,6 +229,7 @@ def test_an_ordinary_problem_stays_in_float32_and_gets_no_alarm(run, fun, space)
     assert result.message == "converged" and result.success and result.x.dtype == np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [None, jaxde.DE(), jaxde.SHADE(population_size=30)])
 def test_a_vast_range_does_not_end_the_search_early(algorithm):
     result = minimize(bowl, [(-1e18, 1e18)] * 2, algorithm=algorithm)
@@ -224,6 +237,7 @@ def test_a_vast_range_does_not_end_the_search_early(algorithm):
     assert algorithm is not None or result.fun < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["compiled", "float32", "host"])
 def test_any_offsets_and_scales_give_the_right_answer_or_say_why_not(where):
     def cost(x, low, width, best, level, scale):
@@ -254,6 +268,7 @@ def test_any_offsets_and_scales_give_the_right_answer_or_say_why_not(where):
     assert right >= 8
 
 
+@pytest.mark.slow
 def test_a_float64_result_stays_usable_without_x64(run, tmp_path):
     def fun(p):
         return Outcome(bowl(p["t"], 1.7e9 + 90) + p["n"], aux=p["t"])
@@ -285,6 +300,7 @@ def test_a_float64_result_stays_usable_without_x64(run, tmp_path):
     assert jaxde.step(run.algorithm, fun, told).x["t"] - 1.7e9 == pytest.approx(90, abs=0.1)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_follow_the_precision_of_init(run):
     with jax.enable_x64():
         state = run.algorithm.init(0, BOX)
@@ -295,6 +311,7 @@ def test_ask_and_tell_follow_the_precision_of_init(run):
     np.testing.assert_allclose(buffer.state.x, 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_float32_can_be_asked_for_under_x64(run, x64):
     assert run(bowl, args=(jnp.ones(2),), dtype=np.float32).x.dtype == np.float32
 
@@ -322,6 +339,7 @@ def undefined_on_the_left(x):
     return np.ma.masked if x[0] < 0 else 1 + bowl(x)
 
 
+@pytest.mark.slow
 def test_a_masked_cost_is_the_worst(run):
     def rows(x):
         return np.ma.masked_where(x[:, 0] < 0, 1 + ((x - 1) ** 2).sum(axis=1))

@@ -19,6 +19,7 @@ def bowl(x):
     return ((x - 1) ** 2).sum()
 
 
+@pytest.mark.slow
 def test_a_comparison_is_no_constraint(run):
     def fun(x):
         return Outcome(bowl(x), inequality=x[0] > 1)
@@ -37,6 +38,7 @@ def test_a_comparison_is_no_constraint(run):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [None, [0.0, 0.0]])
 def test_every_given_point_is_evaluated_and_the_best_stay(x0):
     points = np.random.default_rng(0).uniform(-5, 5, (40, 2)).astype(np.float32)
@@ -63,6 +65,7 @@ def test_a_control_that_ends_a_recipes_adaptation_is_told(recipe):
     recipe(control=(operators.Auxiliary(), operators.SuccessHistory()))
 
 
+@pytest.mark.slow
 def test_an_f_that_a_control_replaces_is_told(run):
     with pytest.warns(UserWarning, match="F has no effect"):
         run(bowl, algorithm=jaxde.SHADE().replace(F=0.3), max_generations=1)
@@ -78,6 +81,7 @@ def test_an_f_or_a_cr_that_no_part_reads_is_told():
         DE(mutation=operators.line(), F=0.3, CR=0.1).init(0, BOX)
 
 
+@pytest.mark.slow
 def test_the_f_and_cr_of_a_recipe_are_not_blamed_on_the_user(recwarn):
     jaxde.PSO().init(0, BOX)
     for parts in {"control": operators.SuccessHistory()}, {"crossover": operators.NPoint()}:
@@ -95,6 +99,7 @@ class Chooses(operators.Adaptive):
         pool.settings.get("for later")
 
 
+@pytest.mark.slow
 def test_a_choice_that_nothing_reads_is_told(run):
     for name in "Cr", "crossover_rate":
         with pytest.warns(UserWarning, match=rf"chooses '{name}', which no part reads.*'CR'"):
@@ -105,6 +110,7 @@ def test_a_choice_that_nothing_reads_is_told(run):
         DE(control=Chooses(name)).init(0, BOX)
 
 
+@pytest.mark.slow
 def test_parts_that_lack_what_they_need(run):
     own = jaxde.SaDE(population_size=20, mutation=operators.Differential())
     assert run(bowl, algorithm=own, target=1e-4).success
@@ -115,6 +121,7 @@ def test_parts_that_lack_what_they_need(run):
         run(bowl, algorithm=DE(mutation=lambda draws, pool: pool.settings["pace"]))
 
 
+@pytest.mark.slow
 def test_a_sweep_over_what_the_algorithm_ignores():
     grid, options = {"F": [0.4, 0.8], "CR": [0.1, 0.9]}, {"trials": 1, "max_generations": 1}
     with pytest.raises(ValueError, match="ignores CR and F"):
@@ -123,6 +130,7 @@ def test_a_sweep_over_what_the_algorithm_ignores():
         stats.sweep(bowl, BOX, grid, algorithm=DE("rand/1/none"), **options)
 
 
+@pytest.mark.slow
 def test_the_spread_of_islands_is_that_of_their_living_members():
     runs = minimize(
         bowl, BOX, algorithm=jaxde.Islands(jaxde.Auto(), 2), max_generations=20, trials=2
@@ -137,6 +145,7 @@ def test_the_spread_of_islands_is_that_of_their_living_members():
         assert stats.p_measure(runs)[k] == pytest.approx(radius, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [jaxde.LSHADE(population_size=6), jaxde.GridSearch()])
 def test_a_plan_by_the_budget_cannot_follow_the_clock(run, algorithm):
     with pytest.warns(UserWarning, match="plans by its budget.*max_evaluations"):
@@ -144,6 +153,7 @@ def test_a_plan_by_the_budget_cannot_follow_the_clock(run, algorithm):
     run(bowl, max_seconds=0)
 
 
+@pytest.mark.slow
 def test_what_a_callback_returns_by_the_way_ends_no_run(run):
     file = io.StringIO()
     with pytest.warns(UserWarning, match="type int, which is ignored. Return True"):
@@ -155,6 +165,7 @@ def test_what_a_callback_returns_by_the_way_ends_no_run(run):
         assert run(bowl, callback=lambda r, answer=answer: answer, max_generations=5).nit == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
 def test_trials_do_not_depend_on_their_groups_with_any_kind_of_key(run, kind):
     options = {"key": jax.random.key(0, impl=kind), "max_generations": 0}
@@ -163,6 +174,7 @@ def test_trials_do_not_depend_on_their_groups_with_any_kind_of_key(run, kind):
     np.testing.assert_allclose(whole[0], run(bowl, **options).population, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_polish_takes_a_step_or_says_that_it_cannot(run):
     result = run(bowl, polish=optax.lbfgs(), max_evaluations=200)
     assert result.fun < 1e-8 and result.nfev <= 200
@@ -171,6 +183,7 @@ def test_a_polish_takes_a_step_or_says_that_it_cannot(run):
             run(fun, polish=polish, max_evaluations=50)
 
 
+@pytest.mark.slow
 def test_optimizers_that_need_more_than_a_gradient(run):
     sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True)
     for optimizer in optax.lookahead(optax.sgd(0.1), 2, 0.5), sam:
@@ -221,6 +234,7 @@ def test_bounds_may_be_zipped(run):
     assert run(bowl, zip([-5, -5], [5, 5], strict=True)).fun == run(bowl).fun
 
 
+@pytest.mark.slow
 def test_a_state_can_be_donated(run):
     step = jax.jit(lambda state: jaxde.step(run.algorithm, bowl, state), donate_argnums=0)
     for state in run.algorithm.init(0, BOX), run(bowl, max_generations=0).state:
@@ -228,6 +242,7 @@ def test_a_state_can_be_donated(run):
         assert step(step(state)).nfev == before + 40
 
 
+@pytest.mark.slow
 def test_strict_dtype_promotion(run):
     with jax.numpy_dtype_promotion("strict"):
         result = minimize(bowl, BOX, history=True, polish=True, trials=2)
@@ -239,6 +254,7 @@ def test_strict_dtype_promotion(run):
         assert jax.grad(lambda c: run(lambda x: bowl(x - c)).x[0])(1.0) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_names_its_remedy(run):
     import diffrax
 
@@ -257,6 +273,7 @@ def test_a_failed_solve_names_its_remedy(run):
     assert "throw=False" in "".join(raised.value.__notes__)
 
 
+@pytest.mark.slow
 def test_many_scalar_variables_run_as_one_vector(run, tmp_path):
     space = {f"x{k:02}": Real(-5, 5 + k) for k in range(40)}
     space |= {"y": jaxde.Integer(0, 3, 2), "z": jaxde.Integer(1, 2), "zz": jaxde.Permutation(3)}
@@ -305,6 +322,7 @@ class Shifted(DE):
         return candidates + 1, state
 
 
+@pytest.mark.slow
 def test_the_loop_calls_an_algorithms_own_ask_and_tell(run):
     for algorithm, best in (Upside(), -5), (Shifted(), 0):
         result = run(bowl, algorithm=algorithm, max_generations=60)
@@ -330,6 +348,7 @@ class FirstHalf(operators.Resize):
         return pool.members
 
 
+@pytest.mark.slow
 def test_given_points_leave_a_resize_its_own_survivors(run):
     points = np.linspace([-5, -5], [1, 1], 20)
     algorithm = run.algorithm.replace(start=operators.Given(points), resize=FirstHalf())

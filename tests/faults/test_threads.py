@@ -22,6 +22,7 @@ def bowl(x):
     return ((x - 1) ** 2).sum()
 
 
+@pytest.mark.slow
 def test_a_function_on_the_host_runs_as_in_a_plain_loop(run):
     database, caller = sqlite3.connect(":memory:"), threading.current_thread()
 
@@ -44,6 +45,7 @@ def test_a_function_on_the_host_runs_as_in_a_plain_loop(run):
     assert jaxde.step(algorithm, on_host(bowl), state).nfev == 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
 def test_the_host_under_a_local_x64(run, staged):
     with jax.enable_x64():
@@ -53,17 +55,20 @@ def test_the_host_under_a_local_x64(run, staged):
         assert result.success and result.x.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_the_host_keeps_float64_costs_under_jit(run):
     x = jax.jit(lambda key: run(on_host(lambda x: 1e9 + bowl(x)), key=key, max_generations=60).x)(0)
     np.testing.assert_allclose(x, np.ones(2, np.float32), atol=1e-2, strict=True)
 
 
+@pytest.mark.slow
 def test_a_caught_failure_at_every_point_is_named(run):
     fun = on_host(lambda x: typo, catch=Exception)  # noqa: F821
     assert "NameError: name 'typo'" in run(fun, max_generations=1).message
     assert "NameError" in run.pareto(fun, BOX, max_generations=1).message
 
 
+@pytest.mark.slow
 def test_the_work_of_an_objective_that_cannot_fit_is_refused(run, monkeypatch):
     def fun(x):
         return jnp.sort(x[0] * jnp.arange(2e6))[9]
@@ -73,6 +78,7 @@ def test_the_work_of_an_objective_that_cannot_fit_is_refused(run, monkeypatch):
         run(fun)
 
 
+@pytest.mark.slow
 def test_nothing_hangs_on_two_devices():
     script = pathlib.Path(__file__).with_name("two_devices.py")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(script)]
@@ -81,6 +87,7 @@ def test_nothing_hangs_on_two_devices():
     assert ended.returncode == 0, ended.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
 def test_a_population_beyond_the_limit_of_the_process_is_refused():
     program = """

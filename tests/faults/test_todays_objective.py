@@ -50,6 +50,7 @@ def move(monkeypatch):
     return lambda: monkeypatch.setitem(globals(), "CENTER", 3)
 
 
+@pytest.mark.slow
 def test_the_default_sees_a_changed_global(move):
     np.testing.assert_allclose(minimize(reads_a_global, BOX).x, 1, atol=1e-5)
     move()
@@ -72,6 +73,7 @@ def test_a_global_is_seen_through_jaxs_own_caches(run, move, fun):
     np.testing.assert_allclose(run(fun).x, 3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_attributes_and_arrays_that_change_in_place(run):
     model, data = Model(), np.ones(2)
     calls = [(model.loss, ()), (lambda x, m: m.loss(x), (model,)), (lambda x: bowl(x, data), ())]
@@ -93,6 +95,7 @@ def test_a_class_attribute_behind_a_jitted_method(run):
         np.testing.assert_allclose(run(fun).x, Shared.center, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_cache_of_jax_arrays_is_named(run):
     center = functools.cache(lambda: jnp.arange(2.0))
     with pytest.raises(jax.errors.UnexpectedTracerError) as raised:
@@ -101,6 +104,7 @@ def test_a_cache_of_jax_arrays_is_named(run):
     assert "Fill the cache" in "".join(raised.value.__notes__)
 
 
+@pytest.mark.slow
 def test_an_array_that_one_of_jaxs_traces_still_holds(run):
     data = np.ones(2)
     fun = jax.jit(lambda x: bowl(x, (jnp.asarray(data) - data[0]) + 1))
@@ -111,6 +115,7 @@ def test_an_array_that_one_of_jaxs_traces_still_holds(run):
     np.testing.assert_allclose(run(fun).x, [1, 3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_pareto_step_and_stats_see_it_too(run, move):
     def costs(x):
         return (x[0] - CENTER) ** 2, (x[0] - CENTER - 1) ** 2
@@ -127,6 +132,7 @@ def test_pareto_step_and_stats_see_it_too(run, move):
     np.testing.assert_allclose(answers(), [3, 3, 8], atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_functions_among_the_parts_are_todays_too(run, move):
     def limit(x):
         return Outcome(0.0, equality=x[0] - CENTER)
@@ -139,6 +145,7 @@ def test_the_functions_among_the_parts_are_todays_too(run, move):
         move()
 
 
+@pytest.mark.slow
 def test_a_new_lambda_with_new_numbers_and_data_is_not_compiled(run, compilations, monkeypatch):
     def fun(k):
         data, inner = np.full((50, 2), k / 10), jax.jit(lambda x: bowl(x, data[0]))
@@ -167,6 +174,7 @@ def test_callbacks_share_a_program_only_if_they_do_the_same():
     assert traced(log) == traced(log) != traced([])
 
 
+@pytest.mark.slow
 def test_programs_that_drop_out_of_the_cache_are_freed(run, monkeypatch):
     monkeypatch.setattr(programs, "_KINDS", Recent(2))
     backend, counts = jax.extend.backend.get_backend(), []
@@ -177,6 +185,7 @@ def test_programs_that_drop_out_of_the_cache_are_freed(run, monkeypatch):
     assert counts[-1] <= counts[1]
 
 
+@pytest.mark.slow
 def test_the_data_of_a_run_are_not_kept(run):
     data = np.ones(1000, np.float32)
     alive = weakref.ref(data)
@@ -227,6 +236,7 @@ def test_a_function_that_hides_that_it_cannot_be_traced_is_refused(run, fun):
         run(fun)
 
 
+@pytest.mark.slow
 def test_so_it_is_at_every_entry_point(run):
     for call in [
         lambda: run.pareto(lambda x: (forgiving(x), x[0]), BOX),
@@ -239,6 +249,7 @@ def test_so_it_is_at_every_entry_point(run):
     np.testing.assert_allclose(run(jaxde.on_host(forgiving)).x, [1, 2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_error_that_is_swallowed_where_it_is_hard_to_see_is_told(run):
     def fun(x):
         try:
@@ -281,6 +292,7 @@ def test_a_draw_that_would_be_frozen_is_told(run, draw):
             run(lambda x: bowl(x + draw()), max_generations=1)
 
 
+@pytest.mark.slow
 def test_a_side_effect_is_told_and_a_cache_is_not(run):
     seen, model, cache, count = [], Model(), {}, 0
 

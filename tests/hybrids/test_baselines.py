@@ -56,6 +56,7 @@ def test_a_grid_too_coarse_for_two_points_an_axis_has_the_middle():
     np.testing.assert_array_equal(x, np.full((1, 40), 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "gap"), [(6, 322), (8, 1.35e-4), (24, 1.23e-2)])
 def test_grid_search_leaves_zielinskis_gaps(x64, number, gap):
     problem = problems.cec2006(number)

@@ -43,6 +43,7 @@ def test_levels_move_and_keep_apart_inside_their_range():
     np.testing.assert_allclose(new, wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "good", "bad"),
     [

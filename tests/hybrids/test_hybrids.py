@@ -42,11 +42,13 @@ def first_guess(repair, space=SPACE, fun=bowl):
     return x[0, 0, costs.argsort()], x[0, 1, costs.argmax()]
 
 
+@pytest.mark.slow
 def test_the_barycenter_is_the_candidate_of_the_worst():
     members, guess = first_guess(Barycenter(5))
     np.testing.assert_allclose(guess, members[:5].mean(axis=0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_surrogate_finds_a_shifted_quadratic_despite_a_fixed_variable_and_nan():
     def fun(x):
         return jnp.where(x[0] < 2, jnp.nan, bowl(x[:2]))
@@ -55,6 +57,7 @@ def test_the_surrogate_finds_a_shifted_quadratic_despite_a_fixed_variable_and_na
     np.testing.assert_allclose(guess, [*CENTER, 1], atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_uncentered_surrogate_is_that_of_the_book(x64):
     x, guess = first_guess(Surrogate(0.01, centered=False), SPACE.replace(bounded=False))
     system = np.ones((21, 21))
@@ -63,6 +66,7 @@ def test_the_uncentered_surrogate_is_that_of_the_book(x64):
     np.testing.assert_allclose(guess, np.linalg.solve(weighted.T @ x, -weighted.sum(axis=0)))
 
 
+@pytest.mark.slow
 def test_acceleration_backtracks_along_the_gradient_when_nothing_else_helps():
     start = operators.Given(np.array([[6, 6], [1, 1], [1, 2], [0, 0]], np.float32))
     idle = jaxde.DE("target/1/bin", population_size=4, F=0, start=start, repair=Acceleration(bowl))
@@ -73,6 +77,7 @@ def test_acceleration_backtracks_along_the_gradient_when_nothing_else_helps():
     np.testing.assert_allclose(states.best.x[0, -1, 0], CENTER, atol=0.01)
 
 
+@pytest.mark.slow
 def test_respawn_scatters_all_but_the_best_by_the_published_law():
     huddle = operators.Gaussian(np.array([2.0, 2.0]), 1e-4)
     algorithm = jaxde.DE(population_size=2000, start=huddle, repair=Respawn(apart=0.01))
@@ -86,6 +91,7 @@ def test_respawn_scatters_all_but_the_best_by_the_published_law():
     assert (members.cost[0, 2] <= members.cost[0, 1]).all()
 
 
+@pytest.mark.slow
 def test_rank_based_steps():
     members = np.repeat(np.array([[4], [2], [5], [8]], np.float32), 20, axis=1)
     algorithm = jaxde.DE(
@@ -104,6 +110,7 @@ def test_rank_based_steps():
     np.testing.assert_allclose(extremes, np.array([-8, 2]) * np.exp(-1), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_alternating_methods_share_the_members_and_keep_their_own_memories():
     second = jaxde.DE("best/1/none", population_size=10, F=0)
     both = Alternating(PSO(population_size=10), second, generations=(2, 1))

@@ -42,6 +42,7 @@ def watched(fun):
     return noted, seen
 
 
+@pytest.mark.slow
 def test_minimize_polishes_every_trial_within_the_budget():
     options = {"algorithm": RandomSearch(), "max_evaluations": 2000, "trials": 8}
     runs = jaxde.minimize(rosenbrock, jaxde.Real(0, 2, shape=4), polish=True, **options)
@@ -50,6 +51,7 @@ def test_minimize_polishes_every_trial_within_the_budget():
     np.testing.assert_allclose(jax.vmap(rosenbrock)(runs.x), runs.fun, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_real_variables_move_to_a_bound_and_the_others_stay():
     space = {"x": jaxde.Real(0, 1, shape=3), "rate": jaxde.Real(1e-6, 1, log=True)}
     space |= {"n": jaxde.Integer(0, 9), "fixed": jaxde.Real(2, 2)}
@@ -80,6 +82,7 @@ def test_every_evaluation_is_counted_and_inside_the_box(optimizer, most):
     assert after.fun <= min(most, before.fun)
 
 
+@pytest.mark.slow
 def test_an_infeasible_point_becomes_feasible_and_stays_so():
     def fun(x):
         return jaxde.Outcome(jnp.sum(x**2), inequality=1 - x[0])
@@ -90,6 +93,7 @@ def test_an_infeasible_point_becomes_feasible_and_stays_so():
     assert after.x[0] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_objective_without_a_gradient_is_polished_by_differences():
     calls = []
 
@@ -107,6 +111,7 @@ def test_an_objective_without_a_gradient_is_polished_by_differences():
     assert np.abs(calls).max() <= 2
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_not_a_number_does_no_harm():
     before, after = polished(Polish(), jnp.linalg.norm, SPACE, jnp.zeros(4), 50)
     assert after.fun == 0
@@ -143,6 +148,7 @@ def test_what_cannot_be_polished_is_refused_before_the_run(polish, fun, space, e
         jaxde.minimize(fun, space, polish=polish, callback=pytest.fail)
 
 
+@pytest.mark.slow
 def test_a_host_objective_is_called_as_often_as_counted_in_a_batch():
     calls = []
 

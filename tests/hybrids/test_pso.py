@@ -65,6 +65,7 @@ def test_speed_is_limited_and_the_repair_starts_from_the_position():
     np.testing.assert_array_equal(x[0, 0], [5, 9])
 
 
+@pytest.mark.slow
 def test_a_particle_flies_on_while_its_best_stays():
     swarm = PSO(population_size=4, w=1, c1=0, c2=0, max_speed=1e-3)
 
@@ -80,6 +81,7 @@ def test_a_particle_flies_on_while_its_best_stays():
     np.testing.assert_array_equal(state.search.members.x, x[0])
 
 
+@pytest.mark.slow
 def test_zielinskis_swarm_needs_her_evaluations_on_g24(x64):
     problem = problems.cec2006(24)
     parts = {"updating": operators.Sequential(), "constraints": operators.FeasibilityFirst()}

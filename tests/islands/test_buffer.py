@@ -37,6 +37,7 @@ def shuffled(buffer, workers, evaluations):
         yield sphere(x)
 
 
+@pytest.mark.slow
 def test_one_worker_gives_the_sequential_run():
     buffer, state = Buffer(DE, first_state(DE)), first_state(DE)
     ask, tell = jax.jit(DE.ask), jax.jit(DE.tell)
@@ -57,6 +58,7 @@ def test_a_late_cost_meets_whoever_holds_its_row():
     assert (buffer.state.nfev, buffer.state.fun) == (4, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [4, 25])
 def test_costs_in_any_order_converge_and_no_member_gets_worse(workers):
     buffer, before, told = Buffer(DE, first_state(DE)), np.inf, []
@@ -76,6 +78,7 @@ def test_costs_in_any_order_converge_and_no_member_gets_worse(workers):
     assert sphere(x) < 1e-2
 
 
+@pytest.mark.slow
 def test_a_restart_keeps_out_what_was_asked_before_it():
     auto = Auto()
     buffer = Buffer(auto, first_state(auto))
@@ -106,6 +109,7 @@ def test_bad_input_is_refused_and_loses_no_ticket():
         Buffer(jaxde.DE(), first_state(DE))
 
 
+@pytest.mark.slow
 def test_a_swarm_on_mixed_variables_with_a_constraint():
     def fun(p):
         return jaxde.Outcome((p["x"] - 1) ** 2 + abs(p["n"] - 3), 2 - p["x"], aux=p["x"])

@@ -34,6 +34,7 @@ def told(islands, costs, generations, **start):
 COSTS = np.array([[1, 2, 3, 4], [30, 20, 10, 40], [5, 6, 8, 7]], float)
 
 
+@pytest.mark.slow
 def test_a_ring_passes_the_best_on_to_replace_the_worst_if_better():
     members = told(Islands(STILL, 3, every=2), COSTS, 5, x0=[0.5, 0.5])
     cost = members.cost.reshape(5, 3, 4)
@@ -49,11 +50,13 @@ def test_full_migration_offers_the_best_of_all_the_others():
     assert members.cost[1].reshape(3, 4).tolist() == [[1, 2, 3, 4], [2, 20, 10, 1], [5, 6, 1, 2]]
 
 
+@pytest.mark.slow
 def test_islands_can_be_islands():
     members = told(Islands(Islands(STILL, 2, migrants=0), 2, every=1), np.arange(16.0), 2)
     assert members.cost[1].tolist() == [*range(15), 0]
 
 
+@pytest.mark.slow
 def test_shrinking_islands_share_the_budget_in_a_batch_of_trials():
     inner = jaxde.DE(population_size=16, resize=operators.LinearShrinking(8))
 
@@ -71,6 +74,7 @@ def test_shrinking_islands_share_the_budget_in_a_batch_of_trials():
     assert np.abs(runs.population - np.array([2, 1])).max() < 0.05
 
 
+@pytest.mark.slow
 def test_restarting_islands_converge_once_each_has():
     islands = Islands(Restarts(jaxde.DE(population_size=12)), 2, migrants=0)
     result = jaxde.minimize(sphere, SPACE, algorithm=islands)

@@ -4,8 +4,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 
+@pytest.mark.slow
 def test_on_a_mesh_only_the_migrants_pass_between_devices():
     script = Path(__file__).with_name("on_four_devices.py")
     output = subprocess.run([sys.executable, script], check=True, stdout=subprocess.PIPE).stdout

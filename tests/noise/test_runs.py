@@ -26,6 +26,7 @@ def drifting_bowl(x, generation):
     return jnp.sum((x - 0.01 * generation) ** 2) + generation
 
 
+@pytest.mark.slow
 def test_the_reported_cost_is_unbiased_and_its_point_beats_the_luckiest():
     algorithm = DE(population_size=20)
     runs = jaxde.minimize(noisy_bowl, SPACE, algorithm=algorithm, max_evaluations=6000, trials=200)
@@ -52,6 +53,7 @@ def test_the_estimate_takes_a_twentieth_of_the_budget_at_most(budget, noisy, dyn
     assert fresh_estimate(as_objective(jnp.sum)) is None
 
 
+@pytest.mark.slow
 def test_with_few_evaluations_the_best_point_stays_and_only_its_cost_is_new():
     @jax.jit
     def finished(running):
@@ -67,6 +69,7 @@ def test_with_few_evaluations_the_best_point_stays_and_only_its_cost_is_new():
     assert after.fun == before.fun and after.nfev == 5
 
 
+@pytest.mark.slow
 def test_a_moving_objective_is_reported_as_it_is_in_the_last_generation():
     algorithm = DE(population_size=20)
     result = jaxde.minimize(drifting_bowl, SPACE, algorithm=algorithm, max_generations=50)
@@ -74,6 +77,7 @@ def test_a_moving_objective_is_reported_as_it_is_in_the_last_generation():
     assert result.nfev == 20 * 51 + 8
 
 
+@pytest.mark.slow
 def test_wrappers_stack_round_the_default_and_keep_the_budget():
     algorithm = jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(jaxde.Auto()), 2))
     runs = jaxde.minimize(noisy_bowl, SPACE, algorithm=algorithm, max_evaluations=20_000, trials=20)
@@ -81,6 +85,7 @@ def test_wrappers_stack_round_the_default_and_keep_the_budget():
     assert np.median(runs.aux) < 0.05  # of a noise of 1
 
 
+@pytest.mark.slow
 def test_on_the_noisy_sphere_the_time_average_beats_the_final_best():
     runs = jaxde.minimize(
         noisy_sphere.sphere,
@@ -96,6 +101,7 @@ def test_on_the_noisy_sphere_the_time_average_beats_the_final_best():
     assert averaged < 0.8 * final
 
 
+@pytest.mark.slow
 def test_on_moving_peaks_dynde_is_far_ahead_of_plain_de():
     plain, _, spent = moving_peaks.errors(DE(population_size=50), 100, 30, 3)
     dynde, reported, spent_by_dynde = moving_peaks.errors(jaxde.DynDE(), 41, 30, 3)

@@ -51,6 +51,7 @@ def story(name):
     return SimpleNamespace(**jax.tree.map(np.asarray, jax.jit(run)()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_every_evaluation_is_counted_and_announced(name):
     run = story(name)
@@ -128,6 +129,7 @@ def test_dynde_restarts_exactly_the_worse_of_two_near_populations():
     np.testing.assert_array_equal(restarts(run, 4), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", ["brownian", "quantum", "entropy"])
 def test_dynde_moves_the_worst_members_as_described(move):
     algorithm = DynDE(DE(population_size=400), 2, movers=300, move=move, radius=0.01)._one()

@@ -8,6 +8,7 @@ import pytest
 from tables import measure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "label", "trials"),
     [

@@ -78,6 +78,7 @@ def compiled(jit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", CASES)
 def test_it_runs_under_jit_and_vmap_and_stays_in_the_box(lab, name, dtype):

@@ -48,6 +48,7 @@ def test_a_slot_moves_to_the_mean_of_the_successes(lab, options, F, CR):
     assert unchanged.next == 1
 
 
+@pytest.mark.slow
 def test_a_slot_whose_successes_had_no_crossover_stays_at_zero(lab):
     part, (pool, contest) = op.SuccessHistory(1, lehmer_CR=True), two_successes(lab, CR=[0.0] * 4)
     memory = part.learn(part.init(draws(), pool), draws(), pool, contest)
@@ -141,6 +142,7 @@ def test_cost_ratio(lab, costs, F):
     assert op.CostRatio().choose(None, draws(), lab.pool(LINE, costs))["F"] == pytest.approx(F)
 
 
+@pytest.mark.slow
 def test_switching_shares_follow_success_after_the_period(lab):
     part = op.Switching([op.Differential(), op.Differential("best")], period=1, floor=0.25)
     pool, contest = two_successes(lab)
@@ -172,6 +174,7 @@ def test_eigenvector_crossover_at_zero_CR_steps_along_one_principal_axis(lab):
     lab.assert_shares(lab.repeat(step, 400).round(2), [(1, 100), (1, -100)])
 
 
+@pytest.mark.slow
 def test_each_basis_learns_its_own_CR_and_share(lab):
     part, (pool, contest) = BasisControl(rate=1.0, basis_rate=1.0), two_successes(lab)
     pool.settings["rotated"] = jnp.array([False, True, False, False])

@@ -6,6 +6,8 @@ import pytest
 
 from jaxde import operators
 
+pytestmark = pytest.mark.core
+
 
 def masks(lab, crossover, dimension, CR=0.5, rows=1, times=20_000):
     """Which coordinates come from the mutant."""

@@ -8,6 +8,8 @@ from jaxde import operators
 from jaxde.operators.donors import distinct
 from jaxde.operators.mutation.indices import all_distinct, best_first
 
+pytestmark = pytest.mark.core
+
 COSTS = [3, 0, 4, 1, 2]
 
 

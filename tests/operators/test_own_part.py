@@ -26,6 +26,7 @@ def own():
     return run_block("def toward_elite")
 
 
+@pytest.mark.slow
 def test_the_mutation_is_short_and_solves_its_problem(own):
     block, names = own
     assert len(block.splitlines()) <= 15

@@ -5,6 +5,8 @@ from scipy import stats
 
 from jaxde import Real, operators
 
+pytestmark = pytest.mark.core
+
 # The box is [2, 10]. The last candidate is inside it, with a coordinate on each bound.
 SPACE = Real(2, 10, shape=3)
 TARGETS = [[4, 5, 6], [3, 7, 9], [5, 5, 5]]

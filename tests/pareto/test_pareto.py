@@ -24,6 +24,7 @@ def zdt(x, number):
     return jnp.where(number == 4, problems.zdt(4).fun(wide), problems.zdt(6).fun(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [4, 6])
 def test_the_default_needs_no_tuning(number):
     space = jaxde.Real(0.0, 1.0, shape=10)
@@ -33,6 +34,7 @@ def test_the_default_needs_no_tuning(number):
     assert "3 x used up max_evaluations" in repr(result)
 
 
+@pytest.mark.slow
 def test_three_objectives_spread_over_the_sphere_in_float64(x64):
     problem = problems.dtlz(2)
     result = jaxde.pareto(problem.fun, problem.space, max_evaluations=10_000, history=True)
@@ -54,6 +56,7 @@ def run_hostile(least=0.0, hole=2.0, **options):
     return jaxde.pareto(hostile, space, args=(least, hole), algorithm=jaxde.GDE3(CR=0.5), **options)
 
 
+@pytest.mark.slow
 def test_a_constrained_front_with_its_points_and_aux():
     result = run_hostile()
     assert result.success and result.mask.all() and (result.violation == 0).all()
@@ -97,6 +100,7 @@ def test_a_callback_and_an_exception_get_the_front():
     assert result.mask.sum() > 30 and result.nit < 80 and "fun[1]" in caught.value.__notes__[0]
 
 
+@pytest.mark.slow
 def test_the_default_stops_by_itself_with_the_whole_front_of_a_knapsack():
     weights, values = np.random.default_rng(0).integers(1, 30, (2, 12))
 
@@ -113,6 +117,7 @@ def test_the_default_stops_by_itself_with_the_whole_front_of_a_knapsack():
 SMALL = {"population_size": 20}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "rows"),
     [
@@ -128,6 +133,7 @@ def test_other_algorithms_find_the_front(algorithm, rows):
     assert stats.igd(result, 2 * np.linspace([0, 1], [1, 0]) ** 2) < 0.08
 
 
+@pytest.mark.slow
 def test_ask_and_tell_with_prices_rule_find_the_ring_between_the_circles():
     problem = problems.two_circles()
     algorithm = jaxde.DE(population_size=100, selection=operators.Dominance())
@@ -143,6 +149,7 @@ def test_ask_and_tell_with_prices_rule_find_the_ring_between_the_circles():
     assert len(radius) > 80 and 5.99 < radius.min() < 6.05 and 7.95 < radius.max() < 8.01
 
 
+@pytest.mark.slow
 def test_vmap_over_weights_traces_a_concave_front_with_minimax():
     problem = problems.zdt(2, dimension=2)
 

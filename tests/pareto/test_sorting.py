@@ -62,6 +62,7 @@ def test_violation_comes_before_dominance():
     assert sort(costs, violation, ALL[:6], 6)[0].tolist() == [3, 0, 0, 1, 2, 4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objectives", [2, 3])
 def test_cuboid_distance_agrees_with_pymoo(objectives):
     for costs, present in random_sets(objectives):
@@ -93,6 +94,7 @@ def test_neighbor_distance_is_the_mean_of_the_nearest():
         np.testing.assert_allclose(room(costs, present, "auto")[present], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objectives", "measure"), [(2, cuboid_room), (3, neighbor_room)])
 def test_stepwise_pruning_equals_measuring_everything_again(objectives, measure):
     differs_from_one_cut = False

@@ -89,6 +89,7 @@ def test_many_objectives_are_lines(ax):
     assert lines.get_segments()[0].tolist() == [[0, 5], [1, 6], [2, 7], [3, 8]]
 
 
+@pytest.mark.slow
 def test_control_portrait_finds_the_floor_under_f(ax):
     algorithm, space = jaxde.DE(population_size=20), [(-5, 5)] * 4
     options = {"algorithm": algorithm, "trials": 3, "max_evaluations": 5000}
@@ -101,6 +102,7 @@ def test_control_portrait_finds_the_floor_under_f(ax):
     assert (failed[:, 0] < 0.5).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_phase_portrait_is_hollow_and_mirrored_in_f(ax):
     algorithm, space = jaxde.DE(population_size=20), jaxde.Real(-5, 5, shape=3, bounded=False)
     options = {"algorithm": algorithm, "reach": 1.5, "max_generations": 100}
@@ -147,6 +149,7 @@ def test_population_on_a_pytree_with_a_logarithm_and_a_constraint(ax):
     assert (ax.get_xlabel(), ax.get_xscale(), ax.get_yscale()) == ("rate", "log", "linear")
 
 
+@pytest.mark.slow
 def test_animation_ends_with_the_trial(ax, tmp_path):
     options = {"algorithm": jaxde.DE(), "target": 0.003, "max_generations": 100}
     result = jaxde.minimize(bowl, PLANE, history=lambda state: state.population, **options)

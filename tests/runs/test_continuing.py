@@ -17,6 +17,7 @@ def path(tmp_path):
     return tmp_path / "run.npz"
 
 
+@pytest.mark.slow
 def test_a_state_goes_on_as_if_unbroken(plain, same):
     state = plain.run(max_generations=5).state
     same(plain.run(state=state, max_generations=12), plain.run(max_generations=12))
@@ -33,6 +34,7 @@ def test_a_larger_budget_continues_a_finished_run(plain, same, path):
     assert [file.name for file in path.parent.iterdir()] == ["run.npz"]
 
 
+@pytest.mark.slow
 def test_trials_go_on_from_different_ends_with_their_history(plain, same, path):
     loose = plain.run(target=0.1, checkpoint=path, **BATCH)
     assert len(set(loose.nit.tolist())) > 2
@@ -46,11 +48,13 @@ def test_trials_go_on_from_different_ends_with_their_history(plain, same, path):
     same(sequel.state, unbroken.state)
 
 
+@pytest.mark.slow
 def test_groups_change_nothing(plain, same):
     expected = plain.run(target=0.1, **BATCH)
     same(plain.run(target=0.1, group_size=2, **BATCH), expected, close=True)
 
 
+@pytest.mark.slow
 def test_a_rule_keeps_its_memory_and_verdict_unless_it_changes(plain, same, path):
     def run(patience, **options):
         return plain.run(stop=jaxde.stop.Movement(0.01, patience), **options)
@@ -62,6 +66,7 @@ def test_a_rule_keeps_its_memory_and_verdict_unless_it_changes(plain, same, path
     assert run(15, checkpoint=path).nit == unbroken.nit + 15
 
 
+@pytest.mark.slow
 def test_the_history_has_room_after_a_population_shrank_for_a_smaller_budget(plain, path):
     shrinking = plain.de.replace(population_size=40, resize=jaxde.operators.LinearShrinking(4))
     options = {"algorithm": shrinking, "history": lambda state: state.nfev, "checkpoint": path}
@@ -72,6 +77,7 @@ def test_the_history_has_room_after_a_population_shrank_for_a_smaller_budget(pla
     assert steps.min() == 4 and result.nfev > 996
 
 
+@pytest.mark.slow
 def test_a_changed_objective_evaluates_the_members_again(plain):
     first = plain.run(max_generations=5)
     again = plain.run(x0=first.state, args=(2.0,), max_generations=0)
@@ -170,6 +176,7 @@ def test_the_size_that_is_refused_is_that_of_two_states(plain, monkeypatch):
         plain.run(max_generations=5)
 
 
+@pytest.mark.slow
 def test_a_state_goes_on_under_vmap(plain, same):
     states = plain.run(target=0.1, **BATCH).state
     options = BATCH | {"trials": None, "target": 1e-3}

@@ -1,13 +1,16 @@
 import socket
 
 import numpy as np
+import pytest
 
 
+@pytest.mark.slow
 def test_on_four_devices(python):
     options = "-q", "-p", "no:cacheprovider"
     python.run("-m", "pytest", *options, "four_devices.py", JAX_NUM_CPU_DEVICES="4")
 
 
+@pytest.mark.slow
 def test_over_two_processes(python, plain, same, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

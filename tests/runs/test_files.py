@@ -129,13 +129,14 @@ def test_version_1_resumes(name, path):
     old, saved, seen = dict(np.load(path)), load(path), []
     result = families.run(name, 20, checkpoint=path, callback=seen.append)
     assert (seen[0].nit == 6).all() and (seen[0].nfev > saved.nfev).all()
-    assert (result.nit == 20).all() and (load(path).generation == 21).all()
+    last = 15 if name == "grid" else 20  # the grid is used up by then
+    assert (result.nit == last).all() and (load(path).generation == last + 1).all()
     np.testing.assert_array_equal(result.state.seed, saved.seed)
     if "fun" not in families.CALLS[name]:
         assert (result.fun <= saved.fun).all()
     for column in (key for key in old if key.startswith("history.")):
         axis, new = saved.asks.ndim, result.history[column.removeprefix("history.")]
-        np.testing.assert_array_equal(np.take(new, np.arange(6), axis), old[column])
+        np.testing.assert_array_equal(np.take(np.asarray(new), np.arange(6), axis), old[column])
 
 
 def test_a_state_that_version_1_saved_between_ask_and_tell_is_told():
@@ -150,7 +151,7 @@ def test_a_file_whose_classes_are_gone_opens_whole_and_seeds_a_new_run(path):
         assert '"Restarted"' in text and '"Ledger"' in text
         return text.replace('"Restarted"', '"Former"').replace('"Ledger"', '"Gone"')
 
-    with_header(FILES / "auto-version-1.npz", path, renamed)
+    with_header(FILES / "earlier-auto-version-1.npz", path, renamed)
     state = check_whole(path)
     assert repr(state.search.memory).startswith("Gone(")
     result = families.run("de", 0, x0=state)

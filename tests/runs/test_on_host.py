@@ -66,6 +66,7 @@ def simulators(monkeypatch):
     return importlib.import_module("simulators")
 
 
+@pytest.mark.slow
 def test_it_follows_the_traced_run_with_one_call_for_each_evaluation(plain, same):
     simulator = Simulator()
     result = plain.run(on_host(simulator), max_generations=5)
@@ -73,6 +74,7 @@ def test_it_follows_the_traced_run_with_one_call_for_each_evaluation(plain, same
     same(result, plain.run(max_generations=5, dtype="float64"), close=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
 def test_executors(plain, same, simulators, tmp_path, kind):
     log = tmp_path / "calls"
@@ -87,6 +89,7 @@ def test_executors(plain, same, simulators, tmp_path, kind):
     same(result, plain.run(on_host(Simulator()), max_generations=5))
 
 
+@pytest.mark.slow
 def test_no_call_for_a_finished_trial_a_dead_row_or_a_spare_trial(plain):
     simulator = Simulator()
     shrinking = plain.de.replace(resize=jaxde.operators.LinearShrinking(12))
@@ -96,6 +99,7 @@ def test_no_call_for_a_finished_trial_a_dead_row_or_a_spare_trial(plain):
     assert len(simulator.points) == result.nfev.sum()
 
 
+@pytest.mark.slow
 def test_the_calls_of_all_trials_are_out_at_once(plain):
     everyone = threading.Barrier(40, timeout=60)
     with concurrent.futures.ThreadPoolExecutor(40) as executor:
@@ -103,6 +107,7 @@ def test_the_calls_of_all_trials_are_out_at_once(plain):
         assert plain.run(fun, trials=2, max_generations=1).nfev.tolist() == [40, 40]
 
 
+@pytest.mark.slow
 def test_an_exception_comes_out_as_itself_with_its_point_and_the_work(plain, same, tmp_path):
     simulator, path = Simulator(67, fail), tmp_path / "run.npz"
     with pytest.raises(LookupError, match="no licence") as raised:
@@ -155,6 +160,7 @@ def test_ctrl_c_lets_the_generation_end_and_a_second_one_does_not(plain):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
 def test_the_form_of_the_outcome_costs_no_call(plain, same, tmp_path):
     points, options = [], {"count": 2, "unit": "m"}
 
@@ -191,6 +197,7 @@ def test_batches_chunks_keys_and_generations():
     assert [row[:2] for row in seen] == [(3, 7), (2, 7)] and seen[0][2] != seen[1][2]
 
 
+@pytest.mark.slow
 def test_under_vmap_each_run_has_its_own_args(plain):
     calls = []
 

@@ -5,6 +5,7 @@ import signal
 import time
 
 import numpy as np
+import pytest
 
 import jaxde
 
@@ -23,6 +24,7 @@ def test_every_algorithm_is_in_the_table():
     assert methods - {"Algorithm", "Buffer", "State"} == set(CASES)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_resumed_in_a_new_process_equals_the_unbroken_one(python, tmp_path):
     # One test for all, since each worker of pytest would repeat a shared fixture.
     python.run("resuming.py", "cut", tmp_path)
@@ -32,6 +34,7 @@ def test_a_run_that_is_resumed_in_a_new_process_equals_the_unbroken_one(python, 
         check_same_bits(tmp_path / f"{name}-unbroken.npz", tmp_path / f"{name}-resumed.npz")
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_resumes_to_the_same_result(python, tmp_path):
     (whole := tmp_path / "whole").mkdir()
     python.run("resuming.py", "cut", whole, "SHADE")

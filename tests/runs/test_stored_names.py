@@ -23,7 +23,7 @@ def header(name):
 
 
 def records(outline):
-    if isinstance(outline, dict) and "record" in outline:
+    if isinstance(outline, dict) and isinstance(outline.get("record"), str):
         yield outline["record"], set(outline["fields"])
     if isinstance(outline, dict | list):
         for item in outline.values() if isinstance(outline, dict) else outline:

@@ -48,6 +48,7 @@ def best_of_many(*args, rng=None, **options):
     return min(results, key=lambda result: result.fun)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in vars(SUITE) if name[:4] == "test" and is_of_the_public_function(name)]
 )
@@ -84,6 +85,7 @@ def test_a_side_effect_happens_at_every_evaluation():
         solve(lambda x: seen.append(x) or jnp.sum(x), SQUARE, maxiter=1)
 
 
+@pytest.mark.slow
 def test_a_reversed_pair_of_bounds():
     for either in optimize.differential_evolution, solve:
         with pytest.raises(ValueError, match="upper bound is less"):
@@ -115,6 +117,7 @@ def test_the_wrong_shape_is_a_runtime_error(vectorized, convert):
         solve(func, SQUARE, vectorized=vectorized)
 
 
+@pytest.mark.slow
 def test_a_constraint_need_not_exist_at_the_center():
     limit = optimize.NonlinearConstraint(lambda x: math.log(abs(x[0])), -np.inf, 1)
     result = solve(bowl, SQUARE, (4.0,), constraints=limit, polish=False, tol=1e-6)
@@ -166,6 +169,7 @@ def test_a_cost_that_falls_to_0_at_0_converges_about_as_soon(func, bounds, optio
     assert result.nfev < 3 * optimize.differential_evolution(func, bounds, **options).nfev
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "func, reach, optimum",
     [(lambda x: bowl(x / 1e-20), 1, 1e-20), (lambda x: (x * x - 2 * x).sum(), 1e20, 1)],
@@ -176,6 +180,7 @@ def test_an_optimum_near_0_is_not_taken_for_0(func, reach, optimum):
     np.testing.assert_allclose(result.x, optimum, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_cost_of_0_elsewhere_sends_no_candidate_to_0():
     start = np.array([[1], [1.1], [1.3], [0.8], [0.6]]) * 2.0**-70
     result = solve(lambda x: bowl(x * 2.0**70), [(-1, 1)], init=start, polish=False, maxiter=20)

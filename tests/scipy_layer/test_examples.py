@@ -16,6 +16,7 @@ def ackley(x):
     return 20 * (1 - np.exp(-radius / 5)) + np.e - np.exp(ripple)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"updating": "deferred", "workers": 2}])
 def test_rosenbrock(options):
     # Without atol it goes on for three times as long, to the last digit.
@@ -24,6 +25,7 @@ def test_rosenbrock(options):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:delta_grad == 0.0")
 def test_rosenbrock_with_a_linear_constraint():
     limit, bounds = optimize.LinearConstraint([[1, 1]], ub=1.9), optimize.Bounds([0, 0], [2, 2])

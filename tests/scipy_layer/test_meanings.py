@@ -63,6 +63,7 @@ def test_the_twelve_strategies(name):
         assert crossover.__name__ == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("updating", ["immediate", "deferred"])
 def test_it_takes_as_many_generations_as_scipy(updating):
     options = {"updating": updating, "tol": 1e-4, "polish": False}
@@ -124,6 +125,7 @@ def test_a_callback_ends_the_search_but_not_the_polish(func, callback, capsys):
     assert capsys.readouterr().out.count("generation") == 1
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 def test_init_is_clipped_and_x0_replaces_its_first_row(func):
     init = np.linspace([-9, 0], [0, 3], 30)
@@ -144,6 +146,7 @@ def test_the_population_is_as_large_as_scipys(bounds, popsize, init):
     assert ours.population_size == len(theirs.population)
 
 
+@pytest.mark.slow
 def test_a_generation_has_one_f():
     # With one variable, and members at 0 or 1, a step from the best is 0 or F.
     points = []
@@ -167,6 +170,7 @@ def test_rng_and_seed():
     assert run() != run()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:delta_grad == 0.0")
 @pytest.mark.parametrize("xp", [jnp, np])
 def test_integers_and_every_kind_of_constraint(xp):
@@ -224,6 +228,7 @@ def test_workers_can_be_a_map_and_override_vectorized():
     np.testing.assert_allclose(result.x, 2, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_jax_function_is_polished_by_its_gradient():
     def func(x):
         return jnp.sum(x.at[0].add(-1) ** 2)

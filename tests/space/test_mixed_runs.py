@@ -9,6 +9,7 @@ import jaxde
 from jaxde import Binary, Choice, Integer, Permutation, Real
 
 
+@pytest.mark.slow
 def test_an_integer_and_a_real_with_no_option_set():
     def fun(p):
         assert p["n"].dtype == jnp.int32
@@ -20,6 +21,7 @@ def test_an_integer_and_a_real_with_no_option_set():
     assert result.x["x"] == pytest.approx(0.5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_all_kinds_at_once_in_every_trial():
     space = Binary(4), Choice([0.1, 0.4, 0.9]), Permutation(4), Real(1e-9, 1e3, log=True)
     wanted = np.array([1, 0, 0, 1]), 0.4, np.array([2, 0, 3, 1]), 1e-6
@@ -35,6 +37,7 @@ def test_all_kinds_at_once_in_every_trial():
     assert (coordinates != coordinates.round()).any()  # only a copy is decoded
 
 
+@pytest.mark.slow
 def test_a_traced_integer_range_is_swept_and_an_empty_one_is_invalid():
     def run(high):
         return jaxde.minimize(

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 import tours
 
 import jaxde
@@ -39,6 +40,7 @@ def test_an_exchange_turns_the_stretch_between_two_cities_that_are_not_linked():
     assert exchanged(np.arange(7), scores, 0).tolist() == [0, 4, 3, 2, 1, 5, 6]
 
 
+@pytest.mark.slow
 def test_the_adjacency_matrix_comes_near_the_shortest_tour():
     algorithm = jaxde.DE("rand/1/none", population_size=30, mutation=tours.AdjacencyMatrix())
     result = jaxde.minimize(

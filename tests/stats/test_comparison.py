@@ -42,6 +42,7 @@ def test_the_tests_are_scipys():
     assert (b["p"], b["p_holm"]) == pytest.approx((2 / 2**8, 4 / 2**8))
 
 
+@pytest.mark.slow
 def test_false_verdicts_are_as_rare_as_alpha():
     rng = np.random.default_rng(0)
     alarms = 0
@@ -79,6 +80,7 @@ def test_names_stay_plain_text():
     assert tuple(row["algorithm"] for row in table.rows) == names
 
 
+@pytest.mark.slow
 def test_compare_ranks_by_evaluations_to_the_target():
     algorithms = {F: jaxde.DE(population_size=20, F=F) for F in (0.9, 0.6, 0.01)}
     table = stats.compare(algorithms, problems.sphere(3), trials=12, max_evaluations=10_000)

@@ -25,6 +25,7 @@ def swept():
         return stats.sweep(sphere, SPACE, GRID, algorithm=algorithm, trials=7, **options)
 
 
+@pytest.mark.slow
 def test_each_trial_runs_with_the_settings_of_its_cell(swept):
     assert swept.nfev.shape == (3, 2, 7)
     F, CR = np.meshgrid(*GRID.values(), indexing="ij")
@@ -39,6 +40,7 @@ def test_trials_are_independent(swept):
     assert len(np.unique(swept.history["best"][..., 0])) == 42
 
 
+@pytest.mark.slow
 def test_statistics_have_the_shape_of_the_grid(swept):
     rate, cost = stats.success_rate(swept).value, stats.aes(swept).value
     assert rate[0].tolist() == [0, 0] and rate[2].tolist() == [1, 1]
@@ -53,6 +55,7 @@ def test_a_sweep_survives_pickling(swept):
     assert pickle.loads(pickle.dumps(swept)).best == swept.best
 
 
+@pytest.mark.slow
 def test_scattered_trials_fill_their_cells_with_one_compilation(monkeypatch, compilations):
     monkeypatch.setattr(sweeps, "_GROUP_COORDINATES", 50 * 80)
 
@@ -92,6 +95,7 @@ def test_bad_input(grid, options, error, words):
         stats.sweep(sphere, SPACE, grid, **options)
 
 
+@pytest.mark.slow
 def test_float64_reaches_the_threads_and_groups_change_no_draws(x64, monkeypatch):
     def run(coordinates, trials):
         monkeypatch.setattr(sweeps, "_GROUP_COORDINATES", coordinates)

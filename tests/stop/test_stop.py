@@ -109,6 +109,7 @@ def test_combined_rules_name_what_fired():
     assert fired((no & yes) | also) == "Agreement"
 
 
+@pytest.mark.slow
 def test_each_trial_stops_by_itself_and_says_why():
     def run(below):
         return jaxde.minimize(
@@ -132,6 +133,7 @@ def sphere(x):
     return jnp.sum(x**2)
 
 
+@pytest.mark.slow
 def test_zielinskis_verdict_on_diff_and_noacc():
     fired, solved = zielinski.watch(jaxde.problems.cec2006(24), 25)
     counts = dict(zip(zielinski.CRITERIA, fired.T, strict=True))
