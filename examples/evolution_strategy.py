@@ -4,13 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxde
-from jaxde.core.algorithm import Algorithm, Sizes
-from jaxde.core.context import Context
-from jaxde.core.search import Population, Proposal
-from jaxde.draws import Draws
+from jaxde.extend import Algorithm, Context, Draws, Outcome, Population, Proposal, Sizes, static
 from jaxde.operators import Members, uniform
-from jaxde.outcome import Outcome
-from jaxde.pytree import static
 
 Search = Population[Array]  # its memory is the matrix A
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde import checks
 from jaxde.types import Check, PyTree, T, check_in
 
 _STORED_NAMES: dict[object, str] = {}
@@ -112,6 +113,9 @@ class Settings(Replaceable):
         super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         fields = dataclasses.fields(cls)
+        bare = vars(cls).keys() - inspect.get_annotations(cls).keys()
+        for name in bare.intersection(field.name for field in fields):
+            checks.warn(f"{cls.__name__}.{name} has no effect. Annotate it, as in the base class.")
         cls._checks = {f.name: check for f in fields if (check := check_in(f.type))}
         keys = [jax.tree_util.GetAttrKey(field.name) for field in fields]
         kinds = [(field.name, "static" in field.metadata) for field in fields]

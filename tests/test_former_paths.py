@@ -20,9 +20,8 @@ def test_each_name_is_still_where_it_was():
 
 
 def test_the_subpackages_of_operators_keep_their_names():
-    from jaxde.operators.control.archive import ParetoArchive
-    from jaxde.operators.crossover.eigenvector import Eigenvector
-    from jaxde.operators.selection.classic import Ring
+    from jaxde.operators.control import Eigenvector, Ring
+    from jaxde.operators.pareto import ParetoArchive
 
     assert (Ring, Eigenvector) == (jaxde.operators.Ring, jaxde.operators.Eigenvector)
     assert ParetoArchive is jaxde.operators.pareto.ParetoArchive is jaxde.operators.ParetoArchive

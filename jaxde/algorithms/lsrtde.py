@@ -10,8 +10,7 @@ from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.recipe import Part, recipe
 from jaxde.core import Draws, Members
 from jaxde.operators.control.history import clipped_normal, gain_weights, weighted_mean
-from jaxde.operators.donors import distinct
-from jaxde.operators.pool import Contest, Entry, Pool
+from jaxde.operators.pool import Contest, Entry, Pool, distinct
 from jaxde.operators.repair import redraw
 from jaxde.operators.resize import LinearShrinking
 from jaxde.operators.selection.classic import Ring

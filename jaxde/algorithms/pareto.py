@@ -13,9 +13,8 @@ from jaxde.fronts.dominance import check_vector, standing
 from jaxde.operators.constraints.rule import Lampinen
 from jaxde.operators.control.archive import ParetoArchive
 from jaxde.operators.crossover.classic import binomial, one_coordinate
-from jaxde.operators.donors import distinct
 from jaxde.operators.parameters import Parameter, Probability
-from jaxde.operators.pool import Contest, Entry, Pool
+from jaxde.operators.pool import Contest, Entry, Pool, distinct
 from jaxde.operators.repair import clip
 from jaxde.operators.selection.dominance import Dominance, NondominatedSorting
 from jaxde.operators.slots import Adaptive, Controls, Mutants, as_tuple

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core.algorithm import Algorithm, check_told_apart
-from jaxde.core.search import Proposal
+from jaxde.core.search import Members, Proposal, best_of
 from jaxde.core.state import State, in_its_precision
 from jaxde.core.transitions import in_form_of
 from jaxde.outcome import Outcome, check_constraints, standardized
@@ -93,13 +93,14 @@ class Buffer:
                 f"{len(self._waiting)} are waiting."
             )
         waiting, row = self._waiting[ticket], _as_row(cost)
+        x = np.asarray(waiting.proposal.x)[[ticket % self._width]]
         if self._width == 1:
             self._take_in(waiting, row)
         else:
-            waiting.outcomes[ticket] = _standard_row(self.state, row)
+            self.state, waiting.outcomes[ticket] = _counted(self.state, x, row)
             if len(waiting.outcomes) == self._width:
                 self._take_in(waiting, _joined(waiting.outcomes))
-        self._latest.append((np.asarray(waiting.proposal.x)[[ticket % self._width]], row.cost))
+        self._latest.append((x, row.cost))
         if len(self._latest) == _COMPARED:
             check_told_apart(self.state.box, *map(np.concatenate, zip(*self._latest, strict=True)))
             self._latest.clear()
@@ -115,10 +116,11 @@ class Buffer:
 
 
 @in_its_precision
-def _standard_row(state: State, row: Outcome) -> Outcome:
-    """So that a cost of the wrong form is refused when it is told, and not with its generation."""
-    vector = state.best.outcome.objectives is not None
-    return jax.device_get(in_form_of(state, standardized(row, 1, vector)))
+@jax.jit
+def _counted(state: State, x: Array, row: Outcome) -> tuple[State, Outcome]:
+    """A cost counts for the result at once, though the algorithm waits for its generation."""
+    row = in_form_of(state, standardized(row, 1, state.best.outcome.objectives is not None))
+    return state.replace(nfev=state.nfev + 1, best=best_of(state.best, Members(x, row))), row
 
 
 def _joined(outcomes: dict[int, Outcome]) -> Outcome:
@@ -166,11 +168,13 @@ def _tell(
     made: Array,
     is_current: Array,
 ) -> State:
-    before = state.search
+    earlier, before = state, state.search
     # A first member that a candidate has overtaken must win its row like any other.
     overtaken = jnp.isfinite(take(before.members.cost, made % before.size))
     made += before.size * ((made < before.size) & overtaken)
     state = algorithm.tell(state.replace(search=before.with_made(made), pending=proposal), cost)
+    if len(proposal.x) > 1:  # its rows have been counted
+        state = state.replace(nfev=earlier.nfev, best=best_of(state.best, earlier.best))
     restarted = state.search.made == 0
     after = state.search.with_made(jnp.where(restarted, 0, before.made + len(proposal.x)))
     # What was asked before a restart counts for the result, and stays out of the new population.

@@ -109,6 +109,8 @@ class Search(Record):
         def made(self) -> Array: ...
         @property
         def report(self) -> Report: ...
+        @property
+        def memory(self) -> PyTree: ...
 
     @property
     def alive(self) -> Array:
@@ -183,6 +185,7 @@ class Population(Search, Generic[M]):
         A candidate counts as accepted if it is no worse than the worst member was, and a survivor
         as an improvement if it beats the member that had its rank.
         """
+        checks.instance("survivors", survivors, Members, "Members(proposal.x, outcome)")
         checks.matrix("the x of the survivors", survivors.x, self.members.x.shape)
         old, new = (take(m.fitness, m.fitness.order()) for m in (self.members, survivors))
         accepted = ~sliced(old, slice(-1, None)).beats(candidates.fitness)

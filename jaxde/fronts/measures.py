@@ -5,13 +5,13 @@
 
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import Annotated, cast
 
 import jax
 import numpy as np
 
 from jaxde.precision import namespace
-from jaxde.types import A, NDArray, Scalar
+from jaxde.types import A, Check, NDArray, Scalar
 
 
 def distances(costs: A, mask: NDArray, others: A, present: NDArray | None = None) -> A:
@@ -139,6 +139,9 @@ def as_front(name: str, value: object) -> NDArray:
     if isinstance(front, np.ndarray) and not np.isfinite(front).all():
         raise ValueError(f"{name} must be finite; got NaN or infinity. Leave those rows out.")
     return front
+
+
+TrueFront = Annotated[NDArray, Check(as_front)]
 
 
 def as_numbers(name: str, value: object) -> np.ndarray:

@@ -247,6 +247,8 @@ def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
     watch, ruled = carry.watch, None
     if plan.stop is not None:
         watch, verdict = plan.stop.check(watch, state.context, before.search, state.search)
+        if jnp.ndim(verdict) or jnp.issubdtype(jnp.result_type(verdict), jnp.floating):
+            checks.warn(f"a rule's check must give one bool as its verdict; got {verdict}.")
         ruled = jnp.where(verdict > 0, plan.stop.status + jnp.int32(verdict) - 1, Status.RUNNING)
     costs = resolution.costs_of(state, len(carry.first_costs))
     first_costs = where(state.generation == 1, costs, carry.first_costs)

@@ -204,7 +204,7 @@ def _check_keeps_front(algorithm: Algorithm) -> None:
             raise ValueError(
                 f"algorithm must keep a front; got {type(one).__name__}, which is for one cost "
                 "and jaxde.minimize. Pass AutoPareto(), GDE3(), VEDE() or MOPSO(), or "
-                "DE(selection=operators.NondominatedSorting())."
+                "DE(selection=operators.NondominatedSorting()). Your own needs keeps_front = True."
             )
 
 

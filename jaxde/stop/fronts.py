@@ -12,24 +12,10 @@ from jaxde.fronts import measures
 from jaxde.fronts.crowding import room
 from jaxde.fronts.dominance import Standing, check_vector, front_of, holders, standing
 from jaxde.pytree import KW_ONLY, static
-from jaxde.types import (
-    Check,
-    Fraction,
-    Generations,
-    Int,
-    M,
-    NDArray,
-    NonNegative,
-    Scalar,
-    at_least,
-    one_of,
-)
+from jaxde.types import Fraction, Generations, Int, M, NonNegative, Scalar, at_least, one_of
 
 # How far beyond the worst costs the reference point of a hypervolume is, in ranges.
 _MARGIN = 0.1
-
-
-_TrueFront = Annotated[NDArray, Check(measures.as_front)]
 
 
 class _FrontRule(Rule[M]):
@@ -92,7 +78,7 @@ class FrontImprovement(_FrontRule[tuple[Array, Array]]):
     generations: Generations
     _: KW_ONLY
     of: Annotated[str, one_of("hypervolume", "gd", "spacing", "spread", "coverage")] = "hypervolume"
-    front: _TrueFront | None = None
+    front: measures.TrueFront | None = None
     filled: Fraction = 0.95
 
     def __post_init__(self) -> None:
@@ -170,7 +156,7 @@ class FrontReached(_FrontRule[None]):
         within: For the error ratio, the distance up to which a point is on the front.
     """
 
-    front: _TrueFront
+    front: measures.TrueFront
     limit: Scalar
     _: KW_ONLY
     of: Annotated[str, one_of("igd", "gd", "error_ratio", "coverage", "hypervolume")] = "igd"

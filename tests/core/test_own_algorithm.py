@@ -140,7 +140,9 @@ def test_a_buffer_takes_its_costs_in_any_order():
         ticket, x = out.pop(order.integers(len(out)))
         buffer.tell(ticket, np.sum((x - 1) ** 2))
         out.append(buffer.ask())
-    assert 3000 - 5 * 16 <= buffer.state.nfev <= 3000 and buffer.state.fun < 1e-3
+    assert buffer.state.nfev == 3000 and buffer.state.fun < 1e-3
+    buffer.tell(out.pop()[0], -7.0)
+    assert (buffer.state.nfev, buffer.state.fun) == (3001, -7)
     with pytest.raises(ValueError, match="one number"):
         buffer.tell(out[0][0], [1.0, 2.0])
 
@@ -229,3 +231,17 @@ def test_a_size_that_is_not_static_is_explained():
 
     with pytest.raises(TypeError, match=r"static\(default="):
         run(Loose())
+
+
+def test_a_setting_that_is_overridden_without_an_annotation_is_warned_of():
+    with pytest.warns(UserWarning, match="Faulty.rate has no effect"):
+        assert changed(rate=0.1).rate == 0.5
+
+
+def test_a_verdict_that_is_no_bool_is_warned_of():
+    class Forgetful(extend.Rule):
+        def check(self, memory, context, before, after):
+            return memory, after.members.cost.min()
+
+    with pytest.raises(UserWarning, match="one bool as its verdict"):
+        run(stop=Forgetful())

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jaxde import operators
-from jaxde.operators.donors import distinct
 from jaxde.operators.mutation.indices import all_distinct, best_first
+from jaxde.operators.pool import distinct
 
 pytestmark = pytest.mark.core
 

@@ -6,10 +6,9 @@ import pytest
 
 import jaxde
 from jaxde import DE, Integer, Real
-from jaxde.pytree import static
+from jaxde.extend import Variable, static
 from jaxde.space import as_space
 from jaxde.space.layout import real_coordinates
-from jaxde.space.variable import Variable
 
 
 class Circle(Variable):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import jaxde
 from jaxde import plot, problems, stats
-from jaxde.core import Algorithm, Members, Population, Sizes
+from jaxde.extend import Algorithm, Members, Population, Sizes
 
 SPHERE = problems.sphere(2).with_range(-1, 1)
 OPTIONS = {"target": 1e-3, "max_generations": 30, "trials": 3}

@@ -14,9 +14,8 @@ from jaxde.algorithms.recipe import Part, recipe
 from jaxde.algorithms.wrappers.restarts import Restarts
 from jaxde.core import Context, Draws, Fitness, Members, Rule, Search
 from jaxde.operators.crossover.eigenvector import Eigenvector
-from jaxde.operators.donors import computed_once
 from jaxde.operators.mutation.pbest import CurrentToPBest
-from jaxde.operators.pool import Entry, Pool
+from jaxde.operators.pool import Entry, Pool, computed_once
 from jaxde.operators.resize import Resize
 from jaxde.operators.selection.classic import Ring
 from jaxde.operators.updating import Updating

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core import Draws
-from jaxde.operators.donors import distinct
-from jaxde.operators.pool import Pool
+from jaxde.operators.pool import Pool, distinct
 from jaxde.operators.slots import Adaptive
 from jaxde.pytree import take
 from jaxde.types import Fraction, NonNegative

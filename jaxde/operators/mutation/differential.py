@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core import Draws
-from jaxde.operators.donors import distinct
 from jaxde.operators.mutation.indices import (
     DonorRule,
     Unrestricted,
@@ -19,7 +18,7 @@ from jaxde.operators.mutation.indices import (
     permuted,
 )
 from jaxde.operators.parameters import Parameter, Probability, Sampler, sample
-from jaxde.operators.pool import Pool, as_columns
+from jaxde.operators.pool import Pool, as_columns, distinct
 from jaxde.operators.slots import Mutants, Mutation, donors_of, mutants_of
 from jaxde.pytree import KW_ONLY, Settings, static, take
 from jaxde.types import Count, CountOrZero, PyTree, function_like

@@ -17,8 +17,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import Draws
-from jaxde.operators.donors import distinct
-from jaxde.operators.pool import Pool
+from jaxde.operators.pool import Pool, distinct
 from jaxde.pytree import Settings, put, static, take
 from jaxde.types import Bool, Int, function_like
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core import Draws
-from jaxde.operators.donors import computed_once, distinct
 from jaxde.operators.parameters import Parameter, Probability, sample
-from jaxde.operators.pool import Contest, Pool, as_columns
+from jaxde.operators.pool import Contest, Pool, as_columns, computed_once, distinct
 from jaxde.operators.slots import Adaptive
 from jaxde.pytree import KW_ONLY, Record, static, take
 from jaxde.types import within
