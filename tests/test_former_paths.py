@@ -20,8 +20,9 @@ def test_each_name_is_still_where_it_was():
 
 
 def test_the_subpackages_of_operators_keep_their_names():
-    from jaxde.operators.control import Eigenvector, Ring
     from jaxde.operators.pareto import ParetoArchive
+
+    from jaxde.operators.control import Eigenvector, Ring
 
     assert (Ring, Eigenvector) == (jaxde.operators.Ring, jaxde.operators.Eigenvector)
     assert ParetoArchive is jaxde.operators.pareto.ParetoArchive is jaxde.operators.ParetoArchive

@@ -86,6 +86,16 @@ def run(case, fun, **options):
     )
 
 
+def refused_for(case):
+    """The only combinations that do not work, by a word of their error."""
+    needs_own_rows = case["algorithm"] in ("Auto", "LSHADE", "LSRTDE", "sequential")
+    if case["wrapper"] == "Alternating" and needs_own_rows:
+        return "Alternating|plain population"
+    if case["polish"] and (case["noisy"] or not case["variables"] & {"real", "log", "fixed"}):
+        return "polish"
+    return None
+
+
 @pytest.mark.slow
 @settings(
     max_examples=int(os.environ.get("JAXDE_EXAMPLES", 16)),
@@ -109,12 +119,12 @@ def test_any_combination_keeps_the_promises_or_is_refused_by_name(tmp_path_facto
 
     fun = jaxde.on_host(fun) if case["hosted"] else fun
     fun = jaxde.noisy(fun) if case["noisy"] else fun
-    try:
-        result = run(case, fun)
-    except (TypeError, ValueError) as error:
-        assert case["wrapper"] in str(error) or (case["polish"] and "polish" in str(error))
+    if (culprit := refused_for(case)) is not None:
+        with pytest.raises((TypeError, ValueError), match=culprit):
+            run(case, fun)
         assert not costs
         return
+    result = run(case, fun)
 
     assert np.all((result.nfev > 0) & (result.nfev <= case["budget"]))
     if case["hosted"]:

@@ -92,7 +92,7 @@ def test_restarts_act_on_each_trial_alone_and_keep_the_best():
 
 
 def test_restarts_refuse_what_is_no_rule():
-    with pytest.raises(TypeError, match="when must be a rule"):
+    with pytest.raises(TypeError, match="when must be something like"):
         jaxde.Restarts(jaxde.DE(), jaxde.stop.Converged)
 
 

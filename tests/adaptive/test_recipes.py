@@ -61,7 +61,8 @@ def test_CR_falls_on_a_separable_function_and_rises_on_a_rotated_one(algorithm):
 @pytest.mark.parametrize("function", ["sphere", "rastrigin", "ackley"])
 def test_table_3_of_tanabe_and_fukunaga_2013(x64, name, function):
     mean, deviation = adaptive_table.published(name, function)
-    assert abs(np.median(adaptive_table.errors(name, function, trials=48)) - mean) <= deviation
+    trials = 192 if function == "rastrigin" else 24  # its deviation is the narrowest
+    assert abs(np.median(adaptive_table.errors(name, function, trials)) - mean) <= deviation
 
 
 @pytest.mark.slow

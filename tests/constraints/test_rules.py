@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import jaxde
 from jaxde import operators as ops
 from jaxde.core import Budget
-from jaxde.core.rule import is_relaxed
 from jaxde.outcome import fitness_of, standardized, unevaluated
 from jaxde.space import as_space
 
@@ -120,7 +119,7 @@ def test_epsilon_follows_takahamas_schedule(spent, began, level):
     rule = ops.EpsilonLevel()
     memory = rule.advance(started(rule, TEN), pool_of(TEN, spent, began=began))
     assert_allclose(memory.now, level, rtol=1e-4)
-    assert is_relaxed(memory) == (level > 0)
+    assert memory.is_open == (level > 0)
 
 
 def test_within_epsilon_the_cost_decides():
@@ -139,7 +138,7 @@ def test_shrinking_tolerance_waits_for_its_share_and_ends_at_the_true_one():
         for width in widths:
             memory = rule.advance(memory, pool_of(outcome))
             assert memory.above.tolist() == [width]
-            assert is_relaxed(memory) == (width > 1)
+            assert memory.is_open == (width > 1)
 
 
 def test_adaptive_tolerance_has_two_sides():
@@ -180,11 +179,11 @@ def test_slack_cannot_outlast_the_spread_the_budget_or_the_progress():
     first, outside = started(ops.PacedTolerance(), TEN), points([0], h=[99])
     assert_allclose(paced(first, points([0, 0], h=[9, 9.25]), outside).now, [0.25])
     assert_allclose(paced(first, TEN, outside, spent=450).now, [9 / 32], rtol=1e-5)
-    assert not is_relaxed(paced(first, TEN, outside, spent=950))
+    assert not paced(first, TEN, outside, spent=950).is_open
     assert_allclose(paced(first, TEN, outside, spent=950, budget=None).now, [9])
     long_idle = first.replace(idle=jnp.int32(20))
-    assert is_relaxed(paced(long_idle, TEN, outside))
-    assert not is_relaxed(paced(long_idle, TEN, outside, improved=False))
+    assert paced(long_idle, TEN, outside).is_open
+    assert not paced(long_idle, TEN, outside, improved=False).is_open
 
 
 def test_a_rule_advances_once_in_a_pass_over_the_members():

@@ -145,7 +145,14 @@ def test_design_centering_finds_the_middle_and_ignores_the_cost():
 
     rule = ops.DesignCentering()
     algorithm = jaxde.DE(population_size=600, F=0.9, CR=0.5, constraints=rule)
-    runs = jaxde.minimize(ellipse, PLANE, algorithm=algorithm, stop=stop.Centered(1e-3), trials=4)
+    runs = jaxde.minimize(
+        ellipse,
+        PLANE,
+        algorithm=algorithm,
+        stop=stop.Centered(1e-3),
+        trials=4,
+        max_generations=1000,
+    )
     assert (runs.message == "stopped by Centered").all()
     assert_allclose(rule.center(runs.state), [[1, -2]] * 4, atol=0.15)
     assert_allclose(rule.innermost(runs.state), [[1, -2]] * 4, atol=0.8)

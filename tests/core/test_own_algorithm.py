@@ -78,11 +78,11 @@ def test_restarts_find_the_deeper_valley():
 @pytest.mark.slow
 def test_migrants_draw_the_islands_to_the_deeper_valley():
     def valleys(x):
-        return jnp.minimum((x[0] + 3) ** 2 + 1, (x[0] - 3) ** 2)
+        return jnp.minimum((x[0] + 3) ** 2, (x[0] - 3) ** 2 - 1e-3)
 
     def in_the_deeper(migrants):
-        islands = jaxde.Islands(ES, 4, every=10, migrants=migrants, topology="full")
-        runs = run(islands, valleys, trials=128, max_generations=60)
+        islands = jaxde.Islands(ES, 4, every=40, migrants=migrants, topology="full")
+        runs = run(islands, valleys, trials=128, max_generations=100)
         return np.mean(runs.population[..., 0] > 0)
 
     assert in_the_deeper(12) > in_the_deeper(0) + 0.15

@@ -1,5 +1,7 @@
 """Whole runs on noisy and moving objectives."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import moving_peaks
@@ -60,7 +62,8 @@ def test_with_few_evaluations_the_best_point_stays_and_only_its_cost_is_new():
         algorithm = DE(population_size=5)
         state = algorithm.init(0, SPACE, outcome=noisy_bowl(jnp.zeros(4), jax.random.key(0)))
         state = jaxde.step(algorithm, noisy_bowl, state).replace(running=running)
-        return state, fresh_estimate(noisy_bowl)(noisy_bowl, (), state, 5)
+        plan = types.SimpleNamespace(algorithm=algorithm, objective=noisy_bowl, arguments=())
+        return state, fresh_estimate(noisy_bowl)(plan, state, 5)
 
     before, after = finished(True)
     assert after.best.x.tolist() == before.best.x.tolist() and after.nfev == 10

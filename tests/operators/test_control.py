@@ -20,7 +20,7 @@ def draws(seed=0):
 
 
 def remembering(pool, part, memory):
-    return pool.replace(memories={id(part): memory}, capacity=len(pool.x))
+    return pool.replace(memories={part: memory}, capacity=len(pool.x))
 
 
 def two_successes(lab, F=(0.2, 0.8, 0.9, 0.9), CR=(0.1, 0.5, 0.9, 0.9)):

@@ -126,7 +126,7 @@ ENERGIES = [0, 1, 2, 3, 4, 5, 6, 7, 10, np.inf]
 )
 def test_the_barrier_leaves_the_members_below_it(lab, energetic, pool, size):
     pool = lab.pool(np.zeros((10, 1)), ENERGIES, **pool)
-    assert energetic(pool.replace(memories={id(energetic): 0})) == size
+    assert energetic(pool.replace(memories={energetic: 0})) == size
 
 
 def test_a_cut_comes_after_a_candidate_for_each_living_member(lab):
@@ -151,4 +151,4 @@ def test_the_barrier_is_on_the_violation_while_a_member_is_infeasible(lab):
     outcome = standardized(Outcome(np.arange(6.0), inequality=np.array([9.0, 0, 0, 1, 4, 2])), 6)
     pool = lab.pool(np.zeros((6, 1))).replace(merit=fitness_of(outcome))
     energetic = operators.Energetic(4, K=0.5)
-    assert energetic(pool.replace(memories={id(energetic): 0})) == 5
+    assert energetic(pool.replace(memories={energetic: 0})) == 5

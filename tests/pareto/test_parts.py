@@ -8,7 +8,7 @@ import pytest
 from jaxde import stop
 from jaxde.algorithms.pareto import VectorEvaluated
 from jaxde.algorithms.pso import DominanceOrCoin
-from jaxde.core import Members, Search
+from jaxde.core import Members, Population
 from jaxde.draws import Draws, seed_from
 from jaxde.operators import Dominance, NondominatedSorting, ParetoArchive
 from jaxde.operators.pool import Contest, Pool
@@ -116,7 +116,7 @@ def fires_at(rule, populations):
     """The index of the first population at which the rule fires."""
 
     def search(costs):
-        return Search(members(costs), len(costs), None, None, ())
+        return Population(members(costs), len(costs), None, None, ())
 
     @jax.jit
     def verdicts(rule, all_costs):
