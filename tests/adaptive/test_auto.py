@@ -96,6 +96,7 @@ def test_restarts_refuse_what_is_no_rule():
         jaxde.Restarts(jaxde.DE(), jaxde.stop.Converged)
 
 
+@pytest.mark.slow
 def test_the_mask_tells_the_members_from_the_padding():
     runs = jaxde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, max_generations=3, trials=2)
     assert runs.population.shape == (2, 72, 2) and runs.population_mask.shape == (2, 72)

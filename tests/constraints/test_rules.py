@@ -96,6 +96,7 @@ def test_multipliers_grow_by_the_residual_of_the_best_member():
     assert_allclose(rule.advance(memory, pool_of(outcome)).weights, [20, 10, 20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: type(rule).__name__)
 def test_nan_does_no_harm(rule):
     outcome = points([-9, NAN, 1, NAN], [NAN, 2, -1, 1], [0, 0, 0, 0])

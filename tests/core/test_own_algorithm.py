@@ -57,6 +57,7 @@ def test_mypy_accepts_it_and_rejects_it_without_any_one_method(tmp_path):
         assert f"no_{name}.py" in error and f'abstract attribute "{name}"' in error
 
 
+@pytest.mark.slow
 def test_a_batch_solves_a_curved_valley():
     problem = problems.rosenbrock(3)
     runs = jaxde.minimize(problem.fun, problem.space, algorithm=ES, target=1e-6, trials=64)
@@ -133,6 +134,7 @@ def test_the_other_wrappers_take_it(algorithm):
     assert np.median(run(algorithm, max_generations=150, trials=8).fun) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_buffer_takes_its_costs_in_any_order():
     buffer, order = jaxde.Buffer(ES, ES.init(0, BOX)), np.random.default_rng(0)
     out = [buffer.ask() for _ in range(5)]

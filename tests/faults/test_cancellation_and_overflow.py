@@ -54,6 +54,7 @@ def test_ordinary_tables_lose_nothing():
     assert precision.first_loss(tables) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "space", "best"),
     [

@@ -86,6 +86,7 @@ def test_a_count_of_calls_is_no_part_of_the_objective(run, path):
     assert run(on_host(fun), args=(log,), checkpoint=path, max_generations=4).nfev == calls[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun", [bowl, jaxde.noisy(lambda x, key: bowl(x) + jax.random.normal(key))]
 )

@@ -57,6 +57,7 @@ def test_the_default_sees_a_changed_global(move):
     np.testing.assert_allclose(minimize(reads_a_global, BOX).x, 3, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [

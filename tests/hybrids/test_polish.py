@@ -69,6 +69,7 @@ def test_real_variables_move_to_a_bound_and_the_others_stay():
     assert after.best.outcome.aux[0] == after.x["x"][1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "most"),
     [(None, 1e-8), (optax.lbfgs(), 1e-6), (optax.adam(0.05), 1), (optax.sgd(1e3), 20)],

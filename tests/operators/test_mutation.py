@@ -68,6 +68,7 @@ CLASSIC = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED | CLASSIC)
 def test_a_name_gives_its_formula(lab, name):
     made = mutant(lab, parse_strategy(name)[0])

@@ -37,6 +37,7 @@ BOOKS = {f"{make.__name__} {size}": make(size) for make, sizes in SIZES.items() 
 EXACT = {name: problem for name, problem in (BOOKS | PAPER).items() if name != "f4"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXACT)
 def test_the_solution_attains_the_optimum_and_no_other_point_is_better(name, x64):
     problem = EXACT[name]

@@ -113,6 +113,7 @@ def check_whole(path):
     return state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", families.CALLS)
 def test_version_1_opens_whole(name):
     state = check_whole(FILES / f"{name}-version-1.npz")
@@ -155,4 +156,6 @@ def test_a_file_whose_classes_are_gone_opens_whole_and_seeds_a_new_run(path):
     state = check_whole(path)
     assert repr(state.search.memory).startswith("Gone(")
     result = families.run("de", 0, x0=state)
-    np.testing.assert_allclose(result.fun, state.fun, rtol=1e-5)
+    # A row that the old members do not fill is drawn anew, and may be better still.
+    np.testing.assert_array_equal(result.state.search.members.x[0], state.best.x[0])
+    np.testing.assert_allclose(result.state.costs[0], state.fun, rtol=1e-5)

@@ -149,6 +149,7 @@ def best_1(index, population, rng):
     return population[0] + 0.5 * (a - b + c - d)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "func, bounds, options",
     [

@@ -60,6 +60,7 @@ def run(generations, space=SPACE, **options):
     return jaxde.minimize(cost, space, algorithm=algorithm, max_generations=generations, **options)
 
 
+@pytest.mark.slow
 def test_a_run_finds_the_optimum():
     result = jaxde.minimize(cost, SPACE)
     np.testing.assert_allclose(result.x["point"], BEST["point"], atol=1e-2)

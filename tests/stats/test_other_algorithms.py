@@ -48,6 +48,7 @@ def swept():
     return stats.sweep(SPHERE.fun, SPHERE.space, grid, algorithm=Walkers(), **OPTIONS)
 
 
+@pytest.mark.slow
 def test_statistics_and_plots_need_no_de(runs, swept):
     assert np.isfinite(stats.runtimes(runs, [0.1])).all()
     assert stats.success_rate(swept).value.shape == (2, 2)
