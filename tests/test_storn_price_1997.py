@@ -42,6 +42,7 @@ def test_jax_random_gives_the_same_distribution_of_counts():
     assert own.error == pytest.approx(other.error, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_trial_that_runs_into_the_cap_is_a_failure():
     whole = measured("f26", 1000)
     capped = tables.measure(dataclasses.replace(whole.row, cap=660))
@@ -68,6 +69,7 @@ def test_a_row_without_successes_is_a_miss(capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_example_prints_the_rows_asked_for(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["example", "f26", "--compare-draws"])
     paper.main()

@@ -32,6 +32,7 @@ def test_a_rotated_narrow_valley_takes_few_evaluations():
     assert np.median(runs.nfev) < 5000
 
 
+@pytest.mark.slow
 def test_scales_ten_orders_apart_make_no_difference():
     runs = solve(unit=np.logspace(-5, 5, 6))
     assert runs.success.all()

@@ -110,6 +110,7 @@ def test_lsrtde_sets_F_by_the_rate_of_success():
     assert state.search.memory[0].top.cost[0] == state.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", [jaxde.LSHADE, jaxde.JSO, jaxde.LSRTDE])
 def test_a_method_that_plans_by_the_budget_asks_for_one(recipe):
     with pytest.raises(ValueError, match="Pass max_evaluations or max_generations"):

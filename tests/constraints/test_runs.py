@@ -44,6 +44,7 @@ def test_an_equality_is_met_with_no_option_set(scale):
     assert_allclose(runs.x, 0.5, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_an_impossible_constraint_gives_the_least_violating_point():
     runs = solve_line(scale=2.0, floor=7.0)
     assert not runs.success.any()

@@ -149,6 +149,7 @@ def test_a_buffer_takes_its_costs_in_any_order():
         buffer.tell(out[0][0], [1.0, 2.0])
 
 
+@pytest.mark.slow
 def test_pareto_takes_it_only_if_it_says_that_it_keeps_a_front():
     class ForFronts(EvolutionStrategy):
         keeps_front = True

@@ -19,6 +19,7 @@ def test_ask_and_tell_follow_minimize(plain, same):
     same((state.x, state.fun, state.population, state.nfev), expected, close=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [{}, {"outcome": 0.0}])
 def test_step_scans_straight_after_init(plain, same, form):
     def generation(state, _):

@@ -14,6 +14,7 @@ def holed(x, bad, edge):
     return jnp.where(x[0] < edge, bad, jnp.sum((x - 1) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_costs_that_are_not_finite_are_replaced_and_never_best(plain, bad):
     def run(generations):
@@ -39,6 +40,7 @@ def test_a_trial_that_is_always_nan_fails_alone(plain, same):
     same(*(jax.tree.map(lambda a: a[0], result) for result in (mixed, sound)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("level", "scale", "error"),
     [(0, 1, 1e-5), (0, 1e-20, 1e-5), (0, 1e20, 1e-5), (1e4, 1, 0.05), (-1e4, 1, 0.05)],
@@ -180,6 +182,7 @@ def test_the_objectives_own_error_comes_through(plain):
         minimize(fun, plain.box, algorithm=plain.de)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [

@@ -9,6 +9,7 @@ import jaxde
 from jaxde import Outcome, Real, minimize
 
 
+@pytest.mark.slow
 def test_x0_is_in_the_first_population(plain):
     result = plain.run(x0=[1, 1, 1], max_generations=0)
     assert (result.fun, result.nfev, result.nit) == (0, 20, 0)

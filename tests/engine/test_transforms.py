@@ -39,6 +39,7 @@ def test_a_trial_is_the_same_whatever_the_number_of_trials(plain, same):
     same(trial(many, 0), plain.run(**STOPPING), close=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0, 1e3])
 def test_segments_make_no_difference(plain, same, monkeypatch, seconds):
     expected = plain.run(trials=6, **STOPPING)
@@ -63,6 +64,7 @@ def test_blocks_make_no_difference(plain, same, in_blocks):
     same(plain.run(trials=6, **STOPPING), expected, close=True)
 
 
+@pytest.mark.slow
 def test_jit_makes_no_difference(plain, same):
     known = jnp.float32(0.6)  # a JAX array, but not traced
 

@@ -73,6 +73,7 @@ def test_so_it_is_for_a_front(run, path):
         run.pareto(lambda x: (bowl(x), x[1]), BOX, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_count_of_calls_is_no_part_of_the_objective(run, path):
     calls = [0]
 
@@ -120,6 +121,7 @@ def test_another_schedule_is_refused(run, path):
         with_schedule(0.4)
 
 
+@pytest.mark.slow
 def test_a_state_with_another_objectives_costs_is_told(run):
     state = run(bowl, max_generations=5).state
     with pytest.warns(UserWarning, match="state is from another objective.*x0="):
@@ -222,6 +224,7 @@ class Paired(jaxde.RandomSearch):
         return super().begin(draws, context, example, x0).replace(memory=(jnp.ones(2), jnp.ones(3)))
 
 
+@pytest.mark.slow
 def test_a_tuple_of_memories_need_not_begin_with_a_constraint_rule(path):
     jaxde.save(path, Paired().init(0, BOX, outcome=0.0))
     like = Paired().init(0, BOX)

@@ -15,6 +15,7 @@ def bowl(x, center=1.0):
     return jnp.sum((x - center) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [

@@ -52,6 +52,7 @@ def test_every_given_point_is_evaluated_and_the_best_stay(x0):
     assert result.state.search.size == 12
 
 
+@pytest.mark.slow
 def test_x0_takes_no_given_points_place(run):
     algorithm = run.algorithm.replace(start=operators.Given([[1.0, 1.0], [2.0, 2.0]]))
     first = algorithm.init(0, BOX, x0=[3, 3]).population[:3, 0]

@@ -204,6 +204,7 @@ class Net(eqx.Module):
         return jnp.sum(self.activation(x - self.center) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda net: net, eqx.filter_jit, jaxde.on_host])
 def test_any_callable_pytree_will_do(run, wrap):
     for center in 1.0, 2.0:

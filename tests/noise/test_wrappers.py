@@ -63,6 +63,7 @@ def test_every_evaluation_is_counted_and_announced(name):
     assert (run.fun > -100).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["reevaluated", "in rotation", "staggered", "dynde"])
 def test_the_answer_is_the_best_of_the_present_generation_and_is_never_lost(name):
     run = story(name)

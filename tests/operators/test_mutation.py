@@ -124,6 +124,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 def test_the_general_forms_give_their_formulas(lab, name):
     np.testing.assert_allclose(mutant(lab, FORMS[name][0]), FORMS[name][1], atol=1e-6)

@@ -27,6 +27,7 @@ def asks(lab, updating, count):
     return asked, np.ravel(state.search.members.x).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("updating", "candidates", "members"),
     [

@@ -65,6 +65,7 @@ def test_spreads_of_worked_cases():
     assert stats.maximum_spread([[0, 4], [2, 0]], LINE) == pytest.approx(np.sqrt((0.25 + 1) / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objectives", [2, 3])
 def test_masks_trials_and_jit_give_the_figures_of_the_plain_rows(objectives):
     rng = np.random.default_rng(0)

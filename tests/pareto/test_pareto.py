@@ -66,6 +66,7 @@ def test_a_constrained_front_with_its_points_and_aux():
     np.testing.assert_allclose(result.aux, result.x.sum(axis=1), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generations", [0, 80])
 def test_nan_never_reaches_the_front(generations):
     result = run_hostile(hole=0.8, max_generations=generations)
@@ -182,6 +183,7 @@ def pareto(**options):
     return jaxde.pareto(two_bowls, BOX, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "words"),
     [

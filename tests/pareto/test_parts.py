@@ -137,6 +137,7 @@ def evening(*offsets):
     return [LINE + np.outer([0, 1, 0, 0, 0], [offset, -offset]) for offset in offsets]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "populations", "expected"),
     [

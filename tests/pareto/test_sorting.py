@@ -123,6 +123,7 @@ def awkward_sets(objectives):
     yield (2 * costs - 1) * np.float32(3e38), ALL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objectives", [2, 3])
 def test_awkward_fronts_give_no_nan_and_are_cut_to_size(objectives):
     for costs, present in awkward_sets(objectives):

@@ -13,6 +13,7 @@ def columns(values, rows):
     return np.empty((rows, 0)) if values is None else np.asarray(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(1, 25))
 def test_cec2006_agrees_with_pygmo_and_attains_its_optimum(number, x64):
     problem, oracle = problems.cec2006(number), pygmo.problem(pygmo.cec2006(number))

@@ -111,6 +111,7 @@ WORKED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "x", "cost"), WORKED, ids=[row[0].name for row in WORKED])
 def test_worked_values(problem, x, cost, x64):
     assert float(jax.jit(problem.fun)(np.array(x, float))) == pytest.approx(cost, rel=1e-9)

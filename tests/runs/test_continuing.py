@@ -93,6 +93,7 @@ def test_a_changed_objective_evaluates_the_members_again(plain):
     np.testing.assert_array_equal(narrow, np.clip([[4] * 3, *again.population[:-1]], 0, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -147,6 +147,7 @@ def test_a_state_that_version_1_saved_between_ask_and_tell_is_told():
     assert after.nfev == 16 and after.fun == min(state.fun, costs.min())
 
 
+@pytest.mark.slow
 def test_a_file_whose_classes_are_gone_opens_whole_and_seeds_a_new_run(path):
     def renamed(text):
         assert '"Restarted"' in text and '"Ledger"' in text

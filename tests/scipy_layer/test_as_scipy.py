@@ -64,6 +64,7 @@ def test_scipys_own(name, monkeypatch):
         suite.teardown_method()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("func", [bowl, plain_bowl, lambda x: jnp.sum((x - 1) ** 2)])
 def test_it_is_as_exact(func):
     result = solve(lambda x: 1e9 + func(x), SQUARE, tol=0, atol=1e-6, polish=False)
@@ -131,6 +132,7 @@ def test_a_polish_function_may_bring_the_args(func):
         np.testing.assert_allclose(result.x, 2, atol=1e-5)
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 def test_one_number_as_x0_and_an_infinite_tolerance(func):
     result = solve(func, SQUARE, x0=1.0, atol=np.inf, polish=False)

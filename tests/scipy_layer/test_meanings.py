@@ -50,6 +50,7 @@ WEIGHTS = {  # at F = 1/4: of the best, of the target, and of the donors
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WEIGHTS)
 def test_the_twelve_strategies(name):
     best, target, donors = WEIGHTS[name]

@@ -73,6 +73,7 @@ def test_x0_is_encoded():
         run(1, x0=BEST | {"point": np.zeros(2)})
 
 
+@pytest.mark.slow
 def test_trials():
     result = run(60, trials=3)
     assert result.x["point"].shape == (3, 2)
@@ -88,6 +89,7 @@ def test_a_checkpoint_resumes(tmp_path):
     np.testing.assert_array_equal(resumed.population["point"], whole.population["point"])
 
 
+@pytest.mark.slow
 def test_only_continuous_coordinates_are_polished():
     space = as_space([Signs(2), Circle(), Integer(0, 3), Real(0, 1)])
     assert real_coordinates(space).tolist() == [2, 4]

@@ -61,6 +61,7 @@ def test_statistics_and_plots_need_no_de(runs, swept):
     assert plot.population(SPHERE.fun, SPHERE.space, runs.best(), ax=axes()).collections
 
 
+@pytest.mark.slow
 def test_adaptation_says_that_it_needs_a_de(runs):
     with pytest.raises(ValueError, match="Only a DE has F and CR"):
         plot.adaptation(runs, ax=axes())

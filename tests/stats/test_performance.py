@@ -43,6 +43,7 @@ def test_evaluation_measures_on_a_worked_case():
     assert [measure(four).value for measure in MEASURES] == [200, 1200, 400]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trials", "rate"), [(15, 1.0), (25, 0.6), (100, 0.3), (100, 0.9)])
 def test_bootstrap_intervals_cover_the_truth(trials, rate):
     truths = 1000, 1000 + 5000 * (1 - rate) / rate, 1000 / rate

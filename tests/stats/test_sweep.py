@@ -36,6 +36,7 @@ def test_each_trial_runs_with_the_settings_of_its_cell(swept):
     np.testing.assert_allclose(swept.fun, np.sum(swept.x**2, axis=-1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_trials_are_independent(swept):
     assert len(np.unique(swept.history["best"][..., 0])) == 42
 
