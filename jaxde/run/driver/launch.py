@@ -148,8 +148,9 @@ def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
     check_algorithm(plan.algorithm, plan.space, programs.example(plan))
     if plan.objective.summed:
         unsummed = plan.replace(objective=plan.objective.replace(summed=False))
+        example = unsummed.example_outcome()
         for one in plan.algorithm.all_within():
-            one.check_summable(unsummed.example_outcome())
+            one.check_summable(example)
     for last in plan.finishes:
         last.finish.check(plan, last.evaluations)
     like = programs.outline(plan, beginning.key)
