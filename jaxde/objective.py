@@ -31,6 +31,7 @@ class Objective(Settings):
     fun: UserFunction
     _: KW_ONLY
     noisy: bool = static(default=False)
+    shared_key: bool = static(default=False)
     dynamic: bool = static(default=False)
     batched: bool = static(default=False)
     chunk: int | None = static(default=None)
@@ -52,6 +53,11 @@ class Objective(Settings):
     ) -> Outcome:
         """`evaluate`, for rows of coordinates."""
         return self.evaluate(self.points(space, space.values(x)), keys, generation, args, wanted)
+
+    @property
+    def is_parallel(self) -> bool:
+        """Whether it is known to evaluate many points in the time of one."""
+        return self.batched or self.mesh is not None
 
     def points(self, space: Space, values: list[Array]) -> PyTree:
         """What `evaluate` takes for these values of the variables."""
@@ -140,9 +146,14 @@ def as_objective(fun: UserFunction) -> Objective:
     return fun if isinstance(fun, Objective) else Objective(fun)
 
 
-def noisy(fun: UserFunction) -> Objective:
-    """Call `fun(x, key, *args)`, with a fresh JAX key for every evaluation."""
-    return as_objective(fun).replace(noisy=True)
+def noisy(fun: UserFunction, *, shared_key: bool = False) -> Objective:
+    """Call `fun(x, key, *args)`, with a fresh JAX key for every evaluation.
+
+    With `shared_key`, all candidates of a generation get the same key (common random numbers).
+    They then meet the same episodes or scenarios, so that luck decides far less of their order.
+    """
+    checks.instance("shared_key", shared_key, bool, "True or False")
+    return as_objective(fun).replace(noisy=True, shared_key=shared_key)
 
 
 def dynamic(fun: UserFunction) -> Objective:

@@ -145,7 +145,7 @@ class DE(Algorithm[Population]):
         rows = self._rows(context.space.dimension)
         x = self.start(draws, context, rows)
         x = checks.matrix("what start returns", x, (rows, context.space.dimension))
-        given = self._given(context.space)
+        given = self.given(context.space)
         # x0 takes the first row, and no given point's place.
         if x0 is not None and 0 < given < rows:
             x, given = x.at[given].set(x[0]), given + 1
@@ -263,7 +263,8 @@ class DE(Algorithm[Population]):
         pool = pool.replace(capacity=self._rows(dimension), made=search.made)
         return pool if self.resize is None else pool.replace(merit=pool.merit.only(pool.alive))
 
-    def _given(self, space: Space) -> int:
+    def given(self, space: Space) -> int:
+        """How many of the first members are points that the user has given."""
         return self.start.count(space) if isinstance(self.start, Initializer) else 0
 
     def _fitness(self, memories: dict[slots.Adaptive, PyTree], outcome: Outcome) -> Fitness:
@@ -300,7 +301,7 @@ class DE(Algorithm[Population]):
         wanted = jnp.asarray(resize(pool), jnp.int32)
         size = jnp.where(search.is_evaluated, jnp.minimum(wanted, search.size), search.size)
         members = resize.survivors(pool, size)
-        if self._given(context.space):  # they may outnumber the members that were planned
+        if self.given(context.space):  # they may outnumber the members that were planned
             is_crowded = search.size > resize.first(context, pool.capacity)
             members = where(is_crowded, Resize.survivors(resize, pool, size), members)
         return search.replace(members=members, size=size)

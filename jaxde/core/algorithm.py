@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxde import checks, precision
 from jaxde.capacity import capacity, in_words
 from jaxde.core.audit import check_algorithm
-from jaxde.core.context import Context, as_budget
+from jaxde.core.context import Context, Outlook, as_budget
 from jaxde.core.search import Members, Proposal, Search
 from jaxde.core.state import State, in_its_precision
 from jaxde.core.transitions import Phase, draws_for, first_state, on_device, proposed, told
@@ -138,10 +138,11 @@ class Algorithm(Settings, Generic[S]):
         example = example.replace(cost=jnp.asarray(example.cost))
         vector = example.cost.ndim == 1
         example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
-        check_algorithm(self, space, example)
-        _check_fit(self.sizes(space.dimension).rows, space.dimension)
         budget = as_budget(max_evaluations, max_generations)
-        state = first_state(self, seed_from(key, trial), space, budget, example, x0)
+        suited = self.suited(Outlook(space.dimension, budget))
+        check_algorithm(suited, space, example)
+        _check_fit(suited.sizes(space.dimension).rows, space.dimension)
+        state = first_state(suited, seed_from(key, trial), space, budget, example, x0)
         # Each leaf gets memory of its own, so that the state can be donated.
         return jax.tree.map(jnp.copy, state.replace(summed=outcome is None))
 
@@ -151,7 +152,7 @@ class Algorithm(Settings, Generic[S]):
 
         Asking again without a `tell` gives the same candidates.
         """
-        proposal = proposed(self, state := on_device(state))
+        proposal = proposed(self.suited(state.outlook), state := on_device(state))
         return state.space.decode(proposal.x), state.replace(pending=proposal)
 
     @in_its_precision
@@ -166,9 +167,13 @@ class Algorithm(Settings, Generic[S]):
         if isinstance(costs, Outcome):
             check_constraints(costs)
         check_told_apart(state.box, state.pending.x, costs)
-        return told(self, state, state.pending, outcome)
+        return told(self.suited(state.outlook), state, state.pending, outcome)
 
     # The rest serves wrappers and populations that change in size.
+
+    def suited(self, outlook: Outlook) -> "Algorithm":
+        """The algorithm that runs in its place, if its shapes depend on the run."""
+        return self
 
     @property
     def source(self) -> type[Draws]:
@@ -191,9 +196,9 @@ class Algorithm(Settings, Generic[S]):
         """Whether the numbers that could not be checked because they were traced are in range."""
         return True
 
-    def trusts_answer(self, search: S) -> Bool:
-        """Whether its `answer` rests on more evaluations than a last estimate could match."""
-        return False
+    def recommended(self, search: S) -> tuple[Array, Bool] | None:
+        """A point, and whether it rests on more evaluations than a last estimate could match."""
+        return None
 
     def asynchronous(self) -> "Algorithm":
         """The form of it that `Buffer` runs: with as few candidates in an ask as it can do with."""
@@ -256,6 +261,7 @@ def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()
     checks.instance("algorithm", algorithm, Algorithm, "DE()")
     checks.instance("args", args, tuple, "(value,), a tuple")
     objective, state = as_objective(fun), on_device(state)
+    algorithm = algorithm.suited(state.outlook.replace(shared_key=objective.shared_key))
     objective = objective.replace(vector=state.best.outcome.objectives is not None)
     if isinstance(objective, HostObjective):
         if checks.is_traced(state) or checks.is_under_jit():
@@ -285,7 +291,11 @@ def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State)
     else:
         candidates, state = algorithm.ask(state)
         values = state.space.structure.flatten_up_to(candidates)
-    keys = draws_for(algorithm, state, Phase.EVALUATE).keys(len(state.live))
+    if objective.shared_key:  # for all asks of the generation
+        first = state.replace(asks=state.generation * state.turns)
+        keys = draws_for(algorithm, first, Phase.EVALUATE).keys(1).repeat(len(state.live))
+    else:
+        keys = draws_for(algorithm, state, Phase.EVALUATE).keys(len(state.live))
     wanted = state.live if state.running is None else state.live & state.running
     points = objective.points(state.space, values)
     return algorithm.tell(state, objective.evaluate(points, keys, state.generation, args, wanted))

@@ -58,7 +58,7 @@ class Buffer:
                 "jax.tree.map(lambda a: a[k], state)."
             )
         checks.instance("algorithm", algorithm, Algorithm, "DE() or Restarts(SHADE())")
-        self._algorithm = algorithm.asynchronous()
+        self._algorithm = algorithm.suited(state.outlook).asynchronous()
         sizes = self._algorithm.sizes(state.space.dimension)
         if sizes.rows != len(state.search.members.x):
             raise ValueError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +11,9 @@ from jaxde import checks
 from jaxde.pytree import Record, Replaceable
 from jaxde.space import Box, Space
 from jaxde.types import Bool, Int, Scalar
+
+if TYPE_CHECKING:
+    from jaxde.core.search import Search
 
 
 class Budget(Record):
@@ -22,6 +26,30 @@ class Budget(Record):
     def is_endless(self) -> bool:
         """Whether only the counter's range limits a known budget, as when a clock ends the run."""
         return self.evaluations is not None and int(self.evaluations) > 2**31 - 2**24
+
+
+@dataclasses.dataclass(frozen=True)
+class Outlook(Replaceable):
+    """What is known of a run before it is compiled, and so may decide its shapes.
+
+    Attributes:
+        search: The one that it goes on with, whose shapes are settled; None for a new run.
+        noisy, shared_key: As `jaxde.noisy` says of the objective.
+        parallel: Whether the objective is known to evaluate many points in the time of one.
+    """
+
+    dimension: int
+    budget: Budget = Budget()
+    search: "Search | None" = None
+    noisy: bool = False
+    shared_key: bool = False
+    parallel: bool = False
+
+    @property
+    def evaluations(self) -> int | None:
+        """Their limit, if there is one and it is not traced."""
+        limit = self.budget.evaluations
+        return None if limit is None or checks.is_traced(limit) else int(limit)
 
 
 @dataclasses.dataclass(frozen=True)

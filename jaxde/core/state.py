@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.context import Budget, Context
+from jaxde.core.context import Budget, Context, Outlook
 from jaxde.core.search import Members, Proposal, Search
 from jaxde.outcome import violation
 from jaxde.precision import Mode, is_double
@@ -122,6 +122,10 @@ class State(Record):
         running = True if self.running is None else self.running
         place = self.space, self.box, self.budget, self.generation, turn, self.nfev
         return Context(*place, running, turns=self.turns)
+
+    @property
+    def outlook(self) -> Outlook:
+        return Outlook(self.space.dimension, search=self.search)
 
     def per_trial(self, function: Callable[["State"], T]) -> T:
         # `function` is written for one trial, and a state may hold a batch on several axes.

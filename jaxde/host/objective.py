@@ -38,6 +38,10 @@ class HostObjective(Objective):
     form: Form | None = static(default=None)
     ticket: np.int32 | Array | None = None
 
+    @property
+    def is_parallel(self) -> bool:
+        return self.executor is not None or super().is_parallel
+
     def _outcomes(
         self, points: PyTree, keys: Array, wanted: Array, generation: Array, args: tuple
     ) -> Outcome:

@@ -9,10 +9,10 @@ from jax.typing import DTypeLike
 
 from jaxde import checks
 from jaxde.algorithms.auto.recipe import Auto
-from jaxde.core import Algorithm, Budget, State, as_budget
+from jaxde.core import Algorithm, Budget, Outlook, State, as_budget
 from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
-from jaxde.objective import as_objective
+from jaxde.objective import Objective, as_objective
 from jaxde.run.advice import advising
 from jaxde.run.driver.devices import as_mesh, platform
 from jaxde.run.driver.launch import Beginning, launch
@@ -125,11 +125,15 @@ def minimize(
         objective = objective.replace(mesh=mesh)
 
     method = _AUTO if algorithm is None else algorithm
-    budget = _capped(as_budget(max_evaluations, max_generations), method, space, max_seconds)
+    limits = as_budget(max_evaluations, max_generations)
+    outlook = _outlook(objective, space, limits, beginning.earlier)
+    budget = _capped(limits, method.suited(outlook), space, max_seconds)
     last_look = fresh_estimate(objective) if estimate else None
     finishes = _allotted([as_polish(polish, objective, space), last_look], space, budget)
     aside = sum(last.evaluations for last in finishes)
-    algorithm = _default(space, budget, aside) if algorithm is None else algorithm
+    if limits.evaluations is not None:
+        outlook = outlook.replace(budget=limits.replace(evaluations=limits.evaluations - aside))
+    algorithm = method.suited(outlook)
     budget = _for_search(budget, aside, algorithm, space)
     history = as_history(history)
     is_hosted = isinstance(objective, HostObjective)
@@ -178,13 +182,10 @@ def _trials(trials: int | None, beginning: Beginning, group_size: int | None) ->
     return None if trials is None else checks.integer("trials", trials)
 
 
-def _default(space: Space, budget: Budget, aside: int) -> Algorithm:
-    """`Auto`; with fewer members if the budget would not cover its first generation."""
-    if budget.evaluations is None or checks.is_traced(budget.evaluations):
-        return _AUTO
-    left = int(budget.evaluations) - aside
-    is_covered = left >= _AUTO.sizes(space.dimension).evaluations
-    return _AUTO if is_covered else Auto(population_size=max(left // 2, 6))
+def _outlook(objective: Objective, space: Space, budget: Budget, earlier: State | None) -> Outlook:
+    search = None if earlier is None else earlier.search
+    noise = objective.noisy, objective.shared_key
+    return Outlook(space.dimension, budget, search, *noise, objective.is_parallel)
 
 
 def _allotted(finishes: list[Finish | None], space: Space, budget: Budget) -> tuple[Allotted, ...]:

@@ -1,185 +1,101 @@
-"""The default: quick searches, a large one, then quick ones again. See docs/adaptive.md."""
+"""The default, and the shapes that it takes for a run. See docs/adaptive.md."""
 
-import functools
-from collections.abc import Callable
-from typing import cast
-
-import jax
-import jax.numpy as jnp
-from jax import Array
+from typing import Annotated
 
 from jaxde import checks
-from jaxde.algorithms.auto.control import BasisControl
-from jaxde.algorithms.recipe import Part, recipe
-from jaxde.algorithms.wrappers.restarts import Restarts
-from jaxde.core import Context, Draws, Fitness, Members, Rule, Search
-from jaxde.operators.crossover.eigenvector import Eigenvector
-from jaxde.operators.mutation.pbest import CurrentToPBest
-from jaxde.operators.pool import Entry, Pool, computed_once
-from jaxde.operators.resize import Resize
-from jaxde.operators.selection.classic import Ring
-from jaxde.operators.updating import Updating
-from jaxde.outcome import is_constrained, violation
-from jaxde.pytree import sliced, take, where
-from jaxde.types import Bool, Int
+from jaxde.algorithms.auto import evolution
+from jaxde.algorithms.auto.evolution import FEWEST, Allowed, Batches, restarted_de
+from jaxde.algorithms.auto.portfolio import Agenda, Portfolio
+from jaxde.algorithms.auto.strategy import usual_samples
+from jaxde.algorithms.de import DE
+from jaxde.algorithms.recipe import Part, refuse
+from jaxde.algorithms.wrappers.restarts import Ledger, Restarts
+from jaxde.core import Algorithm, Outlook
+from jaxde.pytree import static
+from jaxde.types import at_least
 
-_GROWTH = 6  # the members of a large search, for each of a small one
-_SMALL_UNTIL = 0.1  # of the budget; a search that starts later is large
-_LAST_LARGE = 0.6  # of the budget; the rest goes to small ones, which try more valleys
-_SMALL_MOST = 5  # searches, however great the budget
-_PASSES = 500  # over the members of a large search, that the budget has to cover
-_EVERY = 12  # generations between the expensive steps: new axes, and the test for a restart
-_PAIRS = 7  # of entrants, in the tournament for a leader
-
-Entrants = tuple[Fitness, Array]  # with their rows
+# A model is fitted, at up to a few milliseconds a generation, only within all of these.
+_MODEL_BUDGET, _MODEL_BUDGET_MOST = 250, 5_000  # evaluations for each coordinate, and in all
+_MODEL_DIMENSION, _MODEL_WIDTH = 40, 64
+_FOR_ALL = {"start", "constraints", "draws"}  # the parts that do not ask for DE alone
 
 
-def Auto(*, population_size: int | None = None, **parts: Part) -> Restarts:
+def Auto(
+    *, population_size: int | None = None, batch_size: int | None = None, **parts: Part
+) -> Restarts:
     """The default algorithm, with nothing to tune. It may improve between releases.
 
-    It restarts an adaptive DE that crosses over along the coordinates or along the population's
-    principal axes, whichever works. The first and last searches are small and quick. Those between
-    have up to six times the members, and shrink as the budget runs out.
+    It shares the budget among an evolution strategy that learns the shape of a valley, jumps in
+    one coordinate at a time, and an adaptive DE for rugged, discrete and constrained problems.
+    Their sizes follow from the budget. A small one also gets a quadratic model, and a `noisy`
+    objective gets averaging.
 
     Args:
-        population_size: The members of a small search: by default 3 D + 2, but from 12 to 120. A
-            generation makes candidates for two thirds as many, in a large search too.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`.
+        population_size: The members of a small DE: by default 3 D + 2, but from 12 to 120. A large
+            one has up to six times as many. If it is given, a generation has two thirds as many
+            candidates.
+        batch_size: The candidates in each generation: what a GPU or the workers hold at once. By
+            default 4 + 3 ln D, and one at a time if the budget is small.
+        **parts: Other arguments of `DE`. With any but `start`, `constraints` and `draws`, the
+            whole budget goes to that DE.
     """
     if population_size is not None:
-        population_size = checks.integer("population_size", population_size, least=6)
-    own: dict[str, Part] = {
-        "mutation": _Tournaments(archive=1 / _GROWTH),
-        "crossover": Eigenvector(best=0.5, rate=0.27, every=_EVERY),
-        "control": _BolderIfLarge(),
-        "selection": _RingIfLarge(),
-        "updating": _Window(),
-        "resize": _SmallThenLarge(),
-    }
-    return Restarts(recipe(parts, _rows(population_size), **own), _Crawling(), every=_EVERY)
+        population_size = checks.integer("population_size", population_size, least=FEWEST)
+    if batch_size is not None:
+        batch_size = checks.integer("batch_size", batch_size)
+        refuse(parts, "updating", "batch_size decides the {}", "")
+    if parts.keys() <= _FOR_ALL:
+        alone = restarted_de(population_size, parts)
+        return Default(alone.algorithm, alone.when, every=alone.every, batch_size=batch_size)
+    if batch_size is not None:
+        population_size = max(population_size or FEWEST, -(-3 * batch_size // 2))
+        parts |= {"updating": Batches(batch_size)}
+    return restarted_de(population_size, parts)
 
 
-def _rows(small: int | None) -> int | Callable[[int], int]:
-    return _default_rows if small is None else _GROWTH * small
+class Default(Restarts):
+    """It becomes a `Portfolio` once the run is known. A search of its DE alone goes on as that."""
 
+    batch_size: Annotated[int, at_least(1)] | None = static(default=None)
 
-def _default_rows(dimension: int) -> int:
-    return _GROWTH * min(max(3 * dimension + 2, 12), 120)
+    def suited(self, outlook: Outlook) -> Algorithm:
+        de, search = self.algorithm, outlook.search
+        is_old = search is not None and search.memories(Ledger) and not search.memories(Agenda)
+        if is_old or not isinstance(de, DE) or not isinstance(self.when, evolution.Crawling):
+            return Restarts(de, self.when, every=self.every)
+        rows = de.sizes(outlook.dimension).rows
+        width, modelled, noisy = self._shapes(de, outlook)
+        return Portfolio(
+            de.replace(
+                population_size=max(rows, width + 1), updating=Batches(width), resize=Allowed()
+            ),
+            self.when,
+            small=evolution.small_size(rows),
+            modelled=modelled,
+            noisy=noisy,
+        )
 
+    def _shapes(self, de: DE, outlook: Outlook) -> tuple[int, bool, bool]:
+        """The width of a generation, whether there is a model, and whether there is noise."""
+        for agenda in [] if outlook.search is None else outlook.search.memories(Agenda):
+            if self.batch_size not in (None, agenda.width):
+                raise ValueError(
+                    f"the state is from a run with {agenda.width} candidates a generation; got "
+                    f"batch_size={self.batch_size}. Pass the same, or start from its members with "
+                    "x0=state."
+                )
+            return agenda.width, agenda.seen is not None, agenda.noisy
 
-def _small(rows: int) -> int:
-    return rows // _GROWTH
-
-
-def _width(rows: int) -> int:
-    return 2 * _small(rows) // 3
-
-
-def _began_small(context: Context) -> Bool:
-    early = (context.began < _SMALL_UNTIL) & (context.restarts < _SMALL_MOST)
-    return early | (context.began >= _LAST_LARGE)
-
-
-def _is_large(pool: Pool) -> Bool:
-    return pool.size > _small(pool.capacity)
-
-
-class _Window(Updating):
-    """The targets of each generation follow those of the last, so its work does not vary."""
-
-    def width(self, rows: int, dimension: int) -> int:
-        return _width(rows)
-
-    def window(self, made: Array, size: Int, width: int) -> Array:
-        return jax.lax.rem(made + jnp.arange(width, dtype=jnp.int32), size)
-
-
-class _SmallThenLarge(Resize):
-    def least(self, rows: int, dimension: int) -> int:
-        return _width(rows)
-
-    def first(self, context: Context, rows: int) -> Array:
-        large: Int = rows
-        if context.has_budget:
-            evaluations, generations = context.budget.evaluations, context.budget.generations
-            budget = (
-                cast(Int, generations) * float(_width(rows)) if evaluations is None else evaluations
-            )
-            most = jnp.clip(budget / _PASSES, _small(rows), rows)
-            left = jnp.minimum((1 - context.progress) / (1 - _SMALL_UNTIL), 1)
-            large = (_width(rows) + left * (most - _width(rows)) + 0.5).astype(jnp.int32)
-        return jnp.where(_began_small(context), _small(rows), large)
-
-    def __call__(self, pool: Pool) -> Array:
-        return self.first(pool.context, pool.capacity)
-
-    def survivors(self, pool: Pool, size: Array) -> Members:
-        return pool.members  # in a ring no member stays for long, so any may go
-
-
-class _RingIfLarge(Ring):
-    def in_use(self, pool: Pool) -> Array:
-        # Where the coordinates do much better than the axes, each member keeps its own valley.
-        return _is_large(pool) & (pool.settings[Entry.ROTATED].sum() > pool.count // 4)
-
-
-class _BolderIfLarge(BasisControl):
-    def lean(self, pool: Pool, F: Array) -> Array:
-        return jnp.where(_is_large(pool), F**2, F)
-
-
-class _Tournaments(CurrentToPBest):
-    """Leaders and first donors win tournaments, which spares ranking all the members."""
-
-    def leader(self, draws: Draws, pool: Pool) -> Array:
-        # The best of 14. Neighboring candidates share pairs of entrants, which spares look-ups.
-        pairs = _duels(pool, _any_of(draws, pool.size, (2, pool.count + _PAIRS - 1)))
-        shifted = (sliced(pairs, slice(k, k + pool.count)) for k in range(_PAIRS))
-        return computed_once(functools.reduce(_better, shifted)[1])
-
-    def first_donor(self, draws: Draws, pool: Pool) -> Array:
-        rows = _any_of(draws, pool.size - 1, (2, pool.count))
-        return computed_once(_duels(pool, rows + (rows >= pool.indices[None]))[1])
-
-    def capacity(self, pool: Pool) -> Array:
-        return jnp.where(_is_large(pool), 0, pool.size)
-
-
-def _any_of(draws: Draws, count: Int, shape: tuple[int, int]) -> Array:
-    """Nearly uniform, and without the divisions that `draws.integers` needs to be exact."""
-    return jnp.minimum((draws.uniform(shape) * count).astype(jnp.int32), count - 1)
-
-
-def _duels(pool: Pool, rows: Array) -> Entrants:
-    """The better of the two rows in each column."""
-    entrants = take(pool.merit, rows), rows
-    return _better(sliced(entrants, 0), sliced(entrants, 1))
-
-
-def _better(one: Entrants, other: Entrants) -> Entrants:
-    return where(other[0].beats(one[0]), other, one)
-
-
-class _Crawling(Rule[tuple[Array, Array]]):
-    """Ends a small search whose mean cost, in 6 D passes, falls little for its gap to the best."""
-
-    def init(self, context: Context, search: Search) -> tuple[Array, Array]:
-        return jnp.full((), jnp.inf, float), jnp.int32(0)
-
-    def check(
-        self, memory: tuple, context: Context, before: Search, after: Search
-    ) -> tuple[tuple, Array]:
-        earlier_mean, made = memory
-        members, alive, dimension = after.members, after.alive, context.space.dimension
-        progress = context.progress if context.has_budget else jnp.zeros(())
-        best = jnp.where(alive, members.cost, jnp.inf).min()
-        costs = jnp.where(violation(members.outcome) == 0, members.cost, jnp.inf)
-        gap = jnp.where(alive, costs - best, 0).sum() / after.size
-        # More is asked of it once a large search is waiting.
-        enough = jnp.where(progress < _SMALL_UNTIL, 0.3, 3.0) * gap
-        crawls = (earlier_mean - best - gap < enough) & jnp.isfinite(gap)
-        if is_constrained(members.outcome):  # along a constraint it can creep on for ever
-            crawls |= (after.made // after.size >= 150 * dimension) & (progress < 0.3)
-        due = (after.made - made) // after.size >= 6 * dimension
-        memory = jnp.where(due, best + gap, earlier_mean), jnp.where(due, after.made, made)
-        return memory, due & crawls & _began_small(context)
+        dimension, evaluations = outlook.dimension, outlook.evaluations
+        most = min(_MODEL_BUDGET * dimension, _MODEL_BUDGET_MOST)
+        is_small = evaluations is not None and evaluations <= most
+        modelled = is_small and dimension <= _MODEL_DIMENSION and not outlook.noisy
+        if self.batch_size is not None:
+            width = self.batch_size
+        elif isinstance(de.population_size, int) or outlook.budget.generations is not None:
+            width = de.sizes(dimension).width
+        else:
+            width = 1 if modelled and not outlook.parallel else usual_samples(dimension)
+        if self.batch_size is None and not isinstance(de.population_size, int):
+            width = max(min(width, evaluations or width), 1)
+        return width, modelled and width <= _MODEL_WIDTH, outlook.noisy

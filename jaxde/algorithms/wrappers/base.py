@@ -1,9 +1,10 @@
 """The form of an algorithm that works through others."""
 
+import copy
 from typing import Annotated, TypeVar
 
 from jaxde import checks
-from jaxde.core import Algorithm, Draws, Nested, Search, Sizes
+from jaxde.core import Algorithm, Draws, Nested, Outlook, Search, Sizes
 from jaxde.types import Int, instance_of
 
 S = TypeVar("S", bound=Search)
@@ -28,6 +29,12 @@ class Composite(Algorithm[S]):
     @property
     def source(self) -> type[Draws]:
         return self.held[0].source
+
+    def suited(self, outlook: Outlook) -> Algorithm:
+        held = {name: one for name, one in vars(self).items() if isinstance(one, Algorithm)}
+        suited = copy.copy(self)  # unlike `replace`, this does not warn a second time
+        suited._set(**{name: one.suited(outlook) for name, one in held.items()})
+        return suited
 
     def all_within(self) -> list[Algorithm]:
         return [self, *(inner for one in self.held for inner in one.all_within())]

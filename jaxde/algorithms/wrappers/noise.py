@@ -5,7 +5,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.wrappers.base import Wrapper
-from jaxde.core import Context, Draws, Members, Nested, Proposal, Search, Sizes, best_of
+from jaxde.core import (
+    Algorithm,
+    Context,
+    Draws,
+    Members,
+    Nested,
+    Outlook,
+    Proposal,
+    Search,
+    Sizes,
+    best_of,
+)
 from jaxde.core.transitions import nobody
 from jaxde.outcome import Outcome, standardized
 from jaxde.pytree import Record, concatenate, sliced, static, take, where
@@ -25,6 +36,9 @@ class _Answering(Wrapper[Nested[Members]]):
     def answer(self, search: Nested) -> Members:
         return search.memory
 
+    def recommended(self, search: Nested) -> tuple[Array, Bool] | None:
+        return self.algorithm.recommended(search.inner)
+
 
 class Repeated(_Answering):
     """Evaluate every candidate several times, and tell the algorithm the mean.
@@ -39,6 +53,14 @@ class Repeated(_Answering):
     """
 
     times: Count = static(default=4)
+
+    def suited(self, outlook: Outlook) -> Algorithm:
+        if outlook.shared_key and self.times > 1:
+            raise ValueError(
+                "with shared_key=True, Repeated would get the same cost each time. Leave one of "
+                "them out, or let fun average over jax.random.split(key, times)."
+            )
+        return super().suited(outlook)
 
     def sizes(self, dimension: int) -> Sizes:
         sizes = super().sizes(dimension)
@@ -193,8 +215,8 @@ class TimeAveraged(Wrapper[Nested[Average]]):
     def answer(self, search: Nested) -> Members:
         return search.memory.answer
 
-    def trusts_answer(self, search: Nested) -> Bool:
-        return search.memory.count > 0
+    def recommended(self, search: Nested) -> tuple[Array, Bool]:
+        return search.memory.answer.x[0], search.memory.count > 0
 
     def evaluations_ahead(self, search: Nested, dimension: int) -> Int:
         return super().evaluations_ahead(search, dimension) + (search.memory.count > 0)

@@ -9,6 +9,7 @@ from jaxde.algorithms.wrappers.base import Wrapper
 from jaxde.core import Context, Draws, Fitness, Nested, Outcome, Proposal, Rule, Search
 from jaxde.core.rule import has_converged, idle_generations, scale
 from jaxde.pytree import KW_ONLY, Record, rarely, static, take, where
+from jaxde.space import Box
 from jaxde.types import Count, PyTree, instance_of
 
 _HOPELESS = 1e-2  # the spread of a search's costs, as a fraction of what they lack
@@ -109,9 +110,7 @@ class Restarts(Wrapper[Restarted]):
     def _tested(self, ledger: Ledger, context: Context, before: Search, after: Search) -> Ledger:
         ranking = after.fitness
         best, place = take((ranking, after.members.x), ranking.best())
-        over = has_converged(context.box, after, ledger.idle)
-        if len(after.members.x) > 1:  # a lone member's cost has no spread
-            over |= _is_spent(after, ranking, best, ledger.record)
+        over = has_ended(context.box, after, ledger.idle, ledger.record)
         if self.when is not None:
             watch, verdict = self.when.check(ledger.watch, context, before, after)
             ledger, over = ledger.replace(watch=watch), over | (verdict > 0)
@@ -146,8 +145,17 @@ def _within(context: Context, ledger: Ledger) -> Context:
     return context.replace(restarts=ledger.restarts, began=ledger.began)
 
 
-def _is_spent(search: Search, ranking: Fitness, best: Fitness, record: Fitness) -> Array:
+def has_ended(box: Box, search: Search, idle: Array, record: Fitness) -> Array:
+    """Whether a search has converged, or can no longer hope to beat the record of earlier ones."""
+    over = has_converged(box, search, idle)
+    # A lone member's cost has no spread.
+    return over | _is_spent(search, record) if len(search.members.x) > 1 else over
+
+
+def _is_spent(search: Search, record: Fitness) -> Array:
     """Whether the members are feasible, and their costs equal or hopelessly far behind."""
+    ranking = search.fitness
+    best = take(ranking, ranking.best())
     spread = jnp.where(search.alive, ranking.cost, -jnp.inf).max() - best.cost
     level = spread <= 4 * jnp.finfo(spread.dtype).eps * jnp.abs(best.cost)
     level &= search.made >= 20 * search.size  # a first population on a plateau may yet leave it

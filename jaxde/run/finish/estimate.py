@@ -47,11 +47,15 @@ class FreshEstimate(Finish):
         draws = Draws(state.seed).fold(state.asks).branch(_BRANCH)
         generation = jnp.maximum(state.generation - 1, 0)
 
-        def evaluate(x: Array, number: Int) -> Outcome:
-            keys, rows = draws.fold(number).keys(len(x)), jnp.broadcast_to(wanted, len(x))
+        def evaluate(x: Array, rivals: Int) -> Outcome:
+            keys, rows = draws.fold(rivals).keys(len(x)), jnp.broadcast_to(wanted, len(x))
+            if plan.objective.shared_key:  # the rivals meet the same draws
+                keys = keys[jnp.arange(len(x), dtype=jnp.int32) // rivals]
             return plan.objective.at(state.space, x, keys, generation, plan.arguments, rows)
 
-        x = jnp.where(plan.algorithm.trusts_answer(state.search), state.best.x, _finalists(state))
+        x = _finalists(state)
+        if (recommended := plan.algorithm.recommended(state.search)) is not None:
+            x = jnp.where(recommended[1], state.box.clip(recommended[0][None]), x)
         if not self.noisy:
             x = x[:evaluations]
             best, spent = best_of(state.best, Members(x, evaluate(x, 0)), True), len(x)

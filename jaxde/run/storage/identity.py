@@ -42,6 +42,8 @@ Words = dict[str, dict[str, str]]
 def described_objective(given: Plan, plan: Plan) -> Words:
     """In words that mean the same in another process."""
     args = {"the number of args": str(len(given.args))}
+    if given.objective.noisy:
+        args["shared_key"] = str(given.objective.shared_key)
     for name, leaf in named_args(given.args).items():
         # The numbers that a trace takes are among its data.
         if isinstance(plan.objective, HostObjective) or isinstance(leaf, str | bool | os.PathLike):

@@ -1,0 +1,156 @@
+"""A normal distribution that learns the shape of a valley, by matrix products alone.
+
+This is the matrix adaptation of Beyer and Sendhoff (2017), with negative weights for the worse
+half, and a higher rate for the lengths of the axes than for their directions.
+"""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.linalg import product
+from jaxde.pytree import Record, take, where
+from jaxde.types import Int
+
+_FULL_MOST = 100  # coordinates that get a whole matrix
+_DIRECTIONS = 8  # in its place beyond that
+_REPULSION = 1.4  # the weight of the worse half, for 1 of the better
+_SHAPE_RATE, _LENGTH_RATE = 1.3, 0.8  # factors on the rates of learning
+
+
+class Normal(Record):
+    """It turns standard normal z into mean + step * scales * (matrix @ z).
+
+    Attributes:
+        matrix: For many coordinates it is a few rows, along which z is stretched in turn.
+        path: A fading sum of the mean's moves, in terms of z.
+        drift, scatter: Weighted sums of z and of its squares, since the latest update.
+        batches: How many batches these sums are over.
+    """
+
+    mean: Array
+    step: Array
+    scales: Array
+    matrix: Array
+    path: Array
+    drift: Array
+    scatter: Array
+    batches: Array
+
+    @classmethod
+    def around(cls, mean: Array, scales: Array) -> Self:
+        dimension, zeros = len(mean), jnp.zeros(len(mean))
+        if dimension <= _FULL_MOST:
+            matrix, scatter = jnp.eye(dimension), jnp.zeros((dimension, dimension))
+        else:
+            matrix, scatter = jnp.zeros((_DIRECTIONS, dimension)), zeros
+        return cls(mean, jnp.ones(()), scales, matrix, zeros, zeros, scatter, jnp.int32(0))
+
+    @property
+    def is_full(self) -> bool:
+        return self.scatter.ndim == 2
+
+    @property
+    def unit(self) -> Array:
+        return self.step * self.scales
+
+    @property
+    def deviations(self) -> Array:
+        """That of each coordinate."""
+        return self.unit * (jnp.linalg.norm(self.matrix, axis=1) if self.is_full else 1)
+
+    def scaled(self, factor: Array | float) -> Self:
+        return self.replace(step=self.step * factor)
+
+    def points(self, z: Array) -> Array:
+        """One for each row of z."""
+
+        def stretched(z: Array, along: tuple[Array, Array]) -> tuple[Array, None]:
+            direction, rate = along
+            return (1 - rate) * z + rate * jnp.outer(product(z, direction), direction), None
+
+        if self.is_full:
+            shaped = product(z, self.matrix.T)
+        else:
+            rates = _falling(1.5) / len(self.mean)
+            shaped = jax.lax.scan(stretched, z, (self.matrix, rates))[0]
+        return self.mean[None] + self.unit[None] * shaped
+
+    def learned(self, z: Array, ranks: Array, batches: Int) -> Self:
+        """After a batch of ranked samples. It changes once in so many `batches`.
+
+        That is as good as a population so many times as large, and takes no more memory.
+        """
+        better, worse = _weights(len(z))
+        parents = 1 / float(np.sum(better**2))
+        pull, push = take((jnp.asarray(better, float), jnp.asarray(worse, float)), ranks)
+        # A long step is often bad for its length alone, so the bad ones count as equally long.
+        weights = pull - _REPULSION * push * z.shape[1] / (jnp.sum(z**2, axis=1) + 1e-9)
+        scatter = product(z.T * weights[None], z) if self.is_full else product(weights, z**2)
+        new = self.replace(
+            drift=self.drift + product(pull, z),
+            scatter=self.scatter + scatter,
+            batches=self.batches + 1,
+        )
+        return where(new.batches >= batches, new._updated(parents), new)
+
+    def _updated(self, parents_in_batch: float) -> Self:
+        dimension, batches = len(self.mean), self.batches.astype(float)
+        parents, drift = parents_in_batch * batches, self.drift / batches
+
+        def faded(path: Array, rate: Array) -> Array:
+            move = jnp.broadcast_to(drift, path.shape)
+            return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * parents) * move
+
+        # The step grows if the path is longer than that of random moves.
+        rate = (parents + 2) / (dimension + parents + 5)
+        path = faded(self.path, rate)
+        by_chance = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
+        length = jnp.linalg.norm(path) / by_chance
+        damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((parents - 1) / (dimension + 1)) - 1, 0)
+        step = self.step * jnp.exp(jnp.minimum(rate / damping * (length - 1), 1))
+        # A very long one says that the step is too short, and nothing of the shape.
+        trend = path * jnp.where(length < 1.4 + 2 / (dimension + 1), 1, 1.4 / length)
+
+        identity = jnp.eye(dimension) if self.is_full else 1.0
+        excess = self.scatter / batches - (1 - _REPULSION) * identity
+        by_path, by_samples = _rates(dimension, dimension, parents)
+        scales = self.scales
+        if self.is_full:
+            for_lengths = _LENGTH_RATE * by_samples
+            by_path, by_samples = _rates(dimension, dimension * (dimension + 1) / 2, parents)
+            change = by_path * (jnp.outer(trend, trend) - identity) + by_samples * excess
+            change *= _SHAPE_RATE
+            change += jnp.maximum(for_lengths - by_samples, 0) * identity * excess
+            # exp(change / 2) to the second order, which unlike the first is never singular
+            matrix = product(self.matrix, identity + change / 2 + product(change, change) / 8)
+            size = jnp.linalg.norm(matrix) / math.sqrt(dimension)
+            matrix, step = matrix / size, step * size
+        else:
+            scales *= jnp.exp((by_path * (trend**2 - 1) + by_samples * excess) / 2)
+            fading = jnp.minimum(4 * parents / dimension * _falling(4), 1)
+            matrix = faded(self.matrix, fading[:, None])
+        mean = self.points(drift[None])[0]
+        sums = map(jnp.zeros_like, (self.drift, self.scatter, self.batches))
+        return type(self)(mean, step, scales, matrix, path, *sums)
+
+
+def _weights(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """By rank, for the better half and for the worse. Each sums to 1."""
+    merit = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
+    better, worse = np.maximum(merit, 0), np.maximum(-merit, 0)
+    return better / better.sum(), worse / worse.sum()
+
+
+def _rates(dimension: int, unknowns: float, parents: Array) -> tuple[Array, Array]:
+    """How fast so many numbers can be learned from the path, and from the samples."""
+    by_path = 1 / (2 * (unknowns / dimension + 1) * (dimension + 1) ** 0.75 + parents / 2)
+    return by_path, jnp.minimum((parents + 1 / parents - 1.65) * by_path, 1 - by_path)
+
+
+def _falling(ratio: float) -> Array:
+    return jnp.asarray(float(ratio) ** -np.arange(_DIRECTIONS), float)

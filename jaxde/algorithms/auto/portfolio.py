@@ -1,0 +1,353 @@
+"""Searches of several kinds in turn. docs/adaptive.md says when each is used, and why."""
+
+import functools
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.auto import sweep
+from jaxde.algorithms.auto.model import Seen
+from jaxde.algorithms.auto.schedule import Ending, Found, Schedule, Stage, Tally, Turn
+from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy, usual_samples
+from jaxde.algorithms.auto.trend import Trend
+from jaxde.algorithms.de import DE
+from jaxde.algorithms.wrappers.base import Wrapper
+from jaxde.algorithms.wrappers.restarts import has_ended
+from jaxde.core import Context, Draws, Members, Nested, Outcome, Proposal, Rule, Search
+from jaxde.core.rule import idle_generations
+from jaxde.linalg import product
+from jaxde.outcome import violation
+from jaxde.pytree import KW_ONLY, Record, rarely, static, take, where
+from jaxde.space.layout import real_coordinates
+from jaxde.types import PyTree
+
+_DE_TESTS = 12  # generations between two tests for the end of a DE
+_STALLS = 3  # after which a strategy ends; each of them cuts its step
+_LONG_JUMP = 3e-3  # in widths of the box
+_PATIENCE, _PATIENCE_MOST = 30, 150  # passes of a sweep without such a jump
+_FIRST_STEP = 0.6  # in deviations of the first population
+_POLISH_STEP = 0.02  # in widths of the box
+
+
+class Agenda(Record):
+    """What a `Portfolio` knows.
+
+    Attributes:
+        restarts: How often there have been new members.
+        leader: The best point of the present turn. Under noise, a strategy's mean and its level.
+        over: Whether the turn has ended.
+        is_rough: Whether the problem is discrete, or a constraint has been violated.
+        is_paused: Whether the strategy had not finished when its latest turn ended.
+        joined, jumped: For a sweep: its latest gains all at once, and when it last made a long jump.
+        idle, watch: For a DE: its generations without an improvement, and the memory of `when`.
+        seen: The points for the model, if there is one.
+    """
+
+    restarts: Array
+    turn: Turn
+    tally: Tally
+    leader: Found
+    over: Array
+    is_rough: Array
+    is_paused: Array
+    strategy: Strategy
+    trend: Trend
+    joined: Array
+    jumped: Array
+    idle: Array
+    watch: PyTree
+    seen: Seen | None
+    width: int = static()
+    noisy: bool = static()
+
+    @property
+    def gap(self) -> Array:
+        return self.leader.above(self.tally.record)
+
+
+class Scheduled(Nested[Agenda]):
+    """The search of a `Portfolio`. Its members are those of the DE, whoever made them."""
+
+    @property
+    def settled(self) -> Array:
+        return self.memory.tally.is_confirmed & (~self.memory.turn.explores | self.memory.over)
+
+
+class Portfolio(Wrapper[Scheduled]):
+    """Evolution strategies, sweeps and a DE, each sized for its share of the budget.
+
+    The DE keeps the members throughout: the others' candidates take the place of its own.
+
+    Attributes:
+        algorithm: The DE, with the width of a generation.
+        when: Ends a small DE that gets nowhere.
+        small: The members of such a one.
+        modelled, noisy: Whether the strategies consult a model, and whether costs vary by chance.
+        de_only: For candidates that come back in any order, which the others cannot take.
+    """
+
+    when: Rule
+    _: KW_ONLY
+    small: int = static()
+    modelled: bool = static()
+    noisy: bool = static()
+    de_only: bool = static(default=False)
+
+    def begin(
+        self, draws: Draws, context: Context, example: Outcome, x0: Array | None
+    ) -> Scheduled:
+        schedule, dimension = self._schedule(context), context.space.dimension
+        room = schedule.opening
+        if given := cast(DE, self.algorithm).given(context.space):
+            room = jnp.maximum(room, given + (x0 is not None))
+        inner = self.algorithm.begin(draws, context.replace(room=room), example, x0)
+        nothing, no, zero = _leader_of(inner), jnp.bool_(False), jnp.int32(0)
+        cohort = None
+        if self.modelled or schedule.width < RANKED_LEAST:
+            cohort = Cohort.blank(schedule.width, dimension, nothing.fitness, self.modelled)
+        agenda = Agenda(
+            restarts=zero,
+            turn=schedule.first(),
+            tally=Tally.blank(nothing),
+            leader=nothing,
+            over=no,
+            is_rough=jnp.bool_(len(real_coordinates(context.space)) < dimension),
+            is_paused=no,
+            strategy=Strategy.around(draws, nothing.x, context.box.width, False, cohort),
+            trend=Trend.blank(),
+            joined=nothing.x,
+            jumped=zero,
+            idle=zero,
+            watch=self.when.init(context, inner),
+            seen=Seen.blank(dimension) if self.modelled else None,
+            width=schedule.width,
+            noisy=self.noisy,
+        )
+        return Scheduled(inner, agenda)
+
+    def propose(self, draws: Draws, context: Context, search: Scheduled) -> Proposal:
+        agenda, box = search.memory, context.box
+        own = self.algorithm.propose(draws, _within(context, agenda), search.inner)
+        if self.de_only:
+            return own.replace(notes=(own.notes, None))
+        z = agenda.strategy.samples(draws, agenda.width)
+        jumps = sweep.jumps(box, agenda.leader.x, agenda.joined, search.made, agenda.width)
+        x = jnp.where(agenda.turn.samples, agenda.strategy.points(box, z), jumps)
+        is_own = (agenda.turn.stage == Stage.EVOLUTION) | ~search.is_evaluated
+        return Proposal(jnp.where(is_own | ~jnp.isfinite(x), own.x, x), None, (own.notes, z))
+
+    def update(
+        self,
+        draws: Draws,
+        context: Context,
+        search: Scheduled,
+        proposal: Proposal,
+        outcome: Outcome,
+    ) -> Scheduled:
+        agenda, (notes, z), told = search.memory, proposal.notes, Members(proposal.x, outcome)
+        schedule = self._schedule(context := _within(context, agenda))
+        if self.de_only:
+            turn, is_own = agenda.turn, agenda.turn.stage == Stage.EVOLUTION
+            turn = where(is_own, turn, schedule.as_evolution(turn, search.size))
+            agenda = agenda.replace(turn=turn)
+        evolves = agenda.turn.stage == Stage.EVOLUTION
+        room = jnp.where(evolves, schedule.members(agenda.turn), search.size)
+        for_de = context.replace(room=room, running=context.running & evolves)
+        own = proposal.replace(notes=notes)
+        inner = self.algorithm.update(draws, for_de, search.inner, own, outcome)
+
+        best = Found(take(told.fitness, row := told.fitness.best()[None]), take(told.x, row[0]))
+        after = agenda.replace(
+            leader=where(best.beats(agenda.leader), best, agenda.leader),
+            is_rough=agenda.is_rough | (violation(outcome) > 0).any() | self.de_only,
+            seen=None if agenda.seen is None else agenda.seen.including(told.x, told.cost),
+        )
+        after = self._evolved(for_de, after, search.inner, inner)
+        if not self.de_only:
+            goes_on = context.running & search.is_evaluated & ~agenda.over
+            sampled = functools.partial(self._sampled, draws, schedule, agenda, after, z, told)
+            after = rarely(goes_on & agenda.turn.samples, sampled, after)
+            swept = _swept(context, agenda, after, told)
+            after = where(goes_on & (agenda.turn.stage == Stage.SWEEP), swept, after)
+            opens = context.running & inner.is_evaluated & ~search.is_evaluated & ~evolves
+            after = rarely(opens, lambda: self._opened(draws, schedule, after, inner), after)
+
+        search = Scheduled(inner, after)
+        # In a large batch some trial would start anew in every generation, and all pay for it.
+        every = 4 if RANKED_LEAST <= schedule.width <= 64 and not self.modelled else 1
+        due = after.over & context.is_due(every) & (context.turn == 0)
+        if self.de_only:  # a stopping rule gets to see it as it ended
+            due = agenda.over & context.running
+        return rarely(due, lambda: self._next(draws, schedule, search, outcome), search)
+
+    def recommended(self, search: Scheduled) -> tuple[Array, Array] | None:
+        agenda = search.memory
+        is_ahead = agenda.leader.beats(agenda.tally.record) & search.is_evaluated
+        is_ahead |= (agenda.turn.stage == Stage.POLISH) | (agenda.restarts == 0)
+        x = jnp.where(is_ahead, agenda.leader.x, agenda.tally.record.x)
+        return (x, ~agenda.is_rough) if self.noisy else None
+
+    def asynchronous(self) -> "Portfolio":
+        return self.replace(algorithm=self.algorithm.asynchronous(), de_only=True)
+
+    def _schedule(self, context: Context) -> Schedule:
+        sizes = self.sizes(context.space.dimension)
+        return Schedule(context, sizes.width, self.small, sizes.rows, self.modelled, self.noisy)
+
+    def _opened(self, draws: Draws, schedule: Schedule, agenda: Agenda, first: Search) -> Agenda:
+        """With the search that a first population calls for."""
+        box, x, fitness, turn = schedule.context.box, first.members.x, first.fitness, agenda.turn
+        is_first, size = agenda.restarts == 0, first.size
+        given = cast(DE, self.algorithm).given(schedule.context.space)
+        is_flat = 2 * jnp.sum(first.alive & ~agenda.leader.fitness.beats(fitness)) > size
+        is_scarce = 2 * jnp.sum(jnp.isfinite(fitness.cost)) < size
+        is_warm = ((is_first & (fitness.best() <= given)) | is_scarce) & ~is_flat
+
+        weights = jnp.maximum(jnp.log((size.astype(float) / 4 + 0.5) / (fitness.ranks() + 1)), 0)
+        center = agenda.leader.x + product(weights / weights.sum(), x - agenda.leader.x[None])
+        is_local = ~is_first & (turn.size == 1)
+        center = jnp.where(is_warm | is_local, agenda.leader.x, box.clip(center))
+        spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=first.alive[:, None]).mean())
+        step = _FIRST_STEP * spread * jnp.where(is_local, 10 ** draws.uniform((), -1.5, 0), 1)
+        strategy = Strategy.around(draws, center, step * box.width, is_warm, agenda.strategy.cohort)
+        evolves = is_flat | (agenda.is_rough & ~(is_warm & is_first))
+        return agenda.replace(
+            strategy=strategy,
+            trend=Trend.blank(),
+            turn=where(evolves, schedule.as_evolution(turn, size), turn),
+        )
+
+    def _sampled(
+        self,
+        draws: Draws,
+        schedule: Schedule,
+        before: Agenda,
+        agenda: Agenda,
+        z: Array,
+        told: Members,
+    ) -> Agenda:
+        """After a generation of the evolution strategy."""
+        context, turn, old = schedule.context, agenda.turn, agenda.strategy
+        batches, improved = schedule.batches(turn), agenda.leader.beats(before.leader)
+        new = old.learned(draws, context.box, z, told.fitness, improved, batches, agenda.seen)
+
+        costs, samples = told.cost, len(z) * batches
+        if new.cohort is not None:
+            costs = new.cohort.fitness.cost if agenda.seen is None else agenda.seen.cost[:12]
+            samples = len(new.cohort.z) * batches
+        dimension = z.shape[1]
+        interval = 20 + 4 * dimension * jnp.sqrt(usual_samples(dimension) / samples.astype(float))
+        has_ranked = new.cohort is None or (new.probing | ~new.cohort.done.any())
+        time = has_ranked / (interval * batches)
+        gap = jnp.where(new.updates > 5, agenda.gap, 0)
+        trend, in_vain = agenda.trend.after(costs, time, interval * samples, gap)
+        stalls, is_out_of_time = trend.stalls > agenda.trend.stalls, turn.left(context) <= 0
+        has_finished = in_vain | new.has_converged(context.box)
+        if self.noisy:
+            # The best sample is only the luckiest, so the mean and its level stand for the search.
+            span = jnp.where(turn.explores, 0.03 * turn.used(context), 0.15 * schedule.now)
+            x, center = before.leader.x, new.center(context.box)
+            level = before.leader.fitness.replace(cost=trend.level[None])
+            steady = Found(level, x + (center - x) * len(z) / (len(z) + span))
+            agenda = agenda.replace(leader=where(new.probing, agenda.leader, steady))
+            over = has_finished | stalls | agenda.is_rough
+        else:
+            # On rugged ground it would hover for ever. With shorter steps it finds a way down.
+            new = new.replace(normal=new.normal.scaled(jnp.where(stalls, 0.2, 1)))
+            has_finished |= trend.stalls > _STALLS
+            over = has_finished | (is_out_of_time & ((agenda.gap > 0) | (turn.size == 1)))
+        paused = ~has_finished & ~agenda.is_rough
+        return agenda.replace(strategy=new, trend=trend, over=over, is_paused=paused)
+
+    def _evolved(self, context: Context, agenda: Agenda, before: Search, after: Search) -> Agenda:
+        """After a generation of the DE, if `context.running` says that it was one."""
+        whole = context.running & jnp.asarray(context.is_last_turn)
+        idle = jnp.where(whole, idle_generations(agenda.idle, after), agenda.idle)
+
+        def tested() -> tuple[PyTree, Array]:
+            watch, crawls = self.when.check(agenda.watch, context, before, after)
+            record = take(agenda.tally.record.fitness, jnp.int32(0))
+            return watch, has_ended(context.box, after, idle, record) | (crawls & agenda.is_rough)
+
+        is_due = whole & (context.generation % _DE_TESTS == 0)
+        watch, over = rarely(is_due, tested, (agenda.watch, jnp.bool_(False)))
+        if not self.de_only and not self.noisy:  # or nothing could use the rest
+            over |= whole & (agenda.turn.left(context) <= 0)
+        return agenda.replace(
+            idle=idle, watch=watch, over=agenda.over | (over & after.is_evaluated)
+        )
+
+    def _next(
+        self, draws: Draws, schedule: Schedule, search: Scheduled, example: Outcome
+    ) -> Scheduled:
+        agenda, context = search.memory, schedule.context
+        turn, earlier, leader = agenda.turn, agenda.tally.record, agenda.leader
+        tally, is_better = agenda.tally.including(context, turn, leader), leader.beats(earlier)
+        if self.noisy:  # the later estimate is the surer one
+            tally = tally.replace(record=where(turn.explores, tally.record, leader))
+        swept, evolved = turn.stage == Stage.SWEEP, turn.stage == Stage.EVOLUTION
+        has_moved = ~leader.is_near(earlier, context.box) | (agenda.restarts == 0)
+        is_ahead = jnp.where(turn.samples, is_better | self.noisy, swept | ~is_better)
+        ending = Ending(
+            turn.stage,
+            is_new=jnp.where(swept, agenda.jumped > turn.began, is_better & has_moved),
+            is_cut=evolved & is_better & (turn.left(context) <= 0),
+            is_paused=agenda.is_paused & is_ahead,
+            is_outpaced=swept & _outpaces(context, agenda),
+        )
+        de_only = (agenda.is_rough & self.noisy) | self.de_only
+        turn = schedule.next(turn, ending, tally, agenda.is_rough, de_only)
+
+        record, old = tally.record, agenda.strategy
+        moves = (swept & ending.is_new) | (self.noisy & ~is_better & agenda.turn.explores)
+        resumed = old.replace(normal=where(moves, old.normal.replace(mean=record.x), old.normal))
+        polish = Strategy.around(
+            draws, record.x, _POLISH_STEP * context.box.width, True, old.cohort
+        )
+        agenda = agenda.replace(turn=turn, restarts=agenda.restarts + turn.explores)
+        room = jnp.where(
+            turn.stage == Stage.EVOLUTION, turn.size.astype(jnp.int32), schedule.opening
+        )
+        context = _within(context, agenda)
+        fresh = self.algorithm.begin(draws, context.replace(room=room), example, None)
+        agenda = agenda.replace(
+            tally=tally,
+            leader=where(turn.explores, _leader_of(fresh), record),
+            over=jnp.bool_(False),
+            is_paused=ending.is_paused,
+            strategy=where(ending.is_paused, resumed, polish),
+            trend=Trend.blank().replace(pace=agenda.trend.pace),
+            joined=record.x,
+            jumped=turn.began,
+            idle=jnp.int32(0),
+            watch=self.when.init(context, fresh),
+        )
+        return Scheduled(where(turn.explores, fresh, search.inner), agenda)
+
+
+def _swept(context: Context, before: Agenda, agenda: Agenda, told: Members) -> Agenda:
+    """After a generation of a sweep, which goes on for as long as long jumps keep paying."""
+    base, turn, dimension = before.leader, agenda.turn, context.space.dimension
+    joined = sweep.all_gains(base.x, told.x, told.fitness, told.fitness.beats(base.fitness))
+    is_long = (jnp.abs(agenda.leader.x - base.x) > _LONG_JUMP * context.box.width).any()
+    jumped = jnp.where(is_long, context.nfev, agenda.jumped)
+    patience = _PATIENCE * dimension + 5 * (jumped - turn.began).astype(float)
+    patience = jnp.maximum(jnp.minimum(patience, _PATIENCE_MOST * dimension), 2 * len(told.x))
+    over = (context.nfev - jumped > patience) | (turn.left(context) <= 0)
+    has_shown = turn.used(context) > _PATIENCE * dimension / 3
+    over |= agenda.is_paused & has_shown & ~_outpaces(context, agenda)
+    return agenda.replace(joined=joined, jumped=jumped, over=over)
+
+
+def _outpaces(context: Context, agenda: Agenda) -> Array:
+    """Whether the turn has gained more than the strategy would have in its place."""
+    return -agenda.gap > agenda.trend.pace * agenda.turn.used(context)
+
+
+def _leader_of(search: Search) -> Found:
+    return Found(take(search.members.fitness, jnp.zeros(1, jnp.int32)), search.members.x[0])
+
+
+def _within(context: Context, agenda: Agenda) -> Context:
+    return context.replace(restarts=agenda.restarts, began=agenda.turn.progress)

@@ -1,0 +1,309 @@
+"""Which search comes next, how large it is, and how long it may take."""
+
+import dataclasses
+import enum
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.auto.evolution import FEWEST, began_small
+from jaxde.core import Context, Fitness
+from jaxde.core.rule import scale
+from jaxde.pytree import Record, where
+from jaxde.space import Box
+from jaxde.types import Bool, Int
+
+_HORIZON = 10_000  # evaluations for each coordinate; a longer run begins as one of this length
+# Fractions of the horizon:
+_TURN = 0.15  # after which a sweep may show that it is faster
+_EARLY = 0.1  # in which strategies grow slowly
+_DE_FROM = 0.25  # that the strategies have before DE has any
+_STRATEGIES = 0.35  # by which the last of those is to end
+_RESERVE = 0.05  # that a DE leaves for a polish
+
+_PASSES, _PASSES_LEAST = 200, 30  # over the first members, that a large and a small DE can afford
+_SAME_PLACE = 1e-3  # in widths of the box
+_AGREEING = 3
+
+
+class Stage(enum.IntEnum):
+    """The first two start from new members, and the others from the best point so far."""
+
+    STRATEGY, EVOLUTION, SWEEP, POLISH = range(4)
+
+
+class Found(Record):
+    """A point, and its fitness as a single row."""
+
+    fitness: Fitness
+    x: Array
+
+    def beats(self, other: "Found") -> Array:
+        return self.fitness.beats(other.fitness)[0]
+
+    def above(self, other: "Found") -> Array:
+        return (self.fitness.cost - other.fitness.cost)[0]
+
+    def is_near(self, other: "Found", box: Box) -> Array:
+        return (jnp.abs(self.x - other.x) <= _SAME_PLACE * scale(box, self.x)).all()
+
+
+class Turn(Record):
+    """The search in hand.
+
+    Attributes:
+        began, progress: The evaluations, and the fraction of the budget, that were spent before it.
+        allowed: The evaluations that it may take.
+        size: The first members of a DE, or the generations in one update of a strategy.
+    """
+
+    stage: Array
+    began: Array
+    progress: Array
+    allowed: Array
+    size: Array
+
+    @property
+    def explores(self) -> Array:
+        return self.stage <= Stage.EVOLUTION
+
+    @property
+    def samples(self) -> Array:
+        """Whether it is an evolution strategy's."""
+        return (self.stage == Stage.STRATEGY) | (self.stage == Stage.POLISH)
+
+    def used(self, context: Context) -> Array:
+        return (context.nfev - self.began).astype(float)
+
+    def left(self, context: Context) -> Array:
+        return self.allowed - self.used(context)
+
+
+class Tally(Record):
+    """What the searches before it have come to.
+
+    Attributes:
+        record: The best that any has ended with.
+        holder: The stage that found its basin.
+        spent: The evaluations of each stage.
+        batches: The size of the largest strategy.
+        agreeing, differing: How many have ended at the record, and how many elsewhere.
+    """
+
+    record: Found
+    holder: Array
+    spent: Array
+    batches: Array
+    agreeing: Array
+    differing: Array
+
+    @classmethod
+    def blank(cls, nothing: Found) -> Self:
+        none = jnp.int32(0)
+        return cls(nothing, none, jnp.zeros(len(Stage)), jnp.ones(()), none, none)
+
+    @property
+    def is_confirmed(self) -> Array:
+        """Where there are several minima, it takes more to believe in one."""
+        return self.agreeing >= _AGREEING + jnp.minimum(self.differing, 2)
+
+    def including(self, context: Context, turn: Turn, found: Found) -> Self:
+        record, better = self.record, found.beats(self.record)
+        rounding = 16 * jnp.finfo(found.x.dtype).eps * jnp.abs(found.fitness.cost[0])
+        is_level = jnp.abs(found.above(record)) <= rounding
+        if found.fitness.violation is not None:
+            is_level &= (found.fitness.violation == record.fitness.violation)[0]
+        is_first = self.spent.sum() == 0
+        same = (is_level | found.is_near(record, context.box)) & ~is_first
+        is_new, is_strategy = better & ~same, turn.stage == Stage.STRATEGY
+        others = jnp.where(is_new, self.agreeing, turn.explores & ~same)
+        return type(self)(
+            where(better, found, record),
+            jnp.where(is_new & turn.explores, turn.stage, self.holder),
+            self.spent + (jnp.arange(len(Stage)) == turn.stage) * turn.used(context),
+            jnp.where(is_strategy, jnp.maximum(turn.size, self.batches), self.batches),
+            jnp.where(is_new, jnp.int32(turn.explores), self.agreeing + (same & turn.explores)),
+            self.differing + others,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Ending:
+    """How a search has ended.
+
+    Attributes:
+        is_new: It has found a better basin, or for a sweep made a long jump.
+        is_cut: It is a DE that was still ahead when its time was up.
+        is_paused: A strategy was so, and can go on.
+        is_outpaced: A sweep has gained faster than that strategy did.
+    """
+
+    stage: Array
+    is_new: Array
+    is_cut: Array
+    is_paused: Array
+    is_outpaced: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The sizes that follow from the budget.
+
+    Attributes:
+        width: The candidates in a generation.
+        small, rows: The members of a small DE and of the largest.
+    """
+
+    context: Context
+    width: int
+    small: int
+    rows: int
+    modelled: bool
+    noisy: bool
+
+    @property
+    def now(self) -> Array:
+        return self.context.nfev.astype(float)
+
+    @property
+    def left(self) -> Array:
+        """Evaluations. With no budget, always as many again."""
+        context, budget = self.context, self.context.budget
+        limits = [] if context.has_budget else [jnp.maximum(self.now, self._longest)]
+        if budget.evaluations is not None:
+            limits.append((budget.evaluations - context.nfev).astype(float))
+        if budget.generations is not None:
+            each = jnp.maximum(self.now / (context.generation + 1), self.width)
+            limits.append(each * (budget.generations - context.generation))
+        return jnp.maximum(jnp.minimum(limits[0], limits[-1]), 1)
+
+    @property
+    def horizon(self) -> Array:
+        return jnp.minimum(self.now + self.left, self._longest)
+
+    @property
+    def lifetime(self) -> float:
+        """About how many evaluations a strategy needs, for each generation in its updates."""
+        generations = 120 + 15 * self.context.space.dimension
+        return float(generations * (max(self.width // 4, 1) if self.modelled else self.width))
+
+    @property
+    def opening(self) -> Array:
+        """The members of a first population, but for a large DE's."""
+        most = 2 * self.context.space.dimension + 2 if self.modelled else self.small
+        passes = 5 if self.modelled else _PASSES_LEAST
+        return self._members(jnp.minimum((self.now + self.left) / passes, min(most, self.small)))
+
+    def first(self) -> Turn:
+        allowed = self.left if self.modelled or self.noisy else self._turn
+        batches = jnp.clip(self.left / (self.width * 300), 1, _NOISY_FIRST) if self.noisy else 1
+        return self._begun(Stage.STRATEGY, allowed, jnp.floor(batches))
+
+    def as_evolution(self, turn: Turn, members: Array) -> Turn:
+        """A turn whose first population is to go on as a DE."""
+        allowed = turn.used(self.context) + self.left - self._reserve
+        stage = jnp.int32(Stage.EVOLUTION)
+        return turn.replace(stage=stage, allowed=allowed, size=members.astype(float))
+
+    def members(self, turn: Turn) -> Array:
+        """Those of a DE, which fall so that it has converged when its time is up."""
+        last = jnp.minimum(self._members(self.context.space.dimension), turn.size / 2)
+        left = jnp.clip(turn.left(self.context) / turn.allowed, 0, 1)
+        return self._members(last + left**2 * (turn.size - last) + 0.5)
+
+    def batches(self, turn: Turn) -> Array:
+        """Those in an update of a strategy, which fall likewise. Noise calls for many to the end."""
+        lifetime = 10 * self.width if self.noisy else 0.3 * self.lifetime
+        return jnp.clip(turn.left(self.context) / lifetime, 1, turn.size).astype(jnp.int32)
+
+    def next(self, turn: Turn, ending: Ending, tally: Tally, is_rough: Bool, de_only: Bool) -> Turn:
+        """`is_rough` says that the problem is discrete or constrained, so that DE explores it."""
+        stage = self._next_stage(ending, tally, is_rough)
+        if self.noisy:
+            stage = jnp.where(self._settles(turn, ending), Stage.POLISH, Stage.STRATEGY)
+        stage = jnp.where(de_only, Stage.EVOLUTION, stage)
+
+        left, paused = self.left, ending.is_paused
+        early = jnp.maximum(_STRATEGIES * self.horizon - tally.spent[Stage.STRATEGY], self._turn)
+        late = jnp.maximum(self.now, self.horizon) / 2
+        has_evolved = tally.spent[Stage.EVOLUTION] > 0
+        allowed = {
+            Stage.STRATEGY: jnp.where(has_evolved, late, early),
+            Stage.EVOLUTION: left - jnp.where(paused, 0.3 * left, self._reserve * ~de_only),
+            Stage.SWEEP: jnp.maximum(self._turn, 0.3 * left),
+            Stage.POLISH: left if self.noisy else self._turn,
+        }
+        allowed = {name: jnp.clip(length, self.width, left) for name, length in allowed.items()}
+
+        growth = jnp.where(self.now < _EARLY * self.horizon, 3, 10)
+        batches = jnp.minimum(growth * tally.batches, allowed[Stage.STRATEGY] / self.lifetime)
+        # After DE, two strategies in three are small, to try many basins.
+        is_small = has_evolved & (self.context.restarts % 3 > 0)
+        large = allowed[Stage.EVOLUTION] / _PASSES
+        is_scout = is_rough & began_small(self.context.replace(began=self._progress))
+        size = {
+            Stage.STRATEGY: jnp.where(is_small, 1, jnp.maximum(jnp.floor(batches), 1)),
+            Stage.EVOLUTION: self._members(jnp.maximum(large * ~is_scout, self.opening)),
+            Stage.SWEEP: 1,
+            Stage.POLISH: 2 * turn.size if self.noisy else 1,
+        }
+        chosen = [stage == name for name in Stage]
+        return self._begun(stage, *(jnp.select(chosen, [*of.values()]) for of in (allowed, size)))
+
+    def _next_stage(self, ending: Ending, tally: Tally, is_rough: Bool) -> Array:
+        dimension, spent, paused = self.context.space.dimension, tally.spent, ending.is_paused
+        by_de, by_es = spent[Stage.EVOLUTION], spent[Stage.STRATEGY] + spent[Stage.POLISH]
+        is_de_due = (by_es >= _DE_FROM * self.horizon) & (
+            by_de < by_es * jnp.where(tally.holder == Stage.EVOLUTION, 2, 0.7)
+        )
+        is_de_due &= self.left > float(max(300 * dimension, 200 * self.width))
+        is_de_due &= ~paused | (ending.is_outpaced & (by_de == 0))
+
+        swept = ending.stage == Stage.SWEEP
+        has_news = jnp.where(ending.stage == Stage.POLISH, paused, ending.is_new & ~swept)
+        may_sweep = spent[Stage.SWEEP] < 0.15 * self.now + 100 * dimension
+        is_late = self.left < self.lifetime / 2
+        choices = [
+            (ending.is_cut | (swept & ending.is_new & ~paused), Stage.POLISH),
+            (has_news & may_sweep, Stage.SWEEP),
+            # The members of a search that has just confirmed the record stay, for the result.
+            (tally.is_confirmed & (ending.stage <= Stage.EVOLUTION), Stage.SWEEP),
+            (is_late & ~paused, jnp.where(swept, Stage.POLISH, Stage.SWEEP)),
+            (is_rough | is_de_due, Stage.EVOLUTION),
+            (paused, Stage.POLISH),
+        ]
+        conditions, stages = zip(*choices, strict=True)
+        return jnp.select([*conditions], [*map(jnp.int32, stages)], Stage.STRATEGY)
+
+    def _settles(self, turn: Turn, ending: Ending) -> Array:
+        """Under noise: whether the rest of the budget goes to averaging in the best basin."""
+        is_long = turn.used(self.context) > _EARLY * self.horizon
+        is_over = (ending.stage == Stage.POLISH) | is_long | (self.now > self.horizon / 2)
+        return (ending.is_paused & is_over) | (self.left < self.lifetime / 2)
+
+    def _begun(self, stage: Int, allowed: Array, size: Array) -> Turn:
+        place = jnp.int32(stage), self.context.nfev, self._progress
+        return Turn(*place, jnp.asarray(allowed, float), jnp.asarray(size, float))
+
+    def _members(self, wanted: Array | int) -> Array:
+        return jnp.clip(wanted, max(self.width, FEWEST), self.rows).astype(jnp.int32)
+
+    @property
+    def _progress(self) -> Array:
+        return self.context.progress if self.context.has_budget else jnp.zeros(())
+
+    @property
+    def _longest(self) -> float:
+        return float(max(_HORIZON * self.context.space.dimension, 1000 * self.width))
+
+    @property
+    def _turn(self) -> Array:
+        return jnp.maximum(_TURN * self.horizon, 60 * self.width)
+
+    @property
+    def _reserve(self) -> Array:
+        return _RESERVE * self.horizon
+
+
+_NOISY_FIRST = 3
