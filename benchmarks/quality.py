@@ -1,8 +1,9 @@
 """How good the answers are: jaxde's algorithms and their peers on COCO's 24 BBOB functions.
 
 The score is the share of 51 log-spaced targets, from 1e2 to 1e-8 above the optimum, that a run has
-reached at a tenth of its budget and at the whole of it. Every point given to the function counts.
-Runs are in float64 on the box [-5, 5]. The peers are restarted until the budget is spent.
+reached early, by default at a tenth of its budget, and at the whole of it. Every point given
+to the function counts. Runs are in float64 on the box [-5, 5]. The peers are restarted until the
+budget is spent.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from harness import bbob
 from harness.bbob_solvers import SOLVERS
+from harness.libraries import JAXDE_ALGORITHMS
 from harness.markdown import print_header, print_row
 
 
@@ -28,20 +30,27 @@ def parse_options() -> argparse.Namespace:
     add("--instances", nargs="+", type=int, default=[1, 2, 3])
     add("--functions", nargs="+", type=int, choices=bbob.FUNCTIONS, default=bbob.FUNCTIONS)
     add("--budget", type=int, default=10_000, help="evaluations for each dimension")
+    add("--early", type=int, default=10, help="the first score is at the budget divided by this")
+    add("--batch-size", type=int, help="points in a generation; --budget then counts generations")
     add("--seed", type=int, default=0)
     add("--workers", type=int, default=1, help="processes; the scores do not depend on it")
     add("--per-function", action="store_true", help="add a column for each function")
     options = parser.parse_args()
     if min(options.dimensions) < 2:
         parser.error("BBOB functions need --dimensions of at least 2")
+    takes_batches = {*JAXDE_ALGORITHMS, "ipop-cma"}
+    if options.batch_size and not takes_batches.issuperset(options.algorithms):
+        parser.error(f"--batch-size needs --algorithms from {sorted(takes_batches)}")
     return options
 
 
 def score_run(
-    algorithm: str, dimension: int, budget: int, seed: int, function: int, instance: int
+    algorithm: str, dimension: int, options, function: int, instance: int
 ) -> tuple[float, float]:
-    problem = bbob.Problem(function, dimension, instance, budget)
-    rng = np.random.default_rng([seed, function, dimension, instance])
+    budget = options.budget * (options.batch_size or dimension)
+    marks = {"early": budget // options.early, "batch_size": options.batch_size}
+    problem = bbob.problem(function, dimension, instance, budget, **marks)
+    rng = np.random.default_rng([options.seed, function, dimension, instance])
     with contextlib.suppress(bbob.Finished):
         SOLVERS[algorithm](problem, rng)
     return problem.scores()
@@ -49,9 +58,7 @@ def score_run(
 
 def score_functions(algorithm: str, dimension: int, options, map_runs) -> np.ndarray:
     """Mean scores over the instances: a row for each of the two budgets, a column a function."""
-    run = functools.partial(
-        score_run, algorithm, dimension, options.budget * dimension, options.seed
-    )
+    run = functools.partial(score_run, algorithm, dimension, options)
     functions, instances = zip(
         *itertools.product(options.functions, options.instances), strict=True
     )
@@ -72,21 +79,22 @@ def parallel_map(workers: int):
 
 def main() -> None:
     options = parse_options()
-    print(f"Instances {options.instances}, budget {options.budget:,} D.\n")
+    unit = f"generations of {options.batch_size:,}" if options.batch_size else "D"
+    print(f"Instances {options.instances}, budget {options.budget:,} {unit}.\n")
     if options.per_function:
         print_header("Algorithm", "D", "Budget", "All", *(f"f{n}" for n in options.functions))
     else:
-        print_header("Algorithm", "D", "A tenth of the budget", "The whole budget")
+        print_header("Algorithm", "D", f"1/{options.early} of the budget", "The whole budget")
 
     with parallel_map(options.workers) as map_runs:
         for dimension, algorithm in itertools.product(options.dimensions, options.algorithms):
-            tenth, whole = score_functions(algorithm, dimension, options, map_runs)
+            early, whole = score_functions(algorithm, dimension, options, map_runs)
             if options.per_function:
-                for budget, scores in ("tenth", tenth), ("whole", whole):
+                for budget, scores in ("early", early), ("whole", whole):
                     cells = (f"{score:.2f}" for score in scores)
                     print_row(algorithm, dimension, budget, f"{scores.mean():.3f}", *cells)
             else:
-                print_row(algorithm, dimension, f"{tenth.mean():.3f}", f"{whole.mean():.3f}")
+                print_row(algorithm, dimension, f"{early.mean():.3f}", f"{whole.mean():.3f}")
 
 
 if __name__ == "__main__":

@@ -4,14 +4,16 @@ import functools
 
 import numpy as np
 
-from harness.bbob import HIGH, LOW, Problem
+from harness.bbob import Problem
 from harness.libraries import JAXDE_ALGORITHMS
+
+_CMA = {"bounds": [0, 1], "verbose": -9}  # it searches the unit cube
 
 
 def solve_with_jaxde(name: str, problem: Problem, rng: np.random.Generator) -> None:
     """One run of the algorithm as it comes: it restarts only if it does so by itself."""
-    start, advance = _compile_ask_and_tell(name, problem.dimension, problem.budget)
-    candidates, live, state = start(_draw_seed(rng))
+    start, advance = _compile_ask_and_tell(name, problem.budget, problem.batch_size)
+    candidates, live, state = start(_draw_seed(rng), *problem.bounds.T)
     while (live := np.asarray(live)).any():
         costs = np.zeros(len(live))
         costs[live] = problem(np.asarray(candidates)[live])
@@ -19,7 +21,7 @@ def solve_with_jaxde(name: str, problem: Problem, rng: np.random.Generator) -> N
 
 
 @functools.cache
-def _compile_ask_and_tell(name: str, dimension: int, budget: int):
+def _compile_ask_and_tell(name: str, budget: int, batch_size: int | None):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -29,15 +31,15 @@ def _compile_ask_and_tell(name: str, dimension: int, budget: int):
 
     import jaxde
 
-    algorithm = getattr(jaxde, name)()
-    space = jaxde.Real(LOW, HIGH, shape=dimension)
+    algorithm = getattr(jaxde, name)(**_sized(name, batch_size))
 
     def ask(state):
         candidates, state = algorithm.ask(state)
         return candidates, state.live, state
 
     @jax.jit
-    def start(seed):
+    def start(seed, low, high):
+        space = jaxde.Real(low, high)
         return ask(algorithm.init(seed, space, outcome=0.0, max_evaluations=budget))
 
     @jax.jit
@@ -47,6 +49,11 @@ def _compile_ask_and_tell(name: str, dimension: int, budget: int):
     return start, advance
 
 
+def _sized(name: str, batch_size: int | None) -> dict[str, int]:
+    setting = "batch_size" if name == "Auto" else "population_size"
+    return {} if batch_size is None else {setting: batch_size}
+
+
 def solve_with_minion(name: str, problem: Problem, rng: np.random.Generator) -> None:
     """The first run plans its shrinking for the whole budget, a restart for what is left."""
     import minionpy
@@ -54,7 +61,7 @@ def solve_with_minion(name: str, problem: Problem, rng: np.random.Generator) -> 
     while not problem.finished:
         optimizer = getattr(minionpy, name)(
             lambda points: problem(points).tolist(),
-            [(LOW, HIGH)] * problem.dimension,
+            list(map(tuple, problem.bounds)),
             maxevals=problem.remaining,
             seed=_draw_seed(rng),
         )
@@ -66,19 +73,34 @@ def solve_with_minion(name: str, problem: Problem, rng: np.random.Generator) -> 
 
 
 def solve_with_ipop_cma(problem: Problem, rng: np.random.Generator) -> None:
-    """CMA-ES from a random point, with twice the population at each restart."""
+    """CMA-ES from a random point, with twice the population at each restart, or a given one."""
     import cma
 
-    options = {"bounds": [LOW, HIGH], "verbose": -9}
+    options = _CMA | ({"popsize": problem.batch_size} if problem.batch_size else {})
     while True:
-        start = rng.uniform(LOW, HIGH, problem.dimension)
-        strategy = cma.CMAEvolutionStrategy(
-            start, (HIGH - LOW) / 5, options | {"seed": _draw_seed(rng)}
-        )
+        start = rng.uniform(size=problem.dimension)
+        strategy = cma.CMAEvolutionStrategy(start, 0.2, options | {"seed": _draw_seed(rng)})
         while not strategy.stop():
             points = strategy.ask()
-            strategy.tell(points, problem(points).tolist())
-        options["popsize"] = 2 * strategy.popsize
+            strategy.tell(points, problem(_in_box(problem, points)).tolist())
+        options["popsize"] = problem.batch_size or 2 * strategy.popsize
+
+
+def solve_with_lq_cma(problem: Problem, rng: np.random.Generator) -> None:
+    """The same with a quadratic model (Hansen 2019)."""
+    import cma
+
+    def cost(point: np.ndarray) -> float:
+        return problem(_in_box(problem, [point]))[0]
+
+    start = functools.partial(rng.uniform, size=problem.dimension)
+    while True:
+        cma.fmin_lq_surr2(cost, start, 0.2, _CMA | {"seed": _draw_seed(rng)}, restarts=9)
+
+
+def _in_box(problem: Problem, points: list[np.ndarray]) -> np.ndarray:
+    low, high = problem.bounds.T
+    return low + (high - low) * np.array(points)
 
 
 def solve_with_scipy(problem: Problem, rng: np.random.Generator) -> None:
@@ -88,7 +110,7 @@ def solve_with_scipy(problem: Problem, rng: np.random.Generator) -> None:
     while True:
         differential_evolution(
             lambda point: problem(point[None])[0],
-            [(LOW, HIGH)] * problem.dimension,
+            problem.bounds,
             maxiter=problem.budget,
             # The default tolerance, 1% of the cost, would restart long before the last target.
             tol=0,
@@ -108,6 +130,8 @@ SOLVERS = {
     "minion-lshade": functools.partial(solve_with_minion, "LSHADE"),
     "minion-jso": functools.partial(solve_with_minion, "jSO"),
     "minion-lsrtde": functools.partial(solve_with_minion, "LSRTDE"),
+    "minion-arrde": functools.partial(solve_with_minion, "ARRDE"),
+    "lq-cma": solve_with_lq_cma,
     "ipop-cma": solve_with_ipop_cma,
     "scipy": solve_with_scipy,
 }

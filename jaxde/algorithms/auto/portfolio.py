@@ -28,6 +28,7 @@ _LONG_JUMP = 3e-3  # in widths of the box
 _PATIENCE, _PATIENCE_MOST = 30, 150  # passes of a sweep without such a jump
 _FIRST_STEP = 0.6  # in deviations of the first population
 _POLISH_STEP = 0.02  # in widths of the box
+_AVERAGED = 0.15  # under noise, the memory of the mean's average, as a fraction of the time so far
 
 
 class Agenda(Record):
@@ -114,7 +115,7 @@ class Portfolio(Wrapper[Scheduled]):
             over=no,
             is_rough=jnp.bool_(len(real_coordinates(context.space)) < dimension),
             is_paused=no,
-            strategy=Strategy.around(draws, nothing.x, context.box.width, False, cohort),
+            strategy=Strategy.blank(context.box, cohort, self.noisy),
             trend=Trend.blank(),
             joined=nothing.x,
             jumped=zero,
@@ -210,7 +211,7 @@ class Portfolio(Wrapper[Scheduled]):
         center = jnp.where(is_warm | is_local, agenda.leader.x, box.clip(center))
         spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=first.alive[:, None]).mean())
         step = _FIRST_STEP * spread * jnp.where(is_local, 10 ** draws.uniform((), -1.5, 0), 1)
-        strategy = Strategy.around(draws, center, step * box.width, is_warm, agenda.strategy.cohort)
+        strategy = agenda.strategy.restarted(draws, center, step * box.width, is_warm)
         evolves = is_flat | (agenda.is_rough & ~(is_warm & is_first))
         return agenda.replace(
             strategy=strategy,
@@ -246,7 +247,7 @@ class Portfolio(Wrapper[Scheduled]):
         has_finished = in_vain | new.has_converged(context.box)
         if self.noisy:
             # The best sample is only the luckiest, so the mean and its level stand for the search.
-            span = jnp.where(turn.explores, 0.03 * turn.used(context), 0.15 * schedule.now)
+            span = jnp.where(turn.explores, turn.used(context), schedule.now) * _AVERAGED
             x, center = before.leader.x, new.center(context.box)
             level = before.leader.fitness.replace(cost=trend.level[None])
             steady = Found(level, x + (center - x) * len(z) / (len(z) + span))
@@ -302,9 +303,7 @@ class Portfolio(Wrapper[Scheduled]):
         record, old = tally.record, agenda.strategy
         moves = (swept & ending.is_new) | (self.noisy & ~is_better & agenda.turn.explores)
         resumed = old.replace(normal=where(moves, old.normal.replace(mean=record.x), old.normal))
-        polish = Strategy.around(
-            draws, record.x, _POLISH_STEP * context.box.width, True, old.cohort
-        )
+        polish = old.restarted(draws, record.x, _POLISH_STEP * context.box.width, True)
         agenda = agenda.replace(turn=turn, restarts=agenda.restarts + turn.explores)
         room = jnp.where(
             turn.stage == Stage.EVOLUTION, turn.size.astype(jnp.int32), schedule.opening

@@ -197,7 +197,7 @@ class Schedule:
 
     def first(self) -> Turn:
         allowed = self.left if self.modelled or self.noisy else self._turn
-        batches = jnp.clip(self.left / (self.width * 300), 1, _NOISY_FIRST) if self.noisy else 1
+        batches = jnp.clip(self.left / (self.width * 300), 1, 3) if self.noisy else 1
         return self._begun(Stage.STRATEGY, allowed, jnp.floor(batches))
 
     def as_evolution(self, turn: Turn, members: Array) -> Turn:
@@ -304,6 +304,3 @@ class Schedule:
     @property
     def _reserve(self) -> Array:
         return _RESERVE * self.horizon
-
-
-_NOISY_FIRST = 3

@@ -11,7 +11,7 @@ from jaxde.algorithms.auto.model import Quadratic, Seen, fitted, solve
 from jaxde.algorithms.auto.normal import Normal
 from jaxde.core import Draws, Fitness
 from jaxde.core.rule import scale
-from jaxde.pytree import Record, put, take, where
+from jaxde.pytree import Record, put, static, take, where
 from jaxde.space import Box
 from jaxde.types import Bool, Int
 
@@ -65,13 +65,17 @@ class Strategy(Record):
     probing: Array
     cohort: Cohort | None
     updates: Array
+    noisy: bool = static()
 
     @classmethod
-    def around(
-        cls, draws: Draws, x: Array, scales: Array, probing: Bool, cohort: Cohort | None
-    ) -> Self:
-        cohort = None if cohort is None else cohort.redrawn(draws)
-        return cls(Normal.around(x, scales), jnp.asarray(probing), cohort, jnp.int32(0))
+    def blank(cls, box: Box, cohort: Cohort | None, noisy: bool) -> Self:
+        normal = Normal.around(box.start_low, box.width)
+        return cls(normal, jnp.bool_(False), cohort, jnp.int32(0), noisy)
+
+    def restarted(self, draws: Draws, x: Array, scales: Array, probing: Bool) -> Self:
+        cohort = None if self.cohort is None else self.cohort.redrawn(draws)
+        normal = Normal.around(x, scales)
+        return type(self)(normal, jnp.asarray(probing), cohort, jnp.int32(0), self.noisy)
 
     def samples(self, draws: Draws, width: int) -> Array:
         """The z of the next candidates."""
@@ -140,11 +144,13 @@ class Strategy(Record):
         """A penalty for having been clipped, as a fraction of all ranks.
 
         A wide search has to be kept from the flat land outside. A narrow one at a bound has its
-        optimum there, and is fastest with its mean just beyond.
+        optimum there, and is fastest with its mean just beyond. Under noise the costs say little,
+        and any but the slightest penalty would outweigh them and pull it to the middle.
         """
         x, deviations = self.normal.points(z), self.normal.deviations[None]
         beyond = jnp.where(deviations > 0, (x - box.clip(x)) / deviations, 0)
-        return jnp.nan_to_num(jnp.mean((0.15 + 15 * deviations / box.unit[None]) * beyond**2, 1))
+        weights = 0.01 if self.noisy else 0.15 + 15 * deviations / box.unit[None]
+        return jnp.nan_to_num(jnp.mean(weights * beyond**2, axis=1))
 
     def _lowest(self, box: Box, model: Quadratic) -> Array:
         return box.clip(self.normal.replace(mean=model.center).points(model.lowest()[None])[0])
