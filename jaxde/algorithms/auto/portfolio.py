@@ -40,7 +40,8 @@ class Agenda(Record):
         over: Whether the turn has ended.
         is_rough: Whether the problem is discrete, or a constraint has been violated.
         is_paused: Whether the strategy had not finished when its latest turn ended.
-        joined, jumped: For a sweep: its latest gains all at once, and when it last made a long jump.
+        noise: The spread of costs at which a noisy strategy stalled, once it is averaging; else 0.
+        joined, jumped: For a sweep: its latest gains all at once, and the time of a long jump.
         idle, watch: For a DE: its generations without an improvement, and the memory of `when`.
         seen: The points for the model, if there is one.
     """
@@ -54,6 +55,7 @@ class Agenda(Record):
     is_paused: Array
     strategy: Strategy
     trend: Trend
+    noise: Array
     joined: Array
     jumped: Array
     idle: Array
@@ -117,6 +119,7 @@ class Portfolio(Wrapper[Scheduled]):
             is_paused=no,
             strategy=Strategy.blank(context.box, cohort, self.noisy),
             trend=Trend.blank(),
+            noise=jnp.zeros(()),
             joined=nothing.x,
             jumped=zero,
             idle=zero,
@@ -159,8 +162,9 @@ class Portfolio(Wrapper[Scheduled]):
         inner = self.algorithm.update(draws, for_de, search.inner, own, outcome)
 
         best = Found(take(told.fitness, row := told.fitness.best()[None]), take(told.x, row[0]))
+        is_averaged = self.noisy & agenda.over & agenda.turn.samples
         after = agenda.replace(
-            leader=where(best.beats(agenda.leader), best, agenda.leader),
+            leader=where(best.beats(agenda.leader) & ~is_averaged, best, agenda.leader),
             is_rough=agenda.is_rough | (violation(outcome) > 0).any() | self.de_only,
             seen=None if agenda.seen is None else agenda.seen.including(told.x, told.cost),
         )
@@ -241,8 +245,9 @@ class Portfolio(Wrapper[Scheduled]):
         interval = 20 + 4 * dimension * jnp.sqrt(usual_samples(dimension) / samples.astype(float))
         has_ranked = new.cohort is None or (new.probing | ~new.cohort.done.any())
         time = has_ranked / (interval * batches)
-        gap = jnp.where(new.updates > 5, agenda.gap, 0)
-        trend, in_vain = agenda.trend.after(costs, time, interval * samples, gap)
+        gap = jnp.where((new.updates > 5) & (turn.explores | (not self.noisy)), agenda.gap, 0)
+        trend = agenda.trend.after(costs, improved, time, interval * samples)
+        in_vain = trend.is_in_vain(costs, gap, patience=8 + 20 * dimension // len(z))
         stalls, is_out_of_time = trend.stalls > agenda.trend.stalls, turn.left(context) <= 0
         has_finished = in_vain | new.has_converged(context.box)
         if self.noisy:
@@ -252,6 +257,7 @@ class Portfolio(Wrapper[Scheduled]):
             level = before.leader.fitness.replace(cost=trend.level[None])
             steady = Found(level, x + (center - x) * len(z) / (len(z) + span))
             agenda = agenda.replace(leader=where(new.probing, agenda.leader, steady))
+            new = new.held(context.box, told.cost, agenda.noise, batches)
             over = has_finished | stalls | agenda.is_rough
         else:
             # On rugged ground it would hover for ever. With shorter steps it finds a way down.
@@ -301,6 +307,7 @@ class Portfolio(Wrapper[Scheduled]):
         turn = schedule.next(turn, ending, tally, agenda.is_rough, de_only)
 
         record, old = tally.record, agenda.strategy
+        noise = jnp.where(agenda.noise > 0, agenda.noise, agenda.trend.spread)
         moves = (swept & ending.is_new) | (self.noisy & ~is_better & agenda.turn.explores)
         resumed = old.replace(normal=where(moves, old.normal.replace(mean=record.x), old.normal))
         polish = old.restarted(draws, record.x, _POLISH_STEP * context.box.width, True)
@@ -317,6 +324,7 @@ class Portfolio(Wrapper[Scheduled]):
             is_paused=ending.is_paused,
             strategy=where(ending.is_paused, resumed, polish),
             trend=Trend.blank().replace(pace=agenda.trend.pace),
+            noise=jnp.where(ending.is_paused & (turn.stage == Stage.POLISH), noise, 0),
             joined=record.x,
             jumped=turn.began,
             idle=jnp.int32(0),

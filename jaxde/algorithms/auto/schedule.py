@@ -23,6 +23,7 @@ _STRATEGIES = 0.35  # by which the last of those is to end
 _RESERVE = 0.05  # that a DE leaves for a polish
 
 _PASSES, _PASSES_LEAST = 200, 30  # over the first members, that a large and a small DE can afford
+_DE_STRONG = 30  # coordinates, up to which DE is the best on rugged ground
 _SAME_PLACE = 1e-3  # in widths of the box
 _AGREEING = 3
 
@@ -214,8 +215,8 @@ class Schedule:
 
     def batches(self, turn: Turn) -> Array:
         """Those in an update of a strategy, which fall likewise. Noise calls for many to the end."""
-        lifetime = 10 * self.width if self.noisy else 0.3 * self.lifetime
-        return jnp.clip(turn.left(self.context) / lifetime, 1, turn.size).astype(jnp.int32)
+        most = turn.size if self.noisy else turn.left(self.context) / (0.3 * self.lifetime)
+        return jnp.clip(most, 1, turn.size).astype(jnp.int32)
 
     def next(self, turn: Turn, ending: Ending, tally: Tally, is_rough: Bool, de_only: Bool) -> Turn:
         """`is_rough` says that the problem is discrete or constrained, so that DE explores it."""
@@ -237,6 +238,7 @@ class Schedule:
         allowed = {name: jnp.clip(length, self.width, left) for name, length in allowed.items()}
 
         growth = jnp.where(self.now < _EARLY * self.horizon, 3, 10)
+        growth = jnp.where(tally.agreeing > tally.differing + 1, 1, growth)
         batches = jnp.minimum(growth * tally.batches, allowed[Stage.STRATEGY] / self.lifetime)
         # After DE, two strategies in three are small, to try many basins.
         is_small = has_evolved & (self.context.restarts % 3 > 0)
@@ -246,7 +248,7 @@ class Schedule:
             Stage.STRATEGY: jnp.where(is_small, 1, jnp.maximum(jnp.floor(batches), 1)),
             Stage.EVOLUTION: self._members(jnp.maximum(large * ~is_scout, self.opening)),
             Stage.SWEEP: 1,
-            Stage.POLISH: 2 * turn.size if self.noisy else 1,
+            Stage.POLISH: jnp.clip(left / (30 * self.width), 1, 2 * turn.size) if self.noisy else 1,
         }
         chosen = [stage == name for name in Stage]
         return self._begun(stage, *(jnp.select(chosen, [*of.values()]) for of in (allowed, size)))
@@ -254,11 +256,12 @@ class Schedule:
     def _next_stage(self, ending: Ending, tally: Tally, is_rough: Bool) -> Array:
         dimension, spent, paused = self.context.space.dimension, tally.spent, ending.is_paused
         by_de, by_es = spent[Stage.EVOLUTION], spent[Stage.STRATEGY] + spent[Stage.POLISH]
-        is_de_due = (by_es >= _DE_FROM * self.horizon) & (
-            by_de < by_es * jnp.where(tally.holder == Stage.EVOLUTION, 2, 0.7)
-        )
+        is_de_due = by_es >= _DE_FROM * self.horizon
+        if dimension <= _DE_STRONG:  # it need not wait for a strategy that could be no larger
+            is_de_due |= ~paused & (_STRATEGIES * self.horizon - by_es < 3 * self.lifetime)
+        is_de_due &= by_de < by_es * jnp.where(tally.holder == Stage.EVOLUTION, 2, 0.7)
         is_de_due &= self.left > float(max(300 * dimension, 200 * self.width))
-        is_de_due &= ~paused | (ending.is_outpaced & (by_de == 0))
+        is_de_due &= ~paused | ((ending.is_outpaced | (dimension <= _DE_STRONG)) & (by_de == 0))
 
         swept = ending.stage == Stage.SWEEP
         has_news = jnp.where(ending.stage == Stage.POLISH, paused, ending.is_new & ~swept)

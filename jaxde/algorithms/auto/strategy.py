@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxde.algorithms.auto.model import Quadratic, Seen, fitted, solve
 from jaxde.algorithms.auto.normal import Normal
+from jaxde.algorithms.auto.trend import median
 from jaxde.core import Draws, Fitness
 from jaxde.core.rule import scale
 from jaxde.pytree import Record, put, static, take, where
@@ -130,6 +131,16 @@ class Strategy(Record):
         promise = jnp.zeros(len(cohort.z)) if model is None else model(new.points(box, cohort.z))
         picks = Fitness(promise).only(~cohort.done).order()[: len(z)]
         return new.replace(cohort=cohort.replace(picks=picks))
+
+    def held(self, box: Box, costs: Array, noise: Array, batches: Int) -> Self:
+        """With a step at which the costs spread a little more than `noise` alone makes them.
+
+        Left to itself the step would shrink, until no sample said anything of the slope.
+        """
+        is_drowned = median(costs) - costs.min() < 1.3 * noise
+        has_room = jnp.mean(self.normal.deviations / box.unit) < 0.3
+        factor = jnp.exp(jnp.where(is_drowned & has_room, 0.2, -0.2) / batches)
+        return self.replace(normal=self.normal.scaled(jnp.where(noise > 0, factor, 1)))
 
     def _taught(self, box: Box, z: Array, ranks: Array, batches: Int) -> Self:
         ranks = Fitness(ranks.astype(float) / len(z) + self._trespass(box, z)).ranks()
