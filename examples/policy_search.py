@@ -50,10 +50,10 @@ def train(episodes=20_000, shared_key=True, **options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--episodes", type=int, default=20_000)
+    parser.add_argument("--quick", action="store_true", help="a tenth of the episodes")
     parser.add_argument("--key", type=int, default=0)
     options = parser.parse_args()
-    result = train(options.episodes, key=options.key)
+    result = train(2000 if options.quick else 20_000, key=options.key)
     print(f"Return as the search estimates it: {-result.fun:.0f}")
     print(f"Return in fresh episodes:          {fresh_return(result.x):.0f}")
 

@@ -39,7 +39,7 @@ class Outlook(Replaceable):
     """
 
     dimension: int
-    budget: Budget = Budget()
+    budget: Budget = dataclasses.field(default_factory=Budget)
     search: "Search | None" = None
     noisy: bool = False
     shared_key: bool = False

@@ -111,3 +111,30 @@ def test_on_moving_peaks_dynde_is_far_ahead_of_plain_de():
     assert dynde.max() < plain.min() / 2
     assert reported.mean() < 1.2 * dynde.mean()
     assert spent_by_dynde.max() <= spent.min()
+
+
+@pytest.mark.parametrize("updating", [DE().updating, jaxde.operators.Sequential()])
+def test_a_shared_key_is_one_for_each_generation(updating):
+    fun = jaxde.noisy(lambda x, key: jax.random.uniform(key), shared_key=True)
+    algorithm = DE(population_size=6, updating=updating)
+    advance = jax.jit(lambda state: jaxde.step(algorithm, fun, state))
+    first = advance(algorithm.init(0, SPACE, outcome=0.0))
+    later = advance(first.replace(search=first.search.with_made(jnp.int32(0))))
+    assert len(set(first.costs.tolist())) == len(set(later.costs.tolist())) == 1
+    assert first.costs[0] != later.costs[0]
+
+
+@pytest.mark.slow
+def test_a_shared_key_cancels_common_noise_and_the_estimate_still_averages():
+    fun = jaxde.noisy(lambda x, key: jnp.sum(x**2) + 100 * jax.random.normal(key), shared_key=True)
+    runs = jaxde.minimize(fun, SPACE, max_evaluations=6000, trials=16)
+    assert np.median(np.sum(np.square(runs.x), axis=1)) < 1e-2
+    assert np.std(runs.fun) < 30  # 100 / 8, where one key for the estimate would give 100
+
+
+def test_repeats_of_a_shared_key_are_refused():
+    fun = jaxde.noisy(noisy_bowl, shared_key=True)
+    with pytest.raises(ValueError, match="Repeated would get the same cost"):
+        jaxde.minimize(fun, SPACE, algorithm=jaxde.Repeated(DE()), max_generations=3)
+    with pytest.raises(TypeError, match="shared_key must be"):
+        jaxde.noisy(noisy_bowl, shared_key="yes")

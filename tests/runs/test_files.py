@@ -140,6 +140,15 @@ def test_version_1_resumes(name, path):
         np.testing.assert_array_equal(np.take(np.asarray(new), np.arange(6), axis), old[column])
 
 
+@pytest.mark.slow
+def test_the_default_of_version_1_goes_on_from_a_state_too():
+    algorithm = families.CALLS["auto"]["algorithm"]
+    saved = load(FILES / "auto-version-1.npz", like=algorithm.init(0, families.SPACE))
+    result = families.run("auto", 20, state=saved)
+    assert result.nit == 20 and result.nfev == saved.nfev + 15 * 4 and result.fun <= saved.fun
+    assert len(algorithm.ask(saved)[0]["steps"]) == 4
+
+
 def test_a_state_that_version_1_saved_between_ask_and_tell_is_told():
     state = load(FILES / "asked-version-1.npz")
     costs = jax.vmap(families.bowl)(state.space.decode(state.pending.x))

@@ -46,7 +46,8 @@ def test_every_algorithm_is_described_as_the_release_did():
     for name, call in CALLS.items():
         released = header(name)["run"]["call"]
         words = {key: text for key, text in released.items() if key.startswith("algorithm")}
-        assert words.items() <= described(call["algorithm"], "algorithm").items(), name
+        algorithm = call["algorithm"].suited(jaxde.load(FILES / f"{name}-version-1.npz").outlook)
+        assert words.items() <= described(algorithm, "algorithm").items(), name
 
 
 def test_a_public_part_or_rule_is_stored_under_its_public_name():

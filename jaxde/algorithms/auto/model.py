@@ -33,6 +33,11 @@ class Seen(Record):
         rows = min(max((dimension + 1) * (dimension + 2), 20), _POINTS_MOST)
         return cls(jnp.zeros((rows, dimension)), jnp.full(rows, jnp.inf, float))
 
+    @property
+    def latest(self) -> Array:
+        """The costs by which a model is tested."""
+        return self.cost[:_TESTED]
+
     def including(self, x: Array, cost: Array) -> Self:
         return sliced(concatenate(type(self)(x, cost), self), slice(len(self.cost)))
 
@@ -95,7 +100,7 @@ def fitted(seen: Seen, normal: Normal, center: Array) -> Quadratic:
     left_out = costs[:_TESTED] - weights[:_TESTED] / jnp.diag(inverse)
     lengths = product(weights, squares) + _SQUARES * product(weights, z**2)
     hessian = 2 * (jnp.diag(lengths) + _PRODUCTS * product(z.T * weights[None], z))
-    is_trusted = _kendall(left_out, seen.cost[:_TESTED]) >= _TRUSTED
+    is_trusted = _kendall(left_out, seen.latest) >= _TRUSTED
     return Quadratic(center, whitening, dimension * product(weights, z), hessian, is_trusted)
 
 

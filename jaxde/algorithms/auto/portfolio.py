@@ -6,75 +6,24 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.auto import sweep
+from jaxde.algorithms.auto import sweep, turns
+from jaxde.algorithms.auto.agenda import Agenda, Scheduled
 from jaxde.algorithms.auto.model import Seen
-from jaxde.algorithms.auto.schedule import Ending, Found, Schedule, Stage, Tally, Turn
-from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy, usual_samples
+from jaxde.algorithms.auto.schedule import Ending, Found, Schedule, Stage, Tally
+from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy
 from jaxde.algorithms.auto.trend import Trend
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.wrappers.base import Wrapper
 from jaxde.algorithms.wrappers.restarts import has_ended
-from jaxde.core import Context, Draws, Members, Nested, Outcome, Proposal, Rule, Search
+from jaxde.core import Context, Draws, Members, Outcome, Proposal, Rule, Search
 from jaxde.core.rule import idle_generations
-from jaxde.linalg import product
 from jaxde.outcome import violation
-from jaxde.pytree import KW_ONLY, Record, rarely, static, take, where
+from jaxde.pytree import KW_ONLY, rarely, static, take, where
 from jaxde.space.layout import real_coordinates
 from jaxde.types import PyTree
 
 _DE_TESTS = 12  # generations between two tests for the end of a DE
-_STALLS = 3  # after which a strategy ends; each of them cuts its step
-_LONG_JUMP = 3e-3  # in widths of the box
-_PATIENCE, _PATIENCE_MOST = 30, 150  # passes of a sweep without such a jump
-_FIRST_STEP = 0.6  # in deviations of the first population
 _POLISH_STEP = 0.02  # in widths of the box
-_AVERAGED = 0.15  # under noise, the memory of the mean's average, as a fraction of the time so far
-
-
-class Agenda(Record):
-    """What a `Portfolio` knows.
-
-    Attributes:
-        restarts: How often there have been new members.
-        leader: The best point of the present turn. Under noise, a strategy's mean and its level.
-        over: Whether the turn has ended.
-        is_rough: Whether the problem is discrete, or a constraint has been violated.
-        is_paused: Whether the strategy had not finished when its latest turn ended.
-        noise: The spread of costs at which a noisy strategy stalled, once it is averaging; else 0.
-        joined, jumped: For a sweep: its latest gains all at once, and the time of a long jump.
-        idle, watch: For a DE: its generations without an improvement, and the memory of `when`.
-        seen: The points for the model, if there is one.
-    """
-
-    restarts: Array
-    turn: Turn
-    tally: Tally
-    leader: Found
-    over: Array
-    is_rough: Array
-    is_paused: Array
-    strategy: Strategy
-    trend: Trend
-    noise: Array
-    joined: Array
-    jumped: Array
-    idle: Array
-    watch: PyTree
-    seen: Seen | None
-    width: int = static()
-    noisy: bool = static()
-
-    @property
-    def gap(self) -> Array:
-        return self.leader.above(self.tally.record)
-
-
-class Scheduled(Nested[Agenda]):
-    """The search of a `Portfolio`. Its members are those of the DE, whoever made them."""
-
-    @property
-    def settled(self) -> Array:
-        return self.memory.tally.is_confirmed & (~self.memory.turn.explores | self.memory.over)
 
 
 class Portfolio(Wrapper[Scheduled]):
@@ -102,7 +51,7 @@ class Portfolio(Wrapper[Scheduled]):
     ) -> Scheduled:
         schedule, dimension = self._schedule(context), context.space.dimension
         room = schedule.opening
-        if given := cast(DE, self.algorithm).given(context.space):
+        if given := self._given(context):
             room = jnp.maximum(room, given + (x0 is not None))
         inner = self.algorithm.begin(draws, context.replace(room=room), example, x0)
         nothing, no, zero = _leader_of(inner), jnp.bool_(False), jnp.int32(0)
@@ -171,17 +120,18 @@ class Portfolio(Wrapper[Scheduled]):
         after = self._evolved(for_de, after, search.inner, inner)
         if not self.de_only:
             goes_on = context.running & search.is_evaluated & ~agenda.over
-            sampled = functools.partial(self._sampled, draws, schedule, agenda, after, z, told)
+            sampled = functools.partial(turns.sampled, draws, schedule, agenda, after, z, told)
             after = rarely(goes_on & agenda.turn.samples, sampled, after)
-            swept = _swept(context, agenda, after, told)
+            swept = turns.swept(context, agenda, after, told)
             after = where(goes_on & (agenda.turn.stage == Stage.SWEEP), swept, after)
             opens = context.running & inner.is_evaluated & ~search.is_evaluated & ~evolves
-            after = rarely(opens, lambda: self._opened(draws, schedule, after, inner), after)
+            opening = draws, schedule, after, inner, self._given(context)
+            after = rarely(opens, lambda: turns.opened(*opening), after)
 
         search = Scheduled(inner, after)
         # In a large batch some trial would start anew in every generation, and all pay for it.
         every = 4 if RANKED_LEAST <= schedule.width <= 64 and not self.modelled else 1
-        due = after.over & context.is_due(every) & (context.turn == 0)
+        due = after.over & context.is_due(every)
         if self.de_only:  # a stopping rule gets to see it as it ended
             due = agenda.over & context.running
         return rarely(due, lambda: self._next(draws, schedule, search, outcome), search)
@@ -196,76 +146,12 @@ class Portfolio(Wrapper[Scheduled]):
     def asynchronous(self) -> "Portfolio":
         return self.replace(algorithm=self.algorithm.asynchronous(), de_only=True)
 
+    def _given(self, context: Context) -> int:
+        return cast(DE, self.algorithm).given(context.space)
+
     def _schedule(self, context: Context) -> Schedule:
         sizes = self.sizes(context.space.dimension)
         return Schedule(context, sizes.width, self.small, sizes.rows, self.modelled, self.noisy)
-
-    def _opened(self, draws: Draws, schedule: Schedule, agenda: Agenda, first: Search) -> Agenda:
-        """With the search that a first population calls for."""
-        box, x, fitness, turn = schedule.context.box, first.members.x, first.fitness, agenda.turn
-        is_first, size = agenda.restarts == 0, first.size
-        given = cast(DE, self.algorithm).given(schedule.context.space)
-        is_flat = 2 * jnp.sum(first.alive & ~agenda.leader.fitness.beats(fitness)) > size
-        is_scarce = 2 * jnp.sum(jnp.isfinite(fitness.cost)) < size
-        is_warm = ((is_first & (fitness.best() <= given)) | is_scarce) & ~is_flat
-
-        weights = jnp.maximum(jnp.log((size.astype(float) / 4 + 0.5) / (fitness.ranks() + 1)), 0)
-        center = agenda.leader.x + product(weights / weights.sum(), x - agenda.leader.x[None])
-        is_local = ~is_first & (turn.size == 1)
-        center = jnp.where(is_warm | is_local, agenda.leader.x, box.clip(center))
-        spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=first.alive[:, None]).mean())
-        step = _FIRST_STEP * spread * jnp.where(is_local, 10 ** draws.uniform((), -1.5, 0), 1)
-        strategy = agenda.strategy.restarted(draws, center, step * box.width, is_warm)
-        evolves = is_flat | (agenda.is_rough & ~(is_warm & is_first))
-        return agenda.replace(
-            strategy=strategy,
-            trend=Trend.blank(),
-            turn=where(evolves, schedule.as_evolution(turn, size), turn),
-        )
-
-    def _sampled(
-        self,
-        draws: Draws,
-        schedule: Schedule,
-        before: Agenda,
-        agenda: Agenda,
-        z: Array,
-        told: Members,
-    ) -> Agenda:
-        """After a generation of the evolution strategy."""
-        context, turn, old = schedule.context, agenda.turn, agenda.strategy
-        batches, improved = schedule.batches(turn), agenda.leader.beats(before.leader)
-        new = old.learned(draws, context.box, z, told.fitness, improved, batches, agenda.seen)
-
-        costs, samples = told.cost, len(z) * batches
-        if new.cohort is not None:
-            costs = new.cohort.fitness.cost if agenda.seen is None else agenda.seen.cost[:12]
-            samples = len(new.cohort.z) * batches
-        dimension = z.shape[1]
-        interval = 20 + 4 * dimension * jnp.sqrt(usual_samples(dimension) / samples.astype(float))
-        has_ranked = new.cohort is None or (new.probing | ~new.cohort.done.any())
-        time = has_ranked / (interval * batches)
-        gap = jnp.where((new.updates > 5) & (turn.explores | (not self.noisy)), agenda.gap, 0)
-        trend = agenda.trend.after(costs, improved, time, interval * samples)
-        in_vain = trend.is_in_vain(costs, gap, patience=8 + 20 * dimension // len(z))
-        stalls, is_out_of_time = trend.stalls > agenda.trend.stalls, turn.left(context) <= 0
-        has_finished = in_vain | new.has_converged(context.box)
-        if self.noisy:
-            # The best sample is only the luckiest, so the mean and its level stand for the search.
-            span = jnp.where(turn.explores, turn.used(context), schedule.now) * _AVERAGED
-            x, center = before.leader.x, new.center(context.box)
-            level = before.leader.fitness.replace(cost=trend.level[None])
-            steady = Found(level, x + (center - x) * len(z) / (len(z) + span))
-            agenda = agenda.replace(leader=where(new.probing, agenda.leader, steady))
-            new = new.held(context.box, told.cost, agenda.noise, batches)
-            over = has_finished | stalls | agenda.is_rough
-        else:
-            # On rugged ground it would hover for ever. With shorter steps it finds a way down.
-            new = new.replace(normal=new.normal.scaled(jnp.where(stalls, 0.2, 1)))
-            has_finished |= trend.stalls > _STALLS
-            over = has_finished | (is_out_of_time & ((agenda.gap > 0) | (turn.size == 1)))
-        paused = ~has_finished & ~agenda.is_rough
-        return agenda.replace(strategy=new, trend=trend, over=over, is_paused=paused)
 
     def _evolved(self, context: Context, agenda: Agenda, before: Search, after: Search) -> Agenda:
         """After a generation of the DE, if `context.running` says that it was one."""
@@ -301,7 +187,7 @@ class Portfolio(Wrapper[Scheduled]):
             is_new=jnp.where(swept, agenda.jumped > turn.began, is_better & has_moved),
             is_cut=evolved & is_better & (turn.left(context) <= 0),
             is_paused=agenda.is_paused & is_ahead,
-            is_outpaced=swept & _outpaces(context, agenda),
+            is_outpaced=swept & turns.outpaces(context, agenda),
         )
         de_only = (agenda.is_rough & self.noisy) | self.de_only
         turn = schedule.next(turn, ending, tally, agenda.is_rough, de_only)
@@ -331,25 +217,6 @@ class Portfolio(Wrapper[Scheduled]):
             watch=self.when.init(context, fresh),
         )
         return Scheduled(where(turn.explores, fresh, search.inner), agenda)
-
-
-def _swept(context: Context, before: Agenda, agenda: Agenda, told: Members) -> Agenda:
-    """After a generation of a sweep, which goes on for as long as long jumps keep paying."""
-    base, turn, dimension = before.leader, agenda.turn, context.space.dimension
-    joined = sweep.all_gains(base.x, told.x, told.fitness, told.fitness.beats(base.fitness))
-    is_long = (jnp.abs(agenda.leader.x - base.x) > _LONG_JUMP * context.box.width).any()
-    jumped = jnp.where(is_long, context.nfev, agenda.jumped)
-    patience = _PATIENCE * dimension + 5 * (jumped - turn.began).astype(float)
-    patience = jnp.maximum(jnp.minimum(patience, _PATIENCE_MOST * dimension), 2 * len(told.x))
-    over = (context.nfev - jumped > patience) | (turn.left(context) <= 0)
-    has_shown = turn.used(context) > _PATIENCE * dimension / 3
-    over |= agenda.is_paused & has_shown & ~_outpaces(context, agenda)
-    return agenda.replace(joined=joined, jumped=jumped, over=over)
-
-
-def _outpaces(context: Context, agenda: Agenda) -> Array:
-    """Whether the turn has gained more than the strategy would have in its place."""
-    return -agenda.gap > agenda.trend.pace * agenda.turn.used(context)
 
 
 def _leader_of(search: Search) -> Found:

@@ -4,8 +4,9 @@ from typing import Annotated
 
 from jaxde import checks
 from jaxde.algorithms.auto import evolution
+from jaxde.algorithms.auto.agenda import Agenda
 from jaxde.algorithms.auto.evolution import FEWEST, Allowed, Batches, restarted_de
-from jaxde.algorithms.auto.portfolio import Agenda, Portfolio
+from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.algorithms.auto.strategy import usual_samples
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.recipe import Part, refuse

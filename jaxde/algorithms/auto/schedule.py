@@ -114,7 +114,7 @@ class Tally(Record):
         rounding = 16 * jnp.finfo(found.x.dtype).eps * jnp.abs(found.fitness.cost[0])
         is_level = jnp.abs(found.above(record)) <= rounding
         if found.fitness.violation is not None:
-            is_level &= (found.fitness.violation == record.fitness.violation)[0]
+            is_level &= jnp.all(found.fitness.violation == record.fitness.violation)
         is_first = self.spent.sum() == 0
         same = (is_level | found.is_near(record, context.box)) & ~is_first
         is_new, is_strategy = better & ~same, turn.stage == Stage.STRATEGY
@@ -214,7 +214,7 @@ class Schedule:
         return self._members(last + left**2 * (turn.size - last) + 0.5)
 
     def batches(self, turn: Turn) -> Array:
-        """Those in an update of a strategy, which fall likewise. Noise calls for many to the end."""
+        """Those in an update of a strategy, which fall likewise, unless there is noise."""
         most = turn.size if self.noisy else turn.left(self.context) / (0.3 * self.lifetime)
         return jnp.clip(most, 1, turn.size).astype(jnp.int32)
 
@@ -244,7 +244,7 @@ class Schedule:
         is_small = has_evolved & (self.context.restarts % 3 > 0)
         large = allowed[Stage.EVOLUTION] / _PASSES
         is_scout = is_rough & began_small(self.context.replace(began=self._progress))
-        size = {
+        size: dict[Stage, Array | int] = {
             Stage.STRATEGY: jnp.where(is_small, 1, jnp.maximum(jnp.floor(batches), 1)),
             Stage.EVOLUTION: self._members(jnp.maximum(large * ~is_scout, self.opening)),
             Stage.SWEEP: 1,

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
+from jaxde.algorithms.auto.agenda import Agenda
 from jaxde.algorithms.auto.control import Tendencies
-from jaxde.algorithms.auto.portfolio import Agenda
 from jaxde.core import State
 from jaxde.precision import Mode, is_double
 from jaxde.run.storage.fitting import check_search, check_space, fitted
@@ -59,7 +59,7 @@ def load(path: str | os.PathLike, like: State | None = None) -> State:
 
 
 def _like(subject: str, state: State, like: State) -> State:
-    if like.search.memories(Agenda) and state.search.memories(Tendencies):
+    if len(like.search.memories(Agenda)) and len(state.search.memories(Tendencies)):
         # What `Auto` keeps beside its members depends on the budget and on the release.
         like = like.replace(search=state.search.with_members(like.search.members))
     if not like.summed or (state.summed and state.best.x.dtype == like.best.x.dtype):

@@ -1,0 +1,109 @@
+"""A generation of a strategy or a sweep: what it learns, and whether its turn is over."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.auto import sweep
+from jaxde.algorithms.auto.agenda import Agenda
+from jaxde.algorithms.auto.schedule import Found, Schedule
+from jaxde.algorithms.auto.strategy import usual_samples
+from jaxde.algorithms.auto.trend import Trend
+from jaxde.core import Context, Draws, Members, Search
+from jaxde.linalg import product
+from jaxde.pytree import where
+
+_STALLS = 3  # after which a strategy ends; each of them cuts its step
+_LONG_JUMP = 3e-3  # in widths of the box
+_PATIENCE, _PATIENCE_MOST = 30, 150  # passes of a sweep without such a jump
+_FIRST_STEP = 0.6  # in deviations of the first population
+_AVERAGED = 0.15  # under noise, the memory of the mean's average, as a fraction of the time so far
+
+
+def opened(draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, given: int) -> Agenda:
+    """With the search that a first population calls for.
+
+    The strategy stays at the best member if that is `x0` or one of the `given`, or if few have a
+    cost at all. A plateau is left to DE.
+    """
+    box, x, fitness, turn = schedule.context.box, first.members.x, first.fitness, agenda.turn
+    is_first, size = agenda.restarts == 0, first.size
+    is_flat = 2 * jnp.sum(first.alive & ~agenda.leader.fitness.beats(fitness)) > size
+    is_scarce = 2 * jnp.sum(jnp.isfinite(fitness.cost)) < size
+    is_warm = ((is_first & (fitness.best() <= given)) | is_scarce) & ~is_flat
+
+    weights = jnp.maximum(jnp.log((size.astype(float) / 4 + 0.5) / (fitness.ranks() + 1)), 0)
+    center = agenda.leader.x + product(weights / weights.sum(), x - agenda.leader.x[None])
+    is_local = ~is_first & (turn.size == 1)
+    center = jnp.where(is_warm | is_local, agenda.leader.x, box.clip(center))
+    spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=first.alive[:, None]).mean())
+    step = _FIRST_STEP * spread * jnp.where(is_local, 10 ** draws.uniform((), -1.5, 0), 1)
+    strategy = agenda.strategy.restarted(draws, center, step * box.width, is_warm)
+    evolves = is_flat | (agenda.is_rough & ~(is_warm & is_first))
+    return agenda.replace(
+        strategy=strategy,
+        trend=Trend.blank(),
+        turn=where(evolves, schedule.as_evolution(turn, size), turn),
+    )
+
+
+def sampled(
+    draws: Draws,
+    schedule: Schedule,
+    before: Agenda,
+    agenda: Agenda,
+    z: Array,
+    told: Members,
+) -> Agenda:
+    """After a generation of the evolution strategy."""
+    context, turn, old = schedule.context, agenda.turn, agenda.strategy
+    batches, improved = schedule.batches(turn), agenda.leader.beats(before.leader)
+    new = old.learned(draws, context.box, z, told.fitness, improved, batches, agenda.seen)
+
+    costs, samples = told.cost, len(z) * batches
+    if new.cohort is not None:
+        costs = new.cohort.fitness.cost if agenda.seen is None else agenda.seen.latest
+        samples = len(new.cohort.z) * batches
+    dimension = z.shape[1]
+    interval = 20 + 4 * dimension * jnp.sqrt(usual_samples(dimension) / samples.astype(float))
+    has_ranked = new.cohort is None or (new.probing | ~new.cohort.done.any())
+    time = has_ranked / (interval * batches)
+    gap = jnp.where((new.updates > 5) & (turn.explores | (not agenda.noisy)), agenda.gap, 0)
+    trend = agenda.trend.after(costs, improved, time, interval * samples)
+    in_vain = trend.is_in_vain(costs, gap, patience=8 + 20 * dimension // len(z))
+    stalls, is_out_of_time = trend.stalls > agenda.trend.stalls, turn.left(context) <= 0
+    has_finished = in_vain | new.has_converged(context.box)
+    if agenda.noisy:
+        # The best sample is only the luckiest, so the mean and its level stand for the search.
+        span = jnp.where(turn.explores, turn.used(context), schedule.now) * _AVERAGED
+        x, center = before.leader.x, new.center(context.box)
+        level = before.leader.fitness.replace(cost=trend.level[None])
+        steady = Found(level, x + (center - x) * len(z) / (len(z) + span))
+        agenda = agenda.replace(leader=where(new.probing, agenda.leader, steady))
+        new = new.held(context.box, told.cost, agenda.noise, batches)
+        over = has_finished | stalls | agenda.is_rough
+    else:
+        # On rugged ground it would hover for ever. With shorter steps it finds a way down.
+        new = new.replace(normal=new.normal.scaled(jnp.where(stalls, 0.2, 1)))
+        has_finished |= trend.stalls > _STALLS
+        over = has_finished | (is_out_of_time & ((agenda.gap > 0) | (turn.size == 1)))
+    paused = ~has_finished & ~agenda.is_rough
+    return agenda.replace(strategy=new, trend=trend, over=over, is_paused=paused)
+
+
+def swept(context: Context, before: Agenda, agenda: Agenda, told: Members) -> Agenda:
+    """After a generation of a sweep, which goes on for as long as long jumps keep paying."""
+    base, turn, dimension = before.leader, agenda.turn, context.space.dimension
+    joined = sweep.all_gains(base.x, told.x, told.fitness, told.fitness.beats(base.fitness))
+    is_long = (jnp.abs(agenda.leader.x - base.x) > _LONG_JUMP * context.box.width).any()
+    jumped = jnp.where(is_long, context.nfev, agenda.jumped)
+    patience = _PATIENCE * dimension + 5 * (jumped - turn.began).astype(float)
+    patience = jnp.maximum(jnp.minimum(patience, _PATIENCE_MOST * dimension), 2 * len(told.x))
+    over = (context.nfev - jumped > patience) | (turn.left(context) <= 0)
+    has_shown = turn.used(context) > _PATIENCE * dimension / 3
+    over |= agenda.is_paused & has_shown & ~outpaces(context, agenda)
+    return agenda.replace(joined=joined, jumped=jumped, over=over)
+
+
+def outpaces(context: Context, agenda: Agenda) -> Array:
+    """Whether the turn has gained more than the strategy would have in its place."""
+    return -agenda.gap > agenda.trend.pace * agenda.turn.used(context)
