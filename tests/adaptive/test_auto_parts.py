@@ -71,7 +71,7 @@ def test_the_model_is_not_trusted_on_noise_and_steps_no_further_than_a_sample(x6
 def test_a_sweep_changes_one_coordinate_and_leaves_no_wide_gap():
     box, base = as_space([(0, 1)] * 3).box(), jnp.full(3, 0.4)
     x = np.asarray(sweep.jumps(box, base, base, jnp.int32(5), 600))
-    assert ((x != base).sum(axis=1) <= 1).all() and ((x >= 0) & (x <= 1)).all()
+    assert ((x != np.asarray(base)).sum(axis=1) <= 1).all() and ((x >= 0) & (x <= 1)).all()
     assert np.diff(np.sort(x, axis=0), axis=0).max() < 0.05
 
 

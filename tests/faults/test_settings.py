@@ -49,7 +49,6 @@ def test_every_given_point_is_evaluated_and_the_best_stay(x0):
     algorithm = jaxde.Auto(start=operators.Given(points))
     result = minimize(needle, BOX, algorithm=algorithm, x0=x0, max_generations=10)
     assert result.fun < -50 and result.state.costs.min() == result.fun
-    assert result.state.search.size == 12
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxde.algorithms.auto.model import Seen
-from jaxde.algorithms.auto.schedule import Found, Tally, Turn
+from jaxde.algorithms.auto.schedule import Found, Standings, Turn
 from jaxde.algorithms.auto.strategy import Strategy
 from jaxde.algorithms.auto.trend import Trend
 from jaxde.core import Nested
@@ -28,7 +28,7 @@ class Agenda(Record):
 
     restarts: Array
     turn: Turn
-    tally: Tally
+    standings: Standings
     leader: Found
     over: Array
     is_rough: Array
@@ -46,7 +46,7 @@ class Agenda(Record):
 
     @property
     def gap(self) -> Array:
-        return self.leader.above(self.tally.record)
+        return self.leader.above(self.standings.record)
 
 
 class Scheduled(Nested[Agenda]):
@@ -54,4 +54,4 @@ class Scheduled(Nested[Agenda]):
 
     @property
     def settled(self) -> Array:
-        return self.memory.tally.is_confirmed & (~self.memory.turn.explores | self.memory.over)
+        return self.memory.standings.is_confirmed & (~self.memory.turn.explores | self.memory.over)

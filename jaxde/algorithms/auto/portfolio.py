@@ -9,7 +9,7 @@ from jax import Array
 from jaxde.algorithms.auto import sweep, turns
 from jaxde.algorithms.auto.agenda import Agenda, Scheduled
 from jaxde.algorithms.auto.model import Seen
-from jaxde.algorithms.auto.schedule import Ending, Found, Schedule, Stage, Tally
+from jaxde.algorithms.auto.schedule import Ending, Found, Schedule, Stage, Standings
 from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy
 from jaxde.algorithms.auto.trend import Trend
 from jaxde.algorithms.de import DE
@@ -61,7 +61,7 @@ class Portfolio(Wrapper[Scheduled]):
         agenda = Agenda(
             restarts=zero,
             turn=schedule.first(),
-            tally=Tally.blank(nothing),
+            standings=Standings.blank(nothing),
             leader=nothing,
             over=no,
             is_rough=jnp.bool_(len(real_coordinates(context.space)) < dimension),
@@ -138,9 +138,9 @@ class Portfolio(Wrapper[Scheduled]):
 
     def recommended(self, search: Scheduled) -> tuple[Array, Array] | None:
         agenda = search.memory
-        is_ahead = agenda.leader.beats(agenda.tally.record) & search.is_evaluated
+        is_ahead = agenda.leader.beats(agenda.standings.record) & search.is_evaluated
         is_ahead |= (agenda.turn.stage == Stage.POLISH) | (agenda.restarts == 0)
-        x = jnp.where(is_ahead, agenda.leader.x, agenda.tally.record.x)
+        x = jnp.where(is_ahead, agenda.leader.x, agenda.standings.record.x)
         return (x, ~agenda.is_rough) if self.noisy else None
 
     def asynchronous(self) -> "Portfolio":
@@ -160,7 +160,7 @@ class Portfolio(Wrapper[Scheduled]):
 
         def tested() -> tuple[PyTree, Array]:
             watch, crawls = self.when.check(agenda.watch, context, before, after)
-            record = take(agenda.tally.record.fitness, jnp.int32(0))
+            record = take(agenda.standings.record.fitness, jnp.int32(0))
             return watch, has_ended(context.box, after, idle, record) | (crawls & agenda.is_rough)
 
         is_due = whole & (context.generation % _DE_TESTS == 0)
@@ -175,10 +175,13 @@ class Portfolio(Wrapper[Scheduled]):
         self, draws: Draws, schedule: Schedule, search: Scheduled, example: Outcome
     ) -> Scheduled:
         agenda, context = search.memory, schedule.context
-        turn, earlier, leader = agenda.turn, agenda.tally.record, agenda.leader
-        tally, is_better = agenda.tally.including(context, turn, leader), leader.beats(earlier)
+        turn, earlier, leader = agenda.turn, agenda.standings.record, agenda.leader
+        standings, is_better = (
+            agenda.standings.including(context, turn, leader),
+            leader.beats(earlier),
+        )
         if self.noisy:  # the later estimate is the surer one
-            tally = tally.replace(record=where(turn.explores, tally.record, leader))
+            standings = standings.replace(record=where(turn.explores, standings.record, leader))
         swept, evolved = turn.stage == Stage.SWEEP, turn.stage == Stage.EVOLUTION
         has_moved = ~leader.is_near(earlier, context.box) | (agenda.restarts == 0)
         is_ahead = jnp.where(turn.samples, is_better | self.noisy, swept | ~is_better)
@@ -190,9 +193,9 @@ class Portfolio(Wrapper[Scheduled]):
             is_outpaced=swept & turns.outpaces(context, agenda),
         )
         de_only = (agenda.is_rough & self.noisy) | self.de_only
-        turn = schedule.next(turn, ending, tally, agenda.is_rough, de_only)
+        turn = schedule.next(turn, ending, standings, agenda.is_rough, de_only)
 
-        record, old = tally.record, agenda.strategy
+        record, old = standings.record, agenda.strategy
         noise = jnp.where(agenda.noise > 0, agenda.noise, agenda.trend.spread)
         moves = (swept & ending.is_new) | (self.noisy & ~is_better & agenda.turn.explores)
         resumed = old.replace(normal=where(moves, old.normal.replace(mean=record.x), old.normal))
@@ -204,7 +207,7 @@ class Portfolio(Wrapper[Scheduled]):
         context = _within(context, agenda)
         fresh = self.algorithm.begin(draws, context.replace(room=room), example, None)
         agenda = agenda.replace(
-            tally=tally,
+            standings=standings,
             leader=where(turn.explores, _leader_of(fresh), record),
             over=jnp.bool_(False),
             is_paused=ending.is_paused,

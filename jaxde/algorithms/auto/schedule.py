@@ -81,7 +81,7 @@ class Turn(Record):
         return self.allowed - self.used(context)
 
 
-class Tally(Record):
+class Standings(Record):
     """What the searches before it have come to.
 
     Attributes:
@@ -192,6 +192,8 @@ class Schedule:
     @property
     def opening(self) -> Array:
         """The members of a first population, but for a large DE's."""
+        if self.context.budget.evaluations is None:
+            return self._members(self.small)
         most = 2 * self.context.space.dimension + 2 if self.modelled else self.small
         passes = 5 if self.modelled else _PASSES_LEAST
         return self._members(jnp.minimum((self.now + self.left) / passes, min(most, self.small)))
@@ -218,17 +220,21 @@ class Schedule:
         most = turn.size if self.noisy else turn.left(self.context) / (0.3 * self.lifetime)
         return jnp.clip(most, 1, turn.size).astype(jnp.int32)
 
-    def next(self, turn: Turn, ending: Ending, tally: Tally, is_rough: Bool, de_only: Bool) -> Turn:
+    def next(
+        self, turn: Turn, ending: Ending, standings: Standings, is_rough: Bool, de_only: Bool
+    ) -> Turn:
         """`is_rough` says that the problem is discrete or constrained, so that DE explores it."""
-        stage = self._next_stage(ending, tally, is_rough)
+        stage = self._next_stage(ending, standings, is_rough)
         if self.noisy:
             stage = jnp.where(self._settles(turn, ending), Stage.POLISH, Stage.STRATEGY)
         stage = jnp.where(de_only, Stage.EVOLUTION, stage)
 
         left, paused = self.left, ending.is_paused
-        early = jnp.maximum(_STRATEGIES * self.horizon - tally.spent[Stage.STRATEGY], self._turn)
+        early = jnp.maximum(
+            _STRATEGIES * self.horizon - standings.spent[Stage.STRATEGY], self._turn
+        )
         late = jnp.maximum(self.now, self.horizon) / 2
-        has_evolved = tally.spent[Stage.EVOLUTION] > 0
+        has_evolved = standings.spent[Stage.EVOLUTION] > 0
         allowed = {
             Stage.STRATEGY: jnp.where(has_evolved, late, early),
             Stage.EVOLUTION: left - jnp.where(paused, 0.3 * left, self._reserve * ~de_only),
@@ -238,8 +244,8 @@ class Schedule:
         allowed = {name: jnp.clip(length, self.width, left) for name, length in allowed.items()}
 
         growth = jnp.where(self.now < _EARLY * self.horizon, 3, 10)
-        growth = jnp.where(tally.agreeing > tally.differing + 1, 1, growth)
-        batches = jnp.minimum(growth * tally.batches, allowed[Stage.STRATEGY] / self.lifetime)
+        growth = jnp.where(standings.agreeing > standings.differing + 1, 1, growth)
+        batches = jnp.minimum(growth * standings.batches, allowed[Stage.STRATEGY] / self.lifetime)
         # After DE, two strategies in three are small, to try many basins.
         is_small = has_evolved & (self.context.restarts % 3 > 0)
         large = allowed[Stage.EVOLUTION] / _PASSES
@@ -253,13 +259,13 @@ class Schedule:
         chosen = [stage == name for name in Stage]
         return self._begun(stage, *(jnp.select(chosen, [*of.values()]) for of in (allowed, size)))
 
-    def _next_stage(self, ending: Ending, tally: Tally, is_rough: Bool) -> Array:
-        dimension, spent, paused = self.context.space.dimension, tally.spent, ending.is_paused
+    def _next_stage(self, ending: Ending, standings: Standings, is_rough: Bool) -> Array:
+        dimension, spent, paused = self.context.space.dimension, standings.spent, ending.is_paused
         by_de, by_es = spent[Stage.EVOLUTION], spent[Stage.STRATEGY] + spent[Stage.POLISH]
         is_de_due = by_es >= _DE_FROM * self.horizon
         if dimension <= _DE_STRONG:  # it need not wait for a strategy that could be no larger
             is_de_due |= ~paused & (_STRATEGIES * self.horizon - by_es < 3 * self.lifetime)
-        is_de_due &= by_de < by_es * jnp.where(tally.holder == Stage.EVOLUTION, 2, 0.7)
+        is_de_due &= by_de < by_es * jnp.where(standings.holder == Stage.EVOLUTION, 2, 0.7)
         is_de_due &= self.left > float(max(300 * dimension, 200 * self.width))
         is_de_due &= ~paused | ((ending.is_outpaced | (dimension <= _DE_STRONG)) & (by_de == 0))
 
@@ -271,7 +277,7 @@ class Schedule:
             (ending.is_cut | (swept & ending.is_new & ~paused), Stage.POLISH),
             (has_news & may_sweep, Stage.SWEEP),
             # The members of a search that has just confirmed the record stay, for the result.
-            (tally.is_confirmed & (ending.stage <= Stage.EVOLUTION), Stage.SWEEP),
+            (standings.is_confirmed & (ending.stage <= Stage.EVOLUTION), Stage.SWEEP),
             (is_late & ~paused, jnp.where(swept, Stage.POLISH, Stage.SWEEP)),
             (is_rough | is_de_due, Stage.EVOLUTION),
             (paused, Stage.POLISH),
