@@ -72,7 +72,7 @@ def minimize(
         key: An int or a JAX key. The same key gives the same result.
         algorithm: By default `Auto()`.
         args: Further arguments of `fun`. New numbers and arrays cause no new compilation.
-        x0: A first guess, which joins the first population; or a `State`, whose best members are put
+        x0: A first guess, for the first population; or a `State`, whose best members are put
             there and evaluated again, for instance by a changed objective.
         max_evaluations: For each trial, the first population included. Only complete generations
             are run.
