@@ -167,19 +167,17 @@ class Portfolio(Wrapper[Scheduled]):
         watch, over = rarely(is_due, tested, (agenda.watch, jnp.bool_(False)))
         if not self.de_only and not self.noisy:  # or nothing could use the rest
             over |= whole & (agenda.turn.left(context) <= 0)
-        return agenda.replace(
-            idle=idle, watch=watch, over=agenda.over | (over & after.is_evaluated)
-        )
+        over = agenda.over | (over & after.is_evaluated)
+        return agenda.replace(idle=idle, watch=watch, over=over)
 
     def _next(
         self, draws: Draws, schedule: Schedule, search: Scheduled, example: Outcome
     ) -> Scheduled:
+        """Enter the turn that is over in the standings, and begin the next."""
         agenda, context = search.memory, schedule.context
         turn, earlier, leader = agenda.turn, agenda.standings.record, agenda.leader
-        standings, is_better = (
-            agenda.standings.including(context, turn, leader),
-            leader.beats(earlier),
-        )
+        standings = agenda.standings.including(context, turn, leader)
+        is_better = leader.beats(earlier)
         if self.noisy:  # the later estimate is the surer one
             standings = standings.replace(record=where(turn.explores, standings.record, leader))
         swept, evolved = turn.stage == Stage.SWEEP, turn.stage == Stage.EVOLUTION
@@ -201,9 +199,8 @@ class Portfolio(Wrapper[Scheduled]):
         resumed = old.replace(normal=where(moves, old.normal.replace(mean=record.x), old.normal))
         polish = old.restarted(draws, record.x, _POLISH_STEP * context.box.width, True)
         agenda = agenda.replace(turn=turn, restarts=agenda.restarts + turn.explores)
-        room = jnp.where(
-            turn.stage == Stage.EVOLUTION, turn.size.astype(jnp.int32), schedule.opening
-        )
+        evolves = turn.stage == Stage.EVOLUTION
+        room = jnp.where(evolves, turn.size.astype(jnp.int32), schedule.opening)
         context = _within(context, agenda)
         fresh = self.algorithm.begin(draws, context.replace(room=room), example, None)
         agenda = agenda.replace(

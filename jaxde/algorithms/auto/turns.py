@@ -11,6 +11,7 @@ from jaxde.algorithms.auto.trend import Trend
 from jaxde.core import Context, Draws, Members, Search
 from jaxde.linalg import product
 from jaxde.pytree import where
+from jaxde.space.layout import real_coordinates
 
 _STALLS = 3  # after which a strategy ends; each of them cuts its step
 _LONG_JUMP = 3e-3  # in widths of the box
@@ -30,6 +31,7 @@ def opened(draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, give
     is_flat = 2 * jnp.sum(first.alive & ~agenda.leader.fitness.beats(fitness)) > size
     is_scarce = 2 * jnp.sum(jnp.isfinite(fitness.cost)) < size
     is_warm = ((is_first & (fitness.best() <= given)) | is_scarce) & ~is_flat
+    is_warm &= len(real_coordinates(schedule.context.space)) > 0  # or short steps change nothing
 
     weights = jnp.maximum(jnp.log((size.astype(float) / 4 + 0.5) / (fitness.ranks() + 1)), 0)
     center = agenda.leader.x + product(weights / weights.sum(), x - agenda.leader.x[None])
