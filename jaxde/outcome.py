@@ -23,7 +23,7 @@ class Outcome(Record):
             count as the worst cost.
         inequality: Values that must be at most 0: a number, an array or a pytree of them.
         equality: Values that must be within `tolerance` of 0. NaN violates either kind.
-        aux: PyTree pytree of arrays. `Result.aux` is that of the best point.
+        aux: Any pytree of arrays. `Result.aux` is that of the best point.
         tolerance: For the equalities. It is a Python float, the same at every point.
         objectives: Not for you to set. Inside `pareto` it has the vector, and `cost` its sum.
     """

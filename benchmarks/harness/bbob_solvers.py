@@ -12,7 +12,9 @@ _CMA = {"bounds": [0, 1], "verbose": -9}  # it searches the unit cube
 
 def solve_with_jaxde(name: str, problem: Problem, rng: np.random.Generator) -> None:
     """One run of the algorithm as it comes: it restarts only if it does so by itself."""
-    start, advance = _compile_ask_and_tell(name, problem.budget, problem.batch_size)
+    start, advance = _compile_ask_and_tell(
+        name, problem.dimension, problem.budget, problem.batch_size
+    )
     candidates, live, state = start(_draw_seed(rng), *problem.bounds.T)
     while (live := np.asarray(live)).any():
         costs = np.zeros(len(live))
@@ -21,7 +23,7 @@ def solve_with_jaxde(name: str, problem: Problem, rng: np.random.Generator) -> N
 
 
 @functools.cache
-def _compile_ask_and_tell(name: str, budget: int, batch_size: int | None):
+def _compile_ask_and_tell(name: str, dimension: int, budget: int, batch_size: int | None):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -29,24 +31,25 @@ def _compile_ask_and_tell(name: str, budget: int, batch_size: int | None):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_cpu_enable_async_dispatch", False)
 
+    from jax.flatten_util import ravel_pytree
+
     import jaxde
 
     algorithm = getattr(jaxde, name)(**_sized(name, batch_size))
 
+    def first(seed, low, high):
+        return algorithm.init(seed, jaxde.Real(low, high), outcome=0.0, max_evaluations=budget)
+
+    # The state crosses to the host as one array, which takes far less time than its many leaves.
+    shapes = jax.eval_shape(lambda *a: algorithm.ask(first(*a))[1], 0, *np.zeros((2, dimension)))
+    unravel = ravel_pytree(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))[1]
+
     def ask(state):
         candidates, state = algorithm.ask(state)
-        return candidates, state.live, state
+        return candidates, state.live, ravel_pytree(state)[0]
 
-    @jax.jit
-    def start(seed, low, high):
-        space = jaxde.Real(low, high)
-        return ask(algorithm.init(seed, space, outcome=0.0, max_evaluations=budget))
-
-    @jax.jit
-    def advance(state, costs):
-        return ask(algorithm.tell(state, costs))
-
-    return start, advance
+    start = jax.jit(lambda *arguments: ask(first(*arguments)))
+    return start, jax.jit(lambda state, costs: ask(algorithm.tell(unravel(state), costs)))
 
 
 def _sized(name: str, batch_size: int | None) -> dict[str, int]:

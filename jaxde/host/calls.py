@@ -47,7 +47,7 @@ class OtherForm(Exception):
 
 
 class Team(Protocol):
-    """The processes that fraction the calls of a run."""
+    """The processes that share the calls of a run."""
 
     def own(self, count: int) -> slice:
         """Which of so many calls this process makes."""

@@ -89,7 +89,7 @@ def minimize(
             are set aside from `max_evaluations`.
         checkpoint: A file that is saved at intervals and at the end. If it exists, the run resumes
             from it.
-        mesh: Devices that fraction the trials, or the evaluations of a single trial.
+        mesh: Devices that share the trials, or the evaluations of a single trial.
         state: A state to resume, for the same objective. Budgets count from its start.
         group_size: The most trials that a device works on at once, to bound the memory.
         estimate: Whether a noisy or dynamic objective gets a last, fresh evaluation. If False, the
@@ -215,10 +215,10 @@ def _for_search(budget: Budget, aside: int, algorithm: Algorithm, space: Space) 
             )
         return budget
     if not checks.is_traced(evaluations) and evaluations < each + aside:
-        after = f" and the {aside} evaluations that follow the search" if aside else ""
+        after = f", and {aside} more after the search" if aside else ""
         raise ValueError(
             f"max_evaluations={evaluations} does not cover the first population of {each}{after}. "
-            "Raise it, or pass an algorithm with a smaller population_size."
+            "Raise it, or pass an algorithm with a smaller population_size or batch_size."
         )
     return budget.replace(evaluations=evaluations - aside)
 

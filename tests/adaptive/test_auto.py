@@ -144,8 +144,16 @@ def test_a_fit_stops_soon_after_it_is_found():
 
 @pytest.mark.slow
 def test_under_noise_the_point_is_good_and_not_lucky():
-    fun = jaxde.noisy(lambda x, key: jnp.sum((x - 2) ** 2) + jax.random.normal(key))
-    runs = jaxde.minimize(fun, [(-5, 5)] * 6, max_evaluations=20_000, trials=8)
+    @jaxde.noisy
+    def fun(x, key, ripple, noise):
+        cost = jnp.where(ripple, RASTRIGIN(x - 2), jnp.sum((x - 2) ** 2))
+        return cost + noise * jax.random.normal(key)
+
+    def solved(*args):
+        return jaxde.minimize(fun, [(-5, 5)] * 6, args=args, max_evaluations=20_000, trials=8)
+
+    assert np.median(solved(1, 0.01).fun) < 0.1  # slight noise leaves the search global
+    runs = solved(0, 1.0)
     true = np.sum((np.asarray(runs.x) - 2) ** 2, axis=1)
     assert np.median(true) < 0.04  # the luckiest draw is near 0.5
     np.testing.assert_allclose(runs.fun, true, atol=0.6)

@@ -36,7 +36,7 @@ def test_it_runs_once_within_the_budget_and_not_for_callbacks(run):
     result = run(max_evaluations=135, polish=Shifted(-100.0), callback=seen.append)
     assert (seen[-1].nfev, result.nfev, result.nit) == (100, 130, 4)
     np.testing.assert_allclose(result.fun, seen[-1].fun - 100)
-    with pytest.raises(ValueError, match="population of 20 and the 30 evaluations that follow"):
+    with pytest.raises(ValueError, match="population of 20, and 30 more after the search"):
         run(max_evaluations=49, polish=Shifted(0.0))
 
 

@@ -128,13 +128,15 @@ def test_a_shared_key_is_one_for_each_generation(updating):
 def test_a_shared_key_cancels_common_noise_and_the_estimate_still_averages():
     fun = jaxde.noisy(lambda x, key: jnp.sum(x**2) + 100 * jax.random.normal(key), shared_key=True)
     runs = jaxde.minimize(fun, SPACE, max_evaluations=6000, trials=16)
-    assert np.median(np.sum(np.square(runs.x), axis=1)) < 1e-2
+    assert np.sum(np.square(runs.x), axis=1).max() < 1e-2  # no lucky level displaces the answer
     assert np.std(runs.fun) < 30  # 100 / 8, where one key for the estimate would give 100
 
 
-def test_repeats_of_a_shared_key_are_refused():
+def test_what_a_shared_key_would_mislead_is_refused():
     fun = jaxde.noisy(noisy_bowl, shared_key=True)
     with pytest.raises(ValueError, match="Repeated would get the same cost"):
         jaxde.minimize(fun, SPACE, algorithm=jaxde.Repeated(DE()), max_generations=3)
+    with pytest.raises(ValueError, match="batch_size must be at least 4"):
+        jaxde.minimize(fun, SPACE, algorithm=jaxde.Auto(batch_size=3))
     with pytest.raises(TypeError, match="shared_key must be"):
         jaxde.noisy(noisy_bowl, shared_key="yes")

@@ -19,6 +19,7 @@ class Agenda(Record):
         leader: The best point of the present turn. Under noise, a strategy's mean and its level.
         over: Whether the turn has ended.
         is_rough: Whether the problem is discrete, or a constraint has been violated.
+        is_quiet: Whether a strategy has found the noise too slight to mislead a sweep or a DE.
         is_paused: Whether the strategy had not finished when its latest turn ended.
         noise: The spread of costs at which a noisy strategy stalled, once it is averaging; else 0.
         joined, jumped: For a sweep: its latest gains all at once, and the time of a long jump.
@@ -32,6 +33,7 @@ class Agenda(Record):
     leader: Found
     over: Array
     is_rough: Array
+    is_quiet: Array
     is_paused: Array
     strategy: Strategy
     trend: Trend

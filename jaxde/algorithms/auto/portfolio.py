@@ -9,7 +9,7 @@ from jax import Array
 from jaxde.algorithms.auto import sweep, turns
 from jaxde.algorithms.auto.agenda import Agenda, Scheduled
 from jaxde.algorithms.auto.model import Seen
-from jaxde.algorithms.auto.schedule import Ending, Found, Schedule, Stage, Standings
+from jaxde.algorithms.auto.schedule import Ended, Found, Schedule, Stage, Standings
 from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy
 from jaxde.algorithms.auto.trend import Trend
 from jaxde.algorithms.de import DE
@@ -65,6 +65,7 @@ class Portfolio(Wrapper[Scheduled]):
             leader=nothing,
             over=no,
             is_rough=jnp.bool_(len(real_coordinates(context.space)) < dimension),
+            is_quiet=no,
             is_paused=no,
             strategy=Strategy.blank(context.box, cohort, self.noisy),
             trend=Trend.blank(),
@@ -146,6 +147,9 @@ class Portfolio(Wrapper[Scheduled]):
     def asynchronous(self) -> "Portfolio":
         return self.replace(algorithm=self.algorithm.asynchronous(), de_only=True)
 
+    def _is_de_only(self, agenda: Agenda) -> Array:
+        return (agenda.is_rough & self.noisy) | self.de_only
+
     def _given(self, context: Context) -> int:
         return cast(DE, self.algorithm).given(context.space)
 
@@ -165,8 +169,7 @@ class Portfolio(Wrapper[Scheduled]):
 
         is_due = whole & (context.generation % _DE_TESTS == 0)
         watch, over = rarely(is_due, tested, (agenda.watch, jnp.bool_(False)))
-        if not self.de_only and not self.noisy:  # or nothing could use the rest
-            over |= whole & (agenda.turn.left(context) <= 0)
+        over |= whole & (agenda.turn.left(context) <= 0) & ~self._is_de_only(agenda)
         over = agenda.over | (over & after.is_evaluated)
         return agenda.replace(idle=idle, watch=watch, over=over)
 
@@ -182,22 +185,24 @@ class Portfolio(Wrapper[Scheduled]):
             standings = standings.replace(record=where(turn.explores, standings.record, leader))
         swept, evolved = turn.stage == Stage.SWEEP, turn.stage == Stage.EVOLUTION
         has_moved = ~leader.is_near(earlier, context.box) | (agenda.restarts == 0)
-        is_ahead = jnp.where(turn.samples, is_better | self.noisy, swept | ~is_better)
-        ending = Ending(
+        is_ahead = jnp.where(turn.samples, is_better, swept | ~is_better)
+        ending = Ended(
             turn.stage,
             is_new=jnp.where(swept, agenda.jumped > turn.began, is_better & has_moved),
             is_cut=evolved & is_better & (turn.left(context) <= 0),
-            is_paused=agenda.is_paused & is_ahead,
+            is_paused=agenda.is_paused & (turn.samples if self.noisy else is_ahead),
             is_outpaced=swept & turns.outpaces(context, agenda),
+            is_blind=agenda.trend.is_blind,
+            is_quiet=agenda.is_quiet | (turn.samples & agenda.trend.is_quiet),
         )
-        de_only = (agenda.is_rough & self.noisy) | self.de_only
-        turn = schedule.next(turn, ending, standings, agenda.is_rough, de_only)
+        turn = schedule.next(turn, ending, standings, agenda.is_rough, self._is_de_only(agenda))
 
         record, old = standings.record, agenda.strategy
         noise = jnp.where(agenda.noise > 0, agenda.noise, agenda.trend.spread)
+        holds = ending.is_paused & (turn.stage == Stage.POLISH) & ~ending.is_blind
         moves = (swept & ending.is_new) | (self.noisy & ~is_better & agenda.turn.explores)
         resumed = old.replace(normal=where(moves, old.normal.replace(mean=record.x), old.normal))
-        polish = old.restarted(draws, record.x, _POLISH_STEP * context.box.width, True)
+        polish = old.restarted(draws, record.x, _POLISH_STEP * context.box.width, not self.noisy)
         agenda = agenda.replace(turn=turn, restarts=agenda.restarts + turn.explores)
         evolves = turn.stage == Stage.EVOLUTION
         room = jnp.where(evolves, turn.size.astype(jnp.int32), schedule.opening)
@@ -207,10 +212,11 @@ class Portfolio(Wrapper[Scheduled]):
             standings=standings,
             leader=where(turn.explores, _leader_of(fresh), record),
             over=jnp.bool_(False),
+            is_quiet=ending.is_quiet,
             is_paused=ending.is_paused,
             strategy=where(ending.is_paused, resumed, polish),
-            trend=Trend.blank().replace(pace=agenda.trend.pace),
-            noise=jnp.where(ending.is_paused & (turn.stage == Stage.POLISH), noise, 0),
+            trend=Trend.blank().replace(pace=agenda.trend.pace, jitter=agenda.trend.jitter),
+            noise=jnp.where(holds, noise, 0),
             joined=record.x,
             jumped=turn.began,
             idle=jnp.int32(0),

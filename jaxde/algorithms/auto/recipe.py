@@ -7,7 +7,7 @@ from jaxde.algorithms.auto import evolution
 from jaxde.algorithms.auto.agenda import Agenda
 from jaxde.algorithms.auto.evolution import FEWEST, Allowed, Batches, restarted_de
 from jaxde.algorithms.auto.portfolio import Portfolio
-from jaxde.algorithms.auto.strategy import usual_samples
+from jaxde.algorithms.auto.strategy import RANKED_LEAST, usual_samples
 from jaxde.algorithms.de import DE
 from jaxde.algorithms.recipe import Part, refuse
 from jaxde.algorithms.wrappers.restarts import Ledger, Restarts
@@ -64,6 +64,11 @@ class Default(Restarts):
         is_old = search is not None and search.memories(Ledger) and not search.memories(Agenda)
         if is_old or not isinstance(de, DE) or not isinstance(self.when, evolution.Crawling):
             return Restarts(de, self.when, every=self.every)
+        if outlook.shared_key and (self.batch_size or RANKED_LEAST) < RANKED_LEAST:
+            raise ValueError(
+                f"with shared_key=True, only the candidates of one generation can be compared, so "
+                f"batch_size must be at least {RANKED_LEAST}; got {self.batch_size}."
+            )
         rows = de.sizes(outlook.dimension).rows
         width, modelled, noisy = self._shapes(de, outlook)
         return Portfolio(
@@ -98,5 +103,7 @@ class Default(Restarts):
         else:
             width = 1 if modelled and not outlook.parallel else usual_samples(dimension)
         if self.batch_size is None and not isinstance(de.population_size, int):
-            width = max(min(width, evaluations or width), 1)
+            least = RANKED_LEAST if outlook.noisy else 1
+            if evaluations is not None:  # so that a tiny budget still has some generations
+                width = max(min(width, max(evaluations // 10, least), evaluations), 1)
         return width, modelled and width <= _MODEL_WIDTH, outlook.noisy

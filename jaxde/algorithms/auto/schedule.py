@@ -21,6 +21,7 @@ _EARLY = 0.1  # in which strategies grow slowly
 _DE_FROM = 0.25  # that the strategies have before DE has any
 _STRATEGIES = 0.35  # by which the last of those is to end
 _RESERVE = 0.05  # that a DE leaves for a polish
+_FOR_AVERAGING = 0.35  # the same under noise
 
 _PASSES, _PASSES_LEAST = 200, 30  # over the first members, that a large and a small DE can afford
 _DE_STRONG = 30  # coordinates, up to which DE is the best on rugged ground
@@ -130,7 +131,7 @@ class Standings(Record):
 
 
 @dataclasses.dataclass(frozen=True)
-class Ending:
+class Ended:
     """How a search has ended.
 
     Attributes:
@@ -138,6 +139,8 @@ class Ending:
         is_cut: It is a DE that was still ahead when its time was up.
         is_paused: A strategy was so, and can go on.
         is_outpaced: A sweep has gained faster than that strategy did.
+        is_blind: Noise would hide whether another search is better.
+        is_quiet: It is so slight that single costs can be compared.
     """
 
     stage: Array
@@ -145,6 +148,8 @@ class Ending:
     is_cut: Array
     is_paused: Array
     is_outpaced: Array
+    is_blind: Array
+    is_quiet: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -221,12 +226,16 @@ class Schedule:
         return jnp.clip(most, 1, turn.size).astype(jnp.int32)
 
     def next(
-        self, turn: Turn, ending: Ending, standings: Standings, is_rough: Bool, de_only: Bool
+        self, turn: Turn, ending: Ended, standings: Standings, is_rough: Bool, de_only: Bool
     ) -> Turn:
         """`is_rough` says that the problem is discrete or constrained, so that DE explores it."""
+        settles = self._settles(turn, ending)
+        if self.noisy:  # a polish is the last turn, and until then no strategy is taken up again
+            ending = dataclasses.replace(ending, is_paused=jnp.bool_(False))
         stage = self._next_stage(ending, standings, is_rough)
         if self.noisy:
-            stage = jnp.where(self._settles(turn, ending), Stage.POLISH, Stage.STRATEGY)
+            stage = jnp.where(ending.is_quiet & (stage != Stage.POLISH), stage, Stage.STRATEGY)
+            stage = jnp.where(settles, Stage.POLISH, stage)
         stage = jnp.where(de_only, Stage.EVOLUTION, stage)
 
         left, paused = self.left, ending.is_paused
@@ -259,7 +268,7 @@ class Schedule:
         chosen = [stage == name for name in Stage]
         return self._begun(stage, *(jnp.select(chosen, [*of.values()]) for of in (allowed, size)))
 
-    def _next_stage(self, ending: Ending, standings: Standings, is_rough: Bool) -> Array:
+    def _next_stage(self, ending: Ended, standings: Standings, is_rough: Bool) -> Array:
         dimension, spent, paused = self.context.space.dimension, standings.spent, ending.is_paused
         by_de, by_es = spent[Stage.EVOLUTION], spent[Stage.STRATEGY] + spent[Stage.POLISH]
         is_de_due = by_es >= _DE_FROM * self.horizon
@@ -285,11 +294,11 @@ class Schedule:
         conditions, stages = zip(*choices, strict=True)
         return jnp.select([*conditions], [*map(jnp.int32, stages)], Stage.STRATEGY)
 
-    def _settles(self, turn: Turn, ending: Ending) -> Array:
+    def _settles(self, turn: Turn, ending: Ended) -> Array:
         """Under noise: whether the rest of the budget goes to averaging in the best basin."""
-        is_long = turn.used(self.context) > _EARLY * self.horizon
-        is_over = (ending.stage == Stage.POLISH) | is_long | (self.now > self.horizon / 2)
-        return (ending.is_paused & is_over) | (self.left < self.lifetime / 2)
+        is_long = (turn.used(self.context) > _EARLY * self.horizon) & ~ending.is_quiet
+        stays = ending.is_paused & (is_long | ending.is_blind | (ending.stage == Stage.POLISH))
+        return stays | (self.left < jnp.maximum(self.lifetime / 2, self.horizon / 2))
 
     def _begun(self, stage: Int, allowed: Array, size: Array) -> Turn:
         place = jnp.int32(stage), self.context.nfev, self._progress
@@ -312,4 +321,6 @@ class Schedule:
 
     @property
     def _reserve(self) -> Array:
-        return _RESERVE * self.horizon
+        return jnp.minimum(
+            (_FOR_AVERAGING if self.noisy else _RESERVE) * self.horizon, self.left / 2
+        )

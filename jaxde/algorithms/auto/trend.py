@@ -18,6 +18,8 @@ class Trend(Record):
 
     Attributes:
         level, spread: Their median, and how far the least is below it.
+        widest: The greatest spread so far.
+        jitter: How far the median of a generation is from the level.
         earlier: The level at the latest review.
         age: The time since then, in intervals.
         fall, pace: That between the last two reviews, in all and for each evaluation.
@@ -27,6 +29,8 @@ class Trend(Record):
 
     level: Array
     spread: Array
+    widest: Array
+    jitter: Array
     earlier: Array
     age: Array
     fall: Array
@@ -37,7 +41,28 @@ class Trend(Record):
     @classmethod
     def blank(cls) -> Self:
         unknown, zero = jnp.full((), jnp.inf, float), jnp.zeros(())
-        return cls(unknown, unknown, unknown, zero, unknown, zero, jnp.int32(0), jnp.int32(0))
+        return cls(
+            unknown,
+            unknown,
+            zero,
+            unknown,
+            unknown,
+            zero,
+            unknown,
+            zero,
+            jnp.int32(0),
+            jnp.int32(0),
+        )
+
+    @property
+    def is_blind(self) -> Array:
+        """Whether a shared key moves whole generations so far that levels cannot be compared."""
+        return (self.jitter > 2 * self.spread) & (self.jitter > 0.1 * self.widest)
+
+    @property
+    def is_quiet(self) -> Array:
+        """Whether what is left of the spread, which is noise, is little beside the landscape."""
+        return jnp.maximum(self.spread, self.jitter) < 0.01 * self.widest
 
     def after(self, costs: Array, improved: Array, time: Array, span: Array) -> Self:
         """With the costs of a generation, in which the search's best has `improved` or not.
@@ -57,6 +82,10 @@ class Trend(Record):
         is_tie = (is_level | jnp.isinf(least)) & ~improved
         ties = jnp.where(is_tie, self.ties + 1, 0)
         now = self.replace(level=level, spread=spread, age=self.age + time, ties=ties)
+        now = now.replace(
+            widest=jnp.fmax(self.widest, spread),
+            jitter=smoothed(self.jitter, jnp.abs(middle - level)),
+        )
         fall = self.earlier - level
         reviewed = now.replace(
             earlier=level,

@@ -79,7 +79,8 @@ def sampled(
         span = jnp.where(turn.explores, turn.used(context), schedule.now) * _AVERAGED
         x, center = before.leader.x, new.center(context.box)
         level = before.leader.fitness.replace(cost=trend.level[None])
-        steady = Found(level, x + (center - x) * len(z) / (len(z) + span))
+        rate = jnp.where(has_finished, 1, len(z) / (len(z) + span))
+        steady = Found(level, x + rate * (center - x))
         agenda = agenda.replace(leader=where(new.probing, agenda.leader, steady))
         new = new.held(context.box, told.cost, agenda.noise, batches)
         over = has_finished | stalls | agenda.is_rough
@@ -88,7 +89,7 @@ def sampled(
         new = new.replace(normal=new.normal.scaled(jnp.where(stalls, 0.2, 1)))
         has_finished |= trend.stalls > _STALLS
         over = has_finished | (is_out_of_time & ((agenda.gap > 0) | (turn.size == 1)))
-    paused = ~has_finished & ~agenda.is_rough
+    paused = (~has_finished | (agenda.noisy & (trend.is_blind | ~turn.explores))) & ~agenda.is_rough
     return agenda.replace(strategy=new, trend=trend, over=over, is_paused=paused)
 
 
