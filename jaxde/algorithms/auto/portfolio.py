@@ -205,7 +205,7 @@ class Portfolio(Wrapper[Scheduled]):
         polish = old.restarted(draws, record.x, _POLISH_STEP * context.box.width, not self.noisy)
         agenda = agenda.replace(turn=turn, restarts=agenda.restarts + turn.explores)
         evolves = turn.stage == Stage.EVOLUTION
-        room = jnp.where(evolves, turn.size.astype(jnp.int32), schedule.opening)
+        room = jnp.where(evolves, schedule.members(turn), schedule.opening)
         context = _within(context, agenda)
         fresh = self.algorithm.begin(draws, context.replace(room=room), example, None)
         agenda = agenda.replace(

@@ -27,6 +27,7 @@ _PASSES, _PASSES_LEAST = 200, 30  # over the first members, that a large and a s
 _DE_STRONG = 30  # coordinates, up to which DE is the best on rugged ground
 _SAME_PLACE = 1e-3  # in widths of the box
 _AGREEING = 3
+_NOISY_BATCHES = 3  # the most in an update of a first strategy
 
 
 class Stage(enum.IntEnum):
@@ -205,7 +206,7 @@ class Schedule:
 
     def first(self) -> Turn:
         allowed = self.left if self.modelled or self.noisy else self._turn
-        batches = jnp.clip(self.left / (self.width * 300), 1, 3) if self.noisy else 1
+        batches = jnp.clip(self.left / (self.width * 300), 1, _NOISY_BATCHES) if self.noisy else 1
         return self._begun(Stage.STRATEGY, allowed, jnp.floor(batches))
 
     def as_evolution(self, turn: Turn, members: Array) -> Turn:
@@ -258,10 +259,12 @@ class Schedule:
         # After DE, two strategies in three are small, to try many basins.
         is_small = has_evolved & (self.context.restarts % 3 > 0)
         large = allowed[Stage.EVOLUTION] / _PASSES
+        # A size beyond the rows keeps them all for longer, where no other search could do better.
+        large = jnp.where(is_rough, large, jnp.minimum(large, self.rows))
         is_scout = is_rough & began_small(self.context.replace(began=self._progress))
         size: dict[Stage, Array | int] = {
             Stage.STRATEGY: jnp.where(is_small, 1, jnp.maximum(jnp.floor(batches), 1)),
-            Stage.EVOLUTION: self._members(jnp.maximum(large * ~is_scout, self.opening)),
+            Stage.EVOLUTION: jnp.maximum(large * ~is_scout, self.opening),
             Stage.SWEEP: 1,
             Stage.POLISH: jnp.clip(left / (30 * self.width), 1, 2 * turn.size) if self.noisy else 1,
         }
