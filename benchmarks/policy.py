@@ -1,7 +1,7 @@
 """Policy search on noisy episodes: the return, in fresh ones, of the policy that each method gives.
 
-The problem is that of examples/policy_search.py. jaxde keeps the weights in [-1, 1]; evosax has no
-bounds, and reports the mean of its distribution.
+The problem is that of examples/policy_search.py. jaxde keeps the weights in [-3, 3], or if "narrow"
+in [-1, 1]. evosax has no bounds, and reports the mean of its distribution.
 """
 
 import argparse
@@ -45,6 +45,7 @@ def with_evosax(seed: int, episodes: int):
 
 METHODS = {
     "Auto": with_jaxde,
+    "Auto-narrow": functools.partial(with_jaxde, reach=1.0),
     "Auto-own-keys": functools.partial(with_jaxde, shared_key=False),
     "RandomSearch": functools.partial(with_jaxde, algorithm=jaxde.RandomSearch()),
     "evosax-sep-cma": with_evosax,

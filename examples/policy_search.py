@@ -16,7 +16,6 @@ import jaxde
 
 ENVIRONMENT, SETTINGS = gymnax.make("Pendulum-v1")
 SHAPES = {"hidden": (3, 32), "hidden_bias": (32,), "output": (32, 1), "output_bias": (1,)}
-WEIGHTS = {name: jaxde.Real(-1, 1, shape=shape) for name, shape in SHAPES.items()}
 
 
 def torque(weights, observation):
@@ -43,9 +42,11 @@ def fresh_return(weights):
     return -jax.vmap(episode_cost, (None, 0))(weights, keys).mean()
 
 
-def train(episodes=20_000, shared_key=True, **options):
+def train(episodes=20_000, reach=3.0, shared_key=True, **options):
+    """The weights lie within `reach` of 0. At 1 the units are too nearly linear for the best."""
+    weights = {name: jaxde.Real(-reach, reach, shape=shape) for name, shape in SHAPES.items()}
     fun = jaxde.noisy(episode_cost, shared_key=shared_key)
-    return jaxde.minimize(fun, WEIGHTS, max_evaluations=episodes, **options)
+    return jaxde.minimize(fun, weights, max_evaluations=episodes, **options)
 
 
 def main():

@@ -17,7 +17,6 @@ from jaxde.space import Box
 from jaxde.types import Bool, Int
 
 RANKED_LEAST = 4  # the fewest samples from whose order a `Normal` can learn
-_NOISY_FENCE = 0.01
 
 
 def usual_samples(dimension: int) -> int:
@@ -161,7 +160,7 @@ class Strategy(Record):
         """
         x, deviations = self.normal.points(z), self.normal.deviations[None]
         beyond = jnp.where(deviations > 0, (x - box.clip(x)) / deviations, 0)
-        weights = _NOISY_FENCE if self.noisy else 0.15 + 15 * deviations / box.unit[None]
+        weights = 0.01 if self.noisy else 0.15 + 15 * deviations / box.unit[None]
         return jnp.nan_to_num(jnp.mean(weights * beyond**2, axis=1))
 
     def _lowest(self, box: Box, model: Quadratic) -> Array:
