@@ -17,6 +17,7 @@ from jaxde.space import Box
 from jaxde.types import Bool, Int
 
 RANKED_LEAST = 4  # the fewest samples from whose order a `Normal` can learn
+_MANY = 30  # coordinates
 
 
 def usual_samples(dimension: int) -> int:
@@ -155,12 +156,13 @@ class Strategy(Record):
         """A penalty for having been clipped, as a fraction of all ranks.
 
         A wide search has to be kept from the flat land outside. A narrow one at a bound has its
-        optimum there, and is fastest with its mean just beyond. Under noise the costs say little,
-        and any but the slightest penalty would outweigh them and pull it to the middle.
+        optimum there, and is fastest with its mean just beyond. Noisy costs say little of each of
+        many coordinates, so any but the slightest penalty would pull those to the middle.
         """
         x, deviations = self.normal.points(z), self.normal.deviations[None]
         beyond = jnp.where(deviations > 0, (x - box.clip(x)) / deviations, 0)
-        weights = 0.01 if self.noisy else 0.15 + 15 * deviations / box.unit[None]
+        is_faint = self.noisy and z.shape[1] > _MANY
+        weights = 0.01 if is_faint else 0.15 + 15 * deviations / box.unit[None]
         return jnp.nan_to_num(jnp.mean(weights * beyond**2, axis=1))
 
     def _lowest(self, box: Box, model: Quadratic) -> Array:

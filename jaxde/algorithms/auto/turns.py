@@ -74,6 +74,9 @@ def sampled(
     in_vain = trend.is_in_vain(costs, gap, patience=8 + 20 * dimension // len(z))
     stalls, is_out_of_time = trend.stalls > agenda.trend.stalls, turn.left(context) <= 0
     has_finished = in_vain | new.has_converged(context.box)
+    # On rugged ground it would hover for ever. With shorter steps it finds a way down.
+    cools = stalls & (turn.explores | (not agenda.noisy))
+    new = new.replace(normal=new.normal.scaled(jnp.where(cools, 0.2, 1)))
     if agenda.noisy:
         # The best sample is only the luckiest, so the mean and its level stand for the search.
         span = jnp.where(turn.explores, turn.used(context), schedule.now) * _AVERAGED
@@ -83,10 +86,9 @@ def sampled(
         steady = Found(level, x + rate * (center - x))
         agenda = agenda.replace(leader=where(new.probing, agenda.leader, steady))
         new = new.held(context.box, told.cost, agenda.noise, batches)
-        over = has_finished | stalls | agenda.is_rough
+        is_noise = stalls & (~turn.explores | (trend.stalls > 1))  # shorter steps did not help
+        over = has_finished | is_noise | agenda.is_rough
     else:
-        # On rugged ground it would hover for ever. With shorter steps it finds a way down.
-        new = new.replace(normal=new.normal.scaled(jnp.where(stalls, 0.2, 1)))
         has_finished |= trend.stalls > _STALLS
         over = has_finished | (is_out_of_time & ((agenda.gap > 0) | (turn.size == 1)))
     paused = (~has_finished | (agenda.noisy & (trend.is_blind | ~turn.explores))) & ~agenda.is_rough
