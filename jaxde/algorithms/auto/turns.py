@@ -39,7 +39,8 @@ def opened(draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, give
     center = jnp.where(is_warm | is_local, agenda.leader.x, box.clip(center))
     spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=first.alive[:, None]).mean())
     step = _FIRST_STEP * spread * jnp.where(is_local, 10 ** draws.uniform((), -1.5, 0), 1)
-    strategy = agenda.strategy.restarted(draws, center, step * box.width, is_warm)
+    probing = is_warm & (not agenda.noisy)  # no sample might ever beat a lucky cost
+    strategy = agenda.strategy.restarted(draws, center, step * box.width, probing)
     evolves = is_flat | (agenda.is_rough & ~(is_warm & is_first))
     return agenda.replace(
         strategy=strategy,
@@ -84,7 +85,7 @@ def sampled(
         level = before.leader.fitness.replace(cost=trend.level[None])
         rate = jnp.where(has_finished, 1, len(z) / (len(z) + span))
         steady = Found(level, x + rate * (center - x))
-        agenda = agenda.replace(leader=where(new.probing, agenda.leader, steady))
+        agenda = agenda.replace(leader=steady)
         new = new.held(context.box, told.cost, agenda.noise, batches)
         is_noise = stalls & (~turn.explores | (trend.stalls > 1))  # shorter steps did not help
         over = has_finished | is_noise | agenda.is_rough
