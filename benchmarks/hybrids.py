@@ -77,7 +77,7 @@ def hybrids():
         "PSO": by(swarm),
         "PSO and DE in turns": by(jaxde.Alternating(swarm, plain())),
         "PSO and best/1/bin in turns": by(jaxde.Alternating(swarm, half_difference)),
-        "Auto": by(jaxde.Auto()),
+        "The DE of Auto, alone": by(jaxde.Auto(repair=operators.midpoint)),
     }
 
 
