@@ -16,6 +16,7 @@ from jaxde.fitness import Fitness
 from jaxde.operators import slots
 from jaxde.operators.constraints.rule import ConstraintRule
 from jaxde.operators.constraints.tolerances import PacedTolerance
+from jaxde.operators.mutation.pbest import keeping_archives
 from jaxde.operators.mutation.strategies import parse_strategy
 from jaxde.operators.parameters import Parameter, Probability, sample
 from jaxde.operators.pool import Chosen, Contest, Pool
@@ -217,6 +218,9 @@ class DE(Algorithm[Population]):
         if self.resize is not None and self.sizes(dimension).width == rows:
             return self.resize.most_generations(rows, dimension, evaluations)
         return super().most_generations(dimension, evaluations)
+
+    def at_rest(self, before: Population, after: Population) -> Population:
+        return keeping_archives(before, after)
 
     def is_valid(self) -> Bool:
         F, CR = (jnp.asarray(0.0 if callable(one) else one) for one in (self.F, self.CR))

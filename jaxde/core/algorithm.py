@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import ClassVar, Generic, TypeVar
 
 import jax
@@ -58,6 +59,20 @@ class Sizes(Replaceable):
     @property
     def evaluations(self) -> int:
         return self.width * self.turns
+
+
+@dataclasses.dataclass(frozen=True)
+class Reviews(Generic[S]):
+    """Steps that follow every `period`-th generation. A branch in each would copy the search.
+
+    Attributes:
+        between: The algorithm without them.
+        review: Takes the search after `update`, with `context.running` true where it is due.
+    """
+
+    period: int
+    between: "Algorithm[S]"
+    review: Callable[[Draws, Context, S], S]
 
 
 class Algorithm(Settings, Generic[S]):
@@ -204,6 +219,18 @@ class Algorithm(Settings, Generic[S]):
         """The form of it that `Buffer` runs: with as few candidates in an ask as it can do with."""
         check_shares_population("algorithm", self)
         return self
+
+    def at_rest(self, before: S, after: S) -> S:
+        """What a finished trial of a batch keeps, when a generation has run all the same.
+
+        It may have arrays of `after` in which `context.running` has barred every change. The loop
+        then need not copy those.
+        """
+        return before
+
+    def reviews(self) -> "Reviews[S] | None":
+        """Its rare steps, if the loop may take them between two blocks of generations."""
+        return None
 
     def evaluations_ahead(self, search: S, dimension: int) -> Int:
         """How many points the next generation evaluates."""

@@ -19,7 +19,7 @@ from jaxde.space import Box, Space
 from jaxde.types import Int
 
 if TYPE_CHECKING:
-    from jaxde.core.algorithm import Algorithm
+    from jaxde.core.algorithm import Algorithm, Reviews
 
 
 class Phase(enum.IntEnum):
@@ -74,6 +74,13 @@ def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outc
     if best is None:
         best = best_of(state.best, Members(proposal.x, outcome), state.asks == 0)
     return state.replace(asks=state.asks + 1, search=search, best=best)
+
+
+def reviewed(reviews: "Reviews", state: State, due: Array) -> State:
+    """After the `tell` of `reviews.between`, with the draws and the context that this had."""
+    earlier = state.replace(asks=state.asks - 1, running=due)
+    draws = draws_for(reviews.between, earlier, Phase.TELL).branch(0)
+    return state.replace(search=reviews.review(draws, earlier.context, state.search))
 
 
 def in_form_of(state: State, outcome: Outcome) -> Outcome:

@@ -1,5 +1,8 @@
 """The one loop and its plan. It is written for a single trial, and `vmap` makes it a batch."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +11,7 @@ from jax.sharding import Mesh
 from jaxde import checks, pytree
 from jaxde.core import Algorithm, Budget, Outcome, Rule, Sizes, State, Status
 from jaxde.core.algorithm import one_generation
-from jaxde.core.transitions import first_state
+from jaxde.core.transitions import first_state, reviewed
 from jaxde.draws import blank_keys, seed_from
 from jaxde.objective import Objective, chunked
 from jaxde.pytree import Record, Settings, Static, required, sliced, static, where
@@ -214,15 +217,18 @@ def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
 
 
 def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -> _Counted:
+    if (reviews := plan.algorithm.reviews()) is not None:
+        plan = plan.replace(algorithm=reviews.between)
+    period = 1 if reviews is None else reviews.period
+
     def continues(counted: _Counted) -> Array:
         carry, done = counted
         if next_rows:
             return _needs_more_rows(carry, next_rows) & (done < until)
         return pytree.in_any_trial(carry.status == Status.RUNNING) & (done < until)
 
-    def generation(counted: _Counted) -> _Counted:
+    def generation(counted: _Counted, go: Array) -> _Counted:
         carry, done = counted
-        go = continues(counted) if plan.block > 1 else jnp.bool_(True)
         running = go & (carry.status == Status.RUNNING)
         if plan.history is None:
             return _generation(plan, carry, running), done + go
@@ -232,10 +238,37 @@ def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -
         log = plan.history.written(carry.log, done, carry.state, running)
         return carry.replace(log=log), done + go
 
-    def block(counted: _Counted) -> _Counted:
-        return jax.lax.scan(lambda now, _: (generation(now), None), counted, length=plan.block)[0]
+    def to_review(counted: _Counted) -> _Counted:
+        began = counted[0].state.generation
+        running = counted[0].status == Status.RUNNING
+        ahead = pytree.least_of_trials(jnp.where(running, period - began % period, period))
+        end = counted[1] + ahead
+        if period == 1:
+            counted = generation(counted, continues(counted) if plan.block > 1 else jnp.bool_(True))
+        elif plan.block == 1:
+            counted = jax.lax.while_loop(
+                lambda now: continues(now) & (now[1] < end),
+                lambda now: generation(now, jnp.bool_(True)),
+                counted,
+            )
+        else:
+            counted = _repeated(
+                lambda now: generation(now, continues(now) & (now[1] < end)), period, counted
+            )
+        carry, done = counted
+        if reviews is None:
+            return carry, done
+        due = (carry.state.generation > began) & (carry.state.generation % period == 0)
+        return carry.replace(state=reviewed(reviews, carry.state, due)), done
 
-    return jax.lax.while_loop(continues, block if plan.block > 1 else generation, (carry, done))
+    block = functools.partial(_repeated, to_review, max(plan.block // period, 1))
+    return jax.lax.while_loop(continues, block, (carry, done))
+
+
+def _repeated(step: Callable[[_Counted], _Counted], times: int, counted: _Counted) -> _Counted:
+    if times == 1:
+        return step(counted)
+    return jax.lax.scan(lambda now, _: (step(now), None), counted, length=times)[0]
 
 
 def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
@@ -253,7 +286,8 @@ def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
     costs = resolution.costs_of(state, len(carry.first_costs))
     first_costs = where(state.generation == 1, costs, carry.first_costs)
     after = Carry(state, status_of(plan, state, ruled), watch, carry.log, first_costs)
-    return where(running, after, carry)
+    rest = before.replace(search=plan.algorithm.at_rest(before.search, state.search))
+    return where(running, after, carry.replace(state=rest))
 
 
 def _out_of_evaluations(plan: Plan, state: State) -> Array:

@@ -17,6 +17,7 @@ class Agenda(Record):
     Attributes:
         restarts: How often there have been new members.
         leader: The best point of the present turn. Under noise, a strategy's mean and its level.
+        is_opening: Whether its first population has yet to decide what the turn is to be.
         over: Whether the turn has ended.
         is_rough: Whether the problem is discrete, or a constraint has been violated.
         is_quiet: Whether a strategy has found the noise too slight to mislead a sweep or a DE.
@@ -31,6 +32,7 @@ class Agenda(Record):
     turn: Turn
     standings: Standings
     leader: Found
+    is_opening: Array
     over: Array
     is_rough: Array
     is_quiet: Array

@@ -62,16 +62,6 @@ class Batches(Updating):
         return _Window().window(made, size, width)
 
 
-class Allowed(Resize):
-    """As many members as `context.room` says."""
-
-    def least(self, rows: int, dimension: int) -> int:
-        return min(FEWEST, rows)
-
-    def __call__(self, pool: Pool) -> Int:
-        return pool.size if pool.context.room is None else pool.context.room
-
-
 def _rows(small: int | None) -> int | Callable[[int], int]:
     return _default_rows if small is None else _GROWTH * small
 

@@ -27,32 +27,36 @@ class Normal(Record):
 
     Attributes:
         matrix: For many coordinates it is a few rows, along which z is stretched in turn.
+        lengths: Those of the rows of a whole matrix; else 1.
         path: A fading sum of the mean's moves, in terms of z.
-        drift, scatter: Weighted sums of z and of its squares, since the latest update.
-        batches: How many batches these sums are over.
+        drift, batches: A weighted sum of z since the latest move, and over how many batches.
+        change: The logarithm of a factor on the covariance of z, which waits for `reshaped`.
     """
 
     mean: Array
     step: Array
     scales: Array
     matrix: Array
+    lengths: Array
     path: Array
     drift: Array
-    scatter: Array
+    change: Array
     batches: Array
 
     @classmethod
     def around(cls, mean: Array, scales: Array) -> Self:
         dimension, zeros = len(mean), jnp.zeros(len(mean))
         if dimension <= _FULL_MOST:
-            matrix, scatter = jnp.eye(dimension), jnp.zeros((dimension, dimension))
+            matrix, change = jnp.eye(dimension), jnp.zeros((dimension, dimension))
         else:
-            matrix, scatter = jnp.zeros((_DIRECTIONS, dimension)), zeros
-        return cls(mean, jnp.ones(()), scales, matrix, zeros, zeros, scatter, jnp.int32(0))
+            matrix, change = jnp.zeros((_DIRECTIONS, dimension)), zeros
+        return cls(
+            mean, jnp.ones(()), scales, matrix, zeros + 1, zeros, zeros, change, jnp.int32(0)
+        )
 
     @property
     def is_full(self) -> bool:
-        return self.scatter.ndim == 2
+        return self.change.ndim == 2
 
     @property
     def unit(self) -> Array:
@@ -61,7 +65,7 @@ class Normal(Record):
     @property
     def deviations(self) -> Array:
         """That of each coordinate."""
-        return self.unit * (jnp.linalg.norm(self.matrix, axis=1) if self.is_full else 1)
+        return self.unit * self.lengths
 
     def scaled(self, factor: Array | float) -> Self:
         return self.replace(step=self.step * factor)
@@ -81,26 +85,58 @@ class Normal(Record):
         return self.mean[None] + self.unit[None] * shaped
 
     def learned(self, z: Array, ranks: Array, batches: Int) -> Self:
-        """After a batch of ranked samples. It changes once in so many `batches`.
+        """After a batch of ranked samples. It moves once in so many `batches`.
 
         That is as good as a population so many times as large, and takes no more memory.
         """
         better, worse = _weights(len(z))
-        parents = 1 / float(np.sum(better**2))
+        count = jnp.asarray(batches, float)
+        parents = count / float(np.sum(better**2))
         pull, push = take((jnp.asarray(better, float), jnp.asarray(worse, float)), ranks)
         # A long step is often bad for its length alone, so the bad ones count as equally long.
         weights = pull - _REPULSION * push * z.shape[1] / (jnp.sum(z**2, axis=1) + 1e-9)
         scatter = product(z.T * weights[None], z) if self.is_full else product(weights, z**2)
+        by_path, by_samples = self._shape_rates(parents)
         new = self.replace(
             drift=self.drift + product(pull, z),
-            scatter=self.scatter + scatter,
+            change=self.change + by_samples / count * (scatter - (1 - _REPULSION) * self._identity),
             batches=self.batches + 1,
         )
-        return where(new.batches >= batches, new._updated(parents), new)
+        return where(new.batches >= batches, new._moved(parents, by_path), new)
 
-    def _updated(self, parents_in_batch: float) -> Self:
-        dimension, batches = len(self.mean), self.batches.astype(float)
-        parents, drift = parents_in_batch * batches, self.drift / batches
+    def reshaped(self, period: int) -> Self:
+        """With the shape that it has learned, if it has moved in the last `period` batches.
+
+        The shape changes slowly and costs the most, so this need not follow every batch.
+        """
+        new = self.replace(change=jnp.zeros_like(self.change))
+        if self.is_full:
+            # exp(change / 2) to the second order, which unlike the first is never singular
+            factor = self._identity + self.change / 2 + product(self.change, self.change) / 8
+            matrix = product(self.matrix, factor)
+            squares = jnp.sum(matrix**2, axis=1)
+            size = jnp.sqrt(squares.mean())
+            new = new.replace(matrix=matrix / size, lengths=jnp.sqrt(squares) / size).scaled(size)
+        else:
+            new = new.replace(scales=self.scales * jnp.exp(self.change / 2))
+        return where(self.batches < period, new, self)
+
+    @property
+    def _identity(self) -> Array | float:
+        return jnp.eye(len(self.mean)) if self.is_full else 1.0
+
+    def _shape_rates(self, parents: Array) -> tuple[Array, Array]:
+        """For the path, and for the samples."""
+        dimension = len(self.mean)
+        by_path, for_lengths = _rates(dimension, dimension, parents)
+        if not self.is_full:
+            return by_path, for_lengths
+        by_path, by_samples = _rates(dimension, dimension * (dimension + 1) / 2, parents)
+        on_diagonal = jnp.maximum(_LENGTH_RATE * for_lengths - by_samples, 0) * self._identity
+        return _SHAPE_RATE * by_path, _SHAPE_RATE * by_samples + on_diagonal
+
+    def _moved(self, parents: Array, by_path: Array) -> Self:
+        dimension, drift = len(self.mean), self.drift / self.batches.astype(float)
 
         def faded(path: Array, rate: Array) -> Array:
             move = jnp.broadcast_to(drift, path.shape)
@@ -112,31 +148,22 @@ class Normal(Record):
         by_chance = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
         length = jnp.linalg.norm(path) / by_chance
         damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((parents - 1) / (dimension + 1)) - 1, 0)
-        step = self.step * jnp.exp(jnp.minimum(rate / damping * (length - 1), 1))
         # A very long one says that the step is too short, and nothing of the shape.
         trend = path * jnp.where(length < 1.4 + 2 / (dimension + 1), 1, 1.4 / length)
-
-        identity = jnp.eye(dimension) if self.is_full else 1.0
-        excess = self.scatter / batches - (1 - _REPULSION) * identity
-        by_path, by_samples = _rates(dimension, dimension, parents)
-        scales = self.scales
         if self.is_full:
-            for_lengths = _LENGTH_RATE * by_samples
-            by_path, by_samples = _rates(dimension, dimension * (dimension + 1) / 2, parents)
-            change = by_path * (jnp.outer(trend, trend) - identity) + by_samples * excess
-            change *= _SHAPE_RATE
-            change += jnp.maximum(for_lengths - by_samples, 0) * identity * excess
-            # exp(change / 2) to the second order, which unlike the first is never singular
-            matrix = product(self.matrix, identity + change / 2 + product(change, change) / 8)
-            size = jnp.linalg.norm(matrix) / math.sqrt(dimension)
-            matrix, step = matrix / size, step * size
+            squares, matrix = jnp.outer(trend, trend), self.matrix
         else:
-            scales *= jnp.exp((by_path * (trend**2 - 1) + by_samples * excess) / 2)
             fading = jnp.minimum(4 * parents / dimension * _falling(4), 1)
-            matrix = faded(self.matrix, fading[:, None])
-        mean = self.points(drift[None])[0]
-        sums = map(jnp.zeros_like, (self.drift, self.scatter, self.batches))
-        return type(self)(mean, step, scales, matrix, path, *sums)
+            squares, matrix = trend**2, faded(self.matrix, fading[:, None])
+        return self.replace(
+            mean=self.points(drift[None])[0],
+            step=self.step * jnp.exp(jnp.minimum(rate / damping * (length - 1), 1)),
+            matrix=matrix,
+            path=path,
+            drift=jnp.zeros_like(drift),
+            change=self.change + by_path * (squares - self._identity),
+            batches=jnp.int32(0),
+        )
 
 
 def _weights(count: int) -> tuple[np.ndarray, np.ndarray]:

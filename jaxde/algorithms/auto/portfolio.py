@@ -8,21 +8,24 @@ from jax import Array
 
 from jaxde.algorithms.auto import sweep, turns
 from jaxde.algorithms.auto.agenda import Agenda, Scheduled
+from jaxde.algorithms.auto.members import ReviewedDE
 from jaxde.algorithms.auto.model import Seen
 from jaxde.algorithms.auto.schedule import Ended, Found, Schedule, Stage, Standings
 from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy
 from jaxde.algorithms.auto.trend import Trend
-from jaxde.algorithms.de import DE
 from jaxde.algorithms.wrappers.base import Wrapper
 from jaxde.algorithms.wrappers.restarts import has_ended
-from jaxde.core import Context, Draws, Members, Outcome, Proposal, Rule, Search
+from jaxde.core import Context, Draws, Members, Outcome, Population, Proposal, Rule, Search
+from jaxde.core.algorithm import Reviews
 from jaxde.core.rule import idle_generations
+from jaxde.operators.mutation.pbest import keeping_archives
+from jaxde.operators.start import uniform
 from jaxde.outcome import violation
-from jaxde.pytree import KW_ONLY, rarely, static, take, where
+from jaxde.pytree import KW_ONLY, rarely, sliced, static, take, where
 from jaxde.space.layout import real_coordinates
 from jaxde.types import PyTree
 
-_DE_TESTS = 12  # generations between two tests for the end of a DE
+_DE_TESTS = 12  # generations between two tests for the end of a DE, and two turns of its axes
 _POLISH_STEP = 0.02  # in widths of the box
 
 
@@ -36,7 +39,9 @@ class Portfolio(Wrapper[Scheduled]):
         when: Ends a small DE that gets nowhere.
         small: The members of such a one.
         modelled, noisy: Whether the strategies consult a model, and whether costs vary by chance.
+        period: Generations between two reviews, at which alone a turn can end.
         de_only: For candidates that come back in any order, which the others cannot take.
+        unreviewed: Whether `update` leaves the reviews to the loop.
     """
 
     when: Rule
@@ -44,7 +49,9 @@ class Portfolio(Wrapper[Scheduled]):
     small: int = static()
     modelled: bool = static()
     noisy: bool = static()
+    period: int = static()
     de_only: bool = static(default=False)
+    unreviewed: bool = static(default=False)
 
     def begin(
         self, draws: Draws, context: Context, example: Outcome, x0: Array | None
@@ -63,6 +70,7 @@ class Portfolio(Wrapper[Scheduled]):
             turn=schedule.first(),
             standings=Standings.blank(nothing),
             leader=nothing,
+            is_opening=~no,
             over=no,
             is_rough=jnp.bool_(len(real_coordinates(context.space)) < dimension),
             is_quiet=no,
@@ -88,8 +96,12 @@ class Portfolio(Wrapper[Scheduled]):
         z = agenda.strategy.samples(draws, agenda.width)
         jumps = sweep.jumps(box, agenda.leader.x, agenda.joined, search.made, agenda.width)
         x = jnp.where(agenda.turn.samples, agenda.strategy.points(box, z), jumps)
-        is_own = (agenda.turn.stage == Stage.EVOLUTION) | ~search.is_evaluated
-        return Proposal(jnp.where(is_own | ~jnp.isfinite(x), own.x, x), None, (own.notes, z))
+        is_own = (agenda.turn.stage == Stage.EVOLUTION) | agenda.is_opening
+        x = jnp.where(is_own | ~jnp.isfinite(x), own.x, x)
+        if self._de.draws_anew:
+            anew = box.clip(uniform(draws, context, agenda.width))
+            x = jnp.where(~search.is_evaluated & (agenda.restarts > 0), anew, x)
+        return Proposal(x, None, (own.notes, z))
 
     def update(
         self,
@@ -100,42 +112,41 @@ class Portfolio(Wrapper[Scheduled]):
         outcome: Outcome,
     ) -> Scheduled:
         agenda, (notes, z), told = search.memory, proposal.notes, Members(proposal.x, outcome)
-        schedule = self._schedule(context := _within(context, agenda))
-        if self.de_only:
-            turn, is_own = agenda.turn, agenda.turn.stage == Stage.EVOLUTION
-            turn = where(is_own, turn, schedule.as_evolution(turn, search.size))
-            agenda = agenda.replace(turn=turn)
-        evolves = agenda.turn.stage == Stage.EVOLUTION
-        room = jnp.where(evolves, schedule.members(agenda.turn), search.size)
-        for_de = context.replace(room=room, running=context.running & evolves)
+        for_review = draws.branch(0)
+        schedule = self._schedule(within := _within(context, agenda))
         own = proposal.replace(notes=notes)
-        inner = self.algorithm.update(draws, for_de, search.inner, own, outcome)
-
+        inner = self.algorithm.update(draws, within, search.inner, own, outcome)
         best = Found(take(told.fitness, row := told.fitness.best()[None]), take(told.x, row[0]))
         is_averaged = self.noisy & agenda.over & agenda.turn.samples
         after = agenda.replace(
             leader=where(best.beats(agenda.leader) & ~is_averaged, best, agenda.leader),
             is_rough=agenda.is_rough | (violation(outcome) > 0).any() | self.de_only,
+            idle=jnp.where(context.is_last_turn, idle_generations(agenda.idle, inner), agenda.idle),
             seen=None if agenda.seen is None else agenda.seen.including(told.x, told.cost),
         )
-        after = self._evolved(for_de, after, search.inner, inner)
         if not self.de_only:
-            goes_on = context.running & search.is_evaluated & ~agenda.over
+            goes_on = context.running & ~agenda.is_opening & ~agenda.over
             sampled = functools.partial(turns.sampled, draws, schedule, agenda, after, z, told)
-            after = rarely(goes_on & agenda.turn.samples, sampled, after)
-            swept = turns.swept(context, agenda, after, told)
+            if self.period == 1:  # a model or a sort is worth a branch
+                after = rarely(goes_on & agenda.turn.samples, sampled, after)
+            else:
+                after = where(goes_on & agenda.turn.samples, sampled(), after)
+            swept = turns.swept(within, agenda, after, told)
             after = where(goes_on & (agenda.turn.stage == Stage.SWEEP), swept, after)
-            opens = context.running & inner.is_evaluated & ~search.is_evaluated & ~evolves
-            opening = draws, schedule, after, inner, self._given(context)
-            after = rarely(opens, lambda: turns.opened(*opening), after)
-
         search = Scheduled(inner, after)
-        # In a large batch some trial would start anew in every generation, and all pay for it.
-        every = 4 if RANKED_LEAST <= schedule.width <= 64 and not self.modelled else 1
-        due = after.over & context.is_due(every)
-        if self.de_only:  # a stopping rule gets to see it as it ended
-            due = agenda.over & context.running
-        return rarely(due, lambda: self._next(draws, schedule, search, outcome), search)
+        if self.unreviewed:
+            return search
+        due = ((context.generation + 1) % self.period == 0) & context.is_last_turn
+        at_review = context.replace(running=due & context.running)
+        return rarely(
+            at_review.running, lambda: self._review(for_review, at_review, search), search
+        )
+
+    def reviews(self) -> Reviews[Scheduled] | None:
+        return Reviews(self.period, self.replace(unreviewed=True), self._review)
+
+    def at_rest(self, before: Scheduled, after: Scheduled) -> Scheduled:
+        return keeping_archives(before, after).with_members(after.members)
 
     def recommended(self, search: Scheduled) -> tuple[Array, Array] | None:
         agenda = search.memory
@@ -145,37 +156,62 @@ class Portfolio(Wrapper[Scheduled]):
         return (x, ~agenda.is_rough) if self.noisy else None
 
     def asynchronous(self) -> "Portfolio":
-        return self.replace(algorithm=self.algorithm.asynchronous(), de_only=True)
+        return self.replace(algorithm=self.algorithm.asynchronous(), de_only=True, period=1)
+
+    @property
+    def _de(self) -> ReviewedDE:
+        return cast(ReviewedDE, self.algorithm)
 
     def _is_de_only(self, agenda: Agenda) -> Array:
         return (agenda.is_rough & self.noisy) | self.de_only
 
     def _given(self, context: Context) -> int:
-        return cast(DE, self.algorithm).given(context.space)
+        return self._de.given(context.space)
 
     def _schedule(self, context: Context) -> Schedule:
         sizes = self.sizes(context.space.dimension)
         return Schedule(context, sizes.width, self.small, sizes.rows, self.modelled, self.noisy)
 
-    def _evolved(self, context: Context, agenda: Agenda, before: Search, after: Search) -> Agenda:
-        """After a generation of the DE, if `context.running` says that it was one."""
-        whole = context.running & jnp.asarray(context.is_last_turn)
-        idle = jnp.where(whole, idle_generations(agenda.idle, after), agenda.idle)
+    def _review(self, draws: Draws, context: Context, search: Scheduled) -> Scheduled:
+        """All that need not be done in every generation, if `context.running`."""
+        agenda, due = search.memory, jnp.asarray(context.running)
+        schedule = self._schedule(context := _within(context, agenda))
+        evolves = agenda.turn.stage == Stage.EVOLUTION
+        opens = due & agenda.is_opening & search.is_evaluated & ~evolves
+        if self.de_only:
+            turn = schedule.as_evolution(agenda.turn, search.size)
+            agenda = agenda.replace(turn=where(due & ~evolves, turn, agenda.turn))
+        else:
+            strategy = where(due, agenda.strategy.reshaped(self.period), agenda.strategy)
+            agenda = agenda.replace(strategy=strategy)
+            opening = draws, schedule, agenda, search.inner, self._given(context)
+            agenda = rarely(opens, lambda: turns.opened(*opening), agenda)
+        agenda = agenda.replace(is_opening=agenda.is_opening & ~(due & search.is_evaluated))
+        after = self._evolved(schedule, due & evolves, Scheduled(search.inner, agenda))
+        # Where only the DE runs, a stopping rule gets to see it as it ended.
+        over = agenda.over if self.de_only else after.memory.over
+        return rarely(due & over, lambda: self._next(draws, schedule, after), after)
 
-        def tested() -> tuple[PyTree, Array]:
-            watch, crawls = self.when.check(agenda.watch, context, before, after)
+    def _evolved(self, schedule: Schedule, due: Array, search: Scheduled) -> Scheduled:
+        """The review of the DE."""
+        agenda, context = search.memory, schedule.context.replace(running=due)
+        inner = cast(Population, search.inner)
+        inner = self._de.shrunk(context, inner, schedule.members(agenda.turn))
+
+        def tested() -> tuple[tuple, PyTree, Array]:
+            watch, crawls = self.when.check(agenda.watch, context, inner, inner)
             record = take(agenda.standings.record.fitness, jnp.int32(0))
-            return watch, has_ended(context.box, after, idle, record) | (crawls & agenda.is_rough)
+            over = has_ended(context.box, inner, agenda.idle, record) | (crawls & agenda.is_rough)
+            return self._de.turned(context, inner), watch, over
 
-        is_due = whole & (context.generation % _DE_TESTS == 0)
-        watch, over = rarely(is_due, tested, (agenda.watch, jnp.bool_(False)))
-        over |= whole & (agenda.turn.left(context) <= 0) & ~self._is_de_only(agenda)
-        over = agenda.over | (over & after.is_evaluated)
-        return agenda.replace(idle=idle, watch=watch, over=over)
+        due &= inner.is_evaluated
+        is_due = due & ((context.generation + 1) % _DE_TESTS == 0)
+        memory, watch, over = rarely(is_due, tested, (inner.memory, agenda.watch, jnp.bool_(False)))
+        over |= due & (agenda.turn.left(context) <= 0) & ~self._is_de_only(agenda)
+        agenda = agenda.replace(watch=watch, over=agenda.over | over)
+        return Scheduled(inner.replace(memory=memory), agenda)
 
-    def _next(
-        self, draws: Draws, schedule: Schedule, search: Scheduled, example: Outcome
-    ) -> Scheduled:
+    def _next(self, draws: Draws, schedule: Schedule, search: Scheduled) -> Scheduled:
         """Enter the turn that is over in the standings, and begin the next."""
         agenda, context = search.memory, schedule.context
         turn, earlier, leader = agenda.turn, agenda.standings.record, agenda.leader
@@ -207,10 +243,12 @@ class Portfolio(Wrapper[Scheduled]):
         evolves = turn.stage == Stage.EVOLUTION
         room = jnp.where(evolves, schedule.members(turn), schedule.opening)
         context = _within(context, agenda)
-        fresh = self.algorithm.begin(draws, context.replace(room=room), example, None)
+        inner, example = cast(Population, search.inner), sliced(search.members.outcome, slice(1))
+        fresh = self._de.restarted(draws, context.replace(room=room), inner, example)
         agenda = agenda.replace(
             standings=standings,
             leader=where(turn.explores, _leader_of(fresh), record),
+            is_opening=turn.explores,
             over=jnp.bool_(False),
             is_quiet=ending.is_quiet,
             is_paused=ending.is_paused,

@@ -5,7 +5,8 @@ from typing import Annotated
 from jaxde import checks
 from jaxde.algorithms.auto import evolution
 from jaxde.algorithms.auto.agenda import Agenda
-from jaxde.algorithms.auto.evolution import FEWEST, Allowed, Batches, restarted_de
+from jaxde.algorithms.auto.evolution import FEWEST, Batches, restarted_de
+from jaxde.algorithms.auto.members import ReviewedDE
 from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.algorithms.auto.strategy import RANKED_LEAST, usual_samples
 from jaxde.algorithms.de import DE
@@ -18,6 +19,7 @@ from jaxde.types import at_least
 # A model is fitted, at up to a few milliseconds a generation, only within all of these.
 _MODEL_BUDGET, _MODEL_BUDGET_MOST = 250, 5_000  # evaluations for each coordinate, and in all
 _MODEL_DIMENSION, _MODEL_WIDTH = 40, 64
+_PERIOD, _NARROW = 4, 64  # generations between two reviews, if they are no wider than this
 _FOR_ALL = {"start", "constraints", "draws"}  # the parts that do not ask for DE alone
 
 
@@ -72,13 +74,12 @@ class Default(Restarts):
         rows = de.sizes(outlook.dimension).rows
         width, modelled, noisy = self._shapes(de, outlook)
         return Portfolio(
-            de.replace(
-                population_size=max(rows, width + 1), updating=Batches(width), resize=Allowed()
-            ),
+            ReviewedDE.of(de, max(rows, width + 1), width),
             self.when,
             small=evolution.small_size(rows),
             modelled=modelled,
             noisy=noisy,
+            period=_PERIOD if RANKED_LEAST <= width <= _NARROW and not modelled else 1,
         )
 
     def _shapes(self, de: DE, outlook: Outlook) -> tuple[int, bool, bool]:

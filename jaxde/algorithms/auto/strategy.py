@@ -133,6 +133,10 @@ class Strategy(Record):
         picks = Fitness(promise).only(~cohort.done).order()[: len(z)]
         return new.replace(cohort=cohort.replace(picks=picks))
 
+    def reshaped(self, period: int) -> Self:
+        """At a review. With a cohort it is so already, since the model needs the present shape."""
+        return self.replace(normal=self.normal.reshaped(period)) if self.cohort is None else self
+
     def held(self, box: Box, costs: Array, noise: Array, batches: Int) -> Self:
         """With a step at which the costs spread a little more than `noise` alone makes them.
 
@@ -149,6 +153,7 @@ class Strategy(Record):
             most = math.sqrt(z.shape[1]) + 2 * z.shape[1] / (z.shape[1] + 2)
             z *= jnp.minimum(most / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
         normal = self.normal.learned(z, ranks, batches)
+        normal = normal if self.cohort is None else normal.reshaped(1)
         updates = self.updates + (normal.batches == 0)
         return self.replace(normal=normal, probing=jnp.bool_(False), updates=updates)
 
@@ -160,7 +165,7 @@ class Strategy(Record):
         many coordinates, so any but the slightest penalty would pull those to the middle.
         """
         x, deviations = self.normal.points(z), self.normal.deviations[None]
-        beyond = jnp.where(deviations > 0, (x - box.clip(x)) / deviations, 0)
+        beyond = (x - box.clip(x)) * jnp.where(deviations > 0, 1 / deviations, 0)
         is_faint = self.noisy and z.shape[1] > _MANY
         weights = 0.01 if is_faint else 0.15 + 15 * deviations / box.unit[None]
         return jnp.nan_to_num(jnp.mean(weights * beyond**2, axis=1))

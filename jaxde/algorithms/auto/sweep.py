@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 
 from jaxde.core import Fitness
-from jaxde.operators.repair import mirrored
 from jaxde.space import Box
 
 # Irrational fractions of 2**32. Their multiples fill a range evenly, where random draws leave gaps.
@@ -18,14 +17,15 @@ def jumps(box: Box, base: Array, joined: Array, first: Array, width: int) -> Arr
     passes, coordinates = jnp.divmod(numbers, np.uint32(len(base)))
     fractions = (passes * _EACH_PASS + coordinates * _EACH_COORDINATE).astype(float) / 2.0**32
     lengths = (2 * fractions - 1) ** 3  # of every scale, up to the width of the box
-    moved = mirrored(box, base[None] + lengths[:, None] * box.width[None])
+    moved = base[None] + lengths[:, None] * box.width[None]
+    moved = box.clip(box.clip(moved) - (moved - box.clip(moved)))  # mirrored in a bound
     chosen = coordinates[:, None] == jnp.arange(len(base), dtype=jnp.uint32)[None]
     x = jnp.where(chosen, moved, base[None])
-    return x.at[0].set(jnp.where((joined != base).any(), joined, x[0]))
+    return jnp.where((joined != base).any() & (numbers == numbers[0])[:, None], joined[None], x)
 
 
 def all_gains(base: Array, x: Array, fitness: Fitness, better: Array) -> Array:
     """The base with the best of the `better` candidates' changes in every coordinate at once."""
-    gains = (x != base[None]) & better[:, None]
-    rows = jnp.argmin(jnp.where(gains, fitness.ranks()[:, None], len(x)), axis=0)
-    return jnp.where(gains.any(axis=0), jnp.take_along_axis(x, rows[None], axis=0)[0], base)
+    ranks = jnp.where((x != base[None]) & better[:, None], fitness.ranks()[:, None], len(x))
+    best = ranks.min(axis=0)
+    return jnp.where(best < len(x), jnp.where(ranks == best[None], x, -jnp.inf).max(axis=0), base)

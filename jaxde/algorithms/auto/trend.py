@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core import Fitness
-from jaxde.pytree import Record, take, where
+from jaxde.pytree import Record, where
 
 _STALL = 0.3  # the least fall between two reviews, in spreads of the costs
 _LAG = 0.2  # the same, with the spread added, as a fraction of the gap to an earlier search
@@ -104,4 +104,4 @@ class Trend(Record):
 
 def median(costs: Array) -> Array:
     """One of the costs, so that infinite ones do no harm."""
-    return take(costs, Fitness(costs).order()[len(costs) // 2])
+    return jnp.where(Fitness(costs).ranks() == len(costs) // 2, costs, -jnp.inf).max()

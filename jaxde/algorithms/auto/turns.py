@@ -5,12 +5,13 @@ from jax import Array
 
 from jaxde.algorithms.auto import sweep
 from jaxde.algorithms.auto.agenda import Agenda
+from jaxde.algorithms.auto.evolution import FEWEST
 from jaxde.algorithms.auto.schedule import Found, Schedule
 from jaxde.algorithms.auto.strategy import usual_samples
 from jaxde.algorithms.auto.trend import Trend
 from jaxde.core import Context, Draws, Members, Search
 from jaxde.linalg import product
-from jaxde.pytree import where
+from jaxde.pytree import sliced, where
 from jaxde.space.layout import real_coordinates
 
 _STALLS = 3  # after which a strategy ends; each of them cuts its step
@@ -26,9 +27,11 @@ def opened(draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, give
     The strategy stays at the best member if that is `x0` or one of the `given`, or if few have a
     cost at all. A plateau is left to DE.
     """
-    box, x, fitness, turn = schedule.context.box, first.members.x, first.fitness, agenda.turn
+    rows = slice(max(schedule.small, schedule.width, FEWEST, given + 1))  # the rest are dead
+    x, fitness, alive = sliced((first.members.x, first.fitness, first.alive), rows)
+    box, turn = schedule.context.box, agenda.turn
     is_first, size = agenda.restarts == 0, first.size
-    is_flat = 2 * jnp.sum(first.alive & ~agenda.leader.fitness.beats(fitness)) > size
+    is_flat = 2 * jnp.sum(alive & ~agenda.leader.fitness.beats(fitness)) > size
     is_scarce = 2 * jnp.sum(jnp.isfinite(fitness.cost)) < size
     is_warm = ((is_first & (fitness.best() <= given)) | is_scarce) & ~is_flat
     is_warm &= len(real_coordinates(schedule.context.space)) > 0  # or short steps change nothing
@@ -37,7 +40,7 @@ def opened(draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, give
     center = agenda.leader.x + product(weights / weights.sum(), x - agenda.leader.x[None])
     is_local = ~is_first & (turn.size == 1)
     center = jnp.where(is_warm | is_local, agenda.leader.x, box.clip(center))
-    spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=first.alive[:, None]).mean())
+    spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=alive[:, None]).mean())
     step = _FIRST_STEP * spread * jnp.where(is_local, 10 ** draws.uniform((), -1.5, 0), 1)
     probing = is_warm & (not agenda.noisy)  # no sample might ever beat a lucky cost
     strategy = agenda.strategy.restarted(draws, center, step * box.width, probing)

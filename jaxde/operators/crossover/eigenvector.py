@@ -67,9 +67,9 @@ class Eigenvector(Adaptive[Axes | None]):
         if memory is None:
             return memory, pool.members
         due = pool.context.is_due(self.every) & (pool.made >= pool.size)
-        return rarely(due, lambda: self._updated(memory, pool), memory), pool.members
+        return rarely(due, lambda: self.updated(memory, pool), memory), pool.members
 
-    def _updated(self, memory: Axes, pool: Pool) -> Axes:
+    def updated(self, memory: Axes, pool: Pool) -> Axes:
         counted = pool.alive if self.best == 1 else pool.alive & _among_best(pool, self.best)
         # Measured from a member, so that no digit of a small spread is lost in the sum.
         offsets = jnp.where(pool.alive[:, None], (pool.x - pool.x[:1]) / pool.box.unit[None], 0)
@@ -80,7 +80,10 @@ class Eigenvector(Adaptive[Axes | None]):
         scatter /= jnp.trace(scatter)
         moved = memory.covariance + self.rate * (scatter - memory.covariance)
         covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)
-        return Axes(covariance, without_lapack_batches(jnp.linalg.eigh)(covariance)[1])
+        return Axes(covariance, self._axes(covariance, memory.vectors))
+
+    def _axes(self, covariance: Array, earlier: Array) -> Array:
+        return without_lapack_batches(jnp.linalg.eigh)(covariance)[1]
 
 
 def _among_best(pool: Pool, share: float) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Annotated, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,9 @@ from jaxde.operators.parameters import Parameter, Probability, sample
 from jaxde.operators.pool import Contest, Pool, as_columns, computed_once, distinct
 from jaxde.operators.slots import Adaptive
 from jaxde.pytree import KW_ONLY, Record, static, take
-from jaxde.types import within
+from jaxde.types import T, within
+
+_FEW = 32  # candidates, among which comparing all pairs is faster than a second scatter
 
 
 class Archive(Record):
@@ -85,12 +88,27 @@ class CurrentToPBest(Adaptive[Archive]):
         place = jnp.where(
             place < capacity, place, draws.integers(jnp.maximum(capacity, 1), pool.count)
         )
-        place = jnp.where(contest.improved, place, rows)
-        # Of several arrivals at one place the last stays: a plain scatter would leave that open.
-        arrival = jnp.full(rows, -1, jnp.int32)
-        arrival = arrival.at[place].max(jnp.arange(pool.count, dtype=jnp.int32), mode="drop")
+        place = jnp.where(contest.improved & pool.context.running, place, rows)
         arriving = contest.candidates.x if self.winners else pool.targets
-        x = jnp.where(arrival[:, None] < 0, memory.x, take(arriving, jnp.maximum(arrival, 0)))
-        return Archive(
-            x, jnp.minimum(memory.size + contest.improved.sum(dtype=jnp.int32), capacity)
-        )
+        x = memory.x.at[_last_arrivals(place, rows)].set(arriving, mode="drop")
+        size = jnp.minimum(memory.size + contest.improved.sum(dtype=jnp.int32), capacity)
+        return Archive(x, size)
+
+
+def keeping_archives(tree: T, other: T) -> T:
+    """The tree with the rows of the other's archives. A finished trial never writes to those."""
+
+    def kept(own: object, theirs: Archive) -> object:
+        return own.replace(x=theirs.x) if isinstance(own, Archive) else own
+
+    return jax.tree.map(kept, tree, other, is_leaf=lambda node: isinstance(node, Archive))
+
+
+def _last_arrivals(place: Array, rows: int) -> Array:
+    """Of several with one place only the last keeps it: a plain scatter would leave that open."""
+    turn = jnp.arange(len(place), dtype=jnp.int32)
+    if len(place) <= _FEW:
+        is_last = ~((place[:, None] == place[None]) & (turn[:, None] > turn[None])).any(axis=0)
+    else:
+        is_last = take(jnp.zeros(rows + 1, jnp.int32).at[place].max(turn), place) == turn
+    return jnp.where(is_last, place, rows)

@@ -134,7 +134,7 @@ class Ring(OneToOne, Adaptive[Array]):
         won = self._won(contest)
         next_in_ring = (pool.memory_of(self) + jnp.cumsum(won, dtype=jnp.int32) - 1) % pool.size
         rows = jnp.where(self.in_use(pool) & ~contest.fresh.any(), next_in_ring, pool.indices)
-        rows = jnp.where(won | contest.fresh, rows, len(pool.x))
+        rows = jnp.where((won | contest.fresh) & pool.context.running, rows, len(pool.x))
         return jax.tree.map(
             lambda kept, new: kept.at[rows].set(new, mode="drop"), pool.members, contest.candidates
         )
