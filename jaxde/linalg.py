@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.types import T
+from jaxde.vectorized import total, transposed
 
 
 def product(a: Array, b: Array) -> Array:
@@ -16,17 +17,21 @@ def product(a: Array, b: Array) -> Array:
 
 def nearer_eigenvectors(symmetric: Array, vectors: Array) -> Array:
     """The orthonormal columns, turned toward the eigenvectors by all Jacobi rotations at once."""
-    inner, identity = product(vectors.T, product(symmetric, vectors)), jnp.eye(len(vectors))
+    inner, identity = (
+        product(transposed(vectors), product(symmetric, vectors)),
+        jnp.eye(len(vectors)),
+    )
     gaps, coupling = jnp.diag(inner)[None] - jnp.diag(inner)[:, None], jnp.triu(inner, 1)
     # About arctan(2 coupling / gap) / 2, and the same at both ends of its range.
     scale = jnp.abs(gaps) + 4 / jnp.pi * jnp.abs(coupling) + jnp.finfo(inner.dtype).tiny
     angles = jnp.where(gaps < 0, -coupling, coupling) / scale
     angles -= angles.T
     # Rotations add up only while they are small, so no column turns by more than half a radian.
-    excess = jnp.maximum(2 * jnp.linalg.norm(angles, axis=1), 1)
+    excess = jnp.maximum(2 * jnp.sqrt(total(angles**2)), 1)
     angles /= jnp.maximum(excess[:, None], excess[None])
     vectors = product(vectors, identity + angles + product(angles, angles) / 2)
-    return product(vectors, 1.5 * identity - product(vectors.T, vectors) / 2)  # orthonormal again
+    # A step of the Newton-Schulz iteration makes them orthonormal again.
+    return product(vectors, 1.5 * identity - product(transposed(vectors), vectors) / 2)
 
 
 def without_lapack_batches(fun: Callable[..., T]) -> Callable[..., T]:

@@ -227,6 +227,7 @@ def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -
             return _needs_more_rows(carry, next_rows) & (done < until)
         return pytree.in_any_trial(carry.status == Status.RUNNING) & (done < until)
 
+    @jax.jit  # so that `vmap` batches it once, and not in each of its passes over each loop
     def generation(counted: _Counted, go: Array) -> _Counted:
         carry, done = counted
         running = go & (carry.status == Status.RUNNING)
@@ -259,7 +260,8 @@ def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -
         if reviews is None:
             return carry, done
         due = (carry.state.generation > began) & (carry.state.generation % period == 0)
-        return carry.replace(state=reviewed(reviews, carry.state, due)), done
+        state = jax.jit(functools.partial(reviewed, reviews))(carry.state, due)
+        return carry.replace(state=state), done
 
     block = functools.partial(_repeated, to_review, max(plan.block // period, 1))
     return jax.lax.while_loop(continues, block, (carry, done))

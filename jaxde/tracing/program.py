@@ -23,6 +23,7 @@ from jaxde.pytree import Settings, static
 from jaxde.tracing.atoms import aval_of
 from jaxde.tracing.gathers import with_gathers
 from jaxde.tracing.reach import digest, is_installed
+from jaxde.tracing.sums import with_short_sums
 from jaxde.types import NDArray, PyTree, T
 
 _MOST_SCALARS = 256  # each is a little more to compile, so the rest stay in the program
@@ -77,6 +78,11 @@ class Program:
     outputs: PyTreeDef
     summary: Summary
 
+    @functools.cached_property
+    def tuned(self) -> Jaxpr:
+        """The jaxpr to run."""
+        return with_short_sums(self.jaxpr)
+
     @property
     def calls_back(self) -> bool:
         """Whether a run of it calls Python, which may notice."""
@@ -110,7 +116,7 @@ class Lifted(Settings):
 
     def __call__(self, *inputs: object) -> PyTree:
         constants = [*self.arrays, *self.scalars]
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, constants, *jax.tree.leaves(inputs))
+        outputs = jax.core.eval_jaxpr(self.program.tuned, constants, *jax.tree.leaves(inputs))
         return self.program.outputs.unflatten(outputs)
 
 

@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.algorithms.auto.normal import nearly_normal
 from jaxde.core import Draws
-from jaxde.operators.control.history import clipped_normal, gain_weights, positive_cauchy
+from jaxde.operators.control.history import gain_weights, positive_cauchy
 from jaxde.operators.pool import Contest, Entry, Pool
 from jaxde.operators.slots import Adaptive
 from jaxde.pytree import Record
 from jaxde.types import Scalar
+from jaxde.vectorized import total
 
 
 class Tendencies(Record):
@@ -34,10 +36,11 @@ class BasisControl(Adaptive[Tendencies]):
         rates = memory.successes / memory.attempts + 1e-12
         share = self.floor + (1 - 2 * self.floor) * rates[1] / (rates[0] + rates[1])
         rotated = draws.chance(share, pool.count)
+        CR = jnp.where(rotated, memory.CR[1], memory.CR[0])
         return {
             Entry.ROTATED: rotated,
             Entry.F: positive_cauchy(draws, memory.F, 0.09, pool.count),
-            Entry.CR: clipped_normal(draws, jnp.where(rotated, memory.CR[1], memory.CR[0]), 0.14),
+            Entry.CR: jnp.clip(CR + 0.14 * nearly_normal(draws.uniform(pool.count)), 0, 1),
         }
 
     def learn(self, memory: Tendencies, draws: Draws, pool: Pool, contest: Contest) -> Tendencies:
@@ -47,11 +50,11 @@ class BasisControl(Adaptive[Tendencies]):
         for_F, for_CR = weights * self.lean(pool, F), weights * jnp.sqrt(CR + 1e-9)
 
         def by_basis(values: Array) -> Array:
-            own = rotated[None] == jnp.array([[False], [True]])
-            return jnp.where(own, values[None].astype(float), 0).sum(axis=1)
+            values = values.astype(float)
+            return jnp.stack([total(jnp.where(own, values, 0)) for own in (~rotated, rotated)])
 
         return Tendencies(
-            self._moved(memory.F, jnp.sum(for_F * F), for_F.sum()),
+            self._moved(memory.F, total(for_F * F), total(for_F)),
             self._moved(memory.CR, by_basis(for_CR * CR), by_basis(for_CR)),
             memory.successes + self.basis_rate * (by_basis(contest.improved) - memory.successes),
             memory.attempts + self.basis_rate * (by_basis(contest.tried) - memory.attempts),

@@ -83,7 +83,7 @@ def began_small(context: Context) -> Bool:
     return early | (context.began >= _LAST_LARGE)
 
 
-def _is_large(pool: Pool) -> Bool:
+def is_large(pool: Pool) -> Bool:
     return pool.size > small_size(pool.capacity)
 
 
@@ -123,32 +123,39 @@ class _SmallThenLarge(Resize):
 class _RingIfLarge(Ring):
     def in_use(self, pool: Pool) -> Array:
         # Where the coordinates do much better than the axes, each member keeps its own valley.
-        return _is_large(pool) & (pool.settings[Entry.ROTATED].sum() > pool.count // 4)
+        return is_large(pool) & (pool.settings[Entry.ROTATED].sum() > pool.count // 4)
 
 
 class _BolderIfLarge(BasisControl):
     def lean(self, pool: Pool, F: Array) -> Array:
-        return jnp.where(_is_large(pool), F**2, F)
+        return jnp.where(is_large(pool), F**2, F)
 
 
 class _Tournaments(CurrentToPBest):
     """Leaders and first donors win tournaments, which spares ranking all the members."""
 
     def leader(self, draws: Draws, pool: Pool) -> Array:
-        # The best of 14. Neighboring candidates share pairs of entrants, which spares look-ups.
-        pairs = _duels(pool, _any_of(draws, pool.size, (2, pool.count + _PAIRS - 1)))
-        shifted = (sliced(pairs, slice(k, k + pool.count)) for k in range(_PAIRS))
-        return computed_once(functools.reduce(_better, shifted)[1])
+        return computed_once(tournaments(draws, pool, 0)[0])
 
     def first_donor(self, draws: Draws, pool: Pool) -> Array:
-        rows = _any_of(draws, pool.size - 1, (2, pool.count))
+        rows = any_of(draws, pool.size - 1, (2, pool.count))
         return computed_once(_duels(pool, rows + (rows >= pool.indices[None]))[1])
 
     def capacity(self, pool: Pool) -> Array:
-        return jnp.where(_is_large(pool), 0, pool.size)
+        return jnp.where(is_large(pool), 0, pool.size)
 
 
-def _any_of(draws: Draws, count: Int, shape: tuple[int, int]) -> Array:
+def tournaments(draws: Draws, pool: Pool, spare: int) -> tuple[Array, Array]:
+    """For each candidate the row of the best of 14; and with a `spare` pair, the best of 2 others.
+
+    Neighboring candidates share pairs of entrants, which spares look-ups.
+    """
+    pairs = _duels(pool, any_of(draws, pool.size, (2, pool.count + _PAIRS - 1 + spare)))
+    shifted = (sliced(pairs, slice(k, k + pool.count)) for k in range(_PAIRS))
+    return functools.reduce(_better, shifted)[1], pairs[1][_PAIRS:]
+
+
+def any_of(draws: Draws, count: Int, shape: tuple[int, ...]) -> Array:
     """Nearly uniform, and without the divisions that `draws.integers` needs to be exact."""
     return jnp.minimum((draws.uniform(shape) * count).astype(jnp.int32), count - 1)
 

@@ -1,21 +1,32 @@
 """The DE inside a `Portfolio`, whose expensive steps wait for a review."""
 
-from typing import cast
+import math
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.auto.evolution import FEWEST, Batches
+from jaxde.algorithms.auto.evolution import (
+    FEWEST,
+    Batches,
+    any_of,
+    is_large,
+    small_size,
+    tournaments,
+)
 from jaxde.algorithms.de import DE
 from jaxde.core import Context, Draws, Members, Outcome, Population
 from jaxde.linalg import nearer_eigenvectors
+from jaxde.operators.crossover.classic import one_coordinate
 from jaxde.operators.crossover.eigenvector import Axes, Eigenvector
-from jaxde.operators.mutation.pbest import keeping_archives
-from jaxde.operators.pool import Pool
+from jaxde.operators.mutation.pbest import Archive, keeping_archives
+from jaxde.operators.pool import Contest, Pool, computed_once
 from jaxde.operators.resize import Resize
+from jaxde.operators.slots import Adaptive
 from jaxde.operators.start import uniform
 from jaxde.pytree import put, take
 from jaxde.types import Int
+from jaxde.vectorized import as_matrices
 
 _SLOWLY_SHRINKING = 16  # candidates a generation, up to which one member a review is enough
 
@@ -26,7 +37,8 @@ class ReviewedDE(DE):
     @classmethod
     def of(cls, de: DE, rows: int, width: int) -> "ReviewedDE":
         own = {"population_size": rows, "updating": Batches(width), "resize": _Unchanged()}
-        return cls(**vars(de) | own | {"crossover": _TrackedAxes(**vars(de.crossover))})
+        own |= {"mutation": _TowardLeaders(), "crossover": _TrackedAxes(**vars(de.crossover))}
+        return cls(**vars(de) | own)
 
     @property
     def draws_anew(self) -> bool:
@@ -73,11 +85,48 @@ class _Unchanged(Resize):
         return pool.members
 
 
+class _TowardLeaders(Adaptive[Archive]):
+    """x + F (leader - x) + F (a - b). The leader and a win tournaments, so nothing is ranked.
+
+    In a small search, b may also be a member's predecessor, which the archive has in its row.
+    """
+
+    donors: ClassVar[int] = 2
+
+    def init(self, draws: Draws, pool: Pool) -> Archive:
+        return Archive(jnp.zeros_like(pool.x[: max(small_size(len(pool.x)), 1)]), jnp.int32(0))
+
+    def __call__(self, draws: Draws, pool: Pool) -> Array:
+        archive, own = pool.memory_of(self), pool.indices
+        leader, a = tournaments(draws, pool, spare=1)
+        a = jnp.where(a == own, jnp.where(a > 0, a, pool.size) - 1, a)
+        b = any_of(draws, pool.size + archive.size - 2, (pool.count,))
+        b += b >= jnp.minimum(a, own)
+        b += b >= jnp.maximum(a, own)
+        leader, a, b = map(computed_once, (leader, a, b))
+        living = pool.at(jnp.minimum(b, pool.size - 1))
+        archived = take(archive.x, jnp.maximum(b - pool.size, 0))
+        # On a CPU, a random choice for each row is faster as a product than as a `where`.
+        is_living = (b < pool.size).astype(float)[:, None]
+        difference = pool.at(a) - (is_living * living + (1 - is_living) * archived)
+        return pool.targets + pool.F * (pool.at(leader) - pool.targets + difference)
+
+    def learn(self, memory: Archive, draws: Draws, pool: Pool, contest: Contest) -> Archive:
+        arrives = (contest.improved | contest.fresh) & pool.context.running
+        arriving = jnp.where(contest.fresh[:, None], contest.candidates.x, pool.targets)
+        x = memory.x.at[jnp.where(arrives, pool.indices, len(memory.x))].set(arriving, mode="drop")
+        return Archive(x, jnp.where(is_large(pool) | (pool.made < pool.size), 0, pool.size))
+
+
 class _TrackedAxes(Eigenvector):
     """The axes follow the covariance by matrix products; `eigh` makes a GPU wait for the host."""
 
     def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Axes | None, Members]:
         return memory, pool.members
 
+    def _mask(self, draws: Draws, pool: Pool) -> Array:
+        drawn = as_matrices(draws.uniform(math.prod(pool.shape)), pool.shape)
+        return one_coordinate(draws, pool) | (drawn < pool.CR)
+
     def _axes(self, covariance: Array, earlier: Array) -> Array:
-        return nearer_eigenvectors(covariance, nearer_eigenvectors(covariance, earlier))
+        return nearer_eigenvectors(covariance, earlier)

@@ -79,7 +79,7 @@ def fitted(seen: Seen, normal: Normal, center: Array) -> Quadratic:
     In this dual form the work depends on the number of points, and not on that of the terms.
     """
     dimension = len(center)
-    whitening = solve(normal.matrix, jnp.diag(jnp.where(normal.unit > 0, 1 / normal.unit, 0)))
+    whitening = solve(normal.matrix.T, jnp.diag(jnp.where(normal.unit > 0, 1 / normal.unit, 0)))
     z = product(seen.x - center[None], whitening.T)
     known = jnp.isfinite(seen.cost) & (jnp.sum(z**2, axis=1) < _FAR)
     z = jnp.where(known[:, None], z, 0)

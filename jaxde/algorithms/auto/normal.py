@@ -15,6 +15,7 @@ from jax import Array
 from jaxde.linalg import product
 from jaxde.pytree import Record, take, where
 from jaxde.types import Int
+from jaxde.vectorized import total, transposed
 
 _FULL_MOST = 100  # coordinates that get a whole matrix
 _DIRECTIONS = 8  # in its place beyond that
@@ -23,11 +24,11 @@ _SHAPE_RATE, _LENGTH_RATE = 1.3, 0.8  # factors on the rates of learning
 
 
 class Normal(Record):
-    """It turns standard normal z into mean + step * scales * (matrix @ z).
+    """It turns standard normal z into mean + step * scales * (z @ matrix).
 
     Attributes:
         matrix: For many coordinates it is a few rows, along which z is stretched in turn.
-        lengths: Those of the rows of a whole matrix; else 1.
+        lengths: Those of the columns of a whole matrix; else 1.
         path: A fading sum of the mean's moves, in terms of z.
         drift, batches: A weighted sum of z since the latest move, and over how many batches.
         change: The logarithm of a factor on the covariance of z, which waits for `reshaped`.
@@ -78,7 +79,7 @@ class Normal(Record):
             return (1 - rate) * z + rate * jnp.outer(product(z, direction), direction), None
 
         if self.is_full:
-            shaped = product(z, self.matrix.T)
+            shaped = product(z, self.matrix)
         else:
             rates = _falling(1.5) / len(self.mean)
             shaped = jax.lax.scan(stretched, z, (self.matrix, rates))[0]
@@ -94,8 +95,10 @@ class Normal(Record):
         parents = count / float(np.sum(better**2))
         pull, push = take((jnp.asarray(better, float), jnp.asarray(worse, float)), ranks)
         # A long step is often bad for its length alone, so the bad ones count as equally long.
-        weights = pull - _REPULSION * push * z.shape[1] / (jnp.sum(z**2, axis=1) + 1e-9)
-        scatter = product(z.T * weights[None], z) if self.is_full else product(weights, z**2)
+        weights = pull - _REPULSION * push * z.shape[1] / (total(z**2) + 1e-9)
+        scatter = (
+            product(transposed(z * weights[:, None]), z) if self.is_full else product(weights, z**2)
+        )
         by_path, by_samples = self._shape_rates(parents)
         new = self.replace(
             drift=self.drift + product(pull, z),
@@ -113,8 +116,8 @@ class Normal(Record):
         if self.is_full:
             # exp(change / 2) to the second order, which unlike the first is never singular
             factor = self._identity + self.change / 2 + product(self.change, self.change) / 8
-            matrix = product(self.matrix, factor)
-            squares = jnp.sum(matrix**2, axis=1)
+            matrix = product(factor, self.matrix)
+            squares = total(matrix.T**2)
             size = jnp.sqrt(squares.mean())
             new = new.replace(matrix=matrix / size, lengths=jnp.sqrt(squares) / size).scaled(size)
         else:
@@ -124,6 +127,11 @@ class Normal(Record):
     @property
     def _identity(self) -> Array | float:
         return jnp.eye(len(self.mean)) if self.is_full else 1.0
+
+    def _point(self, z: Array) -> Array:
+        if self.is_full:
+            return self.mean + self.unit * product(z, self.matrix)
+        return self.points(z[None])[0]
 
     def _shape_rates(self, parents: Array) -> tuple[Array, Array]:
         """For the path, and for the samples."""
@@ -156,7 +164,7 @@ class Normal(Record):
             fading = jnp.minimum(4 * parents / dimension * _falling(4), 1)
             squares, matrix = trend**2, faded(self.matrix, fading[:, None])
         return self.replace(
-            mean=self.points(drift[None])[0],
+            mean=self._point(drift),
             step=self.step * jnp.exp(jnp.minimum(rate / damping * (length - 1), 1)),
             matrix=matrix,
             path=path,
@@ -164,6 +172,12 @@ class Normal(Record):
             change=self.change + by_path * (squares - self._identity),
             batches=jnp.int32(0),
         )
+
+
+def nearly_normal(uniform: Array) -> Array:
+    """Tukey's lambda distribution at 1/8, with variance 1. Roots are far faster than `erf_inv`."""
+    low, high = (jnp.sqrt(jnp.sqrt(jnp.sqrt(side))) for side in (uniform, 1 - uniform))
+    return (low - high) / math.sqrt(2 / 1.25 - 2 * math.gamma(1.125) ** 2 / math.gamma(2.25))
 
 
 def _weights(count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Searches of several kinds in turn. docs/adaptive.md says when each is used, and why."""
 
 import functools
+from collections.abc import Callable
 from typing import cast
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxde.algorithms.auto import sweep, turns
 from jaxde.algorithms.auto.agenda import Agenda, Scheduled
 from jaxde.algorithms.auto.members import ReviewedDE
 from jaxde.algorithms.auto.model import Seen
+from jaxde.algorithms.auto.normal import nearly_normal
 from jaxde.algorithms.auto.schedule import Ended, Found, Schedule, Stage, Standings
 from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy
 from jaxde.algorithms.auto.trend import Trend
@@ -19,11 +21,11 @@ from jaxde.core import Context, Draws, Members, Outcome, Population, Proposal, R
 from jaxde.core.algorithm import Reviews
 from jaxde.core.rule import idle_generations
 from jaxde.operators.mutation.pbest import keeping_archives
-from jaxde.operators.start import uniform
 from jaxde.outcome import violation
 from jaxde.pytree import KW_ONLY, rarely, sliced, static, take, where
 from jaxde.space.layout import real_coordinates
-from jaxde.types import PyTree
+from jaxde.types import PyTree, T
+from jaxde.vectorized import as_matrices
 
 _DE_TESTS = 12  # generations between two tests for the end of a DE, and two turns of its axes
 _POLISH_STEP = 0.02  # in widths of the box
@@ -93,13 +95,15 @@ class Portfolio(Wrapper[Scheduled]):
         own = self.algorithm.propose(draws, _within(context, agenda), search.inner)
         if self.de_only:
             return own.replace(notes=(own.notes, None))
-        z = agenda.strategy.samples(draws, agenda.width)
+        unit = draws.uniform(own.x.size)
+        unit, drawn = as_matrices((unit, nearly_normal(unit)), own.x.shape)
+        z = agenda.strategy.samples(drawn)
         jumps = sweep.jumps(box, agenda.leader.x, agenda.joined, search.made, agenda.width)
         x = jnp.where(agenda.turn.samples, agenda.strategy.points(box, z), jumps)
         is_own = (agenda.turn.stage == Stage.EVOLUTION) | agenda.is_opening
         x = jnp.where(is_own | ~jnp.isfinite(x), own.x, x)
         if self._de.draws_anew:
-            anew = box.clip(uniform(draws, context, agenda.width))
+            anew = box.clip(box.start_low[None] + unit * box.width[None])
             x = jnp.where(~search.is_evaluated & (agenda.restarts > 0), anew, x)
         return Proposal(x, None, (own.notes, z))
 
@@ -127,10 +131,7 @@ class Portfolio(Wrapper[Scheduled]):
         if not self.de_only:
             goes_on = context.running & ~agenda.is_opening & ~agenda.over
             sampled = functools.partial(turns.sampled, draws, schedule, agenda, after, z, told)
-            if self.period == 1:  # a model or a sort is worth a branch
-                after = rarely(goes_on & agenda.turn.samples, sampled, after)
-            else:
-                after = where(goes_on & agenda.turn.samples, sampled(), after)
+            after = self._if(goes_on & agenda.turn.samples, sampled, after)
             swept = turns.swept(within, agenda, after, told)
             after = where(goes_on & (agenda.turn.stage == Stage.SWEEP), swept, after)
         search = Scheduled(inner, after)
@@ -162,6 +163,12 @@ class Portfolio(Wrapper[Scheduled]):
     def _de(self) -> ReviewedDE:
         return cast(ReviewedDE, self.algorithm)
 
+    def _if(self, due: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """A branch copies each array that it passes by. Only a model or a sort costs more."""
+        if self.period == 1:
+            return rarely(due, compute, otherwise)
+        return where(due, compute(), otherwise)
+
     def _is_de_only(self, agenda: Agenda) -> Array:
         return (agenda.is_rough & self.noisy) | self.de_only
 
@@ -184,13 +191,12 @@ class Portfolio(Wrapper[Scheduled]):
         else:
             strategy = where(due, agenda.strategy.reshaped(self.period), agenda.strategy)
             agenda = agenda.replace(strategy=strategy)
-            opening = draws, schedule, agenda, search.inner, self._given(context)
-            agenda = rarely(opens, lambda: turns.opened(*opening), agenda)
+            agenda = turns.opened(draws, schedule, agenda, search, self._given(context), opens)
         agenda = agenda.replace(is_opening=agenda.is_opening & ~(due & search.is_evaluated))
         after = self._evolved(schedule, due & evolves, Scheduled(search.inner, agenda))
         # Where only the DE runs, a stopping rule gets to see it as it ended.
         over = agenda.over if self.de_only else after.memory.over
-        return rarely(due & over, lambda: self._next(draws, schedule, after), after)
+        return self._if(due & over, lambda: self._next(draws, schedule, after), after)
 
     def _evolved(self, schedule: Schedule, due: Array, search: Scheduled) -> Scheduled:
         """The review of the DE."""

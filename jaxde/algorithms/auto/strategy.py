@@ -15,6 +15,7 @@ from jaxde.core.rule import scale
 from jaxde.pytree import Record, put, static, take, where
 from jaxde.space import Box
 from jaxde.types import Bool, Int
+from jaxde.vectorized import total
 
 RANKED_LEAST = 4  # the fewest samples from whose order a `Normal` can learn
 _MANY = 30  # coordinates
@@ -79,11 +80,9 @@ class Strategy(Record):
         normal = Normal.around(x, scales)
         return type(self)(normal, jnp.asarray(probing), cohort, jnp.int32(0), self.noisy)
 
-    def samples(self, draws: Draws, width: int) -> Array:
-        """The z of the next candidates."""
-        if self.cohort is None:
-            return draws.normal((width, len(self.normal.mean)))
-        return take(self.cohort.z, self.cohort.picks)
+    def samples(self, drawn: Array) -> Array:
+        """The z of the next candidates: those just `drawn`, unless a cohort has some waiting."""
+        return drawn if self.cohort is None else take(self.cohort.z, self.cohort.picks)
 
     def points(self, box: Box, z: Array) -> Array:
         return box.clip(self.normal.points(z))
@@ -168,11 +167,11 @@ class Strategy(Record):
         beyond = (x - box.clip(x)) * jnp.where(deviations > 0, 1 / deviations, 0)
         is_faint = self.noisy and z.shape[1] > _MANY
         weights = 0.01 if is_faint else 0.15 + 15 * deviations / box.unit[None]
-        return jnp.nan_to_num(jnp.mean(weights * beyond**2, axis=1))
+        return jnp.nan_to_num(total(weights * beyond**2) / z.shape[1])
 
     def _lowest(self, box: Box, model: Quadratic) -> Array:
         return box.clip(self.normal.replace(mean=model.center).points(model.lowest()[None])[0])
 
     def _sample_for(self, x: Array) -> Array:
         unit = self.normal.unit
-        return solve(self.normal.matrix, jnp.where(unit > 0, (x - self.normal.mean) / unit, 0))
+        return solve(self.normal.matrix.T, jnp.where(unit > 0, (x - self.normal.mean) / unit, 0))

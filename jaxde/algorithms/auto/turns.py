@@ -1,5 +1,7 @@
 """A generation of a strategy or a sweep: what it learns, and whether its turn is over."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +13,7 @@ from jaxde.algorithms.auto.strategy import usual_samples
 from jaxde.algorithms.auto.trend import Trend
 from jaxde.core import Context, Draws, Members, Search
 from jaxde.linalg import product
-from jaxde.pytree import sliced, where
+from jaxde.pytree import rarely, sliced, where
 from jaxde.space.layout import real_coordinates
 
 _STALLS = 3  # after which a strategy ends; each of them cuts its step
@@ -21,8 +23,27 @@ _FIRST_STEP = 0.6  # in deviations of the first population
 _AVERAGED = 0.15  # under noise, the memory of the mean's average, as a fraction of the time so far
 
 
-def opened(draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, given: int) -> Agenda:
-    """With the search that a first population calls for.
+def opened(
+    draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, given: int, due: Array
+) -> Agenda:
+    """With the search that a first population calls for, if that is `due`."""
+    zero, no = jnp.zeros(()), jnp.bool_(False)
+    choice = functools.partial(_opening, draws, schedule, agenda, first, given)
+    center, step, is_warm, evolves = rarely(due, choice, (agenda.joined, zero, no, no))
+    probing = is_warm & (not agenda.noisy)  # no sample might ever beat a lucky cost
+    strategy = agenda.strategy.restarted(draws, center, step * schedule.context.box.width, probing)
+    turn = where(evolves, schedule.as_evolution(agenda.turn, first.size), agenda.turn)
+    return agenda.replace(
+        strategy=where(due, strategy, agenda.strategy),
+        turn=turn,
+        trend=where(due, Trend.blank(), agenda.trend),
+    )
+
+
+def _opening(
+    draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, given: int
+) -> tuple[Array, Array, Array, Array]:
+    """A strategy's center and step, whether it starts warm, and whether DE takes its place.
 
     The strategy stays at the best member if that is `x0` or one of the `given`, or if few have a
     cost at all. A plateau is left to DE.
@@ -42,14 +63,7 @@ def opened(draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, give
     center = jnp.where(is_warm | is_local, agenda.leader.x, box.clip(center))
     spread = jnp.sqrt(jnp.var(x / box.unit[None], axis=0, where=alive[:, None]).mean())
     step = _FIRST_STEP * spread * jnp.where(is_local, 10 ** draws.uniform((), -1.5, 0), 1)
-    probing = is_warm & (not agenda.noisy)  # no sample might ever beat a lucky cost
-    strategy = agenda.strategy.restarted(draws, center, step * box.width, probing)
-    evolves = is_flat | (agenda.is_rough & ~(is_warm & is_first))
-    return agenda.replace(
-        strategy=strategy,
-        trend=Trend.blank(),
-        turn=where(evolves, schedule.as_evolution(turn, size), turn),
-    )
+    return center, step, is_warm, is_flat | (agenda.is_rough & ~(is_warm & is_first))
 
 
 def sampled(

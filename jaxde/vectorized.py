@@ -1,0 +1,52 @@
+"""Ways round the places where XLA's code for a CPU is slow. None of them changes a formula."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.pytree import in_any_trial
+from jaxde.types import T
+
+SHORT = 32  # terms of a sum
+_UNROLLED = 400  # numbers of a matrix
+
+
+def is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def as_matrices(vectors: T, shape: tuple[int, int]) -> T:
+    """Vectors of finite numbers, reshaped only after they have been computed.
+
+    XLA unrolls the loops over a small matrix, and then computes one number at a time, up to eight
+    times as slowly. A branch that is always taken keeps the vectors out of those loops.
+    """
+    if is_on_cpu() and shape[0] * shape[1] <= _UNROLLED:
+        always = in_any_trial(jnp.isfinite(jax.tree.leaves(vectors)[0][0]))
+        vectors = jax.lax.cond(always, lambda: vectors, lambda: jax.tree.map(jnp.negative, vectors))
+    return jax.tree.map(lambda a: a.reshape(shape), vectors)
+
+
+def transposed(matrix: Array) -> Array:
+    """For a small product, which is several times as slow if it has to transpose a factor."""
+    return jax.lax.optimization_barrier(matrix.T) if is_on_cpu() else matrix.T
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def short_sum(terms: Array, axes: tuple[int, ...]) -> Array:
+    """XLA hands a plain sum to a library that is up to five times as slow on short rows."""
+    return jax.lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), axes)
+
+
+@short_sum.defjvp
+def _short_sum_jvp(axes: tuple[int, ...], terms: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return short_sum(terms[0], axes), tangents[0].sum(axes)
+
+
+def total(terms: Array) -> Array:
+    """The sum along the last axis."""
+    is_short = is_on_cpu() and terms.shape[-1] <= SHORT
+    return short_sum(terms, (terms.ndim - 1,)) if is_short else terms.sum(axis=-1)
