@@ -4,11 +4,12 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import functools
+import itertools
 import logging
 import math
 import queue
-from collections.abc import Callable, Generator, Iterator
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from collections.abc import Callable, Generator, Iterable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
@@ -85,12 +86,17 @@ class Calls:
         """A table for the rows of `wanted`. Its other axes, if any, are those of `vmap`."""
         axes, self.has_begun = wanted.ndim - 1, True
         wanted, operands = jax.tree.map(np.asarray, (wanted, operands))
-        trials = np.broadcast_shapes(*(a.shape[:axes] for a in jax.tree.leaves((wanted, operands))))
         if axes:
+            leaves = jax.tree.leaves((wanted, operands))
+            trials = np.broadcast_shapes(*(a.shape[:axes] for a in leaves))
             wanted, operands = jax.tree.map(
                 lambda a: np.broadcast_to(a, trials + a.shape[axes:]), (wanted, operands)
             )
-        table, tasks = unevaluated(like, wanted.shape, np), self._tasks(wanted, operands)
+        tasks = self._tasks(wanted, operands)
+        if form.is_bare:
+            table = Outcome(np.full(wanted.shape, np.inf, like.cost.dtype))  # type: ignore[arg-type]
+        else:
+            table = unevaluated(like, wanted.shape, np)
         if self.team is None:
             self._fill(table, form, tasks)
             return table
@@ -118,26 +124,39 @@ class Calls:
     def _fill(self, table: Outcome, form: Form, tasks: list[Task]) -> None:
         with self.mode.entered(), contextlib.closing(self._ended(tasks)) as ended:
             for task, result in ended:
-                self._enter(table, form, task, result)
+                try:
+                    self._enter(table, form, task, result)
+                except Exception as error:
+                    with contextlib.suppress(AttributeError):  # an exception may be frozen
+                        error.add_note(f"fun was evaluating the point {task.point!r}")
+                        error.point = task.point  # type: ignore[attr-defined]
+                    raise
         if self.learned is not None:
             raise OtherForm
 
     def _tasks(self, wanted: np.ndarray, operands: tuple) -> list[Task]:
         objective, tasks = self.objective, []
-        for trial in np.ndindex(wanted.shape[:-1]):
-            points, keys, generation, traced = _copied(operands, trial)
-            args = [traced.get(place, arg) for place, arg in enumerate(self.args)]
-            rows = np.flatnonzero(wanted[trial])
-            groups: list[np.ndarray] = list(rows)
+        for trial in itertools.product(*map(range, wanted.shape[:-1])):
+            points, keys, generation, traced = _copied(operands, trial) if trial else operands
+            leaves, structure = jax.tree.flatten(points)
+            traced = _copied(traced, ()) if traced else traced
+            args = [traced.get(k, arg) for k, arg in enumerate(self.args)]
+            rows = wanted[trial].nonzero()[0]
+            # `fun` may write to its point, so it gets a copy of its own.
+            kept, spare = ([a[rows] for a in leaves] for _ in range(2))
+            keys, groups = keys[rows], cast(Iterable[int | slice], range(len(rows)))
             if objective.batched and len(rows):
                 size = objective.chunk or len(rows)
-                groups = np.split(rows, range(size, len(rows), size))
+                groups = [slice(start, start + size) for start in range(0, len(rows), size)]
             for group in groups:
                 extras = (keys[group],) * objective.noisy + (int(generation),) * objective.dynamic
-                point, count = _copied(points, group), len(group) if objective.batched else None
-                name = b"".join(a.tobytes() for a in jax.tree.leaves((keys[group], point)))
-                arguments = _copied(points, group), *extras, *args  # fun may write to its point
-                tasks.append(Task((*trial, group), count, name, point, arguments))
+                own, place = [a[group] for a in kept], rows[group]
+                name = b"".join([keys[group].tobytes(), *[a.tobytes() for a in own]])
+                arguments = structure.unflatten([a[group] for a in spare]), *extras, *args
+                count = len(place) if objective.batched else None
+                tasks.append(
+                    Task((*trial, place), count, name, structure.unflatten(own), arguments)
+                )
         return tasks
 
     def _ended(self, tasks: list[Task]) -> Generator[tuple[Task, Callable[[], PyTree]]]:
@@ -168,36 +187,35 @@ class Calls:
                 future.cancel()
 
     def _enter(self, table: Outcome, form: Form, task: Task, result: Callable[[], PyTree]) -> None:
-        with _blamed_on(task.point):
-            try:
-                returned = result()
-            except _NOT_OF_THE_POINT:
-                raise
-            except self.objective.catch as error:
-                _LOG.info("fun failed at %s, which counts as the worst: %r", task.point, error)
-                returned, self.caught = np.nan, self.caught + 1
-                self.failure = self.failure or f"{type(error).__name__}: {error}"
-            except TypeError as error:
-                self.objective.check_arguments(error, self.args)
-                raise
-            if self._keeps_answers:
-                self.answers[task.name] = task.point, returned
-            is_number = isinstance(returned, float | np.floating)
-            if returned is np.ma.masked or (is_number and not math.isfinite(returned)):
-                return  # a failure fits every form
-            if is_number and task.rows is None and form.is_bare and table.cost.itemsize == 8:
-                table.cost[task.place] = returned
-                return
-            rows = tabulated(returned, task.rows, self.objective.vector)
-            if form.admits(found := Form.of(rows)):
-                _write(table, task, rows)
-            elif self.learns:
-                self.learned = found
-            else:
-                raise ValueError(
-                    f"fun must keep to one form of outcome, {form}; got {found}. If that is the "
-                    "form it always has, give an example of it: on_host(fun, outcome=...)."
-                )
+        try:
+            returned = result()
+        except _NOT_OF_THE_POINT:
+            raise
+        except self.objective.catch as error:
+            _LOG.info("fun failed at %s, which counts as the worst: %r", task.point, error)
+            returned, self.caught = np.nan, self.caught + 1
+            self.failure = self.failure or f"{type(error).__name__}: {error}"
+        except TypeError as error:
+            self.objective.check_arguments(error, self.args)
+            raise
+        if self._keeps_answers:
+            self.answers[task.name] = task.point, returned
+        is_number = isinstance(returned, float | np.floating)
+        if returned is np.ma.masked or (is_number and not math.isfinite(returned)):
+            return  # a failure fits every form
+        if is_number and task.rows is None and form.is_bare and table.cost.itemsize == 8:
+            table.cost[task.place] = returned
+            return
+        rows = tabulated(returned, task.rows, self.objective.vector)
+        if form.admits(found := Form.of(rows)):
+            _write(table, task, rows)
+        elif self.learns:
+            self.learned = found
+        else:
+            raise ValueError(
+                f"fun must keep to one form of outcome, {form}; got {found}. If that is the "
+                "form it always has, give an example of it: on_host(fun, outcome=...)."
+            )
 
 
 def _as_it_is(value: T) -> T:
@@ -213,14 +231,3 @@ def _write(table: Outcome, task: Task, rows: Outcome) -> None:
         with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
             values = part.astype(whole.dtype, casting="same_kind")
         whole[task.place] = values[0] if task.rows is None else values
-
-
-@contextlib.contextmanager
-def _blamed_on(point: PyTree) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        with contextlib.suppress(AttributeError):  # an exception may be frozen
-            error.add_note(f"fun was evaluating the point {point!r}")
-            error.point = point  # type: ignore[attr-defined]
-        raise

@@ -1,6 +1,7 @@
 """What a function on the host returns, as NumPy tables of a form that the program can rely on."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -36,7 +37,7 @@ class Form:
     def is_vector(self) -> bool:
         return self.shapes[0][1] != ()
 
-    @property
+    @functools.cached_property
     def is_bare(self) -> bool:
         """Whether it is one cost and nothing else."""
         return len(self.shapes) == 1 and not self.is_vector

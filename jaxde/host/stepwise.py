@@ -7,6 +7,7 @@ compiled. So no device waits for the host, and there is still only one loop to w
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,16 @@ from jax.extend import core
 from jax.interpreters import batching
 from jax.tree_util import PyTreeDef
 
+from jaxde import checks
+from jaxde.compiling import as_one_kernel
 from jaxde.pytree import where
 from jaxde.tracing.atoms import aval_of, variables_in
 from jaxde.types import NDArray, T
 
 Leaves = Sequence[NDArray]
 Runner = Callable[..., Leaves]  # from flat arguments to flat results
+
+_VIEWS = "slice", "reshape", "squeeze"
 
 # A primitive, so that `vmap` gets to batch the whole program before it runs.
 _run_p = core.Primitive("stepwise")
@@ -30,21 +35,26 @@ _RUNNERS: weakref.WeakKeyDictionary[core.ClosedJaxpr, Runner] = weakref.WeakKeyD
 _BATCHED: weakref.WeakKeyDictionary[core.ClosedJaxpr, dict] = weakref.WeakKeyDictionary()
 
 
-def stepwise(fun: Callable[..., T]) -> Callable[..., T]:
+class Stepwise(Generic[T]):
     """As `jax.jit`, but each `pure_callback` is a plain call. It is not for use under `jit`."""
-    traces: dict[Hashable, tuple[core.ClosedJaxpr, PyTreeDef]] = {}
 
-    def run(*args: object) -> T:
+    def __init__(self, fun: Callable[..., T]) -> None:
+        self._fun = fun
+        self._traces: dict[Hashable, tuple[core.ClosedJaxpr, PyTreeDef]] = {}
+
+    def __call__(self, *args: object) -> T:
+        return self.like(*args)(*args)
+
+    def like(self, *args: object) -> Callable[..., T]:
+        """The function for arguments of these types, which spares looking at them each time."""
         leaves, structure = jax.tree.flatten(args)
         key = structure, tuple(map(jax.typeof, leaves))
-        if (trace := traces.get(key)) is None:
-            program, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
-            traces[key] = trace = program, jax.tree.structure(shapes)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return trace[1].unflatten(_run_p.bind(*leaves, program=trace[0]))
-        return trace[1].unflatten(_run(*leaves, program=trace[0]))
-
-    return run
+        if key not in self._traces:
+            program, shapes = jax.make_jaxpr(self._fun, return_shape=True)(*args)
+            self._traces[key] = program, jax.tree.structure(shapes)
+        program, results = self._traces[key]
+        run = _run_p.bind if checks.is_traced(leaves) else _run
+        return lambda *args: results.unflatten(run(*jax.tree.leaves(args), program=program))
 
 
 def _run(*args: NDArray, program: core.ClosedJaxpr) -> Leaves:
@@ -79,7 +89,9 @@ def _runner(closed: core.ClosedJaxpr) -> Runner:
     groups = [(on, list(eqns)) for on, eqns in itertools.groupby(jaxpr.eqns, _calls_host)]
     steps: list[tuple[Runner, Sequence[Atom], Sequence[core.Var]]] = []
     needed = dict.fromkeys(variables_in(jaxpr.outvars))
+    views = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name in _VIEWS}
     for on_host, eqns in reversed(groups):
+        eqns = eqns if on_host else _with_views(eqns, views)
         read = dict.fromkeys(variables_in(atom for eqn in eqns for atom in eqn.invars))
         made = dict.fromkeys(variable for eqn in eqns for variable in eqn.outvars)
         if on_host:
@@ -88,7 +100,8 @@ def _runner(closed: core.ClosedJaxpr) -> Runner:
             inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
             stretch = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=eqns)
             own = [(_compiled(stretch), inputs, outputs)]
-        steps, needed = own + steps, needed | read
+        steps = own + steps
+        needed |= dict.fromkeys(v for v in read if on_host or v not in made)
 
     def run(*args: NDArray) -> Leaves:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
@@ -103,6 +116,24 @@ def _runner(closed: core.ClosedJaxpr) -> Runner:
     return run
 
 
+def _with_views(
+    eqns: list[core.JaxprEqn], views: dict[core.Var, core.JaxprEqn]
+) -> list[core.JaxprEqn]:
+    """A stretch cuts its own pieces from an array, which is cheaper than to be handed each."""
+    made, own = {variable for eqn in eqns for variable in eqn.outvars}, []
+
+    def provide(eqn: core.JaxprEqn) -> None:
+        for variable in variables_in(eqn.invars):
+            if variable in views and variable not in made:
+                made.add(variable)
+                provide(views[variable])
+        own.append(eqn)
+
+    for eqn in eqns:
+        provide(eqn)
+    return own
+
+
 def _array(literal: core.Literal) -> np.ndarray:
     return np.array(literal.val, aval_of(literal).dtype)
 
@@ -115,7 +146,7 @@ def _compiled(jaxpr: core.Jaxpr) -> Runner:
             a.astype(a.dtype) if jax.typeof(a).weak_type else a for a in map(jnp.asarray, results)
         ]
 
-    return jax.jit(stretch)
+    return as_one_kernel(stretch, jaxpr)
 
 
 def _while(

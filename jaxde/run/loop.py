@@ -137,16 +137,20 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
     )
 
 
-def advance(plan: Plan, carry: Carry, length: Array) -> Carry:
-    """Run for so many generations, or until every trial has stopped."""
+def advance(plan: Plan, carry: Carry, length: Array | None) -> Carry:
+    """Run for so many generations, or until every trial has stopped. None is one, with no loop."""
     # The trials of a batch share the count `done`, which places the rows of the history.
     done = jnp.int32(0)
     if plan.history is not None:
         running = carry.status == Status.RUNNING
         done = pytree.least_of_trials(jnp.where(running, carry.state.generation, checks.MOST))
-    until = done + jnp.minimum(length, checks.MOST - done)
-
     stages = plan.sizes.stages
+    if length is None and len(stages) == 1:
+        return _with_review(
+            plan, lambda plan, now: _counted(plan, now, jnp.bool_(True)), (carry, done)
+        )[0]
+
+    until = done + jnp.minimum(1 if length is None else length, checks.MOST - done)
     for rows, next_rows in zip(stages, (*stages[1:], 0), strict=True):
         if rows == stages[0]:
             carry, done = _loop(plan, carry, done, until, next_rows)
@@ -217,54 +221,60 @@ def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
 
 
 def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -> _Counted:
-    if (reviews := plan.algorithm.reviews()) is not None:
-        plan = plan.replace(algorithm=reviews.between)
-    period = 1 if reviews is None else reviews.period
+    period = 1 if (reviews := plan.algorithm.reviews()) is None else reviews.period
 
-    def continues(counted: _Counted) -> Array:
+    def continues(counted: _Counted, until: Array = until) -> Array:
         carry, done = counted
         if next_rows:
             return _needs_more_rows(carry, next_rows) & (done < until)
         return pytree.in_any_trial(carry.status == Status.RUNNING) & (done < until)
 
-    @jax.jit  # so that `vmap` batches it once, and not in each of its passes over each loop
-    def generation(counted: _Counted, go: Array) -> _Counted:
+    def to_review(plan: Plan, counted: _Counted) -> _Counted:
         carry, done = counted
-        running = go & (carry.status == Status.RUNNING)
-        if plan.history is None:
-            return _generation(plan, carry, running), done + go
-        # Trials that resume from different ends wait for those that are behind.
-        running &= carry.state.generation <= done
-        carry = _generation(plan, carry, running)
-        log = plan.history.written(carry.log, done, carry.state, running)
-        return carry.replace(log=log), done + go
-
-    def to_review(counted: _Counted) -> _Counted:
-        began = counted[0].state.generation
-        running = counted[0].status == Status.RUNNING
-        ahead = pytree.least_of_trials(jnp.where(running, period - began % period, period))
-        end = counted[1] + ahead
         if period == 1:
-            counted = generation(counted, continues(counted) if plan.block > 1 else jnp.bool_(True))
-        elif plan.block == 1:
-            counted = jax.lax.while_loop(
-                lambda now: continues(now) & (now[1] < end),
-                lambda now: generation(now, jnp.bool_(True)),
-                counted,
+            return _counted(
+                plan, counted, continues(counted) if plan.block > 1 else jnp.bool_(True)
             )
-        else:
-            counted = _repeated(
-                lambda now: generation(now, continues(now) & (now[1] < end)), period, counted
+        # Under jit, `vmap` batches it once, and not in each of its passes over each loop.
+        generation = jax.jit(functools.partial(_counted, plan))
+        ahead = period - (carry.status == Status.RUNNING) * (carry.state.generation % period)
+        ahead = jnp.minimum(pytree.least_of_trials(ahead), until - done)
+        goes_on = functools.partial(continues, until=done + ahead)
+        if plan.block == 1:
+            return jax.lax.while_loop(
+                goes_on, lambda now: generation(now, jnp.bool_(True)), counted
             )
-        carry, done = counted
-        if reviews is None:
-            return carry, done
-        due = (carry.state.generation > began) & (carry.state.generation % period == 0)
-        state = jax.jit(functools.partial(reviewed, reviews))(carry.state, due)
-        return carry.replace(state=state), done
+        return _repeated(lambda now: generation(now, goes_on(now)), period, counted)
 
-    block = functools.partial(_repeated, to_review, max(plan.block // period, 1))
+    step = functools.partial(_with_review, plan, to_review)
+    block = functools.partial(_repeated, step, max(plan.block // period, 1))
     return jax.lax.while_loop(continues, block, (carry, done))
+
+
+def _with_review(
+    plan: Plan, generations: Callable[[Plan, _Counted], _Counted], counted: _Counted
+) -> _Counted:
+    """Some generations, and then the review of each trial that they have brought to one."""
+    if (reviews := plan.algorithm.reviews()) is None:
+        return generations(plan, counted)
+    carry, done = generations(plan.replace(algorithm=reviews.between), counted)
+    now = carry.state.generation
+    due = (now > counted[0].state.generation) & (now % reviews.period == 0)
+    return carry.replace(
+        state=jax.jit(functools.partial(reviewed, reviews))(carry.state, due)
+    ), done
+
+
+def _counted(plan: Plan, counted: _Counted, go: Array) -> _Counted:
+    """One generation, with its row of the history."""
+    carry, done = counted
+    running = go & (carry.status == Status.RUNNING)
+    if plan.history is None:
+        return _generation(plan, carry, running), done + go
+    # Trials that resume from different ends wait for those that are behind.
+    running &= carry.state.generation <= done
+    carry = _generation(plan, carry, running)
+    return carry.replace(log=plan.history.written(carry.log, done, carry.state, running)), done + go
 
 
 def _repeated(step: Callable[[_Counted], _Counted], times: int, counted: _Counted) -> _Counted:

@@ -80,11 +80,15 @@ class ScipyProblem:
     def space(self) -> Real:
         return Real(self.low - self.integer / 2, self.high + self.integer / 2)
 
+    @functools.cached_property
+    def _has_integers(self) -> bool:
+        return bool(self.integer.any())
+
     def points(self, x: A) -> A:
         """The points that coordinates stand for, in a new array of the same kind."""
         if isinstance(x, jax.Array):
             return jnp.where(self.integer, jnp.clip(jnp.round(x), self.low, self.high), x)
-        if not self.integer.any():
+        if not self._has_integers:
             return np.array(x, float)
         return np.where(self.integer, np.clip(np.round(x), self.low, self.high) + 0.0, x)
 

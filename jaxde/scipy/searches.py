@@ -1,32 +1,29 @@
-"""The search: by `minimize` if the objective is traced, and by ask and tell if it is not."""
+"""The search: by `minimize` if the objective is traced, and in NumPy if it is not."""
 
 import contextlib
 import dataclasses
 import enum
 import functools
 import itertools
-import math
 import multiprocessing
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import OptimizeResult
 
 from jaxde.algorithms.de import DE
-from jaxde.core import Algorithm, Members, Outcome, Proposal, State, Status
-from jaxde.pytree import Record, static
+from jaxde.core import Members, Status
+from jaxde.operators import Sequential
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
+from jaxde.scipy.hosted import HostGeneration, HostPopulation, best_row
 from jaxde.scipy.problem import ScipyProblem, WrongReturn, as_costs
 from jaxde.scipy.recipe import Tolerance
 from jaxde.scipy.tracing import Compiled
-from jaxde.scipy.zero import zeroed
 from jaxde.space import Real
 from jaxde.types import Key, NDArray, UserFunction
 
@@ -88,53 +85,71 @@ class Solver:
     def on_host(
         self, workers: int | UserFunction, strategy: str | UserFunction
     ) -> tuple[OptimizeResult, Ending]:
-        """The engine works in float64, and `func` runs in the caller's thread and settings."""
-        problem, calls = self.problem, 0
-        probe = problem.probe() if self.x0 is None else problem.points(self.x0)
-        excess = [constraint.excess(probe.copy()) for constraint in problem.constraints]
-        key, example = int(self.rng.integers(2**31)), Outcome(0.0, excess, aux=excess)
-        stepper = Stepper(self.algorithm, key, problem.space, self.x0, example)
+        """`func` runs in the caller's thread and settings."""
+        problem, space, nit, converged = self.problem, self.problem.space, 0, False
+        with jax.enable_x64():
+            x = np.array(_first_points(self.algorithm, self.rng.integers(2**31), space, self.x0))
         with _mapper(problem, workers) as costs_of:
-            for nit in range(self.maxiter + 1):
-                for turn in range(self.algorithm.sizes(len(probe)).turns):
-                    x = stepper.candidates
-                    if callable(strategy) and nit:
-                        x = self._by(strategy, stepper.members, turn + np.arange(len(x)), nit)
-                    try:
-                        outcome, count = _evaluate(problem, x, costs_of)
-                    except _Stopped:
-                        if not nit:
-                            raise WrongReturn(
-                                "func raised StopIteration in the first population."
-                            ) from None
-                        return self._result(stepper.members, nit, calls), Ending.FUNC
-                    stepper.tell(x, outcome)
-                    calls += count
-                result = self._result(stepper.members, nit, calls)
-                converged = nit > 0 and bool(self.tolerance.is_met(result.population_energies))
-                if (nit and self.watch is not None and self.watch(result)) or converged:
-                    break
-        return result, Ending.CONVERGED if converged else Ending.MAXITER
+            evaluate = _Evaluator(problem, costs_of)
+            try:
+                population = HostPopulation(x, *evaluate(x))
+            except _Stopped:
+                raise WrongReturn("func raised StopIteration in the first population.") from None
 
-    def _by(
-        self, strategy: UserFunction, members: Members, targets: np.ndarray, nit: int
-    ) -> np.ndarray:
-        """The candidates of the user's own strategy, with what left the bounds drawn again."""
-        order, space = _best_first(members), self.problem.space
-        population = self.problem.points(np.asarray(members.x)[order])
-        rows = [np.array(strategy(int(order[k]), population, rng=self.rng), float) for k in targets]
-        if shapes := {row.shape for row in rows} - {population.shape[1:]}:
+            def result() -> OptimizeResult:
+                return self._result(population.members, nit, evaluate.calls)
+
+            for nit in range(1, self.maxiter + 1):
+                generation = HostGeneration(self.algorithm, space, nit, self.rng)
+                try:
+                    self._evolve(population, generation, strategy, evaluate)
+                except _Stopped:
+                    return result(), Ending.FUNC
+                converged = bool(self.tolerance.is_met(population.cost))
+                if (self.watch is not None and self.watch(result())) or converged:
+                    break
+        return result(), Ending.CONVERGED if converged else Ending.MAXITER
+
+    def _evolve(
+        self,
+        population: HostPopulation,
+        generation: HostGeneration,
+        strategy: str | UserFunction,
+        evaluate: "_Evaluator",
+    ) -> None:
+        def candidates(rows: np.ndarray) -> np.ndarray:
+            if callable(strategy):
+                return generation.repaired(population, rows, self._by(strategy, population, rows))
+            return generation.candidates(population, rows)
+
+        everyone = np.arange(len(population.x))
+        if not isinstance(self.algorithm.updating, Sequential):
+            population.select(everyone, x := candidates(everyone), *evaluate(x))
+            return
+        # Those that are made in advance serve for as long as their donors stay.
+        early = None if callable(strategy) else candidates(everyone)
+        changed: set[int] = set()
+        for row, donors in enumerate(generation.donors.T.tolist()):
+            rows = everyone[row : row + 1]
+            is_stale = population.best in changed or not changed.isdisjoint(donors)
+            x = candidates(rows) if early is None or is_stale else early[row : row + 1]
+            changed.update(population.select(rows, x, *evaluate(x)).tolist())
+
+    def _by(self, strategy: UserFunction, members: HostPopulation, rows: np.ndarray) -> np.ndarray:
+        """The candidates of the user's own strategy."""
+        order = _best_first(len(members.x), members.best)
+        population = self.problem.points(members.x[order])
+        x = [np.array(strategy(int(order[k]), population, rng=self.rng), float) for k in rows]
+        if shapes := {point.shape for point in x} - {population.shape[1:]}:
             raise ValueError(
                 f"strategy must return one point, of shape {population.shape[1:]}; got shape "
                 f"{shapes.pop()}."
             )
-        x = zeroed(np.array(rows), targets, nit, members, space.high - space.low)
-        inside = (space.low <= x) & (x <= space.high)
-        return np.where(inside, x, self.rng.uniform(space.low, space.high, x.shape))
+        return np.array(x)
 
     def _result(self, members: Members, nit: int, nfev: int) -> OptimizeResult:
         problem, members = self.problem, jax.device_get(members)
-        order = _best_first(members)
+        order = _best_first(len(members.x), best_row(members.cost, members.outcome.aux))
         population = problem.points(members.x[order])
         costs = members.cost[order].astype(float)
         result = OptimizeResult(x=population[0].copy(), fun=costs[0], nfev=nfev, nit=nit)
@@ -150,26 +165,35 @@ def with_violations(result: OptimizeResult, excess: list[np.ndarray]) -> Optimiz
     return result
 
 
-def _best_first(members: Members) -> np.ndarray:
+def _best_first(size: int, best: int) -> np.ndarray:
     """The rows, with the best and the first exchanged. So the order is its own inverse."""
-    cost = np.asarray(members.cost)
-    excess = sum((np.asarray(a).sum(axis=1) for a in members.outcome.aux), np.zeros(len(cost)))
-    order, best = np.arange(len(cost)), np.lexsort([cost, excess])[0]
+    order = np.arange(size)
     order[[0, best]] = best, 0
     return order
 
 
-def _evaluate(problem: ScipyProblem, x: np.ndarray, costs_of: _CostsOf) -> tuple[Outcome, int]:
-    """The outcomes, and the number of calls of `func`, which sees only feasible points."""
-    points = problem.points(x)
-    excess = [np.array([one.excess(p.copy()) for p in points]) for one in problem.constraints]
-    feasible = np.ones(len(x), bool)
-    for one in excess:
-        feasible &= ~one.any(axis=1)
-    cost, count = np.full(len(x), np.inf), int(feasible.sum())
-    if count:
-        cost[feasible] = costs_of(points[feasible])
-    return Outcome(cost, excess, aux=excess), min(count, 1) if problem.vectorized else count
+@dataclasses.dataclass
+class _Evaluator:
+    """Gives costs and violations, and counts the calls of `func`. That sees only feasible points."""
+
+    problem: ScipyProblem
+    costs_of: _CostsOf
+    calls: int = 0
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        points, constraints = self.problem.points(x), self.problem.constraints
+        excess = [np.array([one.excess(p.copy()) for p in points]) for one in constraints]
+        if not excess:
+            return self._costs(points), excess
+        cost, feasible = np.full(len(x), np.inf), ~np.concatenate(excess, axis=1).any(axis=1)
+        if feasible.any():
+            cost[feasible] = self._costs(points[feasible])
+        return cost, excess
+
+    def _costs(self, points: np.ndarray) -> np.ndarray:
+        cost = self.costs_of(points)
+        self.calls += 1 if self.problem.vectorized else len(points)
+        return np.where(np.isfinite(cost), cost, np.inf)
 
 
 @contextlib.contextmanager
@@ -178,7 +202,7 @@ def _mapper(problem: ScipyProblem, workers: int | UserFunction) -> Iterator[_Cos
 
     def gathered(values: Iterable[object], count: int) -> NDArray:
         costs = [value if isinstance(value, float) else as_costs(value, 1)[0] for value in values]
-        return as_costs(np.array(costs), count)
+        return np.array(costs) if len(costs) == count else as_costs(np.array(costs), count)
 
     if problem.vectorized:
         yield lambda points: as_costs(_call(func, args, points.T), len(points), True)
@@ -205,67 +229,6 @@ def _call(func: UserFunction, args: tuple, point: np.ndarray) -> object:
         raise _Stopped from None
 
 
-class Stepper:
-    """Ask and tell in float64. JAX's x64 is on only inside, so the caller's code is not affected.
-
-    With immediate updating there is a call for every evaluation, and its cost grows with the number
-    of arrays that go in and out. So algorithm and state travel as one vector.
-    """
-
-    def __init__(
-        self, algorithm: Algorithm, key: int, space: Real, x0: NDArray | None, example: Outcome
-    ) -> None:
-        with jax.enable_x64():
-            self._packed, self._x = _first(algorithm, key, space, x0, example)
-
-    @property
-    def candidates(self) -> np.ndarray:
-        return np.asarray(self._x)
-
-    @property
-    def members(self) -> Members:
-        _, state = self._packed.unpacked(np.asarray(self._packed.vector))
-        return state.search.members
-
-    def tell(self, x: np.ndarray, outcome: Outcome) -> None:
-        """Take the outcomes of `x`, which stands in for the candidates, and ask for the next."""
-        with jax.enable_x64():
-            self._packed, self._x = _next(self._packed, x, outcome)
-
-
-class _Packed(Record):
-    vector: Array
-    structure: jax.tree_util.PyTreeDef = static()
-    kinds: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()  # each leaf's shape and type
-
-    def unpacked(self, vector: NDArray) -> tuple[Algorithm, State]:
-        leaves, start = [], 0
-        for shape, dtype in self.kinds:
-            leaves.append(vector[start : start + math.prod(shape)].reshape(shape).astype(dtype))
-            start += math.prod(shape)
-        return self.structure.unflatten(leaves)
-
-
 @jax.jit
-def _first(
-    algorithm: Algorithm, key: Key, space: Real, x0: NDArray | None, example: Outcome
-) -> tuple[_Packed, Array]:
-    return _asked(algorithm, algorithm.init(key, space, x0=x0, outcome=example))
-
-
-@jax.jit
-def _next(packed: _Packed, x: NDArray, outcome: Outcome) -> tuple[_Packed, Array]:
-    algorithm, state = packed.unpacked(packed.vector)
-    pending = cast(Proposal, state.pending).replace(x=x)
-    state = algorithm.tell(state.replace(pending=pending), outcome)
-    after, x = _asked(algorithm, state)
-    return packed.replace(vector=after.vector), x
-
-
-def _asked(algorithm: Algorithm, state: State) -> tuple[_Packed, Array]:
-    x, state = algorithm.ask(state)
-    leaves, structure = jax.tree.flatten((algorithm, state))
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
-    # float64 holds every 32-bit integer exactly.
-    vector = jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
-    return _Packed(vector, structure, tuple((a.shape, a.dtype) for a in leaves)), x
+def _first_points(algorithm: DE, key: Key, space: Real, x0: NDArray | None) -> Array:
+    return algorithm.init(key, space, x0=x0, outcome=0.0).search.members.x

@@ -11,22 +11,27 @@ from jax import Array
 from jaxde.core import Members
 from jaxde.operators import Contest, Draws, OneToOne, Pool, redraw
 from jaxde.precision import namespace
+from jaxde.pytree import take
 from jaxde.types import A, Int, NDArray
 
 
-def zeroed(x: A, targets: A, generation: Int, members: Members, width: NDArray) -> A:
+def zeroed(x: A, targets: A, generation: Int, best: A, least: A, width: NDArray) -> A:
     """The candidates, with 0 where it is tried or followed. For arrays of NumPy or of JAX."""
     xp = namespace(x)
     is_tiny = abs(x) < xp.finfo(x.dtype).eps * xp.minimum(width, 1)
     tries = (targets == 0) & (generation % 2 == 0)
-    best = members.cost.argmin()
-    follows = (members.cost[best] == 0) & (members.x[best] == 0)
+    follows = (least == 0) & (best == 0)
     return xp.where(is_tiny & (tries[:, None] | follows[None]), 0, x)
+
+
+def is_failed_try(x: A, cost: A, targets: A, best: A) -> A:
+    return (targets == 0) & ((x == 0) & (best != 0)).any(axis=1) & (cost != 0)
 
 
 def redraw_and_zero(draws: Draws, pool: Pool, candidates: Array) -> Array:
     x = redraw(draws, pool, candidates)
-    return zeroed(x, pool.indices, pool.context.generation, pool.members, pool.box.width[None])
+    best = take((pool.x, pool.members.cost), pool.members.cost.argmin())
+    return zeroed(x, pool.indices, pool.context.generation, *best, pool.box.width[None])
 
 
 class WithoutFailedTries(OneToOne):
@@ -34,7 +39,6 @@ class WithoutFailedTries(OneToOne):
 
     def __call__(self, draws: Draws, pool: Pool, contest: Contest) -> Members:
         candidates = contest.candidates
-        is_new_zero = (candidates.x == 0) & (pool.best != 0)
-        failed = (pool.indices == 0) & is_new_zero.any(axis=1) & (candidates.cost != 0)
+        failed = is_failed_try(candidates.x, candidates.cost, pool.indices, pool.best)
         contest = contest.replace(no_worse=contest.no_worse & ~failed)
         return super().__call__(draws, pool, contest)

@@ -144,7 +144,8 @@ def _run_on_host(plan: Plan, beginning: Beginning, hooks: Hooks, calls: Calls) -
 
 
 def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
-    programs = programs_for(plan)
+    given = plan, beginning.key, beginning.state, beginning.members
+    programs = programs_for(plan, checks.is_under_jit() or checks.is_traced(given))
     check_algorithm(plan.algorithm, plan.space, programs.example(plan))
     if plan.objective.summed:
         unsummed = plan.replace(objective=plan.objective.replace(summed=False))

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
+from jaxde.compiling import quickly_compiled
 from jaxde.core import Budget, Outcome, Status
 from jaxde.host.objective import HostObjective
-from jaxde.host.stepwise import stepwise
+from jaxde.host.packing import Packed
+from jaxde.host.stepwise import Stepwise
 from jaxde.objective import over_devices, padded
 from jaxde.precision import float_type
 from jaxde.pytree import Record, sliced
@@ -46,26 +48,39 @@ class Pulse(Record):
     best: Array
 
 
-def programs_for(plan: Plan) -> "Programs":
+def programs_for(plan: Plan, is_traced: bool) -> "Programs":
     """Those of an earlier run that differs only in its numbers, or else new ones."""
     leaves, structure = jax.tree.flatten(plan)
     kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
     is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
-    key: tuple = structure, kinds, float_type(), parts
-    return _KINDS.get(key, lambda: Programs(is_stepwise))
+    is_quick = not is_traced and _has_many_kernels(plan)
+    key: tuple = structure, kinds, float_type(), parts, is_quick
+    return _KINDS.get(key, lambda: Programs(is_stepwise, is_quick))
+
+
+def _has_many_kernels(plan: Plan) -> bool:
+    """Whether the quick compiler suits the run. Its code for an objective's scatters is slow."""
+    names = plan.objective.program.summary.primitives if isinstance(plan.objective, Traced) else ()
+    is_large = any(one.reviews() is not None for one in plan.algorithm.all_within())
+    return is_large and not any(name.startswith("scatter") for name in names)
 
 
 class Programs:
     """Those of one kind of run. They are functions of its own, so JAX frees them with it."""
 
-    def __init__(self, is_stepwise: bool) -> None:
-        compiled: Callable = stepwise if is_stepwise else jax.jit
+    def __init__(self, is_stepwise: bool, is_quick: bool) -> None:
+        def compiled(fun: Callable[..., T]) -> Callable[..., T]:
+            return Stepwise(fun) if is_stepwise else jitted(fun)
+
+        jitted: Callable = quickly_compiled if is_quick else jax.jit
         # Never run by itself: its cache lets `outline` and `begin` share one trace.
         self._begin_one = jax.jit(functools.partial(loop.begin))
-        self.begin = jax.jit(functools.partial(_begin, self._begin_one))
+        self.begin = jitted(functools.partial(_begin, self._begin_one))
         self._advance = compiled(functools.partial(_advance))
         self._conclude = compiled(functools.partial(_conclude))
+        self._step, self._unpack = Stepwise(_step), jax.jit(lambda packed: packed.tree)
+        self._pack = jax.jit(functools.partial(Packed.of))
         self._fits = is_stepwise
         self._example: Outcome | None = None
         self._outline: Carry | None = None
@@ -104,6 +119,18 @@ class Programs:
             self._fits = True
         return _in_turn(self._advance, *arguments)
 
+    def stepper(self, plan: Plan, carry: Carry) -> Callable[[], tuple[Callable[[], Carry], Pulse]]:
+        """For an objective on the host, one generation at a time. A carry is unpacked on demand."""
+        fixed, packed = self._pack(plan), self._pack(carry)
+        run = self._step.like(fixed, packed)
+
+        def step() -> tuple[Callable[[], Carry], Pulse]:
+            nonlocal packed
+            packed, pulse = run(fixed, packed)
+            return functools.partial(self._unpack, packed), pulse
+
+        return step
+
     def conclude(self, plan: Plan, carry: Carry, halted: Status) -> Result:
         """The result, in which a trial that is still running has the status `halted`."""
         result = _in_turn(self._conclude, plan, carry, np.int32(halted))
@@ -141,7 +168,12 @@ def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Orig
     return _over_trials(one, (plan, key, origin), numbers, None)
 
 
-def _advance(plan: Plan, carry: Carry, generations: Array) -> tuple[Carry, Pulse]:
+def _step(plan: Packed[Plan], carry: Packed[Carry]) -> tuple[Packed[Carry], Pulse]:
+    after, pulse = _advance(plan.tree, carry.tree, None)
+    return Packed.of(after), pulse
+
+
+def _advance(plan: Plan, carry: Carry, generations: Array | None) -> tuple[Carry, Pulse]:
     carry = _over_trials(lambda p, n, carry: loop.advance(p, carry, n), (plan, generations), carry)
     state = carry.state
     running = jnp.sum(carry.status == Status.RUNNING, dtype=jnp.int32)

@@ -87,7 +87,7 @@ def _noted_interrupts() -> Iterator[_Interrupts]:
 
 def run(programs: Programs, plan: Plan, key: Array, origin: Origin | None, hooks: Hooks) -> Result:
     """Run a plan to its end. Under `jit` or `vmap` it is one segment."""
-    driver = _Driver(programs, plan, hooks, programs.begin(plan, key, origin))
+    driver = _Driver(programs, plan, hooks, _giving(programs.begin(plan, key, origin)))
     if checks.is_traced((plan, driver.carry)):
         return driver.in_one_segment()
     with _noted_interrupts() as interrupts:
@@ -113,7 +113,7 @@ class _Driver:
     """One run on the host.
 
     Attributes:
-        carry: As the last sound segment left it.
+        latest: Gives the carry, as the last sound segment left it.
         has_run: Whether the loop has got past its compilation.
         in_step: Whether all processes are known to be stopping together.
     """
@@ -121,10 +121,14 @@ class _Driver:
     programs: Programs
     plan: Plan
     hooks: Hooks
-    carry: Carry
+    latest: Callable[[], Carry]
     has_run: bool = False
     is_saved: bool = True
     in_step: bool = False
+
+    @property
+    def carry(self) -> Carry:
+        return self.latest()
 
     def in_one_segment(self) -> Result:
         """The whole run, for values that are traced."""
@@ -140,16 +144,17 @@ class _Driver:
     def search(self, interrupts: _Interrupts) -> Status | None:
         """The status for trials that are cut short; None if a part holds a traced value."""
         plan, hooks, length, deadline = self.plan, self.hooks, 1, None
+        step = None if hooks.calls is None else self.programs.stepper(plan, self.carry)
         with _progress_bar(plan, hooks.progress) as show:
             while True:
                 began = time.monotonic()
-                carry, pulse = self.programs.advance(plan, self.carry, length)
+                latest, pulse = self._segment(length) if step is None else step()
                 if checks.is_traced(pulse):
                     return None
                 running = np.asarray(pulse.counts)[0]
                 now, self.has_run = time.monotonic(), True
                 self._check_calls(interrupts)
-                self.carry, self.is_saved = carry, False
+                self.latest, self.is_saved = latest, False
                 show(pulse)
 
                 seconds, halted = _SEGMENT_SECONDS, Status.RUNNING
@@ -206,6 +211,10 @@ class _Driver:
         self._save()
         return error
 
+    def _segment(self, length: int) -> tuple[Callable[[], Carry], Pulse]:
+        carry, pulse = self.programs.advance(self.plan, self.carry, length)
+        return _giving(carry), pulse
+
     def _check_calls(self, interrupts: _Interrupts) -> None:
         """Refuse a generation on the host whose failures may be Ctrl-C's doing."""
         if (calls := self.hooks.calls) is None:
@@ -236,6 +245,10 @@ class _Driver:
         if self.hooks.checkpoint is not None and not self.is_saved:
             self.is_saved = True  # a saving that fails is not tried again on the way out
             self.hooks.checkpoint.save(self.plan, self.carry)
+
+
+def _giving(carry: Carry) -> Callable[[], Carry]:
+    return lambda: carry
 
 
 @contextlib.contextmanager
