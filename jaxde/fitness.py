@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.pytree import Record, put, sliced, stored_as
+from jaxde.vectorized import count
 
 # Up to this many members, comparing all pairs is faster than XLA's sort.
 _PAIRWISE_MOST = 512
@@ -71,9 +72,12 @@ class Fitness(Record):
         rows = jnp.arange(len(self.cost), dtype=jnp.int32)
         if len(rows) > _PAIRWISE_MOST:
             return put(rows, self.order(), rows)
-        rival, own = jax.tree.map(lambda a: a[:, None], self), sliced(self, None)
-        ahead = jnp.where(rows[:, None] < rows[None, :], ~own.beats(rival), rival.beats(own))
-        return jnp.sum(ahead, axis=0, dtype=jnp.int32)
+
+        def is_ahead(rivals: tuple[Fitness, Array]) -> Array:
+            (rival, row), own = jax.tree.map(lambda a: a[:, None], rivals), sliced(self, None)
+            return jnp.where(row < rows[None], ~own.beats(rival), rival.beats(own))
+
+        return count(is_ahead, (self, rows))
 
     def order(self) -> Array:
         """The indices from the best point to the worst. Ties go by index."""

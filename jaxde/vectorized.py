@@ -1,17 +1,19 @@
 """Ways round the places where XLA's code for a CPU is slow. None of them changes a formula."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.pytree import in_any_trial
+from jaxde.pytree import in_any_trial, sliced
 from jaxde.types import T
 
 SHORT = 32  # terms of a sum
 _UNROLLED = 400  # numbers of a matrix
+_UNROLLED_GROUPS = 8
 
 
 def is_on_cpu() -> bool:
@@ -50,3 +52,29 @@ def total(terms: Array) -> Array:
     """The sum along the last axis."""
     is_short = is_on_cpu() and terms.shape[-1] <= SHORT
     return short_sum(terms, (terms.ndim - 1,)) if is_short else terms.sum(axis=-1)
+
+
+def count(relation: Callable[[T], Array], rivals: T) -> Array:
+    """For each column of `relation(rivals)`, which has a row for each rival, its true entries.
+
+    XLA would write out the whole matrix before it sums a long axis. So the rivals come in groups.
+    """
+    groups = len(jax.tree.leaves(rivals)[0]) // SHORT
+    if not is_on_cpu() or groups < 2:
+        return relation(rivals).sum(axis=0, dtype=jnp.int32)
+
+    def added(sums: Array, group: T) -> tuple[Array, None]:
+        return sums + relation(group).astype(jnp.int32), None
+
+    whole, rest = (
+        sliced(rivals, part) for part in (slice(groups * SHORT), slice(groups * SHORT, None))
+    )
+    whole = jax.tree.map(lambda a: a.reshape(groups, SHORT, *a.shape[1:]), whole)
+    last = relation(rest).sum(axis=0, dtype=jnp.int32)
+    sums = jnp.zeros((SHORT, len(last)), jnp.int32)
+    if groups > _UNROLLED_GROUPS:
+        sums = jax.lax.scan(added, sums, whole)[0]
+    else:
+        for group in range(groups):
+            sums = added(sums, sliced(whole, group))[0]
+    return last + sums.sum(axis=0, dtype=jnp.int32)

@@ -46,6 +46,10 @@ def prepare_jaxde(workload: Workload) -> Run:
 
 
 def prepare_evosax(workload: Workload) -> Run:
+    return _compile_trials(evosax_trial(workload), workload.trials)
+
+
+def evosax_trial(workload: Workload) -> Callable:
     import jax
     import jax.numpy as jnp
     from evosax.algorithms import DifferentialEvolution
@@ -73,7 +77,7 @@ def prepare_evosax(workload: Workload) -> Run:
         evaluations = (state.generation_counter + 1) * workload.members
         return state.best_solution, state.best_fitness, evaluations
 
-    return _compile_trials(trial, workload.trials)
+    return trial
 
 
 def prepare_mutax(workload: Workload) -> Run:

@@ -9,7 +9,8 @@ from jaxde import checks
 from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.algorithms.recipe import Part, recipe, refuse
 from jaxde.core import Draws, Fitness
-from jaxde.fronts.dominance import check_vector, standing
+from jaxde.fronts.crowding import thinned
+from jaxde.fronts.dominance import Standing, check_vector, standing
 from jaxde.operators.constraints.rule import Lampinen
 from jaxde.operators.control.archive import ParetoArchive
 from jaxde.operators.crossover.classic import binomial, one_coordinate
@@ -18,7 +19,7 @@ from jaxde.operators.pool import Contest, Entry, Pool, distinct
 from jaxde.operators.repair import clip
 from jaxde.operators.selection.dominance import Dominance, NondominatedSorting
 from jaxde.operators.slots import Adaptive, Controls, Mutants, as_tuple
-from jaxde.pytree import Settings, take
+from jaxde.pytree import Settings, stored_as, take
 
 _NARROW_CR = 0.1
 _LEAST_SHARE = 0.1
@@ -48,7 +49,7 @@ def AutoPareto(
         F=(0.3, 0.6),
         crossover=_binomial_with_jumps,
         repair=clip,  # the ends of a front often lie on a bound
-        selection=NondominatedSorting("1A", crowding="auto", stepwise=True, distinct=True),
+        selection=_WithoutLoops("1A", crowding="auto", stepwise=True, distinct=True),
         control=control,
     )
 
@@ -110,6 +111,23 @@ def VEDE(
 def _controls(own: Controls, given: Part, archive: int | None) -> Controls:
     kept = () if archive is None else ParetoArchive(checks.integer("archive", archive))
     return as_tuple(own) + as_tuple(cast(Controls, given)) + as_tuple(kept)
+
+
+@stored_as("NondominatedSorting")
+class _WithoutLoops(NondominatedSorting):
+    """Points rank by how many dominate them (Fonseca and Fleming 1993), and are thinned in rounds.
+
+    To peel off fronts or points one by one would make a GPU wait for the host at each.
+    """
+
+    def _survivors(self, points: Standing, present: Array, size: int) -> Array:
+        points = points.repeats_last(present)
+        ranks = jnp.where(present, points.dominators(present), len(present))
+        levels = jnp.arange(len(present), dtype=jnp.int32)
+        last = jnp.sum(jnp.cumsum(jnp.zeros_like(levels).at[ranks].add(1, mode="drop")) < size)
+        apart = ranks < last
+        size_left = size - apart.sum(dtype=jnp.int32)
+        return apart | thinned(points.costs, ranks == last, size_left, self.crowding)
 
 
 class _NarrowOrWide(Adaptive[Array]):

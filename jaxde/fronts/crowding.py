@@ -9,8 +9,11 @@ from jax import Array
 from jaxde.core import Fitness
 from jaxde.pytree import Record, put, take
 from jaxde.types import Int, one_of
+from jaxde.vectorized import count
 
 Crowding = Annotated[str, one_of("cuboid", "neighbors", "auto")]
+
+_ROUNDS = 6
 
 
 def room(costs: Array, present: Array, crowding: str = "cuboid") -> Array:
@@ -18,7 +21,7 @@ def room(costs: Array, present: Array, crowding: str = "cuboid") -> Array:
     points = _normalized(costs, present)
     if _is_cuboid(crowding, costs):
         return _chains(points, present).room
-    return _neighbor_room(points, present, points, jnp.arange(len(costs)))
+    return _neighbor_room(points, present, points, jnp.arange(len(costs)))[0]
 
 
 def pruned(
@@ -36,6 +39,60 @@ def pruned(
     return prune(_normalized(costs, present), present, removable, excess)
 
 
+def thinned(costs: Array, present: Array, size: Int, crowding: str) -> Array:
+    """Nearly `pruned(..., stepwise=True)`, in a fixed number of rounds that a GPU need not wait for.
+
+    A removal only adds room. So a point with less than all its neighbors will go with just the room
+    that it has, and all such points can be taken out at once. That room then gives their order.
+    """
+    points = _normalized(costs, present)
+    rounds = _cuboid_rounds if _is_cuboid(crowding, costs) else _neighbor_rounds
+    places = Fitness(_only(present, rounds(points, present))).ranks()
+    return present & (places >= present.sum(dtype=jnp.int32) - size)
+
+
+def _cuboid_rounds(points: Array, present: Array) -> Array:
+    """The room of each point when it is taken out, or else after the last round."""
+    rows = jnp.arange(len(present), dtype=jnp.int32)
+
+    def one_round(_: int, carry: tuple[Array, _Chains]) -> tuple[Array, _Chains]:
+        left, chains = carry
+        room = chains.room
+        goes = left & jnp.isfinite(room)
+        for beside in (*chains.below.row, *chains.above.row):
+            goes &= (beside < 0) | _is_less(room, rows, take(room, jnp.maximum(beside, 0)), beside)
+        left &= ~goes
+        return left, _Chains(chains.below.past(goes, left), chains.above.past(goes, left))
+
+    return jax.lax.fori_loop(0, _ROUNDS, one_round, (present, _chains(points, present)))[1].room
+
+
+def _neighbor_rounds(points: Array, present: Array) -> Array:
+    rows, leads = jnp.arange(len(present), dtype=jnp.int32), _leaders(points, present)
+
+    def one_round(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, earlier = carry
+        room, reach = _neighbor_room(points, left, points, rows)
+        room = jnp.where(left & ~leads, room, earlier)
+
+        def goes_earlier(rivals: tuple[Array, ...]) -> Array:
+            their_reach, their_room, row = (a[:, None] for a in rivals[1:])
+            squares = _squared_distances(rivals[0].T, points)
+            is_near = squares <= jnp.maximum(their_reach, reach[None])
+            return is_near & _is_less(their_room, row, room[None], rows[None])
+
+        waits = count(goes_earlier, (points.T, reach, jnp.where(left, room, jnp.inf), rows)) > 0
+        return left & (leads | waits), room
+
+    return jax.lax.fori_loop(0, _ROUNDS, one_round, (present, jnp.full(len(rows), jnp.inf, float)))[
+        1
+    ]
+
+
+def _is_less(room: Array, row: Array, other_room: Array, other_row: Array) -> Array:
+    return (room < other_room) | ((room == other_room) & (row < other_row))
+
+
 class _Side(Record):
     """For each objective and point, the row and the value of the next point on one side."""
 
@@ -45,6 +102,13 @@ class _Side(Record):
     def without(self, row: Array) -> "_Side":
         beyond = jax.tree.map(lambda a: take(a.T, row)[:, None], self)
         return jax.tree.map(lambda new, old: jnp.where(self.row == row, new, old), beyond, self)
+
+    def past(self, gone: Array, left: Array) -> "_Side":
+        """The points that are `left` look past those that are `gone`. No two of those adjoin."""
+        rows = jnp.maximum(self.row, 0)
+        beyond = jax.vmap(take)(self, rows)
+        skips = left[None] & (self.row >= 0) & take(gone, rows)
+        return jax.tree.map(lambda new, old: jnp.where(skips, new, old), beyond, self)
 
 
 class _Chains(Record):
@@ -60,7 +124,7 @@ class _Chains(Record):
 
 
 def _chains(points: Array, present: Array) -> _Chains:
-    rows, count = jnp.arange(len(present), dtype=jnp.int32), present.sum(dtype=jnp.int32)
+    rows, size = jnp.arange(len(present), dtype=jnp.int32), present.sum(dtype=jnp.int32)
 
     def linked(values: Array) -> _Chains:
         places = Fitness(jnp.where(present, values, jnp.inf)).ranks()
@@ -68,7 +132,7 @@ def _chains(points: Array, present: Array) -> _Chains:
         end = jnp.where(values.max() > 0, jnp.inf, 0)  # a constant objective has no extremes
 
         def side(step: int) -> _Side:
-            inside = (places + step >= 0) & (places + step < count)
+            inside = (places + step >= 0) & (places + step < size)
             row = take(order, jnp.where(inside, places + step, 0))
             value = jnp.where(inside, take(values, row), step * end)
             return _Side(jnp.where(inside, row, -1), value)
@@ -88,34 +152,46 @@ def _prune_cuboids(points: Array, present: Array, removable: Array, excess: Arra
     return jax.lax.fori_loop(jnp.int32(0), excess, remove, (present, _chains(points, present)))[0]
 
 
-def _neighbor_room(points: Array, present: Array, own: Array, rows: Array) -> Array:
+def _neighbor_room(points: Array, present: Array, own: Array, rows: Array) -> tuple[Array, Array]:
     """The geometric mean of the distances from the points `own`, in `rows`, to their neighbors.
 
-    There are as many neighbors as objectives (Kukkonen and Deb 2006).
+    There are as many neighbors as objectives (Kukkonen and Deb 2006). The second array has the
+    squared distance to the farthest of them.
     """
     index = jnp.arange(len(present), dtype=jnp.int32)[:, None]
-    squares = sum((a[:, None] - b[None]) ** 2 for a, b in zip(points, own, strict=True))
+    squares = _squared_distances(points, own)
     # A missing neighbor is farther away than any in the unit cube.
     far = 2.0 * len(points)
     squares = jnp.where(present[:, None] & (index != rows[None]), squares, far)
     logs, found = jnp.zeros(len(rows)), jnp.zeros(len(rows), jnp.int32)
-    last = logs - 1
+    last, reach = logs - 1, logs
     for _ in points:
         last = jnp.where(squares > last[None], squares, far).min(axis=0)
         upto = jnp.minimum((squares <= last[None]).sum(axis=0, dtype=jnp.int32), len(points))
         upto = jnp.where(last == far, len(points), upto)
         logs += jnp.where(upto > found, (upto - found) * jnp.log(last), 0)  # ties count each
-        found = upto
-    return jnp.exp(logs / (2 * len(points)))
+        reach, found = jnp.where(upto > found, last, reach), upto
+    return jnp.exp(logs / (2 * len(points))), reach
+
+
+def _squared_distances(points: Array, others: Array) -> Array:
+    return cast(
+        Array, sum((a[:, None] - b[None]) ** 2 for a, b in zip(points, others, strict=True))
+    )
+
+
+def _leaders(points: Array, present: Array) -> Array:
+    """Which points are the best in some objective."""
+    rows = jax.vmap(lambda values: Fitness(jnp.where(present, values, jnp.inf)).best())(points)
+    return (jnp.arange(len(present), dtype=jnp.int32)[None] == rows[:, None]).any(axis=0)
 
 
 def _prune_neighbors(points: Array, present: Array, removable: Array, excess: Array) -> Array:
     rows = jnp.arange(len(present), dtype=jnp.int32)
-    leaders = jax.vmap(lambda values: Fitness(jnp.where(present, values, jnp.inf)).best())(points)
-    leads = (rows[None] == leaders[:, None]).any(axis=0)
+    leads = _leaders(points, present)
 
     def measured(present: Array, chosen: Array) -> Array:
-        distance = _neighbor_room(points, present, take(points.T, chosen).T, chosen)
+        distance = _neighbor_room(points, present, take(points.T, chosen).T, chosen)[0]
         return _only(take(removable, chosen), jnp.where(take(leads, chosen), jnp.inf, distance))
 
     # A removal only ever adds room. So an old figure is a lower bound, and only the least needs

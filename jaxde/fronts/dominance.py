@@ -9,6 +9,7 @@ from jaxde.core import Fitness, Members, Search
 from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import Record, concatenate, sliced
 from jaxde.types import Int
+from jaxde.vectorized import count
 
 _BITS = 32
 
@@ -51,15 +52,26 @@ class Standing(Record):
 
     def nondominated(self, present: Array) -> Array:
         """Which of the present points no other of them dominates."""
-        rival, own = self.against(self)
-        return present & ~(present[:, None] & rival.dominates(own)).any(axis=0)
+        return present & (self.dominators(present) == 0)
+
+    def dominators(self, present: Array) -> Array:
+        """For each point, how many of the present ones dominate it."""
+
+        def dominates(rivals: tuple[Standing, Array]) -> Array:
+            rival, own = rivals[0].against(self)
+            return rivals[1][:, None] & rival.dominates(own)
+
+        return count(dominates, (self, present))
 
     def repeats(self, present: Array) -> Array:
         """Which points equal a present one in an earlier row."""
-        rival, own = self.against(self)
         rows = jnp.arange(len(present), dtype=jnp.int32)
-        earlier = present[:, None] & (rows[:, None] < rows[None])
-        return (earlier & rival.covers(own) & own.covers(rival)).any(axis=0)
+
+        def is_earlier_twin(rivals: tuple[Standing, Array]) -> Array:
+            rival, own = rivals[0].against(self)
+            return (rivals[1][:, None] < rows[None]) & rival.covers(own) & own.covers(rival)
+
+        return count(is_earlier_twin, (self, jnp.where(present, rows, len(rows)))) > 0
 
     def repeats_last(self, present: Array) -> "Standing":
         """With the repeats of sound points after all sound points, but still before the rest."""

@@ -1,0 +1,92 @@
+"""How long the first call of `minimize` takes, each time in a new process.
+
+The simulator is a pendulum in MuJoCo MJX, steered for 50 steps by a linear policy. "Cached" is a
+second process that finds JAX's persistent compilation cache as the first one left it.
+"""
+
+import argparse
+import statistics
+import tempfile
+import time
+
+from harness.markdown import print_header, print_row
+from harness.timing import fresh_process, start_jax
+from harness.workload import HIGH, LOW, rosenbrock
+
+PENDULUM = """
+<mujoco>
+  <worldbody>
+    <body><joint name="hinge" axis="0 1 0"/><geom type="capsule" fromto="0 0 0 0 0 -1" size=".05"/></body>
+  </worldbody>
+  <actuator><motor joint="hinge" gear="20" ctrlrange="-1 1"/></actuator>
+</mujoco>
+"""
+
+
+def simulator():
+    import jax
+    import jax.numpy as jnp
+    import mujoco
+    from mujoco import mjx
+
+    model = mjx.put_model(mujoco.MjModel.from_xml_string(PENDULUM))
+    start = mjx.make_data(model)
+
+    def cost(gains):
+        def step(data, _):
+            seen = jnp.concatenate([jnp.cos(data.qpos), jnp.sin(data.qpos), data.qvel])
+            data = mjx.step(model, data.replace(ctrl=jnp.tanh(gains @ seen)[None]))
+            return data, jnp.cos(data.qpos[0])
+
+        return jax.lax.scan(step, start, length=50)[1].mean()
+
+    return cost
+
+
+def seconds(case: str, cache: str | None = None) -> float:
+    start_jax("float32")
+    import jax
+
+    import jaxde
+
+    if cache is not None:
+        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    fun, dimension = (simulator(), 3) if "MJX" in case else (rosenbrock, 10)
+    options = {"trials": 256} if "256" in case else {}
+    options |= {"algorithm": jaxde.DE()} if "DE" in case else {}
+    space, began = jaxde.Real(LOW, HIGH, shape=dimension), time.perf_counter()
+    if "vmap" in case:
+        jax.block_until_ready(jax.jit(jax.vmap(fun))(jax.numpy.ones((8, dimension))))
+    else:  # the target ends the search at once, so all of the time goes to getting ready
+        jax.block_until_ready(jaxde.minimize(fun, space, target=1e30, **options))
+    return time.perf_counter() - began
+
+
+def in_new_process(case: str, cache: str | None = None) -> float:
+    with fresh_process() as process:
+        return process.submit(seconds, case, cache).result()
+
+
+def main() -> None:
+    pairs = {
+        "one": ("Auto", "DE"),
+        "batch": ("Auto, 256 trials", "DE, 256 trials"),
+        "mjx": ("Auto on MJX", "jit(vmap(fun)) on MJX"),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=pairs, default=list(pairs))
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    print_header("Call", "s", "Against", "s", "Ratio", "Cached, s")
+    for case, peer in map(pairs.get, options.cases):
+        times = [(in_new_process(case), in_new_process(peer)) for _ in range(options.repeats)]
+        own, other = map(statistics.median, zip(*times, strict=True))
+        with tempfile.TemporaryDirectory() as cache:
+            _, cached = (in_new_process(case, cache) for _ in range(2))
+        print_row(case, f"{own:.1f}", peer, f"{other:.1f}", f"{own / other:.1f}", f"{cached:.1f}")
+
+
+if __name__ == "__main__":
+    main()
