@@ -16,7 +16,10 @@ from harness.workload import HIGH, LOW, rosenbrock
 PENDULUM = """
 <mujoco>
   <worldbody>
-    <body><joint name="hinge" axis="0 1 0"/><geom type="capsule" fromto="0 0 0 0 0 -1" size=".05"/></body>
+    <body>
+      <joint name="hinge" axis="0 1 0"/>
+      <geom type="capsule" fromto="0 0 0 0 0 -1" size=".05"/>
+    </body>
   </worldbody>
   <actuator><motor joint="hinge" gear="20" ctrlrange="-1 1"/></actuator>
 </mujoco>

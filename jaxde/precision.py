@@ -148,7 +148,8 @@ def was_rounded(array: NDArray) -> bool:
 
 def may_be_rounded(array: np.ndarray) -> bool:
     """Whether numbers in 32 bits look as if they could have lost something."""
-    if array.dtype.kind not in "fi" or not array.size:
+    is_open_range = array.size == 2 and array.tolist() == [-np.inf, np.inf]
+    if array.dtype.kind not in "fi" or not array.size or is_open_range:
         return False
     _, size, spread = _series(array)
     is_level = (spread < size / 4) & (size != 1) & (array.size > 1)

@@ -12,9 +12,9 @@ import jaxde
 PACKAGE = pathlib.Path(jaxde.__file__).parent
 # Each may import only itself and those before it.
 LAYERS = [
-    *("checks", "types", "capacity", "precision", "pytree", "names", "linalg", "draws"),
-    *("fitness", "outcome", "space", "objective", "tracing", "host", "scalarize"),
-    *("core", "fronts", "operators", "algorithms", "stop", "run", "extend"),
+    *("checks", "types", "capacity", "precision", "pytree", "names", "vectorized", "linalg"),
+    *("draws", "fitness", "outcome", "space", "objective", "tracing", "compiling", "host"),
+    *("scalarize", "core", "fronts", "operators", "algorithms", "stop", "run", "extend"),
     *("problems", "stats", "plot", "scipy"),
 ]
 

@@ -53,7 +53,9 @@ class Program:
         total, body = Counter(), self.computations[computation]
         for one in body.values():
             if one.kind == "while":
-                each = self.work(*one.callees("body")) + self.work(*one.callees("condition"))
+                each = self.work(*one.callees("body"))
+                if one.passes is None:  # or else the host counts, and the test is never run
+                    each += self.work(*one.callees("condition"))
                 total += {name: number * (one.passes or 1) for name, number in each.items()}
                 total["waits"] += one.passes is None and one.name not in self.in_graphs
             elif one.kind == "conditional":

@@ -40,7 +40,7 @@ def pruned(
 
 
 def thinned(costs: Array, present: Array, size: Int, crowding: str) -> Array:
-    """Nearly `pruned(..., stepwise=True)`, in a fixed number of rounds that a GPU need not wait for.
+    """Nearly `pruned(..., stepwise=True)`, in fixed rounds, for which a GPU need not wait.
 
     A removal only adds room. So a point with less than all its neighbors will go with just the room
     that it has, and all such points can be taken out at once. That room then gives their order.

@@ -20,7 +20,7 @@ from jaxde.run.finish.resolution import Resolution
 from jaxde.run.history import History
 from jaxde.run.result import Result
 from jaxde.space import Space
-from jaxde.types import Int, PyTree, Scalar
+from jaxde.types import Bool, Int, PyTree, Scalar
 
 
 class Finish(Settings):
@@ -146,9 +146,7 @@ def advance(plan: Plan, carry: Carry, length: Array | None) -> Carry:
         done = pytree.least_of_trials(jnp.where(running, carry.state.generation, checks.MOST))
     stages = plan.sizes.stages
     if length is None and len(stages) == 1:
-        return _with_review(
-            plan, lambda plan, now: _counted(plan, now, jnp.bool_(True)), (carry, done)
-        )[0]
+        return _with_review(plan, _counted, (carry, done))[0]
 
     until = done + jnp.minimum(1 if length is None else length, checks.MOST - done)
     for rows, next_rows in zip(stages, (*stages[1:], 0), strict=True):
@@ -231,20 +229,20 @@ def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -
 
     def to_review(plan: Plan, counted: _Counted) -> _Counted:
         carry, done = counted
-        if period == 1:
-            return _counted(
-                plan, counted, continues(counted) if plan.block > 1 else jnp.bool_(True)
-            )
-        # Under jit, `vmap` batches it once, and not in each of its passes over each loop.
-        generation = jax.jit(functools.partial(_counted, plan))
         ahead = period - (carry.status == Status.RUNNING) * (carry.state.generation % period)
-        ahead = jnp.minimum(pytree.least_of_trials(ahead), until - done)
-        goes_on = functools.partial(continues, until=done + ahead)
+        end = done + jnp.minimum(pytree.least_of_trials(ahead), until - done)
+
+        def generation(now: _Counted) -> _Counted:
+            if plan.block == 1:
+                return _counted(plan, now)
+            return _counted(plan, now, continues(now) if next_rows else now[1] < end)
+
+        if period == 1:
+            return generation(counted)
+        once = jax.jit(generation)  # so that `vmap` does not batch it anew for each loop around it
         if plan.block == 1:
-            return jax.lax.while_loop(
-                goes_on, lambda now: generation(now, jnp.bool_(True)), counted
-            )
-        return _repeated(lambda now: generation(now, goes_on(now)), period, counted)
+            return jax.lax.while_loop(functools.partial(continues, until=end), once, counted)
+        return _repeated(once, period, counted)
 
     step = functools.partial(_with_review, plan, to_review)
     block = functools.partial(_repeated, step, max(plan.block // period, 1))
@@ -260,12 +258,11 @@ def _with_review(
     carry, done = generations(plan.replace(algorithm=reviews.between), counted)
     now = carry.state.generation
     due = (now > counted[0].state.generation) & (now % reviews.period == 0)
-    return carry.replace(
-        state=jax.jit(functools.partial(reviewed, reviews))(carry.state, due)
-    ), done
+    state = jax.jit(functools.partial(reviewed, reviews))(carry.state, due)
+    return carry.replace(state=state), done
 
 
-def _counted(plan: Plan, counted: _Counted, go: Array) -> _Counted:
+def _counted(plan: Plan, counted: _Counted, go: Bool = True) -> _Counted:
     """One generation, with its row of the history."""
     carry, done = counted
     running = go & (carry.status == Status.RUNNING)

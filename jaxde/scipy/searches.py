@@ -174,7 +174,7 @@ def _best_first(size: int, best: int) -> np.ndarray:
 
 @dataclasses.dataclass
 class _Evaluator:
-    """Gives costs and violations, and counts the calls of `func`. That sees only feasible points."""
+    """Gives costs and violations, and counts the calls of `func`, which sees feasible points."""
 
     problem: ScipyProblem
     costs_of: _CostsOf

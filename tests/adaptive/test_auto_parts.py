@@ -19,7 +19,8 @@ ROOT = np.geomspace(1, 30, 4)[:, None] * np.linalg.qr(RNG.normal(size=(4, 4)))[0
 def adapted(cost, dimension, generations, batches=1):
     def generation(number, normal):
         z = Draws(seed_from(0)).fold(number).normal((12, dimension))
-        return normal.learned(z, Fitness(jax.vmap(cost)(normal.points(z))).ranks(), batches)
+        ranks = Fitness(jax.vmap(cost)(normal.points(z))).ranks()
+        return normal.learned(z, ranks, batches).reshaped(1)
 
     first = Normal.around(jnp.ones(dimension), jnp.ones(dimension))
     return jax.lax.fori_loop(0, generations, generation, first)
@@ -27,7 +28,7 @@ def adapted(cost, dimension, generations, batches=1):
 
 def test_the_matrix_learns_the_inverse_root_of_the_hessian(x64):
     normal = adapted(lambda x: jnp.sum((ROOT @ x) ** 2), 4, 150)
-    assert np.linalg.cond(ROOT @ normal.matrix) < 4  # from 30
+    assert np.linalg.cond(ROOT @ normal.matrix.T) < 4  # from 30
     assert np.abs(normal.mean).max() < 1e-6
 
 

@@ -24,6 +24,7 @@ from jaxde.run.derivatives.gradients import as_optimum, detached
 from jaxde.run.driver import devices, memory, origins, segments
 from jaxde.run.driver.preparing import needs_float64, prepared
 from jaxde.run.driver.programs import programs_for
+from jaxde.run.driver.progress import saying
 from jaxde.run.driver.segments import NEEDS_THE_HOST, Hooks
 from jaxde.run.finish.verdict import confirmed
 from jaxde.run.loop import Plan
@@ -65,7 +66,8 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
         given = given.replace(mesh=None, objective=given.objective.replace(mesh=None))
 
     def run() -> tuple[Result, object]:
-        mode, plan = prepared(given, dtype, earlier)
+        with saying("compiling", hooks.progress):
+            mode, plan = prepared(given, dtype, earlier)
         # Only a caller who asks for float64 expects it in functions of their own.
         caller = hooks.caller if dtype is None else dataclasses.replace(hooks.caller, x64=mode.x64)
         is_wider = mode.x64 and not hooks.caller.x64

@@ -54,16 +54,10 @@ def programs_for(plan: Plan, is_traced: bool) -> "Programs":
     kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
     is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
-    is_quick = not is_traced and _has_many_kernels(plan)
+    # An algorithm with reviews is large. A small one compiles quickly enough as it is.
+    is_quick = not is_traced and any(one.reviews() for one in plan.algorithm.all_within())
     key: tuple = structure, kinds, float_type(), parts, is_quick
     return _KINDS.get(key, lambda: Programs(is_stepwise, is_quick))
-
-
-def _has_many_kernels(plan: Plan) -> bool:
-    """Whether the quick compiler suits the run. Its code for an objective's scatters is slow."""
-    names = plan.objective.program.summary.primitives if isinstance(plan.objective, Traced) else ()
-    is_large = any(one.reviews() is not None for one in plan.algorithm.all_within())
-    return is_large and not any(name.startswith("scatter") for name in names)
 
 
 class Programs:

@@ -5,7 +5,6 @@ import dataclasses
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -21,6 +20,7 @@ from jaxde.pytree import Replaceable
 from jaxde.run.driver import devices
 from jaxde.run.driver.origins import Origin
 from jaxde.run.driver.programs import Programs, Pulse
+from jaxde.run.driver.progress import progress_bar, saying
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.result import Result
 from jaxde.run.storage.checkpoint import Checkpoint
@@ -145,7 +145,7 @@ class _Driver:
         """The status for trials that are cut short; None if a part holds a traced value."""
         plan, hooks, length, deadline = self.plan, self.hooks, 1, None
         step = None if hooks.calls is None else self.programs.stepper(plan, self.carry)
-        with _progress_bar(plan, hooks.progress) as show:
+        with progress_bar(plan, hooks.progress) as show:
             while True:
                 began = time.monotonic()
                 latest, pulse = self._segment(length) if step is None else step()
@@ -185,9 +185,10 @@ class _Driver:
         interrupts.patient = False
         if interrupts.pressed:
             raise KeyboardInterrupt
-        result = self._result(self.plan, halted)
-        if self.plan.finishes:
-            result.nfev.block_until_ready()
+        with saying("compiling the last step", self.hooks.progress and bool(self.plan.finishes)):
+            result = self._result(self.plan, halted)
+            if self.plan.finishes:
+                result.nfev.block_until_ready()
         return result
 
     def with_the_work(self, error: BaseException) -> BaseException:
@@ -249,33 +250,6 @@ class _Driver:
 
 def _giving(carry: Carry) -> Callable[[], Carry]:
     return lambda: carry
-
-
-@contextlib.contextmanager
-def _progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
-    """A function that shows how far the trials have come, in a terminal or a notebook."""
-    if not wanted:
-        yield lambda pulse: None
-        return
-    with warnings.catch_warnings():
-        # A notebook without widgets gets the text bar, which needs no warning.
-        warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm
-
-    by_generations = plan.budget.generations is not None
-    total = plan.budget.generations if by_generations else plan.budget.evaluations
-    unit = " generations" if by_generations else " evaluations"
-    with tqdm(total=None if plan.budget.is_endless else total, unit=unit) as bar:
-
-        def show(pulse: Pulse) -> None:
-            running, generation, nfev = np.asarray(pulse.counts).tolist()
-            notes = {} if plan.objective.vector else {"best": f"{float(pulse.best):.6g}"}
-            if plan.trials is not None:
-                notes["finished"] = f"{plan.trials - running}/{plan.trials}"
-            bar.set_postfix(notes, refresh=False)
-            bar.update((generation - 1 if by_generations else nfev) - bar.n)
-
-        yield show
 
 
 def _is_yes(answer: PyTree) -> bool:
