@@ -117,7 +117,7 @@ class Normal(Record):
             # exp(change / 2) to the second order, which unlike the first is never singular
             factor = self._identity + self.change / 2 + product(self.change, self.change) / 8
             matrix = product(factor, self.matrix)
-            squares = total(matrix.T**2)
+            squares = product(jnp.ones(len(matrix)), matrix**2)
             size = jnp.sqrt(squares.mean())
             new = new.replace(matrix=matrix / size, lengths=jnp.sqrt(squares) / size).scaled(size)
         else:

@@ -99,13 +99,14 @@ class Portfolio(Wrapper[Scheduled]):
         unit, drawn = as_matrices((unit, nearly_normal(unit)), own.x.shape)
         z = agenda.strategy.samples(drawn)
         jumps = sweep.jumps(box, agenda.leader.x, agenda.joined, search.made, agenda.width)
-        x = jnp.where(agenda.turn.samples, agenda.strategy.points(box, z), jumps)
+        x = jnp.where(agenda.turn.samples, agenda.strategy.normal.points(z), jumps)
         is_own = (agenda.turn.stage == Stage.EVOLUTION) | agenda.is_opening
-        x = jnp.where(is_own | ~jnp.isfinite(x), own.x, x)
         if self._de.draws_anew:
-            anew = box.clip(box.start_low[None] + unit * box.width[None])
-            x = jnp.where(~search.is_evaluated & (agenda.restarts > 0), anew, x)
-        return Proposal(x, None, (own.notes, z))
+            anew = box.start_low[None] + unit * box.width[None]
+            is_new = ~search.is_evaluated & (agenda.restarts > 0)
+            x, is_own = jnp.where(is_new, anew, x), is_own & ~is_new
+        x = box.clip(x)
+        return Proposal(jnp.where(is_own | ~jnp.isfinite(x), own.x, x), None, (own.notes, z))
 
     def update(
         self,

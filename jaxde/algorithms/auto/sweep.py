@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.core import Fitness
+from jaxde.pytree import take
 from jaxde.space import Box
 
 # Irrational fractions of 2**32. Their multiples fill a range evenly, where random draws leave gaps.
@@ -17,10 +18,11 @@ def jumps(box: Box, base: Array, joined: Array, first: Array, width: int) -> Arr
     passes, coordinates = jnp.divmod(numbers, np.uint32(len(base)))
     fractions = (passes * _EACH_PASS + coordinates * _EACH_COORDINATE).astype(float) / 2.0**32
     lengths = (2 * fractions - 1) ** 3  # of every scale, up to the width of the box
-    moved = base[None] + lengths[:, None] * box.width[None]
-    moved = box.clip(box.clip(moved) - (moved - box.clip(moved)))  # mirrored in a bound
+    start, span, low, high = take((base, box.width, box.low, box.high), coordinates)
+    inside = jnp.clip(start + lengths * span, low, high)
+    moved = jnp.clip(inside - (start + lengths * span - inside), low, high)  # mirrored in a bound
     chosen = coordinates[:, None] == jnp.arange(len(base), dtype=jnp.uint32)[None]
-    x = jnp.where(chosen, moved, base[None])
+    x = jnp.where(chosen, moved[:, None], base[None])
     return jnp.where((joined != base).any() & (numbers == numbers[0])[:, None], joined[None], x)
 
 

@@ -25,13 +25,13 @@ def check_state(plan: Plan, like: Carry) -> None:
     _check(plan, state + history, parts, remedy)
 
 
-def check_work(plan: Plan, program: jax.stages.Compiled) -> None:
+def check_work(plan: Plan, program: jax.stages.Compiled, copies: int = 1) -> None:
     """By the compiler's account of a segment, which includes the objective."""
     sizes = program.memory_analysis()
     if sizes is None or sizes.temp_size_in_bytes < _NEGLIGIBLE:
         return
-    work = _sharing(plan) * sizes.temp_size_in_bytes
-    state = _sharing(plan) * sizes.output_size_in_bytes
+    work = copies * _sharing(plan) * sizes.temp_size_in_bytes
+    state = copies * _sharing(plan) * sizes.output_size_in_bytes
     remedy = "Do less at once with chunked(fun, size) or group_size=, or lower population_size"
     _check(plan, work + state, f"{in_words(work)} for the work of a generation", remedy)
 

@@ -12,7 +12,7 @@ from jaxde.run.loop import Plan
 
 @contextlib.contextmanager
 def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
-    """A function that shows how far the trials have come. Until then it says that it is compiling."""
+    """A function that shows how far the trials have come. At first the bar says "compiling"."""
     if not wanted:
         yield lambda pulse: None
         return
@@ -39,11 +39,9 @@ def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
 @contextlib.contextmanager
 def saying(words: str, wanted: bool) -> Iterator[None]:
     """A line that stays for as long as a step without a bar takes."""
-    with (
-        _bars()(desc=words, bar_format="{desc}", leave=False)
-        if wanted
-        else contextlib.nullcontext()
-    ):
+    with contextlib.ExitStack() as stack:
+        if wanted:
+            stack.enter_context(_bars()(desc=words, bar_format="{desc}", leave=False))
         yield
 
 
