@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.types import T
-from jaxde.vectorized import total, transposed
+from jaxde.vectorized import total, written_out
 
 
 def product(a: Array, b: Array) -> Array:
@@ -18,7 +18,7 @@ def product(a: Array, b: Array) -> Array:
 def nearer_eigenvectors(symmetric: Array, vectors: Array) -> Array:
     """The orthonormal columns, turned toward the eigenvectors by all Jacobi rotations at once."""
     inner, identity = (
-        product(transposed(vectors), product(symmetric, vectors)),
+        product(written_out(vectors.T), product(symmetric, vectors)),
         jnp.eye(len(vectors)),
     )
     gaps, coupling = jnp.diag(inner)[None] - jnp.diag(inner)[:, None], jnp.triu(inner, 1)
@@ -31,7 +31,7 @@ def nearer_eigenvectors(symmetric: Array, vectors: Array) -> Array:
     angles /= jnp.maximum(excess[:, None], excess[None])
     vectors = product(vectors, identity + angles + product(angles, angles) / 2)
     # A step of the Newton-Schulz iteration makes them orthonormal again.
-    return product(vectors, 1.5 * identity - product(transposed(vectors), vectors) / 2)
+    return product(vectors, 1.5 * identity - product(written_out(vectors.T), vectors) / 2)
 
 
 def without_lapack_batches(fun: Callable[..., T]) -> Callable[..., T]:

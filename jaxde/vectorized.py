@@ -32,9 +32,9 @@ def as_matrices(vectors: T, shape: tuple[int, int]) -> T:
     return jax.tree.map(lambda a: a.reshape(shape), vectors)
 
 
-def transposed(matrix: Array) -> Array:
+def written_out(factor: Array) -> Array:
     """For a small product, which is several times as slow if it has to transpose a factor."""
-    return jax.lax.optimization_barrier(matrix.T) if is_on_cpu() else matrix.T
+    return jax.lax.optimization_barrier(factor) if is_on_cpu() else factor
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

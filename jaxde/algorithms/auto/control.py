@@ -49,9 +49,10 @@ class BasisControl(Adaptive[Tendencies]):
         weights = jnp.sqrt(gain_weights(contest))
         for_F, for_CR = weights * self.lean(pool, F), weights * jnp.sqrt(CR + 1e-9)
 
+        bases = [own.astype(float) for own in (~rotated, rotated)]
+
         def by_basis(values: Array) -> Array:
-            values = values.astype(float)
-            return jnp.stack([total(jnp.where(own, values, 0)) for own in (~rotated, rotated)])
+            return jnp.stack([total(own * values.astype(float)) for own in bases])
 
         return Tendencies(
             self._moved(memory.F, total(for_F * F), total(for_F)),

@@ -16,17 +16,17 @@ from jaxde.algorithms.auto.evolution import (
 )
 from jaxde.algorithms.de import DE
 from jaxde.core import Context, Draws, Members, Outcome, Population
-from jaxde.linalg import nearer_eigenvectors
+from jaxde.linalg import nearer_eigenvectors, product
 from jaxde.operators.crossover.classic import one_coordinate
 from jaxde.operators.crossover.eigenvector import Axes, Eigenvector
 from jaxde.operators.mutation.pbest import Archive, keeping_archives
-from jaxde.operators.pool import Contest, Pool, computed_once
+from jaxde.operators.pool import Contest, Entry, Pool, computed_once
 from jaxde.operators.resize import Resize
 from jaxde.operators.slots import Adaptive
 from jaxde.operators.start import uniform
 from jaxde.pytree import put, take
 from jaxde.types import Int
-from jaxde.vectorized import as_matrices
+from jaxde.vectorized import as_matrices, written_out
 
 _SLOWLY_SHRINKING = 16  # candidates a generation, up to which one member a review is enough
 
@@ -104,12 +104,12 @@ class _TowardLeaders(Adaptive[Archive]):
         b += b >= jnp.minimum(a, own)
         b += b >= jnp.maximum(a, own)
         leader, a, b = map(computed_once, (leader, a, b))
-        living = pool.at(jnp.minimum(b, pool.size - 1))
+        leaders, first, living = pool.at(jnp.stack([leader, a, jnp.minimum(b, pool.size - 1)]))
         archived = take(archive.x, jnp.maximum(b - pool.size, 0))
         # On a CPU, a random choice for each row is faster as a product than as a `where`.
         is_living = (b < pool.size).astype(float)[:, None]
-        difference = pool.at(a) - (is_living * living + (1 - is_living) * archived)
-        return pool.targets + pool.F * (pool.at(leader) - pool.targets + difference)
+        difference = first - (is_living * living + (1 - is_living) * archived)
+        return pool.targets + pool.F * (leaders - pool.targets + difference)
 
     def learn(self, memory: Archive, draws: Draws, pool: Pool, contest: Contest) -> Archive:
         arrives = (contest.improved | contest.fresh) & pool.context.running
@@ -124,9 +124,18 @@ class _TrackedAxes(Eigenvector):
     def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Axes | None, Members]:
         return memory, pool.members
 
-    def _mask(self, draws: Draws, pool: Pool) -> Array:
+    def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
         drawn = as_matrices(draws.uniform(math.prod(pool.shape)), pool.shape)
-        return one_coordinate(draws, pool) | (drawn < pool.CR)
+        mask, axes = one_coordinate(draws, pool) | (drawn < pool.CR), pool.memory_of(self)
+        if axes is None:
+            return jnp.where(mask, mutants, pool.targets)
+        # Random choices as products, which on a CPU spares a branch for each number.
+        rotated = pool.settings[Entry.ROTATED].astype(float)[:, None]
+        unit, steps = pool.box.unit[None], mutants - pool.targets
+        along = product(steps, axes.vectors / unit.T)
+        along = mask.astype(float) * (rotated * along + (1 - rotated) * steps)
+        back = product(along, written_out(axes.vectors.T * unit))
+        return pool.targets + (rotated * back + (1 - rotated) * along)
 
     def _axes(self, covariance: Array, earlier: Array) -> Array:
         return nearer_eigenvectors(covariance, earlier)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxde.linalg import product
 from jaxde.pytree import Record, take, where
 from jaxde.types import Int
-from jaxde.vectorized import total, transposed
+from jaxde.vectorized import total, written_out
 
 _FULL_MOST = 100  # coordinates that get a whole matrix
 _DIRECTIONS = 8  # in its place beyond that
@@ -97,7 +97,7 @@ class Normal(Record):
         # A long step is often bad for its length alone, so the bad ones count as equally long.
         weights = pull - _REPULSION * push * z.shape[1] / (total(z**2) + 1e-9)
         scatter = (
-            product(transposed(z * weights[:, None]), z) if self.is_full else product(weights, z**2)
+            product(written_out(z.T * weights[None]), z) if self.is_full else product(weights, z**2)
         )
         by_path, by_samples = self._shape_rates(parents)
         new = self.replace(
@@ -117,7 +117,7 @@ class Normal(Record):
             # exp(change / 2) to the second order, which unlike the first is never singular
             factor = self._identity + self.change / 2 + product(self.change, self.change) / 8
             matrix = product(factor, self.matrix)
-            squares = product(jnp.ones(len(matrix)), matrix**2)
+            squares = jnp.sum(matrix**2, axis=0)
             size = jnp.sqrt(squares.mean())
             new = new.replace(matrix=matrix / size, lengths=jnp.sqrt(squares) / size).scaled(size)
         else:

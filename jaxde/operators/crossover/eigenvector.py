@@ -12,7 +12,7 @@ from jaxde.operators.pool import Entry, Pool
 from jaxde.operators.slots import Adaptive
 from jaxde.pytree import KW_ONLY, Record, rarely, sliced, static, take
 from jaxde.types import Count, Fraction, within
-from jaxde.vectorized import transposed
+from jaxde.vectorized import written_out
 
 _SAMPLE = 15
 
@@ -55,14 +55,14 @@ class Eigenvector(Adaptive[Axes | None]):
         return {Entry.ROTATED: draws.chance(self.share, pool.count)}
 
     def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
-        mask, axes = self._mask(draws, pool), pool.memory_of(self)
+        mask, axes = binomial_mask(draws, pool), pool.memory_of(self)
         if axes is None:
             return jnp.where(mask, mutants, pool.targets)
         unit, steps = pool.box.unit[None], mutants - pool.targets
         rotated = pool.settings[Entry.ROTATED][:, None]
         along = jnp.where(mask & rotated, product(steps, axes.vectors / unit.T), 0)
         plain = jnp.where(mask & ~rotated, steps, 0)
-        return pool.targets + plain + product(along, transposed(axes.vectors * unit.T))
+        return pool.targets + plain + product(along, written_out(axes.vectors.T * unit))
 
     def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Axes | None, Members]:
         if memory is None:
@@ -77,14 +77,11 @@ class Eigenvector(Adaptive[Axes | None]):
         mean = offsets.sum(axis=0, keepdims=True) / pool.size
         offsets = jnp.where(counted[:, None], offsets - mean, 0)
         offsets /= jnp.abs(offsets).max()
-        scatter = product(transposed(offsets), offsets)
+        scatter = product(written_out(offsets.T), offsets)
         scatter /= jnp.trace(scatter)
         moved = memory.covariance + self.rate * (scatter - memory.covariance)
         covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)
         return Axes(covariance, self._axes(covariance, memory.vectors))
-
-    def _mask(self, draws: Draws, pool: Pool) -> Array:
-        return binomial_mask(draws, pool)
 
     def _axes(self, covariance: Array, earlier: Array) -> Array:
         return without_lapack_batches(jnp.linalg.eigh)(covariance)[1]
