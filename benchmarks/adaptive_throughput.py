@@ -12,6 +12,7 @@ from harness.markdown import mebibytes, print_header, print_row
 from harness.timing import Entry, measure_in_turn
 from harness.workload import HIGH, LOW, Workload, rosenbrock
 
+MAPPED = "vmap"  # the default, with other data for each trial
 PYGMO_MEMBERS = 50
 PYGMO_MAX_TRIALS = 128
 
@@ -19,7 +20,12 @@ PYGMO_MAX_TRIALS = 128
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--algorithms", nargs="+", choices=JAXDE_ALGORITHMS, default=["SHADE", "Auto"])
+    add(
+        "--algorithms",
+        nargs="+",
+        choices=[*JAXDE_ALGORITHMS, MAPPED],
+        default=["SHADE", "Auto", MAPPED],
+    )
     add("--trials", type=int, default=256)
     add("--dimension", type=int, default=10)
     add("--evaluations", type=int, default=20_000, help="for each trial")
@@ -34,15 +40,26 @@ def parse_options() -> argparse.Namespace:
 def prepare_algorithm(name: str, options: argparse.Namespace) -> Run:
     import jaxde
 
+    space = jaxde.Real(LOW, HIGH, shape=options.dimension)
+    arguments = {"fun": rosenbrock, "space": space, "max_evaluations": options.evaluations}
+    if name == MAPPED:
+        return prepare_minimize(arguments, partial(with_own_data, options))
     return prepare_minimize(
-        {
-            "fun": rosenbrock,
-            "space": jaxde.Real(LOW, HIGH, shape=options.dimension),
-            "algorithm": getattr(jaxde, name)(),
-            "max_evaluations": options.evaluations,
-            "trials": options.trials,
-        }
+        arguments | {"algorithm": getattr(jaxde, name)(), "trials": options.trials}
     )
+
+
+def with_own_data(options: argparse.Namespace, fun, key: int, **arguments):
+    """As a fit for each pixel: `vmap` over the data, here a shift of the function."""
+    import jax
+
+    import jaxde
+
+    def fit(key, shift):
+        return jaxde.minimize(lambda x: fun(x - shift), key=key, **arguments)
+
+    keys = jax.random.split(jax.random.key(key), options.trials)
+    return jax.vmap(fit)(keys, jax.random.uniform(keys[0], (options.trials, options.dimension)))
 
 
 def main() -> None:

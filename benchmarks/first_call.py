@@ -1,7 +1,8 @@
 """How long the first call of `minimize` takes, each time in a new process.
 
-The simulator is a pendulum in MuJoCo MJX, steered for 50 steps by a linear policy. "Cached" is a
-second process that finds JAX's persistent compilation cache as the first one left it.
+The simulators are in MuJoCo MJX, and a linear policy steers them for 50 steps: a pendulum, and a
+chain of four links that can hit the floor and a box. "Cached" is a second process that finds JAX's
+persistent compilation cache as the first one left it.
 """
 
 import argparse
@@ -13,33 +14,37 @@ from harness.markdown import print_header, print_row
 from harness.timing import fresh_process, start_jax
 from harness.workload import HIGH, LOW, rosenbrock
 
-PENDULUM = """
+LINK = '<body pos="0 0 -0.5"><joint axis="0 1 0" name="{}"/><geom fromto="0 0 0 0 0 -0.4"/>'
+MODEL = """
 <mujoco>
-  <worldbody>
-    <body>
-      <joint name="hinge" axis="0 1 0"/>
-      <geom type="capsule" fromto="0 0 0 0 0 -1" size=".05"/>
-    </body>
-  </worldbody>
-  <actuator><motor joint="hinge" gear="20" ctrlrange="-1 1"/></actuator>
+  <default><geom type="capsule" size="0.05"/><motor gear="20"/></default>
+  <worldbody>{}</worldbody>
+  <actuator><motor joint="0"/></actuator>
 </mujoco>
 """
+SCENES = {
+    "pendulum": LINK.format(0) + "</body>",
+    "chain": '<geom type="plane" size="9 9 1" pos="0 0 -2.4"/>'
+    + '<body pos="1 0 -2"><freejoint/><geom type="box" size="0.2 0.2 0.2"/></body>'
+    + "".join(map(LINK.format, range(4)))
+    + "</body>" * 4,
+}
 
 
-def simulator():
+def simulator(scene: str):
     import jax
     import jax.numpy as jnp
     import mujoco
     from mujoco import mjx
 
-    model = mjx.put_model(mujoco.MjModel.from_xml_string(PENDULUM))
+    model = mjx.put_model(mujoco.MjModel.from_xml_string(MODEL.format(SCENES[scene])))
     start = mjx.make_data(model)
 
     def cost(gains):
         def step(data, _):
-            seen = jnp.concatenate([jnp.cos(data.qpos), jnp.sin(data.qpos), data.qvel])
+            seen = jnp.stack([jnp.cos(data.qpos[-1]), jnp.sin(data.qpos[-1]), data.qvel[-1]])
             data = mjx.step(model, data.replace(ctrl=jnp.tanh(gains @ seen)[None]))
-            return data, jnp.cos(data.qpos[0])
+            return data, jnp.cos(data.qpos[-1])
 
         return jax.lax.scan(step, start, length=50)[1].mean()
 
@@ -56,7 +61,7 @@ def seconds(case: str, cache: str | None = None) -> float:
         jax.config.update("jax_enable_compilation_cache", True)
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    fun, dimension = (simulator(), 3) if "MJX" in case else (rosenbrock, 10)
+    fun, dimension = (simulator(case.split()[-1]), 3) if "MJX" in case else (rosenbrock, 10)
     options = {"trials": 256} if "256" in case else {}
     options |= {"algorithm": jaxde.DE()} if "DE" in case else {}
     space, began = jaxde.Real(LOW, HIGH, shape=dimension), time.perf_counter()
@@ -76,8 +81,7 @@ def main() -> None:
     pairs = {
         "one": ("Auto", "DE"),
         "batch": ("Auto, 256 trials", "DE, 256 trials"),
-        "mjx": ("Auto on MJX", "jit(vmap(fun)) on MJX"),
-    }
+    } | {name: (f"Auto, MJX {name}", f"jit(vmap(fun)), MJX {name}") for name in SCENES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=pairs, default=list(pairs))
     parser.add_argument("--repeats", type=int, default=3)

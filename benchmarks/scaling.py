@@ -8,7 +8,7 @@ device memory where the device reports it. Ratios are to the base case.
 import argparse
 from functools import partial
 
-from harness.libraries import minimize_arguments, prepare_jaxde
+from harness.libraries import minimize_arguments, prepare_jaxde, program_bytes
 from harness.markdown import mebibytes, print_header, print_row
 from harness.timing import Entry, Measurement, fresh_process, measure_in_turn, start_jax
 from harness.workload import Workload
@@ -32,21 +32,11 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
-def program_bytes(workload: Workload, dtype: str) -> int:
+def classic_bytes(workload: Workload, dtype: str) -> int:
     start_jax(dtype)
-    import jax
-
     import jaxde
 
-    arguments = minimize_arguments(workload)
-    program = jax.jit(lambda key: jaxde.minimize(**arguments, key=key))
-    memory = program.lower(jax.random.key(0)).compile().memory_analysis()
-    return (
-        memory.argument_size_in_bytes
-        + memory.output_size_in_bytes
-        + memory.temp_size_in_bytes
-        - memory.alias_size_in_bytes
-    )
+    return program_bytes(jaxde.minimize, minimize_arguments(workload))
 
 
 def process_bytes(measured: Measurement) -> int:
@@ -75,7 +65,7 @@ def main() -> None:
     }
     with fresh_process() as compiler:
         program = {
-            name: compiler.submit(program_bytes, workload, options.dtype).result()
+            name: compiler.submit(classic_bytes, workload, options.dtype).result()
             for name, workload in cases.items()
         }
 

@@ -49,7 +49,7 @@ def as_one_kernel(fun: Callable[..., T], jaxpr: Jaxpr) -> Callable[..., T]:
     def marked(*args: object) -> T:
         [first, *rest], structure = jax.tree.flatten(plain(*args))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return structure.unflatten([first, *rest])
+        return jax.tree.unflatten(structure, [first, *rest])
 
     fits = all(
         eqn.primitive.name in inline and all(aval_of(v).size <= _SMALL for v in eqn.outvars)

@@ -1,6 +1,7 @@
 """Ways round the places where XLA's code for a CPU is slow. None of them changes a formula."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -20,13 +21,13 @@ def is_on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def as_matrices(vectors: T, shape: tuple[int, int]) -> T:
+def as_matrices(vectors: T, shape: tuple[int, ...]) -> T:
     """Vectors of finite numbers, reshaped only after they have been computed.
 
     XLA unrolls the loops over a small matrix, and then computes one number at a time, up to eight
     times as slowly. A branch that is always taken keeps the vectors out of those loops.
     """
-    if is_on_cpu() and shape[0] * shape[1] <= _UNROLLED:
+    if is_on_cpu() and math.prod(shape) <= _UNROLLED:
         always = in_any_trial(jnp.isfinite(jax.tree.leaves(vectors)[0][0]))
         vectors = jax.lax.cond(always, lambda: vectors, lambda: jax.tree.map(jnp.negative, vectors))
     return jax.tree.map(lambda a: a.reshape(shape), vectors)

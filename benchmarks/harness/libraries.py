@@ -28,17 +28,27 @@ def minimize_arguments(workload: Workload) -> dict:
     }
 
 
-def prepare_minimize(arguments: dict) -> Run:
+def prepare_minimize(arguments: dict, entry: Callable | None = None) -> Run:
     """Call `minimize` as a user does, outside `jit`, so that its fixed costs are timed too."""
     import jax
 
     import jaxde
 
     def run(seed):
-        result = jax.block_until_ready(jaxde.minimize(**arguments, key=seed))
+        result = jax.block_until_ready((entry or jaxde.minimize)(**arguments, key=seed))
         return _total(result.nfev)
 
     return run
+
+
+def program_bytes(entry: Callable, arguments: dict) -> int:
+    """What XLA sets aside for the whole run under `jit`."""
+    import jax
+
+    program = jax.jit(lambda key: entry(**arguments, key=key))
+    memory = program.lower(jax.random.key(0)).compile().memory_analysis()
+    kept = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return kept + memory.temp_size_in_bytes
 
 
 def prepare_jaxde(workload: Workload) -> Run:

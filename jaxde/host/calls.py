@@ -139,6 +139,7 @@ class Calls:
         for trial in itertools.product(*map(range, wanted.shape[:-1])):
             points, keys, generation, traced = _copied(operands, trial) if trial else operands
             leaves, structure = jax.tree.flatten(points)
+            as_point = functools.partial(jax.tree_util.tree_unflatten, structure)
             traced = _copied(traced, ()) if traced else traced
             args = [traced.get(k, arg) for k, arg in enumerate(self.args)]
             rows = wanted[trial].nonzero()[0]
@@ -152,11 +153,9 @@ class Calls:
                 extras = (keys[group],) * objective.noisy + (int(generation),) * objective.dynamic
                 own, place = [a[group] for a in kept], rows[group]
                 name = b"".join([keys[group].tobytes(), *[a.tobytes() for a in own]])
-                arguments = structure.unflatten([a[group] for a in spare]), *extras, *args
+                arguments = as_point([a[group] for a in spare]), *extras, *args
                 count = len(place) if objective.batched else None
-                tasks.append(
-                    Task((*trial, place), count, name, structure.unflatten(own), arguments)
-                )
+                tasks.append(Task((*trial, place), count, name, as_point(own), arguments))
         return tasks
 
     def _ended(self, tasks: list[Task]) -> Generator[tuple[Task, Callable[[], PyTree]]]:

@@ -12,6 +12,7 @@ from jaxde.operators.mutation.strategies import parse_strategy
 from jaxde.scipy.recipe import GenerationDither
 from jaxde.scipy.zero import is_failed_try, zeroed
 from jaxde.space import Real
+from jaxde.types import NDArray
 
 
 @dataclasses.dataclass
@@ -51,10 +52,10 @@ class HostPopulation:
         return won
 
 
-def best_row(cost: np.ndarray, excess: list[np.ndarray]) -> int:
+def best_row(cost: NDArray, excess: list[np.ndarray]) -> int:
     if not excess:
         return int(cost.argmin())
-    return int(np.lexsort([cost, sum(one.sum(axis=1) for one in excess)])[0])
+    return int(np.lexsort([cost, np.concatenate(excess, axis=1).sum(axis=1)])[0])
 
 
 class HostGeneration:
@@ -76,7 +77,7 @@ class HostGeneration:
         self.donors = taken[1:]
 
         offsets = (np.arange(dimension) - rng.integers(dimension, size=(size, 1))) % dimension
-        self._crosses = rng.random(shape) < de.CR
+        self._crosses = rng.random(shape) < cast(float, de.CR)
         if de.strategy.endswith("exp"):
             self._crosses = offsets <= self._crosses.cumprod(axis=1).sum(axis=1, keepdims=True)
         self._crosses |= offsets == 0

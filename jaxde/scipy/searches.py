@@ -124,7 +124,8 @@ class Solver:
 
         everyone = np.arange(len(population.x))
         if not isinstance(self.algorithm.updating, Sequential):
-            population.select(everyone, x := candidates(everyone), *evaluate(x))
+            x = candidates(everyone)
+            population.select(everyone, x, *evaluate(x))
             return
         # Those that are made in advance serve for as long as their donors stay.
         early = None if callable(strategy) else candidates(everyone)

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxde.algorithms.auto import sweep
 from jaxde.algorithms.auto.model import Seen, fitted
-from jaxde.algorithms.auto.normal import Normal
+from jaxde.algorithms.auto.normal import Normal, nearly_normal
 from jaxde.draws import Draws, seed_from
 from jaxde.fitness import Fitness
 from jaxde.space import as_space
@@ -83,3 +84,18 @@ def test_a_sweep_joins_the_best_gain_of_each_coordinate():
     )
     joined = sweep.all_gains(jnp.zeros(3), x, Fitness(costs), costs < 0)
     assert joined.tolist() == [2, 3, 0]
+
+
+def test_the_samples_are_nearly_normal(x64):
+    quantiles = (np.arange(100_000) + 0.5) / 100_000
+    z = np.asarray(nearly_normal(jnp.asarray(quantiles)))
+    assert z.var() == pytest.approx(1, abs=1e-3)
+    assert np.abs(stats.norm.cdf(z) - quantiles).max() < 2e-3
+
+
+def test_the_shape_waits_until_it_has_moved():
+    z = jnp.array([[2.0, 0], [-2, 0], [0, 1], [0, -1]])
+    waiting = Normal.around(jnp.zeros(2), jnp.ones(2)).learned(z, jnp.arange(4), 2)
+    np.testing.assert_array_equal(waiting.reshaped(1).deviations, 1)
+    lengths = waiting.learned(z, jnp.arange(4), 2).reshaped(1).lengths
+    assert lengths[0] > 1 > lengths[1]

@@ -93,7 +93,8 @@ def test_the_progress_bar(plain, same, capsys, options, words):
     assert capsys.readouterr().err == ""
     same(plain.run(progress=True, **options), quiet)
     shown = capsys.readouterr().err
-    assert all(word in shown for word in words)
+    assert all(word in shown for word in ["compiling", *words])
+    assert "compiling" not in shown.split("\r")[-1]
 
 
 def test_one_trial_prints_in_a_few_lines(plain):

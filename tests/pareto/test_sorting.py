@@ -11,7 +11,7 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from scipy.spatial.distance import cdist
 
-from jaxde.fronts.crowding import pruned, room
+from jaxde.fronts.crowding import pruned, room, thinned
 from jaxde.fronts.dominance import Standing
 
 ROWS = 70  # no multiple of the 32 bits of a word
@@ -132,3 +132,13 @@ def test_awkward_fronts_give_no_nan_and_are_cut_to_size(objectives):
         for size, stepwise in [(1, True), (1, False), (20, True), (20, False)]:
             kept = np.asarray(cut(size, "auto", stepwise))
             assert kept.sum() == min(size, present.sum()) and not kept[~present].any()
+
+
+@pytest.mark.parametrize(("objectives", "most_differing"), [(2, 0), (3, 4)])
+def test_thinning_in_rounds_keeps_what_pruning_one_by_one_does(objectives, most_differing, x64):
+    costs = np.random.default_rng(0).dirichlet(np.ones(objectives), (5, 80))
+    present = jnp.arange(80) % 8 > 0
+    exact = jax.vmap(lambda one: pruned(one, present, present, 50, "auto", True))(costs)
+    found = jax.vmap(lambda one: thinned(one, present, 50, "auto"))(costs)
+    assert (found.sum(axis=1) == 50).all() and not found[:, ::8].any()
+    assert (found & ~exact).sum(axis=1).max() <= most_differing

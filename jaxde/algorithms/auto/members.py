@@ -36,9 +36,13 @@ class ReviewedDE(DE):
 
     @classmethod
     def of(cls, de: DE, rows: int, width: int) -> "ReviewedDE":
-        own = {"population_size": rows, "updating": Batches(width), "resize": _Unchanged()}
-        own |= {"mutation": _TowardLeaders(), "crossover": _TrackedAxes(**vars(de.crossover))}
-        return cls(**vars(de) | own)
+        return cls(**vars(de)).replace(
+            population_size=rows,
+            updating=Batches(width),
+            resize=_Unchanged(),
+            mutation=_TowardLeaders(),
+            crossover=_TrackedAxes(**vars(de.crossover)),
+        )
 
     @property
     def draws_anew(self) -> bool:
@@ -57,9 +61,9 @@ class ReviewedDE(DE):
         """Without its worst members, if there are more than `wanted`."""
         pool = self._pool(context, search)
         size = jnp.where(search.is_evaluated & context.running, wanted, search.size)
-        if pool.count > _SLOWLY_SHRINKING:
+        if pool.count * context.turns > _SLOWLY_SHRINKING:
             size = jnp.minimum(size, search.size)
-            return search.replace(members=Resize().survivors(pool, size), size=size)
+            return search.replace(members=Resize.survivors(_Unchanged(), pool, size), size=size)
         # The last takes the row of the worst, which spares ranking them all.
         size = search.size - (size < search.size)
         worst = (-pool.merit).only(pool.alive).best()[None]
@@ -134,7 +138,9 @@ class _TrackedAxes(Eigenvector):
         unit, steps = pool.box.unit[None], mutants - pool.targets
         along = product(steps, axes.vectors / unit.T)
         along = mask.astype(float) * (rotated * along + (1 - rotated) * steps)
-        back = product(along, written_out(axes.vectors.T * unit))
+        # Without `running`, XLA moves the transposition out of the loop, into a far slower copy.
+        inverse = axes.vectors.T * jnp.where(pool.context.running, unit, 0)
+        back = product(along, written_out(inverse))
         return pool.targets + (rotated * back + (1 - rotated) * along)
 
     def _axes(self, covariance: Array, earlier: Array) -> Array:

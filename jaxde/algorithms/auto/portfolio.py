@@ -139,10 +139,8 @@ class Portfolio(Wrapper[Scheduled]):
         if self.unreviewed:
             return search
         due = ((context.generation + 1) % self.period == 0) & context.is_last_turn
-        at_review = context.replace(running=due & context.running)
-        return rarely(
-            at_review.running, lambda: self._review(for_review, at_review, search), search
-        )
+        at_review = context.replace(running=(due := due & context.running))
+        return rarely(due, lambda: self._review(for_review, at_review, search), search)
 
     def reviews(self) -> Reviews[Scheduled] | None:
         return Reviews(self.period, self.replace(unreviewed=True), self._review)

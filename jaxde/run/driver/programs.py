@@ -67,10 +67,8 @@ class Programs:
     """Those of one kind of run. They are functions of its own, so JAX frees them with it."""
 
     def __init__(self, is_stepwise: bool, is_quick: bool) -> None:
-        def compiled(fun: Callable[..., T]) -> Callable[..., T]:
-            return Stepwise(fun) if is_stepwise else jitted(fun)
-
         jitted: Callable = quickly_compiled if is_quick else jax.jit
+        compiled: Callable = Stepwise if is_stepwise else jitted
         # Never run by itself: its cache lets `outline` and `begin` share one trace.
         self._begin_one = jax.jit(functools.partial(loop.begin))
         self.begin = jitted(functools.partial(_begin, self._begin_one))

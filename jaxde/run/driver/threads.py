@@ -44,7 +44,7 @@ class Threaded(Generic[T]):
         starts = [*range(0, rows - size, size), rows - size]
 
         def flat(*leaves: object) -> T:
-            return self._fun(*structure.unflatten(leaves))
+            return self._fun(*jax.tree.unflatten(structure, leaves))
 
         def part(start: int) -> list:
             pairs = zip(leaves, flags, strict=True)

@@ -1,0 +1,163 @@
+"""What makes a run fast, as far as it shows in a program or a value. Timings are in benchmarks/."""
+
+import collections
+import importlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxprs_in_params
+
+import jaxde
+from jaxde import operators
+from jaxde.host.packing import Packed
+from jaxde.linalg import nearer_eigenvectors
+from jaxde.run.driver import programs
+from jaxde.vectorized import count, total
+
+BOX = [(-5, 5)] * 4
+RNG = np.random.default_rng(0)
+
+
+def bowl(x, center=1.0):
+    return jnp.sum(jnp.cosh(x - center))
+
+
+def constrained(x):
+    return jaxde.Outcome(bowl(x), inequality=x[0], equality=x[1] - x[2])
+
+
+def equations(jaxpr):
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+@pytest.fixture
+def for_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(programs, "_KINDS", programs.Recent(4))
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda: jaxde.minimize(bowl, BOX, trials=3),
+        lambda: jaxde.minimize(constrained, BOX),
+        lambda: jaxde.pareto(lambda x: (bowl(x), x[0]), BOX),
+        lambda: jaxde.pareto(lambda x: (bowl(x), x[0], x[1]), BOX),
+    ],
+    ids=["Auto", "constrained", "two costs", "three costs"],
+)
+def test_a_default_has_one_open_loop_one_objective_and_no_lapack(for_a_gpu, run):
+    found = collections.Counter(e.primitive.name for e in equations(jax.make_jaxpr(run)().jaxpr))
+    assert (found["while"], found["cosh"]) == (1, 1)
+    assert not found.keys() & {"eigh", "lu", "cholesky", "triangular_solve", "pure_callback"}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"polish": True},
+        {"max_evaluations": 200},
+        {"algorithm": jaxde.DE(crossover=operators.Eigenvector())},
+    ],
+    ids=["polish", "model", "eigenvector"],
+)
+def test_no_product_of_ours_runs_in_tf32(for_a_gpu, options):
+    jaxpr = jax.make_jaxpr(lambda: jaxde.minimize(bowl, BOX, **options))().jaxpr
+    products = [e for e in equations(jaxpr) if e.primitive.name == "dot_general"]
+    assert {e.params["precision"] for e in products} == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def assert_equal(one, other):
+    jax.tree.map(np.testing.assert_array_equal, one, other)
+
+
+@pytest.mark.slow
+def test_blocks_end_where_single_generations_do(monkeypatch):
+    """Trials stop within a block, and resume out of step with each other's reviews."""
+
+    def runs():
+        options = {"trials": 5, "max_evaluations": 1500, "history": True, "dtype": "float64"}
+        early = jaxde.minimize(bowl, BOX, target=4.01, **options)
+        late = jaxde.minimize(bowl, BOX, target=-1.0, state=early.state, **options)
+        assert len(set(early.nit % 4)) > 1
+        return early, late, jaxde.minimize(bowl, BOX, target=-1.0, **options)
+
+    single = runs()
+    monkeypatch.setattr(importlib.import_module("jaxde.run.minimize"), "platform", lambda _: "gpu")
+    for early, late, whole in (single, runs()):
+        assert_equal(late.state, whole.state)
+        np.testing.assert_array_equal(early.nfev, single[0].nfev)
+        np.testing.assert_allclose(early.x, single[0].x, rtol=1e-6)
+
+
+def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch):
+    centers = jnp.linspace(-2, 2, 7)
+    options = {"algorithm": jaxde.DE(population_size=12), "max_generations": 40, "target": 4.01}
+
+    def runs(parts):
+        monkeypatch.setattr(programs, "part_count", lambda *_: parts)
+        fits = jax.vmap(lambda center: jaxde.minimize(bowl, BOX, args=(center,), **options))
+        both = jaxde.minimize(bowl, BOX, trials=7, **options), fits(centers)
+        return [(result.x, result.nfev, result.status) for result in both]
+
+    split = runs(3)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), split, runs(1))
+    assert np.corrcoef(split[1][0].mean(axis=1), centers)[0, 1] > 0.95
+
+
+@pytest.mark.slow
+def test_a_whole_run_comes_from_the_persistent_cache(tmp_path):
+    script = f"""
+import jax, jaxde
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+for fun in (lambda x: (x**2).sum()), jaxde.on_host(lambda x: (x**2).sum()):
+    jaxde.minimize(fun, [(-1, 1)] * 2, algorithm=jaxde.DE(), max_generations=3, trials=32)
+print(events.count("cache_misses"), events.count("cache_hits"))
+"""
+    first, second = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
+    assert int(first.split()[0]) >= 6
+    assert int(second.split()[0]) == 0 < int(second.split()[1])
+
+
+@pytest.mark.parametrize("rivals", [5, 64, 100, 333])
+def test_counting_in_groups(rivals):
+    a, b = RNG.integers(9, size=rivals), RNG.integers(9, size=7)
+    found = count(lambda a: a[:, None] < b[None], jnp.asarray(a))
+    np.testing.assert_array_equal(found, (a[:, None] < b).sum(axis=0))
+
+
+def test_a_short_sum_has_the_value_and_the_gradient_of_a_sum():
+    terms = jnp.array([[1.0, -2, 4], [jnp.inf, 1, 1], [jnp.inf, -jnp.inf, 0]])
+    np.testing.assert_array_equal(total(terms), [3, np.inf, np.nan])
+    np.testing.assert_array_equal(jax.grad(lambda x: total(x**2))(terms[0]), [2, -4, 8])
+
+
+@pytest.mark.parametrize("dimension", [2, 10, 30])
+def test_turning_finds_the_eigenvectors(dimension, x64):
+    axes, values = (
+        np.linalg.qr(RNG.normal(size=(dimension,) * 2))[0],
+        np.geomspace(1, 1e6, dimension),
+    )
+    matrix = axes @ np.diag(values) @ axes.T
+    vectors = jax.lax.fori_loop(
+        0, 50, lambda _, v: nearer_eigenvectors(matrix, v), np.eye(dimension)
+    )
+    np.testing.assert_allclose(np.abs(axes.T @ vectors).max(axis=1), 1, atol=1e-6)
+
+
+def test_packing_loses_nothing():
+    tree = {"few": (jnp.int32(2**31 - 1), jnp.array([True, False]), jnp.ones((2, 0)))}
+    tree |= {"floats": [jnp.array([[jnp.nan, 1e-30]]), jnp.ones(())], "many": jnp.arange(999.0)}
+    packed = Packed.of(tree)
+    assert len(jax.tree.leaves(packed)) == 4
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), packed.tree, tree)
