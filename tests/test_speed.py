@@ -15,7 +15,7 @@ import jaxde
 from jaxde import operators
 from jaxde.host.packing import Packed
 from jaxde.linalg import nearer_eigenvectors
-from jaxde.run.driver import programs
+from jaxde.run.driver import programs, threads
 from jaxde.vectorized import count, total
 
 BOX = [(-5, 5)] * 4
@@ -102,7 +102,7 @@ def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch):
     options = {"algorithm": jaxde.DE(population_size=12), "max_generations": 40, "target": 4.01}
 
     def runs(parts):
-        monkeypatch.setattr(programs, "part_count", lambda *_: parts)
+        monkeypatch.setattr(threads, "part_count", lambda *_: parts)
         fits = jax.vmap(lambda center: jaxde.minimize(bowl, BOX, args=(center,), **options))
         both = jaxde.minimize(bowl, BOX, trials=7, **options), fits(centers)
         return [(result.x, result.nfev, result.status) for result in both]
@@ -110,6 +110,16 @@ def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch):
     split = runs(3)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), split, runs(1))
     assert np.corrcoef(split[1][0].mean(axis=1), centers)[0, 1] > 0.95
+
+
+def test_a_part_may_hold_a_traced_value_in_a_batch_that_is_split(monkeypatch):
+    monkeypatch.setattr(threads, "part_count", lambda *_: 2)
+
+    def costs(F):
+        algorithm = jaxde.DE(population_size=8, F=lambda draws, pool: F)
+        return jaxde.minimize(bowl, BOX, algorithm=algorithm, max_generations=3, trials=4).fun
+
+    np.testing.assert_allclose(jax.vmap(costs)(jnp.array([0.3, 0.9]))[1], costs(0.9), rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -23,15 +23,14 @@ from jaxde.pytree import Record, sliced
 from jaxde.run import loop
 from jaxde.run.driver import devices, memory
 from jaxde.run.driver.origins import Origin
-from jaxde.run.driver.threads import Threaded, part_count
+from jaxde.run.driver.threads import Threaded, may_split
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.result import Result
 from jaxde.space.grouping import arranged, ungrouped
 from jaxde.tracing.objective import Traced
 from jaxde.tracing.program import Recent
 from jaxde.tracing.reach import marks_of_parts
-from jaxde.types import PyTree, T
-from jaxde.vectorized import is_on_cpu
+from jaxde.types import T
 
 # A kind of run keeps about 20 MB and 500 memory mappings, of which Linux allows a process 65,530.
 _KINDS: "Recent[Programs]" = Recent(32)
@@ -76,8 +75,7 @@ class Programs:
         self._conclude = compiled(functools.partial(_conclude))
         self._step, self._unpack = Stepwise(_step), jax.jit(lambda packed: packed.tree)
         self._pack = jax.jit(functools.partial(Packed.of))
-        self._one = jax.jit(functools.partial(loop.advance))
-        self._threaded = Threaded(self._one, jitted)
+        self._threaded = Threaded(jitted)
         self._pulse = jax.jit(functools.partial(_pulse, None))
         self._fits = is_stepwise
         self._example: Outcome | None = None
@@ -111,47 +109,16 @@ class Programs:
 
     def advance(self, plan: Plan, carry: Carry, generations: int) -> tuple[Carry, Pulse]:
         """One segment."""
-        arguments = plan, carry, np.int32(generations)
-        if checks.is_traced(arguments):
-            if self._may_split(plan) and plan.trials is None and not checks.is_under_jit():
-                carry = self._under_vmap(*arguments)
-                return carry, _pulse(plan.mesh, carry)
-        elif self._may_split(plan) and (parts := part_count(plan.trials or 1, carry)) > 1:
-            flags = jax.tree.broadcast((False, True, False), arguments)
-            carry = self._in_parts(arguments, flags, len(carry.status), parts)
-            return carry, self._pulse(carry)
+        segment = plan, carry, np.int32(generations)
+        if checks.is_traced(segment):
+            if may_split(plan) and plan.trials is None and not checks.is_under_jit():
+                return (after := self._threaded.under_vmap(segment)), self._pulse(after)
+        elif may_split(plan) and (joined := self._threaded.over_trials(segment)) is not None:
+            return joined, self._pulse(joined)
         elif not self._fits:
-            memory.check_work(plan, self._advance.lower(*arguments).compile())
+            memory.check_work(plan, self._advance.lower(*segment).compile())
             self._fits = True
-        return _in_turn(self._advance, *arguments)
-
-    def _may_split(self, plan: Plan) -> bool:
-        """Whether threads may share a batch. Python would notice, and LAPACK deadlock."""
-        if not isinstance(plan.objective, Traced) or plan.mesh or plan.group_size:
-            return False
-        program = plan.objective.program
-        return is_on_cpu() and not (program.calls_back or program.uses_lapack)
-
-    def _in_parts(self, arguments: tuple, batched: PyTree, rows: int, parts: int) -> Carry:
-        check = functools.partial(memory.check_work, arguments[0], copies=parts)
-        return self._threaded(arguments, batched, rows, parts, check)
-
-    def _under_vmap(self, *arguments: object) -> Carry:
-        """The caller's batch, such as a fit for each pixel, is split as `trials` is."""
-        if checks.is_traced(self._one.trace(*arguments).jaxpr.consts):  # a part holds a tracer
-            return self._one(*arguments)
-        advance = jax.custom_batching.custom_vmap(lambda *arguments: self._one(*arguments))
-
-        @advance.def_vmap
-        def batch(rows: int, batched: list, *arguments: object) -> tuple[Carry, PyTree]:
-            if checks.is_traced(arguments) or (parts := part_count(rows, arguments)) == 1:
-                axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-                carry = jax.vmap(self._one, axes)(*arguments)
-            else:
-                carry = self._in_parts(arguments, batched, rows, parts)
-            return carry, jax.tree.map(lambda _: True, carry)
-
-        return advance(*arguments)
+        return _in_turn(self._advance, *segment)
 
     def stepper(self, plan: Plan, carry: Carry) -> Callable[[], tuple[Callable[[], Carry], Pulse]]:
         """For an objective on the host, one generation at a time. A carry is unpacked on demand."""

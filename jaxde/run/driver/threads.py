@@ -1,18 +1,34 @@
 """A batch on a CPU, in a part for each core. XLA cannot spread a generation's small kernels."""
 
+import functools
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Generic
 
 import jax
 import numpy as np
 
+from jaxde import checks
 from jaxde.precision import Mode
-from jaxde.types import PyTree, T
+from jaxde.run import loop
+from jaxde.run.driver import memory
+from jaxde.run.loop import Carry, Plan
+from jaxde.tracing.objective import Traced
+from jaxde.types import NDArray, PyTree
+from jaxde.vectorized import is_on_cpu
 
 _LEAST_ROWS = 16  # of a part
 _MOST_BYTES = 2**30  # of a batch; joining the parts takes as much again
+
+Segment = tuple[Plan, Carry, np.int32]  # the arguments of `loop.advance`
+
+
+def may_split(plan: Plan) -> bool:
+    """Not if the objective calls Python, which would notice, or LAPACK, which would deadlock."""
+    if not isinstance(plan.objective, Traced) or plan.mesh is not None or plan.group_size:
+        return False
+    program = plan.objective.program
+    return is_on_cpu() and not (program.calls_back or program.uses_lapack)
 
 
 def part_count(rows: int, batch: PyTree) -> int:
@@ -22,47 +38,70 @@ def part_count(rows: int, batch: PyTree) -> int:
     return max(min(cores or 1, rows // _LEAST_ROWS), 1)
 
 
-class Threaded(Generic[T]):
-    """`jit(vmap(fun))` for arguments that are not traced. All parts share one compilation."""
+class Threaded:
+    """`loop.advance` for a batch. All its parts share one compilation."""
 
-    def __init__(self, fun: Callable[..., T], jit: Callable[..., jax.stages.Wrapped]) -> None:
-        self._fun, self._jit = fun, jit
+    def __init__(self, jit: Callable[..., jax.stages.Wrapped]) -> None:
+        self._one, self._jit = jax.jit(functools.partial(loop.advance)), jit
         self._programs: dict[Hashable, jax.stages.Compiled] = {}
 
-    def __call__(
-        self,
-        args: tuple,
-        batched: PyTree,
-        rows: int,
-        parts: int,
-        check: Callable[[jax.stages.Compiled], object],
-    ) -> T:
-        """`batched` has a flag for each leaf. `check` may refuse the program of a part."""
-        leaves, structure = jax.tree.flatten(args)
-        flags, size = tuple(jax.tree.leaves(batched)), -(-rows // parts)
+    def over_trials(self, segment: Segment) -> Carry | None:
+        """For arguments that are not traced. None if the batch is better left whole."""
+        batched = jax.tree.broadcast((False, True, False), segment)
+        return self._in_parts(segment, batched, segment[0].trials or 1)
+
+    def under_vmap(self, segment: Segment) -> Carry:
+        """One trial of the caller's batch, such as the fit of one pixel."""
+        if _holds_tracers(self._one, segment):
+            return self._one(*segment)
+        advance = jax.custom_batching.custom_vmap(lambda segment: self._one(*segment))
+
+        @advance.def_vmap
+        def batch(rows: int, batched: list, segment: Segment) -> tuple[Carry, PyTree]:
+            carry = None if checks.is_traced(segment) else self._in_parts(segment, batched, rows)
+            if carry is None:
+                axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+                carry = jax.vmap(self._one, axes)(*segment)
+            return carry, jax.tree.map(lambda _: True, carry)
+
+        return advance(segment)
+
+    def _in_parts(self, segment: Segment, batched: PyTree, rows: int) -> Carry | None:
+        if (parts := part_count(rows, segment)) == 1:
+            return None
+        leaves, structure = jax.tree.flatten(segment)
+        axes = tuple(0 if flag else None for flag in jax.tree.leaves(batched))
+        size, mode = -(-rows // parts), Mode.present()
         # The last part overlaps the one before it, so that all have one size.
         starts = [*range(0, rows - size, size), rows - size]
 
-        def flat(*leaves: object) -> T:
-            return self._fun(*jax.tree.unflatten(structure, leaves))
+        def part(start: int) -> list[NDArray]:
+            pairs = zip(leaves, axes, strict=True)
+            return [a if axis is None else np.asarray(a)[start : start + size] for a, axis in pairs]
 
-        def part(start: int) -> list:
-            pairs = zip(leaves, flags, strict=True)
-            return [np.asarray(a)[start : start + size] if flag else a for a, flag in pairs]
-
-        key = structure, flags, tuple(map(jax.typeof, part(0)))
-        if (program := self._programs.get(key)) is None:
-            mapped = jax.vmap(flat, tuple(0 if flag else None for flag in flags))
-            check(program := self._jit(mapped).lower(*part(0)).compile())
+        key = structure, axes, tuple(map(jax.typeof, first := part(0)))
+        if key not in self._programs:
+            mapped = jax.vmap(lambda *row: self._one(*jax.tree.unflatten(structure, row)), axes)
+            if _holds_tracers(mapped, first):
+                return None
+            program = self._jit(mapped).lower(*first).compile()
+            memory.check_work(segment[0], program, copies=len(starts))
             self._programs[key] = program
-        mode = Mode.present()
 
-        def run(start: int) -> T:
+        def run(start: int) -> Carry:
             with mode.entered():
-                return jax.device_get(program(*part(start)))
+                return jax.device_get(self._programs[key](*part(start)))
 
         def joined(*pieces: np.ndarray) -> jax.Array:
             return jax.device_put(np.concatenate([*pieces[:-1], pieces[-1][-rows % size :]]))
 
-        with ThreadPoolExecutor(len(starts)) as threads:
+        threads = ThreadPoolExecutor(len(starts))
+        try:
             return jax.tree.map(joined, *threads.map(run, starts))
+        finally:
+            threads.shutdown(wait=False)  # Ctrl-C need not wait for them
+
+
+def _holds_tracers(fun: Callable[..., object], arguments: tuple | list) -> bool:
+    """As it does if a part of the algorithm has closed over one."""
+    return checks.is_traced(jax.make_jaxpr(fun)(*arguments).consts)
