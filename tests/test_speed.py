@@ -112,6 +112,19 @@ def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch):
     assert np.corrcoef(split[1][0].mean(axis=1), centers)[0, 1] > 0.95
 
 
+def test_threads_take_keys_as_data(monkeypatch):
+    monkeypatch.setattr(threads, "part_count", lambda *_: 2)
+    keys = jax.random.split(jax.random.key(0), 5)
+
+    def cost(x, key):
+        return jaxde.Outcome(bowl(x, jax.random.uniform(key)), aux=key)
+
+    def fit(key):
+        return jaxde.minimize(cost, BOX, args=(key,), algorithm=jaxde.DE(), max_generations=2)
+
+    assert (jax.vmap(fit)(keys).aux == keys).all()
+
+
 def test_a_part_may_hold_a_traced_value_in_a_batch_that_is_split(monkeypatch):
     monkeypatch.setattr(threads, "part_count", lambda *_: 2)
 

@@ -20,12 +20,13 @@ def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
     total = plan.budget.generations if by_generations else plan.budget.evaluations
     unit = " generations" if by_generations else " evaluations"
     total = None if plan.budget.is_endless else total
-    with _bars()(desc="compiling", total=total, unit=unit) as bar:
+    with _bars()(desc="compiling", total=total, unit=unit, leave=False) as bar:
 
         def show(pulse: Pulse) -> None:
             if bar.desc:  # the rate leaves out the compilation
                 bar.set_description_str("", refresh=False)
                 bar.reset()
+                bar.leave = True
             running, generation, nfev = np.asarray(pulse.counts).tolist()
             notes = {} if plan.objective.vector else {"best": f"{float(pulse.best):.6g}"}
             if plan.trials is not None:

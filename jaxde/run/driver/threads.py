@@ -4,8 +4,10 @@ import functools
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
@@ -77,7 +79,10 @@ class Threaded:
 
         def part(start: int) -> list[NDArray]:
             pairs = zip(leaves, axes, strict=True)
-            return [a if axis is None else np.asarray(a)[start : start + size] for a, axis in pairs]
+            return [
+                a if axis is None else _module_for(a).asarray(a)[start : start + size]
+                for a, axis in pairs
+            ]
 
         key = structure, axes, tuple(map(jax.typeof, first := part(0)))
         if key not in self._programs:
@@ -90,16 +95,23 @@ class Threaded:
 
         def run(start: int) -> Carry:
             with mode.entered():
-                return jax.device_get(self._programs[key](*part(start)))
+                return jax.block_until_ready(self._programs[key](*part(start)))
 
-        def joined(*pieces: np.ndarray) -> jax.Array:
-            return jax.device_put(np.concatenate([*pieces[:-1], pieces[-1][-rows % size :]]))
+        def joined(*pieces: jax.Array) -> jax.Array:
+            xp = _module_for(pieces[0])
+            *whole, last = map(xp.asarray, pieces)
+            return jax.device_put(xp.concatenate([*whole, last[-rows % size :]]))
 
         threads = ThreadPoolExecutor(len(starts))
         try:
             return jax.tree.map(joined, *threads.map(run, starts))
         finally:
             threads.shutdown(wait=False)  # Ctrl-C need not wait for them
+
+
+def _module_for(array: NDArray) -> ModuleType:
+    """NumPy needs no compilation to cut and join, but cannot hold a key."""
+    return np if isinstance(array.dtype, np.dtype) else jnp
 
 
 def _holds_tracers(fun: Callable[..., object], arguments: tuple | list) -> bool:
