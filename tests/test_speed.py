@@ -86,7 +86,7 @@ def test_blocks_end_where_single_generations_do(monkeypatch):
         options = {"trials": 5, "max_evaluations": 1500, "history": True, "dtype": "float64"}
         early = jaxde.minimize(bowl, BOX, target=4.01, **options)
         late = jaxde.minimize(bowl, BOX, target=-1.0, state=early.state, **options)
-        assert len(set(early.nit % 4)) > 1
+        assert len(np.unique(early.nit % 4)) > 1
         return early, late, jaxde.minimize(bowl, BOX, target=-1.0, **options)
 
     single = runs()

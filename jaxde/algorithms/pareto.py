@@ -121,6 +121,8 @@ class _WithoutLoops(NondominatedSorting):
     """
 
     def _survivors(self, points: Standing, present: Array, size: int) -> Array:
+        if not (self.variant[1] == "A" and self.stepwise and self.distinct):  # after a `replace`
+            return super()._survivors(points, present, size)
         points = points.repeats_last(present)
         ranks = jnp.where(present, points.dominators(present), len(present))
         levels = jnp.arange(len(present), dtype=jnp.int32)

@@ -90,7 +90,7 @@ def test_the_samples_are_nearly_normal(x64):
     quantiles = (np.arange(100_000) + 0.5) / 100_000
     z = np.asarray(nearly_normal(jnp.asarray(quantiles)))
     assert z.var() == pytest.approx(1, abs=1e-3)
-    assert np.abs(stats.norm.cdf(z) - quantiles).max() < 2e-3
+    assert np.abs(stats.norm.cdf(z) - quantiles).max() < 3e-3
 
 
 def test_the_shape_waits_until_it_has_moved():

@@ -61,7 +61,8 @@ def test_a_class_name_has_one_meaning():
 
     kinds = {k for k in within(Record) | within(Settings) if k.__module__.startswith("jaxde.")}
     counts = collections.Counter(map(stored_name, kinds))
-    assert [name for name, count in counts.items() if count > 1] == ["DE"]  # a PSO is one too
+    # A PSO is a DE too, and the selection of AutoPareto has the name that it was released with.
+    assert {name for name, count in counts.items() if count > 1} == {"DE", "NondominatedSorting"}
 
 
 def test_a_renamed_class_opens_its_old_files(tmp_path):

@@ -66,7 +66,7 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
         given = given.replace(mesh=None, objective=given.objective.replace(mesh=None))
 
     def run() -> tuple[Result, object]:
-        with saying("compiling", hooks.progress):
+        with saying("compiling", hooks.progress and not checks.is_under_jit()):
             mode, plan = prepared(given, dtype, earlier)
         # Only a caller who asks for float64 expects it in functions of their own.
         caller = hooks.caller if dtype is None else dataclasses.replace(hooks.caller, x64=mode.x64)
