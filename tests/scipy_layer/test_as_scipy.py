@@ -37,7 +37,7 @@ def is_of_the_public_function(name):
     marks = {mark.name for mark in getattr(test, "pytestmark", [])}
     source = inspect.getsource(test)
     is_private = "Solver" in source or "dummy_solver" in source
-    if name == "test_L1":  # its tolerance is that of the draws which SciPy makes from its seeds
+    if name in ("test_L1", "test_L6"):  # their tolerance is that of SciPy's draws from its seeds
         return False
     return "differential_evolution" in source and not is_private and not marks & {"xslow", "xfail"}
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
 import jaxde
 from jaxde.scipy import differential_evolution
@@ -64,3 +65,21 @@ def test_a_winner_is_a_donor_at_once():
         assert candidate in members
         members[number % 20] = candidate
     assert len(seen) == 80
+
+
+def test_problem_6_of_lampinen():
+    """As SciPy's test_L6. Over 16 seeds, SciPy ends from 1e-4 to 1e-3 above the optimum."""
+
+    def limits(x):
+        return [(x[0] - 5) ** 2 + (x[1] - 5) ** 2 - 100, 82.81 - (x[0] - 6) ** 2 - (x[1] - 5) ** 2]
+
+    result = differential_evolution(
+        jaxde.on_host(lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3),
+        [(13, 100), (0, 100)],
+        strategy="rand1bin",
+        constraints=NonlinearConstraint(limits, 0, np.inf),
+        tol=1e-7,
+        polish=False,
+        rng=0,
+    )
+    assert result.success and result.fun == pytest.approx(-6961.81388, abs=2e-3)
