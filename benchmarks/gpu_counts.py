@@ -112,7 +112,7 @@ def main() -> None:
         program = compiled_for(a100.devices[0], run)
         work = program.work(*program.main_loop().callees("body"))
         kernels, waits, moved = (work[what] / generations for what in ("kernels", "waits", "bytes"))
-        print_row(name, f"{kernels:.0f}", f"{waits:g}", f"{moved / 1e6:.3g}")
+        print_row(name, f"{kernels:.1f}", f"{waits:g}", f"{moved / 1e6:.3g}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -268,8 +269,8 @@ class Schedule:
             Stage.SWEEP: 1,
             Stage.POLISH: jnp.clip(left / (30 * self.width), 1, 2 * turn.size) if self.noisy else 1,
         }
-        chosen = [stage == name for name in Stage]
-        return self._begun(stage, *(jnp.select(chosen, [*of.values()]) for of in (allowed, size)))
+        cases = ([(stage == name, of[name]) for name in Stage] for of in (allowed, size))
+        return self._begun(stage, *(_first_that_holds(one, 0) for one in cases))
 
     def _next_stage(self, ending: Ended, standings: Standings, is_rough: Bool) -> Array:
         dimension, spent, paused = self.context.space.dimension, standings.spent, ending.is_paused
@@ -294,8 +295,9 @@ class Schedule:
             (is_rough | is_de_due, Stage.EVOLUTION),
             (paused, Stage.POLISH),
         ]
-        conditions, stages = zip(*choices, strict=True)
-        return jnp.select([*conditions], [*map(jnp.int32, stages)], Stage.STRATEGY)
+        return _first_that_holds(
+            [(when, jnp.int32(stage)) for when, stage in choices], Stage.STRATEGY.value
+        )
 
     def _settles(self, turn: Turn, ending: Ended) -> Array:
         """Under noise: whether the rest of the budget goes to averaging in the best basin."""
@@ -327,3 +329,10 @@ class Schedule:
         return jnp.minimum(
             (_FOR_AVERAGING if self.noisy else _RESERVE) * self.horizon, self.left / 2
         )
+
+
+def _first_that_holds(cases: Sequence[tuple[Bool, Int]], otherwise: Int) -> Array:
+    """As `jnp.select`, which takes two kernels of its own."""
+    for holds, value in reversed(cases):
+        otherwise = jnp.where(holds, value, otherwise)
+    return jnp.asarray(otherwise)
