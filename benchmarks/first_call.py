@@ -52,15 +52,11 @@ def simulator(scene: str):
 
 
 def seconds(case: str, cache: str | None = None) -> float:
-    start_jax("float32")
+    start_jax("float32", cache)
     import jax
 
     import jaxde
 
-    if cache is not None:
-        jax.config.update("jax_enable_compilation_cache", True)
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     fun, dimension = (simulator(case.split()[-1]), 3) if "MJX" in case else (rosenbrock, 10)
     options = {"trials": 256} if "256" in case else {}
     options |= {"algorithm": jaxde.DE()} if "DE" in case else {}

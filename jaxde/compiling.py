@@ -9,7 +9,6 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxde import checks
 from jaxde.tracing.atoms import aval_of
 from jaxde.types import T
 from jaxde.vectorized import is_on_cpu
@@ -41,7 +40,7 @@ def quickly_compiled(fun: Callable[..., T]) -> jax.stages.Wrapped:
 
 
 def as_one_kernel(fun: Callable[..., T], jaxpr: Jaxpr) -> Callable[..., T]:
-    """`jax.jit`, for many small steps: to launch a kernel for each would take longer than they."""
+    """`jax.jit` for many small steps, where a kernel for each costs more. Not under another."""
     plain, inline = jax.jit(fun), _INLINE.split()
     if not (has_options() and jaxpr.outvars):
         return plain
@@ -56,7 +55,7 @@ def as_one_kernel(fun: Callable[..., T], jaxpr: Jaxpr) -> Callable[..., T]:
         for eqn in _all_equations(jaxpr)
     )
     tuned = jax.jit(marked, compiler_options=_WITHOUT_LIBRARY) if fits else quickly_compiled(fun)
-    return lambda *args: (plain if checks.is_traced(args) else tuned)(*args)
+    return tuned
 
 
 def _all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

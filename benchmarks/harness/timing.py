@@ -53,14 +53,16 @@ def fresh_process() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
-def start_jax(dtype: str):
-    """Set JAX up in a worker and return its device."""
+def start_jax(dtype: str, cache: str | None = None):
+    """Set JAX up in a worker and return its device. `cache` is a folder for compiled programs."""
     # Or the first worker would take most of a GPU's memory for itself.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     import jax
 
     jax.config.update("jax_enable_x64", dtype == "float64")
-    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_enable_compilation_cache", cache is not None)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # Starting the backend is no part of any library's compile time.
     return jax.numpy.zeros(1).block_until_ready().device
 

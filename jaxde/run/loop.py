@@ -258,7 +258,9 @@ def _with_review(
     carry, done = generations(plan.replace(algorithm=reviews.between), counted)
     now = carry.state.generation
     due = (now > counted[0].state.generation) & (now % reviews.period == 0)
-    state = jax.jit(functools.partial(reviewed, reviews))(carry.state, due)
+    review = functools.partial(jax.jit(functools.partial(reviewed, reviews)), carry.state, due)
+    is_mostly_due = generations is not _counted or reviews.period == 1
+    state = review() if is_mostly_due else pytree.rarely(due, review, carry.state)
     return carry.replace(state=state), done
 
 
