@@ -3,7 +3,6 @@
 None can be set under the user's own `jit`, so everything also works without them.
 """
 
-import math
 from collections.abc import Callable, Iterator
 
 import jax
@@ -24,10 +23,10 @@ _INLINE = """
     abs add and argmax argmin atan broadcast_in_dim clamp concatenate cond convert_element_type copy
     cos cumsum custom_jvp_call custom_vmap_call div dot_general dynamic_slice dynamic_update_slice
     eq erf_inv exp floor gather ge gt integer_pow iota is_finite jit le log log1p lt max min mul ne
-    neg not optimization_barrier or pad platform_index pow random_unwrap random_wrap reduce
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape round scatter select_n
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub transpose unstack while xor
+    neg not optimization_barrier or pad pow random_unwrap random_wrap reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape round scatter select_n shift_right_arithmetic
+    shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub transpose xor
+    platform_index unstack
 """
 
 
@@ -40,29 +39,23 @@ def quickly_compiled(fun: Callable[..., T]) -> jax.stages.Wrapped:
     return jax.jit(fun, compiler_options=_QUICK if has_options() else None)
 
 
-def as_one_kernel(fun: Callable[..., T], jaxpr: Jaxpr) -> jax.stages.Wrapped:
+def as_one_kernel(fun: Callable[..., T], jaxpr: Jaxpr) -> Callable[..., T]:
     """`jax.jit` for many small steps, where a kernel for each costs more. Not under another."""
-    if not fits_one_kernel(jaxpr, _SMALL):
-        return quickly_compiled(fun)
-    plain = jax.jit(fun)
+    plain, inline = jax.jit(fun), _INLINE.split()
+    if not (has_options() and jaxpr.outvars):
+        return plain
 
     def marked(*args: object) -> T:
         [first, *rest], structure = jax.tree.flatten(plain(*args))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(structure, [first, *rest])
 
-    return jax.jit(marked, compiler_options=_WITHOUT_LIBRARY)
-
-
-def fits_one_kernel(jaxpr: Jaxpr, numbers: int, steps: float = math.inf) -> bool:
-    """Whether it is plain arithmetic, in at most so many steps, and numbers to an array."""
-    if not (has_options() and jaxpr.outvars):
-        return False
-    inline, eqns = _INLINE.split(), list(_all_equations(jaxpr))
-    return len(eqns) <= steps and all(
-        eqn.primitive.name in inline and all(aval_of(v).size <= numbers for v in eqn.outvars)
-        for eqn in eqns
+    fits = all(
+        eqn.primitive.name in inline and all(aval_of(v).size <= _SMALL for v in eqn.outvars)
+        for eqn in _all_equations(jaxpr)
     )
+    tuned = jax.jit(marked, compiler_options=_WITHOUT_LIBRARY) if fits else quickly_compiled(fun)
+    return tuned
 
 
 def _all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

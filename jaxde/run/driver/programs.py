@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxde import checks
-from jaxde.compiling import as_one_kernel, fits_one_kernel, quickly_compiled
+from jaxde.compiling import quickly_compiled
 from jaxde.core import Budget, Outcome, Status
 from jaxde.host.objective import HostObjective
 from jaxde.host.packing import Packed
@@ -23,7 +23,7 @@ from jaxde.pytree import Record, sliced
 from jaxde.run import loop
 from jaxde.run.driver import devices, memory
 from jaxde.run.driver.origins import Origin
-from jaxde.run.driver.threads import Segment, Threaded, may_split
+from jaxde.run.driver.threads import Threaded, may_split
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.result import Result
 from jaxde.space.grouping import arranged, ungrouped
@@ -36,8 +36,6 @@ from jaxde.types import T
 _KINDS: "Recent[Programs]" = Recent(32)
 # Batched LAPACK calls from two threads deadlock, so objectives that have any take turns.
 _LAPACK = threading.RLock()
-_TINY = 2**11  # numbers in an array, for which neither threads nor a library would pay
-_FEW = 1500  # operations; a longer kernel is slow to compile
 
 
 class Pulse(Record):
@@ -60,7 +58,7 @@ def programs_for(plan: Plan, is_traced: bool) -> "Programs":
     is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
     # An algorithm with reviews is large. A small one compiles quickly enough as it is.
     is_quick = not is_traced and any(one.reviews() for one in plan.algorithm.all_within())
-    key: tuple = structure, kinds, float_type(), parts, is_traced
+    key: tuple = structure, kinds, float_type(), parts, is_quick
     return _KINDS.get(key, lambda: Programs(is_stepwise, is_quick))
 
 
@@ -79,7 +77,7 @@ class Programs:
         self._pack = jax.jit(functools.partial(Packed.of))
         self._threaded = Threaded(jitted)
         self._pulse = jax.jit(functools.partial(_pulse, None))
-        self._fits, self._may_be_one_kernel = is_stepwise, not is_quick
+        self._fits = is_stepwise
         self._example: Outcome | None = None
         self._outline: Carry | None = None
         self._needs_budget: bool | None = None
@@ -118,17 +116,9 @@ class Programs:
         elif may_split(plan) and (joined := self._threaded.over_trials(segment)) is not None:
             return joined, self._pulse(joined)
         elif not self._fits:
-            if self._may_be_one_kernel and plan.trials is None and may_split(plan):
-                self._merge_kernels(segment)
             memory.check_work(plan, self._advance.lower(*segment).compile())
             self._fits = True
         return _in_turn(self._advance, *segment)
-
-    def _merge_kernels(self, segment: Segment) -> None:
-        """One small population spends a third of its time on going from kernel to kernel."""
-        traced = jax.make_jaxpr(self._advance)(*segment)
-        if fits_one_kernel(traced.jaxpr, _TINY, _FEW) and not checks.is_traced(traced.consts):
-            self._advance = as_one_kernel(self._advance, traced.jaxpr)
 
     def stepper(self, plan: Plan, carry: Carry) -> Callable[[], tuple[Callable[[], Carry], Pulse]]:
         """For an objective on the host, one generation at a time. A carry is unpacked on demand."""
