@@ -18,7 +18,7 @@ from jax.interpreters import batching
 from jax.tree_util import PyTreeDef
 
 from jaxde import checks
-from jaxde.compiling import as_one_kernel
+from jaxde.compiling import quickly_compiled
 from jaxde.pytree import where
 from jaxde.tracing.atoms import aval_of, variables_in
 from jaxde.types import NDArray, T
@@ -146,7 +146,7 @@ def _compiled(jaxpr: core.Jaxpr) -> Runner:
             a.astype(a.dtype) if jax.typeof(a).weak_type else a for a in map(jnp.asarray, results)
         ]
 
-    return as_one_kernel(stretch, jaxpr)
+    return quickly_compiled(stretch)
 
 
 def _while(

@@ -13,7 +13,9 @@ from jaxde.vectorized import SHORT, is_on_cpu, short_sum
 
 def with_short_sums(jaxpr: Jaxpr) -> Jaxpr:
     """Those in the bodies of its loops and calls stay as they are."""
-    return jaxpr.replace(eqns=list(map(_rewritten, jaxpr.eqns))) if is_on_cpu() else jaxpr
+    if not is_on_cpu() or jax.device_count() > 1:  # only a plain sum works across devices
+        return jaxpr
+    return jaxpr.replace(eqns=list(map(_rewritten, jaxpr.eqns)))
 
 
 def _rewritten(eqn: JaxprEqn) -> JaxprEqn:
