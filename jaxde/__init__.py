@@ -59,6 +59,8 @@ from jaxde.space.discrete import Choice as Choice
 from jaxde.space.discrete import Integer as Integer
 from jaxde.space.discrete import Permutation as Permutation
 from jaxde.space.real import Real as Real
+from jaxde.space.shares import Simplex as Simplex
+from jaxde.space.shares import Sorted as Sorted
 
 if typing.TYPE_CHECKING:
     from jaxde import plot, problems, scipy, stats  # noqa: F401

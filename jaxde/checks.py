@@ -4,7 +4,9 @@ import contextlib
 import inspect
 import math
 import numbers
+import os
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import jax
@@ -120,3 +122,12 @@ def _is_scalar(value: object) -> bool:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.shape == () and any(jnp.issubdtype(value.dtype, kind) for kind in _REAL)
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def file(name: str, path: object, example: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f'{name} must be a path such as "{example}"; got {path!r}.')
+    place = Path(path).expanduser()
+    if place.is_dir() or not place.parent.is_dir():
+        raise ValueError(f"{name} must name a file in a folder that exists; got {str(path)!r}.")
+    return place

@@ -22,6 +22,7 @@ from jaxde.outcome import (
 )
 from jaxde.pytree import KW_ONLY, Settings, concatenate, sliced, static
 from jaxde.space import Space
+from jaxde.tally import Tally
 from jaxde.types import Bool, Check, PyTree, T, UserFunction
 
 
@@ -58,6 +59,28 @@ class Objective(Settings):
     def is_parallel(self) -> bool:
         """Whether it is known to evaluate many points in the time of one."""
         return self.batched or self.mesh is not None
+
+    @property
+    def at_once(self) -> int:
+        """The number of points that fills its workers, if it has a known number of them."""
+        return 1
+
+    @property
+    def spares_calls(self) -> bool:
+        """Whether a candidate may cost no evaluation, so that a budget lasts for more of them."""
+        return False
+
+    def tallied(
+        self,
+        tally: Tally | None,
+        points: PyTree,
+        keys: Array,
+        generation: Array,
+        args: tuple,
+        wanted: Bool = True,
+    ) -> tuple[Outcome, Tally | None]:
+        """`evaluate`, and the trial's tally after it. Only a run on the host keeps one."""
+        return self.evaluate(points, keys, generation, args, wanted), tally
 
     def points(self, space: Space, values: list[Array]) -> PyTree:
         """What `evaluate` takes for these values of the variables."""

@@ -13,8 +13,8 @@ PACKAGE = pathlib.Path(jaxde.__file__).parent
 # Each may import only itself and those before it.
 LAYERS = [
     *("checks", "types", "capacity", "precision", "pytree", "names", "vectorized", "linalg"),
-    *("draws", "fitness", "outcome", "space", "objective", "tracing", "compiling", "host"),
-    *("scalarize", "core", "fronts", "operators", "algorithms", "stop", "run", "extend"),
+    *("draws", "fitness", "outcome", "tally", "space", "objective", "tracing", "compiling"),
+    *("host", "scalarize", "core", "fronts", "operators", "algorithms", "stop", "run", "extend"),
     *("problems", "stats", "plot", "scipy"),
 ]
 
@@ -46,7 +46,16 @@ def test_nothing_private_of_jax_is_imported():
 
 @pytest.mark.slow
 def test_importing_jaxde_loads_no_slow_library():
-    slow = {"matplotlib", "moocore", "optax", "scipy.optimize", "scipy.stats", "tqdm"}
+    slow = {
+        "filelock",
+        "loky",
+        "matplotlib",
+        "moocore",
+        "optax",
+        "scipy.optimize",
+        "scipy.stats",
+        "tqdm",
+    }
     program = "import sys, jaxde; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "jaxde.run.minimize" in loaded

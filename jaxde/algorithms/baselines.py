@@ -15,7 +15,7 @@ from jaxde.types import Count, Int
 
 
 class Grid(Record):
-    """The points on each axis, the evaluations in all, and 1 if `x0` comes first or else 0."""
+    """The points on each axis, the evaluations in all, and the points of `x0` that come first."""
 
     levels: Array
     total: Array
@@ -92,7 +92,7 @@ class GridSearch(_Blind):
     shares_population = False  # its count is its place in the grid
 
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
-        lead = jnp.int32(x0 is not None)
+        lead = jnp.int32(max(context.guesses, x0 is not None))
         levels = _finest(_value_counts(context)[0], self._evaluations(context) - lead)
         grid = Grid(levels, levels.prod(dtype=jnp.int32) + lead, lead)
         return self._scan(self._points(context, grid, 0), example, x0, grid)
@@ -134,6 +134,8 @@ class GridSearch(_Blind):
         box, (counts, discrete) = context.box, _value_counts(context)
         margin = jnp.where(discrete, box.width / (2 * counts.astype(float)), 0)
         low, high = (box.start_low + margin)[None], (box.start_high - margin)[None]
+        if box.period is not None:  # its two ends are one point
+            high -= (box.period / grid.levels.astype(float))[None]
         return jnp.clip(low * (1 - share) + high * share, low, high)
 
 

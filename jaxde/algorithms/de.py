@@ -6,6 +6,7 @@ from typing import Annotated, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde import checks
@@ -147,9 +148,12 @@ class DE(Algorithm[Population]):
         x = self.start(draws, context, rows)
         x = checks.matrix("what start returns", x, (rows, context.space.dimension))
         given = self.given(context.space)
-        # x0 takes the first row, and no given point's place.
-        if x0 is not None and 0 < given < rows:
-            x, given = x.at[given].set(x[0]), given + 1
+        # x0 takes the first rows, and no given point's place.
+        guesses = 0 if x0 is None else max(context.guesses, 1)
+        if given and guesses:
+            moved = np.arange(max(given, guesses), min(given + guesses, rows))
+            x = x.at[moved].set(x[: len(moved)])
+        given = min(given + guesses, rows) if given or guesses > 1 else 0
         x = context.box.clip(x if x0 is None else x.at[0].set(x0))
         parts = self.adaptive(example)
         traits = {name: a for part in parts for name, a in part.traits(draws, rows).items()}
@@ -305,7 +309,7 @@ class DE(Algorithm[Population]):
         wanted = jnp.asarray(resize(pool), jnp.int32)
         size = jnp.where(search.is_evaluated, jnp.minimum(wanted, search.size), search.size)
         members = resize.survivors(pool, size)
-        if self.given(context.space):  # they may outnumber the members that were planned
+        if self.given(context.space) or context.guesses:  # they may outnumber those planned
             is_crowded = search.size > resize.first(context, pool.capacity)
             members = where(is_crowded, Resize.survivors(resize, pool, size), members)
         return search.replace(members=members, size=size)

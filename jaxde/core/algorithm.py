@@ -24,6 +24,8 @@ from jaxde.objective import Objective, as_objective
 from jaxde.outcome import Outcome, check_constraints, standardized
 from jaxde.pytree import Replaceable, Settings, required
 from jaxde.space import Box, Space, as_space
+from jaxde.space.points import encoded
+from jaxde.tally import spared_since
 from jaxde.tracing.objective import named_args, traced
 from jaxde.types import Bool, Int, Key, NDArray, PyTree, Scalar, UserFunction
 
@@ -139,7 +141,7 @@ class Algorithm(Settings, Generic[S]):
         Args:
             key: An int or a JAX key.
             space: The variables, as for `minimize`.
-            x0: A point to put into the first population.
+            x0: A point to put into the first population, or several.
             outcome: What the objective returns for some one point; only its form matters.
                 Without it the constraints are kept as one summed violation, and `aux` is not kept.
             max_evaluations, max_generations: For methods that plan by the budget. Stopping is
@@ -147,7 +149,7 @@ class Algorithm(Settings, Generic[S]):
             trial: Gives the draws of that trial of `minimize` with the same key.
         """
         space = as_space(space)
-        x0 = None if x0 is None else space.encode(x0)
+        x0 = None if x0 is None else encoded(space, x0)
         example = Outcome(0.0, inequality=0.0) if outcome is None else outcome
         example = example if isinstance(example, Outcome) else Outcome(example)
         example = example.replace(cost=jnp.asarray(example.cost))
@@ -161,14 +163,13 @@ class Algorithm(Settings, Generic[S]):
         # Each leaf gets memory of its own, so that the state can be donated.
         return jax.tree.map(jnp.copy, state.replace(summed=outcome is None))
 
-    @in_its_precision
     def ask(self, state: State) -> tuple[PyTree, State]:
         """The next candidates, on the first axis, and the state to give to `tell`.
 
         Asking again without a `tell` gives the same candidates.
         """
-        proposal = proposed(self.suited(state.outlook), state := on_device(state))
-        return state.space.decode(proposal.x), state.replace(pending=proposal)
+        candidates, state = _asked(self, state)
+        return state.space.as_given(candidates), state
 
     @in_its_precision
     def tell(self, state: State, costs: PyTree) -> State:
@@ -249,6 +250,12 @@ class Algorithm(Settings, Generic[S]):
         return search.with_members(jax.tree.map(fitted, search.members, spare.members))
 
 
+@in_its_precision
+def _asked(algorithm: Algorithm, state: State) -> tuple[PyTree, State]:
+    proposal = proposed(algorithm.suited(state.outlook), state := on_device(state))
+    return state.space.decode(proposal.x), state.replace(pending=proposal)
+
+
 def check_shares_population(name: str, algorithm: Algorithm) -> None:
     if not algorithm.shares_population:
         raise TypeError(
@@ -325,7 +332,10 @@ def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State)
         keys = draws_for(algorithm, state, Phase.EVALUATE).keys(len(state.live))
     wanted = state.live if state.running is None else state.live & state.running
     points = objective.points(state.space, values)
-    return algorithm.tell(state, objective.evaluate(points, keys, state.generation, args, wanted))
+    outcome, tally = objective.tallied(state.tally, points, keys, state.generation, args, wanted)
+    if tally is not None:
+        state = state.replace(nfev=state.nfev - spared_since(state.tally, tally), tally=tally)
+    return algorithm.tell(state, outcome)
 
 
 def _with_args(fun: UserFunction, args: tuple, *first: PyTree) -> PyTree:

@@ -83,7 +83,9 @@ class Buffer:
             self._newest = _Waiting(jax.device_get(x), proposal, self._start, self._made, {})
             self._made += self._width
         self._waiting[ticket], self._tickets = self._newest, ticket + 1
-        return ticket, jax.tree.map(lambda a: a[row, ...], self._newest.x)
+        return ticket, self.state.space.as_given(
+            jax.tree.map(lambda a: a[row, ...], self._newest.x)
+        )
 
     def tell(self, ticket: int, cost: PyTree) -> None:
         """Take in the cost or the `Outcome` of a ticket. For a failed evaluation, tell NaN."""

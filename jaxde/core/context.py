@@ -10,6 +10,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.pytree import Record, Replaceable
 from jaxde.space import Box, Space
+from jaxde.tally import Tally
 from jaxde.types import Bool, Int, Scalar
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Outlook(Replaceable):
         search: The one that it goes on with, whose shapes are settled; None for a new run.
         noisy, shared_key: As `jaxde.noisy` says of the objective.
         parallel: Whether the objective is known to evaluate many points in the time of one.
+        at_once: How many, if it has workers.
     """
 
     dimension: int
@@ -44,6 +46,7 @@ class Outlook(Replaceable):
     noisy: bool = False
     shared_key: bool = False
     parallel: bool = False
+    at_once: int = 1
 
     @property
     def evaluations(self) -> int | None:
@@ -68,6 +71,9 @@ class Context(Replaceable):
         began: The progress at which the latest start took place.
         room: At a restart, the most members that there is room for; None if all rows are.
         turns: The number of asks in a generation.
+        guesses: The number of points in `x0`, if it has several. `begin` gets the first, and the
+            others then take the next rows.
+        tally: For an objective on the host, what has become of the candidates.
     """
 
     space: Space
@@ -81,6 +87,8 @@ class Context(Replaceable):
     began: Scalar = 0.0
     room: Int | None = None
     turns: int = 1
+    guesses: int = 0
+    tally: Tally | None = None
 
     @property
     def is_last_turn(self) -> Bool:

@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     CALLBACK = 6
     INVALID = 7
     INTERRUPTED = 8
+    EXHAUSTED = 9
+    STUCK = 10
     RULE = 100
 
 

@@ -13,6 +13,7 @@ from jaxde.outcome import violation
 from jaxde.precision import Mode, is_double
 from jaxde.pytree import Record, static, take
 from jaxde.space import Box, Space
+from jaxde.tally import Tally
 from jaxde.types import P, PyTree, T
 
 
@@ -48,6 +49,8 @@ class State(Record):
         running: None, except inside a step of `minimize`, where it is false for a finished trial.
         turns: The number of asks in a generation.
         summed: Whether the constraints are kept as one total, their shapes being unknown at `init`.
+        guesses: The number of points in `x0`, if it has several.
+        tally: None, except inside a step of `minimize` with an objective on the host.
     """
 
     space: Space
@@ -62,6 +65,8 @@ class State(Record):
     running: Array | None = None
     turns: int = static(default=1)
     summed: bool = static(default=False)
+    guesses: int = static(default=0)
+    tally: Tally | None = None
 
     @property
     def generation(self) -> Array:
@@ -69,10 +74,9 @@ class State(Record):
         return self.asks if self.turns == 1 else self.asks // self.turns
 
     @property
-    @in_its_precision
     def x(self) -> PyTree:
         """The best point so far."""
-        return self.per_trial(lambda state: state.space.decode(jnp.asarray(state.best.x)[0]))
+        return self._decoded_as_given(lambda state: jnp.asarray(state.best.x)[0])
 
     @property
     def fun(self) -> Array:
@@ -86,10 +90,9 @@ class State(Record):
         return violation(self.best.outcome)[..., 0]
 
     @property
-    @in_its_precision
     def population(self) -> PyTree:
         """The members, in the structure of the space. Rows outside the mask repeat the first."""
-        return self.per_trial(lambda state: state.space.decode(state.padded.x))
+        return self._decoded_as_given(lambda state: state.padded.x)
 
     @property
     @in_its_precision
@@ -121,11 +124,15 @@ class State(Record):
         turn = 0 if self.turns == 1 else self.asks % self.turns
         running = True if self.running is None else self.running
         place = self.space, self.box, self.budget, self.generation, turn, self.nfev
-        return Context(*place, running, turns=self.turns)
+        return Context(*place, running, turns=self.turns, guesses=self.guesses, tally=self.tally)
 
     @property
     def outlook(self) -> Outlook:
         return Outlook(self.space.dimension, search=self.search)
+
+    def _decoded_as_given(self, coordinates: Callable[["State"], Array]) -> PyTree:
+        decoded = in_its_precision(State.per_trial)(self, lambda s: s.space.decode(coordinates(s)))
+        return self.space.as_given(decoded)
 
     def per_trial(self, function: Callable[["State"], T]) -> T:
         # `function` is written for one trial, and a state may hold a batch on several axes.

@@ -14,8 +14,9 @@ from jaxde.core.search import Members, Proposal, Search, best_of
 from jaxde.core.state import State
 from jaxde.draws import Draws
 from jaxde.outcome import Outcome, unevaluated, with_summed_violation
-from jaxde.pytree import where
+from jaxde.pytree import sliced, take, where
 from jaxde.space import Box, Space
+from jaxde.tally import Tally
 from jaxde.types import Int
 
 if TYPE_CHECKING:
@@ -43,11 +44,40 @@ def first_state(
     space, budget = jax.tree.map(jnp.asarray, (space, budget))
     box, zero, turns = space.box(), jnp.int32(0), algorithm.sizes(space.dimension).turns
     best = nobody(box, example)
-    state = State(space, box, budget, seed, zero, zero, Search(), best, turns=turns)
-    search = algorithm.begin(draws_for(algorithm, state, Phase.START), state.context, example, x0)
+    guesses = len(x0) if x0 is not None and x0.ndim == 2 else 0
+    state = State(
+        space, box, budget, seed, zero, zero, Search(), best, turns=turns, guesses=guesses
+    )
+    draws, first = draws_for(algorithm, state, Phase.START), sliced(x0, 0) if guesses else x0
+    search = algorithm.begin(draws, state.context, example, first)
     checks.instance("what begin returns", search, Search, "Population.first(...)")
+    if x0 is not None and guesses:
+        search = _with_guesses(search, box.clip(x0))
     # A weak type would change in the first step, and cost a second compilation.
     return jax.tree.map(lambda a: jnp.asarray(a, jax.typeof(a).dtype), state.replace(search=search))
+
+
+def _with_guesses(search: Search, x0: Array) -> Search:
+    members = search.members
+    if len(x0) > len(members.x):
+        raise ValueError(
+            f"x0 has {len(x0)} points, and the population only {len(members.x)} members. Pass an "
+            f"algorithm with population_size={len(x0)}, or fewer points."
+        )
+    places = jnp.cumsum(search.alive) - 1
+    guesses = take(x0, jnp.clip(places, 0, len(x0) - 1))
+    x = where(search.alive & (places < len(x0)), guesses, members.x)
+    return search.with_members(members.replace(x=x))
+
+
+def _gathered(box: Box, search: Search) -> Search:
+    """With each periodic coordinate on the turn that is nearest to the best member's.
+
+    So every method takes differences the short way round, and none has to know of it.
+    """
+    members = search.members
+    x = jnp.where(search.is_evaluated, box.nearest(members.x, search.best.x), members.x)
+    return search.with_members(members.replace(x=x))
 
 
 def nobody(box: Box, example: Outcome) -> Members:
@@ -70,15 +100,17 @@ def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outc
     state = state.replace(nfev=state.nfev + count, pending=None)
     draws = draws_for(algorithm, state, Phase.TELL)
     search = algorithm.update(draws, state.context, state.search, proposal, outcome)
+    if state.box.period is not None:
+        search = _gathered(state.box, search)
     best = algorithm.answer(search)
     if best is None:
         best = best_of(state.best, Members(proposal.x, outcome), state.asks == 0)
     return state.replace(asks=state.asks + 1, search=search, best=best)
 
 
-def reviewed(reviews: "Reviews", state: State, due: Array) -> State:
+def reviewed(reviews: "Reviews", state: State, due: Array, tally: Tally | None) -> State:
     """After the `tell` of `reviews.between`, with the draws and the context that this had."""
-    earlier = state.replace(asks=state.asks - 1, running=due)
+    earlier = state.replace(asks=state.asks - 1, running=due, tally=tally)
     draws = draws_for(reviews.between, earlier, Phase.TELL).branch(0)
     return state.replace(search=reviews.review(draws, earlier.context, state.search))
 

@@ -1,46 +1,46 @@
-"""Calling a function on the host for the wanted rows of an ask, here or in an executor."""
+"""The calls of a run: which candidates need one, and what is made of how it ends."""
 
-import concurrent.futures
 import contextlib
 import dataclasses
-import functools
-import itertools
 import logging
 import math
-import queue
-from collections.abc import Callable, Generator, Iterable
+import signal
+import time
 from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
 
+from jaxde.host.answers import Answer, Answers
+from jaxde.host.asks import Ask, Operands, asks_in, trials_in
+from jaxde.host.cutoff import Cutoff
 from jaxde.host.form import Form, tabulated
-from jaxde.outcome import Outcome, unevaluated
+from jaxde.host.log import Log, as_line
+from jaxde.host.receipt import Receipt, as_limits
+from jaxde.host.remote import Ending
+from jaxde.host.runners import Runner
+from jaxde.outcome import Outcome
 from jaxde.precision import Mode
-from jaxde.types import NDArray, PyTree, T
+from jaxde.pytree import sliced
+from jaxde.tally import Fate
+from jaxde.types import PyTree, T, UserFunction
 
 if TYPE_CHECKING:
     from jaxde.host.objective import HostObjective
 
-_POLL_SECONDS = 0.1
-_NOT_OF_THE_POINT = concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError
 _LOG = logging.getLogger("jaxde")
+# The exit codes of a process that was told to stop, as the run itself may be about to be.
+_STOPPED = {code for n in (signal.SIGINT, signal.SIGTERM) for code in (-n, 128 + n)}
+_SIGNAL_SECONDS = 0.5
+_BARE = Form.of(Outcome(np.zeros(1)))
 
 
 class Task(NamedTuple):
-    """One call.
+    """One call, for one row of an ask or, if `fun` is batched, for several."""
 
-    Attributes:
-        place: Its rows in the table of all trials.
-        rows: Their number, or None for a point on its own.
-        name: Differs between any two calls for different points of a run.
-    """
-
-    place: tuple
-    rows: int | None
-    name: bytes
-    point: PyTree
-    arguments: tuple
+    ask: Ask
+    rows: list[int]
+    names: list[str]
 
 
 class OtherForm(Exception):
@@ -53,180 +53,250 @@ class Team(Protocol):
     def own(self, count: int) -> slice:
         """Which of so many calls this process makes."""
 
-    def merged(self, table: Outcome, filled: np.ndarray, error: BaseException | None) -> Outcome:
+    def merged(self, table: T, filled: np.ndarray, error: BaseException | None) -> T:
         """The rows that each has `filled`. If any has an error, all raise."""
 
 
 @dataclasses.dataclass
 class Calls:
-    """The calls of one objective, and how they went.
+    """Those of one objective.
 
     Attributes:
-        mode: The settings of JAX under which `fun` runs; by default those of the moment.
-        learns: Whether an outcome of another form is noted in `learned`, and not refused.
-        answers: The point and the returned value of the calls of this generation, by name.
-        caught: How many of them failed, and count as the worst value.
-        failure: The first such failure of the run.
+        mode: The settings of JAX under which `fun` runs.
+        points: How many the space has.
+        is_guess: Whether no call has yet shown the form. Another one is then noted in `learned`.
+        is_rehearsal: Whether the loop only runs to be compiled, so that no call is made.
+        is_cut: Whether a wanted call was given up.
+        evaluated: The point and the returned value of the calls of this generation.
+        ended_at: When the latest ask was answered.
     """
 
     objective: "HostObjective"
     args: tuple
-    mode: Mode = dataclasses.field(default_factory=Mode.present)
+    mode: Mode
+    runner: Runner
+    cutoff: Cutoff
+    answers: Answers
     team: Team | None = None
-    learns: bool = False
+    log: Log | None = None
+    points: float = math.inf
+    is_guess: bool = False
     learned: Form | None = None
-    answers: dict[bytes, tuple[PyTree, PyTree]] = dataclasses.field(default_factory=dict)
-    caught: int = 0
-    failure: str = ""
+    is_rehearsal: bool = False
+    is_cut: bool = False
     has_begun: bool = False
-    _keeps_answers: bool = True
-    _replay: dict[bytes, tuple[PyTree, PyTree]] = dataclasses.field(default_factory=dict)
+    evaluated: list[tuple[PyTree, PyTree]] | None = dataclasses.field(default_factory=list)
+    ended_at: float | None = None
 
-    def outcomes(self, form: Form, like: Outcome, wanted: NDArray, operands: tuple) -> Outcome:
-        """A table for the rows of `wanted`. Its other axes, if any, are those of `vmap`."""
-        axes, self.has_begun = wanted.ndim - 1, True
-        wanted, operands = jax.tree.map(np.asarray, (wanted, operands))
-        if axes:
-            leaves = jax.tree.leaves((wanted, operands))
-            trials = np.broadcast_shapes(*(a.shape[:axes] for a in leaves))
-            wanted, operands = jax.tree.map(
-                lambda a: np.broadcast_to(a, trials + a.shape[axes:]), (wanted, operands)
-            )
-        tasks = self._tasks(wanted, operands)
-        if form.is_bare:
-            table = Outcome(np.full(wanted.shape, np.inf, like.cost.dtype))  # type: ignore[arg-type]
-        else:
-            table = unevaluated(like, wanted.shape, np)
+    def receipt(self, form: Form, like: Receipt, operands: Operands) -> Receipt:
+        """For the wanted rows. The other axes of `operands`, if any, are those of `vmap`."""
+        operands = jax.tree.map(np.asarray, operands)
+        receipt = like.blank((*trials_in(operands), operands.wanted.shape[-1]), form.is_bare)
+        if self.is_rehearsal:
+            return receipt
+        self.has_begun = True
         if self.team is None:
-            self._fill(table, form, tasks)
-            return table
-        filled, error = np.zeros(wanted.shape, bool), None
-        for task in (tasks := tasks[self.team.own(len(tasks))]):
-            filled[task.place] = True
-        try:
-            self._fill(table, form, tasks)
-        except BaseException as raised:
-            error = raised
-        return self.team.merged(table, filled, error)
+            self._fill(receipt, form, operands)
+        else:
+            error = None
+            try:
+                self._fill(receipt, form, operands)
+            except BaseException as raised:
+                error = raised
+            receipt = self.team.merged(receipt, np.not_equal(receipt.fates, Fate.SKIPPED), error)
+        self.is_cut |= bool((operands.wanted & (receipt.fates == Fate.SKIPPED)).any())
+        return receipt
 
-    def next_generation(self, keep_answers: bool = True) -> None:
-        self.answers, self.caught, self.learns, self._replay = {}, 0, False, {}
-        self._keeps_answers = keep_answers
+    def settle(self) -> None:
+        """A generation is over. Until the form is known, the search may have to start again."""
+        if self.evaluated:
+            self.evaluated.clear()
+        if not self.is_guess:
+            self.answers.settle()
 
     def start_again(self) -> Form | None:
         """If the outcomes had another form, get ready to give the same answers again in that."""
-        learned = self.learned
-        if learned is not None:
-            self._replay, self.answers = self.answers, {}
-            self.learns, self.learned, self.caught = False, None, 0
+        learned, self.learned, self.is_guess, self.is_cut = self.learned, None, False, False
+        self.answers.rewind()
         return learned
 
-    def _fill(self, table: Outcome, form: Form, tasks: list[Task]) -> None:
-        with self.mode.entered(), contextlib.closing(self._ended(tasks)) as ended:
-            for task, result in ended:
-                try:
-                    self._enter(table, form, task, result)
-                except Exception as error:
-                    with contextlib.suppress(AttributeError):  # an exception may be frozen
-                        error.add_note(f"fun was evaluating the point {task.point!r}")
-                        error.point = task.point  # type: ignore[attr-defined]
-                    raise
+    def _fill(self, receipt: Receipt, form: Form, operands: Operands) -> None:
+        answers, tasks, asks = self.answers, [], list(asks_in(operands))
+        waiting: list[tuple[tuple[int, ...], Fate, str]] = []
+        with self.mode.entered():
+            claimed: set[str] = set()
+            for ask in asks:
+                tasks += self._tasks(ask, self._needed(receipt, form, ask, waiting, claimed))
+            if tasks:
+                self._run(receipt, form, tasks[self.team.own(len(tasks))] if self.team else tasks)
         if self.learned is not None:
             raise OtherForm
+        for place, fate, name in waiting:
+            if (answer := answers.cached(name)) is not None:
+                receipt.write(place, fate, answer.value)
+        for ask in asks if answers.caches else ():
+            receipt.is_exhausted[ask.place] = answers.count(ask.trial) >= self.points
+        if self.is_guess and any(one.value is not None for one in answers.latest.values()):
+            self.is_guess = False
 
-    def _tasks(self, wanted: np.ndarray, operands: tuple) -> list[Task]:
-        objective, tasks = self.objective, []
-        for trial in itertools.product(*map(range, wanted.shape[:-1])):
-            points, keys, generation, traced = _copied(operands, trial) if trial else operands
-            leaves, structure = jax.tree.flatten(points)
-            as_point = functools.partial(jax.tree_util.tree_unflatten, structure)
-            traced = _copied(traced, ()) if traced else traced
-            args = [traced.get(k, arg) for k, arg in enumerate(self.args)]
-            rows = wanted[trial].nonzero()[0]
-            # `fun` may write to its point, so it gets a copy of its own.
-            kept, spare = ([a[rows] for a in leaves] for _ in range(2))
-            keys, groups = keys[rows], cast(Iterable[int | slice], range(len(rows)))
-            if objective.batched and len(rows):
-                size = objective.chunk or len(rows)
-                groups = [slice(start, start + size) for start in range(0, len(rows), size)]
-            for group in groups:
-                extras = (keys[group],) * objective.noisy + (int(generation),) * objective.dynamic
-                own, place = [a[group] for a in kept], rows[group]
-                name = b"".join([keys[group].tobytes(), *[a.tobytes() for a in own]])
-                arguments = as_point([a[group] for a in spare]), *extras, *args
-                count = len(place) if objective.batched else None
-                tasks.append(Task((*trial, place), count, name, as_point(own), arguments))
-        return tasks
+    def _needed(
+        self, receipt: Receipt, form: Form, ask: Ask, waiting: list, claimed: set[str]
+    ) -> list[tuple[int, str]]:
+        """The rows that take a call, with their names.
 
-    def _ended(self, tasks: list[Task]) -> Generator[tuple[Task, Callable[[], PyTree]]]:
-        """Each task as it ends, with a function that returns its value or raises its error."""
-        fun, executor, fresh = self.objective.fun, self.objective.executor, []
-        for task in tasks:
-            if task.name in self._replay:
-                yield task, functools.partial(_as_it_is, self._replay[task.name][1])
-            elif executor is not None:
-                fresh.append(task)
+        The others are entered, or are `waiting` for the cache. `claimed` are on their way there.
+        """
+        answers, needed = self.answers, []
+        is_named = answers.caches or answers.ahead or answers.journal or self.is_guess
+        for row in np.flatnonzero(ask.operands.wanted).tolist():
+            place, name = (*ask.place, row), ask.name(row, answers.caches) if is_named else ""
+            is_new = not answers.caches or answers.is_new(ask.trial, name)
+            if receipt.limits is not None and not self._passes(receipt.limits, ask, row):
+                receipt.fates[place] = Fate.SCREENED if is_new else Fate.REPEATED
+            elif answers.caches and (name in claimed or answers.cached(name)):
+                waiting.append((place, Fate.SHARED if is_new else Fate.REPEATED, name))
+            elif name in answers.ahead:
+                self._enter(receipt, form, place, name, answers.ahead[name])
             else:
-                yield task, functools.partial(fun, *task.arguments)
-        if executor is None:
+                needed.append((row, name))
+                claimed.add(name)
+        return needed
+
+    def _passes(self, limits: PyTree, ask: Ask, row: int) -> bool:
+        found = as_limits(cast(UserFunction, self.objective.screen)(ask.point(row)))
+        if len(found) != limits.shape[-1]:
+            raise ValueError(
+                f"screen must return as many numbers at every point; got {limits.shape[-1]}, and "
+                f"then {len(found)} at {ask.point(row)!r}."
+            )
+        with np.errstate(over="ignore"):
+            limits[(*ask.place, row)] = found
+        return not (limits[(*ask.place, row)] > 0).any()
+
+    def _tasks(self, ask: Ask, needed: list[tuple[int, str]]) -> list[Task]:
+        if not (self.objective.batched and needed):
+            return [Task(ask, [row], [name]) for row, name in needed]
+        size, (rows, names) = self.objective.chunk or len(needed), zip(*needed, strict=True)
+        groups = (slice(start, start + size) for start in range(0, len(rows), size))
+        return [Task(ask, list(rows[group]), list(names[group])) for group in groups]
+
+    def _job(self, task: Task) -> tuple:
+        """The arguments of `fun`; but the runner has `args`, unless some are traced."""
+        objective, operands, rows = self.objective, task.ask.operands, self._rows(task)
+        job = [task.ask.point(rows)]
+        if objective.noisy:
+            job.append(operands.keys[rows].copy())
+        if objective.dynamic:
+            job.append(int(operands.generation))
+        if operands.traced:
+            traced = jax.tree.map(lambda a: a[()].copy(), operands.traced)
+            job += [traced.get(place, arg) for place, arg in enumerate(self.args)]
+        return tuple(job)
+
+    def _rows(self, task: Task) -> int | np.ndarray:
+        return np.array(task.rows) if self.objective.batched else task.rows[0]
+
+    def _run(self, receipt: Receipt, form: Form, tasks: list[Task]) -> None:
+        errors: list[Exception] = []
+
+        def is_over() -> bool:
+            return bool(errors) or self.is_cut or self.cutoff.is_due()
+
+        self.cutoff.start()
+        endings = self.runner.ended([self._job(task) for task in tasks], is_over)
+        with contextlib.closing(endings):
+            for number, ending in endings:
+                try:
+                    self._take(receipt, form, tasks[number], ending)
+                except Exception as error:  # those that have ended meanwhile are still kept
+                    point = tasks[number].ask.point(self._rows(tasks[number]))
+                    with contextlib.suppress(AttributeError):  # an exception may be frozen
+                        error.add_note(f"fun was evaluating the point {point!r}")
+                        error.point = point  # type: ignore[attr-defined]
+                    errors.append(error)
+        self.ended_at = time.monotonic()
+        if errors:
+            raise errors[0]
+
+    def _take(self, receipt: Receipt, form: Form, task: Task, ending: Ending) -> None:
+        (kind, returned, seconds), answers, ask = ending, self.answers, task.ask
+        if kind == "returned":
+            fate, cause, values = Fate.RETURNED, None, self._values(returned, len(task.rows))
+        elif self._may_be_the_signal(ending):
+            self.is_cut = True
             return
+        else:
+            fate, cause, values = Fate[kind.upper()], _cause(ending), [None] * len(task.rows)
+        error = cast(list, returned)[0] if fate == Fate.EXCEPTION else None
+        ends_the_run = error is not None and not isinstance(error, self.objective.catch)
+        if fate == Fate.EXCEPTION and not ends_the_run:
+            answers.failure = answers.failure or cast(str, cause)
 
-        futures: dict[concurrent.futures.Future, Task] = {}
-        ended: queue.SimpleQueue = queue.SimpleQueue()
-        try:
-            for task in fresh:
-                futures[future := executor.submit(fun, *task.arguments)] = task
-                future.add_done_callback(ended.put)
-            while futures:
-                with contextlib.suppress(queue.Empty):
-                    future = ended.get(timeout=_POLL_SECONDS)
-                    yield futures.pop(future), future.result
-        finally:
-            for future in futures:
-                future.cancel()
-
-    def _enter(self, table: Outcome, form: Form, task: Task, result: Callable[[], PyTree]) -> None:
-        try:
-            returned = result()
-        except _NOT_OF_THE_POINT:
-            raise
-        except self.objective.catch as error:
-            _LOG.info("fun failed at %s, which counts as the worst: %r", task.point, error)
-            returned, self.caught = np.nan, self.caught + 1
-            self.failure = self.failure or f"{type(error).__name__}: {error}"
-        except TypeError as error:
+        for row, name, value in zip(task.rows, task.names, values, strict=True):
+            line, answer = "", Answer(fate, value)
+            if self.log is not None:
+                when = {"generation": ask.operands.generation, "trial": ask.operands.number}
+                line = as_line(ask.point(row), value, seconds, cause, **when)
+            if not ends_the_run:
+                self._enter(receipt, form, (*ask.place, row), name, answer)
+                if answers.journal is not None:
+                    answers.journal(name, answer, line)
+            if self.log is not None:
+                self.log.write(line)
+        if error is not None and ends_the_run:
             self.objective.check_arguments(error, self.args)
-            raise
-        if self._keeps_answers:
-            self.answers[task.name] = task.point, returned
+            raise error
+        if cause is not None:
+            point = ask.point(self._rows(task))
+            _LOG.info("fun failed at %s, which counts as the worst: %s", point, cause)
+        if self.evaluated is not None:
+            self.evaluated.append((ask.point(self._rows(task)), np.nan if cause else returned))
+
+    def _may_be_the_signal(self, ending: Ending) -> bool:
+        """A signal often reaches workers and their programs too. That is no point's failure."""
+        kind, value, _ = ending
+        code = getattr(cast(list, value)[0], "returncode", None) if kind == "exception" else value
+        if kind != "timeout" and isinstance(code, int) and code in _STOPPED:
+            time.sleep(0 if self.cutoff.is_signalled else _SIGNAL_SECONDS)
+        return self.cutoff.is_signalled and kind != "timeout"
+
+    def _values(self, returned: PyTree, count: int) -> list[float | Outcome | None]:
+        """For each point of a call. None is a failure, which fits every form."""
+        batched, vector = self.objective.batched, self.objective.vector
         is_number = isinstance(returned, float | np.floating)
         if returned is np.ma.masked or (is_number and not math.isfinite(returned)):
-            return  # a failure fits every form
-        if is_number and task.rows is None and form.is_bare and table.cost.itemsize == 8:
-            table.cost[task.place] = returned
-            return
-        rows = tabulated(returned, task.rows, self.objective.vector)
-        if form.admits(found := Form.of(rows)):
-            _write(table, task, rows)
-        elif self.learns:
+            return [None] * count
+        if is_number and not batched and not vector:
+            return [float(returned)]
+        table = tabulated(returned, count if batched else None, vector)
+        if Form.of(table).is_bare:
+            return [cost if math.isfinite(cost) else None for cost in table.cost.tolist()]
+        table = jax.tree.map(np.array, table)  # `fun` may use its arrays again
+        return [sliced(table, slice(row, row + 1)) for row in range(count)]
+
+    def _enter(
+        self, receipt: Receipt, form: Form, place: tuple[int, ...], name: str, answer: Answer
+    ) -> None:
+        value = answer.value
+        found = form if value is None else _BARE if isinstance(value, float) else Form.of(value)
+        if found is form or (found is _BARE and form.is_bare) or form.admits(found):
+            receipt.write(place, *answer)
+        elif self.is_guess:
             self.learned = found
         else:
             raise ValueError(
                 f"fun must keep to one form of outcome, {form}; got {found}. If that is the "
                 "form it always has, give an example of it: on_host(fun, outcome=...)."
             )
+        if name:
+            self.answers.latest[name] = answer
 
 
-def _as_it_is(value: T) -> T:
-    return value
-
-
-def _copied(tree: T, index: tuple[int, ...] | np.ndarray) -> T:
-    return jax.tree.map(lambda a: a[index].copy(), tree)
-
-
-def _write(table: Outcome, task: Task, rows: Outcome) -> None:
-    for whole, part in zip(jax.tree.leaves(table), jax.tree.leaves(rows), strict=True):
-        with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
-            values = part.astype(whole.dtype, casting="same_kind")
-        whole[task.place] = values[0] if task.rows is None else values
+def _cause(ending: Ending) -> str:
+    kind, value, _ = ending
+    if kind == "exception":
+        (error,) = cast(list, value)
+        return f"{type(error).__name__}: {error}"
+    if kind == "timeout":
+        return f"timeout: no answer in {value:g} s"
+    return "crash: the worker died" + ("" if value is None else f" with exit code {value}")

@@ -2,9 +2,10 @@
 
 import concurrent.futures
 import contextlib
-import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,60 +14,121 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import checks
+from jaxde.host.answers import Answers
+from jaxde.host.asks import Operands
 from jaxde.host.calls import Calls
+from jaxde.host.cutoff import Cutoff
 from jaxde.host.form import Form, tabulated
+from jaxde.host.log import Log
+from jaxde.host.receipt import Receipt
+from jaxde.host.runners import InExecutor, InThread, Runner
 from jaxde.objective import Objective, as_objective
-from jaxde.outcome import Outcome, standardized
+from jaxde.outcome import Outcome, with_summed_violation
+from jaxde.precision import Mode
 from jaxde.pytree import static
-from jaxde.types import NDArray, PyTree, T, UserFunction
+from jaxde.space import Space
+from jaxde.space.options import with_options
+from jaxde.tally import Tally
+from jaxde.types import Bool, NDArray, PyTree, T, UserFunction
 
 _AT_ONCE = "expand_dims"  # under vmap, one callback for all trials keeps the workers busy
+_OF_A_RUN = "workers", "timeout", "cache", "log", "screen"
+_NOT_COMPILED = dict.fromkeys(("fun", "executor", "catch", "workers", "timeout", "log", "screen"))
+_TRACED = object()  # in the place of such an argument, which comes with each ask
 _TICKETS = itertools.count()
 _OPEN: dict[int, Calls] = {}
 
 
 class HostObjective(Objective):
-    """An objective whose function runs on the host.
+    """An objective whose function runs on the host. Most attributes are arguments of `on_host`.
 
     Attributes:
-        form: That of its outcomes, or None if it is taken to be bare costs.
+        form: That of the outcomes of `fun`, or None if it is taken to be bare costs.
+        limits: How many numbers `screen` returns, once a run has found out.
         ticket: In a stand-in, the number of the open `Calls` that answer for it.
     """
 
     executor: concurrent.futures.Executor | None = static(default=None)
     catch: tuple[type[Exception], ...] = static(default=())
     form: Form | None = static(default=None)
+    workers: int | None = static(default=None)
+    timeout: float | None = static(default=None)
+    cache: bool = static(default=False)
+    log: Path | None = static(default=None)
+    screen: UserFunction | None = static(default=None)
+    limits: int = static(default=0)
     ticket: np.int32 | Array | None = None
 
     @property
     def is_parallel(self) -> bool:
-        return self.executor is not None or super().is_parallel
+        return self.executor is not None or self.at_once > 1 or super().is_parallel
 
-    def _outcomes(
-        self, points: PyTree, keys: Array, wanted: Array, generation: Array, args: tuple
+    @property
+    def at_once(self) -> int:
+        return (self.workers or 1) * (self.chunk if self.batched and self.chunk else 1)
+
+    @property
+    def spares_calls(self) -> bool:
+        return self.cache or self.screen is not None or self.limits > 0
+
+    def points(self, space: Space, values: list[Array]) -> PyTree:
+        return space.structure.unflatten(space.picked(values))
+
+    def tallied(
+        self,
+        tally: Tally | None,
+        points: PyTree,
+        keys: Array,
+        generation: Array,
+        args: tuple,
+        wanted: Bool = True,
+    ) -> tuple[Outcome, Tally | None]:
+        wanted = jnp.broadcast_to(wanted, len(keys))
+        traced = {place: arg for place, arg in enumerate(args) if checks.is_traced(arg)}
+        trial = (None, None) if tally is None else (tally.number, tally.seed)
+        operands = Operands(wanted, points, jax.random.key_data(keys), generation, traced, *trial)
+        receipt = self._receipt(operands, args)
+        outcome = receipt.outcome(self.vector)
+        if tally is not None:
+            tally = tally.including(wanted, receipt.fates, receipt.is_exhausted[0])
+        return with_summed_violation(outcome) if self.summed else outcome, tally
+
+    def evaluate(
+        self, points: PyTree, keys: Array, generation: Array, args: tuple, wanted: Bool = True
     ) -> Outcome:
+        return self.tallied(None, points, keys, generation, args, wanted)[0]
+
+    def _receipt(self, operands: Operands, args: tuple) -> Receipt:
         form = self.form or Form.of(Outcome(np.zeros((1, 2) if self.vector else 1)))
         if form.is_vector != self.vector:
             raise ValueError(
                 f"on_host was given an outcome of the form {form}, but jaxde.minimize takes one "
                 "cost and jaxde.pareto several."
             )
-        traced = {place: arg for place, arg in enumerate(args) if checks.is_traced(arg)}
-        known = tuple(None if place in traced else arg for place, arg in enumerate(args))
-        results = form.abstract(wanted.shape)
-        operands = wanted, (points, jax.random.key_data(keys), generation, traced)
+        like = Receipt.abstract(form.abstract(operands.wanted.shape), self.limits)
+        if self.ticket is not None:
 
-        def answer(ticket: ArrayLike | None, wanted: NDArray, operands: tuple) -> Outcome:
-            calls = Calls(self, known) if ticket is None else _OPEN[np.asarray(ticket).item(0)]
-            return calls.outcomes(form, results, wanted, operands)
+            def by_ticket(ticket: ArrayLike, operands: Operands) -> Receipt:
+                return _OPEN[np.asarray(ticket).item(0)].receipt(form, like, operands)
+
+            return jax.pure_callback(by_ticket, like, self.ticket, operands, vmap_method=_AT_ONCE)
+
+        for name in _OF_A_RUN:
+            if getattr(self, name):
+                raise ValueError(
+                    f"on_host({name}=...) lasts for a run, so it cannot be used under jit or with "
+                    "step. Call minimize or pareto directly, with trials=n for a batch."
+                )
+
+        args = without_tracers(args)
+
+        def answer(operands: Operands) -> Receipt:
+            with calls_of(self, args, Mode.present(), Cutoff()) as calls:
+                return calls.receipt(form, like, operands)
 
         if not checks.is_traced(operands):
-            table = answer(self.ticket, *operands)
-        elif self.ticket is None:
-            table = _call_back(functools.partial(answer, None), results, operands)
-        else:
-            table = jax.pure_callback(answer, results, self.ticket, *operands, vmap_method=_AT_ONCE)
-        return standardized(table, len(wanted), self.vector)
+            return answer(operands)
+        return _call_back(answer, like, (operands,))
 
 
 def on_host(
@@ -75,21 +137,35 @@ def on_host(
     *,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
     outcome: PyTree = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    cache: bool = False,
+    log: str | os.PathLike | None = None,
+    screen: UserFunction | None = None,
 ) -> Objective:
     """Call `fun` as plain Python, with NumPy arrays: once for each evaluation that `nfev` counts.
 
-    Unless `jit` encloses the call, it runs in the caller's thread. Points and costs are float64.
-    A masked cost counts as the worst. An exception from `fun` comes out of `minimize` as itself,
-    with the attributes `point` and `result`. If `fun` is noisy, its key is an array that seeds
-    `numpy.random.default_rng`.
+    By default the calls are made one after another, in the caller's thread unless `jit` encloses
+    the run. Points and costs are float64. A masked cost counts as the worst. An exception from
+    `fun` comes out of `minimize` as itself, with the attributes `point` and `result`. If `fun` is
+    noisy, its key is an array that seeds `numpy.random.default_rng`. See docs/simulators.md.
 
     Args:
         fun: Returns a cost or an `Outcome`.
-        executor: Runs the calls of a generation side by side. Start processes with "spawn", since
-            JAX does not survive a fork. By default the calls are made one after another.
+        executor: Runs the calls of a generation side by side, as Dask's does on many machines.
         catch: Exceptions that count as the worst cost, and do not end the run.
         outcome: What `fun` returns for some one point; only its form matters. It is needed only
             for more than a bare cost under `jit` or `step`, or over several processes.
+        workers: The number of processes that the run starts and ends; -1 for one on each core.
+            `fun` may be a lambda or come from a notebook. A worker that dies is replaced, and its
+            call counts as the worst.
+        timeout: The seconds after which a call is killed, with the programs that it started, and
+            counts as the worst. `fun` then always runs in another process.
+        cache: Whether to remember every point, so that none is evaluated twice. A run ends when it
+            has seen all of a finite space.
+        log: A file that gets a line of JSON as each call ends.
+        screen: `screen(x)` gives cheap inequalities, at most 0 where they are met. Where one is
+            not, `fun` is not called.
 
     >>> import jaxde, math
     >>> result = jaxde.minimize(on_host(lambda x: math.hypot(*(x - 1))), [(-5, 5)] * 2, target=0.01)
@@ -99,34 +175,101 @@ def on_host(
     if executor is not None and not isinstance(executor, concurrent.futures.Executor):
         raise TypeError(
             "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(8) or a "
-            f"Dask client's get_executor(pure=False); got {executor!r}."
+            f"Dask client's get_executor(pure=False); got {executor!r}. For a number of processes, "
+            "pass workers=."
+        )
+    if executor is not None and workers is not None:
+        raise ValueError(
+            "workers starts processes, and an executor has its own. Pass only one; to fill the "
+            f"executor, pass algorithm=Auto(batch_size={workers})."
         )
     kinds = catch if isinstance(catch, tuple) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"catch must be an exception class or a tuple of them; got {catch!r}.")
-    form = None if outcome is None else Form.of(tabulated(outcome, None, None))
-    objective = HostObjective(**vars(as_objective(fun)))
-    return objective.replace(executor=executor, catch=kinds, form=form)
+    if timeout is not None and (timeout := float(checks.number("timeout", timeout, least=0))) == 0:
+        raise ValueError("timeout must be above 0 seconds; got 0. For no limit, pass None.")
+    checks.instance("cache", cache, bool, "True, with checkpoint= to keep it between calls")
+    if screen is not None:
+        checks.function("screen", screen, "lambda x: x[0] + x[1] - 1")
+    if isinstance(fun, HostObjective):
+        raise TypeError("fun is on the host already. Give all the options to one call of on_host.")
+    return HostObjective(**vars(as_objective(fun))).replace(
+        executor=executor,
+        catch=kinds,
+        form=None if outcome is None else Form.of(tabulated(outcome, None, None)),
+        workers=None if workers is None else worker_count(workers),
+        timeout=timeout,
+        cache=cache,
+        log=None if log is None else checks.file("log", log, "calls.jsonl").absolute(),
+        screen=screen,
+    )
+
+
+def point_at(objective: HostObjective, space: Space, x: ArrayLike) -> PyTree:
+    """What `fun` gets for these coordinates."""
+    points = objective.points(space, space.values(jnp.asarray(x)))
+    return with_options(jax.tree.map(lambda a: np.array(a)[()], points))
+
+
+def without_tracers(args: tuple) -> tuple:
+    return tuple(_TRACED if checks.is_traced(arg) else arg for arg in args)
+
+
+def worker_count(workers: object) -> int:
+    count = checks.integer("workers", workers, least=-1)
+    if count == 0:
+        raise ValueError("workers must be at least 1, or -1 for all cores; got 0.")
+    if count > 0:
+        return count
+    import loky  # it is slow to import
+
+    return loky.cpu_count()  # those that a container or a scheduler allows
+
+
+@contextlib.contextmanager
+def calls_of(objective: HostObjective, args: tuple, mode: Mode, cutoff: Cutoff) -> Iterator[Calls]:
+    """With the workers started and the log open."""
+    if objective.cache and (objective.noisy or objective.dynamic):
+        raise ValueError(
+            "cache=True would keep one value for each point, and fun is noisy or dynamic. Leave "
+            "it out."
+        )
+    fun, timeout = objective.fun, objective.timeout
+    fixed = () if any(arg is _TRACED for arg in args) else args
+    runner: Runner
+    with contextlib.ExitStack() as stack:
+        path = objective.log
+        log = None if path is None else stack.enter_context(contextlib.closing(Log(path)))
+        if objective.executor is not None:
+            runner = InExecutor(objective.executor, fun, fixed, timeout, mode.x64)
+        elif objective.workers or timeout:
+            from jaxde.host.workers import Workers
+
+            workers = Workers(objective.workers or 1, fun, fixed, timeout, mode.x64)
+            runner = stack.enter_context(contextlib.closing(workers))
+        else:
+            runner = InThread(fun, fixed, cutoff)
+        yield Calls(objective, args, mode, runner, cutoff, Answers(objective.cache), log=log)
 
 
 @contextlib.contextmanager
 def opened(calls: Calls) -> Iterator[HostObjective]:
     """A stand-in for which these calls answer, in a program that is run `stepwise`.
 
-    It holds neither function nor executor, so another of either causes no new compilation.
+    It has nothing that only the host needs, so another function causes no new compilation.
     """
     ticket = next(_TICKETS)
     _OPEN[ticket] = calls
     try:
-        yield calls.objective.replace(fun=None, executor=None, catch=(), ticket=np.int32(ticket))
+        yield calls.objective.replace(**_NOT_COMPILED, ticket=np.int32(ticket))
     finally:
         del _OPEN[ticket]
 
 
-def _call_back(function: Callable[..., Outcome], results: Outcome, operands: tuple) -> Outcome:
+def _call_back(function: Callable[..., T], results: T, operands: tuple) -> T:
     """`jax.pure_callback`, whose thread may not have x64 on. So 64 bits travel as two words."""
 
-    def on_host(*words: object) -> Outcome:
+    def on_host(*words: object) -> T:
         words = jax.tree.map(lambda a: np.asarray(a, order="C"), words)
         return _split(function(*_joined(words, kinds)))
 

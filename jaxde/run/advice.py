@@ -17,7 +17,7 @@ _ADVICE = {
     "seed rng random_state": "Pass key=, an int or a JAX key.",
     "maxiter max_iter maxgen generations n_iter": "Pass max_generations=.",
     "maxfev maxfun max_nfev maxfevals budget": "Pass max_evaluations=.",
-    "timeout": "Pass max_seconds=.",
+    "timeout": "For the run, pass max_seconds=; for each call, on_host(fun, timeout=...).",
     "bounds": "The bounds are the second argument, space.",
     "func f objective": "The objective is the first argument, fun.",
     "integrality": "Put jaxde.Integer(low, high) into the space.",
@@ -28,7 +28,8 @@ _ADVICE = {
     ),
     "init": "Pass x0=, or algorithm=Auto(start=...).",
     "tol atol ftol xtol": "Pass target=, or stop= with a rule from jaxde.stop.",
-    "workers n_jobs executor": "Wrap fun in jaxde.on_host(fun, executor).",
+    "workers n_jobs executor": "Wrap fun in jaxde.on_host(fun, workers=8).",
+    "cache log screen catch": "That is an argument of jaxde.on_host(fun, ...).",
     "vectorized": "Wrap fun in jaxde.batched(fun).",
     "disp verbose": "Pass progress=True.",
 }

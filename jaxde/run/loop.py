@@ -13,6 +13,7 @@ from jaxde.core import Algorithm, Budget, Outcome, Rule, Sizes, State, Status
 from jaxde.core.algorithm import one_generation
 from jaxde.core.transitions import first_state, reviewed
 from jaxde.draws import blank_keys, seed_from
+from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, chunked
 from jaxde.pytree import Record, Settings, Static, required, sliced, static, where
 from jaxde.run.finish import resolution
@@ -20,6 +21,7 @@ from jaxde.run.finish.resolution import Resolution
 from jaxde.run.history import History
 from jaxde.run.result import Result
 from jaxde.space import Space
+from jaxde.tally import FAILURES, IDLE_MOST, Tally
 from jaxde.types import Bool, Int, PyTree, Scalar
 
 
@@ -85,6 +87,17 @@ class Plan(Record):
     def sizes(self) -> Sizes:
         return self.algorithm.sizes(self.space.dimension)
 
+    @property
+    def records_by_calls(self) -> bool:
+        """Whether the number of generations is open, so that the history goes by `nfev`."""
+        return self.objective.spares_calls and self.budget.generations is None
+
+    def rows_reached(self, state: State) -> Array:
+        """In generations, or in the calls that full ones would take."""
+        if not self.records_by_calls:
+            return state.generation
+        return -(-state.nfev // self.sizes.evaluations)
+
     def example_outcome(self) -> Outcome:
         """The shapes of the outcomes of one ask. Nothing is evaluated."""
         shape = self.sizes.width, self.space.dimension
@@ -104,6 +117,7 @@ class Carry(Record):
 
     Attributes:
         first_costs: A few of the first population; infinite if they are not known.
+        tally: For an objective on the host.
     """
 
     state: State
@@ -111,6 +125,7 @@ class Carry(Record):
     watch: PyTree
     log: PyTree
     first_costs: Array
+    tally: Tally | None = None
 
 
 _Counted = tuple[Carry, Array]  # with the generations that are done
@@ -134,6 +149,7 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
         None if plan.stop is None else plan.stop.init(state.context, state.search),
         None if plan.history is None else plan.history.blank(state, plan.generations),
         resolution.costs_of(state, samples),
+        Tally.blank(number, seed) if isinstance(plan.objective, HostObjective) else None,
     )
 
 
@@ -167,13 +183,14 @@ def conclude(plan: Plan, carry: Carry) -> Result:
     Its `x` and `population` are lists with the value of each variable.
     """
     is_sound = carry.status != Status.INVALID
-    state = carry.state.replace(running=is_sound)
+    state = carry.state.replace(running=is_sound, tally=carry.tally)
     for last in plan.finishes:
         state = last.finish(plan, state, last.evaluations)
-    state = where(is_sound, state.replace(running=None), carry.state)
+    failed = jnp.zeros(len(FAILURES), jnp.int32) if state.tally is None else state.tally.failures
+    state = where(is_sound, state.replace(running=None, tally=None), carry.state)
     log = carry.log
     if plan.history is not None:
-        log = plan.history.completed(log, carry.state, state.generation)
+        log = plan.history.completed(log, carry.state, plan.rows_reached(carry.state))
     level = is_sound * resolution.judged(carry.state, carry.first_costs)
     return Result(
         x=state.space.values(state.best.x[0]),
@@ -189,6 +206,7 @@ def conclude(plan: Plan, carry: Carry) -> Result:
         state=state,
         rules=() if plan.stop is None else plan.stop.names,
         resolution=level,
+        failed=failed,
     )
 
 
@@ -204,15 +222,19 @@ def is_success(plan: Plan, state: State) -> Array:
     return good if plan.target is None else good & (state.fun <= plan.target)
 
 
-def status_of(plan: Plan, state: State, ruled: Array | None) -> Array:
+def status_of(plan: Plan, state: State, ruled: Array | None, tally: Tally | None) -> Array:
     """Whether a trial stops, and why. `ruled` is the status that its stopping rule gives it."""
     status = jnp.int32(Status.RUNNING)
     if plan.budget.generations is not None:
         spent = state.generation > plan.budget.generations
         status = jnp.where(spent, Status.MAX_GENERATIONS, status)
     status = jnp.where(_out_of_evaluations(plan, state), Status.MAX_EVALUATIONS, status)
+    if tally is not None and plan.objective.spares_calls:
+        status = jnp.where(tally.idle >= IDLE_MOST, Status.STUCK, status)
     if ruled is not None:
         status = jnp.where(ruled != Status.RUNNING, ruled, status)
+    if tally is not None:
+        status = jnp.where(tally.is_exhausted, Status.EXHAUSTED, status)
     if plan.target is not None:
         status = jnp.where(is_success(plan, state), Status.TARGET, status)
     return jnp.int32(status)
@@ -258,7 +280,9 @@ def _with_review(
     carry, done = generations(plan.replace(algorithm=reviews.between), counted)
     now = carry.state.generation
     due = (now > counted[0].state.generation) & (now % reviews.period == 0)
-    review = functools.partial(jax.jit(functools.partial(reviewed, reviews)), carry.state, due)
+    review = functools.partial(
+        jax.jit(functools.partial(reviewed, reviews)), carry.state, due, carry.tally
+    )
     is_mostly_due = generations is not _counted or reviews.period == 1
     state = review() if is_mostly_due else pytree.rarely(due, review, carry.state)
     return carry.replace(state=state), done
@@ -273,7 +297,8 @@ def _counted(plan: Plan, counted: _Counted, go: Bool = True) -> _Counted:
     # Trials that resume from different ends wait for those that are behind.
     running &= carry.state.generation <= done
     carry = _generation(plan, carry, running)
-    return carry.replace(log=plan.history.written(carry.log, done, carry.state, running)), done + go
+    row = jnp.maximum(plan.rows_reached(carry.state) - 1, 0) if plan.records_by_calls else done
+    return carry.replace(log=plan.history.written(carry.log, row, carry.state, running)), done + go
 
 
 def _repeated(step: Callable[[_Counted], _Counted], times: int, counted: _Counted) -> _Counted:
@@ -284,9 +309,9 @@ def _repeated(step: Callable[[_Counted], _Counted], times: int, counted: _Counte
 
 def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
     before = carry.state
-    state = before.replace(running=running)
+    state = before.replace(running=running, tally=carry.tally)
     state = one_generation(plan.algorithm, plan.objective, state, plan.arguments)
-    state = state.replace(running=None)
+    state, tally = state.replace(running=None, tally=None), state.tally
 
     watch, ruled = carry.watch, None
     if plan.stop is not None:
@@ -296,7 +321,7 @@ def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
         ruled = jnp.where(verdict > 0, plan.stop.status + jnp.int32(verdict) - 1, Status.RUNNING)
     costs = resolution.costs_of(state, len(carry.first_costs))
     first_costs = where(state.generation == 1, costs, carry.first_costs)
-    after = Carry(state, status_of(plan, state, ruled), watch, carry.log, first_costs)
+    after = Carry(state, status_of(plan, state, ruled, tally), watch, carry.log, first_costs, tally)
     rest = before.replace(search=plan.algorithm.at_rest(before.search, state.search))
     return where(running, after, carry.replace(state=rest))
 

@@ -1,5 +1,6 @@
 """`minimize`: its arguments, checked and turned into a plan."""
 
+import functools
 import os
 from collections.abc import Callable
 from typing import cast
@@ -11,30 +12,50 @@ from jaxde import checks
 from jaxde.algorithms.auto.recipe import Auto
 from jaxde.core import Algorithm, Budget, Outlook, State, as_budget
 from jaxde.draws import as_key
+from jaxde.host.cutoff import Cutoff
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, as_objective
 from jaxde.run.advice import advising
 from jaxde.run.driver.devices import as_mesh, platform
 from jaxde.run.driver.launch import Beginning, launch
 from jaxde.run.driver.segments import Hooks
+from jaxde.run.driver.signals import Terminated, passed_on
 from jaxde.run.finish.estimate import fresh_estimate
 from jaxde.run.finish.polish import Optimizer, Polish, as_polish
 from jaxde.run.history import History, as_history
 from jaxde.run.loop import Allotted, Finish, Plan
 from jaxde.run.result import Result
-from jaxde.run.storage.checkpoint import read_saved
+from jaxde.run.storage.checkpoint import claimed, read_saved
 from jaxde.run.storage.files import as_path
 from jaxde.space import Space
 from jaxde.space.layout import read_space
 from jaxde.stop import Converged, Rule
-from jaxde.types import Key, PyTree, Scalar, UserFunction
+from jaxde.types import Key, P, PyTree, Scalar, UserFunction
 
 _EVALUATIONS_PER_DIMENSION = 10_000
 _AUTO = Auto()
 _ENDLESS = checks.MOST - 1
 
 
+def _guarded(run: Callable[P, Result]) -> Callable[P, Result]:
+    """Hold the checkpoint for the whole call, and pass SIGTERM on only once all is tidied up."""
+
+    @functools.wraps(run)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> Result:
+        if (checkpoint := kwargs.get("checkpoint")) is None:
+            return run(*args, **kwargs)
+        path, mesh = as_path("checkpoint", checkpoint), as_mesh(cast(Mesh, kwargs.get("mesh")))
+        try:
+            with claimed(path, mesh):
+                return run(*args, **kwargs)
+        except Terminated as ending:
+            return passed_on(ending)
+
+    return guarded
+
+
 @advising
+@_guarded
 def minimize(
     fun: UserFunction,
     space: PyTree,
@@ -72,12 +93,13 @@ def minimize(
         key: An int or a JAX key. The same key gives the same result.
         algorithm: By default `Auto()`.
         args: Further arguments of `fun`. New numbers and arrays cause no new compilation.
-        x0: A first guess, for the first population; or a `State`, whose best members are put
-            there and evaluated again, for instance by a changed objective.
+        x0: A first guess for the first population, or several, in a list or on a first axis. Or a
+            `State`, whose best members are put there and evaluated again.
         max_evaluations: For each trial, the first population included. Only complete generations
             are run.
         max_generations: For each trial, after the first population.
-        max_seconds: On the clock, for all trials together, from the end of the first generation.
+        max_seconds: On the clock, for all trials together, from the end of the first generation. On
+            the host it counts from the first call, and calls that outlast it are given up.
         target: The cost at or below which a feasible point ends its trial.
         stop: A rule from `jaxde.stop`.
         trials: The number of independent runs. Trial k has the same draws whatever the number.
@@ -88,7 +110,7 @@ def minimize(
         polish: A local search from the best point, once its trial has stopped. Its evaluations
             are set aside from `max_evaluations`.
         checkpoint: A file that is saved at intervals and at the end. If it exists, the run resumes
-            from it.
+            from it. SIGTERM saves it too, and on the host no call that has ended is made again.
         mesh: Devices that share the trials, or the evaluations of a single trial.
         state: A state to resume, for the same objective. Budgets count from its start.
         group_size: The most trials that a device works on at once, to bound the memory.
@@ -150,12 +172,13 @@ def minimize(
         history=history,
         finishes=finishes,
         trials=trials,
-        generations=0 if history is None else _most_generations(budget, algorithm, space.dimension),
+        generations=0 if history is None else _rows(budget, algorithm, space, objective),
         block=1 if is_stepwise else 8,
         mesh=mesh,
         group_size=None if group_size is None else checks.integer("group_size", group_size),
     )
-    return launch(plan, beginning, Hooks(max_seconds, bool(progress), callback, mesh), dtype)
+    hooks = Hooks(Cutoff(max_seconds), bool(progress), callback, mesh)
+    return launch(plan, beginning, hooks, dtype)
 
 
 def _beginning(
@@ -184,8 +207,8 @@ def _trials(trials: int | None, beginning: Beginning, group_size: int | None) ->
 
 def _outlook(objective: Objective, space: Space, budget: Budget, earlier: State | None) -> Outlook:
     search = None if earlier is None else earlier.search
-    noise = objective.noisy, objective.shared_key
-    return Outlook(space.dimension, budget, search, *noise, objective.is_parallel)
+    traits = objective.noisy, objective.shared_key, objective.is_parallel, objective.at_once
+    return Outlook(space.dimension, budget, search, *traits)
 
 
 def _allotted(finishes: list[Finish | None], space: Space, budget: Budget) -> tuple[Allotted, ...]:
@@ -223,13 +246,17 @@ def _for_search(budget: Budget, aside: int, algorithm: Algorithm, space: Space) 
     return budget.replace(evaluations=evaluations - aside)
 
 
-def _most_generations(budget: Budget, algorithm: Algorithm, dimension: int) -> int:
+def _rows(budget: Budget, algorithm: Algorithm, space: Space, objective: Objective) -> int:
+    """The most generations that the history has to hold."""
     if checks.is_traced(budget) or budget.is_endless:
         raise ValueError(
             "history needs to know its length. Pass max_evaluations or max_generations, as a "
             "Python int."
         )
     limits = [] if budget.generations is None else [int(budget.generations)]
+    if objective.spares_calls:  # see `Plan.rows_reached`
+        each = algorithm.sizes(space.dimension).evaluations
+        return limits[0] if limits else (int(cast(int, budget.evaluations)) - 1) // each
     if budget.evaluations is not None:
-        limits.append(algorithm.most_generations(dimension, int(budget.evaluations)) - 1)
+        limits.append(algorithm.most_generations(space.dimension, int(budget.evaluations)) - 1)
     return min(limits)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxde import checks
+from jaxde.algorithms.auto.recipe import in_rounds
 from jaxde.algorithms.pareto import AutoPareto
 from jaxde.core import Algorithm, Fitness, State, as_budget, in_its_precision
 from jaxde.fronts.dominance import front_of
@@ -79,9 +80,14 @@ class ParetoResult(Conclusion, Front):
         return as_table(lines)
 
 
-@in_its_precision
 def pareto_front(state: State) -> Front:
     """The front of a state, for ask and tell, a history or a checkpoint. It can be traced."""
+    front = _front(state)
+    return front.replace(x=state.space.as_given(front.x))
+
+
+@in_its_precision
+def _front(state: State) -> Front:
     checks.instance("state", state, State, "result.state, or what tell returns")
     if state.best.outcome.objectives is None:
         raise ValueError(
@@ -93,7 +99,6 @@ def pareto_front(state: State) -> Front:
     return front.replace(x=arranged(space, front.x))
 
 
-@in_its_precision
 def as_pareto_result(result: Result) -> ParetoResult:
     front = pareto_front(result.state)
     shared = {field.name: vars(result)[field.name] for field in dataclasses.fields(Conclusion)}
@@ -166,7 +171,8 @@ def pareto(
     """
     given = dict(locals())  # the arguments, all of which `minimize` has too
     if algorithm is None:
-        algorithm = _default(as_budget(max_evaluations, max_generations).evaluations)
+        evaluations = as_budget(max_evaluations, max_generations).evaluations
+        algorithm = _default(evaluations, as_objective(fun).at_once)
     checks.instance("algorithm", algorithm, Algorithm, "GDE3() or AutoPareto()")
     _check_keeps_front(algorithm)
     if all(limit is None for limit in (max_evaluations, max_generations, max_seconds, stop)):
@@ -187,15 +193,13 @@ def pareto(
     return as_pareto_result(result)
 
 
-def _default(evaluations: Int | None) -> Algorithm:
-    """`AutoPareto`; with fewer members if the budget would not cover its first population."""
-    if (
-        evaluations is None
-        or checks.is_traced(evaluations)
-        or evaluations >= _DEFAULT.sizes(1).width
-    ):
-        return _DEFAULT
-    return AutoPareto(population_size=max(int(evaluations) // 2, 4))
+def _default(evaluations: Int | None, at_once: int) -> Algorithm:
+    """`AutoPareto`, with a multiple of the workers for members, and few enough for the budget."""
+    size = in_rounds(_DEFAULT.sizes(1).width, at_once)
+    if evaluations is not None and not checks.is_traced(evaluations) and evaluations < size:
+        size = max(int(evaluations) // 2, 4)
+        size = size - size % at_once if size >= max(at_once, 8) else size
+    return _DEFAULT if size == _DEFAULT.sizes(1).width else AutoPareto(population_size=size)
 
 
 def _check_keeps_front(algorithm: Algorithm) -> None:

@@ -1,5 +1,7 @@
 """What a run returns."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import Fitness, State, Status, in_its_precision
+from jaxde.precision import array_module
 from jaxde.pytree import Record, required, static
 from jaxde.run.finish import resolution
 from jaxde.types import Int, NDArray, PyTree
@@ -20,8 +23,20 @@ _REASONS: dict[int, str] = {
     Status.MAX_SECONDS: "used up max_seconds",
     Status.CALLBACK: "stopped by the callback",
     Status.INTERRUPTED: "interrupted",
+    Status.EXHAUSTED: "used up the space",
+    Status.STUCK: "found no further point to evaluate",
     Status.INVALID: "did not start: a traced bound, x0, F, CR or budget is out of range",
 }
+
+
+_FAILURES = {"exception": "raised an exception", "timeout": "timed out", "crash": "crashed"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Remark:
+    """Words that are no part of a pytree's structure, so that any results can be stacked."""
+
+    text: str = dataclasses.field(default="", compare=False)
 
 
 class Conclusion(Record):
@@ -36,13 +51,21 @@ class Conclusion(Record):
     state: State
     rules: tuple[str, ...] = static(default=())
     resolution: Int = 0
-    failure: str = static(default="")
+    failed: NDArray | tuple[int, ...] = (0,) * len(_FAILURES)
+    failure: Remark = static(default=Remark())
+
+    @property
+    def failures(self) -> dict[str, NDArray]:
+        """The calls on the host that count as the worst, by cause: exception, timeout and crash."""
+        counts = array_module(self.failed).asarray(self.failed)
+        return {cause: counts[..., place][()] for place, cause in enumerate(_FAILURES)}
 
     @property
     def message(self) -> str | np.ndarray:
         """How the trial ended, in words; for several trials, an array of strings."""
-        columns = self.status, self.success, self.resolution, *self._best_found()
-        messages = np.vectorize(self._describe, otypes=[object])(*map(np.asarray, columns))
+        columns: tuple = self.status, self.success, self.resolution, *self._best_found()
+        columns += self.nfev, *self.failures.values()
+        messages = np.vectorize(self._message, otypes=[object])(*map(np.asarray, columns))
         return messages if messages.ndim else messages.item()
 
     @property
@@ -55,22 +78,35 @@ class Conclusion(Record):
         messages, counts = np.unique(self.message, return_counts=True)
         return [("message", f"{n} x {text}") for text, n in zip(messages, counts, strict=True)]
 
-    def _describe(
-        self, status: int, success: bool, level: int, fun: float, violation: float
+    def _message(
+        self, status: int, success: bool, level: int, fun: float, violation: float, *calls: int
     ) -> str:
+        nfev, *failed = calls
+        reason = self._reason(status, level)
+        causes = [f"{n:,} {words}" for n, words in zip(failed, _FAILURES.values(), strict=True)]
+        causes[0] += f" (first {self.failure.text})" if self.failure.text else ""
+        causes = [cause for cause, count in zip(causes, failed, strict=True) if count]
+        failures = f"; {sum(failed):,} of {nfev:,} calls failed: {', '.join(causes)}" * any(failed)
+        is_lost = level == resolution.Resolution.LOST
+        if success or is_lost or status in (Status.INVALID, Status.INTERRUPTED):
+            return reason + failures
+        if status == Status.TARGET:
+            return "stopped at the target, but a fresh estimate of x does not meet it" + failures
+        if nfev == 0:
+            is_screened = 0 < violation < np.inf
+            return f"{reason}; {'no point passed the screen' if is_screened else 'no call ended'}"
+        if sum(failed) == nfev:
+            return f"{reason}; fun failed at every point: {', '.join(causes)}"
+        return f"{reason}; {self._shortfall(fun, violation)}{failures}"
+
+    def _reason(self, status: int, level: int) -> str:
         rule, is_lost = status - Status.RULE, level == resolution.Resolution.LOST
         reason = _REASONS[status] if rule < 0 else f"stopped by {self.rules[rule]}"
         rounding = resolution.in_words(level, self._best_found()[0].dtype)
         if rounding is not None and (status != Status.TARGET or is_lost):
             is_a_claim = status in (Status.CONVERGED, Status.TARGET)
             reason = f"stopped, as {rounding}" if is_a_claim else f"{reason}; {rounding}"
-        if success or is_lost or status in (Status.INVALID, Status.INTERRUPTED):
-            return reason
-        if status == Status.TARGET:
-            return "stopped at the target, but a fresh estimate of x does not meet it"
-        if self.failure and np.isinf(fun):
-            return f"{reason}; fun failed at every point, first with {self.failure}"
-        return f"{reason}; {self._shortfall(fun, violation)}"
+        return reason
 
     @required
     def _best_found(self) -> tuple[NDArray, NDArray]:
@@ -98,7 +134,8 @@ class Result(Conclusion, _Answer):
         fun: Its cost; infinite if no cost was ever finite.
         violation: Its summed violation of the constraints; 0 if it is feasible.
         aux: What its `Outcome` held as `aux`.
-        nfev: The number of points evaluated, the first population included.
+        nfev: The number of points evaluated, the first population included. Those that the cache
+            or the screen of `on_host` has answered do not count.
         nit: The number of generations after the first population.
         status: Why the trial stopped, as a value of `Status`.
         success: Whether `x` is feasible and has a finite cost, at or below `target` if given.
@@ -108,14 +145,24 @@ class Result(Conclusion, _Answer):
             `state.costs` has their costs.
         history: What `history` recorded, or None.
         state: The algorithm's last state.
-        rules, resolution, failure: What `message` is made from.
+        failures: For `on_host`, the number of calls that failed by "exception", "timeout" and
+            "crash".
+        rules, resolution, failed, failure: What `message` is made from.
     """
 
-    @in_its_precision
     def best(self) -> "Result":
         """The result of the best trial: the least violation, and among equals the least cost."""
         if self.fun.ndim == 0:
             return self
+        if not self.state.space.has_options:
+            return self._best_trial()
+        # JAX cannot index the objects of a `Choice`.
+        best = self.replace(x=tuple(np.indices(self.fun.shape)), population=None)._best_trial()
+        x, population = jax.tree.map(lambda a: a[best.x], (self.x, self.population))
+        return best.replace(x=x, population=population)
+
+    @in_its_precision
+    def _best_trial(self) -> "Result":
         ranking = Fitness.feasible_first(self.fun.ravel(), self.violation.ravel())
         index = jnp.unravel_index(ranking.best(), self.fun.shape)
         return jax.tree.map(lambda a: jnp.asarray(a)[index] if np.ndim(a) else a, self)
@@ -161,6 +208,12 @@ class Result(Conclusion, _Answer):
         ]
 
 
+def as_given(result: Result) -> Result:
+    """With the objects of each `Choice` in the place of their indices."""
+    given = result.state.space.as_given
+    return result.replace(x=given(result.x), population=given(result.population))
+
+
 def as_table(lines: list[tuple[str, str]]) -> str:
     return "\n".join(f"{name:>9}: {text}" for name, text in lines)
 
@@ -172,4 +225,9 @@ class _Printed(str):
 
 def _plain(point: PyTree) -> PyTree:
     """The point with arrays that print as bare numbers, also inside a dict."""
-    return jax.tree.map(lambda a: _Printed(np.array2string(np.asarray(a), separator=", ")), point)
+
+    def plain(leaf: object) -> object:
+        is_array = isinstance(leaf, Array | np.ndarray | np.number | np.bool_)
+        return _Printed(np.array2string(np.asarray(leaf), separator=", ")) if is_array else leaf
+
+    return jax.tree.map(plain, point)

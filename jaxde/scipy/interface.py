@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from jaxde import checks
-from jaxde.host.objective import HostObjective, on_host
+from jaxde.host.objective import HostObjective, on_host, worker_count
 from jaxde.objective import Objective
 from jaxde.scipy.polish import polish_result
 from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem
@@ -182,8 +182,8 @@ def _modes(updating: str, workers: int | UserFunction, vectorized: bool) -> tupl
     """Whether updating is immediate and whether `func` is vectorized, with conflicts settled."""
     if updating not in ("immediate", "deferred"):
         raise ValueError(f'updating must be "immediate" or "deferred"; got {updating!r}.')
-    if not callable(workers) and checks.integer("workers", workers, least=-1) == 0:
-        raise ValueError("workers must be at least 1, or -1 for all cores; got 0.")
+    if not callable(workers):
+        worker_count(workers)
     parallel = workers != 1
     if parallel and vectorized:
         checks.warn(

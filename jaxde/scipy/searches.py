@@ -4,11 +4,9 @@ import contextlib
 import dataclasses
 import enum
 import functools
-import itertools
-import multiprocessing
-import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import cast
 
 import jax
 import numpy as np
@@ -17,6 +15,7 @@ from scipy.optimize import OptimizeResult
 
 from jaxde.algorithms.de import DE
 from jaxde.core import Members, Status
+from jaxde.host.objective import worker_count
 from jaxde.operators import Sequential
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
@@ -211,16 +210,32 @@ def _mapper(problem: ScipyProblem, workers: int | UserFunction) -> Iterator[_Cos
         mapping, call = workers if callable(workers) else map, functools.partial(_call, func, args)
         yield lambda points: gathered(mapping(call, points), len(points))
     else:
-        count = workers if workers > 0 else os.cpu_count() or 1
-        # JAX does not survive a fork.
-        with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
+        with _in_processes(worker_count(workers), func, args) as mapped:
+            yield lambda points: gathered(mapped(points), len(points))
 
-            def in_processes(points: np.ndarray) -> NDArray:
-                chunk = max(1, len(points) // (4 * count))
-                values = pool.map(func, points, *map(itertools.repeat, args), chunksize=chunk)
-                return gathered(values, len(points))
 
-            yield in_processes
+@contextlib.contextmanager
+def _in_processes(count: int, func: UserFunction, args: tuple) -> Iterator[Callable[..., list]]:
+    from jaxde.host.workers import Workers  # loky is slow to import
+
+    def of_chunk(points: np.ndarray) -> list:  # it travels by value, so no worker imports jaxde
+        return [func(point, *args) for point in points]
+
+    def mapped(points: np.ndarray) -> list:
+        chunks, values = np.array_split(points, min(len(points), 4 * count)), {}
+        for number, (kind, value, _) in pool.ended([(one,) for one in chunks], lambda: False):
+            if kind == "crash":
+                raise BrokenProcessPool(
+                    f"a worker died with exit code {value}. To count that as the worst cost, use "
+                    f"jaxde.minimize with on_host(func, workers={count})."
+                )
+            values[number] = cast(list, value)
+            if kind == "exception":
+                raise _Stopped if isinstance(error := values[number][0], StopIteration) else error
+        return [value for number in sorted(values) for value in values[number]]
+
+    with contextlib.closing(Workers(count, of_chunk, (), None, jax.enable_x64.value)) as pool:
+        yield mapped
 
 
 def _call(func: UserFunction, args: tuple, point: np.ndarray) -> object:

@@ -3,5 +3,17 @@
 from jaxde.space.discrete import Binary, Choice, Integer, Permutation
 from jaxde.space.layout import Box, Space, as_space
 from jaxde.space.real import Real
+from jaxde.space.shares import Simplex, Sorted
 
-__all__ = ["Binary", "Box", "Choice", "Integer", "Permutation", "Real", "Space", "as_space"]
+__all__ = [
+    "Binary",
+    "Box",
+    "Choice",
+    "Integer",
+    "Permutation",
+    "Real",
+    "Simplex",
+    "Sorted",
+    "Space",
+    "as_space",
+]

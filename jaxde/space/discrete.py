@@ -1,6 +1,7 @@
 """Variables with countable values. The population stays real, and a copy is decoded."""
 
 import math
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.precision import array_module, first_loss, or_float64
 from jaxde.pytree import KW_ONLY, static, take
+from jaxde.space.options import Option, values_of
 from jaxde.space.variable import Limits, Ranged, ShapeField, Variable
 from jaxde.types import Count, PyTree
 
@@ -36,6 +38,10 @@ class Integer(Ranged):
                 f"high={self.high}. Search an offset or a multiple{or_float64(dtype)}."
             )
 
+    @property
+    def count(self) -> int:
+        return math.prod(int(n) + 1 for n in np.ravel(np.asarray(self.high) - np.asarray(self.low)))
+
     def limits(self) -> Limits:
         # A traced range with no integer in it has to come out as invalid.
         return jnp.where(self.low > self.high, jnp.nan, self.low - 0.5), self.high + 0.5
@@ -50,29 +56,41 @@ class Integer(Ranged):
 
 
 class Choice(Variable):
-    """One of the given numbers, or of the rows of an array.
+    """One of the given numbers, of the rows of an array, or of any objects.
 
-    The search takes values that are near in the list to be alike, so list them in order.
+    The search takes values that are near in the list to be alike, so list them in order. Numbers
+    come as an array of one type. Other values, such as names, None or functions, need `on_host`,
+    and come as they were given.
     """
 
     values: PyTree
     shape: ShapeField = static(default=())
+    _: KW_ONLY
+    options: tuple[str, ...] = static(default=())  # for objects; `values` then has their indices
     is_countable = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if np.ma.is_masked(self.values):
             raise ValueError(f"values has masked ones; got {self.values!r}. Leave them out.")
-        xp = array_module(self.values)
-        try:
-            values = xp.array(self.values)
-        except ValueError:  # rows of unequal length
-            values = np.array(None)
-        if values.dtype.kind not in "biuf" or values.ndim == 0:
+        given = self.values
+        is_listed = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
+        if not is_listed or isinstance(given, str | bytes | set | frozenset | dict):
             raise TypeError(
-                f"values must be a list of numbers or of equal arrays; got {self.values!r}. For "
-                "anything else, use an Integer as an index, with jax.lax.switch."
+                f'values must be a list, such as [1, 2, 4] or ["relu", "tanh"]; got {given!r}.'
             )
+        given = given if hasattr(given, "shape") else list(given)
+        xp = array_module(given)
+        try:
+            values = xp.array(given)
+        except (TypeError, ValueError):  # such as rows of unequal length
+            values = np.array(None)
+        if values.dtype.kind not in "biuf" or (len(given) and not values.size):
+            given = given.tolist() if isinstance(given, np.ndarray) else given
+            self._set(options=tuple(map(Option.of, given)))
+            values = np.arange(len(given))
+        elif self.options and not np.array_equal(values, np.arange(len(self.options))):
+            self._set(options=())  # `replace` has put numbers in their place
         if not values.size:
             raise ValueError("values is empty; give Choice at least one value.")
         if xp is np and np.isnan(values).any():
@@ -86,6 +104,14 @@ class Choice(Variable):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def count(self) -> int:
+        return len(np.unique(np.asarray(self.values), axis=0)) ** self.size
+
+    def __repr__(self) -> str:
+        values = values_of(self.options) if self.options else self.values
+        return f"Choice(values={values!r}, shape={self.shape})"
 
     def check_precision(self, dtype: np.dtype) -> None:
         values = np.asarray(self.values)
@@ -140,6 +166,10 @@ class Binary(Variable):
     def is_countable(self) -> bool:
         return not self.modulated
 
+    @property
+    def count(self) -> int:
+        return 2 ** math.prod(self.shape)
+
     def limits(self) -> Limits:
         return -1.0, 1.0
 
@@ -167,6 +197,10 @@ class Permutation(Variable):
     @property
     def value_shape(self) -> tuple[int, ...]:
         return (self.n,)
+
+    @property
+    def count(self) -> int:
+        return math.factorial(self.n)
 
     def limits(self) -> Limits:
         return 0.0, 1.0

@@ -86,7 +86,7 @@ def arranged(space: Space, values: list[Array]) -> PyTree:
 
 def _kind(variable: Variable) -> object:
     if type(variable) is Real:
-        return Real, variable.log, variable.bounded
+        return Real, variable.log, variable.bounded, variable.periodic
     joins = type(variable) is Integer or (type(variable) is Binary and not variable.modulated)
     return type(variable) if joins else object()
 

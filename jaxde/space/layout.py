@@ -1,5 +1,6 @@
 """A user's space, laid out as one real vector."""
 
+import math
 from collections.abc import Iterable, Iterator, ValuesView
 from typing import Protocol
 
@@ -11,22 +12,28 @@ from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.precision import array_module, float_type, or_float64, without_wrapping
-from jaxde.pytree import Record, static
+from jaxde.pytree import Record, static, where
 from jaxde.space.discrete import Binary, Choice, Integer, Permutation
+from jaxde.space.options import Picked, indices_of, values_of, with_options
 from jaxde.space.real import Real
+from jaxde.space.shares import Simplex, Sorted
 from jaxde.space.variable import Variable, as_limits, check_contract
 from jaxde.types import PyTree
 
-_BUILT_IN = Real, Integer, Choice, Binary, Permutation
+_BUILT_IN = Real, Integer, Choice, Binary, Permutation, Simplex, Sorted
 
 
 class Box(Record):
-    """The range of each coordinate. `low` and `high` are infinite where it has no bounds."""
+    """The range of each coordinate. `low` and `high` are infinite where it has no bounds.
+
+    A periodic coordinate has none: it has a `period`, which is 0 for the others.
+    """
 
     low: Array
     high: Array
     start_low: Array
     start_high: Array
+    period: Array | None = None
 
     @property
     def width(self) -> Array:
@@ -42,6 +49,22 @@ class Box(Record):
         """The nearest points inside the box."""
         low, high = jnp.broadcast_to(self.low, x.shape), jnp.broadcast_to(self.high, x.shape)
         return jnp.where(x < low, low, jnp.where(x > high, high, x))  # on a CPU, faster than clip
+
+    def nearest(self, x: Array, to: Array) -> Array:
+        """The same points, moved by whole periods to lie as near as they can to another."""
+        if self.period is None:
+            return x
+        period = jnp.broadcast_to(self.period, x.shape)
+        turns = jnp.round((x - jnp.broadcast_to(to, x.shape)) / period)
+        return jnp.where(jnp.isfinite(turns), x - turns * period, x)
+
+    def around(self, x: Array) -> "Box":
+        """With bounds half a period from a point."""
+        if self.period is None:
+            return self
+        low, high = x - self.period / 2, x + self.period / 2
+        low, high = where(self.period > 0, (low, high), (self.low, self.high))
+        return self.replace(low=low, high=high)
 
 
 class Structure(Protocol):
@@ -72,7 +95,34 @@ class Space(Record):
         low, high = (joined([pair[end] for pair in limits]).astype(float) for end in (0, 1))
         confined = joined([np.bool_(variable.confined) for variable in self.variables])
         bounds = jnp.where(confined, low, -jnp.inf), jnp.where(confined, high, jnp.inf)
-        return Box(*bounds, low, high)
+        periodic = [np.bool_(isinstance(v, Real) and v.periodic) for v in self.variables]
+        period = jnp.where(joined(periodic), high - low, 0) if any(periodic) else None  # type: ignore[arg-type]
+        return Box(*bounds, low, high, period)
+
+    @property
+    def has_options(self) -> bool:
+        """Whether a `Choice` has values that are no numbers."""
+        return any(map(_options, self.variables))
+
+    @property
+    def count(self) -> float:
+        """The number of points; infinite if a variable is real, or is not known to be finite."""
+        if checks.is_traced(self):
+            return math.inf
+        counts = [variable.count for variable in self.variables]
+        return math.inf if math.inf in counts else math.prod(counts)
+
+    def picked(self, values: list[Array]) -> list[Array | Picked]:
+        """The values of the variables, with the indices of objects marked as such."""
+        pairs = zip(map(_options, self.variables), values, strict=True)
+        return [Picked(value, options) if options else value for options, value in pairs]
+
+    def as_given(self, points: PyTree) -> PyTree:
+        """What `decode` gave, with the objects of each `Choice` in the place of their indices."""
+        if not self.has_options:
+            return points
+        values = self.picked(self.structure.flatten_up_to(points))
+        return self.structure.unflatten(map(with_options, values))
 
     @property
     def names(self) -> list[str]:
@@ -105,7 +155,7 @@ class Space(Record):
         pieces = []
         for place, (variable, given) in enumerate(zip(self.variables, values, strict=True)):
             try:
-                value = as_values(name, given)
+                value = as_values(name, as_numbers(variable, given))
             except TypeError as error:
                 raise TypeError(
                     f"{name}{self.names[place]} must be made of numbers, as its variable is one "
@@ -115,6 +165,8 @@ class Space(Record):
                 raise ValueError(
                     f"{name}{self.names[place]} must be one point, with shape "
                     f"{variable.value_shape} for its variable; got shape {value.shape}."
+                    + " Several points go on a first axis of every variable."
+                    * (name == "x0")
                 )
             pieces.append(variable.encode(value).astype(float))
             if pieces[-1].shape != (variable.size,):
@@ -125,7 +177,7 @@ class Space(Record):
             if not checks.is_traced(pieces[-1]) and not np.isfinite(pieces[-1]).all():
                 raise ValueError(
                     f"{name}{self.names[place]} must lie in the space; got "
-                    f"{_strays(variable, value, pieces[-1])}. Move it inside, or widen the range."
+                    + _strays(variable, given if _options(variable) else value, pieces[-1])
                 )
         return jnp.concatenate(pieces)
 
@@ -141,6 +193,17 @@ def real_coordinates(space: Space) -> np.ndarray:
     """The indices of the coordinates of continuous variables."""
     kinds = [variable.is_continuous for variable in space.variables]
     return np.flatnonzero(np.repeat(kinds, [variable.size for variable in space.variables]))
+
+
+def _options(variable: Variable) -> tuple[str, ...]:
+    return variable.options if isinstance(variable, Choice) else ()
+
+
+def as_numbers(variable: Variable, given: PyTree, leading: int = 0) -> PyTree:
+    """Values of a variable on so many leading axes, with indices in the place of objects."""
+    if not (options := _options(variable)):
+        return given
+    return indices_of(given, options, leading + len(variable.value_shape))
 
 
 def as_values(name: str, given: PyTree) -> Array:
@@ -207,14 +270,18 @@ def _like_parameters(tree: PyTree, name: str) -> str:
     )
 
 
-def _strays(variable: Variable, value: Array, coordinates: Array) -> str:
-    """The first number that a variable cannot take, where that can be told."""
+def _strays(variable: Variable, value: PyTree, coordinates: Array) -> str:
+    """The first number that a variable cannot take, where that can be told, and the remedy."""
+    if options := _options(variable):
+        return f"{_outline(value)}. Pick from {_outline(values_of(options))}."
+    remedy = "Move it inside, or widen the range."
     if not isinstance(variable, Real):
-        return f"{_outline(np.asarray(value).tolist())} for {variable}"
+        return f"{_outline(np.asarray(value).tolist())} for {variable}. {remedy}"
     first = np.flatnonzero(~np.isfinite(coordinates))[0]
     number, low, high = (np.ravel(a)[first] for a in (value, variable.low, variable.high))
     index = [int(k) for k in np.unravel_index(first, value.shape)]
-    return f"{number:.9g}{f' at {index}' * bool(index)}, and the range is ({low:.9g}, {high:.9g})"
+    place = f" at {index}" * bool(index)
+    return f"{number:.9g}{place}, and the range is ({low:.9g}, {high:.9g}). {remedy}"
 
 
 def _from_bounds(bounds: PyTree) -> Real:

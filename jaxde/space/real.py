@@ -1,7 +1,9 @@
 """Real variables."""
 
+import math
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,11 +22,14 @@ class Real(Ranged):
         shape: By default that of `low` and `high`.
         log: Search the logarithm, so that every factor of ten gets the same attention.
         bounded: If False, the range only seeds the first population.
+        periodic: The two ends are one point, as for an angle. The search passes from one to the
+            other, and takes differences the short way round.
     """
 
     _: KW_ONLY
     log: bool = static(default=False)
     bounded: bool = static(default=True)
+    periodic: bool = static(default=False)
     is_continuous = True
 
     def __post_init__(self) -> None:
@@ -35,10 +40,19 @@ class Real(Ranged):
                 f"log=True needs low above 0; got {given}. Start the range at the least value "
                 "that matters, such as 1e-8, or drop log=True."
             )
+        if self.periodic and (self.log or not self.bounded):
+            raise ValueError(
+                "periodic=True joins the two ends of the range, so it goes with neither log=True "
+                "nor bounded=False. Drop one of them."
+            )
 
     @property
     def confined(self) -> bool:
-        return self.bounded
+        return self.bounded and not self.periodic
+
+    @property
+    def count(self) -> float:
+        return 1 if self.bounded and np.array_equal(self.low, self.high) else math.inf
 
     def check_precision(self, dtype: np.dtype) -> None:
         info = np.finfo(dtype)
@@ -84,15 +98,25 @@ class Real(Ranged):
     def decode(self, coordinates: Array) -> Array:
         value = coordinates.reshape(self.shape)
         if not self.log:
-            return value
+            return self._wrapped(value) if self.periodic else value
         # The exponential of a limit may round to just outside the range.
         return jnp.clip(jnp.exp(value), self.low, self.high) if self.bounded else jnp.exp(value)
 
     def encode(self, value: Array) -> Array:
         value = value.astype(float)
+        if self.periodic:
+            return self._wrapped(value).ravel()
         if self.bounded:
             # A bound as it was typed may lie just outside the rounded one.
             inside = jnp.clip(value, self.low, self.high)
             is_near = jnp.abs(value - inside) <= jnp.finfo(value.dtype).eps * jnp.abs(inside)
             value = jnp.where(is_near, inside, jnp.nan)
         return (jnp.log(value) if self.log else value).ravel()
+
+    def _wrapped(self, value: Array) -> Array:
+        period = self.high - self.low
+        turns = jnp.floor((value - self.low) / jnp.where(period > 0, period, 1))
+        wrapped = value - turns * period
+        # Rounding may leave it just outside. Unlike `clip`, this keeps the slope at an end.
+        inside = jax.lax.stop_gradient(jnp.clip(wrapped, self.low, self.high))
+        return inside + (wrapped - jax.lax.stop_gradient(wrapped))

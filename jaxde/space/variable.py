@@ -59,6 +59,11 @@ class Variable(Settings):
         return False
 
     @property
+    def count(self) -> float:
+        """How many values it has, if they are finite and known. A cache ends a run by it."""
+        return math.inf
+
+    @property
     def is_continuous(self) -> bool:
         """Whether the value is smooth in the coordinates, so that a polish may move them."""
         return False

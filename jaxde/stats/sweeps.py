@@ -25,6 +25,7 @@ from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
 from jaxde.space import Space, as_space
 from jaxde.space.layout import read_space
+from jaxde.space.points import encoded
 from jaxde.types import Key, NDArray, PyTree, UserFunction
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
@@ -128,7 +129,7 @@ def sweep(
 
     with mode.entered():
         if options.get("x0") is not None:
-            as_space(space).encode(options["x0"])
+            encoded(as_space(space), options["x0"])
         _check_effect(make, {name: a.flat[0] for name, a in settings.items()}, space)
 
     def run(number: NDArray, setting: Mapping[str, NDArray]) -> Result:

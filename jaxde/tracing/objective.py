@@ -69,6 +69,11 @@ def traced(
 
     `on_doubt` is told why the trace may not mean what the function does. None spares the checks.
     """
+    if space.has_options:
+        raise TypeError(
+            "a Choice of names or other objects cannot be traced by JAX. Wrap fun in "
+            "jaxde.on_host(fun), or use an Integer as an index, with jax.lax.switch."
+        )
     named, structure = jax.tree.flatten_with_path(args)
     numbers = {place: _as_data(*leaf) for place, leaf in enumerate(named) if _is_numeric(leaf[1])}
     others = [None if place in numbers else leaf for place, (_, leaf) in enumerate(named)]

@@ -135,6 +135,8 @@ class Portfolio(Wrapper[Scheduled]):
             after = self._if(goes_on & agenda.turn.samples, sampled, after)
             swept = turns.swept(within, agenda, after, told)
             after = where(goes_on & (agenda.turn.stage == Stage.SWEEP), swept, after)
+        if context.tally is not None:
+            after = turns.past_repeats(context.tally, after)
         search = Scheduled(inner, after)
         if self.unreviewed:
             return search
@@ -172,7 +174,7 @@ class Portfolio(Wrapper[Scheduled]):
         return (agenda.is_rough & self.noisy) | self.de_only
 
     def _given(self, context: Context) -> int:
-        return self._de.given(context.space)
+        return self._de.given(context.space) + max(context.guesses - 1, 0)
 
     def _schedule(self, context: Context) -> Schedule:
         sizes = self.sizes(context.space.dimension)
@@ -234,6 +236,7 @@ class Portfolio(Wrapper[Scheduled]):
             is_paused=agenda.is_paused & (turn.samples if self.noisy else is_ahead),
             is_outpaced=swept & turns.outpaces(context, agenda),
             is_blind=agenda.trend.is_blind,
+            is_stale=False if context.tally is None else turns.is_stale(context.tally, agenda),
             is_quiet=agenda.is_quiet | (turn.samples & agenda.trend.is_quiet),
         )
         turn = schedule.next(turn, ending, standings, agenda.is_rough, self._is_de_only(agenda))

@@ -38,7 +38,8 @@ def Auto(
             one has up to six times as many. If it is given, a generation has two thirds as many
             candidates.
         batch_size: The candidates in each generation: what a GPU or the workers hold at once. By
-            default 4 + 3 ln D, and one at a time if the budget is small.
+            default 4 + 3 ln D, or one if the budget is small; rounded up to a multiple of the
+            `workers` of `on_host`.
         **parts: Other arguments of `DE`. With any but `start`, `constraints` and `draws`, the
             whole budget goes to that DE.
     """
@@ -54,6 +55,11 @@ def Auto(
         population_size = max(population_size or FEWEST, -(-3 * batch_size // 2))
         parts |= {"updating": Batches(batch_size)}
     return restarted_de(population_size, parts)
+
+
+def in_rounds(candidates: int, at_once: int) -> int:
+    """The next number that leaves no worker idle."""
+    return -(-candidates // at_once) * at_once
 
 
 class Default(Restarts):
@@ -102,9 +108,12 @@ class Default(Restarts):
         elif isinstance(de.population_size, int) or outlook.budget.generations is not None:
             width = de.sizes(dimension).width
         else:
-            width = 1 if modelled and not outlook.parallel else usual_samples(dimension)
+            is_narrow = modelled and (outlook.at_once > 1 or not outlook.parallel)
+            width = 1 if is_narrow else usual_samples(dimension)
         if self.batch_size is None and not isinstance(de.population_size, int):
             least = RANKED_LEAST if outlook.noisy else 1
             if evaluations is not None:  # so that a tiny budget still has some generations
                 width = max(min(width, max(evaluations // 10, least), evaluations), 1)
+        if self.batch_size is None and outlook.at_once > 1:
+            width = min(in_rounds(width, outlook.at_once), evaluations or checks.MOST)
         return width, modelled and width <= _MODEL_WIDTH, outlook.noisy

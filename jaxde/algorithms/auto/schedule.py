@@ -50,7 +50,8 @@ class Found(Record):
         return (self.fitness.cost - other.fitness.cost)[0]
 
     def is_near(self, other: "Found", box: Box) -> Array:
-        return (jnp.abs(self.x - other.x) <= _SAME_PLACE * scale(box, self.x)).all()
+        apart = jnp.abs(box.nearest(self.x, other.x) - other.x)
+        return (apart <= _SAME_PLACE * scale(box, self.x)).all()
 
 
 class Turn(Record):
@@ -143,6 +144,7 @@ class Ended:
         is_outpaced: A sweep has gained faster than that strategy did.
         is_blind: Noise would hide whether another search is better.
         is_quiet: It is so slight that single costs can be compared.
+        is_stale: Its candidates have long cost no call, so that new members are needed.
     """
 
     stage: Array
@@ -152,6 +154,7 @@ class Ended:
     is_outpaced: Array
     is_blind: Array
     is_quiet: Array
+    is_stale: Bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -238,7 +241,7 @@ class Schedule:
         if self.noisy:
             stage = jnp.where(ending.is_quiet & (stage != Stage.POLISH), stage, Stage.STRATEGY)
             stage = jnp.where(settles, Stage.POLISH, stage)
-        stage = jnp.where(de_only, Stage.EVOLUTION, stage)
+        stage = jnp.where(de_only | ending.is_stale, Stage.EVOLUTION, stage)
 
         left, paused = self.left, ending.is_paused
         early = jnp.maximum(

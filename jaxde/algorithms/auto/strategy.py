@@ -164,7 +164,8 @@ class Strategy(Record):
         many coordinates, so any but the slightest penalty would pull those to the middle.
         """
         x, deviations = self.normal.points(z), self.normal.deviations[None]
-        beyond = (x - box.clip(x)) * jnp.where(deviations > 0, 1 / deviations, 0)
+        inside = box.around(self.normal.mean).clip(x)
+        beyond = (x - inside) * jnp.where(deviations > 0, 1 / deviations, 0)
         is_faint = self.noisy and z.shape[1] > _MANY
         weights = 0.01 if is_faint else 0.15 + 15 * deviations / box.unit[None]
         return jnp.nan_to_num(total(weights * beyond**2) / z.shape[1])

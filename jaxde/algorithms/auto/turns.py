@@ -8,17 +8,19 @@ from jax import Array
 from jaxde.algorithms.auto import sweep
 from jaxde.algorithms.auto.agenda import Agenda
 from jaxde.algorithms.auto.evolution import FEWEST
-from jaxde.algorithms.auto.schedule import Found, Schedule
+from jaxde.algorithms.auto.schedule import Found, Schedule, Stage
 from jaxde.algorithms.auto.strategy import usual_samples
 from jaxde.algorithms.auto.trend import Trend
 from jaxde.core import Context, Draws, Members, Search
 from jaxde.linalg import product
 from jaxde.pytree import rarely, sliced, where
 from jaxde.space.layout import real_coordinates
+from jaxde.tally import Tally
 
 _STALLS = 3  # after which a strategy ends; each of them cuts its step
 _LONG_JUMP = 3e-3  # in widths of the box
 _PATIENCE, _PATIENCE_MOST = 30, 150  # passes of a sweep without such a jump
+_REPEATS = 50  # candidates in a row that the cache answers, after which a search is spent
 _FIRST_STEP = 0.6  # in deviations of the first population
 _AVERAGED = 0.15  # under noise, the memory of the mean's average, as a fraction of the time so far
 
@@ -130,3 +132,15 @@ def swept(context: Context, before: Agenda, agenda: Agenda, told: Members) -> Ag
 def outpaces(context: Context, agenda: Agenda) -> Array:
     """Whether the turn has gained more than the strategy would have in its place."""
     return -agenda.gap > agenda.trend.pace * agenda.turn.used(context)
+
+
+def is_stale(tally: Tally, agenda: Agenda) -> Array:
+    """Whether the cache has long answered every candidate; or for a sweep, the screen."""
+    enough = max(_REPEATS, 2 * agenda.width)
+    is_sweep = agenda.turn.stage == Stage.SWEEP
+    return (tally.repeats >= enough) | (is_sweep & (tally.idle * agenda.width >= enough))
+
+
+def past_repeats(tally: Tally, agenda: Agenda) -> Agenda:
+    """A turn is measured in evaluations, so one that makes none has to be ended."""
+    return agenda.replace(over=agenda.over | (is_stale(tally, agenda) & ~agenda.is_opening))

@@ -117,7 +117,8 @@ class Restarts(Wrapper[Restarted]):
         over &= after.is_evaluated
 
         better = best.beats(ledger.record)
-        same = (jnp.abs(place - ledger.place) <= _SAME_PLACE * scale(context.box, place)).all()
+        apart = jnp.abs(context.box.nearest(place, ledger.place) - ledger.place)
+        same = (apart <= _SAME_PLACE * scale(context.box, place)).all()
         same |= jnp.isfinite(best.cost) & ~better & ~ledger.record.beats(best)
         agreeing = jnp.where(better & ~same, 1, ledger.agreeing + same)
         record, place = where(better, (best, place), (ledger.record, ledger.place))

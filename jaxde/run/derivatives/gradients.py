@@ -17,13 +17,14 @@ from jaxde.precision import Mode, in_32_bits
 from jaxde.run.derivatives.sensitivity import Motion, NoDerivative, Optimum, motion
 from jaxde.run.loop import Plan
 from jaxde.run.result import Result
-from jaxde.space import Space
+from jaxde.space import Simplex, Sorted, Space
 from jaxde.tracing.objective import Traced
 from jaxde.tracing.program import run_compiled
 from jaxde.tracing.wide import in_x64
 from jaxde.types import PyTree, Scalar, T
 
 _OF_THE_SEARCH = "only x, fun and aux of a result have one, and the rest belongs to the search"
+_HELD = "with a Simplex or a Sorted in the space, only fun has one. Use Real with constraints"
 _NOT_STATIONARY = (
     "x is no smooth optimum. The search has not converged (raise its budget, or pass polish=True), "
     "x is infeasible, or fun has a kink there, as abs and max have"
@@ -95,6 +96,8 @@ def _(modes: tuple[Mode, Mode], primals: tuple, tangents: tuple) -> tuple[Result
         is_stationary = is_feasible & moving.is_stationary
         is_isolated = is_feasible & moving.is_isolated
         vouch = functools.partial(_vouched, is_sound=is_isolated, cause=_NOT_ISOLATED)
+        if any(isinstance(variable, Simplex | Sorted) for variable in problem[1].variables):
+            vouch = functools.partial(_vouched, is_sound=None, cause=_HELD)
         aux = _refused(result.aux, link, "JAX cannot differentiate aux in forward mode")
         with outer.entered():
             values = problem[1].structure.unflatten(moving.values)

@@ -86,8 +86,10 @@ class Optimum:
     def bounds(self, parameters: Array) -> Array:
         """The rows low and high, which are infinite where the range only seeds the search."""
         variables = [v for v in self.problem(parameters)[1].variables if isinstance(v, Real)]
-        low = _joined([jnp.where(v.bounded, v.low, -jnp.inf) for v in variables])
-        return jnp.stack([low, _joined([jnp.where(v.bounded, v.high, jnp.inf) for v in variables])])
+        low = _joined([jnp.where(v.confined, v.low, -jnp.inf) for v in variables])
+        return jnp.stack(
+            [low, _joined([jnp.where(v.confined, v.high, jnp.inf) for v in variables])]
+        )
 
 
 class _Neighborhood(NamedTuple):

@@ -10,7 +10,6 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxde import checks
-from jaxde.core import Outcome
 from jaxde.types import PyTree, T
 
 
@@ -148,7 +147,7 @@ class Processes:
         ends = (count * (jax.process_index() + k) // jax.process_count() for k in (0, 1))
         return slice(*ends)
 
-    def merged(self, table: Outcome, filled: np.ndarray, error: BaseException | None) -> Outcome:
+    def merged(self, table: T, filled: np.ndarray, error: BaseException | None) -> T:
         with failing_together(self.mesh, "fun"):
             if error is not None:
                 raise error

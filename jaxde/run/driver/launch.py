@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from pathlib import Path
 
 import jax
@@ -16,7 +17,9 @@ from jaxde.core import State
 from jaxde.core.audit import check_algorithm
 from jaxde.host.calls import Calls, OtherForm
 from jaxde.host.form import Form
-from jaxde.host.objective import HostObjective, opened
+from jaxde.host.objective import HostObjective, calls_of, opened, point_at, without_tracers
+from jaxde.host.receipt import as_limits
+from jaxde.host.runners import InThread
 from jaxde.precision import Mode
 from jaxde.pytree import Replaceable, Static
 from jaxde.run.advice import advice_for
@@ -28,7 +31,7 @@ from jaxde.run.driver.progress import saying
 from jaxde.run.driver.segments import NEEDS_THE_HOST, Hooks
 from jaxde.run.finish.verdict import confirmed
 from jaxde.run.loop import Plan
-from jaxde.run.result import Result
+from jaxde.run.result import Result, as_given
 from jaxde.run.storage.checkpoint import Checkpoint
 from jaxde.run.storage.files import Saved
 from jaxde.run.storage.identity import check_costs
@@ -85,7 +88,7 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
         return result, (plan, beginning.key, beginning.state, beginning.members)
 
     try:
-        return hooks.caller.usable(devices.within(run))
+        return as_given(hooks.caller.usable(devices.within(run)))
     except Exception as error:
         if (advice := advice_for(error, given.objective, dtype)) is not None:
             with contextlib.suppress(AttributeError):  # an exception may be frozen
@@ -121,12 +124,27 @@ def _search(given: Plan, plan: Plan, beginning: Beginning, hooks: Hooks, mode: M
         objective = objective.replace(fun=functools.partial(objective.fun))
         return _run(plan.replace(objective=objective), beginning, hooks)
     team = devices.Processes(hooks.mesh) if devices.is_shared(hooks.mesh) else None
-    calls = Calls(objective, plan.arguments, mode, team)
-    return _run_on_host(plan, beginning, hooks, calls)
+    if team is not None and objective.cache:
+        raise ValueError(
+            "cache=True cannot be shared by the processes of a mesh. For many machines, make one "
+            "run and give on_host an executor, such as Dask's."
+        )
+    if objective.log and beginning.path and objective.log.resolve() == beginning.path.resolve():
+        raise ValueError(f"log and checkpoint must be two files; both are {objective.log}.")
+    objective, cutoff = _screened(objective, plan, mode), hooks.cutoff
+    with contextlib.ExitStack() as stack:
+        args = without_tracers(plan.arguments)
+        calls = stack.enter_context(calls_of(objective, args, mode, cutoff))
+        calls.team, calls.points = team, plan.space.count if objective.cache else math.inf
+        if isinstance(calls.runner, InThread) and (cutoff.seconds is not None or beginning.path):
+            stack.enter_context(cutoff.striking())
+        if hooks.checkpoint is not None:
+            stack.callback(hooks.checkpoint.close)
+        return _run_on_host(plan, beginning, hooks, calls)
 
 
 def _run_on_host(plan: Plan, beginning: Beginning, hooks: Hooks, calls: Calls) -> Result:
-    hooks = hooks.replace(calls=calls)
+    hooks, earlier = hooks.replace(calls=calls), beginning.earlier
     args = tuple(Static(None) if isinstance(arg, Static) else arg for arg in plan.args)
     with opened(calls) as stand_in:
 
@@ -134,15 +152,27 @@ def _run_on_host(plan: Plan, beginning: Beginning, hooks: Hooks, calls: Calls) -
             objective = stand_in.replace(form=form)
             return _run(plan.replace(objective=objective, args=args), beginning, hooks)
 
-        if stand_in.form is not None:
-            return run(stand_in.form)
-        if beginning.earlier is not None and not beginning.earlier.summed:
-            return run(_form_in(beginning.earlier))
-        # No call may be spent on finding the form, so the first generation tries bare costs.
-        calls.learns = calls.team is None
+        form = stand_in.form
+        if form is None and earlier is not None and not earlier.summed:
+            form = _form_in(earlier, stand_in.limits)
+        # No call may be spent on finding the form, so the run tries bare costs until one shows it.
+        calls.is_guess = form is None and calls.team is None
         with contextlib.suppress(OtherForm):
-            return run(None)
+            return run(form)
         return run(calls.start_again())
+
+
+def _screened(objective: HostObjective, plan: Plan, mode: Mode) -> HostObjective:
+    """With the number of the screen's inequalities, from a point like any other."""
+    if objective.screen is None:
+        return objective
+    if checks.is_traced(plan.space):
+        raise ValueError("screen needs bounds that are known. Leave it out, or use no vmap.")
+    box = plan.space.box()
+    x = box.start_low + box.width * np.random.default_rng(0).random(len(box.low))
+    point = point_at(objective, plan.space, x)
+    with mode.entered():
+        return objective.replace(limits=len(as_limits(objective.screen(point))))
 
 
 def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
@@ -158,7 +188,7 @@ def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
         last.finish.check(plan, last.evaluations)
     like = programs.outline(plan, beginning.key)
     memory.check_state(plan, like)
-    is_timed = hooks.max_seconds is not None and plan.budget.generations is None
+    is_timed = hooks.cutoff.seconds is not None and plan.budget.generations is None
     if is_timed and plan.budget.is_endless and programs.needs_budget(plan, beginning.key):
         checks.warn(
             "this algorithm plans by its budget, and max_seconds is not one. It stays as at its "
@@ -174,11 +204,17 @@ def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
         plan = origins.with_room(plan, origin.state)
     elif beginning.members is not None:
         origin = origins.seeds(plan, beginning.members)
+    if hooks.checkpoint is not None and hooks.calls is not None:
+        hooks.checkpoint.follow(hooks.calls, beginning.saved)
     return segments.run(programs, plan, beginning.key, origin, hooks)
 
 
-def _form_in(state: State) -> Form:
+def _form_in(state: State, limits: int) -> Form:
+    """That of `fun`, without the screen's so many inequalities."""
     outcome = state.best.outcome
+    if limits and outcome.inequality is not None:
+        own = outcome.inequality[..., limits:]
+        outcome = outcome.replace(inequality=own if own.size else None)
     if outcome.objectives is not None:
         outcome = outcome.replace(cost=outcome.objectives, objectives=None)
     return Form.of(jax.tree.map(lambda a: np.empty(a.shape[state.asks.ndim :], a.dtype), outcome))

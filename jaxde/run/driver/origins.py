@@ -11,6 +11,7 @@ from jaxde.pytree import Record, required, take, where
 from jaxde.run.loop import Carry, Plan, status_of
 from jaxde.run.storage.fitting import check_space, fitted
 from jaxde.space.grouping import ungrouped
+from jaxde.tally import Tally
 from jaxde.types import PyTree
 
 
@@ -54,6 +55,7 @@ class Resumption(Origin):
     watch: PyTree = None
     log: PyTree = None
     first_costs: Array | None = None
+    tally: Tally | None = None
 
     def applied(self, plan: Plan, fresh: Carry) -> Carry:
         new = fresh.state
@@ -66,9 +68,11 @@ class Resumption(Origin):
             watch = plan.stop.start(state)
         if plan.history is not None and log is None:
             log = plan.history.completed(fresh.log, state, reached=0)
-        status = where(fresh.status == Status.INVALID, fresh.status, status_of(plan, state, ruled))
+        tally = fresh.tally and (self.tally or fresh.tally)
+        status = status_of(plan, state, ruled, tally)
+        status = where(fresh.status == Status.INVALID, fresh.status, status)
         first_costs = fresh.first_costs if self.first_costs is None else self.first_costs
-        return Carry(state, status, watch, log, first_costs)
+        return Carry(state, status, watch, log, first_costs, tally)
 
 
 def seeds(plan: Plan, state: State) -> Seeds:
@@ -100,7 +104,10 @@ def with_room(plan: Plan, state: State) -> Plan:
     """The plan with a history long enough for a population that shrank for a smaller budget."""
     if plan.history is None or plan.budget.evaluations is None:
         return plan
-    if plan.generations <= plan.budget.evaluations // plan.sizes.evaluations:
+    if (
+        plan.records_by_calls
+        or plan.generations <= plan.budget.evaluations // plan.sizes.evaluations
+    ):
         return plan  # every generation costs the same
     if checks.is_traced(state):
         raise ValueError(

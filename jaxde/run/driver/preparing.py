@@ -17,6 +17,7 @@ from jaxde.run.driver import devices
 from jaxde.run.loop import Plan
 from jaxde.space import Choice, Integer, Space, as_space
 from jaxde.space.grouping import grouped
+from jaxde.space.points import encoded
 from jaxde.space.variable import Variable
 from jaxde.tracing.integers import may_overflow, size_of
 from jaxde.tracing.objective import Traced, loss_in_trace, named_args, traced
@@ -127,9 +128,9 @@ def _ready(given: Plan, mode: Mode) -> Plan:
 def _encoded(space: Space, x0: PyTree, mode: Mode) -> Array:
     if checks.is_traced((space, x0)):  # it has the precision of the program around it
         with Mode(jax.enable_x64.value and mode.x64).entered():
-            return space.encode(x0)
+            return encoded(space, x0)
     with mode.entered(), jax.core.eval_context():
-        return space.encode(x0)
+        return encoded(space, x0)
 
 
 def _at_most(target: Scalar | None) -> Scalar | None:

@@ -2,10 +2,8 @@
 
 import contextlib
 import dataclasses
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -15,14 +13,16 @@ from jax.sharding import Mesh
 from jaxde import checks
 from jaxde.core import Status
 from jaxde.host.calls import Calls, OtherForm
+from jaxde.host.cutoff import Cutoff
 from jaxde.precision import Mode
 from jaxde.pytree import Replaceable
 from jaxde.run.driver import devices
 from jaxde.run.driver.origins import Origin
 from jaxde.run.driver.programs import Programs, Pulse
 from jaxde.run.driver.progress import progress_bar, saying
+from jaxde.run.driver.signals import Signals, Terminated, noted_signals
 from jaxde.run.loop import Carry, Plan
-from jaxde.run.result import Result
+from jaxde.run.result import Remark, Result, as_given
 from jaxde.run.storage.checkpoint import Checkpoint
 from jaxde.types import PyTree
 
@@ -44,7 +44,7 @@ class Hooks(Replaceable):
         caller: The settings of JAX around the call of `minimize`.
     """
 
-    max_seconds: float | None = None
+    cutoff: Cutoff
     progress: bool = False
     callback: Callable[[Result], object] | None = None
     mesh: Mesh | None = None
@@ -54,35 +54,7 @@ class Hooks(Replaceable):
 
     @property
     def needs_the_host(self) -> bool:
-        return self.progress or self.max_seconds is not None or self.callback is not None
-
-
-@dataclasses.dataclass
-class _Interrupts:
-    """Ctrl-C. A patient run only notes the first press, and stops where its state is complete."""
-
-    pressed: bool = False
-    patient: bool = True
-
-    def __call__(self, *_: object) -> None:
-        again, self.pressed = self.pressed, True
-        if again or not self.patient:
-            raise KeyboardInterrupt
-
-
-@contextlib.contextmanager
-def _noted_interrupts() -> Iterator[_Interrupts]:
-    """Take over Ctrl-C, unless the program has its own use for it."""
-    interrupts = _Interrupts()
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupts
-        return
-    signal.signal(signal.SIGINT, interrupts)
-    try:
-        yield interrupts
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        return self.progress or self.cutoff.seconds is not None or self.callback is not None
 
 
 def run(programs: Programs, plan: Plan, key: Array, origin: Origin | None, hooks: Hooks) -> Result:
@@ -90,21 +62,18 @@ def run(programs: Programs, plan: Plan, key: Array, origin: Origin | None, hooks
     driver = _Driver(programs, plan, hooks, _giving(programs.begin(plan, key, origin)))
     if checks.is_traced((plan, driver.carry)):
         return driver.in_one_segment()
-    with _noted_interrupts() as interrupts:
+    with noted_signals(hooks.cutoff, saves=hooks.checkpoint is not None) as signals:
         try:
-            halted = driver.search(interrupts)
+            halted = driver.search(signals)
             if halted is None:
                 return driver.in_one_segment()
-            return driver.finish(halted, interrupts)
-        except OtherForm:
-            if interrupts.pressed:
-                raise KeyboardInterrupt from None
-            raise
+            return driver.finish(halted, signals)
         except BaseException as error:
-            # Ctrl-C also reaches workers and callbacks, and comes back from them as other errors.
-            if interrupts.pressed and not isinstance(error, KeyboardInterrupt):
-                raise driver.with_the_work(KeyboardInterrupt()) from None
-            driver.with_the_work(error)
+            # A signal also reaches workers and callbacks, and comes back from them as other errors.
+            if hooks.cutoff.is_signalled and not isinstance(error, KeyboardInterrupt | Terminated):
+                raise driver.with_the_work(signals.error()) from None
+            if not isinstance(error, OtherForm):
+                driver.with_the_work(error)
             raise
 
 
@@ -116,6 +85,7 @@ class _Driver:
         latest: Gives the carry, as the last sound segment left it.
         has_run: Whether the loop has got past its compilation.
         in_step: Whether all processes are known to be stopping together.
+        partial: After a generation that `max_seconds` has cut short. It is not saved.
     """
 
     programs: Programs
@@ -125,6 +95,7 @@ class _Driver:
     has_run: bool = False
     is_saved: bool = True
     in_step: bool = False
+    partial: Carry | None = None
 
     @property
     def carry(self) -> Carry:
@@ -135,32 +106,32 @@ class _Driver:
         plan, carry, calls = self.plan, self.carry, self.hooks.calls
         if self.hooks.needs_the_host or self.hooks.checkpoint is not None:
             raise ValueError(NEEDS_THE_HOST)
-        if calls is not None:  # only the first generation's answers can be needed again
-            carry, _ = self.programs.advance(plan, carry, 1)
-            calls.next_generation(keep_answers=False)
+        if calls is not None:
+            calls.evaluated = None  # no exception gets them
         carry, _ = self.programs.advance(plan, carry, checks.MOST)
         return self.programs.conclude(plan, carry, Status.RUNNING)
 
-    def search(self, interrupts: _Interrupts) -> Status | None:
+    def search(self, signals: Signals) -> Status | None:
         """The status for trials that are cut short; None if a part holds a traced value."""
-        plan, hooks, length, deadline = self.plan, self.hooks, 1, None
-        step = None if hooks.calls is None else self.programs.stepper(plan, self.carry)
+        plan, hooks, cutoff, length = self.plan, self.hooks, self.hooks.cutoff, 1
+        step = None if hooks.calls is None else self._stepper(hooks.calls)
         with progress_bar(plan, hooks.progress) as show:
             while True:
                 began = time.monotonic()
                 latest, pulse = self._segment(length) if step is None else step()
                 if checks.is_traced(pulse):
                     return None
-                running = np.asarray(pulse.counts)[0]
-                now, self.has_run = time.monotonic(), True
-                self._check_calls(interrupts)
-                self.latest, self.is_saved = latest, False
+                running, now = np.asarray(pulse.counts)[0], time.monotonic()
+                if hooks.calls is not None and hooks.calls.is_cut:
+                    self._agreed(signals)
+                    self.partial = latest()
+                    return Status.MAX_SECONDS
+                self._adopt(latest, now)
                 show(pulse)
 
                 seconds, halted = _SEGMENT_SECONDS, Status.RUNNING
-                if hooks.max_seconds is not None:
-                    deadline = deadline or now + hooks.max_seconds  # after the compilation
-                    seconds = min(seconds, deadline - now)
+                if cutoff.deadline is not None:
+                    seconds = min(seconds, cutoff.deadline - time.monotonic())
                     halted = halted if seconds > 0 else Status.MAX_SECONDS
                 if hooks.callback is not None and self._is_called_off(hooks.callback):
                     halted = Status.CALLBACK
@@ -169,26 +140,37 @@ class _Driver:
                     length = min(max(1, int(length * growth)), checks.MOST)
                 is_due = hooks.checkpoint is not None and hooks.checkpoint.is_due
 
-                agreed = devices.greatest(hooks.mesh, interrupts.pressed, halted, is_due, -length)
-                if agreed[0]:
-                    self.in_step = True
-                    raise KeyboardInterrupt
-                if agreed[1] or not running:
-                    return Status(agreed[1])
-                if agreed[2]:
+                status, saves, shortest = self._agreed(signals, halted, is_due, -length)
+                if status or not running:
+                    return Status(status)
+                if saves:
                     self._save()
-                length = -agreed[3]
+                length = -shortest
 
-    def finish(self, halted: Status, interrupts: _Interrupts) -> Result:
+    def finish(self, halted: Status, signals: Signals) -> Result:
         """Save the search, and then take the last steps, which are not part of a checkpoint."""
+        plan, calls, cutoff = self.plan, self.hooks.calls, self.hooks.cutoff
+        if calls is not None and self.partial is None:
+            calls.is_guess = False  # no call has shown a form, and none will
+            calls.settle()
+        self.is_saved &= self.partial is None
         self._save()
-        interrupts.patient = False
-        if interrupts.pressed:
-            raise KeyboardInterrupt
-        with saying("compiling the last step", self.hooks.progress and bool(self.plan.finishes)):
-            result = self._result(self.plan, halted)
-            if self.plan.finishes:
+        signals.patient = False
+        if cutoff.is_signalled:
+            raise signals.error()
+        if calls is not None:
+            calls.is_cut, cutoff.is_for_each_ask = False, True
+        with saying("compiling the last step", self.hooks.progress and bool(plan.finishes)):
+            result = self._result(plan, halted)
+            if plan.finishes:
                 result.nfev.block_until_ready()
+        if calls is not None and plan.finishes:
+            signals.patient, self.is_saved = True, False
+            self._save()  # with their calls
+            if cutoff.is_signalled:
+                raise signals.error()
+            if calls.is_cut and (plan.objective.noisy or plan.objective.dynamic):
+                return self._so_far(halted)  # half an estimate is none
         return result
 
     def with_the_work(self, error: BaseException) -> BaseException:
@@ -198,10 +180,10 @@ class _Driver:
         in_step = self.in_step or not devices.is_shared(self.hooks.mesh)
         if not (calls.has_begun if calls is not None else self.has_run and in_step):
             return error
-        result = self.hooks.caller.usable(self._so_far(Status.INTERRUPTED))
+        result = as_given(self.hooks.caller.usable(self._so_far(Status.INTERRUPTED)))
         work: dict[str, object] = {"result": result}
         if calls is not None:
-            work["evaluated"] = list(calls.answers.values())
+            work["evaluated"], self.is_saved = list(calls.evaluated or ()), False
         with contextlib.suppress(AttributeError):  # an exception may be frozen
             for name, value in work.items():
                 setattr(error, name, value)
@@ -212,23 +194,42 @@ class _Driver:
         self._save()
         return error
 
+    def _stepper(self, calls: Calls) -> Callable[[], tuple[Callable[[], Carry], Pulse]]:
+        if calls.objective.workers:  # compile while they start, so that none waits for it later
+            calls.is_rehearsal = True
+            self.programs.stepper(self.plan, self.carry)()[0]()
+            calls.is_rehearsal = False
+        return self.programs.stepper(self.plan, self.carry)
+
+    def _adopt(self, latest: Callable[[], Carry], now: float) -> None:
+        """Take in a whole segment. The clock leaves out the compilation of the first."""
+        calls, cutoff = self.hooks.calls, self.hooks.cutoff
+        if calls is not None:
+            calls.settle()
+            if not self.has_run and cutoff.deadline is not None and calls.ended_at is not None:
+                cutoff.deadline += now - calls.ended_at
+        cutoff.start()
+        self.latest, self.is_saved, self.has_run = latest, False, True
+
+    def _agreed(self, signals: Signals, *values: int) -> list[int]:
+        """The greatest of each value over the processes. A signal to any of them stops all."""
+        cutoff = self.hooks.cutoff
+        flags = cutoff.is_interrupted, cutoff.is_terminated
+        pressed, terminated, *agreed = devices.greatest(self.hooks.mesh, *flags, *values)
+        if pressed or terminated:
+            self.in_step, cutoff.is_terminated = True, bool(terminated)
+            raise signals.error()
+        return agreed
+
     def _segment(self, length: int) -> tuple[Callable[[], Carry], Pulse]:
         carry, pulse = self.programs.advance(self.plan, self.carry, length)
         return _giving(carry), pulse
-
-    def _check_calls(self, interrupts: _Interrupts) -> None:
-        """Refuse a generation on the host whose failures may be Ctrl-C's doing."""
-        if (calls := self.hooks.calls) is None:
-            return
-        if devices.greatest(self.hooks.mesh, interrupts.pressed and calls.caught > 0)[0]:
-            raise KeyboardInterrupt
-        calls.next_generation()
 
     def _is_called_off(self, callback: Callable[[Result], object]) -> bool:
         result, caller = self._so_far(Status.RUNNING), self.hooks.caller
         self.in_step = True
         with devices.failing_together(self.hooks.mesh, "the callback"), caller.entered():
-            is_yes = _is_yes(callback(caller.usable(result)))
+            is_yes = _is_yes(callback(as_given(caller.usable(result))))
         self.in_step = False
         return is_yes
 
@@ -236,16 +237,17 @@ class _Driver:
         return self._result(self.plan.replace(finishes=()), halted)
 
     def _result(self, plan: Plan, halted: Status) -> Result:
-        result = self.programs.conclude(plan, self.carry, halted)
-        calls = self.hooks.calls
-        if calls is not None and calls.failure and np.isinf(result.fun).any():
-            return result.replace(failure=calls.failure)
-        return result
+        carry, calls = self.carry, self.hooks.calls
+        if (partial := self.partial) is not None:  # what was not evaluated has ended no trial
+            status = np.where(partial.status == Status.TARGET, partial.status, carry.status)
+            carry = partial.replace(status=status)
+        result = self.programs.conclude(plan, carry, halted)
+        return result if calls is None else result.replace(failure=Remark(calls.answers.failure))
 
     def _save(self) -> None:
         if self.hooks.checkpoint is not None and not self.is_saved:
             self.is_saved = True  # a saving that fails is not tried again on the way out
-            self.hooks.checkpoint.save(self.plan, self.carry)
+            self.hooks.checkpoint.save(self.plan, self.carry, self.hooks.calls)
 
 
 def _giving(carry: Carry) -> Callable[[], Carry]:

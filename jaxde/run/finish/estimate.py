@@ -11,6 +11,7 @@ from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import sliced, static, take, where
 from jaxde.run.loop import Finish, Plan
 from jaxde.space import Space
+from jaxde.tally import Tally, spared_since
 from jaxde.types import Int
 
 # The points left in each round of the race. The last round chooses nothing, so it is not lucky.
@@ -47,34 +48,39 @@ class FreshEstimate(Finish):
         draws = Draws(state.seed).fold(state.asks).branch(_BRANCH)
         generation = jnp.maximum(state.generation - 1, 0)
 
-        def evaluate(x: Array, rivals: Int) -> Outcome:
+        def evaluate(x: Array, rivals: Int, tally: Tally | None) -> tuple[Outcome, Tally | None]:
             keys, rows = draws.fold(rivals).keys(len(x)), jnp.broadcast_to(wanted, len(x))
             if plan.objective.shared_key:  # the rivals meet the same draws
                 keys = keys[jnp.arange(len(x), dtype=jnp.int32) // rivals]
-            return plan.objective.at(state.space, x, keys, generation, plan.arguments, rows)
+            points = plan.objective.points(state.space, state.space.values(x))
+            return plan.objective.tallied(tally, points, keys, generation, plan.arguments, rows)
 
         x = _finalists(state)
         if (recommended := plan.algorithm.recommended(state.search)) is not None:
             x = jnp.where(recommended[1], state.box.clip(recommended[0][None]), x)
         if not self.noisy:
             x = x[:evaluations]
-            best, spent = best_of(state.best, Members(x, evaluate(x, 0)), True), len(x)
+            outcome, tally = evaluate(x, 0, state.tally)
+            best, spent = best_of(state.best, Members(x, outcome), True), len(x)
         else:
             races = evaluations >= _RACE_LEAST
             rivals = jnp.array(_RIVALS if races else _RIVALS[-1:], jnp.int32)
             each, spent = evaluations // len(rivals), evaluations // len(rivals) * len(rivals)
             places = jnp.arange(len(x), dtype=jnp.int32)
 
-            def round_(x: Array, count: Array) -> tuple[Array, Members]:
+            def round_(carry: tuple, count: Array) -> tuple[tuple, Members]:
+                x, tally = carry
                 whose = jnp.arange(each, dtype=jnp.int32) % count
-                samples = jax.tree.map(lambda a: a[:, None], evaluate(take(x, whose), count))
-                samples = jax.tree.map(lambda a: a.repeat(len(x), axis=1), samples)
+                samples, tally = evaluate(take(x, whose), count, tally)
+                samples = jax.tree.map(lambda a: a[:, None].repeat(len(x), axis=1), samples)
                 means = mean_outcome(samples, whose[:, None] == places[None, :])
                 order = fitness_of(means).only(places < count).order()
-                return take(x, order), take(Members(x, means), places[:1])
+                return (take(x, order), tally), take(Members(x, means), places[:1])
 
-            best = sliced(jax.lax.scan(round_, x, rivals)[1], -1)
-        return state.replace(best=where(wanted, best, state.best), nfev=state.nfev + spent * wanted)
+            (_, tally), winners = jax.lax.scan(round_, (x, state.tally), rivals)
+            best = sliced(winners, -1)
+        nfev = state.nfev + spent * wanted - spared_since(state.tally, tally)
+        return state.replace(best=where(wanted, best, state.best), nfev=nfev, tally=tally)
 
 
 def fresh_estimate(objective: Objective) -> Finish | None:

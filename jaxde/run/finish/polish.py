@@ -16,6 +16,7 @@ from jaxde.run.finish.surface import Account, Surface, has_gradient
 from jaxde.run.loop import Finish, Plan
 from jaxde.space import Space
 from jaxde.space.layout import real_coordinates
+from jaxde.tally import spared_since
 from jaxde.types import Count, PyTree, Scalar
 
 Optimizer: TypeAlias = PyTree  # one of optax's, which is a pytree of functions and slow to import
@@ -85,12 +86,13 @@ class Polish(Finish):
         allowed = jnp.asarray(evaluations, jnp.int32)
         if state.running is not None:
             allowed = jnp.where(state.running, allowed, 0)
-        account = Account(state.best, allowed)
+        account = Account(state.best, allowed, state.tally)
         if self.optimizer is None:
             account = _quasi_newton(surface, account)
         else:
             account = _follow(self.optimizer, surface, account)
-        return state.replace(best=account.best, nfev=state.nfev + allowed - account.left)
+        spent = allowed - account.left - spared_since(state.tally, account.tally)
+        return state.replace(best=account.best, nfev=state.nfev + spent, tally=account.tally)
 
 
 def as_polish(polish: object, objective: Objective, space: Space) -> Finish | None:
@@ -194,7 +196,7 @@ def _follow(optimizer: Optimizer, surface: Surface, account: Account) -> Account
         feasible, slope = surface.is_feasible(here), surface.projected(x, gradient)
 
         def height(y: Array) -> Array:
-            return surface.height(surface.evaluate(surface.moved(x, y - x)[None]), feasible)
+            return surface.height(surface.evaluate(surface.moved(x, y - x)[None])[0], feasible)
 
         def update() -> tuple[Array, PyTree, Array]:
             value = surface.height(here, feasible)

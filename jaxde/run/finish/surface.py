@@ -14,6 +14,7 @@ from jaxde.pytree import Forwarded, Record, take, where
 from jaxde.run.loop import Plan, outcomes_at
 from jaxde.space import Box
 from jaxde.space.layout import real_coordinates
+from jaxde.tally import Tally
 from jaxde.types import Bool
 
 
@@ -22,11 +23,12 @@ class Account(Record):
 
     best: Members
     left: Array
+    tally: Tally | None
 
-    def including(self, points: Members, wanted: Array) -> "Account":
+    def including(self, points: Members, tally: Tally | None, wanted: Array) -> "Account":
         """After more points, if they were wanted."""
         best = where(wanted, best_of(self.best, points), self.best)
-        return Account(best, self.left - len(points.x) * jnp.int32(wanted))
+        return Account(best, self.left - len(points.x) * jnp.int32(wanted), tally)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,12 +44,15 @@ class Surface:
     exact: bool
     box = Forwarded[Box]("state")
 
-    def evaluate(self, x: Array, wanted: Bool = True) -> Members:
+    def evaluate(
+        self, x: Array, tally: Tally | None = None, wanted: Bool = True
+    ) -> tuple[Members, Tally | None]:
         """The rows of `x` with their outcomes. Counting them is left to the caller."""
-        keys, args = blank_keys(len(x)), self.plan.arguments
-        generation = jnp.maximum(self.state.generation - 1, 0)
-        outcome = self.plan.objective.at(self.state.space, x, keys, generation, args, wanted)
-        return Members(x, outcome)
+        objective, space, keys = self.plan.objective, self.state.space, blank_keys(len(x))
+        points = objective.points(space, space.values(x))
+        generation, args = jnp.maximum(self.state.generation - 1, 0), self.plan.arguments
+        outcome, tally = objective.tallied(tally, points, keys, generation, args, wanted)
+        return Members(x, outcome), tally
 
     def is_feasible(self, point: Members) -> Array:
         return violation(point.outcome)[0] == 0
@@ -59,15 +64,15 @@ class Surface:
     def at(self, account: Account, x: Array, wanted: Array) -> tuple[Account, Members, Array]:
         """One evaluation, with the gradient of the height if that is exact and else zeros."""
 
-        def height(x: Array) -> tuple[Array, Members]:
-            point = self.evaluate(x[None], wanted)
-            return self.height(point, self.is_feasible(point)), point
+        def height(x: Array) -> tuple[Array, tuple[Members, Tally | None]]:
+            point, tally = self.evaluate(x[None], account.tally, wanted)
+            return self.height(point, self.is_feasible(point)), (point, tally)
 
         if self.exact:
-            gradient, point = jax.grad(height, has_aux=True)(x)
+            gradient, (point, tally) = jax.grad(height, has_aux=True)(x)
         else:
-            gradient, point = jnp.zeros_like(x), height(x)[1]
-        return account.including(point, wanted), point, gradient
+            gradient, (point, tally) = jnp.zeros_like(x), height(x)[1]
+        return account.including(point, tally, wanted), point, gradient
 
     def differences(self, account: Account, point: Members, wanted: Array) -> tuple[Account, Array]:
         """The gradient from two evaluations for each real coordinate; zeros if they do not fit."""
@@ -78,16 +83,16 @@ class Surface:
         reach = jnp.maximum(eps ** (1 / 3) * width / 100, 16 * eps * jnp.abs(x))
         steps = jnp.where(reals[:, None] == jnp.arange(len(x))[None], reach[None], 0)
         rows = self.box.clip(x[None] + jnp.concatenate([steps, -steps]))
-        around = jax.lax.cond(
+        around, tally = jax.lax.cond(
             wanted,
-            lambda: self.evaluate(rows, wanted),
-            lambda: take(point, jnp.zeros(len(rows), jnp.int32)),
+            lambda: self.evaluate(rows, account.tally, wanted),
+            lambda: (take(point, jnp.zeros(len(rows), jnp.int32)), account.tally),
         )
         above, below = _heights(around, self.is_feasible(point)).reshape(2, -1)
         spans = (rows[: len(reals)] - rows[len(reals) :]).sum(axis=1)
         quotients = (above - below) / jnp.where(spans > 0, spans, 1)
         slopes = jnp.where(wanted & (spans > 0), quotients, 0)
-        return account.including(around, wanted), jnp.zeros_like(x).at[reals].set(slopes)
+        return account.including(around, tally, wanted), jnp.zeros_like(x).at[reals].set(slopes)
 
     def projected(self, x: Array, gradient: Array) -> Array:
         """The gradient, with 0 for a coordinate that cannot follow it."""

@@ -1,18 +1,23 @@
 """`checkpoint=`: a file that follows a run, and from which the same call resumes."""
 
+import contextlib
+import secrets
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxde.host.calls import Calls
 from jaxde.precision import Mode
 from jaxde.pytree import sliced
 from jaxde.run.driver import devices, origins
 from jaxde.run.loop import Carry, Plan
-from jaxde.run.storage import files, identity
+from jaxde.run.storage import files, identity, journal
 from jaxde.run.storage.files import Header, Saved
 from jaxde.run.storage.fitting import described, difference, poured
 from jaxde.run.storage.trees import named_leaves
@@ -27,9 +32,18 @@ _REMEDY = (
 )
 
 
+@contextlib.contextmanager
+def claimed(path: Path, mesh: Mesh | None) -> Iterator[None]:
+    """For one run alone. Of the processes of a mesh, the first holds it for all."""
+    with contextlib.ExitStack() as stack:
+        with devices.failing_together(mesh, "claiming the checkpoint"):
+            if not devices.is_shared(mesh) or jax.process_index() == 0:
+                stack.enter_context(files.claimed(path))
+        yield
+
+
 def read_saved(path: Path, mesh: Mesh | None) -> Saved | None:
     """The file, if there is one. All processes of the mesh take part."""
-    devices.greatest(mesh, 0)  # the first process may still be saving an earlier call
     saved = files.read(path) if path.exists() else None
     asks = -1 if saved is None else int(np.max(saved.state.asks))
     most, least = devices.greatest(mesh, asks, -asks)
@@ -64,6 +78,7 @@ class Checkpoint:
         self._stop = described(plan.stop, "stop")
         self._objective = identity.described_objective(given, plan)
         self._samples: identity.Samples | None = None
+        self._journal: journal.Journal | None = None
 
     def resumed(self, saved: Saved, plan: Plan, like: Carry) -> tuple[Plan, origins.Resumption]:
         """The saved run, if it is that of this call. `like` has the shapes of one new trial."""
@@ -92,37 +107,81 @@ class Checkpoint:
                 resumption = resumption.replace(log=poured("history", log, blank, trials))
         except ValueError as error:
             raise self._refusal("call", str(error)) from None
-        return plan, resumption.replace(first_costs=trees.get("first_costs"))
+        return plan, resumption.replace(
+            first_costs=trees.get("first_costs"), tally=trees.get("tally")
+        )
+
+    def follow(self, calls: Calls, saved: Saved | None) -> None:
+        """Give back the calls that earlier runs have made, and keep those to come as they end."""
+        if self._journal is not None or calls.team is not None:
+            return
+        answers, self._journal = calls.answers, journal.Journal(self._path)
+        if saved is not None and "answers" in saved.trees:
+            journal.unpack(saved.trees["answers"], answers)
+        heading = self._heading(None if saved is None else cast(Header, saved.run).get("mark", ""))
+        old, made, line = self._journal.read()
+        if old is None or old["after"] != heading["after"] or difference(old["of"], heading["of"]):
+            made = {}
+        elif line and calls.log is not None:
+            calls.log.complete(line)
+        answers.ahead |= made
+        self._journal.begin(heading, made)
+        answers.journal = self._journal.write
+
+    def close(self) -> None:
+        if self._journal is not None:
+            self._journal.close()
 
     @property
     def is_due(self) -> bool:
         return time.monotonic() >= self._next
 
-    def save(self, plan: Plan, carry: Carry) -> None:
+    def save(self, plan: Plan, carry: Carry, calls: Calls | None) -> None:
         """All processes take part, and the first one writes."""
         began = time.monotonic()
         carry = devices.fetched(plan.mesh, carry)
+        if "reach" in self._objective:
+            now = identity.described_objective(self._given, self._plan)
+            self._objective = identity.unchanged(self._objective, now)
+        if calls is not None and (calls.is_guess or not np.any(carry.state.asks)):
+            if self._journal is not None and not self._path.exists():  # it begins again from those
+                self._journal.begin(self._heading(None), calls.answers.ahead | calls.answers.latest)
+        else:
+            self._write(plan, carry, calls)
+        ended = time.monotonic()
+        self._next = ended + max(_LEAST_SECONDS, _PATIENCE * (ended - began))
+
+    def _heading(self, mark: str | None) -> Header:
+        """What a journal continues: the saving with that mark, or else nothing but the call."""
+        if mark is not None:
+            return {"after": mark, "of": {}}
+        space = ungrouped(self._plan.space)
+        words = described(space.variables, "space") | {"variables": " ".join(space.names)}
+        return {"after": None, "of": words | self._objective["args"] | self._objective["reach"]}
+
+    def _write(self, plan: Plan, carry: Carry, calls: Calls | None) -> None:
         if plan.trials is not None:
             carry = sliced(carry, slice(plan.trials))
         log = carry.log
         if plan.history is not None:
-            rows = (np.max(carry.state.generation) - 1) // plan.history.every + 1
+            rows = (max(np.max(plan.rows_reached(carry.state)), 1) - 1) // plan.history.every + 1
             log = jax.tree.map(lambda a: _fit(a, carry.status.ndim, rows), log)
         if self._samples is None:  # the first population, which is still spread over the box
             self._samples = identity.samples_of(carry.state.replace(space=None))
-        if "reach" in self._objective:
-            now = identity.described_objective(self._given, self._plan)
-            self._objective = identity.unchanged(self._objective, now)
 
         state = carry.state.replace(space=ungrouped(carry.state.space))
         trees = {"state": state, "status": carry.status, "watch": carry.watch, "history": log}
         trees |= {"first_costs": carry.first_costs, "samples": self._samples}
         run: Header = {"call": self._call, "stop": self._stop, "objective": self._objective}
         run |= {"budget": _budget(plan), "generations": plan.generations}
+        if calls is not None:
+            trees["tally"], run["mark"] = carry.tally, secrets.token_hex(8)
+        if calls is not None and self._journal is not None:
+            trees["answers"] = journal.packed(calls.answers)
         if not devices.is_shared(self._mesh) or jax.process_index() == 0:
             files.write(self._path, trees, run)
-        ended = time.monotonic()
-        self._next = ended + max(_LEAST_SECONDS, _PATIENCE * (ended - began))
+        if self._journal is not None:
+            self._journal.begin(self._heading(run["mark"]), {})
 
     def _check_objective(self, run: Header, resumption: origins.Resumption) -> None:
         # A file of version 0.1 has the numbers in args, but not how many args there were.

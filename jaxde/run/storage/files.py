@@ -1,10 +1,12 @@
 """The file: one `.npz` with a version, written whole or not at all."""
 
+import contextlib
 import json
 import os
-from collections.abc import Mapping
+import stat
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +39,8 @@ def save(path: str | os.PathLike, state: State) -> None:
     checks.instance("state", state, State, "result.state")
     if checks.is_traced(state):
         raise ValueError("state cannot be saved under jit or vmap. Return it, and save it outside.")
-    write(as_path("path", path), {"state": state}, None)
+    with claimed(path := as_path("path", path)):
+        write(path, {"state": state}, None)
 
 
 def load(path: str | os.PathLike, like: State | None = None) -> State:
@@ -71,11 +74,46 @@ def _like(subject: str, state: State, like: State) -> State:
 
 
 def as_path(name: str, path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f'{name} must be a path such as "run.npz"; got {path!r}.')
-    file = Path(path).expanduser()
-    if file.is_dir() or not file.parent.is_dir():
-        raise ValueError(f"{name} must name a file in a folder that exists; got {str(path)!r}.")
+    return checks.file(name, path, "run.npz")
+
+
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Keep others from writing the file. The system lifts the lock when a process dies."""
+    import filelock  # it is slow to import
+
+    lock = filelock.FileLock(place := beside(path, "lock"), blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"{path} is in use by another run. Wait for that to end, or give this one a file of "
+            "its own."
+        ) from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            place.unlink()
+        lock.release()
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """A file that goes with it. A link is followed, and not replaced."""
+    return Path(f"{path.resolve()}.{suffix}")
+
+
+def created(path: Path, like: Path) -> BinaryIO:
+    """A new file that no more people can read than `like`, if that exists."""
+    path.unlink(missing_ok=True)
+    if not like.exists():
+        return path.open("xb")
+    path.touch(0o600, exist_ok=False)
+    file, old = path.open("wb"), like.stat()
+    with contextlib.suppress(OSError, AttributeError):  # not every system has groups
+        os.chown(path, -1, old.st_gid)
+    with contextlib.suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
     return file
 
 
@@ -84,14 +122,13 @@ def write(path: Path, trees: Mapping[str, object], run: Header | None) -> None:
     arrays: dict[str, PyTree] = {}
     outlines = {name: outlined(tree, name, arrays) for name, tree in trees.items()}
     header = {"format": "jaxde", "version": VERSION, "trees": outlines, "run": run}
-    path = path.resolve()  # a link is followed, and not replaced
-    partial = path.with_name(path.name + ".partial")
+    partial = beside(path, "partial")
     try:
-        with partial.open("wb") as file:
+        with created(partial, like=path) as file:
             np.savez(file, header=np.bytes_(json.dumps(header)), **arrays)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        partial.replace(path.resolve())
     finally:
         partial.unlink(missing_ok=True)
 

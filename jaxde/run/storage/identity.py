@@ -18,7 +18,9 @@ from jax.typing import ArrayLike
 from jaxde import checks
 from jaxde.core import Members, State
 from jaxde.host.form import tabulated
-from jaxde.host.objective import HostObjective
+from jaxde.host.objective import HostObjective, point_at
+from jaxde.host.receipt import as_limits
+from jaxde.host.remote import attempt
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome, standardized, violation
 from jaxde.precision import Mode
@@ -50,7 +52,8 @@ def described_objective(given: Plan, plan: Plan) -> Words:
             args |= _in_words({name: leaf})
     if not isinstance(plan.objective, Traced):
         reach = {"fun": type(given.objective.fun).__name__}
-        reach |= _in_words(reached(fun=given.objective.fun, args=given.args))
+        screen = getattr(given.objective, "screen", None)
+        reach |= _in_words(reached(fun=given.objective.fun, args=given.args, screen=screen))
         return {"args": args, "reach": reach}
     trace = plan.objective.widest
     returned = trace.program.outputs.unflatten([0] * trace.program.outputs.num_leaves)
@@ -181,11 +184,21 @@ def _shifted_values(objective: Objective, space: Space, x: Array) -> Array:
 
 def _on_host(objective: HostObjective, plan: Plan, x: np.ndarray, mode: Mode) -> np.ndarray:
     """The cost and the violation of one point."""
-    point = plan.space.decode(jnp.asarray(x[None] if objective.batched else x))
-    try:
-        with mode.entered():
-            returned = objective.fun(jax.tree.map(np.array, point), *plan.arguments)
-    except objective.catch:
+    alone = point_at(objective, plan.space, x)
+    point = point_at(objective, plan.space, x[None] if objective.batched else x)
+    with mode.entered():
+        if objective.screen is not None and (as_limits(objective.screen(alone)) > 0).any():
+            return np.full(2, np.inf)
+        if objective.workers or objective.timeout:  # it may hang or crash
+            from jaxde.host.workers import isolated
+
+            ending = isolated(objective.timeout, mode.x64, objective.fun, point, *plan.arguments)
+        else:
+            ending = attempt(objective.fun, point, *plan.arguments)
+    kind, returned, _ = ending
+    if kind == "exception" and not isinstance(error := cast(list, returned)[0], objective.catch):
+        raise error
+    if kind != "returned":
         return np.full(2, np.inf)
     table = tabulated(returned, 1 if objective.batched else None, objective.vector)
     outcome = standardized(table, 1, objective.vector)

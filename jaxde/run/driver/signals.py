@@ -1,0 +1,80 @@
+"""Ctrl-C and SIGTERM, which a run notes, so that it can stop where its state is complete."""
+
+import contextlib
+import ctypes
+import dataclasses
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import cast
+
+from jaxde import checks
+from jaxde.host.cutoff import Cutoff
+from jaxde.run.result import Result
+
+
+class Terminated(BaseException):
+    """SIGTERM has ended a run, and is yet to be passed on. It has the `result`, if there is one."""
+
+
+@dataclasses.dataclass
+class Signals:
+    """Their handlers. While it is `patient`, only a second Ctrl-C ends the work in hand."""
+
+    cutoff: Cutoff
+    patient: bool = True
+
+    def error(self) -> BaseException:
+        return Terminated() if self.cutoff.is_terminated else KeyboardInterrupt()
+
+    def interrupt(self, *_: object) -> None:
+        again, self.cutoff.is_interrupted = self.cutoff.is_interrupted, True
+        if again or not self.patient:
+            raise KeyboardInterrupt
+
+    def terminate(self, *_: object) -> None:
+        again, self.cutoff.is_terminated = self.cutoff.is_terminated, True
+        if not again and not self.patient:
+            raise Terminated
+
+
+@contextlib.contextmanager
+def noted_signals(cutoff: Cutoff, saves: bool) -> Iterator[Signals]:
+    """Take Ctrl-C, unless the program has its own use for it; and SIGTERM, if the run `saves`."""
+    signals = Signals(cutoff)
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                stack.enter_context(_handling(signal.SIGINT, signals.interrupt))
+            if saves and signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:
+                stack.enter_context(_handling(signal.SIGTERM, signals.terminate))
+        yield signals
+
+
+def passed_on(ending: Terminated) -> Result:
+    """Let SIGTERM do what it would have done. The program's own handler may let it live on."""
+    has_handler = callable(signal.getsignal(signal.SIGTERM))
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    signal.raise_signal(signal.SIGTERM)
+    if has_handler and hasattr(ending, "result"):
+        checks.warn("SIGTERM has ended the run early. The same call resumes from its checkpoint.")
+        return cast(Result, ending.result)
+    leaving = SystemExit(128 + signal.SIGTERM)
+    vars(leaving).update(vars(ending))
+    raise leaving from None
+
+
+@contextlib.contextmanager
+def _handling(number: int, handler: Callable[..., None]) -> Iterator[None]:
+    # Python knows nothing of a handler in C, such as that of `jax.distributed`.
+    address, code = ctypes.c_void_p, ctypes.c_int
+    native = ctypes.PYFUNCTYPE(address, code)(("PyOS_getsig", ctypes.pythonapi))(number)
+    before = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, before or signal.SIG_DFL)
+        ctypes.PYFUNCTYPE(address, code, address)(("PyOS_setsig", ctypes.pythonapi))(number, native)

@@ -1,0 +1,116 @@
+"""Variables that divide a whole: weights, and the points that cut a range.
+
+Part of each coordinate's range stands for a share of exactly 0, so a search can settle there.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde import checks
+from jaxde.pytree import static
+from jaxde.space.real import Real
+from jaxde.space.variable import Limits, Variable
+from jaxde.types import Count, Scalar
+
+_FACE = 0.25  # how far a weight's coordinate reaches below 0
+_TIE = 0.1  # of the mean gap between sorted coordinates; a smaller one is none
+_TYPED = 1e-5  # the error in a sum that is taken for rounding
+
+
+class Simplex(Variable):
+    """n numbers, none negative, that sum to `total`: weights, or the parts of a mixture.
+
+    Any of them can be exactly 0.
+    """
+
+    n: Count = static()
+    total: Scalar = 1.0
+    is_continuous = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        total = checks.number("total", self.total, least=0)
+        if not checks.is_traced(total) and total == 0:
+            raise ValueError("total must be above 0; got 0. For fixed zeros, use Real(0, 0, n).")
+        self._set(total=total if checks.is_traced(total) else float(total))
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    def check_precision(self, dtype: np.dtype) -> None:
+        Real(0, self.total).check_precision(dtype)
+
+    def limits(self) -> Limits:
+        return jnp.where(self.total > 0, -_FACE, jnp.nan), 1.0  # a traced total may be invalid
+
+    def decode(self, coordinates: Array) -> Array:
+        weights = jnp.maximum(coordinates, 0)
+        weights = jnp.where(weights.any(), weights, jnp.arange(self.n) == coordinates.argmax())
+        return weights / weights.sum() * self.total
+
+    def encode(self, value: Array) -> Array:
+        value = value.astype(float) / self.total
+        is_allowed = (value >= 0).all() & (jnp.abs(value.sum() - 1) <= _TYPED)
+        return jnp.where(is_allowed, value / (2 * value.max()), jnp.nan)
+
+
+class Sorted(Variable):
+    """n numbers in rising order from `low` to `high`: knots, thresholds or switching times.
+
+    Neighbors can be exactly equal, to each other or to an end of the range.
+    """
+
+    low: Scalar
+    high: Scalar
+    n: Count = static()
+    is_continuous = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ends = Real(self.low, self.high)
+        if ends.shape:
+            raise ValueError(
+                f"low and high must be one number each; got {self.low} and {self.high}. For a "
+                "range of its own for each, use Real with inequalities."
+            )
+        self._set(low=ends.low, high=ends.high)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    def check_precision(self, dtype: np.dtype) -> None:
+        Real(self.low, self.high).check_precision(dtype)
+
+    def loss_in(self, dtype: np.dtype) -> str | None:
+        return Real(self.low, self.high).loss_in(dtype)
+
+    def rounded(self, dtype: np.dtype) -> "Sorted":
+        ends = Real(self.low, self.high).rounded(dtype)
+        return self._with(low=ends.low, high=ends.high)
+
+    def limits(self) -> Limits:
+        return 0.0, jnp.where(self.low <= self.high, 1.0, jnp.nan)
+
+    def decode(self, coordinates: Array) -> Array:
+        gaps = jnp.diff(jnp.sort(coordinates), prepend=0.0, append=1.0) - self._tie
+        gaps = jnp.maximum(gaps, 0)
+        # A running sum may round differently at each place, so a tie copies its neighbor.
+        ends = jax.lax.cummax(jnp.where(gaps > 0, jnp.cumsum(gaps), 0))
+        values = self.low + ends[:-1] / ends[-1] * (self.high - self.low)
+        return jnp.where(ends[:-1] < ends[-1], jnp.minimum(values, self.high), self.high)
+
+    def encode(self, value: Array) -> Array:
+        inside = Real(0, 1)._with(low=self.low, high=self.high).encode(value)
+        width = self.high - self.low
+        gaps = jnp.diff((inside - self.low) / jnp.where(width > 0, width, 1), prepend=0, append=1)
+        margins = jnp.where(gaps > 0, self._tie, self._tie / 2)
+        coordinates = jnp.cumsum(margins + gaps * (1 - margins.sum()))[:-1]
+        return jnp.where((gaps >= 0).all(), coordinates, jnp.nan)
+
+    @property
+    def _tie(self) -> float:
+        return _TIE / (self.n + 1)
