@@ -1,60 +1,57 @@
-"""How much faster several workers are than one, for an objective on the host that sleeps."""
+"""How busy the default keeps the workers of `on_host`, with calls that sleep for equal times.
+
+Busy is the time in calls over that which the workers have: from the first call to the last, and
+over the whole of `minimize`, with their start and the compilation.
+"""
 
 import argparse
-import multiprocessing
+import json
+import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from datetime import datetime
+from pathlib import Path
 
 from harness.markdown import print_header, print_row
 
-EXECUTORS = {
-    "threads": ThreadPoolExecutor,
-    "processes": lambda count: ProcessPoolExecutor(count, multiprocessing.get_context("spawn")),
-}
+import jaxde
 
 
-def simulate(x, seconds):
+def simulate(x, seconds, kind):
     time.sleep(seconds)
-    return (x**2).sum()
+    cost = (x**2).sum()
+    if kind == "constrained":
+        return jaxde.Outcome(cost, inequality=1 - x[0])
+    return (cost, ((x - 1) ** 2).sum()) if kind == "pareto" else cost
 
 
-def timed(executor, options):
-    """The evaluations of a run and its seconds, once it is compiled and the workers are up."""
-    import jaxde  # not in the workers
-
-    def run(generations):
-        result = jaxde.minimize(
-            jaxde.on_host(simulate, executor),
-            [(-5, 5)] * 5,
-            algorithm=jaxde.DE(population_size=options.members),
-            args=(options.sleep,),
-            max_generations=generations,
-        )
-        return int(result.nfev)
-
-    run(1)
-    began = time.perf_counter()
-    return run(options.generations), time.perf_counter() - began
+CASES = [("minimize", 5, 400), ("minimize", 30, 8000), ("constrained", 5, 400), ("pareto", 5, 520)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--executors", nargs="+", choices=EXECUTORS, default=list(EXECUTORS))
     parser.add_argument("--workers", type=int, default=8)
-    parser.add_argument("--members", type=int, default=40)
-    parser.add_argument("--generations", type=int, default=4)
-    parser.add_argument("--sleep", type=float, default=0.05, help="seconds for each evaluation")
+    parser.add_argument("--sleep", type=float, default=0.5, help="seconds for each call")
+    parser.add_argument("--seconds", type=float, default=30, help="the most for each run")
     options = parser.parse_args()
 
-    print_header("Executor", "Evaluations", "1 worker, s", f"{options.workers} workers, s", "Ratio")
-    for name in options.executors:
-        seconds = []
-        for count in (1, options.workers):
-            with EXECUTORS[name](count) as executor:
-                evaluations, took = timed(executor, options)
-            seconds.append(took)
-        alone, together = seconds
-        print_row(name, evaluations, f"{alone:.2f}", f"{together:.2f}", f"{alone / together:.1f}")
+    print_header("Run", "D", "Budget", "Calls", "Busy, first to last call", "Busy, whole run")
+    for kind, dimension, budget in CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            log, began = Path(folder) / "calls.jsonl", time.monotonic()
+            (jaxde.pareto if kind == "pareto" else jaxde.minimize)(
+                jaxde.on_host(simulate, workers=options.workers, log=log),
+                [(-5, 5)] * dimension,
+                args=(options.sleep, kind),
+                max_evaluations=budget,
+                max_seconds=options.seconds,
+                checkpoint=Path(folder) / "run.npz",
+            )
+            whole = time.monotonic() - began
+            calls = [json.loads(line) for line in log.read_text().splitlines()]
+        ends = [datetime.fromisoformat(call["ended_at"]).timestamp() for call in calls]
+        span = max(ends) - min(end - c["duration"] for end, c in zip(ends, calls, strict=True))
+        each = sum(call["duration"] for call in calls) / options.workers
+        print_row(kind, dimension, budget, len(calls), f"{each / span:.1%}", f"{each / whole:.1%}")
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from jaxde.outcome import (
 )
 from jaxde.pytree import KW_ONLY, Settings, concatenate, sliced, static
 from jaxde.space import Space
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 from jaxde.types import Bool, Check, PyTree, T, UserFunction
 
 
@@ -72,13 +72,13 @@ class Objective(Settings):
 
     def tallied(
         self,
-        tally: Tally | None,
+        tally: CallTally | None,
         points: PyTree,
         keys: Array,
         generation: Array,
         args: tuple,
         wanted: Bool = True,
-    ) -> tuple[Outcome, Tally | None]:
+    ) -> tuple[Outcome, CallTally | None]:
         """`evaluate`, and the trial's tally after it. Only a run on the host keeps one."""
         return self.evaluate(points, keys, generation, args, wanted), tally
 

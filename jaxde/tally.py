@@ -28,7 +28,7 @@ class Fate(enum.IntEnum):
 FAILURES = Fate.EXCEPTION, Fate.TIMEOUT, Fate.CRASH
 
 
-class Tally(Record):
+class CallTally(Record):
     """The counts of one trial.
 
     Attributes:
@@ -68,6 +68,6 @@ class Tally(Record):
         )
 
 
-def spared_since(before: Tally | None, after: Tally | None) -> Int:
+def spared_since(before: CallTally | None, after: CallTally | None) -> Int:
     """What has to come off `nfev`, which counts calls."""
     return 0 if before is None or after is None else after.spared - before.spared

@@ -10,7 +10,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.pytree import Record, Replaceable
 from jaxde.space import Box, Space
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 from jaxde.types import Bool, Int, Scalar
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class Context(Replaceable):
     room: Int | None = None
     turns: int = 1
     guesses: int = 0
-    tally: Tally | None = None
+    tally: CallTally | None = None
 
     @property
     def is_last_turn(self) -> Bool:

@@ -12,10 +12,12 @@ from jaxde.core.search import Search
 from jaxde.core.state import State
 from jaxde.pytree import Record, Settings, required
 from jaxde.space import Box
+from jaxde.space.layout import apart
 from jaxde.types import M, PyTree
 
 _PATIENCE = 50
 _VAST = 1e4
+_SAME_PLACE = 1e-3  # in widths of the box
 
 
 class Status(enum.IntEnum):
@@ -134,6 +136,12 @@ def scale(box: Box, x: Array) -> Array:
     It is the width of the range; but a vast one only says that the user does not know the scale.
     """
     return jnp.minimum(box.width, _VAST + jnp.abs(x))
+
+
+def is_same_place(context: Context, x: Array, other: Array) -> Array:
+    """Whether two searches that have ended there have found one minimum."""
+    distance = apart(context.space, context.box, x, other)
+    return (distance <= _SAME_PLACE * scale(context.box, x)).all()
 
 
 def has_converged(box: Box, search: Search, idle: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxde.outcome import violation
 from jaxde.precision import Mode, is_double
 from jaxde.pytree import Record, static, take
 from jaxde.space import Box, Space
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 from jaxde.types import P, PyTree, T
 
 
@@ -66,7 +66,7 @@ class State(Record):
     turns: int = static(default=1)
     summed: bool = static(default=False)
     guesses: int = static(default=0)
-    tally: Tally | None = None
+    tally: CallTally | None = None
 
     @property
     def generation(self) -> Array:

@@ -16,7 +16,7 @@ from jaxde.draws import Draws
 from jaxde.outcome import Outcome, unevaluated, with_summed_violation
 from jaxde.pytree import sliced, take, where
 from jaxde.space import Box, Space
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 from jaxde.types import Int
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outc
     return state.replace(asks=state.asks + 1, search=search, best=best)
 
 
-def reviewed(reviews: "Reviews", state: State, due: Array, tally: Tally | None) -> State:
+def reviewed(reviews: "Reviews", state: State, due: Array, tally: CallTally | None) -> State:
     """After the `tell` of `reviews.between`, with the draws and the context that this had."""
     earlier = state.replace(asks=state.asks - 1, running=due, tally=tally)
     draws = draws_for(reviews.between, earlier, Phase.TELL).branch(0)

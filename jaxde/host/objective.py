@@ -28,7 +28,7 @@ from jaxde.precision import Mode
 from jaxde.pytree import static
 from jaxde.space import Space
 from jaxde.space.options import with_options
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 from jaxde.types import Bool, NDArray, PyTree, T, UserFunction
 
 _AT_ONCE = "expand_dims"  # under vmap, one callback for all trials keeps the workers busy
@@ -76,13 +76,13 @@ class HostObjective(Objective):
 
     def tallied(
         self,
-        tally: Tally | None,
+        tally: CallTally | None,
         points: PyTree,
         keys: Array,
         generation: Array,
         args: tuple,
         wanted: Bool = True,
-    ) -> tuple[Outcome, Tally | None]:
+    ) -> tuple[Outcome, CallTally | None]:
         wanted = jnp.broadcast_to(wanted, len(keys))
         traced = {place: arg for place, arg in enumerate(args) if checks.is_traced(arg)}
         trial = (None, None) if tally is None else (tally.number, tally.seed)

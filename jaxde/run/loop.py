@@ -21,7 +21,7 @@ from jaxde.run.finish.resolution import Resolution
 from jaxde.run.history import History
 from jaxde.run.result import Result
 from jaxde.space import Space
-from jaxde.tally import FAILURES, IDLE_MOST, Tally
+from jaxde.tally import FAILURES, IDLE_MOST, CallTally
 from jaxde.types import Bool, Int, PyTree, Scalar
 
 
@@ -125,7 +125,7 @@ class Carry(Record):
     watch: PyTree
     log: PyTree
     first_costs: Array
-    tally: Tally | None = None
+    tally: CallTally | None = None
 
 
 _Counted = tuple[Carry, Array]  # with the generations that are done
@@ -149,7 +149,7 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
         None if plan.stop is None else plan.stop.init(state.context, state.search),
         None if plan.history is None else plan.history.blank(state, plan.generations),
         resolution.costs_of(state, samples),
-        Tally.blank(number, seed) if isinstance(plan.objective, HostObjective) else None,
+        CallTally.blank(number, seed) if isinstance(plan.objective, HostObjective) else None,
     )
 
 
@@ -222,7 +222,7 @@ def is_success(plan: Plan, state: State) -> Array:
     return good if plan.target is None else good & (state.fun <= plan.target)
 
 
-def status_of(plan: Plan, state: State, ruled: Array | None, tally: Tally | None) -> Array:
+def status_of(plan: Plan, state: State, ruled: Array | None, tally: CallTally | None) -> Array:
     """Whether a trial stops, and why. `ruled` is the status that its stopping rule gives it."""
     status = jnp.int32(Status.RUNNING)
     if plan.budget.generations is not None:

@@ -16,7 +16,7 @@ from jaxde.pytree import Record, static, where
 from jaxde.space.discrete import Binary, Choice, Integer, Permutation
 from jaxde.space.options import Picked, indices_of, values_of, with_options
 from jaxde.space.real import Real
-from jaxde.space.shares import Simplex, Sorted
+from jaxde.space.shares import Simplex, Sorted, canonical
 from jaxde.space.variable import Variable, as_limits, check_contract
 from jaxde.types import PyTree
 
@@ -187,6 +187,18 @@ class Space(Record):
         for variable in known:
             variable.check_precision(dtype)
         return next(filter(None, (variable.loss_in(dtype) for variable in known)), None)
+
+
+def apart(space: Space, box: Box, one: Array, other: Array) -> Array:
+    """The distance of two points in each coordinate, leaving out what changes no value."""
+
+    def standard(x: Array) -> Array:
+        pieces = jnp.split(x, np.cumsum([variable.size for variable in space.variables])[:-1])
+        return jnp.concatenate(list(map(canonical, space.variables, pieces)))
+
+    if any(isinstance(variable, Simplex | Sorted) for variable in space.variables):
+        one, other = standard(one), standard(other)
+    return jnp.abs(box.nearest(one, other) - other)
 
 
 def real_coordinates(space: Space) -> np.ndarray:

@@ -14,8 +14,7 @@ from jaxde.space.real import Real
 from jaxde.space.variable import Limits, Variable
 from jaxde.types import Count, Scalar
 
-_FACE = 0.25  # how far a weight's coordinate reaches below 0
-_TIE = 0.1  # of the mean gap between sorted coordinates; a smaller one is none
+_FACE = 0.1  # how far a weight's coordinate reaches below 0
 _TYPED = 1e-5  # the error in a sum that is taken for rounding
 
 
@@ -47,14 +46,13 @@ class Simplex(Variable):
         return jnp.where(self.total > 0, -_FACE, jnp.nan), 1.0  # a traced total may be invalid
 
     def decode(self, coordinates: Array) -> Array:
-        weights = jnp.maximum(coordinates, 0)
-        weights = jnp.where(weights.any(), weights, jnp.arange(self.n) == coordinates.argmax())
+        weights = _weights(coordinates)
         return weights / weights.sum() * self.total
 
     def encode(self, value: Array) -> Array:
         value = value.astype(float) / self.total
         is_allowed = (value >= 0).all() & (jnp.abs(value.sum() - 1) <= _TYPED)
-        return jnp.where(is_allowed, value / (2 * value.max()), jnp.nan)
+        return jnp.where(is_allowed, _coordinates(value), jnp.nan)
 
 
 class Sorted(Variable):
@@ -92,12 +90,15 @@ class Sorted(Variable):
         ends = Real(self.low, self.high).rounded(dtype)
         return self._with(low=ends.low, high=ends.high)
 
+    @property
+    def size(self) -> int:
+        return self.n + 1  # the gaps, from `low` to the first and on to `high`
+
     def limits(self) -> Limits:
-        return 0.0, jnp.where(self.low <= self.high, 1.0, jnp.nan)
+        return jnp.where(self.low <= self.high, -_FACE, jnp.nan), 1.0
 
     def decode(self, coordinates: Array) -> Array:
-        gaps = jnp.diff(jnp.sort(coordinates), prepend=0.0, append=1.0) - self._tie
-        gaps = jnp.maximum(gaps, 0)
+        gaps = _weights(coordinates)
         # A running sum may round differently at each place, so a tie copies its neighbor.
         ends = jax.lax.cummax(jnp.where(gaps > 0, jnp.cumsum(gaps), 0))
         values = self.low + ends[:-1] / ends[-1] * (self.high - self.low)
@@ -105,12 +106,21 @@ class Sorted(Variable):
 
     def encode(self, value: Array) -> Array:
         inside = Real(0, 1)._with(low=self.low, high=self.high).encode(value)
-        width = self.high - self.low
-        gaps = jnp.diff((inside - self.low) / jnp.where(width > 0, width, 1), prepend=0, append=1)
-        margins = jnp.where(gaps > 0, self._tie, self._tie / 2)
-        coordinates = jnp.cumsum(margins + gaps * (1 - margins.sum()))[:-1]
-        return jnp.where((gaps >= 0).all(), coordinates, jnp.nan)
+        gaps = jnp.diff(inside, prepend=self.low, append=self.high) + (self.low == self.high)
+        return jnp.where((gaps >= 0).all(), _coordinates(gaps), jnp.nan)
 
-    @property
-    def _tie(self) -> float:
-        return _TIE / (self.n + 1)
+
+def canonical(variable: Variable, coordinates: Array) -> Array:
+    """One choice among the coordinates that give the same value."""
+    is_redundant = isinstance(variable, Simplex | Sorted)
+    return _coordinates(_weights(coordinates)) if is_redundant else coordinates
+
+
+def _weights(coordinates: Array) -> Array:
+    """Not all of them 0."""
+    weights = jnp.maximum(coordinates, 0)
+    return jnp.where(weights.any(), weights, jnp.arange(len(weights)) == coordinates.argmax())
+
+
+def _coordinates(weights: Array) -> Array:
+    return weights / (2 * weights.max())  # with room to grow

@@ -96,7 +96,7 @@ def test_bad_spaces_are_refused(plain, space, words):
         ({"x0": [0, 0, 6]}, "x0 must lie in the space.*Move it inside"),
         ({"x0": [0, 0, np.nan]}, "x0 must lie in the space"),
         ({"x0": [0, 0]}, r"x0 must be one point, with shape \(3,\)"),
-        ({"x0": np.zeros((20, 3))}, "x0 must be one point"),
+        ({"x0": np.zeros((20, 2))}, "x0 must be one point.*Several points go on a first axis"),
         ({"x0": "origin"}, "x0 must be made of numbers"),
         ({"max_evaluations": 2**31}, "overflow.*more trials"),
         ({"max_evaluations": np.int64(2**40)}, "overflow.*more trials"),

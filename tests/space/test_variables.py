@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxde
-from jaxde import Binary, Choice, Integer, Permutation, Real
+from jaxde import Binary, Choice, Integer, Permutation, Real, Simplex, Sorted
 from jaxde.space import as_space
 
 MIXED = {
@@ -147,9 +147,17 @@ def test_every_way_to_write_bounds_gives_the_same_space(bounds):
         (lambda: Integer(3, 1), ValueError, "low must not be above high.*Swap"),
         (lambda: Integer(0, np.inf), ValueError, "must be finite"),
         (lambda: Choice([]), ValueError, "empty; give Choice at least one"),
-        (lambda: Choice(["oak", "ash"]), TypeError, "list of numbers.*Integer as an index"),
-        (lambda: Choice([[1], [2, 3]]), TypeError, "equal arrays"),
-        (lambda: Choice(3), TypeError, "list of numbers"),
+        (lambda: Choice("oak"), TypeError, "must be a list"),
+        (lambda: Choice({"oak", "ash"}), TypeError, "must be a list"),
+        (lambda: Choice(3), TypeError, "must be a list"),
+        (lambda: Real(1, 2, log=True, periodic=True), ValueError, "neither log=True"),
+        (lambda: Real(1, 2, bounded=False, periodic=True), ValueError, "nor bounded=False"),
+        (lambda: Simplex(0), ValueError, "n must be at least 1"),
+        (lambda: Simplex(3, 0), ValueError, "total must be above 0"),
+        (lambda: Simplex(3, -1), ValueError, "total must be"),
+        (lambda: Sorted(1, 0, 3), ValueError, "Swap them"),
+        (lambda: Sorted([0, 0], 1, 2), ValueError, "one number each"),
+        (lambda: Sorted(0, np.inf, 2), ValueError, "finite"),
         (lambda: Choice([1, np.nan]), ValueError, "NaN"),
         (lambda: Choice([1, 2**40]), ValueError, "fit in 32 bits"),
         (lambda: Real(0, 1, log=True), ValueError, "low above 0; got 0.*1e-8"),

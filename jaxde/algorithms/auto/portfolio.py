@@ -227,7 +227,7 @@ class Portfolio(Wrapper[Scheduled]):
         if self.noisy:  # the later estimate is the surer one
             standings = standings.replace(record=where(turn.explores, standings.record, leader))
         swept, evolved = turn.stage == Stage.SWEEP, turn.stage == Stage.EVOLUTION
-        has_moved = ~leader.is_near(earlier, context.box) | (agenda.restarts == 0)
+        has_moved = ~leader.is_near(earlier, context) | (agenda.restarts == 0)
         is_ahead = jnp.where(turn.samples, is_better, swept | ~is_better)
         ending = Ended(
             turn.stage,

@@ -10,9 +10,8 @@ from jax import Array
 
 from jaxde.algorithms.auto.evolution import FEWEST, began_small
 from jaxde.core import Context, Fitness
-from jaxde.core.rule import scale
+from jaxde.core.rule import is_same_place
 from jaxde.pytree import Record, where
-from jaxde.space import Box
 from jaxde.types import Bool, Int
 
 _HORIZON = 10_000  # evaluations for each coordinate; a longer run begins as one of this length
@@ -26,7 +25,6 @@ _FOR_AVERAGING = 0.35  # the same under noise
 
 _PASSES, _PASSES_LEAST = 200, 30  # over the first members, that a large and a small DE can afford
 _DE_STRONG = 30  # coordinates, up to which DE is the best on rugged ground
-_SAME_PLACE = 1e-3  # in widths of the box
 _AGREEING = 3
 _NOISY_BATCHES = 3  # the most in an update of a first strategy
 
@@ -49,9 +47,8 @@ class Found(Record):
     def above(self, other: "Found") -> Array:
         return (self.fitness.cost - other.fitness.cost)[0]
 
-    def is_near(self, other: "Found", box: Box) -> Array:
-        apart = jnp.abs(box.nearest(self.x, other.x) - other.x)
-        return (apart <= _SAME_PLACE * scale(box, self.x)).all()
+    def is_near(self, other: "Found", context: Context) -> Array:
+        return is_same_place(context, self.x, other.x)
 
 
 class Turn(Record):
@@ -120,7 +117,7 @@ class Standings(Record):
         if found.fitness.violation is not None:
             is_level &= jnp.all(found.fitness.violation == record.fitness.violation)
         is_first = self.spent.sum() == 0
-        same = (is_level | found.is_near(record, context.box)) & ~is_first
+        same = (is_level | found.is_near(record, context)) & ~is_first
         is_new, is_strategy = better & ~same, turn.stage == Stage.STRATEGY
         others = jnp.where(is_new, self.agreeing, turn.explores & ~same)
         return type(self)(

@@ -15,7 +15,7 @@ from jaxde.core import Context, Draws, Members, Search
 from jaxde.linalg import product
 from jaxde.pytree import rarely, sliced, where
 from jaxde.space.layout import real_coordinates
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 
 _STALLS = 3  # after which a strategy ends; each of them cuts its step
 _LONG_JUMP = 3e-3  # in widths of the box
@@ -134,13 +134,13 @@ def outpaces(context: Context, agenda: Agenda) -> Array:
     return -agenda.gap > agenda.trend.pace * agenda.turn.used(context)
 
 
-def is_stale(tally: Tally, agenda: Agenda) -> Array:
+def is_stale(tally: CallTally, agenda: Agenda) -> Array:
     """Whether the cache has long answered every candidate; or for a sweep, the screen."""
     enough = max(_REPEATS, 2 * agenda.width)
     is_sweep = agenda.turn.stage == Stage.SWEEP
     return (tally.repeats >= enough) | (is_sweep & (tally.idle * agenda.width >= enough))
 
 
-def past_repeats(tally: Tally, agenda: Agenda) -> Agenda:
+def past_repeats(tally: CallTally, agenda: Agenda) -> Agenda:
     """A turn is measured in evaluations, so one that makes none has to be ended."""
     return agenda.replace(over=agenda.over | (is_stale(tally, agenda) & ~agenda.is_opening))

@@ -7,13 +7,12 @@ from jax import Array
 
 from jaxde.algorithms.wrappers.base import Wrapper
 from jaxde.core import Context, Draws, Fitness, Nested, Outcome, Proposal, Rule, Search
-from jaxde.core.rule import has_converged, idle_generations, scale
+from jaxde.core.rule import has_converged, idle_generations, is_same_place
 from jaxde.pytree import KW_ONLY, Record, rarely, static, take, where
 from jaxde.space import Box
 from jaxde.types import Count, PyTree, instance_of
 
 _HOPELESS = 1e-2  # the spread of a search's costs, as a fraction of what they lack
-_SAME_PLACE = 1e-3  # in widths of the box
 _AGREEING = 3
 
 
@@ -117,8 +116,7 @@ class Restarts(Wrapper[Restarted]):
         over &= after.is_evaluated
 
         better = best.beats(ledger.record)
-        apart = jnp.abs(context.box.nearest(place, ledger.place) - ledger.place)
-        same = (apart <= _SAME_PLACE * scale(context.box, place)).all()
+        same = is_same_place(context, place, ledger.place)
         same |= jnp.isfinite(best.cost) & ~better & ~ledger.record.beats(best)
         agreeing = jnp.where(better & ~same, 1, ledger.agreeing + same)
         record, place = where(better, (best, place), (ledger.record, ledger.place))

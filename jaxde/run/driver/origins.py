@@ -11,7 +11,7 @@ from jaxde.pytree import Record, required, take, where
 from jaxde.run.loop import Carry, Plan, status_of
 from jaxde.run.storage.fitting import check_space, fitted
 from jaxde.space.grouping import ungrouped
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 from jaxde.types import PyTree
 
 
@@ -55,7 +55,7 @@ class Resumption(Origin):
     watch: PyTree = None
     log: PyTree = None
     first_costs: Array | None = None
-    tally: Tally | None = None
+    tally: CallTally | None = None
 
     def applied(self, plan: Plan, fresh: Carry) -> Carry:
         new = fresh.state

@@ -11,7 +11,7 @@ from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import sliced, static, take, where
 from jaxde.run.loop import Finish, Plan
 from jaxde.space import Space
-from jaxde.tally import Tally, spared_since
+from jaxde.tally import CallTally, spared_since
 from jaxde.types import Int
 
 # The points left in each round of the race. The last round chooses nothing, so it is not lucky.
@@ -48,7 +48,9 @@ class FreshEstimate(Finish):
         draws = Draws(state.seed).fold(state.asks).branch(_BRANCH)
         generation = jnp.maximum(state.generation - 1, 0)
 
-        def evaluate(x: Array, rivals: Int, tally: Tally | None) -> tuple[Outcome, Tally | None]:
+        def evaluate(
+            x: Array, rivals: Int, tally: CallTally | None
+        ) -> tuple[Outcome, CallTally | None]:
             keys, rows = draws.fold(rivals).keys(len(x)), jnp.broadcast_to(wanted, len(x))
             if plan.objective.shared_key:  # the rivals meet the same draws
                 keys = keys[jnp.arange(len(x), dtype=jnp.int32) // rivals]

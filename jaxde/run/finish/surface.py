@@ -14,7 +14,7 @@ from jaxde.pytree import Forwarded, Record, take, where
 from jaxde.run.loop import Plan, outcomes_at
 from jaxde.space import Box
 from jaxde.space.layout import real_coordinates
-from jaxde.tally import Tally
+from jaxde.tally import CallTally
 from jaxde.types import Bool
 
 
@@ -23,9 +23,9 @@ class Account(Record):
 
     best: Members
     left: Array
-    tally: Tally | None
+    tally: CallTally | None
 
-    def including(self, points: Members, tally: Tally | None, wanted: Array) -> "Account":
+    def including(self, points: Members, tally: CallTally | None, wanted: Array) -> "Account":
         """After more points, if they were wanted."""
         best = where(wanted, best_of(self.best, points), self.best)
         return Account(best, self.left - len(points.x) * jnp.int32(wanted), tally)
@@ -45,8 +45,8 @@ class Surface:
     box = Forwarded[Box]("state")
 
     def evaluate(
-        self, x: Array, tally: Tally | None = None, wanted: Bool = True
-    ) -> tuple[Members, Tally | None]:
+        self, x: Array, tally: CallTally | None = None, wanted: Bool = True
+    ) -> tuple[Members, CallTally | None]:
         """The rows of `x` with their outcomes. Counting them is left to the caller."""
         objective, space, keys = self.plan.objective, self.state.space, blank_keys(len(x))
         points = objective.points(space, space.values(x))
@@ -64,7 +64,7 @@ class Surface:
     def at(self, account: Account, x: Array, wanted: Array) -> tuple[Account, Members, Array]:
         """One evaluation, with the gradient of the height if that is exact and else zeros."""
 
-        def height(x: Array) -> tuple[Array, tuple[Members, Tally | None]]:
+        def height(x: Array) -> tuple[Array, tuple[Members, CallTally | None]]:
             point, tally = self.evaluate(x[None], account.tally, wanted)
             return self.height(point, self.is_feasible(point)), (point, tally)
 
