@@ -5,9 +5,11 @@ It classifies half of scikit-learn's digits, and the other half tests the winner
 """
 
 import argparse
+import warnings
 
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
@@ -31,11 +33,13 @@ IMAGES, TEST_IMAGES, DIGITS, TEST_DIGITS = train_test_split(
 
 def model(p):
     machine = SVC(C=p["C"], kernel=p["kernel"], degree=p["degree"], gamma=p["gamma"])
+    machine.set_params(max_iter=10_000)  # with some settings it would never end
     return make_pipeline(SCALERS[p["scaler"]], PCA(p["components"], svd_solver="full"), machine)
 
 
 def validation_error(p):
-    return 1 - cross_val_score(model(p), IMAGES, DIGITS, cv=3, error_score="raise").mean()
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return 1 - cross_val_score(model(p), IMAGES, DIGITS, cv=3, error_score="raise").mean()
 
 
 def held_out_error(p):
@@ -47,8 +51,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="fewer evaluations")
     evaluations = 40 if parser.parse_args().quick else 300
 
-    # Some settings make the solver crawl, and the timeout ends those.
-    fun = jaxde.on_host(validation_error, workers=2, timeout=20, cache=True)
+    fun = jaxde.on_host(validation_error, workers=2, cache=True)
     result = jaxde.minimize(fun, SPACE, max_evaluations=evaluations)
     print(result)
     print(f"Error on the digits that were held out: {held_out_error(result.x):.2%}")

@@ -230,7 +230,7 @@ class Calls:
         error = cast(list, returned)[0] if fate == Fate.EXCEPTION else None
         ends_the_run = error is not None and not isinstance(error, self.objective.catch)
         if fate == Fate.EXCEPTION and not ends_the_run:
-            answers.failure = answers.failure or cast(str, cause)
+            answers.failure = answers.failure or _shortened(cast(str, cause))
 
         for row, name, value in zip(task.rows, task.names, values, strict=True):
             line, answer = "", Answer(fate, value)
@@ -290,6 +290,11 @@ class Calls:
             )
         if name:
             self.answers.latest[name] = answer
+
+
+def _shortened(text: str) -> str:
+    line = " ".join(text.split())
+    return line if len(line) <= 120 else f"{line[:70]} ... {line[-45:]}"
 
 
 def _cause(ending: Ending) -> str:

@@ -1,14 +1,18 @@
 import functools
+import importlib
+import json
 import os
 import pathlib
 import signal
 import subprocess
 import sys
+import time
 import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 
 import jaxde
@@ -54,6 +58,30 @@ def same():
 
 
 @pytest.fixture(scope="session")
+def read_log():
+    return lambda path: [json.loads(line) for line in path.read_text().splitlines()]
+
+
+@pytest.fixture(scope="session")
+def are_gone():
+    """Whether the processes whose numbers are in a file end, given a moment."""
+
+    def lives(number):
+        try:
+            return psutil.Process(number).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    def check(path):
+        numbers, deadline = list(map(int, path.read_text().split())), time.monotonic() + 30
+        while any(map(lives, numbers)) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return bool(numbers) and not any(map(lives, numbers))
+
+    return check
+
+
+@pytest.fixture(scope="session")
 def python(tmp_path_factory):
     """Start a new Python. All of them share a cache, and spend little on optimizing programs."""
     environment = os.environ | {
@@ -81,3 +109,9 @@ def python(tmp_path_factory):
     for process in started:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def simulators(monkeypatch):
+    monkeypatch.syspath_prepend(HERE)
+    return importlib.import_module("simulators")

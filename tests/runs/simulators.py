@@ -15,3 +15,15 @@ def fragile(x):
     if x[0] > 3:
         raise ZeroDivisionError("the mesh collapsed")
     return np.sum((x - 1) ** 2)
+
+
+class Diverged(ArithmeticError):
+    def __init__(self, step, residual):
+        super().__init__(f"residual {residual} in step {step}")
+        self.step = step
+
+
+def diverging(x):
+    if x[0] > 3:
+        raise Diverged(4, 1e9)
+    return x[0]

@@ -3,6 +3,8 @@ import socket
 import numpy as np
 import pytest
 
+import jaxde
+
 
 @pytest.mark.slow
 def test_on_four_devices(python):
@@ -24,5 +26,7 @@ def test_over_two_processes(python, plain, same, tmp_path):
         same(found["trials"], plain.run(trials=3, max_generations=20).population, close=True)
         same(found["one"], plain.run(max_generations=2, dtype="float64").population, close=True)
         assert found["saved"] == 3
+    assert all("left with 143 after generation 9" in output for output in (first, second))
+    assert (jaxde.load(tmp_path / "terminated.npz").generation == 10).all()
     assert "the callback ended by RuntimeError" in first
     assert "the callback ended by KeyError" in second

@@ -1,9 +1,7 @@
 import concurrent.futures
 import contextlib
-import importlib
 import multiprocessing
 import os
-import pathlib
 import signal
 import threading
 
@@ -60,12 +58,6 @@ def workers(kind):
             yield client.get_executor(pure=False)
 
 
-@pytest.fixture
-def simulators(monkeypatch):
-    monkeypatch.syspath_prepend(pathlib.Path(__file__).parent)
-    return importlib.import_module("simulators")
-
-
 @pytest.mark.slow
 def test_it_follows_the_traced_run_with_one_call_for_each_evaluation(plain, same):
     simulator = Simulator()
@@ -119,9 +111,9 @@ def test_an_exception_comes_out_as_itself_with_its_point_and_the_work(plain, sam
     assert (error.result.nfev, error.result.message) == (60, "interrupted")
 
     unbroken = plain.run(on_host(Simulator()), max_generations=5)
-    for way in [{"state": error.result.state}, {"checkpoint": path}]:
+    for way, calls in [({"state": error.result.state}, 60), ({"checkpoint": path}, 54)]:
         same(plain.run(on_host(mended := Simulator()), max_generations=5, **way), unbroken)
-        assert len(mended.points) == 60
+        assert len(mended.points) == calls
 
 
 def test_failures_that_are_caught_count_as_the_worst(plain, simulators):

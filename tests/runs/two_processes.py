@@ -1,5 +1,6 @@
 """One of the two processes of test_devices.py: `two_processes.py PORT NUMBER FOLDER`."""
 
+import signal
 import sys
 import time
 
@@ -55,6 +56,16 @@ def main(port, number, folder):
         found = {"cut": cut.nit, "trials": trials.population, "one": error.result.population}
         found["saved"] = jaxde.load(f"{folder}/broken.npz").generation[0]
         np.savez(f"{folder}/{number}.npz", **found)
+
+    # JAX has taken SIGTERM for itself. It comes to one process, and both save and leave.
+    def terminate(result):
+        if not first and result.nit[0] == 9:
+            signal.raise_signal(signal.SIGTERM)
+
+    try:
+        run(callback=terminate, **(batch | {"checkpoint": f"{folder}/terminated.npz"}))
+    except SystemExit as leaving:
+        print("left with", leaving.code, "after generation", leaving.result.nit[0])
 
 
 if __name__ == "__main__":

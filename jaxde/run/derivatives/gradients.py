@@ -96,15 +96,17 @@ def _(modes: tuple[Mode, Mode], primals: tuple, tangents: tuple) -> tuple[Result
         is_stationary = is_feasible & moving.is_stationary
         is_isolated = is_feasible & moving.is_isolated
         vouch = functools.partial(_vouched, is_sound=is_isolated, cause=_NOT_ISOLATED)
-        if any(isinstance(variable, Simplex | Sorted) for variable in problem[1].variables):
-            vouch = functools.partial(_vouched, is_sound=None, cause=_HELD)
         aux = _refused(result.aux, link, "JAX cannot differentiate aux in forward mode")
         with outer.entered():
             values = problem[1].structure.unflatten(moving.values)
+        x = jax.tree.map(vouch, result.x, values)
+        aux = aux if moving.aux is None else jax.tree.map(vouch, result.aux, moving.aux)
+        if any(isinstance(variable, Simplex | Sorted) for variable in problem[1].variables):
+            x, aux = _refused((result.x, result.aux), link, _HELD)
         return result, _refused(result, link, _OF_THE_SEARCH).replace(
-            x=jax.tree.map(vouch, result.x, values),
+            x=x,
             fun=_vouched(result.fun, moving.fun, is_stationary, _NOT_STATIONARY, loud=True),
-            aux=aux if moving.aux is None else jax.tree.map(vouch, result.aux, moving.aux),
+            aux=aux,
             violation=_vouched(result.violation, 0 * link, is_feasible, _NOT_STATIONARY),
         )
 

@@ -1,0 +1,52 @@
+"""Runs that test_interruptions.py sends signals to: `doomed.py CASE FOLDER`."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import jaxde
+
+PLAIN = jaxde.DE("rand/1/bin", population_size=20, F=0.6, CR=0.9)
+
+
+def simulate(x, folder):
+    """While the file "armed" exists, the calls after the one that it names hang in a program."""
+    with open(folder / "calls", "a") as calls:
+        print(x.tolist(), file=calls)
+    count = len((folder / "calls").read_text().splitlines())
+    if (armed := folder / "armed").exists() and count > int(armed.read_text()):
+        with subprocess.Popen(["sleep", "600"]) as program, open(folder / "pids", "a") as pids:
+            print(os.getpid(), program.pid, file=pids, flush=True)
+            try:
+                program.wait()
+            finally:
+                program.kill()
+        raise subprocess.CalledProcessError(program.returncode, "sleep")
+    return np.sum((x - 1) ** 2)
+
+
+def on_the_host(folder, workers):
+    fun = jaxde.on_host(simulate, workers=workers, catch=Exception, log=folder / "log")
+    options = {"args": (folder,), "max_generations": 4, "checkpoint": folder / "run.npz"}
+    return jaxde.minimize(fun, [(-5, 5)] * 3, algorithm=PLAIN, **options)
+
+
+def many_trials(folder):
+    def terminate(result):
+        if result.nit[0] == 10:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    options = {"trials": 10_000, "callback": terminate, "checkpoint": folder / "run.npz"}
+    jaxde.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 2, algorithm=PLAIN, **options)
+
+
+if __name__ == "__main__":
+    case, folder = sys.argv[1], Path(sys.argv[2])
+    if case == "trials":
+        many_trials(folder)
+    else:
+        print(on_the_host(folder, 2 if case == "workers" else None).fun)

@@ -1,0 +1,242 @@
+"""`workers=`, `timeout=` and executors, with real processes that hang, crash and raise."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde import on_host
+from jaxde.host.workers import isolated
+
+# A first population in which three points have x[0] above 3.
+POINTS = np.c_[np.linspace(-5, 4.2, 20), np.zeros((20, 2))]
+BAD = POINTS[:, 0] > 3
+
+
+def first_population(plain, fun, **options):
+    return plain.run(fun, x0=POINTS, max_generations=0, **options)
+
+
+def test_workers_take_a_lambda_give_the_same_run_and_end_with_it(plain, same, are_gone, tmp_path):
+    def bowl(x, path):
+        with open(path, "a") as file:
+            print(os.getpid(), file=file)
+        assert os.environ["JAX_PLATFORMS"] == "cpu" and "jax" not in sys.modules
+        time.sleep(0.005)
+        return np.sum((x - 1) ** 2)
+
+    options = {"args": (tmp_path / "pids",), "max_generations": 3}
+    result = plain.run(on_host(lambda x, path: bowl(x, path), workers=2), **options)
+    callers = (tmp_path / "pids").read_text().split()
+    assert len(callers) == result.nfev and len({*callers} - {str(os.getpid())}) == 2
+    assert are_gone(tmp_path / "pids")
+    same(result, plain.run(on_host(lambda x, _: np.sum((x - 1) ** 2)), **options))
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_a_timeout_ends_a_call_with_its_programs(plain, are_gone, read_log, tmp_path, threads):
+    def simulate(x, path):
+        if x[0] > 3:
+            own = subprocess.Popen(["sleep", "600"], start_new_session=True)
+            orphan = subprocess.check_output(
+                "sleep 600 >/dev/null & echo $!", shell=True, text=True
+            )
+            with open(path, "a") as file:
+                print(os.getpid(), own.pid, orphan, file=file)
+            sum(range(10**15))  # it holds the GIL, and sees no signal
+        return x[0]
+
+    with concurrent.futures.ThreadPoolExecutor(3) as executor:
+        where = {"executor": executor} if threads else {"workers": 3}
+        fun = on_host(simulate, timeout=1.5, log=tmp_path / "log", **where)
+        result = first_population(plain, fun, args=(tmp_path / "pids",))
+    np.testing.assert_array_equal(result.state.costs, np.where(BAD, np.inf, POINTS[:, 0]))
+    assert result.failures == {"exception": 0, "timeout": 3, "crash": 0}
+    assert result.message.endswith("; 3 of 20 calls failed: 3 timed out")
+    late = [call for call in read_log(tmp_path / "log") if call["error"]]
+    assert [call["error"] for call in late] == ["timeout: no answer in 1.5 s"] * 3
+    assert are_gone(tmp_path / "pids")
+
+
+def test_a_worker_that_dies_costs_one_evaluation(plain, read_log, tmp_path):
+    def simulate(x):
+        if x[0] > 4:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if x[0] > 3.5:
+            os._exit(7)
+        return sys.exit(3) if x[0] > 3 else x[0]
+
+    result = first_population(plain, on_host(simulate, workers=2, log=tmp_path / "log"))
+    np.testing.assert_array_equal(np.isinf(result.state.costs), BAD)
+    assert result.failures["crash"] == 3 and "3 crashed" in repr(result)
+    errors = {call["error"] for call in read_log(tmp_path / "log")}
+    assert errors == {None, *(f"crash: the worker died with exit code {n}" for n in (-9, 7, 3))}
+
+
+def test_a_worker_that_dies_between_calls_costs_none(plain, tmp_path):
+    def simulate(x, path):
+        path.write_text(str(os.getpid()))
+        return 1.0
+
+    def kill(result):
+        os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
+        time.sleep(0.2)
+
+    fun = on_host(simulate, workers=1)
+    result = plain.run(fun, args=(tmp_path / "pid",), max_generations=1, callback=kill)
+    assert result.nfev == 40 and not any(result.failures.values())
+
+
+@pytest.mark.parametrize("pool", [False, True])
+def test_an_exception_that_pickle_cannot_rebuild_is_caught_or_raised(plain, simulators, pool):
+    class Diverged(ArithmeticError):
+        def __init__(self, step, residual):
+            super().__init__(f"residual {residual} in step {step}")
+            self.step = step
+
+    def simulate(x):
+        if x[0] > 3:
+            raise Diverged(4, 1e9)
+        return x[0]
+
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as executor:
+        where = {"executor": executor} if pool else {"workers": 1}
+        fun, kind = (simulators.diverging, simulators.Diverged) if pool else (simulate, Diverged)
+        result = first_population(plain, on_host(fun, catch=kind, **where))
+        with pytest.raises(kind, match="in step 4") as raised:
+            first_population(plain, on_host(fun, **where))
+    np.testing.assert_array_equal(np.isinf(result.state.costs), BAD)
+    assert "3 raised an exception (first Diverged: residual 1000000000.0" in result.message
+    assert raised.value.step == 4 and raised.value.point[0] > 3
+    assert f"in {fun.__name__}" in raised.value.__notes__[0]
+
+
+def test_an_exception_that_cannot_travel_whole_keeps_its_class_and_words():
+    def simulate():
+        error = LookupError("no licence")
+        error.lock = threading.Lock()
+        raise error
+
+    kind, (error,), _ = isolated(None, False, simulate)
+    assert (kind, type(error), str(error)) == ("exception", LookupError, "no licence")
+
+
+def test_what_cannot_reach_a_worker_or_come_back_is_told(plain):
+    class Unloadable:
+        def __reduce__(self):
+            return int, ("no number",)
+
+    class Fatal:
+        def __reduce__(self):
+            return os._exit, (5,)
+
+    fun = on_host(lambda x, _: (n for n in x), workers=1, catch=Exception)
+    for arg, error, words in [
+        (threading.Lock(), TypeError, "cannot be sent to a worker"),
+        (Unloadable(), ValueError, "could not load fun"),
+        (Fatal(), RuntimeError, "exit code 5 before its first call"),
+        (None, TypeError, "must return a real number.*generator"),
+    ]:
+        with pytest.raises(error, match=words):
+            first_population(plain, fun, args=(arg,))
+
+
+@pytest.mark.slow
+def test_a_dask_worker_that_dies_blames_no_healthy_point(plain):
+    distributed = pytest.importorskip("distributed")
+
+    def simulate(x):
+        time.sleep(0.05)
+        return os._exit(1) if x[0] > 3 else x[0]
+
+    local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    local |= {"host": "127.0.0.1", "scheduler_kwargs": {"allowed_failures": 0}}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=10, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        executor = client.get_executor(pure=False)
+        result = first_population(plain, on_host(simulate, executor, catch=Exception))
+        hanging = on_host(lambda x: time.sleep(600 * (x[0] > 3)) or x[0], executor, timeout=1.5)
+        late = first_population(plain, hanging)
+    for one, cause in (result, "crash"), (late, "timeout"):
+        np.testing.assert_array_equal(one.state.costs, np.where(BAD, np.inf, POINTS[:, 0]))
+        assert one.failures[cause] == 3
+
+
+@pytest.mark.parametrize("workers", [3, 8, 64])
+@pytest.mark.parametrize("dimension", [2, 30])
+@pytest.mark.parametrize("budget", [(70, None), (10**5, None), (None, 50), (None, None)])
+def test_the_default_gives_every_worker_as_many_calls(workers, dimension, budget):
+    outlook = jaxde.core.Outlook(dimension, jaxde.core.Budget(*budget), None, at_once=workers)
+    assert jaxde.Auto().suited(outlook).sizes(dimension).width % workers == 0
+
+
+def test_minimize_and_pareto_tell_the_default_of_the_workers(monkeypatch):
+    module = sys.modules["jaxde.run.minimize"]
+    monkeypatch.setattr(module, "launch", lambda plan, *_: sys.exit(plan.sizes.width))
+    for solve, budget, width in (jaxde.minimize, 100, 7), (jaxde.pareto, 1000, 105):
+        with pytest.raises(SystemExit) as raised:
+            solve(on_host(np.sum, workers=7), [(0, 1)] * 3, max_evaluations=budget)
+        assert raised.value.code == width
+
+
+def test_results_with_other_failures_can_be_stacked(plain):
+    def run(error):
+        def simulate(x):
+            if x[0] > 3 and error:
+                raise error
+            return x[0]
+
+        return first_population(plain, on_host(simulate, catch=Exception))
+
+    both = jax.tree.map(lambda *a: np.stack(a), run(KeyError("a")), run(None))
+    assert both.failures["exception"].tolist() == [3, 0]
+
+
+def test_scipys_workers_take_a_lambda():
+    center = np.array([1.0, 2.0])
+    options = {"rng": 0, "updating": "deferred", "maxiter": 5, "polish": False}
+    fun = on_host(lambda x: float(np.sum((x - center) ** 2)))
+    alone, together = (
+        jaxde.scipy.differential_evolution(fun, [(-5, 5)] * 2, workers=count, **options)
+        for count in (1, 2)
+    )
+    np.testing.assert_array_equal(together.population, alone.population)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"workers": 0}, ValueError, "at least 1, or -1"),
+        ({"workers": 2.5}, TypeError, "workers must be an integer"),
+        ({"workers": 2, "executor": concurrent.futures.Executor()}, ValueError, "Pass only one"),
+        ({"timeout": 0}, ValueError, "above 0"),
+        ({"timeout": "1 min"}, TypeError, "timeout must be"),
+        ({"cache": "cache.db"}, TypeError, "cache must be"),
+        ({"log": "nowhere/calls.jsonl"}, ValueError, "folder that exists"),
+        ({"log": True}, TypeError, "log must be a path"),
+        ({"screen": 0}, TypeError, "screen must be a function"),
+    ],
+)
+def test_bad_options_are_refused(options, error, words):
+    with pytest.raises(error, match=words):
+        on_host(np.sum, **options)
+
+
+def test_what_lasts_for_a_run_is_refused_without_one(plain):
+    fun = on_host(np.sum, timeout=1)
+    with pytest.raises(ValueError, match=r"timeout=...\) lasts for a run"):
+        jax.jit(lambda key: plain.run(fun, key=key, max_generations=1).fun)(0)
+    with pytest.raises(ValueError, match="lasts for a run"):
+        jaxde.step(plain.de, fun, plain.de.init(0, plain.box))
