@@ -1,7 +1,9 @@
 """Variables with countable values. The population stays real, and a copy is decoded."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,8 +67,8 @@ class Choice(Variable):
 
     values: PyTree
     shape: ShapeField = static(default=())
-    _: KW_ONLY
-    options: tuple[str, ...] = static(default=())  # for objects; `values` then has their indices
+    # For objects. `values` then has their indices.
+    options: tuple[str, ...] = dataclasses.field(default=(), init=False, metadata={"static": True})
     is_countable = True
 
     def __post_init__(self) -> None:
@@ -89,8 +91,6 @@ class Choice(Variable):
             given = given.tolist() if isinstance(given, np.ndarray) else given
             self._set(options=tuple(map(Option.of, given)))
             values = np.arange(len(given))
-        elif self.options and not np.array_equal(values, np.arange(len(self.options))):
-            self._set(options=())  # `replace` has put numbers in their place
         if not values.size:
             raise ValueError("values is empty; give Choice at least one value.")
         if xp is np and np.isnan(values).any():
@@ -109,9 +109,15 @@ class Choice(Variable):
     def count(self) -> int:
         return len(np.unique(np.asarray(self.values), axis=0)) ** self.size
 
+    @property
+    def _given(self) -> PyTree:
+        return values_of(self.options) if self.options else self.values
+
+    def replace(self, **changes: object) -> Self:
+        return super().replace(**{"values": self._given} | changes)
+
     def __repr__(self) -> str:
-        values = values_of(self.options) if self.options else self.values
-        return f"Choice(values={values!r}, shape={self.shape})"
+        return f"Choice(values={self._given!r}, shape={self.shape})"
 
     def check_precision(self, dtype: np.dtype) -> None:
         values = np.asarray(self.values)
