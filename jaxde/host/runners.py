@@ -37,13 +37,13 @@ class InThread:
             if is_over():
                 return
             try:
-                try:
-                    cutoff.is_calling = True
-                    ending = attempt(self.fun, *job, *self.args)
-                finally:
-                    cutoff.is_calling = False
+                cutoff.is_calling = True
+                ending = attempt(self.fun, *job, *self.args)
+                cutoff.is_calling = False
             except CutOff:
                 return
+            finally:
+                cutoff.is_calling = False
             if cutoff.has_struck:  # `fun` has caught it, and may have returned anything
                 return
             yield number, ending

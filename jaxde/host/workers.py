@@ -59,28 +59,20 @@ class Workers:
     def ended(
         self, jobs: Sequence[tuple], is_over: Callable[[], bool]
     ) -> Generator[tuple[int, Ending]]:
-        """The number of each job as it ends. Once `is_over`, those that run are given up."""
-        waiting = collections.deque(enumerate(jobs))
-        while waiting or any(worker.job is not None for worker in self._all):
-            is_last = is_over()
-            for worker in self._all:
-                if waiting and worker.is_free and not is_last:
-                    worker.begin(*waiting.popleft())
-            wait([worker.connection for worker in self._all], 0 if is_last else _POLL_SECONDS)
-            for place, worker in enumerate(self._all):
-                job, ending = worker.job, worker.poll(self._timeout)
-                if job is not None and ending is not None:
-                    yield job, ending
-                if worker.connection.closed:
-                    if worker.is_starting and not is_over():
-                        raise RuntimeError(
-                            f"a worker ended with exit code {worker.code} before its first call. "
-                            "See its output; what fun imports may have crashed it."
-                        )
-                    self._all[place] = _Worker(self._environment)
-                    self._all[place].send(self._work)
-            if is_last:
-                return
+        """The number of each job as it ends. Once `is_over`, those that run are killed."""
+        waiting, is_last = collections.deque(enumerate(jobs)), False
+        try:
+            while not is_last and (waiting or self._busy()):
+                if not (is_last := is_over()):
+                    self._hand_out(waiting)
+                    wait([worker.connection for worker in self._all], _POLL_SECONDS)
+                for worker in self._all:
+                    job, ending = worker.job, worker.poll(self._timeout)
+                    if job is not None and ending is not None:
+                        yield job, ending
+        finally:
+            for worker in self._busy():
+                worker.end()
 
     def close(self) -> None:
         idle = [worker for worker in self._all if worker.is_free]
@@ -93,6 +85,22 @@ class Workers:
         finally:
             for worker in self._all:
                 worker.end()
+
+    def _busy(self) -> list["_Worker"]:
+        return [worker for worker in self._all if worker.job is not None]
+
+    def _hand_out(self, waiting: collections.deque[tuple[int, tuple]]) -> None:
+        for place, worker in enumerate(self._all):
+            if worker.connection.closed and worker.is_starting:
+                raise RuntimeError(
+                    f"a worker ended with exit code {worker.code} before its first call. See its "
+                    "output; what fun imports may have crashed it."
+                )
+            if worker.connection.closed:
+                self._all[place] = _Worker(self._environment)
+                self._all[place].send(self._work)
+            elif waiting and worker.is_free:
+                worker.begin(*waiting.popleft())
 
 
 def isolated(timeout: float | None, x64: bool, fun: Callable[..., object], *job: object) -> Ending:

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxde import checks
 from jaxde.algorithms.auto.recipe import in_rounds
 from jaxde.algorithms.pareto import AutoPareto
-from jaxde.core import Algorithm, Fitness, State, as_budget, in_its_precision
+from jaxde.core import Algorithm, Fitness, Population, State, as_budget, in_its_precision
 from jaxde.fronts.dominance import front_of
 from jaxde.objective import as_objective
 from jaxde.outcome import violation
@@ -24,6 +24,7 @@ from jaxde.run.finish.resolution import Resolution
 from jaxde.run.history import History, as_history, summary
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Conclusion, Result, as_table
+from jaxde.run.storage import files
 from jaxde.space.grouping import arranged, grouped
 from jaxde.stop import Rule
 from jaxde.stop.fronts import FrontStalled
@@ -124,7 +125,7 @@ def _span(values: NDArray, form: str) -> str:
     return f"{least:{form}}" + (f" to {most:{form}}" if least < most else "")
 
 
-_DEFAULT = AutoPareto()
+_MEMBERS, _FEWEST = 100, 4
 _PATIENCE = 50
 
 
@@ -172,7 +173,8 @@ def pareto(
     given = dict(locals())  # the arguments, all of which `minimize` has too
     if algorithm is None:
         evaluations = as_budget(max_evaluations, max_generations).evaluations
-        algorithm = _default(evaluations, as_objective(fun).at_once)
+        size = _size_so_far(checkpoint, state) or _size(evaluations, as_objective(fun).at_once)
+        algorithm = AutoPareto(population_size=size)
     checks.instance("algorithm", algorithm, Algorithm, "GDE3() or AutoPareto()")
     _check_keeps_front(algorithm)
     if all(limit is None for limit in (max_evaluations, max_generations, max_seconds, stop)):
@@ -193,13 +195,21 @@ def pareto(
     return as_pareto_result(result)
 
 
-def _default(evaluations: Int | None, at_once: int) -> Algorithm:
-    """`AutoPareto`, with a multiple of the workers for members, and few enough for the budget."""
-    size = in_rounds(_DEFAULT.sizes(1).width, at_once)
-    if evaluations is not None and not checks.is_traced(evaluations) and evaluations < size:
-        size = max(int(evaluations) // 2, 4)
-        size = size - size % at_once if size >= max(at_once, 8) else size
-    return _DEFAULT if size == _DEFAULT.sizes(1).width else AutoPareto(population_size=size)
+def _size(evaluations: Int | None, at_once: int) -> int:
+    """The default's members: a multiple of the workers, and few enough for the budget."""
+    size = in_rounds(_MEMBERS, at_once)
+    if evaluations is None or checks.is_traced(evaluations) or evaluations >= size:
+        return size
+    return max(min(in_rounds(int(evaluations) // 2, at_once), int(evaluations)), _FEWEST)
+
+
+def _size_so_far(checkpoint: object, state: object) -> int | None:
+    """That of a run that resumes, perhaps with other workers or another budget."""
+    if checkpoint is not None and (path := files.as_path("checkpoint", checkpoint)).exists():
+        state = files.read(path).state
+    if not isinstance(state, State) or not isinstance(state.search, Population):
+        return None
+    return max(state.search.members.x.shape[-2], _FEWEST)
 
 
 def _check_keeps_front(algorithm: Algorithm) -> None:

@@ -1,6 +1,7 @@
 """`workers=`, `timeout=` and executors, with real processes that hang, crash and raise."""
 
 import concurrent.futures
+import contextlib
 import multiprocessing
 import os
 import signal
@@ -15,7 +16,7 @@ import pytest
 
 import jaxde
 from jaxde import on_host
-from jaxde.host.workers import isolated
+from jaxde.host.workers import Workers, isolated
 
 # A first population in which three points have x[0] above 3.
 POINTS = np.c_[np.linspace(-5, 4.2, 20), np.zeros((20, 2))]
@@ -189,6 +190,23 @@ def test_minimize_and_pareto_tell_the_default_of_the_workers(monkeypatch):
         with pytest.raises(SystemExit) as raised:
             solve(on_host(np.sum, workers=7), [(0, 1)] * 3, max_evaluations=budget)
         assert raised.value.code == width
+
+
+def test_the_default_of_pareto_resumes_with_other_workers(monkeypatch):
+    state = jaxde.AutoPareto(population_size=104).init(0, [(0, 1)], outcome=np.zeros(2))
+    module = sys.modules["jaxde.run.minimize"]
+    monkeypatch.setattr(module, "launch", lambda plan, *_: sys.exit(plan.sizes.width))
+    with pytest.raises(SystemExit, match="104"):
+        jaxde.pareto(on_host(np.sum, workers=7), [(0, 1)], state=state)
+
+
+def test_a_call_that_was_given_up_answers_no_later_one():
+    with contextlib.closing(Workers(2, lambda n: time.sleep(n) or n, (), None, False)) as workers:
+        done = []
+        for _, (_, value, _) in workers.ended([(600,), (0,)], lambda: bool(done)):
+            done.append(value)
+        later = {n: value for n, (_, value, _) in workers.ended([(0.1,), (0.2,)], lambda: False)}
+    assert (done, later) == ([0], {0: 0.1, 1: 0.2})
 
 
 def test_results_with_other_failures_can_be_stacked(plain):

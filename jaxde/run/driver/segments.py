@@ -40,6 +40,7 @@ class Hooks(Replaceable):
     """What gets a turn between segments.
 
     Attributes:
+        cutoff: It holds `max_seconds`.
         mesh: Its processes agree on when to stop.
         caller: The settings of JAX around the call of `minimize`.
     """
@@ -124,7 +125,7 @@ class _Driver:
                 running, now = np.asarray(pulse.counts)[0], time.monotonic()
                 if hooks.calls is not None and hooks.calls.is_cut:
                     self._agreed(signals)
-                    self.partial = latest()
+                    self.partial, self.is_saved = latest(), False
                     return Status.MAX_SECONDS
                 self._adopt(latest, now)
                 show(pulse)
@@ -151,13 +152,9 @@ class _Driver:
         """Save the search, and then take the last steps, which are not part of a checkpoint."""
         plan, calls, cutoff = self.plan, self.hooks.calls, self.hooks.cutoff
         if calls is not None and self.partial is None:
-            calls.is_guess = False  # no call has shown a form, and none will
+            calls.is_guess = False  # if no call has shown a form, none will
             calls.settle()
-        self.is_saved &= self.partial is None
-        self._save()
-        signals.patient = False
-        if cutoff.is_signalled:
-            raise signals.error()
+        self._save_and_yield_to(signals)
         if calls is not None:
             calls.is_cut, cutoff.is_for_each_ask = False, True
         with saying("compiling the last step", self.hooks.progress and bool(plan.finishes)):
@@ -165,10 +162,8 @@ class _Driver:
             if plan.finishes:
                 result.nfev.block_until_ready()
         if calls is not None and plan.finishes:
-            signals.patient, self.is_saved = True, False
-            self._save()  # with their calls
-            if cutoff.is_signalled:
-                raise signals.error()
+            self.is_saved = False  # their calls are kept
+            self._save_and_yield_to(signals)
             if calls.is_cut and (plan.objective.noisy or plan.objective.dynamic):
                 return self._so_far(halted)  # half an estimate is none
         return result
@@ -243,6 +238,13 @@ class _Driver:
             carry = partial.replace(status=status)
         result = self.programs.conclude(plan, carry, halted)
         return result if calls is None else result.replace(failure=Remark(calls.answers.failure))
+
+    def _save_and_yield_to(self, signals: Signals) -> None:
+        signals.patient = True
+        self._save()
+        signals.patient = False
+        if self.hooks.cutoff.is_signalled:
+            raise signals.error()
 
     def _save(self) -> None:
         if self.hooks.checkpoint is not None and not self.is_saved:

@@ -72,6 +72,8 @@ class Checkpoint:
         self._subject = f"the checkpoint {path}"
         self._call = described(plan.algorithm, "algorithm") | described(key, "key")
         self._call |= described(plan.history, "history")
+        if plan.history is not None:
+            self._call["the history's unit"] = "calls" if plan.records_by_calls else "generations"
         for name, leaf in named_leaves(given.args, "args").items():
             if isinstance(leaf, int | float | np.generic | np.ndarray | Array):
                 self._call |= described(leaf, name)
@@ -107,9 +109,7 @@ class Checkpoint:
                 resumption = resumption.replace(log=poured("history", log, blank, trials))
         except ValueError as error:
             raise self._refusal("call", str(error)) from None
-        return plan, resumption.replace(
-            first_costs=trees.get("first_costs"), tally=trees.get("tally")
-        )
+        return plan, resumption.replace(**{n: trees.get(n) for n in ("first_costs", "tally")})
 
     def follow(self, calls: Calls, saved: Saved | None) -> None:
         """Give back the calls that earlier runs have made, and keep those to come as they end."""
