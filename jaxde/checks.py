@@ -130,4 +130,4 @@ def file(name: str, path: object, example: str) -> Path:
     place = Path(path).expanduser()
     if place.is_dir() or not place.parent.is_dir():
         raise ValueError(f"{name} must name a file in a folder that exists; got {str(path)!r}.")
-    return place
+    return place.absolute()  # the objective may change the working folder

@@ -176,7 +176,8 @@ class Calls:
     def _tasks(self, ask: Ask, needed: list[tuple[int, str]]) -> list[Task]:
         if not (self.objective.batched and needed):
             return [Task(ask, [row], [name]) for row, name in needed]
-        size, (rows, names) = self.objective.chunk or len(needed), zip(*needed, strict=True)
+        size = self.objective.chunk or -(-len(needed) // (self.objective.workers or 1))
+        rows, names = zip(*needed, strict=True)
         groups = (slice(start, start + size) for start in range(0, len(rows), size))
         return [Task(ask, list(rows[group]), list(names[group])) for group in groups]
 

@@ -72,6 +72,7 @@ def tabulated(returned: PyTree, rows: int | None, vector: bool | None) -> Outcom
         except TypeError:
             raise TypeError(
                 f"fun must return a real number, or an Outcome of numbers; got {value!r} as {name}."
+                + " For a folder or a name, return a number that leads to it." * (name == "aux")
             ) from None
         if rows is not None and array.shape[:1] != (rows,):
             raise ValueError(

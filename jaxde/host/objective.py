@@ -3,8 +3,9 @@
 import concurrent.futures
 import contextlib
 import itertools
+import numbers
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -186,8 +187,6 @@ def on_host(
     kinds = catch if isinstance(catch, tuple) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"catch must be an exception class or a tuple of them; got {catch!r}.")
-    if timeout is not None and (timeout := float(checks.number("timeout", timeout, least=0))) == 0:
-        raise ValueError("timeout must be above 0 seconds; got 0. For no limit, pass None.")
     checks.instance("cache", cache, bool, "True, with checkpoint= to keep it between calls")
     if screen is not None:
         checks.function("screen", screen, "lambda x: x[0] + x[1] - 1")
@@ -198,11 +197,19 @@ def on_host(
         catch=kinds,
         form=None if outcome is None else Form.of(tabulated(outcome, None, None)),
         workers=None if workers is None else worker_count(workers),
-        timeout=timeout,
+        timeout=_as_timeout(timeout),
         cache=cache,
-        log=None if log is None else checks.file("log", log, "calls.jsonl").absolute(),
+        log=None if log is None else checks.file("log", log, "calls.jsonl"),
         screen=screen,
     )
+
+
+def _as_timeout(timeout: object) -> float | None:
+    if timeout is not None and (not isinstance(timeout, numbers.Real) or isinstance(timeout, bool)):
+        raise TypeError(f"timeout must be a number of seconds, such as 60; got {timeout!r}.")
+    if timeout is not None and not float(timeout) > 0:
+        raise ValueError(f"timeout must be above 0 seconds; got {timeout}. For none, pass None.")
+    return None if timeout is None or timeout == np.inf else float(timeout)
 
 
 def point_at(objective: HostObjective, space: Space, x: ArrayLike) -> PyTree:
@@ -227,8 +234,14 @@ def worker_count(workers: object) -> int:
 
 
 @contextlib.contextmanager
-def calls_of(objective: HostObjective, args: tuple, mode: Mode, cutoff: Cutoff) -> Iterator[Calls]:
-    """With the workers started and the log open."""
+def calls_of(
+    objective: HostObjective,
+    args: tuple,
+    mode: Mode,
+    cutoff: Cutoff,
+    options: Sequence[object] = (),
+) -> Iterator[Calls]:
+    """With the workers started and the log open. `options` are the objects of the space."""
     if objective.cache and (objective.noisy or objective.dynamic):
         raise ValueError(
             "cache=True would keep one value for each point, and fun is noisy or dynamic. Leave "
@@ -245,7 +258,7 @@ def calls_of(objective: HostObjective, args: tuple, mode: Mode, cutoff: Cutoff) 
         elif objective.workers or timeout:
             from jaxde.host.workers import Workers
 
-            workers = Workers(objective.workers or 1, fun, fixed, timeout, mode.x64)
+            workers = Workers(objective.workers or 1, fun, fixed, timeout, mode.x64, options)
             runner = stack.enter_context(contextlib.closing(workers))
         else:
             runner = InThread(fun, fixed, cutoff)

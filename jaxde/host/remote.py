@@ -4,6 +4,7 @@ This module and `workers` travel by value and import nothing of jaxde's, so no w
 """
 
 import pickle
+import re
 import sys
 import time
 import traceback
@@ -54,11 +55,15 @@ class Raised(list[Exception]):
         for form in forms:
             for dumps in pickle.dumps, cloudpickle.dumps:
                 try:
-                    if str(pickle.loads(data := dumps([form]))[0]) == str(error):
+                    if _words(pickle.loads(data := dumps([form]))[0]) == _words(error):
                         return pickle.loads, (data,)
                 except Exception:
                     continue
         raise error
+
+
+def _words(error: Exception) -> str:
+    return re.sub("0x[0-9a-f]+", "", str(error))  # a copy has another address
 
 
 class _Rebuilt:

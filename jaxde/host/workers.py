@@ -5,6 +5,7 @@ loky starts them. Its executor is not used, since one dead worker breaks the who
 
 import collections
 import contextlib
+import io
 import multiprocessing
 import os
 import pickle
@@ -34,16 +35,23 @@ class Workers:
     Args:
         timeout: The seconds after which a call is ended.
         x64: JAX's setting in them.
+        shared: Objects in the jobs that go with `fun`, so that it knows them for its own.
     """
 
     def __init__(
-        self, count: int, fun: Callable[..., object], args: tuple, timeout: float | None, x64: bool
+        self,
+        count: int,
+        fun: Callable[..., object],
+        args: tuple,
+        timeout: float | None,
+        x64: bool,
+        shared: Sequence[object] = (),
     ) -> None:
         try:
-            self._work = cloudpickle.dumps((fun, args))
+            self._work = cloudpickle.dumps((fun, args, shared))
         except Exception as error:
             raise TypeError(
-                f"fun and args cannot be sent to a worker process: {error}. Open files, "
+                f"fun, args or a Choice cannot be sent to a worker process: {error}. Open files, "
                 "connections and locks inside fun, or use threads: on_host(fun, "
                 "ThreadPoolExecutor(n)), with no timeout."
             ) from error
@@ -51,7 +59,7 @@ class Workers:
         is_free = count > 1 and os.environ.keys().isdisjoint(_THREADS)
         self._environment = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": str(int(x64))}
         self._environment |= threads if is_free else {}
-        self._timeout = timeout
+        self._timeout, self._shared = timeout, shared
         self._all = [_Worker(self._environment) for _ in range(count)]
         for worker in self._all:
             worker.send(self._work)
@@ -100,13 +108,14 @@ class Workers:
                 self._all[place] = _Worker(self._environment)
                 self._all[place].send(self._work)
             elif waiting and worker.is_free:
-                worker.begin(*waiting.popleft())
+                number, job = waiting.popleft()
+                worker.begin(number, _pickled(job, self._shared))
 
 
 def isolated(timeout: float | None, x64: bool, fun: Callable[..., object], *job: object) -> Ending:
     """`attempt`, in a process of its own."""
-    with contextlib.closing(Workers(1, fun, (), timeout, x64)) as workers:
-        ending = kind, value, seconds = next(workers.ended([job], lambda: False))[1]
+    with contextlib.closing(Workers(1, fun, job, timeout, x64)) as workers:
+        ending = kind, value, seconds = next(workers.ended([()], lambda: False))[1]
     return (kind, Raised(cast(list, value)), seconds) if kind == "exception" else ending
 
 
@@ -144,8 +153,8 @@ class _Worker:
         with contextlib.suppress(OSError):  # `poll` finds that it is dead
             self.connection.send_bytes(data)
 
-    def begin(self, number: int, job: tuple) -> None:
-        self.send(cloudpickle.dumps(job))
+    def begin(self, number: int, job: bytes) -> None:
+        self.send(job)
         self.job, self._began = number, time.monotonic()
 
     def poll(self, timeout: float | None) -> Ending | None:
@@ -183,8 +192,27 @@ def _serve(connection: Connection, lifeline: Connection) -> None:
         kind, work, _ = attempt(pickle.loads, connection.recv_bytes())
         _answer(connection, (kind, work if kind == "exception" else None, 0.0))
         while job := connection.recv_bytes():
-            fun, args = cast(tuple, work)
-            _answer(connection, attempt(fun, *pickle.loads(job), *args))
+            fun, args, shared = cast(tuple, work)
+            _answer(connection, attempt(fun, *_unpickled(job, shared), *args))
+
+
+def _pickled(job: tuple, shared: Sequence[object]) -> bytes:
+    places = {id(one): place for place, one in enumerate(shared)}
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, one: object) -> int | None:
+            return places.get(id(one))
+
+    Pickler(file := io.BytesIO()).dump(job)
+    return file.getvalue()
+
+
+def _unpickled(job: bytes, shared: Sequence[object]) -> tuple:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> object:
+            return shared[place]
+
+    return Unpickler(io.BytesIO(job)).load()
 
 
 def _answer(connection: Connection, ending: Ending) -> None:

@@ -34,9 +34,15 @@ _FAILURES = {"exception": "raised an exception", "timeout": "timed out", "crash"
 
 @dataclasses.dataclass(frozen=True)
 class Remark:
-    """Words that are no part of a pytree's structure, so that any results can be stacked."""
+    """For the message. It is no part of a pytree's structure, so that any results can be stacked.
+
+    Attributes:
+        text: The first exception that was caught.
+        is_cut: Whether calls were given up.
+    """
 
     text: str = dataclasses.field(default="", compare=False)
+    is_cut: bool = dataclasses.field(default=False, compare=False)
 
 
 class Conclusion(Record):
@@ -83,6 +89,8 @@ class Conclusion(Record):
     ) -> str:
         nfev, *failed = calls
         reason = self._reason(status, level)
+        if status == Status.MAX_SECONDS and self.failure.is_cut:
+            reason += " and gave up the calls in flight (timeout= ends any that hang)"
         causes = [f"{n:,} {words}" for n, words in zip(failed, _FAILURES.values(), strict=True)]
         causes[0] += f" (first {self.failure.text})" if self.failure.text else ""
         causes = [cause for cause, count in zip(causes, failed, strict=True) if count]

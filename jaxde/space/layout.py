@@ -21,6 +21,10 @@ from jaxde.space.variable import Variable, as_limits, check_contract
 from jaxde.types import PyTree
 
 _BUILT_IN = Real, Integer, Choice, Binary, Permutation, Simplex, Sorted
+_REMEDIES: dict[type, str] = {
+    Simplex: "None may be negative, and their sum must be total.",
+    Sorted: "They must be in rising order, from low to high.",
+}
 
 
 class Box(Record):
@@ -100,8 +104,12 @@ class Space(Record):
         return Box(*bounds, low, high, period)
 
     @property
+    def options(self) -> list[object]:
+        """The values of its `Choice` variables that are no numbers."""
+        return [value for variable in self.variables for value in values_of(_options(variable))]
+
+    @property
     def has_options(self) -> bool:
-        """Whether a `Choice` has values that are no numbers."""
         return any(map(_options, self.variables))
 
     @property
@@ -256,7 +264,7 @@ def read_space(space: PyTree) -> Space:
         raise TypeError(
             "space must be a variable, a pytree of nothing but variables, or a list of (low, high) "
             f"pairs; space{jax.tree_util.keystr(path)} is {_outline(leaf)}."
-            + (hint or " Write each range in a pytree as Real(low, high).")
+            + (hint or " In a pytree, write a range as Real(low, high), and a list as Choice.")
         )
     return Space(tuple(leaf for _, leaf in named), structure)
 
@@ -286,7 +294,7 @@ def _strays(variable: Variable, value: PyTree, coordinates: Array) -> str:
     """The first number that a variable cannot take, where that can be told, and the remedy."""
     if options := _options(variable):
         return f"{_outline(value)}. Pick from {_outline(values_of(options))}."
-    remedy = "Move it inside, or widen the range."
+    remedy = _REMEDIES.get(type(variable), "Move it inside, or widen the range.")
     if not isinstance(variable, Real):
         return f"{_outline(np.asarray(value).tolist())} for {variable}. {remedy}"
     first = np.flatnonzero(~np.isfinite(coordinates))[0]

@@ -134,7 +134,8 @@ def test_the_calls_of_another_objective_are_not_given_back(plain, tmp_path):
     options = {"x0": points, "max_generations": 0, "checkpoint": tmp_path / "run.npz"}
     with pytest.raises(LookupError):
         plain.run(on_host(simulate), args=(1,), **options)
-    result = plain.run(on_host(simulate), args=(2,), **options)
+    with pytest.warns(UserWarning, match="16 calls of a first generation"):
+        result = plain.run(on_host(simulate), args=(2,), **options)
     np.testing.assert_allclose(result.state.costs, np.sum((points - 2) ** 2, axis=1))
 
 
@@ -164,7 +165,7 @@ def test_max_seconds_holds_when_a_call_never_returns(plain, same, tmp_path, at, 
     result = plain.run(fun, max_seconds=1, **options)
     assert (result.status, result.nfev) == (Status.MAX_SECONDS, at - 1)
     assert result.fun == min(simulator.costs[: at - 1], default=np.inf)
-    assert result.message == "used up max_seconds" + "; no call ended" * (at == 1)
+    assert result.message.endswith("; no call ended" if at == 1 else "timeout= ends any that hang)")
 
     (tmp_path / "down").unlink()
     del simulator.costs[at - 1 :]
@@ -182,8 +183,16 @@ def test_max_seconds_ends_workers_that_hang(plain, are_gone, tmp_path):
     points = np.c_[np.linspace(-5, 3.1, 20), np.zeros((20, 2))]
     options = {"x0": points, "args": (tmp_path / "pids",), "max_generations": 4}
     result = plain.run(on_host(simulate, workers=2), max_seconds=3, **options)
-    assert (result.message, result.nfev, result.fun) == ("used up max_seconds", 19, -5)
+    assert (result.status, result.nfev, result.fun) == (Status.MAX_SECONDS, 19, -5)
     assert are_gone(tmp_path / "pids")
+
+
+def test_the_files_stay_where_they_were_if_fun_changes_the_folder(plain, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (scratch := tmp_path / "scratch").mkdir()
+    fun = on_host(lambda x: os.chdir(scratch) or 1.0, log="log")
+    plain.run(fun, max_generations=1, checkpoint="run.npz")
+    assert sorted(os.listdir(tmp_path)) == ["log", "run.npz", "scratch"]
 
 
 def test_a_second_run_on_a_checkpoint_is_refused_under_any_of_its_names(plain, tmp_path):

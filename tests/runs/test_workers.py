@@ -209,6 +209,18 @@ def test_a_call_that_was_given_up_answers_no_later_one():
     assert (done, later) == ([0], {0: 0.1, 1: 0.2})
 
 
+def test_in_a_worker_fun_knows_the_objects_of_a_choice_for_its_own(plain):
+    slow, fast = object(), object()
+    costs, space = {slow: 2.0, fast: 1.0}, jaxde.Choice([slow, fast])
+    result = plain.run(on_host(lambda pick: costs[pick], workers=1), space, max_generations=0)
+    assert result.x is fast and result.fun == 1
+
+
+def test_the_workers_share_a_batch(plain):
+    fun = jaxde.batched(on_host(lambda x: np.full(len(x), float(len(x))), workers=2))
+    assert (plain.run(fun, max_generations=0).state.costs == 10).all()
+
+
 def test_results_with_other_failures_can_be_stacked(plain):
     def run(error):
         def simulate(x):

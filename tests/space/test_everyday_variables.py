@@ -49,6 +49,21 @@ def test_objects_reach_fun_and_the_result_as_they_were_given(tmp_path):
         jaxde.minimize(on_host(cost), other, **options)
 
 
+def test_a_checkpoint_notices_objects_that_have_changed(tmp_path):
+    class Material:
+        def __init__(self, price):
+            self.price = price
+
+    def run(price):
+        space, fun = Choice([Material(price), Material(5.0)]), on_host(lambda one: one.price)
+        options = {"algorithm": SMALL, "max_generations": 3, "checkpoint": tmp_path / "run.npz"}
+        return jaxde.minimize(fun, space, **options)
+
+    assert run(1.0).x.price == run(1.0).fun == 1
+    with pytest.raises(ValueError, match="another objective"):
+        run(100.0)
+
+
 def test_a_new_choice_gives_its_own_objects_though_they_look_alike():
     for value in 1, 2:
         functions = [lambda value=value: value, lambda: 9]

@@ -134,7 +134,7 @@ def _search(given: Plan, plan: Plan, beginning: Beginning, hooks: Hooks, mode: M
     objective, cutoff = _screened(objective, plan, mode), hooks.cutoff
     with contextlib.ExitStack() as stack:
         args = without_tracers(plan.arguments)
-        calls = stack.enter_context(calls_of(objective, args, mode, cutoff))
+        calls = stack.enter_context(calls_of(objective, args, mode, cutoff, plan.space.options))
         calls.team, calls.points = team, plan.space.count if objective.cache else math.inf
         if isinstance(calls.runner, InThread) and (cutoff.seconds is not None or beginning.path):
             stack.enter_context(cutoff.striking())

@@ -65,6 +65,7 @@ def run(programs: Programs, plan: Plan, key: Array, origin: Origin | None, hooks
         return driver.in_one_segment()
     with noted_signals(hooks.cutoff, saves=hooks.checkpoint is not None) as signals:
         try:
+            signals.announces = hooks.calls is not None
             halted = driver.search(signals)
             if halted is None:
                 return driver.in_one_segment()
@@ -165,7 +166,8 @@ class _Driver:
             self.is_saved = False  # their calls are kept
             self._save_and_yield_to(signals)
             if calls.is_cut and (plan.objective.noisy or plan.objective.dynamic):
-                return self._so_far(halted)  # half an estimate is none
+                # Half an estimate is none, but its calls were made.
+                return self._so_far(halted).replace(nfev=result.nfev, failed=result.failed)
         return result
 
     def with_the_work(self, error: BaseException) -> BaseException:
@@ -237,7 +239,9 @@ class _Driver:
             status = np.where(partial.status == Status.TARGET, partial.status, carry.status)
             carry = partial.replace(status=status)
         result = self.programs.conclude(plan, carry, halted)
-        return result if calls is None else result.replace(failure=Remark(calls.answers.failure))
+        if calls is None:
+            return result
+        return result.replace(failure=Remark(calls.answers.failure, partial is not None))
 
     def _save_and_yield_to(self, signals: Signals) -> None:
         signals.patient = True

@@ -20,10 +20,15 @@ class Terminated(BaseException):
 
 @dataclasses.dataclass
 class Signals:
-    """Their handlers. While it is `patient`, only a second Ctrl-C ends the work in hand."""
+    """Their handlers. While it is `patient`, only a second Ctrl-C ends the work in hand.
+
+    Attributes:
+        announces: Whether to say so, as the wait may be long.
+    """
 
     cutoff: Cutoff
     patient: bool = True
+    announces: bool = False
 
     def error(self) -> BaseException:
         return Terminated() if self.cutoff.is_terminated else KeyboardInterrupt()
@@ -32,6 +37,9 @@ class Signals:
         again, self.cutoff.is_interrupted = self.cutoff.is_interrupted, True
         if again or not self.patient:
             raise KeyboardInterrupt
+        if self.announces:
+            with contextlib.suppress(RuntimeError):  # the signal may have come during a print
+                print("Finishing this generation. Interrupt again to stop now.", file=sys.stderr)
 
     def terminate(self, *_: object) -> None:
         again, self.cutoff.is_terminated = self.cutoff.is_terminated, True

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxde import checks
 from jaxde.host.calls import Calls
 from jaxde.precision import Mode
 from jaxde.pytree import sliced
@@ -120,7 +121,13 @@ class Checkpoint:
             journal.unpack(saved.trees["answers"], answers)
         heading = self._heading(None if saved is None else cast(Header, saved.run).get("mark", ""))
         old, made, line = self._journal.read()
-        if old is None or old["after"] != heading["after"] or difference(old["of"], heading["of"]):
+        if old is None or old["after"] != heading["after"]:
+            made = {}
+        elif (cause := difference(old["of"], heading["of"])) is not None:
+            checks.warn(
+                f"{self._subject} has {len(made)} calls of a first generation that may be from "
+                f"another objective: {cause}. They are made again."
+            )
             made = {}
         elif line and calls.log is not None:
             calls.log.complete(line)

@@ -52,8 +52,8 @@ def described_objective(given: Plan, plan: Plan) -> Words:
             args |= _in_words({name: leaf})
     if not isinstance(plan.objective, Traced):
         reach = {"fun": type(given.objective.fun).__name__}
-        screen = getattr(given.objective, "screen", None)
-        reach |= _in_words(reached(fun=given.objective.fun, args=given.args, screen=screen))
+        more = {"screen": getattr(given.objective, "screen", None), "options": given.space.options}
+        reach |= _in_words(reached(fun=given.objective.fun, args=given.args, **more))
         return {"args": args, "reach": reach}
     trace = plan.objective.widest
     returned = trace.program.outputs.unflatten([0] * trace.program.outputs.num_leaves)
