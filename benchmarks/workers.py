@@ -19,12 +19,18 @@ import jaxde
 def simulate(x, seconds, kind):
     time.sleep(seconds)
     cost = (x**2).sum()
-    if kind == "constrained":
+    if kind.startswith("constrained"):
         return jaxde.Outcome(cost, inequality=1 - x[0])
     return (cost, ((x - 1) ** 2).sum()) if kind == "pareto" else cost
 
 
-CASES = [("minimize", 5, 400), ("minimize", 30, 8000), ("constrained", 5, 400), ("pareto", 5, 520)]
+CASES = [
+    ("minimize", 5, 400, None),
+    ("minimize", 30, 8000, None),
+    ("constrained", 5, 400, None),
+    ("constrained, `outcome=`", 5, 400, jaxde.Outcome(0.0, inequality=0.0)),
+    ("pareto", 5, 520, None),
+]
 
 
 def main() -> None:
@@ -35,11 +41,11 @@ def main() -> None:
     options = parser.parse_args()
 
     print_header("Run", "D", "Budget", "Calls", "Busy, first to last call", "Busy, whole run")
-    for kind, dimension, budget in CASES:
+    for kind, dimension, budget, outcome in CASES:
         with tempfile.TemporaryDirectory() as folder:
             log, began = Path(folder) / "calls.jsonl", time.monotonic()
             (jaxde.pareto if kind == "pareto" else jaxde.minimize)(
-                jaxde.on_host(simulate, workers=options.workers, log=log),
+                jaxde.on_host(simulate, workers=options.workers, log=log, outcome=outcome),
                 [(-5, 5)] * dimension,
                 args=(options.sleep, kind),
                 max_evaluations=budget,
