@@ -55,7 +55,7 @@ def dask_cluster():
     from distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    local |= {"worker_dashboard_address": "127.0.0.1:0", "silence_logs": "critical"}
+    local |= {"worker_dashboard_address": "127.0.0.1:0", "silence_logs": "CRITICAL"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=WORKERS // 2, **local) as cluster,
         Client(cluster) as client,
