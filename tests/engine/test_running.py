@@ -1,4 +1,3 @@
-import itertools
 import types
 
 import numpy as np
@@ -7,6 +6,7 @@ import quickstart
 
 import jaxde
 from jaxde import History, Status
+from jaxde.host import cutoff
 from jaxde.run.driver import segments
 
 
@@ -26,9 +26,15 @@ def test_a_target_alone_keeps_the_default_cap(plain):
 
 
 def test_max_seconds_counts_from_the_first_generation(plain, monkeypatch):
-    clock = types.SimpleNamespace(monotonic=itertools.count().__next__)
-    monkeypatch.setattr(segments, "time", clock)  # a generation takes two of its seconds
-    result = plain.run(max_seconds=5, max_generations=100)
+    clock = types.SimpleNamespace(now=0)
+    clock.monotonic = lambda: clock.now
+    for module in segments, cutoff:
+        monkeypatch.setattr(module, "time", clock)
+
+    def take_two_seconds(result):
+        clock.now += 2
+
+    result = plain.run(max_seconds=5, max_generations=100, callback=take_two_seconds)
     assert (result.status, result.nit, result.success) == (Status.MAX_SECONDS, 3, True)
 
 

@@ -187,3 +187,17 @@ def test_the_search_and_a_front_have_none(run):
 def test_it_costs_nothing_when_it_is_not_used(run):
     text = jax.jit(lambda c: both(run(tilted, args=(c,)))).lower(1.5).as_text()
     assert "lapack" not in text and "cosine" not in text
+
+
+@pytest.mark.slow
+def test_grad_passes_by_a_search_on_the_host_whose_result_it_does_not_need(run):
+    def bowl(x, name, c):
+        assert name == "bowl" and isinstance(c, np.floating)
+        return np.sum((x - c) ** 2)
+
+    def slope(c):
+        found = run(jaxde.on_host(bowl), args=("bowl", c), target=1e-4)
+        return c * jax.lax.stop_gradient(found.x[0])
+
+    assert jax.grad(slope)(1.5) == pytest.approx(1.5, abs=0.02)
+    np.testing.assert_allclose(jax.vmap(jax.grad(slope))(jnp.arange(2.0)), [0, 1], atol=0.02)

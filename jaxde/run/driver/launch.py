@@ -36,6 +36,7 @@ from jaxde.run.storage.checkpoint import Checkpoint
 from jaxde.run.storage.files import Saved
 from jaxde.run.storage.identity import check_costs
 from jaxde.tracing.wide import in_x64
+from jaxde.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +110,8 @@ def _narrowed(given: Plan, result: Result) -> Result:
 def _search(given: Plan, plan: Plan, beginning: Beginning, hooks: Hooks, mode: Mode) -> Result:
     """`mode` is that of a function on the host."""
     is_staged = checks.is_under_jit()
+    if isinstance(plan.objective, HostObjective):
+        plan = plan.replace(args=tuple(map(_settled, plan.args)))
     if is_staged or checks.is_traced((plan, beginning.key, beginning.state, beginning.members)):
         if beginning.path is not None or hooks.needs_the_host:
             raise ValueError(NEEDS_THE_HOST)
@@ -141,6 +144,13 @@ def _search(given: Plan, plan: Plan, beginning: Beginning, hooks: Hooks, mode: M
         if hooks.checkpoint is not None:
             stack.callback(hooks.checkpoint.close)
         return _run_on_host(plan, beginning, hooks, calls)
+
+
+def _settled(arg: PyTree) -> PyTree:
+    """An argument that `grad` traced has a value once it is detached, and so stays on the host."""
+    if isinstance(arg, Static) or checks.is_traced(arg):
+        return arg
+    return Static(jax.tree.map(lambda a: np.array(a)[()], arg))
 
 
 def _run_on_host(plan: Plan, beginning: Beginning, hooks: Hooks, calls: Calls) -> Result:
