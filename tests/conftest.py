@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 
@@ -17,6 +18,7 @@ if jax.__version_info__ <= (0, 10, 2):  # Newer versions compile faster, and may
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(50_000, 10, 10)  # with JAX's caches full, the default spends a tenth of the time
 
 
 # JAXDE_KEY=1, 2, ... gives every seeded search other draws, which shows a test that passes by luck.

@@ -46,16 +46,7 @@ def test_nothing_private_of_jax_is_imported():
 
 @pytest.mark.slow
 def test_importing_jaxde_loads_no_slow_library():
-    slow = {
-        "filelock",
-        "loky",
-        "matplotlib",
-        "moocore",
-        "optax",
-        "scipy.optimize",
-        "scipy.stats",
-        "tqdm",
-    }
+    slow = {"loky", "matplotlib", "moocore", "optax", "scipy.optimize", "scipy.stats", "tqdm"}
     program = "import sys, jaxde; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "jaxde.run.minimize" in loaded

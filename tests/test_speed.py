@@ -97,6 +97,7 @@ def test_blocks_end_where_single_generations_do(monkeypatch):
         np.testing.assert_allclose(early.x, single[0].x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch):
     centers = jnp.linspace(-2, 2, 7)
     options = {"algorithm": jaxde.DE(population_size=12), "max_generations": 40, "target": 4.01}

@@ -62,6 +62,8 @@ class Sweep:
     state = Forwarded[State]("result")
     rules = Forwarded[tuple[str, ...]]("result")
     resolution = Forwarded[np.ndarray]("result")
+    failures = Forwarded[dict[str, np.ndarray]]("result")
+    failed = Forwarded[np.ndarray]("result")
     failure = Forwarded[str]("result")
     replace = Forwarded[Callable[..., Result]]("result")
 
@@ -116,8 +118,8 @@ def sweep(
     is_hosted, dtype = isinstance(fun, HostObjective), options.get("dtype")
     if dtype is None and (is_hosted or needs_float64(space, options.get("args", ()))):
         dtype = np.float64
-        if isinstance(fun, HostObjective) and fun.executor is None:
-            # It keeps the caller's settings.
+        if isinstance(fun, HostObjective) and not (fun.executor or fun.workers or fun.timeout):
+            # In this thread it keeps the caller's settings.
             fun = fun.replace(fun=Mode.present().entered()(fun.fun))
     mode = Mode(jax.enable_x64.value if dtype is None else wants_x64(dtype))
     shape = (*map(len, values.values()), trials)

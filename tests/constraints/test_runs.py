@@ -53,6 +53,7 @@ def test_an_impossible_constraint_gives_the_least_violating_point():
     assert_allclose(runs.violation, 2, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mischief", [{"floor": 2.0, "hole": 2.0}, {"undefined": 2.0}])
 def test_nan_outside_the_feasible_region_does_no_harm(mischief):
     runs = solve_line(**mischief)

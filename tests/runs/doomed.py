@@ -1,6 +1,7 @@
 """Runs that test_interruptions.py sends signals to: `doomed.py CASE FOLDER`."""
 
 import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -45,6 +46,7 @@ def many_trials(folder):
 
 
 if __name__ == "__main__":
+    runpy.run_path(str(Path(__file__).parents[1] / "conftest.py"))  # for the draws of JAXDE_KEY
     case, folder = sys.argv[1], Path(sys.argv[2])
     if case == "trials":
         many_trials(folder)

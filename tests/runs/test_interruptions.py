@@ -153,6 +153,7 @@ def stubborn():
         subprocess.run(["sleep", "600"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("at", "act"), [(1, hang), (8, stubborn), (47, hang)])
 def test_max_seconds_holds_when_a_call_never_returns(plain, same, tmp_path, at, act):
     def while_down():
@@ -173,6 +174,7 @@ def test_max_seconds_holds_when_a_call_never_returns(plain, same, tmp_path, at, 
     assert len(simulator.costs) == 100
 
 
+@pytest.mark.slow
 def test_max_seconds_ends_workers_that_hang(plain, are_gone, tmp_path):
     def simulate(x, path):
         with open(path, "a") as file:

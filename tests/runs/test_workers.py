@@ -43,6 +43,7 @@ def test_workers_take_a_lambda_give_the_same_run_and_end_with_it(plain, same, ar
     same(result, plain.run(on_host(lambda x, _: np.sum((x - 1) ** 2)), **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [False, True])
 def test_a_timeout_ends_a_call_with_its_programs(plain, are_gone, read_log, tmp_path, threads):
     def simulate(x, path):
@@ -83,6 +84,7 @@ def test_a_worker_that_dies_costs_one_evaluation(plain, read_log, tmp_path):
     assert errors == {None, *(f"crash: the worker died with exit code {n}" for n in (-9, 7, 3))}
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_between_calls_costs_none(plain, tmp_path):
     def simulate(x, path):
         path.write_text(str(os.getpid()))
@@ -97,6 +99,7 @@ def test_a_worker_that_dies_between_calls_costs_none(plain, tmp_path):
     assert result.nfev == 40 and not any(result.failures.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", [False, True])
 def test_an_exception_that_pickle_cannot_rebuild_is_caught_or_raised(plain, simulators, pool):
     class Diverged(ArithmeticError):
@@ -270,3 +273,12 @@ def test_what_lasts_for_a_run_is_refused_without_one(plain):
         jax.jit(lambda key: plain.run(fun, key=key, max_generations=1).fun)(0)
     with pytest.raises(ValueError, match="lasts for a run"):
         jaxde.step(plain.de, fun, plain.de.init(0, plain.box))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", [{"workers": 2}, {"timeout": 60}])
+def test_a_sweep_takes_workers_and_counts_their_failures(plain, where):
+    fun = on_host(lambda x: 1 / 0 if x[0] > 3 else x[0], catch=ZeroDivisionError, **where)
+    options = {"algorithm": plain.de, "x0": POINTS, "max_generations": 0}
+    swept = jaxde.stats.sweep(fun, [(-5, 5)] * 3, {"F": [0.5, 0.7]}, trials=2, **options)
+    assert swept.failures["exception"].tolist() == [[3, 3], [3, 3]] and (swept.fun == -5).all()

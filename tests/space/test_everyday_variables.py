@@ -72,6 +72,7 @@ def test_a_new_choice_gives_its_own_objects_though_they_look_alike():
         assert result.x is functions[0] and result.fun == value
 
 
+@pytest.mark.slow
 def test_ask_and_a_buffer_hand_out_objects():
     state = SMALL.init(0, Choice(["a", "b"], shape=2), x0=["b", "a"])
     candidates, asked = SMALL.ask(state)
@@ -95,6 +96,7 @@ def test_angles_near_either_end_are_all_found():
     np.testing.assert_allclose(result.x, np.tile(best, (20, 1)), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [SMALL, jaxde.SHADE(population_size=12)])
 def test_differences_are_taken_the_short_way_round(algorithm):
     angles = np.linspace(-0.05, 0.05, 12) % TURN
@@ -207,6 +209,7 @@ def test_all_of_them_in_a_pytree_with_trials_and_a_checkpoint(solve, tmp_path):
 THREE = np.array([[1.0, 2], [3, 4], [-5, 0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import filelock
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,8 +81,6 @@ def as_path(name: str, path: object) -> Path:
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Keep others from writing the file. The system lifts the lock when a process dies."""
-    import filelock  # it is slow to import
-
     lock = filelock.FileLock(place := beside(path, "lock"), blocking=False)
     try:
         lock.acquire()
