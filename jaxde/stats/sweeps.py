@@ -22,7 +22,7 @@ from jaxde.pytree import Forwarded
 from jaxde.run.driver.preparing import needs_float64
 from jaxde.run.finish.verdict import warn_if_lost
 from jaxde.run.minimize import minimize
-from jaxde.run.result import Result
+from jaxde.run.result import Result, as_given
 from jaxde.space import Space, as_space
 from jaxde.space.layout import read_space
 from jaxde.space.points import encoded
@@ -155,7 +155,7 @@ def sweep(
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
 
-    result = jax.tree.map(joined, *groups)
+    result = as_given(jax.tree.map(joined, *groups))
     warn_if_lost(result)
     return Sweep(values, settings, result)
 

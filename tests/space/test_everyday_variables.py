@@ -252,3 +252,13 @@ def test_the_forms_of_several_points():
         encoded(as_space([Real(0, 9), Real(0, 9)]), [[1, 2], [3, 4]])
     with pytest.raises(ValueError, match=r"x0 has 13 points.*population_size=13"):
         SMALL.init(0, [(0, 1)], x0=np.zeros((13, 1)))
+
+
+@pytest.mark.slow
+def test_a_sweep_gives_back_the_objects():
+    fun = on_host(lambda p: p["x"] + (p["pick"] is not LAYERS))
+    space, grid = {"pick": Choice(OPTIONS), "x": Real(0, 1)}, {"F": [0.5, 0.7]}
+    options = {"algorithm": SMALL, "x0": {"pick": LAYERS, "x": 0.5}, "max_generations": 2}
+    swept = jaxde.stats.sweep(fun, space, grid, trials=3, **options)
+    assert swept.x["pick"].shape == (2, 3) and all(one is LAYERS for one in swept.x["pick"].flat)
+    assert swept.result.best().x["pick"] is LAYERS and "2 x 3" in repr(swept)
