@@ -116,20 +116,27 @@ def created(path: Path, like: Path) -> BinaryIO:
     return file
 
 
-def write(path: Path, trees: Mapping[str, object], run: Header | None) -> None:
-    """Save pytrees by name, and what `run` says of the call that they come from."""
-    arrays: dict[str, PyTree] = {}
-    outlines = {name: outlined(tree, name, arrays) for name, tree in trees.items()}
-    header = {"format": "jaxde", "version": VERSION, "trees": outlines, "run": run}
-    partial = beside(path, "partial")
+@contextlib.contextmanager
+def replacing(path: Path, checkpoint: Path) -> Iterator[BinaryIO]:
+    """Write a checkpoint, or a file that goes with one, whole or not at all."""
+    partial = beside(checkpoint, "partial")
     try:
-        with created(partial, like=path) as file:
-            np.savez(file, header=np.bytes_(json.dumps(header)), **arrays)
+        with created(partial, like=checkpoint) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path.resolve())
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write(path: Path, trees: Mapping[str, object], run: Header | None) -> None:
+    """Save pytrees by name, and what `run` says of the call that they come from."""
+    arrays: dict[str, PyTree] = {}
+    outlines = {name: outlined(tree, name, arrays) for name, tree in trees.items()}
+    header = {"format": "jaxde", "version": VERSION, "trees": outlines, "run": run}
+    with replacing(path, checkpoint=path) as file:
+        np.savez(file, header=np.bytes_(json.dumps(header)), **arrays)
 
 
 def read(path: Path) -> Saved:

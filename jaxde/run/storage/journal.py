@@ -46,13 +46,9 @@ class Journal:
         if not answers:
             self._path.unlink(missing_ok=True)
             return
-        partial = files.beside(self._checkpoint, "partial")
-        with files.created(partial, like=self._checkpoint) as file:
+        with files.replacing(self._path, self._checkpoint) as file:
             entries = [heading, *([name, _stored(one), ""] for name, one in answers.items())]
             file.writelines(json.dumps(entry).encode() + b"\n" for entry in entries)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self._path)
         self._file = self._path.open("ab")
 
     def write(self, name: str, answer: Answer, line: str) -> None:
