@@ -202,10 +202,27 @@ def chunked(fun: UserFunction, size: int) -> Objective:
 
 def over_devices(fun: Callable[..., T], mesh: Mesh, whole: object, *batch: object) -> T:
     """`fun(whole, *batch)`, with each device on its own rows and no communication."""
+
+    def own(common: list[Array], rows: list[Array]) -> T:
+        return fun(_with_empty(whole, common, 1), *_with_empty(batch, rows, mesh.size))
+
     rows = PartitionSpec(mesh.axis_names)
-    specs = PartitionSpec(), *(rows for _ in batch)
-    sharded = jax.shard_map(fun, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    return sharded(whole, *batch)
+    specs = PartitionSpec(), rows
+    sharded = jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+    # An empty input crashes the compiler of JAX 0.11.2, so each device makes its own.
+    return sharded(*([a for a in jax.tree.leaves(tree) if np.size(a)] for tree in (whole, batch)))
+
+
+def _with_empty(like: T, others: list[Array], devices: int) -> T:
+    """One device's share of a tree, from its leaves that are not empty."""
+    remaining = iter(others)
+
+    def leaf(a: Array) -> Array:
+        if np.size(a):
+            return next(remaining)
+        return jnp.zeros((len(a) // devices, *a.shape[1:]), a.dtype)
+
+    return jax.tree.map(leaf, like)
 
 
 def padded(tree: T, rows: int) -> T:

@@ -49,9 +49,14 @@ def _short_sum_jvp(axes: tuple[int, ...], terms: tuple, tangents: tuple) -> tupl
     return short_sum(terms[0], axes), tangents[0].sum(axes)
 
 
+def has_short_sums() -> bool:
+    """Only a plain sum works across devices, and the compiler may spread any array over them."""
+    return is_on_cpu() and jax.device_count() == 1
+
+
 def total(terms: Array) -> Array:
     """The sum along the last axis."""
-    is_short = is_on_cpu() and terms.shape[-1] <= SHORT
+    is_short = has_short_sums() and terms.shape[-1] <= SHORT
     return short_sum(terms, (terms.ndim - 1,)) if is_short else terms.sum(axis=-1)
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxde.tracing.atoms import aval_of
-from jaxde.vectorized import SHORT, is_on_cpu, short_sum
+from jaxde.vectorized import SHORT, has_short_sums, short_sum
 
 
 def with_short_sums(jaxpr: Jaxpr) -> Jaxpr:
     """Those in the bodies of its loops and calls stay as they are."""
-    if not is_on_cpu() or jax.device_count() > 1:  # only a plain sum works across devices
+    if not has_short_sums():
         return jaxpr
     return jaxpr.replace(eqns=list(map(_rewritten, jaxpr.eqns)))
 

@@ -1,4 +1,4 @@
-"""Tests that need two devices, and that once hung. test_threads.py runs them with a time limit."""
+"""Tests that need two devices, and may hang or crash. test_threads.py runs them in a process."""
 
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
@@ -33,6 +33,21 @@ def test_the_default_on_a_mesh_and_in_two_threads(fun):
     assert solve(trials=100, mesh=MESH) == 100
     with ThreadPoolExecutor(2) as threads:
         assert list(threads.map(lambda key: solve(trials=64, key=key), range(4))) == [100] * 4
+
+
+def test_the_default_shares_the_candidates_of_one_trial():
+    result = jaxde.minimize(bowl, BOX[:2], mesh=MESH, max_evaluations=2000)
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("trials", [None, 4])
+def test_empty_data_and_outcomes(run, trials):
+    def fun(x, none):
+        return jaxde.Outcome(bowl(x) + (x[0] * none).sum(), aux=none * x[1])
+
+    result = run(fun, args=(jnp.ones((0, 3)),), mesh=MESH, trials=trials, target=1e-6)
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    assert result.aux.shape == (*result.fun.shape, 0, 3)
 
 
 @pytest.mark.parametrize("trials", [None, 4])
