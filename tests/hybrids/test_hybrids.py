@@ -121,7 +121,8 @@ def test_alternating_methods_share_the_members_and_keep_their_own_memories():
     assert (np.ptp(x, axis=1) == 0).all(axis=1).tolist() == [0, 0, 0, 1, 0, 0, 1]
     np.testing.assert_array_equal(x[3, 0], states.best.x[0, 2, 0])
     np.testing.assert_array_equal(members.x[0, 3], x[3])
-    np.testing.assert_array_equal(states.search.inner.memory[0].position[0, 3], x[2])
+    # XLA may compute the positions a second time, and round them otherwise.
+    np.testing.assert_allclose(states.search.inner.memory[0].position[0, 3], x[2], atol=1e-5)
 
 
 def test_bad_settings_are_refused():
