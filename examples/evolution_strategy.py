@@ -24,9 +24,9 @@ class EvolutionStrategy(Algorithm[Search]):
         return Population.first(x, example, x0, memory=jnp.diag(context.box.width / 4))
 
     def propose(self, draws: Draws, context: Context, search: Search) -> Proposal:
-        # A mean that follows from the members also follows x0 and migrants.
-        mean = jnp.sum(weights(search.members) * search.members.x, axis=0, keepdims=True)
-        z = draws.normal(search.members.x.shape)
+        x, z = search.members.x, draws.normal(search.members.x.shape)
+        # The members' mean follows x0 and migrants too. Offsets keep rounding from moving it.
+        mean = x[:1] + jnp.sum(weights(search.members) * (x - x[:1]), axis=0, keepdims=True)
         return search.proposal(context, mean + z @ search.memory, notes=z)
 
     def update(

@@ -3,7 +3,7 @@
 The policy is a tanh network with 32 hidden units, 161 weights in all. A candidate's cost is minus
 the return of one episode from a random start. All candidates of a generation share that start.
 
-It needs `pip install gymnax`.
+It needs `pip install gymnax`, and with gymnax 0.0.9 `six` too.
 """
 
 import argparse
