@@ -105,6 +105,6 @@ def test_in_the_callers_shard_map(mesh, staged):
     try:
         x, total = spread()
     except TypeError as error:
-        assert compat.VERSION >= (0, 11) and "check_vma=False" in str(error)
+        assert compat.VERSION >= (0, 12, 1) and "check_vma=False" in str(error)
         x, total = spread(check_vma=False)
     np.testing.assert_allclose(np.append(x, total), [0, 1, 2, 3, 2, 4], atol=1e-3)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -85,7 +86,7 @@ def _checked(run: Callable[[], tuple[T, object]]) -> T:
             raise
         raise TypeError(
             f"with JAX {jax.__version__}, a run on data that differ between the devices of a "
-            "shard_map needs shard_map(..., check_vma=False). JAX 0.10 does without."
+            "shard_map needs shard_map(..., check_vma=False). Versions up to 0.12.0 do without."
         ) from error
 
 
@@ -109,6 +110,18 @@ def placed(mesh: Mesh | None, tree: T) -> T:
         return leaf
 
     return jax.tree.map(moved, tree)
+
+
+def without_empty_constants(tree: T) -> T:
+    """The caller's `shard_map` would take them as inputs, on which JAX 0.11.2 crashes."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def made(leaf: PyTree) -> PyTree:
+        is_empty = isinstance(leaf, np.ndarray | jax.Array) and not leaf.size
+        return jnp.zeros(leaf.shape, leaf.dtype) if is_empty else leaf
+
+    return jax.tree.map(made, tree)
 
 
 def is_shared(mesh: Mesh | None) -> bool:

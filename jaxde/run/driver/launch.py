@@ -72,6 +72,7 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
     def run() -> tuple[Result, object]:
         with saying("compiling", hooks.progress and not checks.is_under_jit()):
             mode, plan = prepared(given, dtype, earlier)
+        plan = devices.without_empty_constants(plan)
         # Only a caller who asks for float64 expects it in functions of their own.
         caller = hooks.caller if dtype is None else dataclasses.replace(hooks.caller, x64=mode.x64)
         is_wider = mode.x64 and not hooks.caller.x64
