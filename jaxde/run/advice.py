@@ -3,6 +3,7 @@
 import difflib
 import functools
 import inspect
+import re
 from collections.abc import Callable
 
 import jax
@@ -66,6 +67,11 @@ def advice_for(error: Exception, objective: Objective, dtype: DTypeLike | None) 
         return (
             "fun has kept a JAX array that it made while it was traced, as in a cache. Fill the "
             "cache before the run, or keep NumPy arrays in it."
+        )
+    if re.search("AxisType|out_sharding|Mesh for all inputs|not found in mesh", text):
+        return (
+            "Is the run under vmap, over an array with explicit axes, as jax.make_mesh gives? "
+            'Shard it on jax.sharding.Mesh(jax.devices(), "devices") instead.'
         )
     if "float32" not in text or "dtype=" in text or not isinstance(error, TypeError):
         return None

@@ -89,6 +89,11 @@ class Program:
         return bool(self.jaxpr.effects) or any("callback" in p for p in self.summary.primitives)
 
     @property
+    def has_collectives(self) -> bool:
+        """Whether it reads along a named axis of the caller's, as `pmean` in a `shard_map` does."""
+        return any(type(effect).__name__ == "NamedAxisEffect" for effect in self.jaxpr.effects)
+
+    @property
     def uses_lapack(self) -> bool:
         return not _LAPACK.isdisjoint(self.summary.primitives)
 

@@ -89,6 +89,36 @@ def test_under_a_mesh_that_the_caller_has_set(run, set_mesh, ambient, staged):
             assert staged(solve)(center).success
 
 
+@pytest.mark.parametrize("mapped", ["center", "key"])
+def test_vmap_over_explicit_axes_says_what_to_do(run, mapped):
+    def solve(rows):
+        given = {"center": 1.0, "key": 0} | rows
+        return run(bowl, args=(given["center"],), key=given["key"], target=1e-6).x
+
+    def on(mesh):
+        rows = jnp.ones(2) if mapped == "center" else jax.random.split(jax.random.key(0))
+        rows = jax.device_put(rows, NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))
+        return jax.jit(jax.vmap(solve))({mapped: rows})
+
+    np.testing.assert_allclose(on(MESH), 1, atol=1e-3)
+    with pytest.raises(Exception, match=r"Shard it on jax\.sharding\.Mesh|needs JAX 0\.7\.2"):
+        on(EXPLICIT)
+
+
+def test_the_polish_of_a_loss_that_is_averaged_over_devices(run):
+    def loss(x, data):
+        return jax.lax.pmean(bowl(x[0], data) + x[1] ** 2, "devices")
+
+    def fit(data):
+        return run(loss, args=(data,), max_evaluations=200, polish=True).x[None]
+
+    rows = PartitionSpec("devices")
+    spread = jax.shard_map(fit, mesh=MESH, in_specs=rows, out_specs=rows, check_vma=False)
+    x = jax.jit(spread)(jnp.array([0.0, 1, 2, 5]))
+    np.testing.assert_allclose(x, [[2, 0], [2, 0]], atol=5e-3)
+    np.testing.assert_array_equal(x[0], x[1])
+
+
 @pytest.mark.parametrize(("mesh", "staged"), [(MESH, lambda fun: fun), (EXPLICIT, jax.jit)])
 def test_in_the_callers_shard_map(mesh, staged):
     rows = PartitionSpec(*mesh.axis_names)

@@ -17,6 +17,7 @@ from jaxde.run.loop import Plan, outcomes_at
 from jaxde.space import Box
 from jaxde.space.layout import real_coordinates
 from jaxde.tally import CallTally
+from jaxde.tracing.objective import Traced
 from jaxde.types import Bool, Int
 
 Measure = Callable[[Outcome], Array]  # a number or a vector for each point
@@ -156,6 +157,8 @@ class Surface:
 
 def has_gradient(plan: Plan) -> bool:
     """Whether JAX can differentiate the objective in reverse mode. Nothing is evaluated."""
+    if isinstance(plan.objective, Traced) and plan.objective.program.has_collectives:
+        return False  # each device would get the slope of its own data, and go its own way
 
     def total(x: Array) -> Array:
         outcome = outcomes_at(plan.objective, plan.space, x, args=plan.arguments)
