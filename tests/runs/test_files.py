@@ -4,6 +4,7 @@ import os
 import pathlib
 import shutil
 
+import defaults
 import families
 import jax
 import jax.numpy as jnp
@@ -108,7 +109,9 @@ def check_whole(path):
     assert set(leaves) == {name for name in file if name.startswith("state.")}
     for name, leaf in leaves.items():
         np.testing.assert_array_equal(leaf, file[name])
-    assert state.population["steps"].shape == state.costs.shape == state.population_mask.shape
+    for variable in jax.tree.leaves(state.population):
+        assert variable.shape[: state.costs.ndim] == state.costs.shape
+    assert state.costs.shape == state.population_mask.shape
     assert np.isfinite(state.fun).all()
     return state
 
@@ -147,6 +150,40 @@ def test_the_default_of_version_1_goes_on_from_a_state_too():
     result = families.run("auto", 20, state=saved)
     assert result.nit == 20 and result.nfev == saved.nfev + 15 * 4 and result.fun <= saved.fun
     assert len(algorithm.ask(saved)[0]["steps"]) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", defaults.CALLS)
+def test_the_default_of_release_0_2_opens_whole_and_resumes(name, path):
+    call, cut = defaults.CALLS[name]
+    shutil.copy(FILES / f"auto-0.2-{name}-version-1.npz", path)
+    old, saved = dict(np.load(path)), check_whole(path)
+    state = check_whole(FILES / f"auto-0.2-{name}-state-version-1.npz")
+    assert cut <= saved.nfev.max() <= state.nfev.max() < call["max_evaluations"]
+
+    for start in {"checkpoint": path}, {"state": state}:
+        seen = []
+        result = defaults.run(name, callback=seen.append, **start)
+        assert (seen[0].nit == saved.generation).all()
+        assert (saved.nfev < result.nfev).all() and (result.nfev <= call["max_evaluations"]).all()
+        np.testing.assert_array_equal(result.state.seed, saved.seed)
+        if name != "noisy":
+            is_better = (result.violation < saved.violation) | (result.fun <= saved.fun)
+            assert (is_better & (result.violation <= saved.violation)).all()
+        if "history" in call and "checkpoint" in start:
+            rows = old["history.best"]
+            np.testing.assert_array_equal(result.history["best"][: len(rows)], rows)
+
+
+@pytest.mark.slow
+def test_the_cache_of_release_0_2_still_spares_its_calls(path, tmp_path):
+    shutil.copy(FILES / "auto-0.2-cached-version-1.npz", path)
+    saved, log = load(path), tmp_path / "calls.jsonl"
+    fun = jaxde.on_host(defaults.simulated, cache=True, log=log)
+    result = defaults.run("cached", fun=fun, checkpoint=path)
+    points = [json.loads(line)["point"] for line in log.read_text().splitlines()]
+    assert len(points) == result.nfev - saved.nfev > 0
+    assert jax.tree.map(lambda a: np.asarray(a).item(), saved.x) not in points
 
 
 def test_a_state_that_version_1_saved_between_ask_and_tell_is_told():

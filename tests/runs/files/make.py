@@ -5,6 +5,7 @@ Run it with a released commit, and tests/, on PYTHONPATH. It leaves existing fil
 
 import pathlib
 
+import defaults
 import jax
 from families import CALLS, SPACE, bowl, run
 
@@ -16,6 +17,14 @@ def path_of(name):
     return pathlib.Path(__file__).with_name(f"{name}-version-{VERSION}.npz")
 
 
+def write_default(name):
+    """A checkpoint of a run that was cut off, and its state as `save` writes it."""
+    checkpoint, cut = path_of(f"auto-0.2-{name}"), defaults.CALLS[name][1]
+    if not checkpoint.exists():
+        result = defaults.run(name, checkpoint=checkpoint, callback=lambda r: r.nfev.max() >= cut)
+        jaxde.save(path_of(f"auto-0.2-{name}-state"), result.state)
+
+
 if __name__ == "__main__":
     for name in CALLS:
         if not path_of(name).exists():
@@ -24,3 +33,5 @@ if __name__ == "__main__":
         swarm = jaxde.PSO(population_size=8)
         x, state = swarm.ask(swarm.init(0, SPACE))
         jaxde.save(path_of("asked"), swarm.ask(swarm.tell(state, jax.vmap(bowl)(x)))[1])
+    for name in defaults.CALLS:
+        write_default(name)
