@@ -1,10 +1,13 @@
 """A run that is killed, runs out of time or fails loses no work, and blocks nobody."""
 
 import contextlib
+import errno
 import os
 import signal
+import socket
 import stat
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -13,6 +16,7 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, Status, on_host
+from jaxde.run.storage import files
 
 
 class Simulator:
@@ -209,6 +213,39 @@ def test_a_second_run_on_a_checkpoint_is_refused_under_any_of_its_names(plain, t
 
     assert plain.run(max_generations=3, checkpoint=path, callback=intrude).nit == 0
     assert plain.run(max_generations=3, checkpoint=link).nit == 3
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has locks of its own")
+def test_without_flock_a_lock_holds_while_its_owner_lives(plain, tmp_path, monkeypatch):
+    """A job that was killed comes back on another machine, which cannot look for its process."""
+
+    def missing(*_):
+        raise OSError(errno.ENOSYS, "not implemented")
+
+    def intrude(result):
+        with pytest.raises(ValueError, match="in use by another run"):
+            jaxde.save(path, result.state)
+        markers.append(lock.read_text())
+        return True
+
+    monkeypatch.setattr("fcntl.flock", missing)
+    monkeypatch.setattr(files, "_LEASE", 1.5)
+    path, lock, markers = tmp_path / "run.npz", tmp_path / "run.npz.lock", []
+    plain.run(max_generations=3, checkpoint=path, callback=intrude)
+    assert list(tmp_path.iterdir()) == [path] and socket.gethostname() in markers[0]
+    lock.write_text(markers[0].replace(socket.gethostname(), "node-17"))
+    assert plain.run(max_generations=3, checkpoint=path).nit == 3
+
+
+def test_the_folder_is_synced_once_the_file_has_its_name(plain, tmp_path, monkeypatch):
+    def note(descriptor):
+        if os.path.samestat(os.fstat(descriptor), tmp_path.stat()):
+            listings.append({one.name for one in tmp_path.iterdir()} - {"run.npz.lock"})
+
+    listings = []
+    monkeypatch.setattr(os, "fsync", note)
+    plain.run(on_host(Simulator()), max_generations=0, checkpoint=tmp_path / "run.npz")
+    assert listings[:2] == [{"run.npz.calls"}, {"run.npz", "run.npz.calls"}]
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o664])

@@ -4,6 +4,8 @@ import contextlib
 import json
 import os
 import stat
+import sys
+import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -13,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde import checks, compat
+from jaxde import checks, compat, placement
 from jaxde.algorithms.auto.agenda import Agenda
 from jaxde.algorithms.auto.control import Tendencies
 from jaxde.core import State
@@ -23,6 +25,7 @@ from jaxde.run.storage.trees import Json, outlined, rebuilt
 from jaxde.types import PyTree
 
 VERSION = 1
+_LEASE = 30.0  # seconds after which a lock that is no longer renewed is taken over
 
 Header = dict[str, Json]
 
@@ -57,7 +60,8 @@ def load(path: str | os.PathLike, like: State | None = None) -> State:
         checks.instance("like", like, State, "algorithm.init(key, space)")
         check_space(str(path), state.space, like.space)
         state = _like(str(path), state, like)
-    with compat.enable_x64(compat.is_x64() or is_double(state.best.x)):
+    is_wide = is_double(state.best.x)  # as that of a run on the host is
+    with compat.enable_x64(compat.is_x64() or is_wide), placement.on_cpu(is_wide):
         state = jax.tree.map(jnp.asarray, state)
     return Mode.present().usable(state)
 
@@ -81,7 +85,11 @@ def as_path(name: str, path: object) -> Path:
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Keep others from writing the file. The system lifts the lock when a process dies."""
-    lock = filelock.FileLock(place := beside(path, "lock"), timeout=0)
+    place = beside(path, "lock")
+    lock: filelock.BaseFileLock = filelock.FileLock(place, timeout=0)
+    if is_leased := not _has_flock(place.parent):
+        # No other machine can tell whether the owner of a plain marker file is alive.
+        lock = filelock.SoftFileLease(place, lease_duration=_LEASE, timeout=1.5 * _LEASE)
     try:
         lock.acquire()
     except filelock.Timeout:
@@ -92,9 +100,25 @@ def claimed(path: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        with contextlib.suppress(OSError):
-            place.unlink()
+        if not is_leased:  # a lease removes its own
+            with contextlib.suppress(OSError):
+                place.unlink()
         lock.release()
+
+
+def _has_flock(folder: Path) -> bool:
+    """Lustre and NFS can be mounted without it."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -126,8 +150,19 @@ def replacing(path: Path, checkpoint: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path.resolve())
+        sync_name(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sync_name(path: Path) -> None:
+    """A power cut can undo a new name until its folder is on the disk too."""
+    with contextlib.suppress(OSError):  # Windows and some network file systems cannot do that
+        folder = os.open(path.resolve().parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def write(path: Path, trees: Mapping[str, object], run: Header | None) -> None:

@@ -54,6 +54,7 @@ class Journal:
     def write(self, name: str, answer: Answer, line: str) -> None:
         if self._file is None:
             self._file = files.created(self._path, like=self._checkpoint)
+            files.sync_name(self._path)
             self._file.write(json.dumps(self._heading).encode() + b"\n")
         self._file.write(json.dumps([name, _stored(answer), line]).encode() + b"\n")
         self._file.flush()
