@@ -28,18 +28,36 @@ _NOISE = 1e-12  # relative differences below this are float64's own rounding
 
 @dataclasses.dataclass(frozen=True)
 class Mode:
-    """The settings of JAX that decide types. They belong to one thread."""
+    """The settings of JAX that decide types, digits and the device. They belong to one thread."""
 
     x64: bool
-    promotion: str = "standard"
+    promotion: str
+    matmul: str | None
+    device: jax.Device | str | None
 
     @classmethod
     def present(cls) -> "Mode":
-        return cls(compat.is_x64(), jax.numpy_dtype_promotion.value)
+        others = jax.numpy_dtype_promotion, jax.default_matmul_precision, jax.default_device
+        return cls(compat.is_x64(), *(setting.value for setting in others))
+
+    @classmethod
+    def for_search(cls, x64: bool) -> "Mode":
+        """With full precision for products, unless the user has asked for less.
+
+        Over a population `A @ x` is a product of matrices, whose factors an accelerator would round
+        to 10 bits or fewer.
+        """
+        present = cls.present()
+        return cls(x64, "standard", present.matmul or "highest", present.device)
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
-        with compat.enable_x64(self.x64), jax.numpy_dtype_promotion(self.promotion):
+        with (
+            compat.enable_x64(self.x64),
+            jax.numpy_dtype_promotion(self.promotion),
+            jax.default_matmul_precision(self.matmul),
+            jax.default_device(self.device),
+        ):
             yield
 
     def usable(self, tree: T) -> T:

@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.placement import is_on_cpu
 from jaxde.pytree import in_any_trial, sliced
 from jaxde.types import T
 
 SHORT = 32  # terms of a sum
 _UNROLLED = 400  # numbers of a matrix
 _UNROLLED_GROUPS = 8
-
-
-def is_on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def as_matrices(vectors: T, shape: tuple[int, ...]) -> T:
@@ -51,7 +48,7 @@ def _short_sum_jvp(axes: tuple[int, ...], terms: tuple, tangents: tuple) -> tupl
 
 def has_short_sums() -> bool:
     """Only a plain sum works across devices, and the compiler may spread any array over them."""
-    return is_on_cpu() and jax.device_count() == 1
+    return is_on_cpu() and jax.device_count("cpu") == 1
 
 
 def total(terms: Array) -> Array:

@@ -1,7 +1,5 @@
 """What makes a run fast, as far as it shows in a program or a value. Timings are in benchmarks/."""
 
-import collections
-import importlib
 import subprocess
 import sys
 
@@ -11,10 +9,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import compat, operators
 from jaxde.host.packing import Packed
 from jaxde.linalg import nearer_eigenvectors
-from jaxde.run.driver import programs, threads
+from jaxde.run.driver import threads
 from jaxde.vectorized import count, total
 
 BOX = [(-5, 5)] * 4
@@ -25,79 +22,8 @@ def bowl(x, center=1.0):
     return jnp.sum(jnp.cosh(x - center))
 
 
-def constrained(x):
-    return jaxde.Outcome(bowl(x), inequality=x[0], equality=x[1] - x[2])
-
-
-def equations(jaxpr):
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in compat.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
-
-
-@pytest.fixture
-def for_a_gpu(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(programs, "_KINDS", programs.Recent(4))
-
-
-@pytest.mark.parametrize(
-    "run",
-    [
-        lambda: jaxde.minimize(bowl, BOX, trials=3),
-        lambda: jaxde.minimize(constrained, BOX),
-        lambda: jaxde.pareto(lambda x: (bowl(x), x[0]), BOX),
-        lambda: jaxde.pareto(lambda x: (bowl(x), x[0], x[1]), BOX),
-    ],
-    ids=["Auto", "constrained", "two costs", "three costs"],
-)
-def test_a_default_has_one_open_loop_one_objective_and_no_lapack(for_a_gpu, run):
-    found = collections.Counter(e.primitive.name for e in equations(jax.make_jaxpr(run)().jaxpr))
-    assert (found["while"], found["cosh"]) == (1, 1)
-    assert not found.keys() & {"eigh", "lu", "cholesky", "triangular_solve", "pure_callback"}
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"polish": True},
-        {"max_evaluations": 200},
-        {"algorithm": jaxde.DE(crossover=operators.Eigenvector())},
-    ],
-    ids=["polish", "model", "eigenvector"],
-)
-def test_no_product_of_ours_runs_in_tf32(for_a_gpu, options):
-    jaxpr = jax.make_jaxpr(lambda: jaxde.minimize(bowl, BOX, **options))().jaxpr
-    products = [e for e in equations(jaxpr) if e.primitive.name == "dot_general"]
-    assert {e.params["precision"] for e in products} == {(jax.lax.Precision.HIGHEST,) * 2}
-
-
-def assert_equal(one, other):
-    jax.tree.map(np.testing.assert_array_equal, one, other)
-
-
 @pytest.mark.slow
-def test_blocks_end_where_single_generations_do(monkeypatch):
-    """Trials stop within a block, and resume out of step with each other's reviews."""
-
-    def runs():
-        options = {"trials": 5, "max_evaluations": 1500, "history": True, "dtype": "float64"}
-        early = jaxde.minimize(bowl, BOX, target=4.01, **options)
-        late = jaxde.minimize(bowl, BOX, target=-1.0, state=early.state, **options)
-        assert len(np.unique(early.nit % 4)) > 1
-        return early, late, jaxde.minimize(bowl, BOX, target=-1.0, **options)
-
-    single = runs()
-    monkeypatch.setattr(importlib.import_module("jaxde.run.minimize"), "platform", lambda _: "gpu")
-    for early, late, whole in (single, runs()):
-        assert_equal(late.state, whole.state)
-        np.testing.assert_array_equal(early.nfev, single[0].nfev)
-        np.testing.assert_allclose(early.x, single[0].x, rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch):
+def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch, cpu):
     centers = jnp.linspace(-2, 2, 7)
     options = {"algorithm": jaxde.DE(population_size=12), "max_generations": 40, "target": 4.01}
 
@@ -112,7 +38,7 @@ def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch):
     assert np.corrcoef(split[1][0].mean(axis=1), centers)[0, 1] > 0.95
 
 
-def test_threads_take_keys_as_data(monkeypatch):
+def test_threads_take_keys_as_data(monkeypatch, cpu):
     monkeypatch.setattr(threads, "part_count", lambda *_: 2)
     keys = jax.random.split(jax.random.key(0), 5)
 
@@ -125,7 +51,7 @@ def test_threads_take_keys_as_data(monkeypatch):
     assert (jax.vmap(fit)(keys).aux == keys).all()
 
 
-def test_a_part_may_hold_a_traced_value_in_a_batch_that_is_split(monkeypatch):
+def test_a_part_may_hold_a_traced_value_in_a_batch_that_is_split(monkeypatch, cpu):
     monkeypatch.setattr(threads, "part_count", lambda *_: 2)
 
     def costs(F):

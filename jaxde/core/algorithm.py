@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import checks, compat, precision
+from jaxde import checks, compat, placement, precision
 from jaxde.capacity import capacity, in_words
 from jaxde.core.audit import check_algorithm
 from jaxde.core.context import Context, Outlook, as_budget
@@ -284,10 +284,10 @@ def check_told_apart(box: Box, x: NDArray, costs: PyTree) -> None:
 
 def _check_fit(rows: int, dimension: int) -> None:
     size = _COPIES * rows * dimension * precision.float_type().itemsize
-    if size > (room := capacity(jax.local_devices()[0])):
+    if size > (room := capacity(placement.device())):
         raise ValueError(
             f"{rows:,} members need at least {in_words(size)}, and the device has "
-            f"{in_words(room)}. Lower population_size."
+            f"{in_words(room)} free. Lower population_size."
         )
 
 

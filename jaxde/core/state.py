@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
+from jaxde import checks, placement
 from jaxde.core.context import Budget, Context, Outlook
 from jaxde.core.search import Members, Proposal, Search
 from jaxde.outcome import violation
@@ -26,10 +27,22 @@ def in_its_precision(function: Callable[P, T]) -> Callable[P, T]:
         states = (getattr(arg, "state", arg) for arg in (*args, *kwargs.values()))
         is_wide = any(isinstance(state, State) and is_double(state.best.x) for state in states)
         caller = Mode.present()
-        if (own := Mode(caller.x64 or is_wide)) == caller:
+        if (own := Mode.for_search(caller.x64 or is_wide)) == caller:
             return function(*args, **kwargs)
         with own.entered():
             return caller.usable(function(*args, **kwargs))
+
+    return wrapped
+
+
+def where_it_lies(method: Callable[P, T]) -> Callable[P, T]:
+    """`in_its_precision`, for reading a state or a result. One on the host wakes no accelerator."""
+    precise = in_its_precision(method)
+
+    @functools.wraps(method)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with placement.beside(cast(State, getattr(args[0], "state", args[0])).best.x):
+            return precise(*args, **kwargs)
 
     return wrapped
 
@@ -87,7 +100,7 @@ class State(Record):
         return self.best.cost[..., 0]
 
     @property
-    @in_its_precision
+    @where_it_lies
     def violation(self) -> Array:
         """The summed violation of the best point."""
         return violation(self.best.outcome)[..., 0]
@@ -98,13 +111,13 @@ class State(Record):
         return self._decoded_as_given(lambda state: state.padded.x)
 
     @property
-    @in_its_precision
+    @where_it_lies
     def population_mask(self) -> Array:
         """Which rows of `population` are members; a population that changes size has spare rows."""
         return self.per_trial(lambda state: state.search.alive)
 
     @property
-    @in_its_precision
+    @where_it_lies
     def costs(self) -> Array:
         """The cost of each row of `population`."""
         return self.per_trial(lambda state: state.padded.cost)
@@ -140,7 +153,7 @@ class State(Record):
         return self.replace(njev=self.njev + jnp.minimum(count, checks.MOST - self.njev))
 
     def _decoded_as_given(self, coordinates: Callable[["State"], Array]) -> PyTree:
-        decoded = in_its_precision(State.per_trial)(self, lambda s: s.space.decode(coordinates(s)))
+        decoded = where_it_lies(State.per_trial)(self, lambda s: s.space.decode(coordinates(s)))
         return self.space.as_given(decoded)
 
     def per_trial(self, function: Callable[["State"], T]) -> T:

@@ -18,7 +18,7 @@ from jax.interpreters import batching
 from jax.tree_util import PyTreeDef
 
 from jaxde import checks, compat
-from jaxde.compiling import quickly_compiled
+from jaxde.compiling import for_quick_compilation
 from jaxde.pytree import where
 from jaxde.tracing.atoms import aval_of, variables_in
 from jaxde.types import NDArray, T
@@ -146,7 +146,7 @@ def _compiled(jaxpr: core.Jaxpr) -> Runner:
             a.astype(a.dtype) if jax.typeof(a).weak_type else a for a in map(jnp.asarray, results)
         ]
 
-    return quickly_compiled(stretch)
+    return jax.jit(stretch, compiler_options=for_quick_compilation())
 
 
 def _while(

@@ -12,11 +12,12 @@ from matplotlib.artist import Artist
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
-from jaxde import checks
+from jaxde import checks, compat
 from jaxde.core import State
 from jaxde.objective import as_objective
 from jaxde.outcome import violation
 from jaxde.plot.axes import Axes, axes, plain
+from jaxde.precision import Mode
 from jaxde.run.result import Result
 from jaxde.space import Space, as_space
 from jaxde.types import PyTree, UserFunction
@@ -124,7 +125,8 @@ def _draw_map(
         outcome = objective.evaluate(points, keys, jnp.int32(0), args)
         return points, outcome.cost, violation(outcome)
 
-    points, *values = survey(unit)
+    with Mode.for_search(compat.is_x64()).entered():
+        points, *values = survey(unit)
     x, y = _as_pairs(space, points, 1, "").T.reshape(2, count, count)
     cost, excess = (np.asarray(a, float).reshape(count, count) for a in values)
 

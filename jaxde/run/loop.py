@@ -59,8 +59,8 @@ class Plan(Record):
         x0: As coordinates.
         args: For an objective on the host, with `Static` around those that are not traced.
         generations: The most that the history has to hold.
-        block: Generations between two tests for the end. On an accelerator each test waits for
-            the device. The result does not depend on it.
+        block: Generations between two tests for the end. Above 1 it is a multiple of the period
+            of the algorithm's reviews. The result does not depend on it.
     """
 
     objective: Objective
@@ -75,9 +75,9 @@ class Plan(Record):
     finishes: tuple[Allotted, ...]
     trials: int | None = static()
     generations: int = static()
-    block: int = static()
     mesh: Mesh | None = static()
     group_size: int | None = static()
+    block: int = static(default=1)
 
     @property
     def arguments(self) -> tuple:
@@ -86,6 +86,11 @@ class Plan(Record):
     @property
     def sizes(self) -> Sizes:
         return self.algorithm.sizes(self.space.dimension)
+
+    @property
+    def period(self) -> int:
+        """The generations between two reviews of the algorithm."""
+        return 1 if (reviews := self.algorithm.reviews()) is None else reviews.period
 
     @property
     def records_by_calls(self) -> bool:
@@ -154,13 +159,11 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
 
 
 def advance(plan: Plan, carry: Carry, length: Array | None) -> Carry:
-    """Run for so many generations, or until every trial has stopped. None is one, with no loop."""
-    # The trials of a batch share the count `done`, which places the rows of the history.
-    done = jnp.int32(0)
-    if plan.history is not None:
-        running = carry.status == Status.RUNNING
-        done = pytree.least_of_trials(jnp.where(running, carry.state.generation, checks.MOST))
-    stages = plan.sizes.stages
+    """Run for so many generations, in whole blocks, or until every trial has stopped.
+
+    None is one generation, with no loop.
+    """
+    done, stages = _caught_up(plan, carry, jnp.int32(0)), plan.sizes.stages
     if length is None and len(stages) == 1:
         return _with_review(plan, _counted, (carry, done))[0]
 
@@ -241,8 +244,17 @@ def status_of(plan: Plan, state: State, ruled: Array | None, tally: CallTally | 
     return jnp.int32(status)
 
 
+def _caught_up(plan: Plan, carry: Carry, done: Array) -> Array:
+    """The count that the trials of a batch share. With a history it is that of the hindmost."""
+    if plan.history is None:
+        return done
+    running = carry.status == Status.RUNNING
+    done = pytree.least_of_trials(jnp.where(running, carry.state.generation, checks.MOST))
+    return done if plan.block == 1 else done - done % plan.period
+
+
 def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -> _Counted:
-    period = 1 if (reviews := plan.algorithm.reviews()) is None else reviews.period
+    period = plan.period
 
     def continues(counted: _Counted, until: Array = until) -> Array:
         carry, done = counted
@@ -252,23 +264,27 @@ def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -
 
     def to_review(plan: Plan, counted: _Counted) -> _Counted:
         carry, done = counted
-        ahead = period - (carry.status == Status.RUNNING) * (carry.state.generation % period)
-        end = done + jnp.minimum(pytree.least_of_trials(ahead), until - done)
 
         def generation(now: _Counted) -> _Counted:
             if plan.block == 1:
                 return _counted(plan, now)
-            return _counted(plan, now, continues(now) if next_rows else now[1] < end)
+            # A trial that resumes between two reviews waits once, and is then in step.
+            return _counted(plan, now, (now[0].state.generation - now[1]) % period == 0)
 
         if period == 1:
-            return generation(counted)
+            return _counted(plan, counted)
         once = jax.jit(generation)  # so that `vmap` does not batch it anew for each loop around it
-        if plan.block == 1:
-            return jax.lax.while_loop(functools.partial(continues, until=end), once, counted)
-        return _repeated(once, period, counted)
+        if plan.block > 1:
+            return _repeated(once, period, counted)
+        ahead = period - (carry.status == Status.RUNNING) * (carry.state.generation % period)
+        end = done + jnp.minimum(pytree.least_of_trials(ahead), until - done)
+        return jax.lax.while_loop(functools.partial(continues, until=end), once, counted)
 
-    step = functools.partial(_with_review, plan, to_review)
-    block = functools.partial(_repeated, step, max(plan.block // period, 1))
+    def block(counted: _Counted) -> _Counted:
+        step = functools.partial(_with_review, plan, to_review)
+        carry, done = _repeated(step, max(plan.block // period, 1), counted)
+        return carry, _caught_up(plan, carry, done)
+
     return jax.lax.while_loop(continues, block, (carry, done))
 
 
@@ -289,17 +305,17 @@ def _with_review(
     return carry.replace(state=state), done
 
 
-def _counted(plan: Plan, counted: _Counted, go: Bool = True) -> _Counted:
+def _counted(plan: Plan, counted: _Counted, in_step: Bool = True) -> _Counted:
     """One generation, with its row of the history."""
     carry, done = counted
-    running = go & (carry.status == Status.RUNNING)
+    running = in_step & (carry.status == Status.RUNNING)
     if plan.history is None:
-        return _generation(plan, carry, running), done + go
+        return _generation(plan, carry, running), done + 1
     # Trials that resume from different ends wait for those that are behind.
     running &= carry.state.generation <= done
     carry = _generation(plan, carry, running)
     row = jnp.maximum(plan.rows_reached(carry.state) - 1, 0) if plan.records_by_calls else done
-    return carry.replace(log=plan.history.written(carry.log, row, carry.state, running)), done + go
+    return carry.replace(log=plan.history.written(carry.log, row, carry.state, running)), done + 1
 
 
 def _repeated(step: Callable[[_Counted], _Counted], times: int, counted: _Counted) -> _Counted:

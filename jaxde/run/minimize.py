@@ -8,7 +8,7 @@ from typing import cast
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxde import checks
+from jaxde import checks, placement
 from jaxde.algorithms.auto.recipe import Auto
 from jaxde.core import Algorithm, Budget, Outlook, State, as_budget
 from jaxde.draws import as_key
@@ -16,7 +16,7 @@ from jaxde.host.cutoff import Cutoff
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, as_objective
 from jaxde.run.advice import advising
-from jaxde.run.driver.devices import as_mesh, platform
+from jaxde.run.driver.devices import as_mesh
 from jaxde.run.driver.launch import Beginning, launch
 from jaxde.run.driver.segments import Hooks
 from jaxde.run.driver.signals import Terminated, passed_on
@@ -147,45 +147,43 @@ def minimize(
         max_seconds = checks.number("max_seconds", max_seconds, least=0)
 
     mesh = as_mesh(mesh)
-    beginning = _beginning(checkpoint, state, x0, key, mesh)
-    trials = _trials(trials, beginning, group_size)
-    objective = as_objective(fun)
-    if mesh is not None and trials is None:
-        objective = objective.replace(mesh=mesh)
-
-    method = _AUTO if algorithm is None else algorithm
-    limits = as_budget(max_evaluations, max_generations)
-    outlook = _outlook(objective, space, limits, beginning.earlier)
-    budget = _capped(limits, method.suited(outlook), space, max_seconds)
-    last_look = fresh_estimate(objective) if estimate else None
-    finishes = _allotted([as_polish(polish, objective, space), last_look], space, budget)
-    aside = sum(last.evaluations for last in finishes)
-    if limits.evaluations is not None:
-        outlook = outlook.replace(budget=limits.replace(evaluations=limits.evaluations - aside))
-    algorithm = method.suited(outlook)
-    budget = _for_search(budget, aside, algorithm, space)
-    history = as_history(history)
-    is_hosted = isinstance(objective, HostObjective)
-    is_stepwise = platform(mesh) == "cpu" or callback is not None or is_hosted
-    plan = Plan(
-        objective=objective,
-        space=space,
-        algorithm=algorithm,
-        args=args,
-        x0=x0 if beginning.members is None else None,
-        budget=budget,
-        target=None if target is None else checks.number("target", target),
-        stop=stop,
-        history=history,
-        finishes=finishes,
-        trials=trials,
-        generations=0 if history is None else _rows(budget, algorithm, space, objective),
-        block=1 if is_stepwise else 8,
-        mesh=mesh,
-        group_size=None if group_size is None else checks.integer("group_size", group_size),
-    )
     hooks = Hooks(Cutoff(max_seconds), bool(progress), callback, mesh)
-    return launch(plan, beginning, hooks, dtype)
+    with placement.on_cpu(isinstance(fun, HostObjective)):
+        beginning = _beginning(checkpoint, state, x0, key, mesh)
+        trials = _trials(trials, beginning, group_size)
+        objective = as_objective(fun)
+        if mesh is not None and trials is None:
+            objective = objective.replace(mesh=mesh)
+
+        method = _AUTO if algorithm is None else algorithm
+        limits = as_budget(max_evaluations, max_generations)
+        outlook = _outlook(objective, space, limits, beginning.earlier)
+        budget = _capped(limits, method.suited(outlook), space, max_seconds)
+        last_look = fresh_estimate(objective) if estimate else None
+        finishes = _allotted([as_polish(polish, objective, space), last_look], space, budget)
+        aside = sum(last.evaluations for last in finishes)
+        if limits.evaluations is not None:
+            outlook = outlook.replace(budget=limits.replace(evaluations=limits.evaluations - aside))
+        algorithm = method.suited(outlook)
+        budget = _for_search(budget, aside, algorithm, space)
+        history = as_history(history)
+        plan = Plan(
+            objective=objective,
+            space=space,
+            algorithm=algorithm,
+            args=args,
+            x0=x0 if beginning.members is None else None,
+            budget=budget,
+            target=None if target is None else checks.number("target", target),
+            stop=stop,
+            history=history,
+            finishes=finishes,
+            trials=trials,
+            generations=0 if history is None else _rows(budget, algorithm, space, objective),
+            mesh=mesh,
+            group_size=None if group_size is None else checks.integer("group_size", group_size),
+        )
+        return launch(plan, beginning, hooks, dtype)
 
 
 def _beginning(

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.core import Fitness, State, Status, in_its_precision
+from jaxde.core import Fitness, State, Status
+from jaxde.core.state import where_it_lies
 from jaxde.precision import array_module
 from jaxde.pytree import Record, required, static
 from jaxde.run.finish import resolution
@@ -178,7 +179,7 @@ class Result(Conclusion, _Answer):
         x, population = jax.tree.map(lambda a: a[best.x], (self.x, self.population))
         return best.replace(x=x, population=population)
 
-    @in_its_precision
+    @where_it_lies
     def _best_trial(self) -> "Result":
         ranking = Fitness.feasible_first(self.fun.ravel(), self.violation.ravel())
         index = jnp.unravel_index(ranking.best(), self.fun.shape)
@@ -213,9 +214,10 @@ class Result(Conclusion, _Answer):
         ]
 
     def _many_trials(self) -> list[tuple[str, str]]:
+        success = np.asarray(self.success)
         return [
             ("trials", " x ".join(map(str, self.fun.shape))),
-            ("success", f"{np.sum(self.success)} ({np.mean(self.success):.1%})"),
+            ("success", f"{success.sum()} ({success.mean():.1%})"),
             ("fun", _spread(self.fun, ".6g")),
             ("nfev", _spread(self.nfev, ",")),
             *self._gradients(),

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxde import checks
+from jaxde import checks, placement
 from jaxde.core import Members, State, in_its_precision
+from jaxde.host.objective import HostObjective
 from jaxde.outcome import violation
 from jaxde.pytree import Record, required
 from jaxde.run.finish.resolution import Resolution
@@ -92,8 +93,13 @@ def span(values: NDArray, form: str) -> str:
     return f"{least:{form}}" + (f" to {most:{form}}" if least < most else "")
 
 
-def minimize_as(convert: Callable[[Result], R], arguments: dict[str, PyTree]) -> R:
+def minimize_as(as_rows: Callable[[Result], R], arguments: dict[str, PyTree]) -> R:
     """`minimize`, with its result converted: also for the callback, and on an exception."""
+
+    def convert(result: Result) -> R:
+        with placement.on_cpu(isinstance(arguments["fun"], HostObjective)):
+            return as_rows(result)
+
     if (callback := arguments["callback"]) is not None:
         checks.function("callback", callback, "lambda result: print(result.mask.sum())")
         arguments = arguments | {"callback": lambda so_far: callback(convert(so_far))}

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
-from jaxde import checks, compat
+from jaxde import checks, placement
 from jaxde.host.objective import HostObjective, on_host, worker_count
 from jaxde.objective import Objective
+from jaxde.precision import Mode
 from jaxde.scipy.polish import polish_result
 from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem
 from jaxde.scipy.recipe import Tolerance, moments, recipe
@@ -113,10 +114,11 @@ def differential_evolution(
     )
 
     may_trace &= not callable(strategy) and not callable(workers)
-    objective = traced(problem) if may_trace else None
+    with placement.on_cpu():  # it may turn out to be plain Python
+        objective = traced(problem) if may_trace else None
     result, ending = search.compiled(objective) if objective else search.on_host(workers, strategy)
     if polish and ending != Ending.FUNC:
-        with compat.enable_x64(objective is not None or compat.is_x64()):
+        with (Mode.present() if objective is None else Mode.for_search(True)).entered():
             polish_result(result, problem, polish, compiled=objective is not None)
 
     if result.get("maxcv", 0) > 0:

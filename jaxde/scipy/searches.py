@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from scipy.optimize import OptimizeResult
 
-from jaxde import compat
+from jaxde import compat, placement
 from jaxde.algorithms.de import DE
 from jaxde.core import Members, Status
 from jaxde.host.objective import worker_count
@@ -87,7 +87,7 @@ class Solver:
     ) -> tuple[OptimizeResult, Ending]:
         """`func` runs in the caller's thread and settings."""
         problem, space, nit, converged = self.problem, self.problem.space, 0, False
-        with compat.enable_x64():
+        with compat.enable_x64(), placement.on_cpu():
             x = np.array(_first_points(self.algorithm, self.rng.integers(2**31), space, self.x0))
         with _mapper(problem, workers) as costs_of:
             evaluate = _Evaluator(problem, costs_of)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import checks, compat
+from jaxde import checks
 from jaxde.core import Outcome
 from jaxde.draws import blank_keys
 from jaxde.objective import Objective
+from jaxde.precision import Mode
 from jaxde.scipy.problem import ScipyProblem, as_costs
 from jaxde.space import as_space
 from jaxde.tracing import objective
@@ -41,7 +42,7 @@ def traced(problem: ScipyProblem) -> Compiled | None:
     numbers = {place: arg for place, arg in enumerate(problem.args) if _is_real(arg)}
     for chosen in [numbers, {}] if numbers else [{}]:
         try:
-            with compat.enable_x64():
+            with Mode.for_search(True).entered():
                 return _checked(problem, chosen)
         except Exception:  # a true mistake comes up again on the host, without JAX in the way
             continue

@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde import checks, compat
+from jaxde import checks, compat, compiling, placement
 from jaxde.algorithms.de import DE
+from jaxde.capacity import capacity, in_words
 from jaxde.core import Algorithm, State, Status
 from jaxde.core.audit import idle_settings
 from jaxde.draws import as_key
 from jaxde.host.objective import HostObjective
 from jaxde.precision import Mode, wants_x64
 from jaxde.pytree import Forwarded
+from jaxde.run.driver import devices, memory
 from jaxde.run.driver.preparing import needs_float64
 from jaxde.run.finish.verdict import warn_if_lost
 from jaxde.run.minimize import minimize
@@ -30,6 +32,7 @@ from jaxde.types import Key, NDArray, PyTree, UserFunction
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
+_FILLED = 0.8  # of the free memory, which is seldom in one piece
 _ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh", "state", "group_size"
 
 
@@ -101,9 +104,9 @@ def sweep(
     """Run independent trials at every combination of settings, with one compiled program.
 
     On a CPU the trials run in small groups, which the cores take in turn, so one that ends early
-    costs little more. On an accelerator they run all at once. Each call compiles anew, and cannot
-    be put under `jit`. A setting that the algorithm ignores, as `SHADE` does F and CR, gets a
-    warning, and a grid of nothing else raises an error.
+    costs little more. On an accelerator as many run at once as fit into its memory. Each call
+    compiles anew, and cannot be put under `jit`. A setting that the algorithm ignores, as `SHADE`
+    does F and CR, gets a warning, and a grid of nothing else raises an error.
 
     Args:
         fun, space: As for `minimize`.
@@ -117,19 +120,23 @@ def sweep(
         key: An int or a JAX key.
         **options: For `minimize`, such as `target`, `max_evaluations`, `args` and `history`.
     """
-    values, trials, key = _as_grid(grid, scatter), checks.integer("trials", trials), as_key(key)
+    values, trials = _as_grid(grid, scatter), checks.integer("trials", trials)
     if refused := [name for name in _ON_HOST if options.get(name)]:
         raise ValueError(f"sweep cannot take {refused[0]}, as it runs minimize under jit and vmap.")
     make, space = _maker(algorithm, list(values)), read_space(space)
     is_hosted, dtype = isinstance(fun, HostObjective), options.get("dtype")
     if dtype is None and (is_hosted or needs_float64(space, options.get("args", ()))):
         dtype = np.float64
-        if isinstance(fun, HostObjective) and not (fun.executor or fun.workers or fun.timeout):
-            # In this thread it keeps the caller's settings.
-            fun = fun.replace(fun=Mode.present().entered()(fun.fun))
-    mode = Mode(compat.is_x64() if dtype is None else wants_x64(dtype))
+    x64 = compat.is_x64() if dtype is None else wants_x64(dtype)
+    if isinstance(fun, HostObjective) and not (fun.executor or fun.workers or fun.timeout):
+        caller = Mode.present()  # in this thread it keeps the caller's settings
+        caller = caller if options.get("dtype") is None else dataclasses.replace(caller, x64=x64)
+        fun = fun.replace(fun=caller.entered()(fun.fun))
     shape = (*map(len, values.values()), trials)
-    settings = _settings(values, shape, jax.random.fold_in(key, checks.MOST) if scatter else None)
+    with placement.on_cpu() if is_hosted else devices.in_use(None, options.get("args")):
+        mode, key = Mode.for_search(x64), as_key(key)
+        scattering = jax.random.fold_in(key, checks.MOST) if scatter else None
+        settings = _settings(values, shape, scattering)
     # Traced values go unchecked, so the extremes are tried first.
     for extreme in np.min, np.max:
         example = make(**{name: extreme(a).item() for name, a in settings.items()})
@@ -145,18 +152,17 @@ def sweep(
         return minimize(fun, space, key=own, algorithm=make(**setting), **options)
 
     count = math.prod(shape)
-    size = _group_size(example.sizes(space.dimension).width * space.dimension, trials, count)
-    if is_hosted:  # it skips finished trials
-        size = count
-    numbers = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    batches = [(one, {name: a.flat[one] for name, a in settings.items()}) for one in numbers]
+
+    def batches_of(size: int) -> list[tuple]:
+        numbers = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+        return [(one, {name: a.flat[one] for name, a in settings.items()}) for one in numbers]
+
     with mode.entered():
-        # With no jit round it, a function on the host runs in this thread.
-        groups = (
-            [jax.device_get(jax.vmap(run)(*batches[0]))]
-            if is_hosted
-            else _over_cores(jax.vmap(run), batches)
-        )
+        if is_hosted:  # with no jit round it, it runs in this thread and skips finished trials
+            groups = [jax.device_get(jax.vmap(run)(*batches_of(count)[0]))]
+        else:
+            coordinates = example.sizes(space.dimension).width * space.dimension
+            groups = _in_groups(jax.vmap(run), batches_of, _group_size(coordinates, trials, count))
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
@@ -243,20 +249,32 @@ def _settings(
 
 def _group_size(coordinates: int, trials: int, count: int) -> int:
     """How many trials run side by side. Those of a cell take about as long, so keep to cells."""
-    if jax.default_backend() != "cpu":
+    if not placement.is_on_cpu():
         return count
     size = max(1, _GROUP_COORDINATES // coordinates)
     return min(size - size % trials or size, count)
 
 
-def _over_cores(function: Callable[..., Result], batches: list[tuple]) -> list[Result]:
-    """Compile once, and give each core the next batch as soon as it is free."""
+def _in_groups(
+    function: Callable[..., Result], batches_of: Callable[[int], list[tuple]], size: int
+) -> list[Result]:
+    """Compile for groups of at most `size` that fit, and give each free core the next one."""
     # JAX's settings belong to this thread, so the types are fixed here.
-    batches = jax.device_put(batches)
-    lowered = jax.jit(function).lower(*batches[0])
+    batches = jax.device_put(batches_of(size))
+    lowered = jax.jit(function, compiler_options=compiling.for_same_bits()).lower(*batches[0])
     program = lowered.compile()
+    need, room = max(sum(memory.footprint(program)), 1), capacity(placement.device())
+    if need > _FILLED * room and size > 1:
+        parts = math.ceil(min(need / max(_FILLED * room, 1), size))
+        return _in_groups(function, batches_of, -(-size // parts))
+    if need > room:
+        raise ValueError(
+            f"one trial needs at least {in_words(need)}, and the device has {in_words(room)} free. "
+            "Do less at once with chunked(fun, size), or lower population_size."
+        )
+    at_once = int(min(os.cpu_count() or 1, len(batches), room / need))
     # JAX's batched LAPACK calls wait for the pool that they run in, so several at once deadlock.
-    if len(batches) == 1 or "lapack_" in lowered.as_text():
+    if at_once == 1 or not placement.is_on_cpu() or "lapack_" in lowered.as_text():
         return [jax.device_get(program(*batch)) for batch in batches]
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
+    with ThreadPoolExecutor(at_once) as threads:
         return list(threads.map(lambda batch: jax.device_get(program(*batch)), batches))

@@ -24,14 +24,14 @@ from jaxde.tracing.atoms import aval_of
 from jaxde.tracing.gathers import with_gathers
 from jaxde.tracing.reach import digest, is_installed
 from jaxde.tracing.sums import with_short_sums
+from jaxde.tracing.work import LAPACK
 from jaxde.types import NDArray, PyTree, T
+from jaxde.vectorized import has_short_sums
 
 _MOST_SCALARS = 256  # each is a little more to compile, so the rest stay in the program
 _PLAIN = bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic
 # Rules of derivatives are new objects in every trace, and do not bear on values.
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
-_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd"}
-_LAPACK |= {"geqp3", "hessenberg", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
 
 class Recent(Generic[T]):
@@ -78,9 +78,13 @@ class Program:
     outputs: PyTreeDef
     summary: Summary
 
-    @functools.cached_property
+    @property
     def tuned(self) -> Jaxpr:
-        """The jaxpr to run."""
+        """The jaxpr to run on the device in use."""
+        return self._for_a_cpu if has_short_sums() else self.jaxpr
+
+    @functools.cached_property
+    def _for_a_cpu(self) -> Jaxpr:
         return with_short_sums(self.jaxpr)
 
     @property
@@ -95,7 +99,7 @@ class Program:
 
     @property
     def uses_lapack(self) -> bool:
-        return not _LAPACK.isdisjoint(self.summary.primitives)
+        return not LAPACK.isdisjoint(self.summary.primitives)
 
     def __hash__(self) -> int:
         return hash(self.summary.digest)

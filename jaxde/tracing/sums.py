@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxde.tracing.atoms import aval_of
-from jaxde.vectorized import SHORT, has_short_sums, short_sum
+from jaxde.vectorized import SHORT, short_sum
 
 
 def with_short_sums(jaxpr: Jaxpr) -> Jaxpr:
     """Those in the bodies of its loops and calls stay as they are."""
-    if not has_short_sums():
-        return jaxpr
     return jaxpr.replace(eqns=list(map(_rewritten, jaxpr.eqns)))
 
 

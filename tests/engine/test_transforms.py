@@ -1,5 +1,4 @@
 import re
-import sys
 
 import jax
 import jax.export
@@ -10,7 +9,6 @@ import pytest
 import jaxde
 from jaxde import Real, Status, minimize
 from jaxde.run.driver import segments
-from jaxde.run.driver.launch import launch
 
 STOPPING = {"target": 1e-2, "max_generations": 40, "history": jaxde.History(every=3)}
 
@@ -46,23 +44,6 @@ def test_segments_make_no_difference(plain, same, monkeypatch, seconds):
     expected = plain.run(trials=6, **STOPPING)
     monkeypatch.setattr(segments, "_SEGMENT_SECONDS", seconds)
     same(plain.run(trials=6, **STOPPING), expected)
-
-
-@pytest.fixture
-def in_blocks(monkeypatch):
-    """Make `minimize` plan as it does on an accelerator."""
-
-    def run(plan, *rest):
-        return launch(plan.replace(block=8), *rest)
-
-    return lambda: monkeypatch.setattr(sys.modules["jaxde.run.minimize"], "launch", run)
-
-
-@pytest.mark.slow
-def test_blocks_make_no_difference(plain, same, in_blocks):
-    expected = plain.run(trials=6, **STOPPING)
-    in_blocks()
-    same(plain.run(trials=6, **STOPPING), expected, close=True)
 
 
 @pytest.mark.slow
@@ -128,12 +109,11 @@ def test_new_numbers_cause_no_new_compilation(compilations):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_a_batched_run_lowers_for_accelerators_with_no_host_callback(plain, in_blocks, platform):
+def test_a_batched_run_lowers_for_accelerators_with_no_host_callback(plain, accelerator, platform):
     def run(key):
         result = plain.run(key=key, trials=16, stop=jaxde.stop.Converged(), **STOPPING)
         return result.x, result.history
 
-    in_blocks()
     text = jax.export.export(jax.jit(run), platforms=[platform])(jnp.int32(0)).mlir_module()
     assert "stablehlo.while" in text
     assert not host_calls(text)

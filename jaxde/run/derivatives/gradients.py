@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxde import checks, compat
 from jaxde.objective import Objective
+from jaxde.placement import is_on_cpu
 from jaxde.precision import Mode, in_32_bits, is_double
 from jaxde.run.derivatives.sensitivity import Motion, NoDerivative, Optimum, motion
 from jaxde.run.loop import Plan
@@ -63,7 +64,7 @@ def as_optimum(plan: Plan, found: Result, result: Result, caller: Mode) -> Resul
         tie = sum(jnp.sum(detached(a)) for a in varying) > 0
         result = jax.tree.map(lambda a: jax.lax.select(tie, a, a) if _may_vary(a) else a, result)
     ending = _Ending(found.x, found.state.best.x[..., 0, :], found.nit)
-    return _optimum((Mode.present(), Mode(caller.x64)), problem, ending, result)
+    return _optimum((Mode.present(), Mode.for_search(caller.x64)), problem, ending, result)
 
 
 class _Ending(NamedTuple):
@@ -190,16 +191,20 @@ def _of_all_trials(problem: tuple, changes: dict[int, Array], ending: _Ending) -
     trials = problem[1].structure.flatten_up_to(ending.x), ending[1:]
     if not ending.generation.ndim:
         return of_trial(trials)
-    if jax.default_backend() != "cpu":  # on a CPU, batched LAPACK calls can deadlock
-        return jax.vmap(of_trial)(trials)
 
-    def in_turn(change: Array) -> Motion:
+    def mapped(change: Array) -> Motion:
         return jax.lax.map(lambda trial: of_trial(trial, change), trials)
 
-    if not compat.SCAN_NEEDS_JVP:
-        return in_turn(change)
-    at_rest, moving = jax.jvp(in_turn, (jnp.zeros_like(change),), (change,))  # it is linear
-    return Motion(*moving[:3], *at_rest[3:])
+    def in_turn() -> Motion:
+        if not compat.SCAN_NEEDS_JVP:
+            return mapped(change)
+        at_rest, moving = jax.jvp(mapped, (jnp.zeros_like(change),), (change,))  # it is linear
+        return Motion(*moving[:3], *at_rest[3:])
+
+    # On a CPU, batched LAPACK calls can deadlock. The user's `jit` may yet put the program on one.
+    if is_on_cpu():
+        return in_turn()
+    return jax.lax.platform_dependent(cpu=in_turn, default=lambda: jax.vmap(of_trial)(trials))
 
 
 def _may_vary(leaf: object) -> bool:

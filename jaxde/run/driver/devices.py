@@ -1,4 +1,4 @@
-"""The mesh, and keeping its processes in step."""
+"""The devices of a run, and keeping their processes in step."""
 
 import contextlib
 import dataclasses
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxde import checks, compat
+from jaxde import checks, compat, placement
 from jaxde.types import PyTree, T
 
 
@@ -32,8 +32,13 @@ def _automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
 
 
-def platform(mesh: Mesh | None) -> str:
-    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+def in_use(mesh: Mesh | None, inputs: object) -> contextlib.AbstractContextManager:
+    """Make a device of the mesh the default, or else one that holds inputs by the user's wish."""
+    if mesh is not None:
+        return jax.default_device(mesh.local_devices[0])
+    for array in filter(placement.is_committed, jax.tree.leaves(inputs)):
+        return jax.default_device(min(array.sharding.addressable_devices, key=lambda d: d.id))
+    return contextlib.nullcontext()
 
 
 def within(run: Callable[[], tuple[T, object]]) -> T:
@@ -98,7 +103,7 @@ def placed(mesh: Mesh | None, tree: T) -> T:
             types = dict.fromkeys(own.explicit_axes, AxisType.Auto)
             with compat.use_abstract_mesh(automatic := own.update_axis_types(types)):
                 return compat.reshard(leaf, NamedSharding(automatic, PartitionSpec()))
-        if not isinstance(leaf, jax.Array) or checks.is_traced(leaf) or not leaf.committed:
+        if not placement.is_committed(leaf):
             return leaf
         sharding = leaf.sharding
         if mesh is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxde import checks, precision
+from jaxde import checks, placement, precision
 from jaxde.core import State
 from jaxde.core.audit import check_algorithm
 from jaxde.host.calls import Calls, OtherForm
@@ -24,7 +24,7 @@ from jaxde.precision import Mode
 from jaxde.pytree import Replaceable, Static
 from jaxde.run.advice import advice_for
 from jaxde.run.derivatives.gradients import as_optimum, detached
-from jaxde.run.driver import devices, memory, origins, segments
+from jaxde.run.driver import accelerators, devices, memory, origins, segments
 from jaxde.run.driver.preparing import needs_float64, prepared
 from jaxde.run.driver.programs import programs_for
 from jaxde.run.driver.progress import saying
@@ -35,6 +35,7 @@ from jaxde.run.result import Result, as_given
 from jaxde.run.storage.checkpoint import Checkpoint
 from jaxde.run.storage.files import Saved
 from jaxde.run.storage.identity import check_costs
+from jaxde.tracing.objective import Traced
 from jaxde.tracing.wide import in_x64
 from jaxde.types import PyTree
 
@@ -66,7 +67,7 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
     earlier = beginning.earlier
     if earlier is not None and earlier.summed and not given.objective.vector:
         given = given.replace(objective=given.objective.replace(summed=True))
-    if isinstance(given.objective, HostObjective):  # the devices would only wait for the host
+    if is_hosted := isinstance(given.objective, HostObjective):  # devices would wait for the host
         given = given.replace(mesh=None, objective=given.objective.replace(mesh=None))
 
     def run() -> tuple[Result, object]:
@@ -85,17 +86,25 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
             is_narrowed = is_wider and is_traced and dtype is None
             return found, _narrowed(given, found) if is_narrowed else found
 
-        with mode.entered():
+        inputs = plan, beginning.key, beginning.state, beginning.members
+        with mode.entered(), devices.in_use(plan.mesh, inputs[:2]), _on_cpu_if_serial(plan, inputs):
             result = as_optimum(plan, *(in_x64(search) if is_wider else search()), hooks.caller)
-        return result, (plan, beginning.key, beginning.state, beginning.members)
+        return result, inputs
 
     try:
-        return as_given(hooks.caller.usable(devices.within(run)))
+        with devices.in_use(given.mesh, () if is_hosted else given.args):
+            return as_given(hooks.caller.usable(devices.within(run)))
     except Exception as error:
         if (advice := advice_for(error, given.objective, dtype)) is not None:
             with contextlib.suppress(AttributeError):  # an exception may be frozen
                 error.add_note(advice)
         raise
+
+
+def _on_cpu_if_serial(plan: Plan, inputs: tuple) -> contextlib.AbstractContextManager:
+    """Unless the caller has a say: by a device, a mesh, placed data or a transformation."""
+    is_free = not (placement.is_on_cpu() or placement.is_chosen() or checks.is_traced(inputs))
+    return placement.on_cpu(is_free and not checks.is_under_jit() and accelerators.is_serial(plan))
 
 
 def _narrowed(given: Plan, result: Result) -> Result:
@@ -111,6 +120,8 @@ def _narrowed(given: Plan, result: Result) -> Result:
 def _search(given: Plan, plan: Plan, beginning: Beginning, hooks: Hooks, mode: Mode) -> Result:
     """`mode` is that of a function on the host."""
     is_staged = checks.is_under_jit()
+    if hooks.callback is None:
+        plan = plan.replace(block=accelerators.block_length(plan))
     if isinstance(plan.objective, HostObjective):
         plan = plan.replace(args=tuple(map(_settled, plan.args)))
     if is_staged or checks.is_traced((plan, beginning.key, beginning.state, beginning.members)):
@@ -121,8 +132,6 @@ def _search(given: Plan, plan: Plan, beginning: Beginning, hooks: Hooks, mode: M
         hooks = hooks.replace(checkpoint=checkpoint)
     objective = plan.objective
     if not isinstance(objective, HostObjective):
-        if not is_staged:  # once, and not for each segment
-            plan = plan.replace(objective=jax.tree.map(jnp.asarray, objective))
         return _run(plan, beginning, hooks)
     if is_staged:  # as a partial it is no pytree, whose arrays would be traced
         objective = objective.replace(fun=functools.partial(objective.fun))
@@ -188,8 +197,7 @@ def _screened(objective: HostObjective, plan: Plan, mode: Mode) -> HostObjective
 
 
 def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
-    given = plan, beginning.key, beginning.state, beginning.members
-    programs = programs_for(plan, checks.is_under_jit() or checks.is_traced(given))
+    programs = programs_for(plan)
     check_algorithm(plan.algorithm, plan.space, programs.example(plan))
     if plan.objective.summed:
         unsummed = plan.replace(objective=plan.objective.replace(summed=False))
@@ -200,6 +208,8 @@ def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
         last.finish.check(plan, last.evaluations)
     like = programs.outline(plan, beginning.key)
     memory.check_state(plan, like)
+    if isinstance(plan.objective, Traced) and not checks.is_under_jit():
+        plan = plan.replace(objective=jax.tree.map(jnp.asarray, plan.objective))  # only once
     is_timed = hooks.cutoff.seconds is not None and plan.budget.generations is None
     if is_timed and plan.budget.is_endless and programs.needs_budget(plan, beginning.key):
         checks.warn(

@@ -1,14 +1,32 @@
 """Refusing a run that cannot fit, before its memory is allocated."""
 
 import math
+from typing import NamedTuple, cast
 
 import jax
 
+from jaxde import placement
 from jaxde.capacity import capacity, in_words
 from jaxde.run.loop import Carry, Plan
+from jaxde.tracing.objective import Traced
+from jaxde.types import NDArray
 
-_COPIES = 2  # a segment makes a new state while the old one is kept
-_NEGLIGIBLE = 2**26
+_COPIES = 2  # a segment makes a new state, and the old one is kept in case it is interrupted
+
+
+class Footprint(NamedTuple):
+    """The bytes of a program on one device, by the compiler's account."""
+
+    inputs: int = 0
+    outputs: int = 0
+    work: int = 0
+
+
+def footprint(program: jax.stages.Compiled) -> Footprint:
+    if (sizes := program.memory_analysis()) is None:
+        return Footprint()
+    outputs = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return Footprint(sizes.argument_size_in_bytes, outputs, sizes.temp_size_in_bytes)
 
 
 def check_state(plan: Plan, like: Carry) -> None:
@@ -17,43 +35,55 @@ def check_state(plan: Plan, like: Carry) -> None:
     if plan.mesh is not None:
         trials = math.ceil(trials * _sharing(plan) / plan.mesh.size)
     state, history = (_COPIES * trials * _bytes(tree) for tree in (like.state, like.log))
-    if history > state:
+    arrays = plan.objective.widest.arrays if isinstance(plan.objective, Traced) else []
+    data, held = sum(map(_share, arrays)), sum(map(_share, filter(_is_on_the_device, arrays)))
+    if data > state + history:
+        remedy = "Give fun less data, such as a random sample with jaxde.noisy"
+    elif history > state:
         remedy = "Record less with History(every=...) or a smaller budget, or run fewer trials"
     else:
         remedy = "Run fewer trials in each call or a smaller population_size"
-    parts = f"{in_words(state)} for its state, {in_words(history)} for its history"
-    _check(plan, state + history, parts, remedy)
+    _check(plan, {"its state": state, "its history": history, "its data": data}, held, remedy)
 
 
-def check_work(plan: Plan, program: jax.stages.Compiled, copies: int = 1) -> None:
-    """By the compiler's account of a segment, which includes the objective."""
-    sizes = program.memory_analysis()
-    if sizes is None or sizes.temp_size_in_bytes < _NEGLIGIBLE:
-        return
-    work = copies * _sharing(plan) * sizes.temp_size_in_bytes
-    state = copies * _sharing(plan) * sizes.output_size_in_bytes
+def check_work(plan: Plan, segment: Footprint, copies: int = 1) -> None:
+    """Before the first segment, whose inputs are in place. So many `copies` of it run at once."""
+    inputs, outputs, work = (copies * _sharing(plan) * size for size in segment)
+    parts = {"the work of a generation": work, "its data and state": inputs + outputs}
     remedy = "Do less at once with chunked(fun, size) or group_size=, or lower population_size"
-    _check(plan, work + state, f"{in_words(work)} for the work of a generation", remedy)
+    _check(plan, parts, inputs, remedy)
 
 
-def _check(plan: Plan, size: int, parts: str, remedy: str) -> None:
-    if size > (room := capacity(device := _device(plan))):
+def _check(plan: Plan, parts: dict[str, int], held: int, remedy: str) -> None:
+    """Of the parts, `held` bytes are allocated already."""
+    devices = [placement.device()] if plan.mesh is None else plan.mesh.local_devices
+    if (size := sum(parts.values())) > (room := held + min(map(capacity, devices))):
+        words = ", ".join(f"{in_words(part)} for {name}" for name, part in parts.items())
         raise ValueError(
-            f"the run needs at least {in_words(size)} ({parts}), and the {device.platform} has "
-            f"{in_words(room)}. {remedy}, or spread the trials over more memory with mesh=."
+            f"the run needs at least {in_words(size)} ({words}), and the {devices[0].platform} has "
+            f"{in_words(room)} for it. {remedy}, or spread the trials over more memory with mesh=."
         )
-
-
-def _device(plan: Plan) -> jax.Device:
-    return jax.local_devices()[0] if plan.mesh is None else plan.mesh.local_devices[0]
 
 
 def _sharing(plan: Plan) -> int:
     """The CPU devices of a process share its memory."""
-    if plan.mesh is None or _device(plan).platform != "cpu":
-        return 1
-    return len(plan.mesh.local_devices)
+    return len(plan.mesh.local_devices) if plan.mesh is not None and placement.is_on_cpu() else 1
+
+
+def _is_on_the_device(array: object) -> bool:
+    """One that is traced is the caller's to place."""
+    if not isinstance(array, jax.Array):
+        return False
+    return isinstance(array, jax.core.Tracer) or placement.device() in array.devices()
+
+
+def _share(array: NDArray) -> int:
+    """The bytes of it that one device holds."""
+    if placement.is_committed(array):
+        array = cast(jax.Array, array).addressable_data(0)
+    return _bytes(array)
 
 
 def _bytes(tree: object) -> int:
-    return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(tree))
+    arrays = (a for a in jax.tree.leaves(tree) if hasattr(a, "shape"))
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)

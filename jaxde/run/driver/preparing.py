@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxde import checks, compat, precision
+from jaxde import checks, compat, placement, precision
 from jaxde.core import State
 from jaxde.host.objective import HostObjective
 from jaxde.precision import Mode
@@ -28,7 +28,7 @@ _SINGLE = np.dtype(np.float32)
 
 def prepared(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> tuple[Mode, Plan]:
     """The mode to run in, and the plan for it. `earlier` is a state that the run resumes."""
-    single, double = Mode(False), Mode(True)
+    single, double = Mode.for_search(False), Mode.for_search(True)
     x64 = _settled(given, dtype, earlier)
     if x64 or (x64 is None and isinstance(given.objective, HostObjective)):
         return double, _ready(given, double)
@@ -75,7 +75,7 @@ def _settled(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> boo
         return True
     if earlier is not None:
         return precision.is_double(earlier.best.x)
-    return False if devices.platform(given.mesh) == "tpu" else None
+    return False if placement.platform() == "tpu" else None
 
 
 def _loss_in_data(given: Plan, plan: Plan, in_args: str | None) -> str | None:
@@ -127,7 +127,7 @@ def _ready(given: Plan, mode: Mode) -> Plan:
 
 def _encoded(space: Space, x0: PyTree, mode: Mode) -> Array:
     if checks.is_traced((space, x0)):  # it has the precision of the program around it
-        with Mode(compat.is_x64() and mode.x64).entered():
+        with Mode.for_search(compat.is_x64() and mode.x64).entered():
             return encoded(space, x0)
     with mode.entered(), jax.core.eval_context():
         return encoded(space, x0)
@@ -155,7 +155,7 @@ def _widths(plan: Plan) -> set[int]:
 
 def _without_deadlock(plan: Plan, objective: Traced) -> Plan:
     """CPU devices share a thread pool, in which batched LAPACK calls would wait for each other."""
-    is_on_cpus = plan.mesh is not None and devices.platform(plan.mesh) == "cpu"
+    is_on_cpus = plan.mesh is not None and placement.is_on_cpu()
     if not (is_on_cpus and objective.program.uses_lapack):
         return plan.replace(objective=objective)
     chunk = objective.chunk if objective.batched else 1

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxde import checks
-from jaxde.compiling import quickly_compiled
+from jaxde import checks, placement
+from jaxde.compiling import Options
 from jaxde.core import Budget, Outcome, Status
 from jaxde.host.objective import HostObjective
 from jaxde.host.packing import Packed
 from jaxde.host.stepwise import Stepwise
 from jaxde.objective import over_devices, padded
-from jaxde.precision import float_type
+from jaxde.precision import Mode
 from jaxde.pytree import Record, sliced
 from jaxde.run import loop
-from jaxde.run.driver import devices, memory
+from jaxde.run.driver import accelerators, devices, memory
 from jaxde.run.driver.origins import Origin
 from jaxde.run.driver.threads import Threaded, may_split
 from jaxde.run.loop import Carry, Plan
@@ -50,34 +50,34 @@ class Pulse(Record):
     best: Array
 
 
-def programs_for(plan: Plan, is_traced: bool) -> "Programs":
+def programs_for(plan: Plan) -> "Programs":
     """Those of an earlier run that differs only in its numbers, or else new ones."""
     leaves, structure = jax.tree.flatten(plan)
     kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
     is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
-    # An algorithm with reviews is large. A small one compiles quickly enough as it is.
-    is_quick = not is_traced and any(one.reviews() for one in plan.algorithm.all_within())
-    key: tuple = structure, kinds, float_type(), parts, is_quick
-    return _KINDS.get(key, lambda: Programs(is_stepwise, is_quick))
+    options = [accelerators.compiler_options(plan, last) for last in (False, bool(plan.finishes))]
+    key: tuple = structure, kinds, Mode.present(), placement.platform(), parts, repr(options)
+    return _KINDS.get(key, lambda: Programs(is_stepwise, *options))
 
 
 class Programs:
     """Those of one kind of run. They are functions of its own, so JAX frees them with it."""
 
-    def __init__(self, is_stepwise: bool, is_quick: bool) -> None:
-        jitted: Callable = quickly_compiled if is_quick else jax.jit
+    def __init__(self, is_stepwise: bool, options: Options, last_options: Options) -> None:
+        jitted: Callable = functools.partial(jax.jit, compiler_options=options)
+        last: Callable = functools.partial(jax.jit, compiler_options=last_options)
         compiled: Callable = Stepwise if is_stepwise else jitted
         # Never run by itself: its cache lets `outline` and `begin` share one trace.
         self._begin_one = jax.jit(functools.partial(loop.begin))
         self.begin = jitted(functools.partial(_begin, self._begin_one))
         self._advance = compiled(functools.partial(_advance))
-        self._conclude = compiled(functools.partial(_conclude))
+        self._conclude = (Stepwise if is_stepwise else last)(functools.partial(_conclude))
         self._step, self._unpack = Stepwise(_step), jax.jit(lambda packed: packed.tree)
         self._pack = jax.jit(functools.partial(Packed.of))
         self._threaded = Threaded(jitted)
         self._pulse = jax.jit(functools.partial(_pulse, None))
-        self._fits = is_stepwise
+        self._footprint = memory.Footprint() if is_stepwise else None
         self._example: Outcome | None = None
         self._outline: Carry | None = None
         self._needs_budget: bool | None = None
@@ -107,17 +107,20 @@ class Programs:
                 self._needs_budget = False
         return self._needs_budget
 
-    def advance(self, plan: Plan, carry: Carry, generations: int) -> tuple[Carry, Pulse]:
-        """One segment."""
+    def advance(
+        self, plan: Plan, carry: Carry, generations: int, is_first: bool = True
+    ) -> tuple[Carry, Pulse]:
+        """One segment. The first of a run is refused if it does not fit."""
         segment = plan, carry, np.int32(generations)
         if checks.is_traced(segment):
             if may_split(plan) and plan.trials is None and not checks.is_under_jit():
                 return (after := self._threaded.under_vmap(segment)), self._pulse(after)
         elif may_split(plan) and (joined := self._threaded.over_trials(segment)) is not None:
             return joined, self._pulse(joined)
-        elif not self._fits:
-            memory.check_work(plan, self._advance.lower(*segment).compile())
-            self._fits = True
+        elif is_first:
+            if self._footprint is None:
+                self._footprint = memory.footprint(self._advance.lower(*segment).compile())
+            memory.check_work(plan, self._footprint)
         return _in_turn(self._advance, *segment)
 
     def stepper(self, plan: Plan, carry: Carry) -> Callable[[], tuple[Callable[[], Carry], Pulse]]:
@@ -144,7 +147,7 @@ class Programs:
 
 def _in_turn(program: Callable[..., T], plan: Plan, *rest: object) -> T:
     uses_lapack = isinstance(plan.objective, Traced) and plan.objective.program.uses_lapack
-    if not uses_lapack or devices.platform(plan.mesh) != "cpu":
+    if not uses_lapack or not placement.is_on_cpu():
         return program(plan, *rest)
     with _LAPACK:
         return jax.block_until_ready(program(plan, *rest))

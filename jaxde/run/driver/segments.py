@@ -115,7 +115,7 @@ class _Driver:
 
     def search(self, signals: Signals) -> Status | None:
         """The status for trials that are cut short; None if a part holds a traced value."""
-        plan, hooks, cutoff, length = self.plan, self.hooks, self.hooks.cutoff, 1
+        plan, hooks, cutoff, length = self.plan, self.hooks, self.hooks.cutoff, self.plan.block
         step = None if hooks.calls is None else self._stepper(hooks.calls)
         with progress_bar(plan, hooks.progress) as show:
             while True:
@@ -139,7 +139,7 @@ class _Driver:
                     halted = Status.CALLBACK
                 if hooks.callback is None and hooks.calls is None:
                     growth = min(seconds / max(now - began, 1e-6), 64)
-                    length = min(max(1, int(length * growth)), checks.MOST)
+                    length = min(max(plan.block, int(length * growth)), checks.MOST)
                 is_due = hooks.checkpoint is not None and hooks.checkpoint.is_due
 
                 status, saves, shortest = self._agreed(signals, halted, is_due, -length)
@@ -220,7 +220,7 @@ class _Driver:
         return agreed
 
     def _segment(self, length: int) -> tuple[Callable[[], Carry], Pulse]:
-        carry, pulse = self.programs.advance(self.plan, self.carry, length)
+        carry, pulse = self.programs.advance(self.plan, self.carry, length, not self.has_run)
         return _giving(carry), pulse
 
     def _is_called_off(self, callback: Callable[[Result], object]) -> bool:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks
+from jaxde.placement import is_on_cpu
 from jaxde.precision import Mode
 from jaxde.run import loop
 from jaxde.run.driver import memory
 from jaxde.run.loop import Carry, Plan
 from jaxde.tracing.objective import Traced
 from jaxde.types import NDArray, PyTree
-from jaxde.vectorized import is_on_cpu
 
 _LEAST_ROWS = 16  # of a part
 _MOST_BYTES = 2**30  # of a batch; joining the parts takes as much again
@@ -90,7 +90,7 @@ class Threaded:
             if _holds_tracers(mapped, first):
                 return None
             program = self._jit(mapped).lower(*first).compile()
-            memory.check_work(segment[0], program, copies=len(starts))
+            memory.check_work(segment[0], memory.footprint(program), copies=len(starts))
             self._programs[key] = program
 
         def run(start: int) -> Carry:

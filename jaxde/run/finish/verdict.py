@@ -63,7 +63,7 @@ def _second_opinion(
 ) -> np.ndarray:
     """Look along each axis for a better point that float32 takes for none."""
     state = jax.device_get((result.state.best.x, result.state.box, result.nit, result.status))
-    with Mode(True).entered():
+    with Mode.for_search(True).entered():
         objective = in_float64(given, {plan.sizes.width})
         wide = given.replace(objective=objective, space=grouped(given.space))
     found: list[int] = []
@@ -74,7 +74,7 @@ def _second_opinion(
         around = np.clip(best + _STEPS[:, None, None] * moves, box.low, box.high)
         x = np.concatenate([best, *around]).astype(np.float32)
         single = _costs(plan, x, generation)
-        with Mode(True).entered():
+        with Mode.for_search(True).entered():
             double = _costs(wide, x.astype(float), generation)
         if plan.objective.vector:
             is_levelled = (single == single[0]).all(axis=0) & (double != double[0]).any(axis=0)

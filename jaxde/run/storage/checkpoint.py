@@ -62,7 +62,7 @@ class Checkpoint:
     Args:
         mesh: Its processes share the file.
         given, plan: The call as it was typed, and as it is run.
-        mode: That of a function on the host.
+        mode: The caller's, in which a function on the host runs.
     """
 
     def __init__(
@@ -199,8 +199,10 @@ class Checkpoint:
         cause: str | None = f"{added[0]} is absent there" if added else None
         if cause is None:
             samples = [one for one in (self._samples, identity.samples_of(resumption.state)) if one]
+            there = run.get("objective") or {}
+            here = identity.described_as_there(there, self._given, self._plan, self._mode)
             cause = identity.other_objective(
-                run.get("objective"), self._objective, self._plan, samples, self._mode
+                there, here or self._objective, self._plan, samples, self._mode
             )
         if devices.greatest(self._mesh, cause is not None)[0]:
             raise self._refusal("objective", cause or "another process finds it so")

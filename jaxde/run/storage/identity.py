@@ -24,10 +24,11 @@ from jaxde.host.remote import attempt
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome, standardized, violation
 from jaxde.precision import Mode
+from jaxde.run.driver import devices
 from jaxde.run.loop import Plan, outcomes_at
 from jaxde.run.storage.fitting import difference
 from jaxde.space import Space
-from jaxde.tracing.objective import Traced, named_args
+from jaxde.tracing.objective import Traced, named_args, traced
 from jaxde.tracing.program import jitted
 from jaxde.tracing.reach import codes_in, digest, is_installed, is_table, reached
 
@@ -61,8 +62,20 @@ def described_objective(given: Plan, plan: Plan) -> Words:
         args["the tolerance of the equalities"] = f"{returned.tolerance:g}"
     data = [digest(_as_run(a)) for a in (*trace.arrays, *trace.scalars)]
     words = {"jax": jax.__version__, "program": trace.program.summary.digest}
+    words["matmul"] = str(Mode.present().matmul)
     # A loop over a set reads the same numbers in another order in each process.
     return {"args": args, "trace": words | {"data": digest(data), "sorted": digest(sorted(data))}}
+
+
+def described_as_there(there: Words, given: Plan, plan: Plan, caller: Mode) -> Words | None:
+    """Release 0.2 left the precision of products as the caller had it, and so has other digests."""
+    if "matmul" in there.get("trace", {"matmul"}) or not isinstance(plan.objective, Traced):
+        return None
+    objective = given.objective.replace(mesh=None, chunk=None)
+    args, widths = devices.placed(plan.mesh, given.args), plan.objective.rows[-1:]
+    with jax.default_matmul_precision(caller.matmul):
+        old = traced(objective, plan.space, args, widths, None)
+    return described_objective(given, plan.replace(objective=old))
 
 
 def unchanged(before: Words, now: Words) -> Words:
@@ -88,10 +101,10 @@ def samples_of(state: State) -> Samples:
 
 
 def other_objective(
-    there: Words | None, here: Words, plan: Plan, samples: list[Samples], mode: Mode
+    there: Words, here: Words, plan: Plan, samples: list[Samples], mode: Mode
 ) -> str | None:
     """Why a file is from another objective, if it is. Those of version 0.1 have no words."""
-    there, objective = there or {}, plan.objective
+    objective = plan.objective
     if (cause := difference(there.get("args", {}), here["args"])) is not None:
         return cause
     if not isinstance(objective, Traced):

@@ -1,0 +1,57 @@
+"""How much work a program is, to within a factor of ten or so, and without running it."""
+
+import math
+import weakref
+from typing import NamedTuple
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, primitives
+
+from jaxde import compat
+
+LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd"}
+LAPACK |= {"geqp3", "hessenberg", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+_PRODUCTS = "dot_general", "conv_general_dilated"
+_PASSES = 1000  # of a loop whose length depends on the data
+# Any other, such as a callback or a kernel of the user's, may take any time on any device.
+_KNOWN = LAPACK | {"custom_vmap_call", "empty", "platform_index", "random_unwrap", "random_wrap"}
+_KNOWN |= {
+    value.name
+    for module in (primitives, jax.lax, jax.lax.linalg)
+    for value in vars(module).values()
+    if isinstance(value, Primitive)
+}
+
+
+class Work(NamedTuple):
+    """Its operations on single numbers, and the passes of its loops, which follow each other."""
+
+    operations: float
+    passes: float
+
+
+_WORKS: weakref.WeakKeyDictionary[Jaxpr, Work] = weakref.WeakKeyDictionary()
+
+
+def estimate_work(jaxpr: Jaxpr) -> Work:
+    if jaxpr not in _WORKS:
+        parts = list(map(_of_equation, jaxpr.eqns))
+        _WORKS[jaxpr] = Work(sum(p.operations for p in parts), sum(p.passes for p in parts))
+    return _WORKS[jaxpr]
+
+
+def _of_equation(eqn: JaxprEqn) -> Work:
+    if (name := eqn.primitive.name) not in _KNOWN:
+        return Work(math.inf, 0)
+    if inner := list(map(estimate_work, compat.jaxprs_in_params(eqn.params))):
+        passes = {"scan": eqn.params.get("length", 0), "while": _PASSES}.get(name, 0)
+        operations, nested = map(sum, zip(*inner, strict=True))
+    else:
+        passes = operations = nested = 0
+    sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
+    own: float = max(sizes, default=0)
+    if name in _PRODUCTS:
+        own = math.sqrt(math.prod(sizes))
+    elif name in LAPACK:
+        own **= 1.5
+    return Work(own + max(passes, 1) * operations, passes + max(passes, 1) * nested)

@@ -1,0 +1,49 @@
+"""The accelerator's path. On a CPU these tests take it too."""
+
+import jax
+import pytest
+
+from jaxde import compat
+
+
+@pytest.fixture(autouse=True)
+def _always(accelerator):
+    pass
+
+
+@pytest.fixture(scope="session")
+def equations():
+    """Those of a function's whole trace, with the bodies of its loops and calls."""
+
+    def within(jaxpr):
+        for eqn in jaxpr.eqns:
+            yield eqn
+            for inner in compat.jaxprs_in_params(eqn.params):
+                yield from within(inner)
+
+    return lambda fun, *args: list(within(jax.make_jaxpr(fun)(*args).jaxpr))
+
+
+class Launched(Exception):
+    """Has the plan that was about to run, and the platform and compiler options that it had."""
+
+
+@pytest.fixture
+def launched(monkeypatch):
+    """What a call decides about its run, with nothing compiled."""
+    from jaxde import placement
+    from jaxde.run.driver import accelerators, segments
+
+    def stop(programs, plan, *_):
+        error = Launched()
+        error.plan, error.platform = plan, placement.platform()
+        error.options = accelerators.compiler_options(plan)
+        raise error
+
+    def decided(entry, *arguments, **options):
+        with monkeypatch.context() as patch, pytest.raises(Launched) as caught:
+            patch.setattr(segments, "run", stop)
+            entry(*arguments, **options)
+        return caught.value
+
+    return decided
