@@ -7,9 +7,9 @@ its trials one after another, in float64, and so is given only some of them.
 import argparse
 from functools import partial
 
-from harness.libraries import JAXDE_ALGORITHMS, Run, prepare_minimize, prepare_pygmo
+from harness.libraries import JAXDE_ALGORITHMS, Run, is_installed, prepare_minimize, prepare_pygmo
 from harness.markdown import mebibytes, print_header, print_row
-from harness.timing import Entry, measure_in_turn
+from harness.timing import Entry, Measurement, measure_in_turn
 from harness.workload import HIGH, LOW, Workload, rosenbrock
 
 MAPPED = "vmap"  # the default, with other data for each trial
@@ -62,6 +62,12 @@ def with_own_data(options: argparse.Namespace, fun, key: int, **arguments):
     return jax.vmap(fit)(keys, jax.random.uniform(keys[0], (options.trials, options.dimension)))
 
 
+def speed_ratio(measured: Measurement, peer: Measurement | None) -> str:
+    if peer is None:
+        return ""
+    return f"{peer.nanoseconds_per_evaluation / measured.nanoseconds_per_evaluation:.2f}"
+
+
 def main() -> None:
     options = parse_options()
     plain = Workload(
@@ -76,21 +82,22 @@ def main() -> None:
         for name in options.algorithms
         for dtype in options.dtypes
     }
-    entries[pygmo] = Entry(partial(prepare_pygmo, plain), jax_dtype=None)
+    if is_installed("pygmo"):
+        entries[pygmo] = Entry(partial(prepare_pygmo, plain), jax_dtype=None)
     measurements = measure_in_turn(entries, options.repeats)
 
     print_header(
         *("Algorithm", "Type", "Trials", "Device", "Evaluations", "ns each", "Speed / pygmo"),
         *("Compile s", "Host MiB", "Device MiB"),
     )
-    pygmo_nanoseconds = measurements[pygmo].nanoseconds_per_evaluation
+    peer = measurements.get(pygmo)
     for labels, measured in measurements.items():
         print_row(
             *labels,
             measured.device,
             f"{measured.evaluations:,}",
             f"{measured.nanoseconds_per_evaluation:,.1f}",
-            f"{pygmo_nanoseconds / measured.nanoseconds_per_evaluation:.2f}",
+            speed_ratio(measured, peer),
             "" if labels == pygmo else f"{measured.compile_seconds:.2f}",
             mebibytes(measured.host_bytes),
             mebibytes(measured.device_bytes),

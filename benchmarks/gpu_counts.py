@@ -4,9 +4,9 @@
     python benchmarks/gpu_counts.py [--workloads ...]
 
 Nothing runs, so these are counts and not timings. They are means over one pass of the main loop,
-which for jaxde is eight generations with their reviews. The test that ends such a pass waits for
-the device once, and is not counted. A loop whose length depends on the data counts as one wait and
-one pass, although each pass waits.
+which for jaxde is a block of generations with their reviews. The test that ends such a pass waits
+for the device once, and is not counted. A loop whose length depends on the data counts as one wait
+and one pass, although each pass waits.
 """
 
 import argparse
@@ -27,8 +27,8 @@ from harness.workload import HIGH, LOW, Workload, rosenbrock
 from jax.experimental import topologies
 
 import jaxde
+from jaxde.run.driver import accelerators, segments
 
-BLOCK = 8
 # From NVIDIA's data sheet. XLA puts branches into CUDA graphs only if it knows the versions.
 A100 = """
 platform_name: "CUDA"
@@ -69,7 +69,7 @@ def bowls(count, x):
 
 def search(fun=rosenbrock, dimension=10, entry=jaxde.minimize, **options):
     space = jaxde.Real(LOW, HIGH, shape=dimension)
-    return (lambda key: entry(fun, space, key=key, max_evaluations=100_000, **options)), BLOCK
+    return lambda key: entry(fun, space, key=key, max_evaluations=100_000, **options)
 
 
 def evosax(key):
@@ -77,9 +77,8 @@ def evosax(key):
     return jax.vmap(trial)(jax.random.split(key, 1000))
 
 
-# Each is a run, and the generations in one pass of its main loop.
 WORKLOADS = {
-    "evosax": (evosax, 1),
+    "evosax": evosax,
     "DE": search(algorithm=jaxde.DE(population_size=50, F=0.8), trials=1000),
     "SHADE": search(algorithm=jaxde.SHADE(population_size=100), trials=1000),
     "Auto": search(trials=1000),
@@ -93,14 +92,20 @@ WORKLOADS = {
 }
 
 
-def compiled_for(device, run) -> Program:
+def compiled_for(device, run) -> tuple[Program, int]:
+    """With the generations in one pass of its main loop."""
     like = jax.random.key(0)
     key = jax.ShapeDtypeStruct((), like.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
+    options, block = {"xla_gpu_autotune_level": 0}, 1
     with mock.patch("jax.default_backend", return_value="gpu"):
-        lowered = jax.jit(run).lower(key)
+        with mock.patch.object(segments, "run", wraps=segments.run) as driver:
+            lowered = jax.jit(run).lower(key)
+        if driver.called:  # the options that the run has when no `jit` is around it
+            plan = driver.call_args.args[1]
+            options, block = accelerators.compiler_options(plan), plan.block
     with tempfile.TemporaryDirectory() as dump:
-        options = {"xla_dump_to": dump, "xla_dump_hlo_as_text": True, "xla_gpu_autotune_level": 0}
-        return Program(lowered.compile(options).as_text(), Path(dump))
+        options |= {"xla_dump_to": dump, "xla_dump_hlo_as_text": True}
+        return Program(lowered.compile(options).as_text(), Path(dump)), block
 
 
 def main() -> None:
@@ -108,13 +113,12 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     names = parser.parse_args().workloads
     a100 = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
-    print_header("Workload", "Kernels", "Waits for the host", "MB moved")
+    print_header("Workload", "Kernels", "Waits for the host", "MB moved", "Block")
     for name in names:
-        run, generations = WORKLOADS[name]
-        program = compiled_for(a100.devices[0], run)
+        program, generations = compiled_for(a100.devices[0], WORKLOADS[name])
         work = program.work(*program.main_loop().callees("body"))
         kernels, waits, moved = (work[what] / generations for what in ("kernels", "waits", "bytes"))
-        print_row(name, f"{kernels:.1f}", f"{waits:g}", f"{moved / 1e6:.3g}")
+        print_row(name, f"{kernels:.1f}", f"{waits:g}", f"{moved / 1e6:.3g}", generations)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ SciPy and pygmo always run in float64, one trial after another.
 import argparse
 from functools import partial
 
-from harness.libraries import FLOAT64_LIBRARIES, JAX_LIBRARIES, LIBRARIES
+from harness.libraries import FLOAT64_LIBRARIES, JAX_LIBRARIES, LIBRARIES, is_installed
 from harness.markdown import mebibytes, print_header, print_row
 from harness.timing import Entry, Measurement, measure_in_turn
 from harness.workload import Workload
@@ -71,6 +71,7 @@ def parse_options() -> argparse.Namespace:
     options = parser.parse_args()
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
+    options.libraries = list(filter(is_installed, options.libraries))
     return options
 
 

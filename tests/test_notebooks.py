@@ -1,7 +1,10 @@
+import pytest
+
+pytest.importorskip("nbclient")
+
 from pathlib import Path
 
 import nbformat
-import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "docs" / "notebooks").glob("*.ipynb"))

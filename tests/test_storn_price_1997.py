@@ -27,6 +27,7 @@ def test_every_problem_has_its_row():
 
 # A row of each table.
 @pytest.mark.slow
+@pytest.mark.device
 @pytest.mark.parametrize(("label", "trials"), [("f2", 1000), ("f11 D30", 10), ("f26", 1000)])
 def test_the_count_is_within_15_percent_of_the_published_one(label, trials):
     assert measured(label, trials).ratio == pytest.approx(1, abs=0.15)

@@ -4,6 +4,7 @@ Each function sets a workload up and returns a `Run`, which takes a seed, waits 
 returns the number of points it evaluated, the first population included.
 """
 
+import importlib.util
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +14,13 @@ from harness.workload import CR, HIGH, LOW, F, Workload, rosenbrock
 Run = Callable[[int], int]
 
 JAXDE_ALGORITHMS = ("Auto", "DE", "JDE", "SaDE", "JADE", "SHADE", "LSHADE", "JSO", "LSRTDE")
+
+
+def is_installed(peer: str, say: Callable[[str], None] = print) -> bool:
+    """One that is missing is named."""
+    if (found := importlib.util.find_spec(peer)) is None:
+        say(f"{peer} is not installed, and is skipped.")
+    return found is not None
 
 
 def minimize_arguments(workload: Workload) -> dict:

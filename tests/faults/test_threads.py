@@ -103,4 +103,5 @@ for size in 10**9, 2 * 10**8:
     with pytest.raises(ValueError, match="GiB.*population_size"):
         huge.init(0, [(0, 1)] * 2)
 """
-    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True, timeout=300)

@@ -31,6 +31,7 @@ def run(topology, mesh):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.sharding.Mesh(jax.devices(), "devices")
     runs = {"alone": run("ring", None), "ring": run("ring", mesh), "full": run("full", mesh)}

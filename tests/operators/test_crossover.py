@@ -6,7 +6,7 @@ import pytest
 
 from jaxde import operators
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.device]
 
 
 def masks(lab, crossover, dimension, CR=0.5, rows=1, times=20_000):

@@ -8,7 +8,7 @@ from jaxde import operators
 from jaxde.operators.mutation.indices import all_distinct, best_first
 from jaxde.operators.pool import distinct
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.device]
 
 COSTS = [3, 0, 4, 1, 2]
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 from jaxde import Real, operators
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.device]
 
 # The box is [2, 10]. The last candidate is inside it, with a coordinate on each bound.
 SPACE = Real(2, 10, shape=3)

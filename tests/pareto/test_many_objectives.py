@@ -1,9 +1,12 @@
 """Four objectives and more, and restarts."""
 
+import pytest
+
+pytest.importorskip("pymoo")
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from pymoo.problems import get_problem
 
 import jaxde

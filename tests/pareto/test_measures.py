@@ -1,5 +1,10 @@
 """The measures of fronts and the problems, against pymoo, moocore and worked cases."""
 
+import pytest
+
+pytest.importorskip("moocore")
+pytest.importorskip("pymoo")
+
 import sys
 import types
 
@@ -7,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
-import pytest
 from pymoo.indicators.gd import GD
 from pymoo.indicators.igd import IGD
 from pymoo.indicators.spacing import SpacingIndicator

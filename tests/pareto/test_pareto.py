@@ -1,12 +1,15 @@
 """Whole runs."""
 
+import pytest
+
+pytest.importorskip("moocore")
+
 import itertools
 
 import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
-import pytest
 
 import jaxde
 from jaxde import operators, problems, stats, stop

@@ -1,12 +1,16 @@
 """Dominance, crowding and pruning, against pymoo, moocore and plain loops."""
 
+import pytest
+
+pytest.importorskip("moocore")
+pytest.importorskip("pymoo")
+
 import functools
 
 import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
-import pytest
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from scipy.spatial.distance import cdist

@@ -5,18 +5,22 @@ import pytest
 
 import jaxde
 
+ON_CPUS = {"JAX_PLATFORMS": "cpu"}
+
 
 @pytest.mark.slow
 def test_on_four_devices(python):
     options = "-q", "-p", "no:cacheprovider"
-    python.run("-m", "pytest", *options, "four_devices.py", JAX_NUM_CPU_DEVICES="4")
+    python.run("-m", "pytest", *options, "four_devices.py", JAX_NUM_CPU_DEVICES="4", **ON_CPUS)
 
 
 @pytest.mark.slow
-def test_over_two_processes(python, plain, same, tmp_path):
+def test_over_two_processes(python, plain, same, tmp_path, cpu):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    both = [python.start("two_processes.py", port, number, tmp_path) for number in range(2)]
+    both = [
+        python.start("two_processes.py", port, number, tmp_path, **ON_CPUS) for number in range(2)
+    ]
     first, second = map(python.finish, both)
     assert "stopped by RuntimeError after 40 calls" in first
     assert "stopped by LookupError after 35 calls" in second

@@ -1,5 +1,9 @@
 """`workers=`, `timeout=` and executors, with real processes that hang, crash and raise."""
 
+import pytest
+
+pytest.importorskip("loky")
+
 import concurrent.futures
 import contextlib
 import multiprocessing
@@ -12,7 +16,6 @@ import time
 
 import jax
 import numpy as np
-import pytest
 
 import jaxde
 from jaxde import on_host

@@ -1,0 +1,48 @@
+"""The two commands that prove a GPU work on a plain image, which has none of the heavy extras."""
+
+import os
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parents[1]
+ABSENT = (
+    "chex diffrax evosax hypothesis loky matplotlib moocore nbclient pandas pygmo pymoo sklearn"
+)
+
+
+@pytest.fixture
+def plain_python(tmp_path):
+    hiding = f"import sys; sys.modules.update(dict.fromkeys({ABSENT.split()}))"
+    (tmp_path / "sitecustomize.py").write_text(hiding)
+
+    def run(*arguments):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+        command = [sys.executable, *map(str, arguments)]
+        ended = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+        assert ended.returncode == 0, ended.stdout + ended.stderr
+        return ended.stdout
+
+    return run
+
+
+@pytest.mark.slow
+def test_the_device_tests_are_collected_with_none_skipped(plain_python):
+    output = plain_python("-m", "pytest", "-m", "device", "--collect-only", "-q", "-rs")
+    files = {line.partition("::")[0] for line in output.splitlines() if "::" in line}
+    assert files > {path.relative_to(ROOT).as_posix() for path in ROOT.glob("tests/device/test_*")}
+    assert "skipped" not in output.splitlines()[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_benchmark_fills_every_row(plain_python, tmp_path):
+    path = tmp_path / "rows.md"
+    output = plain_python("benchmarks/gpu.py", "--quick", "--minutes", 60, "--output", path)
+    assert path.read_text(encoding="utf-8") == output
+    assert output.count("| right |") == 8 and "FAILED" not in output
+    assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 8 + 2 + 4 + 6
+    assert "evosax is not installed" in output and output.endswith("0 skipped for lack of time.\n")
