@@ -20,7 +20,10 @@ def plain_python(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(hiding)
 
     def run(*arguments):
-        environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+        environment = os.environ | {
+            "PYTHONPATH": str(tmp_path),
+            "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+        }
         command = [sys.executable, *map(str, arguments)]
         ended = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
         assert ended.returncode == 0, ended.stdout + ended.stderr
