@@ -12,6 +12,7 @@ from jaxde.tracing.objective import Traced
 from jaxde.types import NDArray
 
 _COPIES = 2  # a segment makes a new state, and the old one is kept in case it is interrupted
+_NEGLIGIBLE = 2**20
 
 
 class Footprint(NamedTuple):
@@ -48,6 +49,8 @@ def check_state(plan: Plan, like: Carry) -> None:
 
 def check_work(plan: Plan, segment: Footprint, copies: int = 1) -> None:
     """Before the first segment, whose inputs are in place. So many `copies` of it run at once."""
+    if sum(segment) < _NEGLIGIBLE:
+        return
     inputs, outputs, work = (copies * _sharing(plan) * size for size in segment)
     parts = {"the work of a generation": work, "its data and state": inputs + outputs}
     remedy = "Do less at once with chunked(fun, size) or group_size=, or lower population_size"
