@@ -68,7 +68,7 @@ def least_squares_fit() -> Verdict:
         max_generations=600,
         dtype="float32",
     )
-    error = np.abs(np.asarray(runs.x) - np.linalg.lstsq(design, data)[0]).max()
+    error = np.abs(np.asarray(runs.x) - np.linalg.lstsq(design, data, rcond=None)[0]).max()
     return error < 2e-5, f"x within {error:.1e}"
 
 

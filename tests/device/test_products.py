@@ -111,7 +111,7 @@ def test_a_linear_fit_agrees_with_float64():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(256, 8))
     data = design @ rng.uniform(-3, 3, 8) + 1e-3 * rng.normal(size=256)
-    exact = np.linalg.lstsq(design, data)[0]
+    exact = np.linalg.lstsq(design, data, rcond=None)[0]
     arrays = design.astype(np.float32), data.astype(np.float32)
 
     def cost(x, design, data):

@@ -176,6 +176,20 @@ def test_the_default_of_release_0_2_opens_whole_and_resumes(name, path):
 
 
 @pytest.mark.slow
+def test_a_noisy_run_of_release_0_2_is_known_by_its_trace(path):
+    """That release traced products at JAX's default precision."""
+    stored = FILES / "auto-0.2-noisy-version-1.npz"
+    if f'"jax": "{jax.__version__}"' not in np.load(stored)["header"].item().decode():
+        pytest.skip("the trace of another version of JAX is not compared")
+    shutil.copy(stored, path)
+    other = jaxde.noisy(lambda x, key: jnp.abs(defaults.shaken(x, key)))
+    with pytest.raises(ValueError, match="another program"):
+        defaults.run("noisy", fun=other, checkpoint=path)
+    first, again = (defaults.run("noisy", checkpoint=path, max_seconds=0) for _ in range(2))
+    assert load(stored).generation == first.nit == again.nit - 1
+
+
+@pytest.mark.slow
 def test_the_cache_of_release_0_2_still_spares_its_calls(path, tmp_path):
     shutil.copy(FILES / "auto-0.2-cached-version-1.npz", path)
     saved, log = load(path), tmp_path / "calls.jsonl"
