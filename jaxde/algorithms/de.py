@@ -234,7 +234,7 @@ class DE(Algorithm[Population]):
         parts = self.adaptive(outcome)
         memory = [part.learn(pool.memory_of(part), draws, pool, contest) for part in parts]
         made = search.made + (pool.count if proposal.live is None else search.size)
-        report = _report(search.report, pool, contest)
+        report = _report(search.report, pool, contest, proposal.live)
         search = Population(members, search.size, made, report, tuple(memory))
         for place, part in enumerate(parts):
             memory[place], members = part.revise(memory[place], draws, self._pool(context, search))
@@ -349,8 +349,12 @@ def _fresh(pool: Pool) -> Array:
     return pool.made + jnp.arange(pool.count, dtype=jnp.int32) < pool.size
 
 
-def _report(earlier: Report, pool: Pool, contest: Contest) -> ControlReport:
+def _report(earlier: Report, pool: Pool, contest: Contest, live: Array | None) -> ControlReport:
     flags = jnp.stack([contest.tried, contest.no_worse, contest.improved])
     counts = flags.sum(axis=1, dtype=jnp.int32) + earlier.counts * (pool.context.turn > 0)
     pool = pool.replace(settings=dict(pool.settings))  # to report a setting is not to use it
-    return ControlReport(counts, pool.F.mean(), pool.CR.mean())
+
+    def mean(setting: Array) -> Array:
+        return setting.mean(where=None if live is None or len(setting) == 1 else live[:, None])
+
+    return ControlReport(counts, mean(pool.F), mean(pool.CR))

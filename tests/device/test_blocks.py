@@ -150,7 +150,8 @@ def test_blocks_end_where_single_generations_do(launched, monkeypatch, algorithm
     single = minimize(bowl, BOX, target=4.01, **options)
     np.testing.assert_array_equal(early.nfev, single.nfev)
     np.testing.assert_allclose(early.x, single.x, rtol=1e-6)
-    np.testing.assert_allclose(early.history["best"], single.history["best"], rtol=1e-9)
+    for name, column in early.history.items():
+        np.testing.assert_allclose(column, single.history[name], rtol=1e-6, err_msg=name)
 
 
 @pytest.mark.parametrize(
