@@ -254,8 +254,9 @@ class Benchmark:
 
         def compared(case: str, name: str) -> tuple:
             with rightness.as_on_a_gpu():
-                if case not in self.rates:
+                if name == "the default":  # which may have been compiled before
                     self.rates[case] = self.measure(cases[case][0]).rate
+                    return (f"{self.rates[case]:.2e}",)
                 with VARIANTS[name](), mock.patch.object(programs, "_KINDS", programs.Recent(1)):
                     rate, first_call = self.measure(cases[case][0])
             return f"{rate:.2e}", f"{rate / self.rates[case]:.2f}", f"{first_call:.1f}"
@@ -263,7 +264,7 @@ class Benchmark:
         titles = "Run", "Variant", "Evaluations/s", "Against the default", "First call, s"
         self.report.table("Variants of the accelerator's path", *titles)
         for case, (_, names) in cases.items():
-            for name in names:
+            for name in "the default", *names:
                 self.report.row((case, name), functools.partial(compared, case, name), True)
 
 
@@ -347,7 +348,7 @@ def main() -> int:
     if device.platform == "cpu":
         report.write("This is no GPU. The checks and variants take a GPU's code path on the CPU.")
     benchmark = Benchmark(report, options.quick)
-    for name in options.sections:
+    for name in dict.fromkeys(options.sections):
         SECTIONS[name](benchmark)
     ending = f"{report.failures} failed, {report.skipped} skipped for lack of time"
     report.write(f"\n{time.monotonic() - began:.0f} s on {device.device_kind}: {ending}.")

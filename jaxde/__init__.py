@@ -70,7 +70,7 @@ from jaxde.space.shares import Sorted as Sorted
 if typing.TYPE_CHECKING:
     from jaxde import plot, problems, scipy, stats  # noqa: F401
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # They are imported on first use, so that `import jaxde` is quick and needs no extra.
 _LAZY = "plot", "problems", "scipy", "stats"

@@ -28,7 +28,7 @@ def _limits(device: Device) -> Iterator[tuple[float, int]]:
         yield stats.get("bytes_limit", math.inf), stats.get("bytes_in_use", 0)
         return
     used = (process := psutil.Process()).memory_info()
-    yield _of_the_machine(), used.rss
+    yield _of_the_machine(), used.rss - getattr(used, "shared", 0)  # mapped files give way
     if psutil.LINUX:  # no other system enforces `ulimit -v` and `ulimit -d`
         for kind, size in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:

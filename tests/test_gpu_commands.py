@@ -47,5 +47,5 @@ def test_the_benchmark_fills_every_row(plain_python, tmp_path):
     output = plain_python("benchmarks/gpu.py", "--quick", "--minutes", 60, "--output", path)
     assert path.read_text(encoding="utf-8") == output
     assert output.count("| right |") == 8 and "FAILED" not in output
-    assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 8 + 2 + 4 + 6
+    assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 8 + 2 + 4 + 7
     assert "evosax is not installed" in output and output.endswith("0 skipped for lack of time.\n")

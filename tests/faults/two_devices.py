@@ -74,6 +74,19 @@ def test_data_that_are_already_on_devices(run, mesh, trials, place):
         np.testing.assert_allclose(np.asarray(result.x) - np.array([1, 2]), 0, atol=1e-3)
 
 
+def test_a_key_and_a_guess_follow_the_data_or_the_mesh(run):
+    first, last = jax.devices()
+    key, x0 = jax.device_put((jax.random.key(3), jnp.zeros(2)), first)
+    options = {"key": key, "x0": x0, "max_generations": 5}
+    usual = run(bowl, args=(jnp.ones(2),), key=3, x0=[0, 0], max_generations=5)
+    with_data = run(bowl, args=(jax.device_put(jnp.ones(2), last),), **options)
+    on_mesh = run(bowl, args=(jnp.ones(2),), mesh=MESH, **options)
+    by_key = run(bowl, args=(jnp.ones(2),), **options | {"key": jax.device_put(key, last)})
+    assert with_data.x.devices() == by_key.x.devices() == {last}
+    for result in with_data, on_mesh, by_key:
+        np.testing.assert_allclose(result.population, usual.population, rtol=1e-5)
+
+
 @pytest.mark.parametrize("ambient", [MESH, EXPLICIT])
 @pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
 def test_under_a_mesh_that_the_caller_has_set(run, set_mesh, ambient, staged):

@@ -185,8 +185,11 @@ def test_a_noisy_run_of_release_0_2_is_known_by_its_trace(path):
     other = jaxde.noisy(lambda x, key: jnp.abs(defaults.shaken(x, key)))
     with pytest.raises(ValueError, match="another program"):
         defaults.run("noisy", fun=other, checkpoint=path)
-    first, again = (defaults.run("noisy", checkpoint=path, max_seconds=0) for _ in range(2))
+    with jax.default_matmul_precision("default"):
+        first, again = (defaults.run("noisy", checkpoint=path, max_seconds=0) for _ in range(2))
     assert load(stored).generation == first.nit == again.nit - 1
+    with pytest.raises(ValueError, match="precision was 'default', and is 'highest'"):
+        defaults.run("noisy", checkpoint=path)
 
 
 @pytest.mark.slow

@@ -41,6 +41,17 @@ def in_use(mesh: Mesh | None, inputs: object) -> contextlib.AbstractContextManag
     return contextlib.nullcontext()
 
 
+def released(array: T) -> T:
+    """Free to follow the run, which could not take inputs that are placed on different devices."""
+    if not placement.is_committed(array):
+        return array
+    placed = cast(jax.Array, array)
+    if not jnp.issubdtype(placed.dtype, jax.dtypes.prng_key):
+        return cast(T, jnp.asarray(np.asarray(placed)))
+    words = released(jax.random.key_data(placed))
+    return cast(T, jax.random.wrap_key_data(words, impl=jax.random.key_impl(placed)))
+
+
 def within(run: Callable[[], tuple[T, object]]) -> T:
     """The result of `run`, which also returns its inputs, whatever mesh the caller has set."""
     ambient = jax.sharding.get_abstract_mesh()

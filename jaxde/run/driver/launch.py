@@ -78,7 +78,9 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
         caller = hooks.caller if dtype is None else dataclasses.replace(hooks.caller, x64=mode.x64)
         is_wider = mode.x64 and not hooks.caller.x64
         fixed, state, members = detached((plan, beginning.state, beginning.members))
-        source = beginning.replace(state=state, members=members)
+        is_placed = plan.mesh is not None or any(map(placement.is_committed, jax.tree.leaves(plan)))
+        key = devices.released(beginning.key) if is_hosted or is_placed else beginning.key
+        source = beginning.replace(state=state, members=members, key=key)
 
         def search() -> tuple[Result, Result]:
             found = confirmed(given, plan, _search(given, fixed, source, hooks, caller))
@@ -86,7 +88,7 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
             is_narrowed = is_wider and is_traced and dtype is None
             return found, _narrowed(given, found) if is_narrowed else found
 
-        inputs = plan, beginning.key, beginning.state, beginning.members
+        inputs = plan, key, beginning.state, beginning.members
         with mode.entered(), devices.in_use(plan.mesh, inputs[:2]), _on_cpu_if_serial(plan, inputs):
             result = as_optimum(plan, *(in_x64(search) if is_wider else search()), hooks.caller)
         return result, inputs

@@ -43,7 +43,7 @@ def check_state(plan: Plan, like: Carry) -> None:
     elif history > state:
         remedy = "Record less with History(every=...) or a smaller budget, or run fewer trials"
     else:
-        remedy = "Run fewer trials in each call or a smaller population_size"
+        remedy = "Run fewer trials in each call, or lower population_size or batch_size"
     _check(plan, {"its state": state, "its history": history, "its data": data}, held, remedy)
 
 
@@ -53,7 +53,8 @@ def check_work(plan: Plan, segment: Footprint, copies: int = 1) -> None:
         return
     inputs, outputs, work = (copies * _sharing(plan) * size for size in segment)
     parts = {"the work of a generation": work, "its data and state": inputs + outputs}
-    remedy = "Do less at once with chunked(fun, size) or group_size=, or lower population_size"
+    remedy = "Do less at once with chunked(fun, size), or lower population_size or batch_size"
+    remedy += "" if plan.trials is None else ", or pass group_size="
     _check(plan, parts, inputs, remedy)
 
 
@@ -61,10 +62,12 @@ def _check(plan: Plan, parts: dict[str, int], held: int, remedy: str) -> None:
     """Of the parts, `held` bytes are allocated already."""
     devices = [placement.device()] if plan.mesh is None else plan.mesh.local_devices
     if (size := sum(parts.values())) > (room := held + min(map(capacity, devices))):
-        words = ", ".join(f"{in_words(part)} for {name}" for name, part in parts.items())
+        words = ", ".join(f"{in_words(part)} for {name}" for name, part in parts.items() if part)
+        if plan.trials is not None and isinstance(plan.objective, Traced):
+            remedy += ", or spread the trials over more memory with mesh="
         raise ValueError(
             f"the run needs at least {in_words(size)} ({words}), and the {devices[0].platform} has "
-            f"{in_words(room)} for it. {remedy}, or spread the trials over more memory with mesh=."
+            f"{in_words(room)} for it. {remedy}."
         )
 
 

@@ -115,7 +115,9 @@ def _ready(given: Plan, mode: Mode) -> Plan:
         space = as_space(given.space)
     x0 = None if given.x0 is None else _encoded(space, given.x0, mode)
     with mode.entered():
-        plan = given.replace(space=grouped(space), x0=x0, target=_at_most(given.target))
+        plan = given.replace(
+            space=grouped(space), x0=devices.released(x0), target=_at_most(given.target)
+        )
         if isinstance(plan.objective, HostObjective):  # it gets the very objects that were given
             args = tuple(a if checks.is_traced(a) else Static(a) for a in plan.args)
             return plan.replace(args=args)

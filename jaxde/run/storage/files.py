@@ -60,8 +60,8 @@ def load(path: str | os.PathLike, like: State | None = None) -> State:
         checks.instance("like", like, State, "algorithm.init(key, space)")
         check_space(str(path), state.space, like.space)
         state = _like(str(path), state, like)
-    is_wide = is_double(state.best.x)  # as that of a run on the host is
-    with compat.enable_x64(compat.is_x64() or is_wide), placement.on_cpu(is_wide):
+    # JAX moves it when it is used. It may be for a run on the host.
+    with compat.enable_x64(compat.is_x64() or is_double(state.best.x)), placement.on_cpu():
         state = jax.tree.map(jnp.asarray, state)
     return Mode.present().usable(state)
 

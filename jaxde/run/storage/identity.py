@@ -73,9 +73,12 @@ def described_as_there(there: Words, given: Plan, plan: Plan, caller: Mode) -> W
         return None
     objective = given.objective.replace(mesh=None, chunk=None)
     args, widths = devices.placed(plan.mesh, given.args), plan.objective.rows[-1:]
-    with jax.default_matmul_precision(caller.matmul):
-        old = traced(objective, plan.space, args, widths, None)
-    return described_objective(given, plan.replace(objective=old))
+    for matmul in dict.fromkeys([None, caller.matmul]):
+        with jax.default_matmul_precision(matmul):
+            old = traced(objective, plan.space, args, widths, None)
+        if old.program.summary.digest == there["trace"]["program"]:
+            return described_objective(given, plan.replace(objective=old))
+    return None
 
 
 def unchanged(before: Words, now: Words) -> Words:
@@ -116,7 +119,11 @@ def other_objective(
     if old.get("program") == new["program"] and old["sorted"] != new["sorted"]:
         return "fun reads other numbers than it did"
     if not _is_repeatable(objective):
-        return "fun is another program" if old.get("jax") == new["jax"] else None
+        if old.get("jax") != new["jax"]:
+            return None
+        if (matmul := old.get("matmul", new["matmul"])) != new["matmul"]:
+            return f"jax.default_matmul_precision was {matmul!r}, and is {new['matmul']!r}"
+        return "fun is another program"
     return _other_costs(plan, _joined(samples))
 
 
