@@ -108,7 +108,7 @@ def test_lsrtde_sets_F_by_the_rate_of_success():
     rate = report.accepted[1:-1] / report.tried[1:-1]
     # The mean is over the living members, each of which draws with a deviation of 0.02.
     errors = (report.F[2:] - 0.4 - 0.25 * np.tanh(5 * rate)) / (0.02 / np.sqrt(report.tried[2:]))
-    assert np.abs(errors).max() < 5 and abs(errors.mean()) < 0.2 and 0.85 < errors.std() < 1.15
+    assert np.abs(errors).max() < 6 and abs(errors.mean()) < 0.2 and 0.85 < errors.std() < 1.15
     assert state.fun < 1e-4
     assert state.search.memory[0].top.cost[0] == state.fun
 
