@@ -252,14 +252,16 @@ class Benchmark:
             cases[f"Auto, {many:,} trials"] = search("Auto", many), ["one CUDA graph", *kernels]
             cases["Rollouts"] = rollouts(1024), ["one CUDA graph", "autotuned kernels"]
 
+        defaults: dict[str, float] = {}
+
         def compared(case: str, name: str) -> tuple:
             with rightness.as_on_a_gpu():
                 if name == "the default":  # which may have been compiled before
-                    self.rates[case] = self.measure(cases[case][0]).rate
-                    return (f"{self.rates[case]:.2e}",)
+                    defaults[case] = self.measure(cases[case][0]).rate
+                    return (f"{defaults[case]:.2e}",)
                 with VARIANTS[name](), mock.patch.object(programs, "_KINDS", programs.Recent(1)):
                     rate, first_call = self.measure(cases[case][0])
-            return f"{rate:.2e}", f"{rate / self.rates[case]:.2f}", f"{first_call:.1f}"
+            return f"{rate:.2e}", f"{rate / defaults[case]:.2f}", f"{first_call:.1f}"
 
         titles = "Run", "Variant", "Evaluations/s", "Against the default", "First call, s"
         self.report.table("Variants of the accelerator's path", *titles)

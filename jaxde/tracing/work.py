@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -35,23 +36,24 @@ _WORKS: weakref.WeakKeyDictionary[Jaxpr, Work] = weakref.WeakKeyDictionary()
 
 def estimate_work(jaxpr: Jaxpr) -> Work:
     if jaxpr not in _WORKS:
-        parts = list(map(_of_equation, jaxpr.eqns))
-        _WORKS[jaxpr] = Work(sum(p.operations for p in parts), sum(p.passes for p in parts))
+        _WORKS[jaxpr] = _total(map(_of_equation, jaxpr.eqns))
     return _WORKS[jaxpr]
 
 
 def _of_equation(eqn: JaxprEqn) -> Work:
     if (name := eqn.primitive.name) not in _KNOWN:
         return Work(math.inf, 0)
-    if inner := list(map(estimate_work, compat.jaxprs_in_params(eqn.params))):
-        passes = {"scan": eqn.params.get("length", 0), "while": _PASSES}.get(name, 0)
-        operations, nested = map(sum, zip(*inner, strict=True))
-    else:
-        passes = operations = nested = 0
+    body = _total(map(estimate_work, compat.jaxprs_in_params(eqn.params)))
+    passes = {"scan": eqn.params.get("length", 0), "while": _PASSES}.get(name, 0)
     sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in (*eqn.invars, *eqn.outvars)]
     own: float = max(sizes, default=0)
     if name in _PRODUCTS:
         own = math.sqrt(math.prod(sizes))
     elif name in LAPACK:
         own **= 1.5
-    return Work(own + max(passes, 1) * operations, passes + max(passes, 1) * nested)
+    return Work(own + max(passes, 1) * body.operations, passes + max(passes, 1) * body.passes)
+
+
+def _total(parts: Iterable[Work]) -> Work:
+    parts = list(parts)
+    return Work(sum(part.operations for part in parts), sum(part.passes for part in parts))

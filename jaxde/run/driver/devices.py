@@ -41,15 +41,14 @@ def in_use(mesh: Mesh | None, inputs: object) -> contextlib.AbstractContextManag
     return contextlib.nullcontext()
 
 
-def released(array: T) -> T:
+def released(array: jax.Array) -> jax.Array:
     """Free to follow the run, which could not take inputs that are placed on different devices."""
     if not placement.is_committed(array):
         return array
-    placed = cast(jax.Array, array)
-    if not jnp.issubdtype(placed.dtype, jax.dtypes.prng_key):
-        return cast(T, jnp.asarray(np.asarray(placed)))
-    words = released(jax.random.key_data(placed))
-    return cast(T, jax.random.wrap_key_data(words, impl=jax.random.key_impl(placed)))
+    if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jnp.asarray(np.asarray(array))
+    words = released(jax.random.key_data(array))
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
 
 
 def within(run: Callable[[], tuple[T, object]]) -> T:

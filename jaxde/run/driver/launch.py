@@ -89,7 +89,11 @@ def launch(given: Plan, beginning: Beginning, hooks: Hooks, dtype: DTypeLike | N
             return found, _narrowed(given, found) if is_narrowed else found
 
         inputs = plan, key, beginning.state, beginning.members
-        with mode.entered(), devices.in_use(plan.mesh, inputs[:2]), _on_cpu_if_serial(plan, inputs):
+        with (
+            mode.entered(),
+            devices.in_use(plan.mesh, (plan, key)),
+            _on_cpu_if_serial(plan, inputs),
+        ):
             result = as_optimum(plan, *(in_x64(search) if is_wider else search()), hooks.caller)
         return result, inputs
 

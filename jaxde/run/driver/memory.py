@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import jax
 
-from jaxde import placement
+from jaxde import checks, placement
 from jaxde.capacity import capacity, in_words
 from jaxde.run.loop import Carry, Plan
 from jaxde.tracing.objective import Traced
@@ -80,7 +80,7 @@ def _is_on_the_device(array: object) -> bool:
     """One that is traced is the caller's to place."""
     if not isinstance(array, jax.Array):
         return False
-    return isinstance(array, jax.core.Tracer) or placement.device() in array.devices()
+    return checks.is_traced(array) or placement.device() in array.devices()
 
 
 def _share(array: NDArray) -> int:

@@ -115,9 +115,7 @@ def _ready(given: Plan, mode: Mode) -> Plan:
         space = as_space(given.space)
     x0 = None if given.x0 is None else _encoded(space, given.x0, mode)
     with mode.entered():
-        plan = given.replace(
-            space=grouped(space), x0=devices.released(x0), target=_at_most(given.target)
-        )
+        plan = given.replace(space=grouped(space), x0=x0, target=_at_most(given.target))
         if isinstance(plan.objective, HostObjective):  # it gets the very objects that were given
             args = tuple(a if checks.is_traced(a) else Static(a) for a in plan.args)
             return plan.replace(args=args)
@@ -132,7 +130,7 @@ def _encoded(space: Space, x0: PyTree, mode: Mode) -> Array:
         with Mode.for_search(compat.is_x64() and mode.x64).entered():
             return encoded(space, x0)
     with mode.entered(), jax.core.eval_context():
-        return encoded(space, x0)
+        return devices.released(encoded(space, x0))
 
 
 def _at_most(target: Scalar | None) -> Scalar | None:

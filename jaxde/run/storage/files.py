@@ -86,10 +86,12 @@ def as_path(name: str, path: object) -> Path:
 def claimed(path: Path) -> Iterator[None]:
     """Keep others from writing the file. The system lifts the lock when a process dies."""
     place = beside(path, "lock")
-    lock: filelock.BaseFileLock = filelock.FileLock(place, timeout=0)
+    lock: filelock.BaseFileLock
     if is_leased := not _has_flock(place.parent):
         # No other machine can tell whether the owner of a plain marker file is alive.
         lock = filelock.SoftFileLease(place, lease_duration=_LEASE, timeout=1.5 * _LEASE)
+    else:
+        lock = filelock.FileLock(place, timeout=0)
     try:
         lock.acquire()
     except filelock.Timeout:

@@ -69,14 +69,17 @@ def described_objective(given: Plan, plan: Plan) -> Words:
 
 def described_as_there(there: Words, given: Plan, plan: Plan, caller: Mode) -> Words | None:
     """Release 0.2 left the precision of products as the caller had it, and so has other digests."""
-    if "matmul" in there.get("trace", {"matmul"}) or not isinstance(plan.objective, Traced):
+    stored = there.get("trace")
+    if stored is None or "matmul" in stored or not isinstance(plan.objective, Traced):
+        return None
+    if stored["program"] == plan.objective.program.summary.digest:  # as where it has no product
         return None
     objective = given.objective.replace(mesh=None, chunk=None)
     args, widths = devices.placed(plan.mesh, given.args), plan.objective.rows[-1:]
     for matmul in dict.fromkeys([None, caller.matmul]):
         with jax.default_matmul_precision(matmul):
             old = traced(objective, plan.space, args, widths, None)
-        if old.program.summary.digest == there["trace"]["program"]:
+        if old.program.summary.digest == stored["program"]:
             return described_objective(given, plan.replace(objective=old))
     return None
 
