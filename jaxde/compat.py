@@ -31,9 +31,6 @@ def _first(*paths: str) -> tuple[str, Callable]:
 # The name of the primitive, which was "pjit" before 0.7. A wrong one would match nothing, silently.
 JIT = "jit" if VERSION >= (0, 7) else "pjit"
 
-# Whether `x[i]` with an integer beyond the end may be traced as a gather, not a dynamic slice.
-GATHERS_STRAYS = VERSION < (0, 10, 2)
-
 # Whether `scan` can be transposed only in the inputs that `jvp` itself made as tangents.
 SCAN_NEEDS_JVP = VERSION < (0, 10, 2)
 

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from types import ModuleType
-from typing import Self
+from typing import Self, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,11 @@ from jaxde.types import NDArray, PyTree, T
 
 # Rounding matters once it reaches this fraction of a range, or of the differences in some data.
 GRAIN = 1e-4
+SERIOUS = 1e-2  # and at this fraction it spoils a search
 
 _SINGLE = np.finfo(np.float32)
 _LAST_INTEGER = 2**24  # float32 has every integer up to this
-_DATES = 1e5  # such as Julian ones, which may come in any order
-_UNIX_TIMES = 1.0001e9, 1.9999e9
-_COMPARED = 16  # numbers of each series
+_DATES = 1e5  # and beyond, such as Julian ones; a fit needs their differences
 _NOISE = 1e-12  # relative differences below this are float64's own rounding
 
 
@@ -119,29 +118,39 @@ def spacing(values: ArrayLike, dtype: np.dtype) -> np.ndarray:
 def first_loss(named: Mapping[str, object]) -> str | None:
     """What 32 bits would lose of the first of these values that they cannot hold, in words."""
     large: dict[str, float] = {}
-    tables: dict[int, dict[str, np.ndarray]] = {}
-    for name, value in named.items():
-        if not isinstance(value, int | float | np.ndarray | np.generic | jax.Array):
-            continue
-        if checks.is_traced(value) or getattr(value, "dtype", np.dtype(float)).itemsize < 8:
-            continue
-        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            continue
-        array = np.asarray(value)
-        if _exceeds_int32(array) or (isinstance(value, int) and array.dtype == object):
+    for name, array in _wide(named).items():
+        if _exceeds_int32(array) or array.dtype == object:
             return f"the integers of {name}, which need more than 32 bits"
-        if array.dtype.kind in "fiu" and (cause := _loss(array)) is not None:
+        if (cause := _loss(array)) is not None:
             return f"{name}: {cause}"
-        if array.size == 1 and array.dtype.kind in "fiu" and abs(array.item()) > _LAST_INTEGER:
+        if array.size == 1 and abs(array.item()) > _LAST_INTEGER:
             large[name] = array.item()
-        if array.size > 1 and array.dtype.kind in "fiu":
-            tables.setdefault(max(array.shape), {})[name] = array
     # One large number has no scale to be judged by, but two dates have their difference.
-    names = sorted(large, key=large.__getitem__)
-    for pair in itertools.pairwise(names):
+    for pair in itertools.pairwise(sorted(large, key=large.__getitem__)):
         if (cause := _loss(np.array([large[name] for name in pair]))) is not None:
-            return f"{' and '.join(dict.fromkeys(pair))}: {cause}"
-    return next(filter(None, map(_loss_between, tables.values())), None)
+            return f"{' and '.join(pair)}: {cause}"
+    return None
+
+
+def first_large(named: Mapping[str, object]) -> str | None:
+    """The first array with numbers of the size of dates that float32 would change, in words."""
+    for name, array in _wide(named).items():
+        large = array[(np.abs(array) > _DATES) & (np.abs(array) < 1e19)].astype(float)
+        error = np.abs(large.astype(np.float32) - large).max(initial=0)
+        if large.size > 2 and np.ptp(large) > 0 and error > 1e-3:
+            return f"{name}: numbers near {large.max():.3g} change by {error:.3g}"
+    return None
+
+
+def _wide(named: Mapping[str, object]) -> dict[str, np.ndarray]:
+    """Those that are known real numbers in 64 bits or more."""
+    return {
+        name: np.asarray(value)
+        for name, value in named.items()
+        if isinstance(value, int | float | np.ndarray | np.generic | jax.Array)
+        and not checks.is_traced(value)
+        and getattr(value, "dtype", np.float64) in (np.float64, np.int64, np.uint64)
+    }
 
 
 def levelled(costs: np.ndarray) -> str | None:
@@ -154,15 +163,14 @@ def levelled(costs: np.ndarray) -> str | None:
     return None
 
 
-def was_rounded(array: NDArray) -> bool:
-    """Whether float32 data are so large that their differences are mostly rounding."""
+def is_coarse(array: NDArray) -> bool:
+    """Whether float32 data are so large that they span few floats."""
     if checks.is_traced(array) or getattr(array, "dtype", None) != np.float32 or array.size < 3:
         return False
-    values = np.asarray(array)
-    low, high = float(values.min()), float(values.max())
-    if low == high:
-        return _UNIX_TIMES[0] < low < _UNIX_TIMES[1]
-    return _LAST_INTEGER < low < high < low + 1e3 * spacing(low, values.dtype) < np.inf
+    if not getattr(array, "is_fully_addressable", True):
+        return False
+    _, size, spread = _series(np.asarray(array))
+    return bool(((size > _LAST_INTEGER) & (spread < 1e3 * spacing(size, array.dtype))).any())
 
 
 def may_be_rounded(array: np.ndarray) -> bool:
@@ -172,7 +180,8 @@ def may_be_rounded(array: np.ndarray) -> bool:
         return False
     _, size, spread = _series(array)
     is_level = (spread < size / 4) & (size != 1) & (array.size > 1)
-    return bool((size > _LAST_INTEGER).any() or is_level.any() or np.isinf(array).any())
+    is_large = size > (_DATES if array.size > 1 else _LAST_INTEGER)
+    return bool(is_large.any() or is_level.any() or np.isinf(array).any())
 
 
 def _series(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -180,7 +189,8 @@ def _series(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     Each is judged on its own, since a table may have dates in one column.
     """
-    series = _lines(np.atleast_1d(np.asarray(array)))
+    values = np.atleast_1d(np.asarray(array))
+    series = np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
     low, high = (end(series, axis=1).astype(float) for end in (np.min, np.max))
     if not np.isfinite([low, high]).all():
         finite = np.isfinite(series)
@@ -189,10 +199,6 @@ def _series(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         series, low, high = (a[low <= high] for a in (series, low, high))
     with np.errstate(over="ignore"):
         return series, np.maximum(-low, high), high - low
-
-
-def _lines(values: np.ndarray) -> np.ndarray:
-    return np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
 
 
 def _exceeds_int32(array: np.ndarray) -> bool:
@@ -209,50 +215,15 @@ def _loss(array: np.ndarray) -> str | None:
     largest = size.max(initial=0)
     if largest > _SINGLE.max or 0 < largest < _SINGLE.tiny:
         return f"{largest:.3g} is beyond its range"
-    # Only numbers that are far from 0 for their spread can lose their differences.
-    for row in np.flatnonzero((_NOISE * size < spread) & (spread < size / 4)):
-        line, grain = series[row], spacing(size[row], _SINGLE.dtype) / 2
-        # In dates the step from one to the next matters, however long they span.
-        has_steps = size[row] > _DATES or (line[1:] >= line[:-1]).all()
-        if grain <= GRAIN * spread[row] and not has_steps:
-            continue
-        numbers = np.unique(line[np.isfinite(line)]).astype(float)
-        step = np.median(np.diff(numbers)) if has_steps else spread[row]
-        allowed = min(GRAIN * spread[row], _fraction_of_step(size[row]) * step)
-        if (error := np.abs(numbers.astype(np.float32) - numbers).max()) > allowed:
-            return f"numbers near {size[row]:.3g} that differ by {step:.3g} change by {error:.3g}"
+    is_level = (_NOISE * size < spread) & (spacing(size, _SINGLE.dtype) / 2 > GRAIN * spread)
+    for line, near, span in zip(series[is_level], size[is_level], spread[is_level], strict=True):
+        numbers = line[np.isfinite(line)].astype(float)
+        if (
+            near > _SINGLE.tiny
+            and (error := np.ptp(numbers.astype(np.float32) - numbers)) > GRAIN * span
+        ):
+            return f"numbers near {near:.3g} that span {span:.3g} change by {error:.3g}"
     return None
-
-
-def _loss_between(arrays: dict[str, np.ndarray]) -> str | None:
-    """Series of one length that run close together, as starts and ends do, hold a difference."""
-    samples = [a[:, :: -(-a.shape[1] // _COMPARED)] for a in map(_lines, arrays.values())]
-    names = np.repeat(list(arrays), [len(a) for a in samples])
-    series = np.concatenate(samples, dtype=float)
-    series[~np.isfinite(series)] = np.nan
-    # Order by a median, so that a missing entry does not part two neighbors.
-    order = np.argsort(_medians(series))
-    names, series = names[order], series[order]
-    exact, rounded = np.diff([series, series.astype(np.float32)], axis=1)
-    size, step, error = (_medians(np.abs(a)) for a in (series[1:], exact, rounded - exact))
-    # Small numbers that are so close are more likely the tail of a decay.
-    is_judged = (size > 1) & (step > _NOISE * size)
-    for row in np.flatnonzero(is_judged & (error > _fraction_of_step(size) * step)):
-        return (
-            f"{' and '.join(dict.fromkeys(names[row : row + 2]))}: numbers near {size[row]:.3g} "
-            f"that differ by {step[row]:.3g} change by {error[row]:.3g}"
-        )
-    return None
-
-
-def _medians(rows: np.ndarray) -> np.ndarray:
-    """Of the numbers that are not NaN. `np.nanmedian` is slow, and warns."""
-    return np.sort(rows)[np.arange(len(rows)), (~np.isnan(rows)).sum(axis=1) // 2]
-
-
-def _fraction_of_step(size: np.ndarray) -> np.ndarray:
-    """How much of a difference between numbers of this size rounding may take."""
-    return np.where(size > _LAST_INTEGER, GRAIN, 1e-2)
 
 
 class _AsJax:
@@ -275,6 +246,10 @@ class _Array(_AsJax, np.ndarray):
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
+        """A pickle names no private class."""
+        return np.asarray(self).__reduce_ex__(protocol)
 
 
 class _Float(np.float64, _AsJax):  # type: ignore[misc]

@@ -121,7 +121,7 @@ def minimize(
         estimate: Whether a noisy or dynamic objective gets a last, fresh evaluation. If False, the
             result is the luckiest evaluation, as in published tables.
         dtype: "float32" or "float64"; neither needs `jax_enable_x64`. By default float32, unless
-            JAX's x64 is on, `fun` is on the host, or float32 cannot hold the bounds or the data.
+            JAX's x64 is on, `fun` is on the host, or float32 cannot hold the bounds, data or costs.
 
     Returns:
         A `Result`. An exception that ends the run, Ctrl-C included, has the result so far as its

@@ -92,10 +92,13 @@ class ScipyProblem:
             return np.array(x, float)
         return np.where(self.integer, np.clip(np.round(x), self.low, self.high) + 0.0, x)
 
-    def probe(self) -> np.ndarray:
-        """A point like any member. A function may well be undefined at the center."""
-        space = self.space
-        return self.points(np.asarray(np.random.default_rng(0).uniform(space.low, space.high)))
+    def probe(self) -> np.ndarray | None:
+        """A feasible point like any member, if a few draws give one."""
+        space, rng = self.space, np.random.default_rng(0)
+        points = (self.points(np.asarray(rng.uniform(space.low, space.high))) for _ in range(32))
+        return next(
+            (x for x in points if not any(c.excess(x).any() for c in self.constraints)), None
+        )
 
     def cost(self, point: NDArray, args: tuple | None = None) -> NDArray:
         """The cost of one point."""

@@ -248,12 +248,18 @@ def as_space(space: PyTree) -> Space:
     for variable in space.variables:
         if type(variable) not in _BUILT_IN:
             check_contract(variable, dtype)
-    if (loss := space.loss_in(dtype)) is not None:
-        checks.warn(
-            f"{dtype} cannot hold {loss}. Search an offset or a multiple{or_float64(dtype)}."
-        )
-    rounded = (v if checks.is_traced(v) else v.rounded(dtype) for v in space.variables)
-    return space.replace(variables=tuple(rounded))
+    for variable in (variable for variable in space.variables if not checks.is_traced(variable)):
+        variable.check_precision(dtype)
+        # A coarse range has passed that check. Any other loss changes a value.
+        if not variable.is_continuous and (loss := variable.loss_in(dtype)) is not None:
+            raise ValueError(f"{dtype} cannot hold {loss}. Search an offset{or_float64(dtype)}.")
+    return rounded(space, dtype)
+
+
+def rounded(space: Space, dtype: np.dtype) -> Space:
+    """With its limits rounded inward to numbers of a float type."""
+    variables = (v if checks.is_traced(v) else v.rounded(dtype) for v in space.variables)
+    return space.replace(variables=tuple(variables))
 
 
 def read_space(space: PyTree) -> Space:

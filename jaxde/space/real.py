@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.precision import GRAIN, or_float64, spacing
+from jaxde.precision import GRAIN, SERIOUS, or_float64, spacing
 from jaxde.pytree import KW_ONLY, static
 from jaxde.space.variable import Limits, Ranged
 
@@ -80,19 +80,15 @@ class Real(Ranged):
                 f"{dtype}; got {self.low} and {self.high}. Rescale the variable"
                 f"{or_float64(dtype)}."
             )
-        low, high = np.asarray(self.low), np.asarray(self.high)
-        if ((low < high) & (low.astype(dtype) == high.astype(dtype))).any():
-            raise ValueError(
-                f"{dtype} cannot tell low from high; got {low} and {high}. Search an offset"
-                f"{or_float64(dtype)}."
-            )
+        if (loss := self.loss_in(dtype, SERIOUS)) is not None:
+            raise ValueError(f"{dtype} cannot hold {loss}. Search an offset{or_float64(dtype)}.")
 
-    def loss_in(self, dtype: np.dtype) -> str | None:
+    def loss_in(self, dtype: np.dtype, grain: float = GRAIN) -> str | None:
         low, high = np.ravel(self.low), np.ravel(self.high)
         gap = spacing(np.maximum(-low, high), dtype)
         if self.log:
             gap = np.maximum(gap, high * spacing(np.abs(np.log([low, high])).max(axis=0), dtype))
-        for k in np.flatnonzero((low < high) & (gap > GRAIN * (high - low)))[:1]:
+        for k in np.flatnonzero((low < high) & (gap > grain * (high - low)))[:1]:
             return f"the range ({low[k]}, {high[k]}), in which its numbers are {gap[k]:.3g} apart"
         for value in low[(low == high) & (np.abs(low.astype(dtype) - low) >= 0.5)][:1]:
             return f"the fixed value {value}"

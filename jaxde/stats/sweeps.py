@@ -22,7 +22,6 @@ from jaxde.precision import Mode, wants_x64
 from jaxde.pytree import Forwarded
 from jaxde.run.driver import devices, memory
 from jaxde.run.driver.preparing import needs_float64
-from jaxde.run.finish.verdict import warn_if_lost
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result, as_given
 from jaxde.space import Space, as_space
@@ -168,7 +167,6 @@ def sweep(
         return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
 
     result = as_given(jax.tree.map(joined, *groups))
-    warn_if_lost(result)
     return Sweep(values, settings, result)
 
 

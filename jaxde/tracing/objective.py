@@ -1,6 +1,5 @@
 """An objective as the program that it is today, with its data as arguments."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterable
 from typing import cast
@@ -10,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import checks, compat, precision
+from jaxde import checks, precision
 from jaxde.draws import blank_keys
 from jaxde.objective import Objective, padded
 from jaxde.pytree import sliced, static
 from jaxde.space import Space
-from jaxde.tracing.indices import stray_index
+from jaxde.tracing import purity, rounding
+from jaxde.tracing.indices import check_indices
 from jaxde.tracing.program import Lifted, Program, Recent, lifted
-from jaxde.tracing.purity import as_of_today, examined, forget_conversions
-from jaxde.tracing.reach import Marks, snapshot, wide_arrays
-from jaxde.types import PyTree, UserFunction
+from jaxde.tracing.reach import Marks, digest, fingerprint, global_generators, snapshot, wide_arrays
+from jaxde.types import PyTree, T
 
-_OF_THE_TYPE = [getattr(np.finfo(float), name) for name in ("max", "tiny", "smallest_subnormal")]
 _SHAPES: Recent[tuple] = Recent(64)
+_VERDICTS: Recent[list] = Recent(1024)
 
 
 class Traced(Objective):
@@ -30,9 +29,11 @@ class Traced(Objective):
 
     Attributes:
         rows: For a batched one, the number of points that each trace takes, rising.
+        is_doubted: Whether the answer is to be checked by a plain call.
     """
 
     rows: tuple[int, ...] = static(default=())
+    is_doubted: bool = static(default=False)
 
     @property
     def traces(self) -> tuple[Lifted, ...]:
@@ -58,53 +59,116 @@ class Traced(Objective):
         return values  # the traces arrange them
 
 
-def traced(
-    objective: Objective,
-    space: Space,
-    args: tuple,
-    widths: Iterable[int],
-    on_doubt: Callable[[str], object] | None = checks.warn,
-) -> Traced:
-    """Trace an objective for asks of the given widths.
+class Source:
+    """An objective as the user wrote it, with its space and `args`. Its traces are checked here.
 
-    `on_doubt` is told why the trace may not mean what the function does. None spares the checks.
+    Each check is made once, and again only if something that it depends on has changed.
     """
-    if space.has_options:
-        raise TypeError(
-            "a Choice of names or other objects cannot be traced by JAX. Wrap fun in "
-            "jaxde.on_host(fun), or use an Integer as an index, with jax.lax.switch."
-        )
-    named, structure = jax.tree.flatten_with_path(args)
-    numbers = {place: _as_data(*leaf) for place, leaf in enumerate(named) if _is_numeric(leaf[1])}
-    others = [None if place in numbers else leaf for place, (_, leaf) in enumerate(named)]
 
-    def call(
-        values: list[Array], key: Array, generation: Array, numbers: dict[int, PyTree]
+    def __init__(self, objective: Objective, space: Space, args: tuple, widths: Iterable[int]):
+        if space.has_options:
+            raise TypeError(
+                "a Choice of names or other objects cannot be traced by JAX. Wrap fun in "
+                "jaxde.on_host(fun), or use an Integer as an index, with jax.lax.switch."
+            )
+        self.objective, self.space, self.args = objective, space, args
+        self.pieces = sorted({size for width in widths for size in objective.pieces(width)})
+        self.rows = tuple(self.pieces[-1:]) if objective.batched else ()
+        self._named, self._structure = jax.tree.flatten_with_path(args)
+        self._others = [None if _is_numeric(leaf) else leaf for _, leaf in self._named]
+        self.marks = self._snapshot()
+
+    def trace(self, check: bool = True) -> Traced:
+        """For asks of all the widths. One that is not what the function does is refused."""
+        if check:
+            purity.forget_conversions(list(self._wide_arrays().values()))
+        untouched = self.marks, global_generators()
+        with purity.as_of_today(self.marks):
+            widest = self._lift(self.rows)
+            is_doubted = check and self._check(widest, untouched)
+            narrower = [self._lift((size,)) for size in self.pieces[:-1] if self.rows]
+        result = Traced(**vars(self.objective), is_doubted=is_doubted)
+        result = result.replace(fun=(*narrower, widest))
+        return result.replace(rows=tuple(self.pieces), chunk=self.rows[0]) if self.rows else result
+
+    def check_answer(self, trace: Lifted, x: Array) -> None:
+        """Refuse a trace that is not the function at these coordinates."""
+        call = functools.partial(self._call, numbers=self._numbers())
+        check = functools.partial(purity.check_plain_calls, call, trace, self.space, self.rows, x)
+        with purity.as_of_today(self.marks):
+            self._once(check, trace, "answer", digest(x))
+
+    def check_data(self, trace: Lifted) -> None:
+        """Refuse data that have been rounded too far, once the float type is settled."""
+        self._once(lambda: rounding.check_data(trace, self.space, self.rows), trace, "data")
+
+    def loss_in(self, single: Lifted, is_optional: bool) -> str | None:
+        """What a trace in float32 has lost. See `rounding.find_loss`."""
+
+        def find() -> str | None:
+            known = [a for a in single.arrays if isinstance(a, np.ndarray)]
+            with np.errstate(over="ignore"):
+                data = named_args(self.args) | {
+                    path: b
+                    for path, b in self._wide_arrays().items()
+                    if any(a.shape == b.shape and (a == b.astype(a.dtype)).all() for a in known)
+                }
+            retrace = lambda: self.trace(check=False).widest  # noqa: E731
+            return rounding.find_loss(single, retrace, self.space, self.rows, data, is_optional)
+
+        return self._once(find, single, "loss", is_optional)
+
+    def _check(self, trace: Lifted, untouched: tuple) -> bool:
+        """Raise, or else say whether the answer is to be checked too."""
+
+        def of_the_function() -> bool:
+            purity.check_purity(trace, lambda: self._lift(self.rows), self._snapshot, untouched)
+            return purity.may_differ(trace, self.marks)
+
+        def of_its_values() -> None:
+            if is_doubted:
+                call = functools.partial(self._call, numbers=self._numbers())
+                purity.check_plain_calls(call, trace, self.space, self.rows)
+            check_indices(trace, self.space, self.rows)
+
+        is_doubted = _once(of_the_function, (*self.marks.items(), trace.program.summary.digest))
+        self._once(of_its_values, trace, "values")
+        return is_doubted
+
+    def _once(self, check: Callable[[], T], trace: Lifted, *topic: object) -> T:
+        """For a check that depends on the data and the bounds too."""
+        given = jax.tree.leaves((self.args, trace.scalars, self.space))
+        values = [fingerprint(leaf) for leaf in given if _is_numeric(leaf)]
+        kind = trace.program.summary.digest, jax.tree.structure(self.space)
+        return _once(check, (*topic, *self.marks.items(), *kind, *values))
+
+    def _numbers(self) -> dict[int, PyTree]:
+        return {k: _as_data(*leaf) for k, leaf in enumerate(self._named) if _is_numeric(leaf[1])}
+
+    def _call(
+        self, values: list[Array], key: Array, generation: Array, numbers: dict[int, PyTree]
     ) -> PyTree:
-        given = jax.tree.unflatten(structure, [numbers.get(*pair) for pair in enumerate(others)])
-        return objective.call(space.structure.unflatten(values), key, generation, given)
+        leaves = [numbers.get(*pair) for pair in enumerate(self._others)]
+        args = jax.tree.unflatten(self._structure, leaves)
+        return self.objective.call(self.space.structure.unflatten(values), key, generation, args)
 
-    def trace(rows: tuple[int, ...]) -> Lifted:
-        with objective.explaining(args):
-            return lifted(call, _blank_inputs(space, rows), (numbers,))
+    def _lift(self, rows: tuple[int, ...]) -> Lifted:
+        numbers = self._numbers()
+        with self.objective.explaining(self.args):
+            return lifted(self._call, _blank_inputs(self.space, rows), (numbers,))
 
-    def marks() -> Marks:
-        return snapshot(fun=objective.fun, args=others)
+    def _snapshot(self) -> Marks:
+        return snapshot(fun=self.objective.fun, args=self._others)
 
-    pieces = sorted({size for width in widths for size in objective.pieces(width)})
-    *narrower, widest = [(size,) for size in pieces] if objective.batched else [()]
-    with as_of_today(before := marks()):
-        if on_doubt is None:
-            last = trace(widest)
-        else:
-            forget_conversions(list(wide_arrays(fun=objective.fun, args=others).values()))
-            real_call = functools.partial(_real_call, call, space, widest, numbers)
-            last, doubt = examined(lambda: trace(widest), marks, before, real_call)
-            if (doubt := doubt or stray_index(last.program)) is not None:
-                on_doubt(doubt)
-        traces = *map(trace, narrower), last
-    result = Traced(**vars(objective)).replace(fun=traces)
-    return result.replace(rows=tuple(pieces), chunk=pieces[-1]) if objective.batched else result
+    def _wide_arrays(self) -> dict[str, np.ndarray]:
+        return wide_arrays(fun=self.objective.fun, args=self._others)
+
+
+def traced(
+    objective: Objective, space: Space, args: tuple, widths: Iterable[int], check: bool = True
+) -> Traced:
+    """Trace an objective for asks of the given widths."""
+    return Source(objective, space, args, widths).trace(check)
 
 
 def named_args(args: tuple) -> dict[str, PyTree]:
@@ -112,37 +176,12 @@ def named_args(args: tuple) -> dict[str, PyTree]:
     return {f"args{jax.tree_util.keystr(p)}": leaf for p, leaf in jax.tree.leaves_with_path(args)}
 
 
-def loss_in_trace(
-    single: Traced, retrace: Callable[[], Traced], fun: UserFunction, args: tuple
-) -> str | None:
-    """What float32 has lost of the data that a function reads, such as its globals.
-
-    The trace has only what is left of them. If that looks coarse, the arrays that `fun` reaches
-    tell, and for those that it computes a trace in float64.
-    """
-    known = [a for a in single.widest.arrays if isinstance(a, np.ndarray)]
-    if not any(map(precision.may_be_rounded, [*known, *single.widest.scalars])):
-        return None
-    with np.errstate(over="ignore"):
-        sources = {
-            path: array
-            for path, array in wide_arrays(fun=fun, args=args).items()
-            if any(a.shape == array.shape and (a == array.astype(a.dtype)).all() for a in known)
-        }
-    if (loss := precision.first_loss(sources)) is not None:
-        return loss
-    with compat.enable_x64():
-        try:
-            double = retrace().widest
-        except Exception:  # it is written for float32 alone
-            return None
-    # Those that follow the type, as `finfo(...).tiny` does, are no data.
-    with np.errstate(over="ignore"):
-        typed = np.isin(double.scalars.astype(np.float32), single.widest.scalars)
-    typed &= ~np.isin(np.abs(double.scalars), _OF_THE_TYPE)
-    data = [*double.arrays, *double.scalars[typed]]
-    named = {f"the data that fun reads ({place})": a for place, a in enumerate(data)}
-    return precision.first_loss(named_args(args) | named)
+def _once(check: Callable[[], T], key: tuple) -> T:
+    """The verdict, unless it is known. A check that raises is made again."""
+    known = _VERDICTS.get(hash(key), list)
+    if not known:
+        known.append(check())
+    return known[0]
 
 
 def _is_numeric(leaf: object) -> bool:
@@ -178,20 +217,3 @@ def _blank_inputs(space: Space, rows: tuple[int, ...]) -> tuple:
     kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     key: tuple = structure, kinds, rows, precision.float_type()
     return _SHAPES.get(key, shapes)
-
-
-def _real_call(
-    call: UserFunction, space: Space, rows: tuple[int, ...], numbers: dict[int, PyTree]
-) -> tuple[tuple, PyTree] | None:
-    """At one point of the box, as NumPy's arrays or else as JAX's."""
-    if checks.is_under_jit() or checks.is_traced((space, numbers)):
-        return None
-    box = space.box()
-    unit = np.random.default_rng(0).uniform(0.2, 0.8, space.dimension)
-    x = jnp.broadcast_to(box.start_low + box.width * unit, (*rows, space.dimension))
-    inputs = space.values(x), blank_keys(rows), np.int32(0)
-    for convert in np.array, jnp.asarray:
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            returned = call([convert(a) for a in inputs[0]], *inputs[1:], numbers)
-            return None if checks.is_traced(returned) else (inputs, returned)
-    return None

@@ -20,7 +20,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxde import checks, compat
 from jaxde.pytree import Settings, static
-from jaxde.tracing.atoms import aval_of
+from jaxde.tracing.atoms import aval_of, walk
 from jaxde.tracing.gathers import with_gathers
 from jaxde.tracing.reach import digest, is_installed
 from jaxde.tracing.sums import with_short_sums
@@ -98,6 +98,16 @@ class Program:
         return any(type(effect).__name__ == "NamedAxisEffect" for effect in self.jaxpr.effects)
 
     @property
+    def draws(self) -> bool:
+        return not {"random_bits", "random_gamma"}.isdisjoint(self.summary.primitives)
+
+    @functools.cached_property
+    def narrow_floats(self) -> tuple[np.dtype, ...]:
+        """The types of fewer than 32 bits that it computes in."""
+        used = {getattr(v.aval, "dtype", None) for e in walk(self.jaxpr.eqns) for v in e.outvars}
+        return tuple(kind for kind in map(np.dtype, (jnp.float16, jnp.bfloat16)) if kind in used)
+
+    @property
     def uses_lapack(self) -> bool:
         return not LAPACK.isdisjoint(self.summary.primitives)
 
@@ -123,9 +133,32 @@ class Lifted(Settings):
     arrays: list[NDArray]
     scalars: NDArray
 
+    @property
+    def variables(self) -> list[Var]:
+        """Those of the constants and the inputs. Newer versions of JAX have all among `invars`."""
+        return [*self.program.jaxpr.constvars, *self.program.jaxpr.invars]
+
+    @property
+    def inputs(self) -> list[Var]:
+        return self.variables[len(self.arrays) + len(self.scalars) :]
+
     def __call__(self, *inputs: object) -> PyTree:
+        return self._run(self.program.tuned, inputs)
+
+    def as_traced(self, *inputs: object) -> PyTree:
+        """With the very operations that the function has."""
+        return self._run(self.program.jaxpr, inputs)
+
+    def replace_equations(self, eqns: list, outvars: list[Var] | None = None) -> "Lifted":
+        """With other equations, and perhaps a list of other outputs."""
+        jaxpr, outputs = self.program.jaxpr.replace(eqns=eqns), self.program.outputs
+        if outvars is not None:
+            jaxpr, outputs = jaxpr.replace(outvars=outvars), jax.tree.structure([0] * len(outvars))
+        return self.replace(program=Program(jaxpr, outputs, _summary(jaxpr)))
+
+    def _run(self, jaxpr: Jaxpr, inputs: tuple) -> PyTree:
         constants = [*self.arrays, *self.scalars]
-        outputs = jax.core.eval_jaxpr(self.program.tuned, constants, *jax.tree.leaves(inputs))
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(inputs))
         return self.program.outputs.unflatten(outputs)
 
 
@@ -294,7 +327,9 @@ def _parts(value: object) -> tuple | None:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
         except ValueError:  # not yet assigned
             return None
-        if is_installed(value.__code__):  # a library's lists hold arguments, and a user's results
+        if is_installed(
+            value.__code__.co_filename
+        ):  # a library's lists hold arguments, and a user's results
             cells = [_frozen(cell) for cell in cells]
         defaults = value.__defaults__, _frozen(value.__kwdefaults__)
         return value.__code__, id(value.__globals__), *defaults, *cells

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import hashlib
 import io
+import itertools
 import numbers
 import os
 import pathlib
@@ -13,6 +14,7 @@ import site
 import sys
 import sysconfig
 import types
+import weakref
 from collections.abc import Hashable, Iterator
 
 import jax
@@ -23,9 +25,10 @@ from jaxde.pytree import Settings, Static
 
 _DEEPEST = 10
 _MOST = 2_000  # objects; the nearest come first
-_ITEMS = 64  # of a list, beyond which only its length is seen
-_SAMPLE = 2**16  # numbers of an array
+_MOST_BYTES = 2**26  # of an array that is read through
+TOO_MUCH = "..."  # stands for what was not looked at, and so may have changed
 _PLAIN = str, bytes, numbers.Number, np.generic, os.PathLike, range
+_SEQUENCES = tuple | list | collections.deque
 _METHODS = types.FunctionType, staticmethod, classmethod, property
 _INSTALLED = tuple(
     str(folder) + os.sep
@@ -38,12 +41,15 @@ _INSTALLED = tuple(
     )
 )
 
+_SERIAL_NUMBERS: dict[int, int] = {}
+_COUNTER = itertools.count()
+
 Marks = dict[str, Hashable]  # by path; each changes when its object does
 
 
-def is_installed(code: types.CodeType) -> bool:
-    """Whether code is that of a library, which does not change while Python runs."""
-    return code.co_filename.startswith((*_INSTALLED, "<frozen"))
+def is_installed(file: str) -> bool:
+    """Whether it is a library's, which does not change while Python runs."""
+    return file.startswith((*_INSTALLED, "<frozen"))
 
 
 def reached(**roots: object) -> dict[str, object]:
@@ -53,22 +59,27 @@ def reached(**roots: object) -> dict[str, object]:
     level: list[tuple[str, object, frozenset[str]]] = [
         (*root, frozenset()) for root in roots.items()
     ]
-    for _ in range(_DEEPEST):
-        deeper = []
-        for path, value, used in level[: _MOST - len(found)]:
+    for depth in range(1, _DEEPEST + 1):
+        deeper: list[tuple[str, object, frozenset[str]]] = []
+        for path, value, used in level:
             found[path] = value
-            if id(value) not in seen and not isinstance(value, _PLAIN):
-                seen.add(id(value))
-                if isinstance(value, types.FunctionType):
-                    used |= frozenset(names_in(value.__code__))
-                deeper += [(f"{path}.{name}", part, used) for name, part in _parts(value, used)]
+            if id(value) in seen or isinstance(value, _PLAIN):
+                continue
+            seen.add(id(value))
+            if isinstance(value, types.FunctionType):
+                used |= frozenset(names_in(value.__code__))
+            parts = _parts(value, used)
+            if parts and (depth == _DEEPEST or len(found) + len(deeper) + len(parts) > _MOST):
+                found[f"{path}.{TOO_MUCH}"] = Ellipsis
+            else:
+                deeper += [(f"{path}.{name}", part, used) for name, part in parts]
         level = deeper
     return found
 
 
 def snapshot(*, whole: bool = False, **roots: object) -> Marks:
-    """Those of what is reached. Of a large array it sees a sample, unless asked for the `whole`."""
-    return {path: _mark(value, whole) for path, value in reached(**roots).items()}
+    """Those of what is reached. Only the `whole` reads JAX's arrays and very large ones."""
+    return {path: fingerprint(value, whole) for path, value in reached(**roots).items()}
 
 
 def wide_arrays(**roots: object) -> dict[str, np.ndarray]:
@@ -86,14 +97,15 @@ def marks_of_parts(*settings: object) -> tuple:
     own: list[object] = []
 
     def note(node: object) -> bool:
-        if isinstance(node, Settings) and _is_users(type(node)):
+        if isinstance(node, Settings) and is_users(type(node)):
             own.append(type(node))
         elif isinstance(node, Static) and callable(node.value):
             own.append(node.value)
         return False
 
     jax.tree.leaves(settings, is_leaf=note)
-    return tuple(snapshot(whole=True, **{str(k): part for k, part in enumerate(own)}).values())
+    marks = snapshot(whole=True, **{str(k): part for k, part in enumerate(own)}).values()
+    return tuple(object() if mark == TOO_MUCH else mark for mark in marks)
 
 
 def global_generators() -> tuple:
@@ -101,13 +113,12 @@ def global_generators() -> tuple:
     return hash(random.getstate()), _mark_of_state(np.random.get_state(legacy=False))
 
 
-def digest(array: object, whole: bool = True) -> str:
+def digest(array: object) -> str:
     """Of an array's shape and values."""
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     values = np.asarray(array)
-    sample = values if whole else values.flat[:: max(values.size // _SAMPLE, 1)]
-    data = repr(sample.tolist()).encode() if values.dtype == object else sample.tobytes()
+    data = repr(values.tolist()).encode() if values.dtype == object else values.tobytes()
     return hashlib.sha256(f"{values.shape}".encode() + data).hexdigest()[:12]
 
 
@@ -140,10 +151,10 @@ def _parts(value: object, used: frozenset[str]) -> list[tuple[str | int, object]
         return [("self", value.__self__), ("method", getattr(value, "__func__", None))]
     if isinstance(value, functools.partial):
         return [("func", value.func), *enumerate(value.args), *value.keywords.items()]
-    if isinstance(value, tuple | list):
-        return list(enumerate(value[:_ITEMS]))
+    if isinstance(value, _SEQUENCES):
+        return [] if _is_series(value) else list(zip(range(_MOST + 1), value, strict=False))
     if isinstance(value, dict):
-        items = zip(range(_MOST // 2), list(value.items()), strict=False)
+        items = zip(range(_MOST + 1), list(value.items()), strict=False)
         return [(k if isinstance(k, str | int) else place, item) for place, (k, item) in items]
     if isinstance(value, staticmethod | classmethod | property):
         return [("method", value.fget if isinstance(value, property) else value.__func__)]
@@ -151,21 +162,26 @@ def _parts(value: object, used: frozenset[str]) -> list[tuple[str | int, object]
         owners: tuple = value.__mro__ if isinstance(value, type) else (value,)
         return [
             (name, part)
-            for owner in filter(_is_users, reversed(owners))
+            for owner in filter(is_users, reversed(owners))
             for name, part in list(vars(owner).items())
             if name in used or (isinstance(value, type) and _is_member(name, part))
         ]
     if isinstance(value, np.ndarray | jax.Array) or is_table(value):
         return []
     own = dict(getattr(value, "__dict__", None) or {})
-    for name in getattr(type(value), "__slots__", ()) if _is_users(type(value)) else ():
+    for name in getattr(type(value), "__slots__", ()) if is_users(type(value)) else ():
         own[name] = getattr(value, name, None)
-    if _is_users(type(value)):
+    if is_users(type(value)):
         return [*own.items(), ("class", type(value))]
     if isinstance(getattr(type(value), "__wrapped__", None), property):  # as in eqx.filter_jit
         own["__wrapped__"] = getattr(value, "__wrapped__", None)
     # What a library keeps to itself, such as a cache, is no setting and no side effect.
-    return [(name, part) for name, part in own.items() if name == "__wrapped__" or name[:1] != "_"]
+    return [(k, part) for k, part in own.items() if k == "__wrapped__" or str(k)[:1] != "_"]
+
+
+def _is_series(items: tuple | list | collections.deque) -> bool:
+    """Whether they are many plain values, which get one mark."""
+    return len(items) > 64 and all(issubclass(kind, _PLAIN) for kind in set(map(type, items)))
 
 
 def _is_member(name: str, part: object) -> bool:
@@ -179,14 +195,14 @@ def _parts_of_function(function: types.FunctionType) -> list[tuple[str | int, ob
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
             parts.append((name, cell.cell_contents))
-    if is_installed(code):
+    if is_installed(code.co_filename):
         return parts
     parts += [*enumerate(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).items()]
     scope = function.__globals__
     return parts + [(name, scope[name]) for name in names_in(code) if name in scope]
 
 
-def _is_users(owner: type | types.ModuleType) -> bool:
+def is_users(owner: type | types.ModuleType) -> bool:
     """Whether a class or a module is not a library's."""
     module = owner if isinstance(owner, types.ModuleType) else sys.modules.get(owner.__module__)
     if module is None or module.__name__ == "__main__":
@@ -197,27 +213,40 @@ def _is_users(owner: type | types.ModuleType) -> bool:
     return not file.startswith(_INSTALLED)
 
 
-def _mark(value: object, whole: bool) -> Hashable:
+def fingerprint(value: object, whole: bool = False) -> Hashable:
+    """Its mark, without those of its parts."""
+    if value is Ellipsis:
+        return TOO_MUCH
     if value is None or isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, types.FunctionType):
         return value.__code__
     if isinstance(value, jax.Array) and not whole:  # it cannot change, and may be on a device
-        return value.shape, id(value)
+        return _serial_number(value)
     if is_table(value):
-        return digest(value, whole)
+        return digest(value) if whole or getattr(value, "nbytes", 0) <= _MOST_BYTES else TOO_MUCH
     if isinstance(value, np.random.Generator):
         return _mark_of_state(value.bit_generator.state)
     if isinstance(value, np.random.RandomState):
         return _mark_of_state(value.get_state(legacy=False))
     if isinstance(value, random.Random):
         return hash(value.getstate())
-    if isinstance(value, tuple | list | dict | set | collections.deque):
+    if isinstance(value, set | frozenset) or (isinstance(value, _SEQUENCES) and _is_series(value)):
+        return hashlib.sha256(repr(value).encode()).digest()
+    if isinstance(value, _SEQUENCES | dict):
         return type(value), len(value)
     if isinstance(value, io.IOBase):
         with contextlib.suppress(OSError, ValueError):
             return value.tell()
     return value if isinstance(value, type | types.ModuleType | np.ufunc) else type(value)
+
+
+def _serial_number(array: jax.Array) -> int:
+    """Unlike its `id`, it does not pass to a later array."""
+    if id(array) not in _SERIAL_NUMBERS:
+        _SERIAL_NUMBERS[id(array)] = next(_COUNTER)
+        weakref.finalize(array, _SERIAL_NUMBERS.pop, id(array))
+    return _SERIAL_NUMBERS[id(array)]
 
 
 def _mark_of_state(state: object) -> tuple[str, ...]:

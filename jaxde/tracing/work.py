@@ -36,8 +36,12 @@ _WORKS: weakref.WeakKeyDictionary[Jaxpr, Work] = weakref.WeakKeyDictionary()
 
 def estimate_work(jaxpr: Jaxpr) -> Work:
     if jaxpr not in _WORKS:
-        _WORKS[jaxpr] = _total(map(_of_equation, jaxpr.eqns))
+        _WORKS[jaxpr] = work_of(jaxpr.eqns)
     return _WORKS[jaxpr]
+
+
+def work_of(eqns: Iterable[JaxprEqn]) -> Work:
+    return _total(map(_of_equation, eqns))
 
 
 def _of_equation(eqn: JaxprEqn) -> Work:

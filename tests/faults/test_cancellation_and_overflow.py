@@ -4,14 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from jaxde import Integer, precision
-from jaxde.tracing.integers import may_overflow
+from jaxde import Integer, noisy, precision
 
 RNG = np.random.default_rng(0)
 LENGTHS = RNG.uniform(5, 40, 50)
+PRICES = jnp.array([25_000, 60_000])
 
 
 def misfit(x, start, end):
@@ -30,14 +28,23 @@ def test_starts_and_ends_that_span_years(run, years):
         run(lambda x: misfit(x, jnp.asarray(start), jnp.asarray(end))),
     ]:
         np.testing.assert_allclose(result.x, [2, 1], atol=1e-3)
-    with pytest.warns(UserWarning, match=r"args\[0\] and args\[1\].*dtype"):
+    with pytest.raises(ValueError, match=r"float32 cannot hold args\[0\].*dtype"):
         run(misfit, args=(start, end), dtype="float32", max_generations=1)
 
 
-def test_a_missing_end_does_not_hide_the_others():
-    start = np.linspace(1e9, 1.7e9, 50)
-    end = np.r_[np.nan, (start + LENGTHS)[1:]]
-    assert "start and end" in precision.first_loss({"start": start, "end": end})
+def test_a_long_simulator_is_judged_by_its_data(run):
+    start = np.linspace(2.45e6, 2.46e6, 50)
+    end = np.r_[np.nan, (start + LENGTHS / 100)[1:]]
+
+    def fun(x, start, end):
+        return misfit(x, start, end) + jnp.sin(jnp.arange(2e6) * x[0])[1]
+
+    for call in (
+        lambda: run(fun, args=(start, end)),
+        lambda: run(lambda x: fun(x, start, end + x[0])),
+    ):
+        assert "f64[20,2]" in str(jax.make_jaxpr(call)())
+    assert "f64" not in str(jax.make_jaxpr(lambda: run(fun, args=(LENGTHS, 2 * LENGTHS)))())
 
 
 def test_ordinary_tables_lose_nothing():
@@ -60,51 +67,28 @@ def test_ordinary_tables_lose_nothing():
     [
         (lambda n: -jnp.prod(n), Integer(90, 100, shape=5), 100),
         (lambda n: jnp.abs(2**n - 1e12), Integer(0, 50), 40),
+        (lambda n: -jnp.dot(PRICES, n), Integer(0, 10**5, shape=2), 10**5),
+        (lambda n: -jnp.sum(n + 10**9), Integer(0, 3 * 10**6, shape=3), 3 * 10**6),
+        (lambda n: -jax.lax.fori_loop(0, 4, lambda _, p: p * n, n), Integer(0, 100), 100),
+        (noisy(lambda n, key: jax.random.normal(key) - PRICES[0] * n), Integer(0, 10**5), 10**5),
     ],
 )
 def test_products_and_powers_of_integers(run, fun, space, best):
-    assert (run(fun, space).x == best).all()
+    assert (run(fun, space, max_generations=300).x == best).all()
 
 
-ARITHMETIC = [
-    lambda xp, n: xp.prod(n),
-    lambda xp, n: xp.cumprod(n),
-    lambda xp, n: xp.square(xp.square(n) * n),
-    lambda xp, n: 2**n,
-    lambda xp, n: 3**n,
-    lambda xp, n: 10**n,
-    lambda xp, n: n**n,
-    lambda xp, n: 1 << n,
-    lambda xp, n: 2**n % 1000 > 500,
-]
+def test_an_overflow_is_refused_in_float32_and_small_products_stay_there(run):
+    def revenue(n):
+        return -jnp.sum(PRICES * n)
 
-
-def is_flagged(fun, most):
-    jaxpr = jax.make_jaxpr(lambda n: fun(jnp, n))(jnp.zeros(6, jnp.int32)).jaxpr
-    return may_overflow(jaxpr, [most])
-
-
-@pytest.mark.parametrize("fun", ARITHMETIC)
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(most=st.integers(1, 60))
-def test_what_is_not_flagged_is_exact(fun, most):
-    if not is_flagged(fun, most):
-        exact = fun(np, np.full(6, most, object))
-        np.testing.assert_array_equal(fun(jnp, jnp.full(6, most, jnp.int32)), exact)
-
-
-@pytest.mark.parametrize("fun", ARITHMETIC)
-def test_only_large_integers_are_flagged(fun):
-    assert not is_flagged(fun, 7) and is_flagged(fun, 60)
-
-
-def test_a_clip_to_the_ends_of_the_type_is_no_overflow():
-    assert not is_flagged(lambda _, n: jax.random.randint(jax.random.key(0), 6, 0, n).sum(), 60)
+    with pytest.raises(ValueError, match="float32 cannot hold what fun computes"):
+        run(revenue, Integer(0, 10**5, shape=2), dtype="float32")
+    result = run(revenue, Integer(0, 100, shape=2))
+    assert (result.fun, result.x.dtype) == (-8.5e6, np.int32)
 
 
 @pytest.mark.slow
 def test_one_of_several_costs_that_float32_levels(run):
-    with pytest.warns(UserWarning, match="cannot tell the costs.*dtype"):
-        result = run.pareto(lambda x: (1e9 + x[0] ** 2, (x[0] - 2) ** 2), [(-5, 5)])
-    assert not result.success
+    result = run.pareto(lambda x: (1e9 + x[0] ** 2, (x[0] - 2) ** 2), [(-5, 5)])
+    np.testing.assert_allclose(np.sort(result.x[result.mask, 0])[[0, -1]], [0, 2], atol=0.05)
     assert run.pareto(lambda x: (1e9 + 0 * x[0], (x[0] - 2) ** 2), [(-5, 5)]).success

@@ -1,6 +1,5 @@
 import json
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -64,8 +63,7 @@ def test_large_integers_in_args(run):
         return jnp.sum((x[0] - c / 1e9) ** 2)
 
     assert run(fun, [(-5, 5)], args=(c,)).x[0] == pytest.approx(4)
-    with pytest.warns(UserWarning, match=r"integers of args\[0\].*dtype"):
-        assert run(fun, [(-5, 5)], args=(c,), dtype="float32").x[0] == pytest.approx(4, abs=1e-2)
+    assert run(fun, [(-5, 5)], args=(c,), dtype="float32").x[0] == pytest.approx(4, abs=1e-2)
 
 
 @pytest.mark.slow
@@ -110,18 +108,21 @@ def test_the_other_entry_points_keep_unix_times(run):
 
 
 @pytest.mark.slow
-def test_where_float32_stays_the_user_is_told(run):
+def test_where_float32_has_to_stay_and_cannot_hold_the_problem_it_is_refused(run):
     options = {"max_generations": 1, "dtype": "float32"}
-    with pytest.warns(UserWarning, match=r"float32 cannot hold args\[0\].*dtype"):
+    with pytest.raises(ValueError, match=r"float32.*dtype"):
         run(misfit, args=(TIMES, HEIGHTS), **options)
+    with pytest.raises(ValueError, match=r"float32 cannot hold args\[0\].*dtype"):
+        run(lambda x, t: bowl(x, 100 * (t[1] - t[0])), args=(JULIAN,), **options)
     for times in TIMES, TIMES[0] + 60 * HEIGHTS:
-        with pytest.warns(UserWarning, match=r"rounding has taken.*dtype"):
-            run(misfit, args=(jnp.array(times), HEIGHTS), max_generations=1)
-    with pytest.raises(ValueError, match=r"cannot tell low from high.*dtype"):
-        run(bowl, [(1e9, 1e9 + 1)], **options)
-    with pytest.warns(UserWarning, match=r"cannot hold the range.*dtype"):
-        run.algorithm.init(0, [(1.7e9, 1.7e9 + 1000)])
-    with pytest.warns(UserWarning, match=r"result is rounded.*dtype"):
+        with pytest.raises(ValueError, match=r"rounding has taken.*dtype"):
+            run(misfit, args=(jnp.array(times), HEIGHTS))
+    moduli = jnp.full(3, 2.1e11)
+    np.testing.assert_allclose(run(lambda x: bowl(x, moduli[0] / 1e11)).x, 2.1, atol=1e-3)
+    for width in 1, 1000:
+        with pytest.raises(ValueError, match=r"cannot hold the range.*dtype"):
+            run(bowl, [(1e9, 1e9 + width)], **options)
+    with pytest.raises(ValueError, match=r"result is rounded.*dtype"):
         jax.vmap(lambda key: run(bowl, [(1.7e9, 1.7e9 + 100)], key=key).x)(jnp.arange(1))
     with pytest.raises(ValueError, match="dtype must be"):
         run(bowl, dtype="float16")
@@ -166,44 +167,73 @@ def test_the_host_keeps_float64_costs():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("fun", "space", "options"),
+    ("fun", "space", "options", "best"),
     [
-        (lambda x: 1e9 + bowl(x), BOX, {}),
-        (lambda x: 1e9 + 20 * bowl(x), BOX, {"target": 1e9 + 1e-3}),
-        (lambda x: 1e9 + bowl(x), BOX, {"max_generations": 60, "trials": 12}),
-        (lambda x: (1e9 + bowl(x)) - 1e9, BOX, {}),
-        (lambda x: 1e9 * (x[0] + 6) + (x[1] - 1) ** 2, BOX, {}),
-        (lambda x: (x[0] - 3.3e-20) ** 2, [(1e-20, 1e-19)], {}),
-        (lambda x: bowl(x + 10) ** 30, BOX, {}),
-        (on_host(lambda x: 1e9 + 20 * bowl(jnp.asarray(x))), BOX, {}),
-        (on_host(lambda x: 1e17 + 20 * bowl(x)), BOX, {}),
+        (lambda x: 1e9 + bowl(x), BOX, {}, 1),
+        (lambda x: 3e4 + bowl(x), BOX, {}, 1),
+        (lambda x: 1e9 + 20 * bowl(x), BOX, {"target": 1e9 + 1e-3}, 1),
+        (lambda x: 1e9 + bowl(x), BOX, {"max_generations": 90, "trials": 12}, 1),
+        (lambda x: (1e9 + bowl(x)) - 1e9, BOX, {}, 1),
+        (lambda x: 1e7 * (x[0] - 1) ** 2 + (x[1] - 1) ** 2 + 1e6, BOX, {}, 1),
+        (lambda x: (x[0] - 3.3e-20) ** 2, [(1e-20, 1e-19)], {}, 3.3e-20),
+        (lambda x: bowl(x + 10) ** 30, BOX, {}, -5),
     ],
 )
-def test_costs_that_cannot_be_told_apart_are_no_success(run, fun, space, options):
-    with pytest.warns(UserWarning, match="dtype"):
-        result = run(fun, space, **options)
+def test_costs_that_float32_cannot_tell_apart_get_float64(run, fun, space, options, best):
+    result = run(fun, space, **options)
+    np.testing.assert_allclose(result.x, best, rtol=1e-2)
+    assert np.all(result.success) and result.x.dtype == np.float64
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "options"),
+    [
+        (lambda x: 1e9 + bowl(x), {"dtype": "float32"}),
+        (lambda x: 1e12 + bowl(x), {"dtype": "float32", "trials": 2}),
+        (lambda x: (300 + bowl(x)).astype(jnp.bfloat16), {}),
+        (lambda x: (900 + bowl(x.astype(jnp.float16))).astype(float), {}),
+        (on_host(lambda x: 1e9 + 20 * bowl(jnp.asarray(x))), {}),
+        (on_host(lambda x: 1e17 + 20 * bowl(x)), {}),
+    ],
+)
+def test_where_no_wider_type_can_be_had_they_are_no_success(run, fun, options):
+    result = run(fun, **options)
     for message in np.ravel(result.message):
-        assert "dtype" in message and "converged" not in message and "reached" not in message
+        assert "cannot tell" in message and "converged" not in message
     assert not np.any(result.success)
 
 
 @pytest.mark.slow
-def test_they_are_told_by_the_default_under_jit_by_pareto_and_by_tell(run):
-    def high(x):
-        return 1e9 + bowl(x)
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_a_plateau_under_a_transformation(run, transform):
+    def solve(center, **options):
+        return run(lambda x: 1e12 + 100 * bowl(x, center), [(-5, 5), (0, 0.1)], **options)
 
-    with pytest.warns(UserWarning, match="dtype"):
-        assert "dtype" in minimize(lambda x: (x[0] - 3.3e-20) ** 2, [(1e-20, 1e-19)]).message
-    assert "dtype" in jax.jit(lambda key: run(high, key=key))(0).message
-    with pytest.warns(UserWarning, match="dtype"):
-        assert "dtype" in run.pareto(lambda x: (1e8 + bowl(x), x[0]), BOX).message
-    x, state = run.algorithm.ask(run.algorithm.init(0, BOX))
-    with pytest.warns(UserWarning, match="cannot tell these costs apart.*enable_x64"):
-        run.algorithm.tell(state, [high(point) for point in np.asarray(x, float)])
-    buffer = jaxde.Buffer(run.algorithm, run.algorithm.init(0, BOX))
-    with pytest.warns(UserWarning, match="cannot tell these costs apart"):
-        for ticket, x in [buffer.ask() for _ in range(20)]:
-            buffer.tell(ticket, high(x.astype(float)))
+    result = transform(solve)(jnp.full(2, 3.0))
+    x = np.asarray(result.x, float).reshape(-1, 2)
+    np.testing.assert_allclose(x[0], [3, 0.1], atol=1e-2)
+    assert result.success.all() and result.x.dtype == np.float32 and x.max(axis=0)[1] <= 0.1
+    assert not transform(lambda c: solve(c, dtype="float32").success)(jnp.ones(2)).any()
+
+
+@pytest.mark.slow
+def test_a_warm_start_from_a_converged_state_is_no_failure(run):
+    def fun(x):
+        return 10 + bowl(x)
+
+    state = run(fun).state
+    for start in state, np.asarray(state.population):
+        result = jax.jit(lambda start: run(fun, x0=start))(start)
+        assert result.success and result.message == "converged"
+    assert run(fun, x0=state, max_generations=1).success
+
+
+def test_a_fixed_key_draws_what_it_does_in_float32(run):
+    def fun(x):
+        return bowl(x, jax.random.normal(jax.random.key(1), (2,)))
+
+    np.testing.assert_allclose(run(fun).x, jax.random.normal(jax.random.key(1), (2,)), atol=1e-3)
 
 
 @pytest.mark.slow
@@ -253,18 +283,15 @@ def test_any_offsets_and_scales_give_the_right_answer_or_say_why_not(where):
         best = rng.uniform(0.1, 0.9, 2)
         options = {"args": (low, width, best, level, scale), "key": int(rng.integers(1000))}
         options |= {"dtype": "float32"} if where == "float32" else {}
-        with warnings.catch_warnings(record=True) as told:
-            warnings.simplefilter("always")
-            try:
-                result = minimize(
-                    on_host(cost) if where == "host" else cost, Real(low, low + width), **options
-                )
-            except ValueError as error:
-                assert "offset" in str(error) or "Rescale" in str(error)
-                continue
+        fun = on_host(cost) if where == "host" else cost
+        try:
+            result = minimize(fun, Real(low, low + width), **options)
+        except ValueError as error:
+            assert "offset" in str(error) or "Rescale" in str(error)
+            continue
         error = np.abs((np.asarray(result.x, float) - low) / width - best).max()
-        is_told = any("cannot" in str(one.message) for one in told) or "dtype" in result.message
-        assert error < 3e-3 or is_told, (options, result)
+        is_told = not result.success or "dtype" in result.message
+        assert error < (1e-2 if where == "float32" else 3e-3) or is_told, (options, result)
         right += error < 3e-3
     assert right >= 8
 
@@ -281,6 +308,7 @@ def test_a_float64_result_stays_usable_without_x64(run, tmp_path):
     best = result.best()
     assert best.fun.block_until_ready() == result.fun.block_until_ready().min()
     assert result.fun.at[0].set(2.0)[0] == 2 and type(result.fun + 1) is np.ndarray
+    assert type(pickle.loads(pickle.dumps(result.fun))) is np.ndarray
     assert json.loads(json.dumps(best.fun)) == pickle.loads(pickle.dumps(best)).fun
     assert (
         jax.jit(lambda result: result.fun + result.aux[0])(result).dtype

@@ -1,6 +1,8 @@
+import contextlib
 import dataclasses
 import functools
 import gc
+import itertools
 import math
 import random
 import time
@@ -15,6 +17,7 @@ import pytest
 import jaxde
 from jaxde import Outcome, minimize, operators
 from jaxde.run.driver import programs
+from jaxde.tracing import probes
 from jaxde.tracing.program import Recent, lifted
 
 BOX = [(-5, 5)] * 2
@@ -178,6 +181,7 @@ def test_callbacks_share_a_program_only_if_they_do_the_same():
 @pytest.mark.slow
 def test_programs_that_drop_out_of_the_cache_are_freed(run, monkeypatch):
     monkeypatch.setattr(programs, "_KINDS", Recent(2))
+    monkeypatch.setattr(probes, "_COMPILED", Recent(2))
     backend, counts = jax.extend.backend.get_backend(), []
     for power in range(2, 8):
         run(lambda x, power=power: jnp.sum(jnp.abs(x) ** power), max_generations=1)
@@ -246,32 +250,48 @@ def test_so_it_is_at_every_entry_point(run):
         lambda: jaxde.stats.sweep(forgiving, BOX, {"F": [0.5]}),
         lambda: jax.jit(lambda key: run(forgiving, key=key))(0),
     ]:
-        with pytest.raises(TypeError, match="forgiving catches"):
+        with pytest.raises(TypeError, match="cannot trace fun: at"):
             call()
     np.testing.assert_allclose(run(jaxde.on_host(forgiving)).x, [1, 2], atol=1e-6)
 
 
-@pytest.mark.slow
-def test_an_error_that_is_swallowed_where_it_is_hard_to_see_is_told(run):
-    def fun(x):
-        try:
-            penalty = 100.0 if x[0] > 4.9 else 0.0
-        except Exception:
-            penalty = 0.0
-        return bowl(x) + penalty
-
-    with pytest.warns(UserWarning, match="fun catches the TracerBool"):
-        run(fun, max_generations=1)
+def penalized(x, center=1.0, radius=0.01):
+    try:
+        penalty = 100.0 if math.dist(x, (1, 1)) < radius else 0.0
+    except Exception:
+        penalty = 0.0
+    return bowl(x, center) + penalty
 
 
-def test_a_sound_function_gets_no_call_that_nfev_leaves_out(run):
+def test_an_error_that_is_swallowed_only_near_the_answer_is_refused(run):
+    with pytest.raises(TypeError, match=r"it gives \[100\."):
+        run(penalized)
+    np.testing.assert_allclose(run(penalized, args=(3.0,)).x, 3, atol=1e-3)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_so_it_is_with_data_that_a_transformation_hides(run, transform):
+    def solve(center):
+        return run(lambda x: penalized(x, center, radius=4)).x
+
+    with pytest.raises(TypeError, match="cannot trace"):
+        transform(solve)(jnp.ones(2))
+
+
+def test_a_sound_function_is_checked_once(run):
+    calls = itertools.count()
+
     def careful(x):
-        try:
-            pytest.fail(f"called with {float(x[0])}")
-        except jax.errors.ConcretizationTypeError:
-            return bowl(x)
+        next(calls)
+        with contextlib.suppress(jax.errors.ConcretizationTypeError):
+            assert float(x[0]) <= 5
+        return bowl(x)
 
-    np.testing.assert_allclose(run(careful).x, 1, atol=1e-5)
+    for fun in careful, lambda x: next(calls) * 0 + bowl(x):
+        np.testing.assert_allclose(run(fun).x, 1, atol=1e-5)
+        before = next(calls)
+        run(fun)
+        assert next(calls) == before + 2  # the one trace
 
 
 GENERATOR = np.random.default_rng(0)
@@ -288,14 +308,14 @@ GENERATOR = np.random.default_rng(0)
         lambda: time.perf_counter() % 1,
     ],
 )
-def test_a_draw_that_would_be_frozen_is_told(run, draw):
+def test_a_draw_that_would_be_frozen_is_refused(run, draw):
     for _ in range(2):
-        with pytest.warns(UserWarning, match=r"noisy.*on_host"):
+        with pytest.raises(TypeError, match=r"noisy.*on_host"):
             run(lambda x: bowl(x + draw()), max_generations=1)
 
 
 @pytest.mark.slow
-def test_a_side_effect_is_told_and_a_cache_is_not(run):
+def test_a_side_effect_is_refused_and_a_cache_is_not(run):
     seen, model, cache, count = [], Model(), {}, 0
 
     def counts(x):
@@ -308,6 +328,6 @@ def test_a_side_effect_is_told_and_a_cache_is_not(run):
         lambda x: seen.append(x) or bowl(x),
         lambda x: setattr(model, "last", x) or bowl(x),
     ):
-        with pytest.warns(UserWarning, match=r"fun changes.*on_host"):
+        with pytest.raises(TypeError, match=r"fun changes.*on_host"):
             run(fun, max_generations=1)
     run(lambda x: bowl(x, cache.setdefault("center", np.random.default_rng(0).normal())))

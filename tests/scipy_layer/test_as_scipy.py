@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import logging
 import math
 import warnings
 
@@ -82,8 +83,34 @@ def test_a_side_effect_happens_at_every_evaluation():
     assert solve(lambda x: seen.append(x) or bowl(x), SQUARE, maxiter=5).nfev == len(seen)
     assert {type(x) for x in seen} == {np.ndarray}
     assert solve(counts, SQUARE, maxiter=5).nfev == count
-    with pytest.warns(UserWarning, match="side effect.*on_host"):
-        solve(lambda x: seen.append(x) or jnp.sum(x), SQUARE, maxiter=1)
+    seen.clear()
+    assert solve(lambda x: seen.append(x) or jnp.sum(x), SQUARE, maxiter=1).nfev == len(seen)
+    assert {type(x) for x in seen} == {np.ndarray}
+
+
+def test_so_does_one_that_leaves_no_trace_in_the_program(tmp_path, capsys, caplog):
+    name, options = str(tmp_path / "calls.txt"), {"maxiter": 1, "polish": False}
+
+    def writes(x):
+        with open(name, "a") as file:
+            file.write(f"{x[0]}\n")
+        return bowl(x)
+
+    assert solve(writes, SQUARE, **options).nfev == len(np.loadtxt(name))
+    nfev = solve(lambda x: print(x[0]) or bowl(x), SQUARE, **options).nfev
+    assert nfev == len(capsys.readouterr().out.split())
+    nfev = solve(lambda x: logging.error(x[0]) or bowl(x), SQUARE, **options).nfev
+    assert nfev == len(caplog.records)
+
+
+@pytest.mark.parametrize("change", [lambda x: x.sort(), lambda x: x[::-1].__iadd__(1)])
+def test_a_change_of_x_in_place_counts(change):
+    def func(x):
+        change(x)
+        return (x[0] - 2) ** 2 + x[1] ** 2
+
+    result = solve(func, [(-5, 0), (-1, 9)], polish=False)
+    assert result.fun == pytest.approx(func(result.x.copy()))
 
 
 @pytest.mark.slow

@@ -263,7 +263,7 @@ def test_an_exception_comes_out_as_itself():
 
 
 def compiled(func, bounds=SQUARE, args=(), integrality=None):
-    return traced(as_problem(func, bounds, args, (), integrality, False))
+    return traced(as_problem(func, bounds, args, (), integrality, False))[0]
 
 
 def forgiving(x):

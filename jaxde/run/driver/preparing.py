@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from typing import cast
 
 import jax
 import numpy as np
@@ -15,38 +16,47 @@ from jaxde.precision import Mode
 from jaxde.pytree import Static
 from jaxde.run.driver import devices
 from jaxde.run.loop import Plan
-from jaxde.space import Choice, Integer, Space, as_space
+from jaxde.space import Space, as_space
 from jaxde.space.grouping import grouped
 from jaxde.space.points import encoded
-from jaxde.space.variable import Variable
-from jaxde.tracing.integers import may_overflow, size_of
-from jaxde.tracing.objective import Traced, loss_in_trace, named_args, traced
+from jaxde.tracing.objective import Source, Traced, named_args, traced
 from jaxde.types import PyTree, Scalar
 
 _SINGLE = np.dtype(np.float32)
+_Ready = tuple[Mode, Plan, Source | None]
 
 
 def prepared(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> tuple[Mode, Plan]:
     """The mode to run in, and the plan for it. `earlier` is a state that the run resumes."""
-    single, double = Mode.for_search(False), Mode.for_search(True)
-    x64 = _settled(given, dtype, earlier)
-    if x64 or (x64 is None and isinstance(given.objective, HostObjective)):
-        return double, _ready(given, double)
+    mode, plan, source = _in_enough_bits(given, _settled(given, dtype, earlier))
+    if source is not None:
+        with mode.entered():
+            source.check_data(cast(Traced, plan.objective).widest)
+    return mode, plan
 
-    in_args = precision.first_loss(named_args(given.args))
-    plan, loss = None, _loss_in_space(given.space) or in_args
-    if loss is None or x64 is not None:
-        plan = _ready(given, single)
-        loss = _loss_in_data(given, plan, in_args)
-    if loss is not None and x64 is None:
-        # A function that is written for float32 alone stays in it.
+
+def _in_enough_bits(given: Plan, x64: bool | None) -> _Ready:
+    if x64 or (x64 is None and isinstance(given.objective, HostObjective)):
+        return _ready(given, x64=True)
+    may_widen = x64 is None
+    if may_widen and needs_float64(given.space, given.args):
+        with contextlib.suppress(TypeError):  # a function may be written for float32 alone
+            return _ready(given, x64=True)
+        may_widen = False
+    mode, plan, source = single = _ready(given, x64=False)
+    if source is None:  # on the host, args stay as they are
+        return single
+    loss_in = mode.entered()(functools.partial(source.loss_in, cast(Traced, plan.objective).widest))
+    if may_widen:
+        if loss_in(is_optional=True) is None:
+            return single
         with contextlib.suppress(TypeError):
-            return double, _ready(given, double)
-        plan = plan or _ready(given, single)
-    if loss is not None:
-        checks.warn(f'float32 cannot hold {loss}. Pass dtype="float64", or subtract an offset.')
-    assert plan is not None
-    return single, plan
+            return _ready(given, x64=True)
+    if (loss := loss_in(is_optional=False)) is not None:
+        raise ValueError(
+            f'float32 cannot hold {loss}. Subtract an offset, or pass dtype="float64".'
+        )
+    return single
 
 
 def needs_float64(space: Space, args: tuple) -> str | None:
@@ -64,7 +74,7 @@ def _loss_in_space(space: Space) -> str | None:
 def in_float64(given: Plan, widths: set[int]) -> Traced:
     """The objective as it was typed, traced for a second opinion. x64 must be on."""
     objective = given.objective.replace(mesh=None)
-    return traced(objective, grouped(given.space), given.args, widths, None)
+    return traced(objective, grouped(given.space), given.args, widths, check=False)
 
 
 def _settled(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> bool | None:
@@ -78,39 +88,8 @@ def _settled(given: Plan, dtype: DTypeLike | None, earlier: State | None) -> boo
     return False if placement.platform() == "tpu" else None
 
 
-def _loss_in_data(given: Plan, plan: Plan, in_args: str | None) -> str | None:
-    if not isinstance(plan.objective, Traced):  # on the host, args stay as they are
-        return None
-    widths = set(plan.objective.rows[-1:])
-    retrace = functools.partial(in_float64, given, widths)
-    loss = in_args or loss_in_trace(plan.objective, retrace, given.objective.fun, given.args)
-    if loss is None and _may_overflow(plan.space, plan.objective):
-        loss = "what fun computes from its integers, which may need more than 32 bits"
-    arrays = [a for a in plan.objective.widest.arrays if isinstance(a, jax.Array)]
-    if loss is None and any(map(precision.was_rounded, arrays)):
-        checks.warn(
-            "fun has data in float32 that are so large that rounding has taken most of their "
-            "differences, as jnp.array does to dates. Pass them as NumPy's float64, so that dtype "
-            "can follow, or subtract an offset first."
-        )
-    return loss
-
-
-def _may_overflow(space: Space, objective: Traced) -> bool:
-    def size(variable: Variable) -> float | None:
-        if checks.is_traced(variable) or not isinstance(variable, Integer | Choice):
-            return None
-        if isinstance(variable, Integer):
-            return np.abs([variable.low, variable.high]).max()
-        return size_of(variable.values)
-
-    trace = objective.widest
-    of_scalars = [None] * len(trace.scalars)
-    sizes = [*map(size_of, trace.arrays), *of_scalars, *map(size, space.variables)]
-    return any(sizes) and may_overflow(trace.program.jaxpr, sizes)
-
-
-def _ready(given: Plan, mode: Mode) -> Plan:
+def _ready(given: Plan, x64: bool) -> _Ready:
+    mode = Mode.for_search(x64)
     with mode.entered():
         space = as_space(given.space)
     x0 = None if given.x0 is None else _encoded(space, given.x0, mode)
@@ -118,11 +97,11 @@ def _ready(given: Plan, mode: Mode) -> Plan:
         plan = given.replace(space=grouped(space), x0=x0, target=_at_most(given.target))
         if isinstance(plan.objective, HostObjective):  # it gets the very objects that were given
             args = tuple(a if checks.is_traced(a) else Static(a) for a in plan.args)
-            return plan.replace(args=args)
+            return mode, plan.replace(args=args), None
         args = devices.placed(plan.mesh, plan.args)
-        objective = traced(plan.objective, plan.space, args, _widths(plan))
-        plan = _without_deadlock(plan, objective)
-        return devices.placed(plan.mesh, plan.replace(args=()))
+        source = Source(plan.objective, plan.space, args, _widths(plan))
+        plan = _without_deadlock(plan, source.trace())
+        return mode, devices.placed(plan.mesh, plan.replace(args=())), source
 
 
 def _encoded(space: Space, x0: PyTree, mode: Mode) -> Array:

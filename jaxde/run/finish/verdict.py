@@ -1,61 +1,88 @@
-"""After a run that rounding may have spoiled: a second opinion in float64, and the warning."""
+"""The answer, checked: against a plain call, and in float64 if rounding may have spoiled it."""
 
 import contextlib
+import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import checks, precision
+from jaxde import checks, placement, precision
 from jaxde.core import Status
 from jaxde.objective import Objective
 from jaxde.outcome import violation
 from jaxde.precision import Mode
 from jaxde.run.driver.preparing import in_float64
-from jaxde.run.finish.resolution import NOTICEABLE, SERIOUS, Resolution, in_words
+from jaxde.run.finish.resolution import NOTICEABLE, SERIOUS, Resolution
 from jaxde.run.loop import Plan, is_success, outcomes_at
 from jaxde.run.result import Result
-from jaxde.space import Space
+from jaxde.space import Box, Space
 from jaxde.space.grouping import grouped
-from jaxde.tracing.objective import Traced
+from jaxde.tracing.objective import Source, Traced
 from jaxde.tracing.program import jitted
-from jaxde.types import Int
+from jaxde.types import Int, PyTree
 
 _STEPS = 2 * NOTICEABLE * 3.0 ** np.arange(6)  # in widths of the box
+_AXES = 32  # at a time, so that the memory is not quadratic
 _MOST_CHECKED = 8  # trials; others that are in the same doubt share the verdict
 _NEGLIGIBLE = 1e-12  # of the variation of the cost
 
 
 def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
     """The result with its `resolution` checked where that can be done."""
-    if checks.is_traced(result):
-        return result
-    levels, fun, status = jax.device_get((result.resolution, result.fun, result.status))
-    suspects = (levels != Resolution.SHARP) | (np.isinf(fun) & (status != Status.INVALID))
-    if plan.objective.vector:  # a front has no one x to look around
-        suspects = levels == Resolution.FLAT
-    if suspects.any() and _can_be_checked(plan, result):
-        with contextlib.suppress(TypeError):  # the function is written for float32 alone
-            levels = _second_opinion(given, plan, result, levels, suspects)
-            success = is_success(plan, result.state) & (levels != Resolution.LOST)
-            result = result.replace(resolution=jnp.asarray(levels), success=success)
-    warn_if_lost(result)
-    return result
+    if not checks.is_traced(result) and getattr(plan.objective, "is_doubted", False):
+        _check_answer(given, plan, result)
+    levels: PyTree = result.resolution
+    is_checked = False
+    if not checks.is_traced(result):
+        levels, fun, status = jax.device_get((levels, result.fun, result.status))
+        suspects = (levels != Resolution.SHARP) | (np.isinf(fun) & (status != Status.INVALID))
+        if plan.objective.vector:  # a front has no one x to look around
+            suspects = levels == Resolution.FLAT
+        if not suspects.any():
+            return result
+        if _can_be_checked(plan, result):
+            with contextlib.suppress(TypeError):  # the function is written for float32 alone
+                levels, is_checked = _second_opinion(given, plan, result, levels, suspects), True
+    if not is_checked and not precision.is_double(result.fun):  # nothing shows that it is flat
+        is_open = (levels == Resolution.FLAT) & (result.status != Status.TARGET)
+        levels = jnp.where(is_open, jnp.int32(Resolution.LOST), levels)
+    success = is_success(plan, result.state) & (levels != Resolution.LOST)
+    return result.replace(resolution=jnp.asarray(levels), success=success)
 
 
-def warn_if_lost(result: Result) -> None:
-    if (np.asarray(result.resolution) == Resolution.LOST).any():
-        checks.warn(f"{in_words(Resolution.LOST, result.fun.dtype)}.")
+def is_worth_repeating(plan: Plan, result: Result) -> bool:
+    """Whether float64 may do better. A batch is repeated only for a trial that has failed."""
+    if checks.is_traced(result) or not _has_a_wider_form(plan, result):
+        return False
+    levels = np.asarray(result.resolution)
+    is_coarse = plan.trials is None and levels == Resolution.COARSE
+    return bool(is_coarse or (levels == Resolution.LOST).any())
+
+
+def _check_answer(given: Plan, plan: Plan, result: Result) -> None:
+    trace, x = cast(Traced, plan.objective), np.asarray(result.state.best.x)
+    source = Source(given.objective.replace(mesh=None), plan.space, given.args, trace.rows or [1])
+    best = np.lexsort((np.ravel(result.state.fun), np.ravel(result.state.violation)))[0]
+    source.check_answer(trace.widest, jnp.asarray(x.reshape(-1, x.shape[-1])[best]))
+
+
+def _has_a_wider_form(plan: Plan, result: Result) -> bool:
+    """Whether it is the same problem in float64, and nothing can notice more evaluations."""
+    if not isinstance(plan.objective, Traced) or precision.is_double(result.fun):
+        return False
+    program = plan.objective.program
+    has_fixed_draws = program.draws and not plan.objective.noisy  # float64 would draw others
+    is_bound = program.calls_back or program.narrow_floats or placement.platform() == "tpu"
+    return not (has_fixed_draws or is_bound)
 
 
 def _can_be_checked(plan: Plan, result: Result) -> bool:
-    """Only where the evaluations are few beside the run's, and nothing can notice them."""
-    objective = plan.objective
-    if not isinstance(objective, Traced) or precision.is_double(result.fun):
-        return False
-    is_plain = not (objective.noisy or objective.program.calls_back)
-    return is_plain and 4 * len(_STEPS) * plan.space.dimension <= np.max(result.nfev)
+    """Only where the evaluations are few beside the run's."""
+    is_cheap = 4 * len(_STEPS) * plan.space.dimension <= np.max(result.nfev)
+    return is_cheap and _has_a_wider_form(plan, result) and not plan.objective.noisy
 
 
 def _second_opinion(
@@ -70,12 +97,9 @@ def _second_opinion(
     levels, suspects = np.array(levels), np.array(suspects)
     for trial in map(tuple, np.argwhere(suspects)[:_MOST_CHECKED]):
         best, box, generation, status = jax.tree.map(lambda a: a[trial], state)  # noqa: B023
-        moves = np.concatenate([np.diag(box.width), -np.diag(box.width)])
-        around = np.clip(best + _STEPS[:, None, None] * moves, box.low, box.high)
-        x = np.concatenate([best, *around]).astype(np.float32)
-        single = _costs(plan, x, generation)
-        with Mode.for_search(True).entered():
-            double = _costs(wide, x.astype(float), generation)
+        look = functools.partial(_around, plan, wide, best, box, generation)
+        blocks = map(look, range(0, best.size, _AXES))
+        single, double, distances = map(np.concatenate, zip(*blocks, strict=True))
         if plan.objective.vector:
             is_levelled = (single == single[0]).all(axis=0) & (double != double[0]).any(axis=0)
             found.append(Resolution.LOST if is_levelled.any() else Resolution.FLAT)
@@ -83,10 +107,22 @@ def _second_opinion(
             is_missed = double[0] > given.target and levels[trial] >= Resolution.COARSE
             found.append(Resolution.LOST if is_missed else Resolution.SHARP)
         else:
-            distances = (np.abs(x[1:] - best) / np.where(box.width > 0, box.width, 1)).max(axis=1)
-            found.append(_level(single, double, distances, levels[trial]))
+            found.append(_level(single, double, distances[1:], levels[trial]))
         levels[trial], suspects[trial] = found[-1], False
     return np.where(suspects & (levels > Resolution.TIED), max(found), levels).astype(np.int32)
+
+
+def _around(
+    plan: Plan, wide: Plan, best: np.ndarray, box: Box, generation: Int, first: int
+) -> tuple[np.ndarray, ...]:
+    """The costs in both types of x and of points along some axes, and their distances from x."""
+    axes = np.eye(min(_AXES, best.size), best.size, first) * box.width
+    steps = _STEPS[:, None, None] * np.concatenate([axes, -axes])
+    x = np.concatenate([best, *np.clip(best + steps, box.low, box.high)]).astype(np.float32)
+    with Mode.for_search(True).entered():
+        double = _costs(wide, x.astype(float), generation)
+    distances = np.abs(x - best) / np.where(box.width > 0, box.width, 1)
+    return _costs(plan, x, generation), double, distances.max(axis=1)
 
 
 def _level(single: np.ndarray, double: np.ndarray, distances: np.ndarray, presumed: int) -> int:

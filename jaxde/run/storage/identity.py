@@ -249,7 +249,7 @@ def _as_run(array: ArrayLike) -> np.ndarray | Array | tuple[int, ...]:
 def _in_words(objects: dict[str, object]) -> dict[str, str]:
     words = {}
     for path, value in objects.items():
-        if isinstance(value, types.FunctionType) and not is_installed(value.__code__):
+        if isinstance(value, types.FunctionType) and not is_installed(value.__code__.co_filename):
             codes = [(c.co_code, c.co_names, _plain(c.co_consts)) for c in codes_in(value.__code__)]
             words[path] = f"{_FUNCTION} with digest {digest(repr(codes))}"
         elif isinstance(value, types.FunctionType | types.BuiltinFunctionType | np.ufunc | type):
