@@ -13,7 +13,7 @@ IDLE_MOST = 5_000  # asks in a row without a call, after which a trial gives up
 
 
 class Fate(enum.IntEnum):
-    """Those from RETURNED to CRASH are calls."""
+    """Those from RETURNED to CRASH count as calls, even if another trial has made them."""
 
     SKIPPED = 0  # not wanted, or the run was cut off first
     RETURNED = 1
@@ -21,8 +21,7 @@ class Fate(enum.IntEnum):
     TIMEOUT = 3
     CRASH = 4
     SCREENED = 5
-    SHARED = 6  # the cache has it from another trial
-    REPEATED = 7
+    REPEATED = 6
 
 
 FAILURES = Fate.EXCEPTION, Fate.TIMEOUT, Fate.CRASH
@@ -57,13 +56,12 @@ class CallTally(Record):
         """After an ask."""
         counts = (fates[:, None] == jnp.arange(len(Fate))[None]).sum(axis=0, dtype=jnp.int32)
         calls = counts[Fate.RETURNED : Fate.CRASH + 1].sum(dtype=jnp.int32)
-        costs = calls + counts[Fate.SHARED]
         repeats = self.repeats + counts[Fate.REPEATED]
         return self.replace(
             failures=self.failures + counts[Fate.EXCEPTION : Fate.CRASH + 1],
             spared=self.spared + wanted.sum(dtype=jnp.int32) - calls,
-            idle=jnp.where(costs > 0, 0, self.idle + 1),
-            repeats=jnp.where(costs + counts[Fate.SCREENED] > 0, 0, repeats),
+            idle=jnp.where(calls > 0, 0, self.idle + 1),
+            repeats=jnp.where(calls + counts[Fate.SCREENED] > 0, 0, repeats),
             is_exhausted=self.is_exhausted | is_exhausted,
         )
 

@@ -1,5 +1,6 @@
 """The candidates of one trial, as a function on the host gets them."""
 
+import collections
 import dataclasses
 import functools
 import hashlib
@@ -34,10 +35,11 @@ class Operands(NamedTuple):
 
 @dataclasses.dataclass
 class Ask:
-    """`place` is that of the trial on the axes of `vmap`, if there are any."""
+    """`place` is that of the trial on any axes of `vmap`, where `twins` before it have its seed."""
 
     place: tuple[int, ...]
     operands: Operands
+    twins: int = 0
 
     def __post_init__(self) -> None:
         points = self.operands.points
@@ -49,7 +51,7 @@ class Ask:
     @functools.cached_property
     def trial(self) -> str:
         """A name for it."""
-        return _digest([np.asarray(self.operands.seed).tobytes(), self._problem])
+        return _digest([np.asarray(self.operands.seed).tobytes(), self._problem, bytes(self.twins)])
 
     def point(self, rows: int | np.ndarray) -> PyTree:
         """One or several. It is a copy, since `fun` may write to it."""
@@ -74,9 +76,11 @@ def asks_in(operands: Operands) -> Iterator[Ask]:
         return
     trials = trials_in(operands)
     operands = jax.tree.map(lambda a: np.broadcast_to(a, trials + a.shape[axes:]), operands)
-    for place in itertools.product(*map(range, trials)):
+    seen: dict[bytes, Iterator[int]] = collections.defaultdict(itertools.count)
+    for place in np.ndindex(trials):
+        twins = next(seen[b"" if operands.seed is None else operands.seed[place].tobytes()])
         if operands.wanted[place].any():
-            yield Ask(place, _at(operands, place))
+            yield Ask(place, _at(operands, place), twins)
 
 
 def trials_in(operands: Operands) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ from jaxde.host.answers import Answer, Answers
 from jaxde.host.asks import Ask, Operands, asks_in, trials_in
 from jaxde.host.cutoff import Cutoff
 from jaxde.host.form import Form, tabulated
-from jaxde.host.log import Log, as_line
+from jaxde.host.log import Log, as_line, printable
 from jaxde.host.receipt import Receipt, as_limits
 from jaxde.host.remote import Ending
 from jaxde.host.runners import Runner
@@ -122,7 +122,7 @@ class Calls:
 
     def _fill(self, receipt: Receipt, form: Form, operands: Operands) -> None:
         answers, tasks, asks = self.answers, [], list(asks_in(operands))
-        waiting: list[tuple[tuple[int, ...], Fate, str]] = []
+        waiting: list[tuple[tuple[int, ...], bool, str]] = []
         with self.mode.entered():
             claimed: set[str] = set()
             for ask in asks:
@@ -131,9 +131,9 @@ class Calls:
                 self._run(receipt, form, tasks[self.team.own(len(tasks))] if self.team else tasks)
         if self.learned is not None:
             raise OtherForm
-        for place, fate, name in waiting:
+        for place, is_new, name in waiting:  # a trial counts what it would if it ran alone
             if (answer := answers.cached(name)) is not None:
-                receipt.write(place, fate, answer.value)
+                receipt.write(place, answer.fate if is_new else Fate.REPEATED, answer.value)
         for ask in asks if answers.caches else ():
             receipt.is_exhausted[ask.place] = answers.count(ask.trial) >= self.points
         if self.is_guess and any(one.value is not None for one in answers.latest.values()):
@@ -154,7 +154,7 @@ class Calls:
             if receipt.limits is not None and not self._passes(receipt.limits, ask, row):
                 receipt.fates[place] = Fate.SCREENED if is_new else Fate.REPEATED
             elif answers.caches and (name in claimed or answers.cached(name)):
-                waiting.append((place, Fate.SHARED if is_new else Fate.REPEATED, name))
+                waiting.append((place, is_new, name))
             elif name in answers.ahead:
                 self._enter(receipt, form, place, name, answers.ahead[name])
             else:
@@ -212,7 +212,7 @@ class Calls:
                 except Exception as error:  # those that have ended meanwhile are still kept
                     point = tasks[number].ask.point(self._rows(tasks[number]))
                     with contextlib.suppress(AttributeError):  # an exception may be frozen
-                        error.add_note(f"fun was evaluating the point {point!r}")
+                        error.add_note(printable(f"fun was evaluating the point {point!r}"))
                         error.point = point  # type: ignore[attr-defined]
                     errors.append(error)
         self.ended_at = time.monotonic()
@@ -248,8 +248,8 @@ class Calls:
             self.objective.check_arguments(error, self.args)
             raise error
         if cause is not None:
-            point = ask.point(self._rows(task))
-            _LOG.info("fun failed at %s, which counts as the worst: %s", point, cause)
+            words = f"fun failed at {ask.point(self._rows(task))}, which counts as the worst"
+            _LOG.info(printable(f"{words}: {_shortened(cause)}"))
         if self.evaluated is not None:
             self.evaluated.append((ask.point(self._rows(task)), np.nan if cause else returned))
 
@@ -272,7 +272,6 @@ class Calls:
         table = tabulated(returned, count if batched else None, vector)
         if Form.of(table).is_bare:
             return [cost if math.isfinite(cost) else None for cost in table.cost.tolist()]
-        table = jax.tree.map(np.array, table)  # `fun` may use its arrays again
         return [sliced(table, slice(row, row + 1)) for row in range(count)]
 
     def _enter(

@@ -68,6 +68,7 @@ def tabulated(returned: PyTree, rows: int | None, vector: bool | None) -> Outcom
     def table(name: str, value: PyTree) -> np.ndarray:
         try:
             is_complex = name == "aux" and np.iscomplexobj(value)
+            value = np.ma.filled(value, np.nan) if is_complex else value
             array = np.asarray(value) if is_complex else checks.real_array(name, value, np.nan)
         except TypeError:
             raise TypeError(

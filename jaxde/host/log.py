@@ -1,8 +1,10 @@
 """`log=`: a line of JSON for each call."""
 
+import contextlib
 import datetime
 import json
 import math
+import mmap
 import os
 from pathlib import Path
 
@@ -14,7 +16,6 @@ from jaxde.space.options import label_of
 from jaxde.types import PyTree
 
 _START = b'{"point": '
-_BLOCK = 2**16
 
 
 class Log:
@@ -22,35 +23,33 @@ class Log:
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("a+b", buffering=0)
-        if tail := self._tail():
-            is_torn = _START.startswith(tail[: len(_START)])
-            if is_torn and not _is_json(tail):
-                self._file.truncate(self._file.seek(0, os.SEEK_END) - len(tail))
-            else:
-                self._file.write(b"\n")
+        with self._mapped() as text:
+            first, tail = text[: text.find(b"\n") + 1 or None], text[text.rfind(b"\n") + 1 :]
+        if not (_is_torn(first) or (first.startswith(_START) and b'"ended_at": ' in first)):
+            self.close()
+            raise ValueError(f"log={str(path)!r} is a file of another kind. Name a new file.")
+        if tail and _is_torn(tail):
+            self._file.truncate(self._file.seek(0, os.SEEK_END) - len(tail))
+        elif tail:
+            self._file.write(b"\n")
 
     def write(self, line: str) -> None:
         self._file.write(line.encode() + b"\n")
 
     def complete(self, line: str) -> None:
         """Write the last line of a killed run, unless it got that far."""
-        self._file.seek(0)
-        with open(self._file.fileno(), "rb", closefd=False) as lines:
-            is_there = line.encode() + b"\n" in lines
+        with self._mapped() as text:
+            is_there = text.rfind(line.encode() + b"\n") >= 0
         if not is_there:
             self.write(line)
 
     def close(self) -> None:
         self._file.close()
 
-    def _tail(self) -> bytes:
-        """What follows the last newline."""
-        start, tail = self._file.seek(0, os.SEEK_END) if self._file.seekable() else 0, b""
-        while start and b"\n" not in tail:
-            size = min(start, _BLOCK)
-            start = self._file.seek(start - size)
-            tail = self._file.read(size) + tail
-        return tail.rpartition(b"\n")[2]
+    def _mapped(self) -> contextlib.AbstractContextManager:
+        if not (self._file.seekable() and self._file.seek(0, os.SEEK_END)):
+            return contextlib.nullcontext(b"")
+        return mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def as_line(
@@ -62,7 +61,7 @@ def as_line(
         parts = {name: vars(value)[name] for name in ("cost", "inequality", "equality", "aux")}
         entry |= {n: jax.tree.map(lambda a: a[0], p) for n, p in parts.items() if p is not None}
     ended = datetime.datetime.now(datetime.UTC).isoformat(timespec="microseconds")
-    entry |= {"duration": seconds, "error": error, **more, "ended_at": ended}
+    entry |= {"duration": seconds, "error": error and printable(error), **more, "ended_at": ended}
     return json.dumps(_plain(entry))
 
 
@@ -86,9 +85,14 @@ def _plain(value: PyTree) -> PyTree:
     return {jax.tree_util.keystr(p, simple=True, separator="."): _plain(a) for p, a in named}
 
 
-def _is_json(text: bytes) -> bool:
+def printable(text: str) -> str:
+    """With escapes for what a terminal would obey, or could not encode. Lines stay lines."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def _is_torn(line: bytes) -> bool:
     try:
-        json.loads(text)
+        json.loads(line)
     except ValueError:
-        return False
-    return True
+        return _START.startswith(line[: len(_START)]) and not line.endswith(b"\n")
+    return False

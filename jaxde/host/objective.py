@@ -22,6 +22,7 @@ from jaxde.host.cutoff import Cutoff
 from jaxde.host.form import Form, tabulated
 from jaxde.host.log import Log
 from jaxde.host.receipt import Receipt
+from jaxde.host.remote import seeds_for
 from jaxde.host.runners import InExecutor, InThread, Runner
 from jaxde.objective import Objective, as_objective
 from jaxde.outcome import Outcome, with_summed_violation
@@ -73,6 +74,7 @@ class HostObjective(Objective):
         return self.cache or self.screen is not None or self.limits > 0
 
     def points(self, space: Space, values: list[Array]) -> PyTree:
+        space = space.in_arrays() if self.batched else space
         return space.structure.unflatten(space.picked(values))
 
     def tallied(
@@ -177,8 +179,7 @@ def on_host(
     if executor is not None and not isinstance(executor, concurrent.futures.Executor):
         raise TypeError(
             "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(8) or a "
-            f"Dask client's get_executor(pure=False); got {executor!r}. For a number of processes, "
-            "pass workers=."
+            f"Dask client's get_executor(); got {executor!r}. For processes, pass workers=n."
         )
     if executor is not None and workers is not None:
         raise ValueError(
@@ -255,7 +256,8 @@ def calls_of(
         path = objective.log
         log = None if path is None else stack.enter_context(contextlib.closing(Log(path)))
         if objective.executor is not None:
-            runner = InExecutor(objective.executor, fun, fixed, timeout, mode.x64)
+            seeds = seeds_for(fun, args, options)
+            runner = InExecutor(objective.executor, fun, fixed, timeout, mode.x64, seeds)
         elif objective.workers or timeout:
             from jaxde.host.workers import Workers
 

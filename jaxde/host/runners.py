@@ -5,11 +5,11 @@ import dataclasses
 import functools
 import queue
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Protocol
 
 from jaxde.host.cutoff import CutOff, Cutoff
-from jaxde.host.remote import Ending, Shipped, attempt
+from jaxde.host.remote import Ending, Shipped, attempt, reseeded
 from jaxde.types import UserFunction
 
 _POLL_SECONDS = 0.1
@@ -58,6 +58,7 @@ class InExecutor:
     args: tuple
     timeout: float | None
     x64: bool
+    seeds: Iterator[object]
 
     def ended(self, jobs: Sequence[tuple], is_over: Callable[[], bool]) -> Endings:
         suspects = []
@@ -73,10 +74,10 @@ class InExecutor:
     @functools.cached_property
     def _wrapper(self) -> tuple:
         if self.timeout is None:
-            return (Shipped(attempt),)
+            return Shipped(attempt), Shipped(reseeded)
         from jaxde.host.workers import isolated  # loky is slow to import
 
-        return Shipped(isolated), self.timeout, self.x64
+        return Shipped(isolated), self.timeout, self.x64, Shipped(reseeded)
 
     def _together(self, jobs: dict[int, tuple], is_over: Callable[[], bool]) -> Endings:
         futures: dict[concurrent.futures.Future, int] = {}
@@ -84,7 +85,8 @@ class InExecutor:
         began = time.monotonic()
         try:
             for number, job in () if is_over() else jobs.items():
-                future = self.executor.submit(*self._wrapper, self.fun, *job, *self.args)
+                call = self.fun, next(self.seeds), *job, *self.args
+                future = self.executor.submit(*self._wrapper, *call)
                 futures[future] = number
                 future.add_done_callback(ended.put)
             while futures and not (is_over() and ended.empty()):

@@ -22,7 +22,7 @@ import loky
 import psutil
 from loky.backend import get_context
 
-from jaxde.host.remote import Ending, Raised, Shipped, attempt
+from jaxde.host.remote import Ending, Raised, Reseeding, Shipped, attempt, seeds_for
 
 _POLL_SECONDS = 0.05
 _EXIT_SECONDS = 2.0  # for an idle worker to tidy up
@@ -48,7 +48,7 @@ class Workers:
         shared: Sequence[object] = (),
     ) -> None:
         try:
-            self._work = cloudpickle.dumps((fun, args, shared))
+            self._work = cloudpickle.dumps((Reseeding(fun, shared), args, shared))
         except Exception as error:
             raise TypeError(
                 f"fun, args or a Choice cannot be sent to a worker process: {error}. Open files, "
@@ -59,7 +59,7 @@ class Workers:
         is_free = count > 1 and os.environ.keys().isdisjoint(_THREADS)
         self._environment = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": str(int(x64))}
         self._environment |= threads if is_free else {}
-        self._timeout, self._shared = timeout, shared
+        self._timeout, self._shared, self._seeds = timeout, shared, seeds_for(fun, args, shared)
         self._all = [_Worker(self._environment) for _ in range(count)]
         for worker in self._all:
             worker.send(self._work)
@@ -109,7 +109,7 @@ class Workers:
                 self._all[place].send(self._work)
             elif waiting and worker.is_free:
                 number, job = waiting.popleft()
-                worker.begin(number, _pickled(job, self._shared))
+                worker.begin(number, _pickled((next(self._seeds), *job), self._shared))
 
 
 def isolated(timeout: float | None, x64: bool, fun: Callable[..., object], *job: object) -> Ending:
@@ -134,10 +134,13 @@ class _Worker:
         pipes = connection, lifeline
         self._process = context.Process(target=Shipped(_serve), args=pipes, env=environment)
         # Dask's workers are daemons, which may start no process. Ours cannot outlive them.
-        if here.daemon:
-            here.daemon = False
-        with connection, lifeline:
-            self._process.start()
+        # The lock is kept on the process, since each call there has its own copy of this module.
+        with connection, lifeline, vars(here).setdefault("_jaxde_lock", threading.Lock()):
+            was_daemon, here.daemon, self._process.daemon = here.daemon, False, False
+            try:
+                self._process.start()
+            finally:
+                here.daemon = was_daemon
         self.job: int | None = None
         self.is_starting, self._began = True, 0.0
 
@@ -189,10 +192,10 @@ class _Worker:
 def _serve(connection: Connection, lifeline: Connection) -> None:
     _guard(connection, lifeline)
     with contextlib.suppress(EOFError, OSError):
-        kind, work, _ = attempt(pickle.loads, connection.recv_bytes())
-        _answer(connection, (kind, work if kind == "exception" else None, 0.0))
+        data, work = connection.recv_bytes(), []
+        _answer(connection, attempt(lambda: work.extend(pickle.loads(data))))
         while job := connection.recv_bytes():
-            fun, args, shared = cast(tuple, work)
+            fun, args, shared = work
             _answer(connection, attempt(fun, *_unpickled(job, shared), *args))
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.core import Fitness, State, Status
 from jaxde.core.state import where_it_lies
+from jaxde.host.log import printable
 from jaxde.precision import array_module
 from jaxde.pytree import Record, required, static
 from jaxde.run.finish import resolution
@@ -100,7 +101,7 @@ class Conclusion(Record):
         if status == Status.MAX_SECONDS and self.failure.is_cut:
             reason += " and gave up the calls in flight (timeout= ends any that hang)"
         causes = [f"{n:,} {words}" for n, words in zip(failed, _FAILURES.values(), strict=True)]
-        causes[0] += f" (first {self.failure.text})" if self.failure.text else ""
+        causes[0] += f" (first {printable(self.failure.text)})" if self.failure.text else ""
         causes = [cause for cause, count in zip(causes, failed, strict=True) if count]
         failures = f"; {sum(failed):,} of {nfev:,} calls failed: {', '.join(causes)}" * any(failed)
         is_lost = level == resolution.Resolution.LOST
@@ -117,7 +118,7 @@ class Conclusion(Record):
 
     def _reason(self, status: int, level: int) -> str:
         rule, is_lost = status - Status.RULE, level == resolution.Resolution.LOST
-        reason = _REASONS[status] if rule < 0 else f"stopped by {self.rules[rule]}"
+        reason = _REASONS[status] if rule < 0 else f"stopped by {printable(self.rules[rule])}"
         rounding = resolution.in_words(level, self._best_found()[0].dtype)
         if rounding is not None and (status != Status.TARGET or is_lost):
             is_a_claim = status in (Status.CONVERGED, Status.TARGET)
@@ -172,7 +173,7 @@ class Result(Conclusion, _Answer):
         """The best trial's result: the smallest violation, and among equals the lowest cost."""
         if self.fun.ndim == 0:
             return self
-        if not self.state.space.has_options:
+        if not self.state.space.has_objects:
             return self._best_trial()
         # JAX cannot index the objects of a `Choice`.
         best = self.replace(x=tuple(np.indices(self.fun.shape)), population=None)._best_trial()
@@ -232,7 +233,7 @@ def as_given(result: Result) -> Result:
 
 
 def as_table(lines: list[tuple[str, str]]) -> str:
-    return "\n".join(f"{name:>9}: {text}" for name, text in lines)
+    return printable("\n".join(f"{name:>9}: {text}" for name, text in lines))
 
 
 def _spread(values: NDArray, form: str) -> str:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.precision import array_module, first_loss, or_float64
 from jaxde.pytree import KW_ONLY, static, take
-from jaxde.space.options import Option, values_of
+from jaxde.space.options import Option, listed_numbers, values_of
 from jaxde.space.variable import Limits, Ranged, ShapeField, Variable
 from jaxde.types import Count, PyTree
 
@@ -79,11 +79,11 @@ class Choice(Variable):
     function gets the value at the nearest index. So every value has an equal fraction of the range.
     The search assumes that neighbors in the list are similar, so list them in order.
 
-    A list of only numbers, or of equally long rows of numbers, becomes one array. So `[1, 0.5]`
-    gives floats, `[True, False]` and an `IntEnum` give NumPy's types, and `[(3, 3), (5, 5)]` gives
-    arrays. To keep such values as they are, pass `np.fromiter(values, object)`.
+    An array, a list of only floats or only integers, or equally long lists of those, gives NumPy's
+    or JAX's numbers. Other numbers, as in `[1, 0.5]`, `[True, False]` or `[(3, 3), (5, 5)]`, keep
+    their types under `on_host` and in a `Buffer`. JAX code, `batched` and `ask` get one array.
 
-    Other values, such as strings, None or functions, need an objective function wrapped in
+    Strings, None, functions, or equal numbers of two types need an objective function wrapped in
     `on_host`. In JAX code, use an `Integer` as an index with `jax.lax.switch`. For such objects:
 
     - The objective function, `result.x` and `ask` have the same objects that you gave.
@@ -108,11 +108,14 @@ class Choice(Variable):
     shape: ShapeField = static(default=())
     # For objects. `values` then has their indices.
     options: tuple[str, ...] = dataclasses.field(default=(), init=False, metadata={"static": True})
+    # For numbers whose types `values` has lost.
+    listed: tuple[str, ...] = dataclasses.field(default=(), init=False, metadata={"static": True})
     is_countable = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if np.ma.is_masked(self.values):
+        items = self.values if isinstance(self.values, list | tuple) else [self.values]
+        if any(map(np.ma.is_masked, items)):
             raise ValueError(f"values has masked entries; got {self.values!r}. Leave them out.")
         given = self.values
         is_listed = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
@@ -126,15 +129,17 @@ class Choice(Variable):
             values = xp.array(given)
         except (TypeError, ValueError):  # such as rows of unequal length
             values = np.array(None)
-        if values.dtype.kind not in "biuf" or (len(given) and not values.size):
+        is_numeric = values.dtype.kind in "biuf" and (values.size or not len(given))
+        listed = listed_numbers(given) if is_numeric and xp is np else ()
+        if not is_numeric or (listed and len(np.unique(values, axis=0)) < len({*map(str, listed)})):
             given = given.tolist() if isinstance(given, np.ndarray) else given
             self._set(options=tuple(map(Option.of, given)))
-            values = np.arange(len(given))
+            values, listed = np.arange(len(given)), ()
         if not values.size:
             raise ValueError("values is empty; give Choice at least one value.")
         if xp is np and np.isnan(values).any():
             raise ValueError(f"values must not hold NaN; got {self.values!r}. Leave it out.")
-        self._set(values=values)
+        self._set(values=values, listed=listed)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -150,7 +155,7 @@ class Choice(Variable):
 
     @property
     def _given(self) -> PyTree:
-        return values_of(self.options) if self.options else self.values
+        return values_of(self.options or self.listed) or self.values
 
     def replace(self, **changes: object) -> Self:
         return super().replace(**{"values": self._given} | changes)

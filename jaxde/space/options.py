@@ -1,7 +1,8 @@
-"""The values of a `Choice` that are not numbers. The search and JAX see only their indices."""
+"""The values of a `Choice` that no array holds as they are. JAX sees indices, or mere numbers."""
 
 import ast
 import functools
+import operator
 import re
 from collections.abc import Iterable
 from typing import Self
@@ -27,8 +28,8 @@ class Option(str):
     value: object
 
     @classmethod
-    def of(cls, value: object) -> Self:
-        option = cls(label_of(value))
+    def of(cls, value: object, label: str | None = None) -> Self:
+        option = cls(label or label_of(value))
         option.value = value
         return option
 
@@ -41,6 +42,24 @@ class Option(str):
 
     def __ne__(self, other: object) -> bool:
         return not self == other
+
+
+def listed_numbers(given: Iterable[object]) -> tuple[Option, ...]:
+    """Options for numbers or rows of them; none if they are all floats, or all integers."""
+
+    def kinds(one: object) -> set[type]:
+        if isinstance(one, list):
+            return set().union(*map(kinds, one))
+        return {type(np.asarray(one).item(0)) if hasattr(one, "dtype") else type(one)}
+
+    def spelled(one: object) -> object:  # as a literal, so that a file gives the number back
+        if isinstance(one, list | tuple):
+            return (list if isinstance(one, list) else tuple)(map(spelled, one))
+        return np.asarray(one).tolist()
+
+    if not isinstance(given, list) or kinds(given) in ({float}, {int}):
+        return ()
+    return tuple(Option.of(one, repr(spelled(one)).replace("inf", "1e999")) for one in given)
 
 
 def values_of(options: Iterable[str]) -> list[object]:
@@ -56,10 +75,11 @@ def values_of(options: Iterable[str]) -> list[object]:
 
 
 class Picked(Record):
-    """Indices, with the options that they stand for."""
+    """Indices, or if `by_value` numbers, with the options that they stand for."""
 
     indices: NDArray
     options: tuple[str, ...] = static()
+    by_value: bool = static(default=False)
 
     @property
     def value(self) -> PyTree:
@@ -67,7 +87,12 @@ class Picked(Record):
         if checks.is_traced(self.indices):
             return self.indices
         table = np.fromiter(values_of(self.options), object, len(self.options))
-        return table[np.asarray(self.indices)]
+        indices = np.asarray(self.indices)
+        if self.by_value:
+            numbers = np.array(table.tolist()).astype(indices.dtype)
+            row = tuple(range(1 - numbers.ndim, 0))
+            indices = (np.expand_dims(indices, -numbers.ndim) == numbers).all(row).argmax(axis=-1)
+        return table[indices]
 
 
 def with_options(point: PyTree) -> PyTree:
@@ -83,17 +108,13 @@ def indices_of(given: PyTree, options: tuple[str, ...], axes: int) -> np.ndarray
     """Those of objects that lie on so many axes. NaN for what is not an option."""
     if not axes:
         values = values_of(options)
-        tests = _is_itself, _is_alike, _is_equal
+        tests = operator.is_, _is_alike, _is_equal
         found = (k for test in tests for k, value in enumerate(values) if test(given, value))
         return np.array(next(found, np.nan), float)
     if not isinstance(given, list | tuple | np.ndarray) or not getattr(given, "ndim", 1):
         return np.array(np.nan)
     rows = list(map(functools.partial(indices_of, options=options, axes=axes - 1), given))
     return np.array(rows) if len({row.shape for row in rows}) == 1 else np.array(np.nan)
-
-
-def _is_itself(given: object, value: object) -> bool:
-    return given is value
 
 
 def _is_alike(given: object, value: object) -> bool:

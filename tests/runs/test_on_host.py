@@ -1,5 +1,6 @@
 import concurrent.futures
 import contextlib
+import logging
 import multiprocessing
 import os
 import signal
@@ -8,6 +9,7 @@ import threading
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxde
@@ -55,7 +57,7 @@ def workers(kind):
             distributed.LocalCluster(n_workers=1, host="127.0.0.1", **addresses) as cluster,
             distributed.Client(cluster) as client,
         ):
-            yield client.get_executor(pure=False)
+            yield client.get_executor()
 
 
 @pytest.mark.slow
@@ -123,6 +125,77 @@ def test_failures_that_are_caught_count_as_the_worst(plain, simulators):
     assert np.isinf(first.state.costs).any() and plain.run(fun, max_generations=40).fun < 1e-2
     with pytest.raises(ZeroDivisionError):
         plain.run(on_host(simulators.fragile, catch=KeyError), max_generations=0)
+
+
+@pytest.mark.slow
+def test_dask_makes_a_call_for_each_of_equal_points(plain, simulators, tmp_path):
+    given = {"path": tmp_path / "draws", "rng": np.random.default_rng(0), "pid": os.getpid()}
+    with workers("dask") as executor:
+        fun = on_host(simulators.shaken, executor)
+        plain.run(fun, args=(given,), x0=np.ones((20, 3)), max_generations=0)
+    assert len(np.unique(np.loadtxt(given["path"])[:, -1])) == 20
+
+
+class AllAtOnce(concurrent.futures.Executor):
+    """Every call is over before the first result is read."""
+
+    def submit(self, fn, /, *args):
+        future = concurrent.futures.Future()
+        future.set_result(fn(*args))
+        return future
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("executor", [None, AllAtOnce()])
+def test_fun_may_use_its_arrays_again(plain, executor, batched):
+    out = np.zeros((4, 5) if batched else 4)
+
+    def simulate(x):
+        out[:3], out[3] = x.T, -x.T[0]
+        x[...] = np.nan
+        return Outcome(out[0, ...], out[1, ...], out[2, ...], aux=out[3, ...])
+
+    fun = on_host(simulate, executor)
+    result = plain.run(jaxde.chunked(jaxde.batched(fun), 5) if batched else fun, max_generations=0)
+    found, x = result.state.search.members.outcome, result.population
+    table = np.c_[found.cost, found.inequality, found.equality, found.aux]
+    np.testing.assert_array_equal(table, np.c_[x, -x[:, 0]])
+
+
+def test_masks_reach_fun_and_what_is_masked_never_wins(plain):
+    data = np.ma.array([1.0, 1e6], mask=[False, True])
+
+    def simulate(x, given):
+        hidden = np.ma.array([-1e9, -1e9, -1e9, 1j], mask=[x[0] > 0, x[1] > 0, False, True])
+        cost = hidden.real[0] if x[0] > 0 else given["data"].mean() - x[0]
+        return Outcome(cost, hidden.real[1:2], 0.0, aux=hidden[3:])
+
+    result = plain.run(on_host(simulate), args=({"data": data},), max_generations=3)
+    assert result.success and (result.x[:2] <= 0).all() and result.fun == 1 - result.x[0]
+    assert np.isnan(result.aux).all()
+
+
+def test_the_text_of_an_error_reaches_no_terminal_as_it_is(plain, tmp_path, caplog):
+    class Part:
+        def __repr__(self):
+            return "part\x1b[1m\udce9"
+
+    def simulate(p):
+        if p["x"][0] > 0:
+            raise OSError("größe\udcff \x1b]0;title\x07 \x9b2J \u202e\rgone %s")
+        return 0.0
+
+    space = {"x": jaxde.Real(-1, 1, 2), "kind": jaxde.Choice([Part()])}
+    fun = on_host(simulate, catch=OSError, log=tmp_path / "log")
+    with caplog.at_level(logging.INFO, "jaxde"):
+        result = plain.run(fun, space, max_generations=0)
+    with pytest.raises(OSError, match="größe") as raised:
+        plain.run(on_host(simulate), space, max_generations=0)
+    errors = pd.read_json(tmp_path / "log", lines=True).error.dropna()
+    for text in result.message, caplog.messages[0], errors.iloc[0]:
+        assert text.replace("\n", "").isprintable() and r"größe\udcff \x1b]0;title\x07" in text
+    for text in repr(result), raised.value.__notes__[0]:
+        assert text.replace("\n", "").isprintable() and r"part\x1b[1m\udce9" in text
 
 
 def test_a_broken_executor_is_not_caught(plain):

@@ -58,8 +58,23 @@ def test_trials_share_the_calls_and_each_sees_the_whole_space():
     fun = Counted(lambda x: np.sum((x - 2.0) ** 2, axis=1))
     options = {"algorithm": jaxde.RandomSearch(10), "trials": 3, "max_evaluations": 1000}
     result = jaxde.minimize(jaxde.batched(on_host(fun, cache=True)), GRID, **options)
-    assert len(set(fun.points)) == len(fun.points) == result.nfev.sum() == 36
+    assert len(set(fun.points)) == len(fun.points) == 36 and result.nfev.tolist() == [36] * 3
     assert (result.status == Status.EXHAUSTED).all() and (result.fun == 0).all()
+
+
+@pytest.mark.slow
+def test_a_trial_counts_and_finds_what_it_would_alone(plain):
+    fun = on_host(lambda x: 1 / 0 if x[0] == 5 else x.sum(), cache=True, catch=ZeroDivisionError)
+
+    def run(F=0.6, **options):
+        result = plain.run(fun, GRID, plain.de.replace(F=F), max_evaluations=44, **options)
+        return np.stack([result.nfev, result.nit, result.failures["exception"]], axis=-1)
+
+    together = run(trials=3)
+    np.testing.assert_array_equal(together, run(trials=3, group_size=1))
+    assert (together[:, 2] > 0).all()
+    twins = jax.vmap(lambda F: plain.run(fun, GRID, plain.de.replace(F=F), max_generations=2).nfev)
+    assert len(set(twins(np.full(2, 0.6)).tolist())) == 1
 
 
 @pytest.mark.slow
@@ -166,7 +181,7 @@ def test_pandas_reads_a_line_for_each_call_as_it_ends(plain, tmp_path):
     [('{"point": [0.1', ""), ('{"po', ""), ('{"point": 2}', '{"point": 2}\n'), ("mine", "mine\n")],
 )
 def test_a_torn_line_goes_and_nothing_else_does(tmp_path, tail, kept):
-    whole = json.dumps({"point": [0.0] * 30_000}) + "\n"
+    whole = json.dumps({"point": [0.0] * 30_000, "ended_at": ""}) + "\n"
     (path := tmp_path / "log").write_text(whole + tail)
     log = Log(path)
     log.complete(whole.strip())
@@ -174,3 +189,20 @@ def test_a_torn_line_goes_and_nothing_else_does(tmp_path, tail, kept):
     log.write("new")
     log.close()
     assert path.read_text() == whole + kept + "lost\nnew\n"
+
+
+@pytest.mark.parametrize(
+    "content", [b"PK\x03\x04\xff", b"a,b\n1,2\n", b'{"point": [1, 2]}', b'{\n"a": 1}\n{', b"\n"]
+)
+def test_a_file_that_is_no_log_is_refused_untouched(plain, tmp_path, content):
+    (path := tmp_path / "mine").write_bytes(content)
+    with pytest.raises(ValueError, match=r"log=.*mine.*another kind"):
+        plain.run(on_host(pytest.fail, log=path), max_generations=0)
+    assert path.read_bytes() == content
+
+
+def test_a_log_that_was_torn_in_its_first_line_starts_anew(plain, read_log, tmp_path):
+    (path := tmp_path / "log").write_text('{"point": [0.')
+    for _ in range(2):
+        plain.run(on_host(np.sum, log=path), max_generations=0)
+    assert len(read_log(path)) == 40

@@ -8,11 +8,13 @@ import concurrent.futures
 import contextlib
 import multiprocessing
 import os
+import random
 import signal
 import subprocess
 import sys
 import threading
 import time
+import types
 
 import jax
 import numpy as np
@@ -172,7 +174,7 @@ def test_a_dask_worker_that_dies_blames_no_healthy_point(plain):
         distributed.LocalCluster(n_workers=1, threads_per_worker=10, **local) as cluster,
         distributed.Client(cluster) as client,
     ):
-        executor = client.get_executor(pure=False)
+        executor = client.get_executor()
         result = first_population(plain, on_host(simulate, executor, catch=Exception))
         hanging = on_host(lambda x: time.sleep(600 * (x[0] > 3)) or x[0], executor, timeout=1.5)
         late = first_population(plain, hanging)
@@ -220,6 +222,80 @@ def test_in_a_worker_fun_knows_the_objects_of_a_choice_for_its_own(plain):
     costs, space = {slow: 2.0, fast: 1.0}, jaxde.Choice([slow, fast])
     result = plain.run(on_host(lambda pick: costs[pick], workers=1), space, max_generations=0)
     assert result.x is fast and result.fun == 1
+
+
+@pytest.mark.slow
+def test_no_worker_repeats_the_noise_of_another_or_of_an_earlier_run(plain, tmp_path):
+    def run_twice(path):
+        rng, old = np.random.default_rng(1), np.random.RandomState(2)
+        model = types.SimpleNamespace(parts=[{"gauss": random.Random(3).gauss}])
+        old.normal(), model.parts[0]["gauss"](0, 1)  # each now holds the second of a pair
+
+        def simulate(x, given):
+            draws = [rng.random(), rng.spawn(1)[0].random(), old.normal(), given.random()]
+            draws += [model.parts[0]["gauss"](0, 1)]
+            with open(path, "a") as file:
+                print(*draws, file=file)
+            return os._exit(1) if x[0] == -5 else draws[0]
+
+        fun, args = on_host(simulate, workers=2), (np.random.Generator(np.random.Philox(4)),)
+        return [first_population(plain, fun, args=args).state.costs for _ in range(2)]
+
+    costs = run_twice(tmp_path / "draws")
+    draws = np.loadtxt(tmp_path / "draws")
+    assert draws.shape == (40, 5) and len(np.unique(draws)) == draws.size
+    np.testing.assert_array_equal(run_twice(tmp_path / "again"), costs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("own", [False, True])
+def test_generators_of_modules_and_in_a_pool_repeat_nothing(plain, simulators, tmp_path, own):
+    given = {"path": tmp_path / "draws", "rng": np.random.default_rng(0), "pid": os.getpid()}
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(2, context, simulators.seed_all) as pool:
+        fun = on_host(simulators.shaken, **{"workers": 2} if own else {"executor": pool})
+        for _ in range(2):
+            first_population(plain, fun, args=(given,))
+    draws = np.loadtxt(given["path"])
+    assert len(draws) == 40 and len(np.unique(draws)) == draws.size
+
+
+def test_generators_that_are_not_copied_or_that_fun_seeds_are_left_alone(plain):
+    rng, expected = np.random.default_rng(0), np.random.default_rng(0).random(20)
+    with concurrent.futures.ThreadPoolExecutor(1) as executor:
+        result = first_population(plain, on_host(lambda x: rng.random(), executor))
+    np.testing.assert_array_equal(result.state.costs, expected)
+    fun = on_host(lambda x: np.random.seed(0) or np.random.rand(), workers=1)
+    assert (first_population(plain, fun).state.costs == np.random.RandomState(0).rand()).all()
+
+
+def test_a_generator_that_fun_makes_and_keeps_is_reseeded_from_then_on(plain):
+    kept = {}
+    fun = on_host(lambda x: kept.setdefault(0, np.random.default_rng(0)).random(), workers=2)
+    costs = first_population(plain, fun).state.costs
+    later = costs[costs != np.random.default_rng(0).random()]
+    assert len(set(later)) == len(later) >= 18
+
+
+def test_generators_are_found_in_a_notebooks_class_and_behind_a_timeout():
+    rng = np.random.default_rng(0)
+
+    class Model:
+        __module__ = "__main__"
+
+        def __call__(self):
+            return rng.random()
+
+    with contextlib.closing(Workers(2, Model(), (), None, False)) as workers:
+        draws = [value for _, (_, value, _) in workers.ended([()] * 8, lambda: False)]
+    draws += [isolated(60, False, Model())[1] for _ in range(2)]
+    assert len(set(draws)) == 10 and all(isinstance(draw, float) for draw in draws)
+
+
+def test_a_daemon_can_start_workers_and_stays_one(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert isolated(None, False, abs, -2)[:2] == ("returned", 2)
+    assert multiprocessing.current_process().daemon
 
 
 def test_the_workers_share_a_batch(plain):
