@@ -15,6 +15,15 @@ from jaxde.pytree import KW_ONLY, Record, static
 from jaxde.types import NDArray, PyTree, T
 
 
+class _Default(float):
+    """The tolerance that nobody gave. It equals no other, or the two would share a compilation."""
+
+    __ne__, __hash__ = object.__ne__, float.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Default)
+
+
 class Outcome(Record):
     """What an objective returns if it has constraints or auxiliary outputs beside its cost.
 
@@ -24,7 +33,8 @@ class Outcome(Record):
         inequality: Values that must be at most 0: a number, an array or a pytree of them.
         equality: Values that must be within `tolerance` of 0. NaN violates either kind.
         aux: Any pytree of arrays. `Result.aux` is that of the best point.
-        tolerance: For the equalities. It is a Python float, the same at every point.
+        tolerance: For the equalities: a Python float, the same at every point. One that you give
+            is absolute. The default shrinks for an equality that is small all over the space.
         objectives: Not for you to set. Inside `pareto` it has the vector, and `cost` its sum.
     """
 
@@ -33,7 +43,7 @@ class Outcome(Record):
     equality: PyTree = None
     aux: PyTree = None
     _: KW_ONLY
-    tolerance: float = static(default=1e-4)
+    tolerance: float = static(default=_Default(1e-4))
     objectives: PyTree = None
 
 
@@ -54,18 +64,21 @@ def standardized(returned: PyTree, rows: int, vector: bool = False) -> Outcome:
         costs = cost if outcome.objectives is None else outcome.objectives
         objectives = _as_objectives(costs, rows)
         cost = objectives.sum(axis=1)
+    elif outcome.objectives is not None:
+        raise ValueError("objectives is not for you to set. Give a vector as the cost, for pareto.")
     if cost.shape != (rows,):
         several = cost.ndim == 2 and len(cost) == rows and cost.shape[1] > 1
         raise ValueError(
             f"costs must hold one number for each of the {rows} candidates; got shape {cost.shape}."
             + several * " For several objectives, give init a vector of costs as outcome=."
         )
+    tolerance = checks.number("tolerance", outcome.tolerance, least=0)
     return Outcome(
         jnp.where(jnp.isfinite(cost), cost, jnp.inf),
         _as_matrix("inequality", outcome.inequality, rows),
         _as_matrix("equality", outcome.equality, rows),
         jax.tree.map(jnp.asarray, outcome.aux),
-        tolerance=checks.number("tolerance", outcome.tolerance, least=0),
+        tolerance=outcome.tolerance if is_relative(outcome) else tolerance,
         objectives=objectives,
     )
 
@@ -90,6 +103,19 @@ def is_constrained(outcome: Outcome) -> bool:
     return outcome.inequality is not None or outcome.equality is not None
 
 
+def is_relative(outcome: Outcome) -> bool:
+    """Whether it has equalities whose tolerance is to follow their size."""
+    return isinstance(outcome.tolerance, _Default) and outcome.equality is not None
+
+
+def in_units(outcome: Outcome, units: Array | None) -> Outcome:
+    """A standardized outcome with each equality divided by its unit, and a plain tolerance."""
+    values = outcome.equality
+    if units is not None and values is not None and values.shape[-1] <= len(units):
+        values = values / jnp.broadcast_to(units[: values.shape[-1]], values.shape)
+    return outcome.replace(equality=values, tolerance=float(outcome.tolerance))
+
+
 def violations(outcome: Outcome) -> Array:
     """How far each standardized outcome is from meeting each constraint, inequalities first."""
     excess = [jnp.zeros((*outcome.cost.shape, 0), outcome.cost.dtype)]
@@ -107,7 +133,7 @@ def violation(outcome: Outcome) -> Array:
 
 def with_summed_violation(outcome: Outcome) -> Outcome:
     """The form that a state keeps if it was made without knowing the constraints."""
-    return Outcome(outcome.cost, violation(outcome)[:, None])
+    return in_units(Outcome(outcome.cost, violation(outcome)[:, None]), None)
 
 
 def fitness_of(outcome: Outcome, measured: Array | None = None) -> Fitness:
@@ -119,14 +145,14 @@ def fitness_of(outcome: Outcome, measured: Array | None = None) -> Fitness:
 
 
 def check_constraints(outcome: Outcome) -> None:
-    """Object to a comparison in place of a number, and to a tolerance that is not known."""
+    """Refuse a comparison in place of a number, and a tolerance that is not known."""
     if checks.is_traced(outcome.tolerance):
         raise TypeError("tolerance cannot be traced; pass a Python float, or scale the equalities.")
     for name, met in ("inequality", "at most 0"), ("equality", "0"):
         leaves = jax.tree.leaves(getattr(outcome, name))
-        if any(getattr(leaf, "dtype", type(leaf)) in (bool, np.bool_) for leaf in leaves):
-            checks.warn(
-                f"{name} is True or False, and True counts as violated. A constraint is a number, "
+        if any((a if isinstance(a, Array) else np.asarray(a)).dtype == bool for a in leaves):
+            raise TypeError(
+                f"{name} is True or False, which could mean either. A constraint is a number, "
                 f"{met} if met: for x > 1 write inequality=1 - x, and for x == 1 equality=x - 1."
             )
 

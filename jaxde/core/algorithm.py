@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,17 +16,26 @@ from jaxde.core.audit import check_algorithm
 from jaxde.core.context import Context, Outlook, as_budget
 from jaxde.core.search import Members, Proposal, Search
 from jaxde.core.state import State, in_its_precision
-from jaxde.core.transitions import Phase, draws_for, first_state, on_device, proposed, told
+from jaxde.core.transitions import (
+    Phase,
+    draws_for,
+    first_state,
+    fit_for,
+    on_device,
+    proposed,
+    told,
+)
 from jaxde.draws import Draws, seed_from
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, as_objective
-from jaxde.outcome import Outcome, check_constraints, standardized
+from jaxde.outcome import Outcome, as_outcome, check_constraints, standardized
 from jaxde.pytree import Replaceable, Settings, required
-from jaxde.space import Box, Space, as_space
+from jaxde.space import Space, as_space
+from jaxde.space.layout import read_space
 from jaxde.space.points import encoded
 from jaxde.tally import spared_since
 from jaxde.tracing.objective import named_args, traced
-from jaxde.types import Bool, Int, Key, NDArray, PyTree, Scalar, UserFunction
+from jaxde.types import Bool, Int, Key, PyTree, Scalar, UserFunction
 
 S = TypeVar("S", bound=Search)
 
@@ -145,15 +153,16 @@ class Algorithm(Settings, Generic[S]):
             space: The variables, as for `minimize`.
             x0: An initial guess, or several.
             outcome: What the objective returns for some one point; only its form matters.
-                Without it the constraints are kept as one summed violation, and `aux` is not kept.
+                Without it the constraints are kept as one summed violation, and `aux` is refused.
             max_evaluations, max_generations: For methods that plan by the budget. Stopping is
                 left to your loop.
             trial: Gives the random numbers of that trial of `minimize` with the same key.
         """
+        _check_held((space := read_space(space)).loss_in(precision.float_type()))
         space = as_space(space)
         x0 = None if x0 is None else encoded(space, x0)
-        example = Outcome(0.0, inequality=0.0) if outcome is None else outcome
-        example = example if isinstance(example, Outcome) else Outcome(example)
+        example = Outcome(0.0, inequality=0.0) if outcome is None else as_outcome(outcome)
+        check_constraints(example)
         example = example.replace(cost=jnp.asarray(example.cost))
         vector = example.cost.ndim == 1
         example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
@@ -161,9 +170,10 @@ class Algorithm(Settings, Generic[S]):
         suited = self.suited(Outlook(space.dimension, budget))
         check_algorithm(suited, space, example)
         _check_fit(suited.sizes(space.dimension).rows, space.dimension)
-        state = first_state(suited, seed_from(key, trial), space, budget, example, x0)
+        seed = seed_from(key, trial)
+        state = first_state(suited, seed, space, budget, example, x0, summed=outcome is None)
         # Each leaf gets memory of its own, so that the state can be donated.
-        return jax.tree.map(jnp.copy, state.replace(summed=outcome is None))
+        return jax.tree.map(jnp.copy, state)
 
     def ask(self, state: State) -> tuple[PyTree, State]:
         """The next candidates, on the first axis, and the state to give to `tell`.
@@ -173,19 +183,16 @@ class Algorithm(Settings, Generic[S]):
         candidates, state = _asked(self, state)
         return state.space.as_given(candidates), state
 
-    @in_its_precision
     def tell(self, state: State, costs: PyTree) -> State:
-        """The state after the candidates' costs, or an `Outcome` of arrays, have come in."""
+        """The state after the candidates' costs, or an `Outcome` of arrays, have come in.
+
+        It goes to float64 if the costs are NumPy's or Python's, and float32 would level them.
+        """
         checks.instance("state", state, State, "the second thing that ask returns")
-        state = on_device(state)
         if state.pending is None:
             raise ValueError("tell needs the state that ask returned; this one has no candidates.")
-        vector = state.best.outcome.objectives is not None
-        outcome = standardized(costs, len(state.pending.x), vector)
-        if isinstance(costs, Outcome):
-            check_constraints(costs)
-        check_told_apart(state.box, state.pending.x, costs)
-        return told(self.suited(state.outlook), state, state.pending, outcome)
+        check_constraints(as_outcome(costs))
+        return _told(self, fit_for(state, state.pending.x, costs), costs)
 
     # The rest serves wrappers and populations that change in size.
 
@@ -258,6 +265,13 @@ def _asked(algorithm: Algorithm, state: State) -> tuple[PyTree, State]:
     return state.space.decode(proposal.x), state.replace(pending=proposal)
 
 
+@in_its_precision
+def _told(algorithm: Algorithm, state: State, costs: PyTree) -> State:
+    proposal = cast(Proposal, (state := on_device(state)).pending)
+    outcome = standardized(costs, len(proposal.x), state.best.outcome.objectives is not None)
+    return told(algorithm.suited(state.outlook), state, proposal, outcome)
+
+
 def check_shares_population(name: str, algorithm: Algorithm) -> None:
     if not algorithm.shares_population:
         raise TypeError(
@@ -266,19 +280,12 @@ def check_shares_population(name: str, algorithm: Algorithm) -> None:
         )
 
 
-def check_told_apart(box: Box, x: NDArray, costs: PyTree) -> None:
-    """Warn if float32 levels the known costs of points that are far apart."""
-    costs = costs.cost if isinstance(costs, Outcome) else costs
-    if precision.is_double(x) or checks.is_traced((box, x, costs)) or isinstance(costs, Array):
-        return
-    exact = checks.real_array("costs", costs, np.nan).astype(float).reshape(len(x), -1)
-    sound = np.isfinite(exact).all(axis=1)
-    if sound.sum() < 3 or not (np.ptp(np.asarray(x)[sound], axis=0) > box.width / 10).any():
-        return
-    for cause in filter(None, map(precision.levelled, exact[sound].T)):
-        checks.warn(
-            f"float32 cannot tell these costs apart: {cause}. Subtract a constant or rescale them"
-            f"{precision.or_float64(x.dtype)}."
+def _check_held(loss: str | None) -> None:
+    if loss is not None:
+        wider = f", or put init and the loop under `with {compat.ENABLE_X64}():`"
+        raise ValueError(
+            f"{precision.float_type()} cannot hold {loss}. Subtract an offset"
+            f"{'' if compat.is_x64() else wider}."
         )
 
 
@@ -305,8 +312,7 @@ def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()
         for _ in range(state.turns):  # in the caller's thread
             state = _turn(algorithm, objective, args, state)
         return state
-    if not compat.is_x64() and (loss := precision.first_loss(named_args(args))):
-        checks.warn(f"float32 cannot hold {loss}. Call init under `with {compat.ENABLE_X64}():`.")
+    _check_held(None if compat.is_x64() else precision.first_loss(named_args(args)))
     width = algorithm.sizes(state.space.dimension).width
     given = objective.replace(fun=functools.partial(_with_args, objective.fun, args))
     return one_generation(algorithm, traced(given, state.space, (), [width]), state, ())
@@ -334,7 +340,9 @@ def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State)
         keys = draws_for(algorithm, state, Phase.EVALUATE).keys(len(state.live))
     wanted = state.live if state.running is None else state.live & state.running
     points = objective.points(state.space, values)
-    outcome, tally = objective.tallied(state.tally, points, keys, state.generation, args, wanted)
+    raw = objective.replace(raw=True)
+    outcome, tally = raw.tallied(state.tally, points, keys, state.generation, args, wanted)
+    outcome = outcome.replace(aux=None) if objective.summed else outcome
     if tally is not None:
         state = state.replace(nfev=state.nfev - spared_since(state.tally, tally), tally=tally)
     return algorithm.tell(state, outcome)

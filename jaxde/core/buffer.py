@@ -1,7 +1,10 @@
 """Ask and tell for asynchronous evaluation: costs come back in any order."""
 
 import functools
+import io
+import pickle
 from collections.abc import Callable
+from types import FunctionType
 from typing import NamedTuple
 
 import jax
@@ -10,17 +13,18 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.core.algorithm import Algorithm, check_told_apart
+from jaxde.core.algorithm import Algorithm
 from jaxde.core.search import Members, Proposal, best_of
 from jaxde.core.state import State, in_its_precision
-from jaxde.core.transitions import in_form_of
+from jaxde.core.transitions import fit_for, in_form_of, widened
+from jaxde.core.units import measure, with_gauge
 from jaxde.outcome import Outcome, check_constraints, standardized
+from jaxde.precision import is_double
 from jaxde.pytree import take, where
 from jaxde.tracing.program import Recent
 from jaxde.tracing.reach import marks_of_parts
 from jaxde.types import PyTree
 
-_COMPARED = 16  # costs at a time, to see whether float32 tells them apart
 _PROGRAMS: Recent[tuple[Callable[..., PyTree], ...]] = Recent(16)
 
 
@@ -34,6 +38,16 @@ class _Waiting(NamedTuple):
     outcomes: dict[int, Outcome]
 
 
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, obj: object) -> PyTree:
+        """A lambda or a closure among the settings has no name to be found by."""
+        if not isinstance(obj, FunctionType) or "<" not in obj.__qualname__:
+            return NotImplemented
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(obj),)
+
+
 class Buffer:
     """Asynchronous ask and tell: one candidate at a time, with costs taken back in any order.
 
@@ -44,7 +58,8 @@ class Buffer:
     restart counts for the best point, and stays out of the new population.
 
     The same key and the same order of asks and tells give the same run, so real workers do not
-    repeat it. Use a buffer from one thread. See docs/how-to/optimize-a-simulator.md.
+    repeat it. Use a buffer from one thread. A pickle of it has the open tickets. See
+    docs/how-to/optimize-a-simulator.md.
 
     Args:
         algorithm: A `DE`, a variant such as `SHADE()` or `PSO()`, your own, or `Restarts` around
@@ -76,7 +91,14 @@ class Buffer:
         self._width, self._tickets = sizes.width, int(asks) * sizes.width
         self._made, self._start = int(state.search.made), 0
         self._waiting: dict[int, _Waiting] = {}
-        self._latest: list[tuple[np.ndarray, np.ndarray]] = []
+        self._ask, self._tell = _programs(self._algorithm)
+
+    def __getstate__(self) -> bytes:
+        _Pickler(file := io.BytesIO()).dump(vars(self) | {"_ask": None, "_tell": None})
+        return file.getvalue()
+
+    def __setstate__(self, stored: bytes) -> None:
+        vars(self).update(pickle.loads(stored))
         self._ask, self._tell = _programs(self._algorithm)
 
     def ask(self) -> tuple[int, PyTree]:
@@ -101,34 +123,33 @@ class Buffer:
                 f"{len(self._waiting)} are waiting."
             )
         waiting, row = self._waiting[ticket], _as_row(cost)
-        x = np.asarray(waiting.proposal.x)[[ticket % self._width]]
+        rows = [ticket % self._width]
+        state = fit_for(self.state, np.asarray(waiting.proposal.x)[rows], row)
+        if is_double(state.best.x) and not is_double(waiting.proposal.x):
+            waiting = waiting._replace(proposal=widened(waiting.proposal))
         if self._width == 1:
-            self._take_in(waiting, row)
+            self._take_in(state, waiting, row)
         else:
-            self.state, waiting.outcomes[ticket] = _counted(self.state, x, row)
+            self.state = _counted(state, np.asarray(waiting.proposal.x)[rows], row)
+            waiting.outcomes[ticket] = row
             if len(waiting.outcomes) == self._width:
-                self._take_in(waiting, _joined(waiting.outcomes))
-        self._latest.append((x, row.cost))
-        if len(self._latest) == _COMPARED:
-            check_told_apart(self.state.box, *map(np.concatenate, zip(*self._latest, strict=True)))
-            self._latest.clear()
+                self._take_in(self.state, waiting, _joined(waiting.outcomes))
         del self._waiting[ticket]
 
-    def _take_in(self, waiting: _Waiting, outcome: Outcome) -> None:
+    def _take_in(self, state: State, waiting: _Waiting, outcome: Outcome) -> None:
         is_current, made = waiting.start == self._start, np.int32(waiting.made)
-        self.state = self._tell(
-            self._algorithm, self.state, waiting.proposal, outcome, made, is_current
-        )
+        self.state = self._tell(self._algorithm, state, waiting.proposal, outcome, made, is_current)
         if is_current and int(self.state.search.made) == 0:
             self._start, self._made = self._start + 1, 0
 
 
 @in_its_precision
 @jax.jit
-def _counted(state: State, x: Array, row: Outcome) -> tuple[State, Outcome]:
+def _counted(state: State, x: Array, row: Outcome) -> State:
     """A cost counts for the result at once, though the algorithm waits for its generation."""
-    row = in_form_of(state, standardized(row, 1, state.best.outcome.objectives is not None))
-    return state.replace(nfev=state.nfev + 1, best=best_of(state.best, Members(x, row))), row
+    row = standardized(row, 1, state.best.outcome.objectives is not None)
+    row = in_form_of(state := measure(state, x, row), row)
+    return state.replace(nfev=state.nfev + 1, best=best_of(state.best, Members(x, row)))
 
 
 def _joined(outcomes: dict[int, Outcome]) -> Outcome:
@@ -181,6 +202,7 @@ def _tell(
     overtaken = jnp.isfinite(take(before.members.cost, made % before.size))
     made += before.size * ((made < before.size) & overtaken)
     state = algorithm.tell(state.replace(search=before.with_made(made), pending=proposal), cost)
+    before = (earlier := with_gauge(earlier, state.gauge)).search
     if len(proposal.x) > 1:  # its rows have been counted
         state = state.replace(nfev=earlier.nfev, best=best_of(state.best, earlier.best))
     restarted = state.search.made == 0

@@ -74,6 +74,7 @@ class Context(Replaceable):
         guesses: The number of points in `x0`, if it has several. `begin` gets the first, and the
             others then take the next rows.
         tally: For an objective on the host, what has become of the candidates.
+        units: What each equality in the outcomes has been divided by; None stands for 1.
     """
 
     space: Space
@@ -89,6 +90,7 @@ class Context(Replaceable):
     turns: int = 1
     guesses: int = 0
     tally: CallTally | None = None
+    units: Array | None = None
 
     @property
     def is_last_turn(self) -> Bool:

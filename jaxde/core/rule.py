@@ -81,6 +81,18 @@ class Rule(Settings, Generic[M]):
         raise TypeError("stopping rules combine with | and &, not with `or` and `and`.")
 
 
+def consult(rule: Rule[M], memory: M, *arguments: PyTree) -> tuple[M, Array]:
+    """`rule.check`, with its verdict as 0 or the number of one of its names."""
+    memory, verdict = rule.check(memory, *arguments)
+    if verdict is None or jnp.ndim(verdict) or jnp.result_type(verdict).kind not in "biu":
+        raise TypeError(
+            f"{type(rule).__name__}.check must give one bool as its verdict; got {verdict}. "
+            "Compare it with a limit, and reduce an array with all() or any()."
+        )
+    is_bool = jnp.result_type(verdict).kind == "b"
+    return memory, jnp.int32(verdict if is_bool else jnp.clip(verdict, 0, len(rule.names)))
+
+
 class _Pair(Rule):
     left: Rule
     right: Rule
@@ -91,9 +103,9 @@ class _Pair(Rule):
     def check(
         self, memory: tuple, context: Context, before: Search, after: Search
     ) -> tuple[tuple, Array]:
-        left_memory, left = self.left.check(memory[0], context, before, after)
-        right_memory, right = self.right.check(memory[1], context, before, after)
-        return (left_memory, right_memory), self.verdict(jnp.int32(left), jnp.int32(right))
+        left_memory, left = consult(self.left, memory[0], context, before, after)
+        right_memory, right = consult(self.right, memory[1], context, before, after)
+        return (left_memory, right_memory), self.verdict(left, right)
 
     @required
     def verdict(self, left: Array, right: Array) -> Array:

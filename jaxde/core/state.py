@@ -66,6 +66,8 @@ class State(Record):
         guesses: The number of points in `x0`, if it has several.
         tally: None, except inside a step of `minimize` with an objective on the host.
         njev: How many gradients or Jacobians have been taken; None if its file has no count.
+        gauge: What is known of the sizes of the equalities; None if their tolerance is absolute.
+        needs_float64: Whether it was put into float64 because float32 would spoil the search.
     """
 
     space: Space
@@ -83,6 +85,8 @@ class State(Record):
     guesses: int = static(default=0)
     tally: CallTally | None = None
     njev: Array | None = None
+    gauge: Array | None = None
+    needs_float64: bool = static(default=False)
 
     @property
     def generation(self) -> Array:
@@ -136,11 +140,17 @@ class State(Record):
         return take(self.search.members, jnp.where(alive, jnp.arange(len(alive)), 0))
 
     @property
+    def units(self) -> Array | None:
+        # What each equality in its outcomes has been divided by.
+        return None if self.gauge is None else jnp.ldexp(1.0, self.gauge[..., 0, :].astype(int))
+
+    @property
     def context(self) -> Context:
         turn = 0 if self.turns == 1 else self.asks % self.turns
         running = True if self.running is None else self.running
         place = self.space, self.box, self.budget, self.generation, turn, self.nfev
-        return Context(*place, running, turns=self.turns, guesses=self.guesses, tally=self.tally)
+        fixed = Context(*place, running, turns=self.turns, guesses=self.guesses)
+        return fixed.replace(tally=self.tally, units=self.units)
 
     @property
     def outlook(self) -> Outlook:

@@ -8,19 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import checks
+from jaxde import checks, compat, precision
 from jaxde.core.context import Budget
 from jaxde.core.search import Members, Proposal, Search, best_of
 from jaxde.core.state import State
+from jaxde.core.units import blank_gauge, measure
 from jaxde.draws import Draws
-from jaxde.outcome import Outcome, unevaluated, with_summed_violation
+from jaxde.outcome import Outcome, in_units, unevaluated, with_summed_violation
 from jaxde.pytree import sliced, take, where
 from jaxde.space import Box, Space
 from jaxde.tally import CallTally
-from jaxde.types import Int
+from jaxde.types import Int, NDArray, PyTree, T
 
 if TYPE_CHECKING:
     from jaxde.core.algorithm import Algorithm, Reviews
+
+
+_BLUR, _BLUR_SERIOUS = 2e-3, 5e-3  # in widths of the box
 
 
 class Phase(enum.IntEnum):
@@ -40,10 +44,11 @@ def first_state(
     budget: Budget,
     example: Outcome,
     x0: Array | None,
+    summed: bool = False,
 ) -> State:
     space, budget = jax.tree.map(jnp.asarray, (space, budget))
     box, zero, turns = space.box(), jnp.int32(0), algorithm.sizes(space.dimension).turns
-    best = nobody(box, example)
+    gauge, example = blank_gauge(None if summed else example), in_units(example, None)
     guesses = len(x0) if x0 is not None and x0.ndim == 2 else 0
     state = State(
         space,
@@ -53,10 +58,12 @@ def first_state(
         zero,
         zero,
         Search(),
-        best,
+        nobody(box, example),
         turns=turns,
+        summed=summed,
         guesses=guesses,
         njev=zero,
+        gauge=gauge,
     )
     draws, first = draws_for(algorithm, state, Phase.START), sliced(x0, 0) if guesses else x0
     search = algorithm.begin(draws, state.context, example, first)
@@ -102,11 +109,12 @@ def proposed(algorithm: "Algorithm", state: State) -> Proposal:
 def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outcome) -> State:
     for one in algorithm.all_within() if state.summed else ():
         one.check_summable(outcome)
-    outcome = in_form_of(state, outcome)
     count: Int = len(proposal.x)
     if proposal.live is not None:
         outcome = where(proposal.live, outcome, unevaluated(outcome, len(proposal.x)))
         count = proposal.live.sum(dtype=jnp.int32)
+    state = measure(state, proposal.x, outcome)
+    outcome = in_form_of(state, outcome)
     state = state.replace(nfev=state.nfev + count, pending=None)
     for taken in proposal.gradients:
         state = state.with_gradients(taken)
@@ -128,6 +136,12 @@ def reviewed(reviews: "Reviews", state: State, due: Array, tally: CallTally | No
 
 
 def in_form_of(state: State, outcome: Outcome) -> Outcome:
+    if state.summed and jax.tree.leaves(outcome.aux):
+        raise ValueError(
+            "this state has no room for aux. Leave that out, or make the state with init(key, "
+            "space, outcome=fun(x)), for any point x: the same key gives the same first candidates."
+        )
+    outcome = in_units(outcome, state.units)
     if state.summed:
         return with_summed_violation(outcome)
     given, kept = (
@@ -142,6 +156,57 @@ def in_form_of(state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
+def fit_for(state: State, x: NDArray, costs: PyTree) -> State:
+    """The state, in float64 if float32 would blur the minimum of the known costs at `x`.
+
+    A bowl that rises by r over a distance d is level within d sqrt(error / r) of its bottom.
+    """
+    costs = costs.cost if isinstance(costs, Outcome) else costs
+    if precision.is_double(state.best.x) or isinstance(costs, Array):
+        return state
+    if checks.is_traced((state, costs)) or checks.is_under_jit():
+        return state
+    told = checks.real_array("costs", costs, np.nan).astype(float)
+    held = jax.device_get(state.search.members)
+    kept = held.cost if held.outcome.objectives is None else held.outcome.objectives
+    if told.shape != (len(x), *kept.shape[1:]):  # `tell` says what is wrong
+        return state
+    x, blur = np.concatenate([x, held.x]) / np.asarray(state.box.unit), 0.0
+    for column in np.concatenate([told, kept]).reshape(len(x), -1).T:
+        known, new = np.isfinite(column), column[: len(told)]
+        if known.sum() > 2 and (new := new[np.isfinite(new)]).size:
+            with np.errstate(all="ignore"):
+                rounded = new.astype(np.float32) * (np.abs(new) >= np.finfo(np.float32).tiny)
+                rise = np.median(column[known]) - column[known].min() or np.ptp(column[known])
+                error = np.median(np.abs(rounded - new)) / (rise or np.inf)
+            blur = max(blur, np.ptp(x[known], axis=0).max() * np.sqrt(error))
+    if blur < _BLUR:
+        return state
+    # Later on it may be the mere width of a valley, for which no program should fail.
+    is_needed = bool(blur > _BLUR_SERIOUS and state.nfev < len(kept))
+    return widened(state).replace(needs_float64=is_needed)
+
+
+def widened(tree: T) -> T:
+    """In float64. Each rounded cost becomes the most that it can have been, so as to be beaten."""
+
+    def widen(node: PyTree) -> PyTree:
+        if not isinstance(node, Outcome):
+            return np.asarray(node, float) if getattr(node, "dtype", 0) == np.float32 else node
+        costs = {"cost": node.cost, "objectives": node.objectives}
+        most = jax.tree.map(
+            lambda a: a + 0.499 * precision.spacing(a, a.dtype), jax.device_get(costs)
+        )
+        return jax.tree.map(widen, node.replace(**most))
+
+    return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Outcome))
+
+
 def on_device(state: State) -> State:
     """A state in float64 comes as NumPy's arrays."""
+    if state.needs_float64 and not precision.is_double(state.best.x):
+        raise ValueError(
+            "float32 cannot tell this state's costs apart, and jit has rounded it to that. "
+            f"Put the loop under `with {compat.ENABLE_X64}():`, or use no jit."
+        )
     return jax.tree.map(jnp.asarray, state) if isinstance(state.best.x, np.ndarray) else state

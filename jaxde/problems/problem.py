@@ -173,7 +173,8 @@ def ordinals(x: Array) -> Array:
 
 def outcome(cost: Array, g: Sequence[Array] = (), h: Sequence[Array] = ()) -> Outcome:
     """An outcome whose inequalities `g` and equalities `h` are each one vector, or None."""
-    return Outcome(cost, jnp.hstack(g) if g else None, jnp.hstack(h) if h else None)
+    inequality, equality = (jnp.hstack(kind) if kind else None for kind in (g, h))
+    return Outcome(cost, inequality, equality, tolerance=1e-4)  # absolute, as published
 
 
 def check_integer(name: str, value: int, least: int = 1, most: int | None = None) -> None:

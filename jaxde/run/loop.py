@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxde import checks, pytree
 from jaxde.core import Algorithm, Budget, Outcome, Rule, Sizes, State, Status
 from jaxde.core.algorithm import one_generation
+from jaxde.core.rule import consult
 from jaxde.core.transitions import first_state, reviewed
 from jaxde.draws import blank_keys, seed_from
 from jaxde.host.objective import HostObjective
@@ -138,9 +139,10 @@ _Counted = tuple[Carry, Array]  # with the generations that are done
 
 def begin(plan: Plan, key: Array, number: Array) -> Carry:
     """Trial `number`, before its first population is evaluated."""
-    seed, example = seed_from(key, number), plan.example_outcome()
-    state = first_state(plan.algorithm, seed, plan.space, plan.budget, example, plan.x0)
-    state, width = state.replace(summed=plan.objective.summed), state.box.width
+    seed, summed = seed_from(key, number), plan.objective.summed
+    example = plan.replace(objective=plan.objective.replace(raw=not summed)).example_outcome()
+    state = first_state(plan.algorithm, seed, plan.space, plan.budget, example, plan.x0, summed)
+    width = state.box.width
     samples = min(resolution.SAMPLES, plan.sizes.stages[-1])
     valid = (jnp.isfinite(width) & (width >= 0)).all()
     for one in plan.algorithm.all_within():
@@ -187,6 +189,7 @@ def conclude(plan: Plan, carry: Carry) -> Result:
     """
     is_sound = carry.status != Status.INVALID
     state = carry.state.replace(running=is_sound, tally=carry.tally)
+    plan = plan.replace(objective=plan.objective.replace(units=state.units))
     for last in plan.finishes:
         state = last.finish(plan, state, last.evaluations)
     failed = jnp.zeros(len(FAILURES), jnp.int32) if state.tally is None else state.tally.failures
@@ -240,7 +243,8 @@ def status_of(plan: Plan, state: State, ruled: Array | None, tally: CallTally | 
     if tally is not None:
         status = jnp.where(tally.is_exhausted, Status.EXHAUSTED, status)
     if plan.target is not None:
-        status = jnp.where(is_success(plan, state), Status.TARGET, status)
+        is_gauged = state.gauge is None or state.nfev > 1  # one point shows no size of an equality
+        status = jnp.where(is_success(plan, state) & is_gauged, Status.TARGET, status)
     return jnp.int32(status)
 
 
@@ -332,10 +336,8 @@ def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
 
     watch, ruled = carry.watch, None
     if plan.stop is not None:
-        watch, verdict = plan.stop.check(watch, state.context, before.search, state.search)
-        if jnp.ndim(verdict) or jnp.issubdtype(jnp.result_type(verdict), jnp.floating):
-            checks.warn(f"a rule's check must give one bool as its verdict; got {verdict}.")
-        ruled = jnp.where(verdict > 0, plan.stop.status + jnp.int32(verdict) - 1, Status.RUNNING)
+        watch, verdict = consult(plan.stop, watch, state.context, before.search, state.search)
+        ruled = jnp.where(verdict > 0, plan.stop.status + verdict - 1, Status.RUNNING)
     costs = resolution.costs_of(state, len(carry.first_costs))
     first_costs = where(state.generation == 1, costs, carry.first_costs)
     after = Carry(state, status_of(plan, state, ruled, tally), watch, carry.log, first_costs, tally)

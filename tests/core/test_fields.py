@@ -48,3 +48,8 @@ def test_a_swarm_prints_as_one():
     assert repr(jaxde.PSO("ring")).startswith(
         "PSO(population_size=50, control=(Flight(topology='ring'"
     )
+
+
+def test_a_batch_that_no_counter_could_follow_is_refused():
+    with pytest.raises(ValueError, match="batch_size must be at most"):
+        jaxde.Auto(batch_size=10**8)

@@ -241,10 +241,11 @@ def test_a_setting_that_is_overridden_without_an_annotation_is_warned_of():
         assert changed(rate=0.1).rate == 0.5
 
 
-def test_a_verdict_that_is_no_bool_is_warned_of():
+def test_a_verdict_that_is_no_bool_is_refused():
     class Forgetful(extend.Rule):
         def check(self, memory, context, before, after):
             return memory, after.members.cost.min()
 
-    with pytest.raises(UserWarning, match="one bool as its verdict"):
-        run(stop=Forgetful())
+    for rule in Forgetful(), jaxde.stop.Converged() | Forgetful():
+        with pytest.raises(TypeError, match=r"Forgetful\.check must give one bool"):
+            run(stop=rule)

@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import jax
 import numpy as np
@@ -122,3 +123,36 @@ def test_a_swarm_on_mixed_variables_with_a_constraint():
             buffer.tell(ticket, fun(x))
     assert buffer.state.fun == pytest.approx(1, abs=0.01)
     assert buffer.state.violation == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", [DE, jaxde.RandomSearch()], ids=["one by one", "generations"])
+def test_costs_that_float32_would_level_are_kept_whole(algorithm):
+    buffer, told = Buffer(algorithm, first_state(algorithm)), []
+    for _ in range(100):
+        for ticket, x in [buffer.ask() for _ in range(4)]:
+            told.append(1e9 + sphere(x.astype(float)))
+            buffer.tell(ticket, told[-1])
+    assert buffer.state.fun == min(told)
+    assert 1e9 + sphere(buffer.state.x) == min(told)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "algorithm",
+    [DE.replace(F=lambda generation: 0.9 / (1 + generation)), jaxde.RandomSearch()],
+    ids=["with a lambda", "generations"],
+)
+def test_a_pickle_continues_with_its_open_tickets(algorithm):
+    def run(reopened):
+        buffer, jobs = Buffer(algorithm, first_state(algorithm)), []
+        for day in range(40):
+            buffer = reopened(buffer) if day % 15 == 1 else buffer
+            for ticket, x in reversed(jobs):
+                buffer.tell(ticket, sphere(x))
+            jobs = [buffer.ask() for _ in range(3)]
+        return buffer.state
+
+    stored, kept = run(lambda b: pickle.loads(pickle.dumps(b))), run(lambda b: b)
+    assert stored.nfev == 117
+    jax.tree.map(np.testing.assert_array_equal, jax.tree.leaves(stored), jax.tree.leaves(kept))

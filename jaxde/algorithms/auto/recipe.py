@@ -20,6 +20,7 @@ from jaxde.types import at_least
 _MODEL_BUDGET, _MODEL_BUDGET_MOST = 250, 5_000  # evaluations for each coordinate, and in all
 _MODEL_DIMENSION, _MODEL_WIDTH = 40, 64
 _PERIOD, _NARROW = 4, 64  # generations between two reviews, if they are no wider than this
+_WIDEST = 2**25  # a 32-bit count of evaluations lasts for only 64 such generations
 _FOR_ALL = {"start", "constraints", "draws"}  # the parts that do not ask for DE alone
 
 
@@ -75,7 +76,7 @@ def Auto(
     if population_size is not None:
         population_size = checks.integer("population_size", population_size, least=FEWEST)
     if batch_size is not None:
-        batch_size = checks.integer("batch_size", batch_size)
+        batch_size = checks.integer("batch_size", batch_size, most=_WIDEST)
         refuse(parts, "updating", "batch_size decides the {}", "")
     if parts.keys() <= _FOR_ALL:
         alone = restarted_de(population_size, parts)

@@ -207,7 +207,7 @@ class Schedule:
 
     def first(self) -> Turn:
         allowed = self.left if self.modelled or self.noisy else self._turn
-        batches = jnp.clip(self.left / (self.width * 300), 1, _NOISY_BATCHES) if self.noisy else 1
+        batches = jnp.clip(self.left / (self.width * 300.0), 1, _NOISY_BATCHES) if self.noisy else 1
         return self._begun(Stage.STRATEGY, allowed, jnp.floor(batches))
 
     def as_evolution(self, turn: Turn, members: Array) -> Turn:
@@ -267,7 +267,9 @@ class Schedule:
             Stage.STRATEGY: jnp.where(is_small, 1, jnp.maximum(jnp.floor(batches), 1)),
             Stage.EVOLUTION: jnp.maximum(large * ~is_scout, self.opening),
             Stage.SWEEP: 1,
-            Stage.POLISH: jnp.clip(left / (30 * self.width), 1, 2 * turn.size) if self.noisy else 1,
+            Stage.POLISH: jnp.clip(left / (30.0 * self.width), 1, 2 * turn.size)
+            if self.noisy
+            else 1,
         }
         cases = ([(stage == name, of[name]) for name in Stage] for of in (allowed, size))
         return self._begun(stage, *(_first_that_holds(one, 0) for one in cases))
@@ -322,7 +324,7 @@ class Schedule:
 
     @property
     def _turn(self) -> Array:
-        return jnp.maximum(_TURN * self.horizon, 60 * self.width)
+        return jnp.maximum(_TURN * self.horizon, 60.0 * self.width)
 
     @property
     def _reserve(self) -> Array:
