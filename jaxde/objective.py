@@ -17,6 +17,7 @@ from jaxde.outcome import (
     Outcome,
     as_outcome,
     check_constraints,
+    in_units,
     standardized,
     with_summed_violation,
 )
@@ -38,6 +39,8 @@ class Objective(Settings):
     chunk: int | None = static(default=None)
     vector: bool = static(default=False)
     summed: bool = static(default=False)  # the constraints are kept as one violation
+    units: Array | None = None  # the equalities are divided by these
+    raw: bool = static(default=False)  # neither is done, since `tell` sees to both
     mesh: Mesh | None = static(default=None)  # its devices share the rows
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -106,6 +109,13 @@ class Objective(Settings):
                 *rows,
             )
             outcome = sliced(outcome, slice(count))
+        return self.as_kept(outcome)
+
+    def as_kept(self, outcome: Outcome) -> Outcome:
+        """A standardized outcome in the form that the state has."""
+        if self.raw:
+            return outcome
+        outcome = in_units(outcome, self.units)
         return with_summed_violation(outcome) if self.summed else outcome
 
     def pieces(self, count: int) -> set[int]:

@@ -153,16 +153,6 @@ def _wide(named: Mapping[str, object]) -> dict[str, np.ndarray]:
     }
 
 
-def levelled(costs: np.ndarray) -> str | None:
-    """How float32 would level some finite costs, in words, if it would."""
-    with np.errstate(over="ignore"):
-        rounded = costs.astype(np.float32)
-    kept = np.where(np.abs(rounded) < _SINGLE.tiny, 0, rounded)
-    if np.median(np.abs(kept - costs)) > 1e-2 * np.ptp(costs) > 1e-14 * np.abs(costs).max():
-        return f"they are near {np.median(costs):.3g} and span {np.ptp(costs):.3g}"
-    return None
-
-
 def is_coarse(array: NDArray) -> bool:
     """Whether float32 data are so large that they span few floats."""
     if checks.is_traced(array) or getattr(array, "dtype", None) != np.float32 or array.size < 3:

@@ -31,7 +31,6 @@ from jaxde.objective import Objective, as_objective
 from jaxde.outcome import Outcome, as_outcome, check_constraints, standardized
 from jaxde.pytree import Replaceable, Settings, required
 from jaxde.space import Space, as_space
-from jaxde.space.layout import read_space
 from jaxde.space.points import encoded
 from jaxde.tally import spared_since
 from jaxde.tracing.objective import named_args, traced
@@ -158,7 +157,6 @@ class Algorithm(Settings, Generic[S]):
                 left to your loop.
             trial: Gives the random numbers of that trial of `minimize` with the same key.
         """
-        _check_held((space := read_space(space)).loss_in(precision.float_type()))
         space = as_space(space)
         x0 = None if x0 is None else encoded(space, x0)
         example = Outcome(0.0, inequality=0.0) if outcome is None else as_outcome(outcome)
@@ -280,15 +278,6 @@ def check_shares_population(name: str, algorithm: Algorithm) -> None:
         )
 
 
-def _check_held(loss: str | None) -> None:
-    if loss is not None:
-        wider = f", or put init and the loop under `with {compat.ENABLE_X64}():`"
-        raise ValueError(
-            f"{precision.float_type()} cannot hold {loss}. Subtract an offset"
-            f"{'' if compat.is_x64() else wider}."
-        )
-
-
 def _check_fit(rows: int, dimension: int) -> None:
     size = _COPIES * rows * dimension * precision.float_type().itemsize
     if size > (room := capacity(placement.device())):
@@ -312,7 +301,8 @@ def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()
         for _ in range(state.turns):  # in the caller's thread
             state = _turn(algorithm, objective, args, state)
         return state
-    _check_held(None if compat.is_x64() else precision.first_loss(named_args(args)))
+    if not compat.is_x64() and (loss := precision.first_loss(named_args(args))):
+        raise ValueError(f"float32 cannot hold {loss}. Subtract an offset, or use {compat.ENABLE_X64}.")
     width = algorithm.sizes(state.space.dimension).width
     given = objective.replace(fun=functools.partial(_with_args, objective.fun, args))
     return one_generation(algorithm, traced(given, state.space, (), [width]), state, ())

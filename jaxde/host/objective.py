@@ -25,7 +25,7 @@ from jaxde.host.receipt import Receipt
 from jaxde.host.remote import seeds_for
 from jaxde.host.runners import InExecutor, InThread, Runner
 from jaxde.objective import Objective, as_objective
-from jaxde.outcome import Outcome, with_summed_violation
+from jaxde.outcome import Outcome
 from jaxde.precision import Mode
 from jaxde.pytree import static
 from jaxde.space import Space
@@ -94,7 +94,7 @@ class HostObjective(Objective):
         outcome = receipt.outcome(self.vector)
         if tally is not None:
             tally = tally.including(wanted, receipt.fates, receipt.is_exhausted[0])
-        return with_summed_violation(outcome) if self.summed else outcome, tally
+        return self.as_kept(outcome), tally
 
     def evaluate(
         self, points: PyTree, keys: Array, generation: Array, args: tuple, wanted: Bool = True

@@ -100,7 +100,7 @@ def test_the_other_entry_points_keep_unix_times(run):
     options = {"args": (TIMES, HEIGHTS), "max_generations": 150, "trials": 2}
     swept = jaxde.stats.sweep(misfit, BOX, {"F": [0.5, 0.7]}, **options)
     np.testing.assert_allclose(swept.x - np.array([2, 1]), 0, atol=1e-3)
-    with pytest.warns(UserWarning, match=r"float32 cannot hold args\[0\].*enable_x64"):
+    with pytest.raises(ValueError, match=r"float32 cannot hold args\[0\].*enable_x64"):
         jaxde.step(run.algorithm, misfit, run.algorithm.init(0, BOX), (TIMES, HEIGHTS))
     jitted = jax.jit(lambda key: run(misfit, key=key, args=(TIMES, HEIGHTS)).x)(0)
     np.testing.assert_allclose(jitted, [2, 1], atol=1e-5)

@@ -34,7 +34,7 @@ def test_a_comparison_is_no_constraint(run):
         lambda: run.algorithm.tell(state, jax.vmap(fun)(x)),
         lambda: buffer.tell(buffer.ask()[0], Outcome(1.0, True)),
     ]:
-        with pytest.warns(UserWarning, match="A constraint is a number, (at most )?0 if met"):
+        with pytest.raises(TypeError, match=r"A constraint is a number, (at most )?0 if met"):
             call()
 
 

@@ -68,7 +68,8 @@ class Acceleration(Adaptive[Slope]):
         best, keys = pool.best[0], copy.copy(draws).branch(0).keys(1)
 
         def height(x: Array) -> Array:
-            objective, context = as_objective(self.fun), pool.context
+            context = pool.context
+            objective = as_objective(self.fun).replace(units=context.units)
             outcome = objective.at(context.space, x[None], keys, context.generation, self.args)
             return jnp.where(violation(outcome) > 0, violation(outcome), outcome.cost)[0]
 
@@ -146,7 +147,8 @@ class NewtonRepair(Settings):
 
     def _step(self, pool: Pool, x: Array, key: Array) -> Array:
         def constraints(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            objective, context = as_objective(self.fun), pool.context
+            context = pool.context
+            objective = as_objective(self.fun).replace(units=context.units)
             outcome = objective.at(context.space, x[None], key[None], context.generation, self.args)
             if not is_constrained(outcome):
                 raise ValueError(

@@ -41,7 +41,10 @@ class Seeds(Origin):
         is_seeded = search.alive & (places < living + ~is_member)
         x = where(is_seeded, fresh.state.box.clip(seeds), search.members.x)
         search = search.with_members(search.members.replace(x=x))
-        return fresh.replace(state=fresh.state.replace(search=search))
+        gauge, known = fresh.state.gauge, self.state.gauge
+        if gauge is not None and known is not None and known.shape == gauge.shape:
+            gauge = known.astype(float)  # near the optimum, any equality would seem small
+        return fresh.replace(state=fresh.state.replace(search=search, gauge=gauge))
 
 
 class Resumption(Origin):

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.core import Members, State
+from jaxde.core.units import as_told
 from jaxde.host.form import tabulated
 from jaxde.host.objective import HostObjective, point_at
 from jaxde.host.receipt import as_limits
@@ -100,7 +101,7 @@ def unchanged(before: Words, now: Words) -> Words:
 
 def samples_of(state: State) -> Samples:
     """The best point and a few members of the first trial, as far as they have finite costs."""
-    state = jax.tree.map(lambda a: a[(0,) * state.asks.ndim], jax.device_get(state))
+    state = as_told(jax.tree.map(lambda a: a[(0,) * state.asks.ndim], jax.device_get(state)))
     rows = _joined([_judged(state.search.members), _judged(state.best)])
     sound = np.flatnonzero(np.isfinite(rows["values"]).all(axis=1))
     return jax.tree.map(lambda a: a[np.union1d(sound[:_SAMPLES], sound[-1:])], rows)
