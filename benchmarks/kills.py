@@ -59,7 +59,7 @@ def main() -> None:
             time.sleep(moments.uniform(0, 0.3))
             process.kill()
             process.join()
-            while_saving += path.with_name("run.npz.partial").exists()
+            while_saving += path.with_name(".run.npz.jaxde-partial").exists()
             generations.add(int(jaxde.load(path).generation[0]))
             copy = shutil.copy(path, path.with_name("copy.npz"))
             equal += as_bytes(solve(checkpoint=copy)) == unbroken

@@ -22,6 +22,7 @@ from harness.markdown import print_header, print_row
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "external_program.py"
 NAMES = "damping", "stiffness", "phase"
+CHECKS = 3  # the calls by which a resumed run knows its objective
 
 
 def start(folder, *flags):
@@ -85,17 +86,17 @@ def main() -> None:
             number, left = kill(broken, moments)
             signals[number.name] += 1
             survivors += left
-            # The starts that have no line are those in flight, at this kill or an earlier one.
+            # The starts that have no line are those in flight at a kill, and a resume's checks.
             in_flight = (started(broken) - logged(broken)).total()
         is_same = answer(start(broken)) == unbroken and logged(broken) == logged(whole)
         repeats = (started(broken) - started(whole)).total()
         print(unbroken, f"after {logged(whole).total()} calls\n")
-        titles = "Same answer and log", "Calls in flight", "Calls repeated", "Processes left"
+        titles = "Same answer and log", "In flight or checks", "Calls repeated", "Processes left"
         print_header("SIGTERM", "SIGKILL", *titles)
         print_row(signals["SIGTERM"], signals["SIGKILL"], is_same, in_flight, repeats, survivors)
         on_dask = answer(start(cluster, "--dask")) == unbroken and logged(cluster) == logged(whole)
         print(f"\nOn Dask with a worker killed, the same answer and log: {on_dask}")
-    sys.exit(not (is_same and on_dask) or repeats > in_flight or survivors > 0)
+    sys.exit(not (is_same and on_dask) or repeats > in_flight + CHECKS or survivors > 0)
 
 
 if __name__ == "__main__":

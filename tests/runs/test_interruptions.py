@@ -18,6 +18,9 @@ import jaxde
 from jaxde import Outcome, Status, on_host
 from jaxde.run.storage import files
 
+LOCK = ".run.npz.jaxde-lock"
+CHECKS = 3  # the calls by which a resumed run knows its objective
+
 
 class Simulator:
     """A bowl that does `act()` from some call on."""
@@ -83,7 +86,7 @@ def test_a_killed_run_repeats_only_the_calls_in_flight(
     assert answer == pytest.approx(unbroken.fun, rel=1e-9)  # the processes compile differently
     logged = sorted(call["cost"] for call in read_log(tmp_path / "log"))
     np.testing.assert_allclose(logged, sorted(simulator.costs), rtol=1e-9)
-    assert len((tmp_path / "calls").read_text().splitlines()) == 100 + 3 * in_flight
+    assert len((tmp_path / "calls").read_text().splitlines()) == 100 + 3 * (in_flight + CHECKS)
     assert sorted(os.listdir(tmp_path)) == ["calls", "log", "pids", "run.npz"]
 
 
@@ -123,23 +126,24 @@ def test_after_a_failure_no_finished_call_is_made_again(plain, same, tmp_path, a
         plain.run(fun := on_host(simulator := Simulator(at, fail, form)), **options)
     (tmp_path / "down").unlink()
     result = plain.run(fun, **options)
-    assert len(simulator.costs) == result.nfev == 100
+    assert len(simulator.costs) - CHECKS == result.nfev == 100
     same(result, plain.run(on_host(Simulator(form=form)), max_generations=4))
     assert os.listdir(tmp_path) == ["run.npz"]
 
 
-def test_the_calls_of_another_objective_are_not_given_back(plain, tmp_path):
-    def simulate(x, center):
-        if x[0] > 3 and center == 1:
+@pytest.mark.parametrize("form", [float, lambda cost: Outcome(cost, -1.0)])
+def test_the_calls_of_another_objective_are_not_given_back(plain, tmp_path, form):
+    def simulate(x):
+        if x[0] > 3:
             raise LookupError
-        return np.sum((x - center) ** 2)
+        return form(np.sum((x - 1) ** 2))
 
     points = np.c_[np.linspace(-5, 5, 20), np.zeros((20, 2))]
     options = {"x0": points, "max_generations": 0, "checkpoint": tmp_path / "run.npz"}
     with pytest.raises(LookupError):
-        plain.run(on_host(simulate), args=(1,), **options)
+        plain.run(on_host(simulate), **options)
     with pytest.warns(UserWarning, match="16 calls of a first generation"):
-        result = plain.run(on_host(simulate), args=(2,), **options)
+        result = plain.run(on_host(lambda x: np.sum((x - 2) ** 2)), **options)
     np.testing.assert_allclose(result.state.costs, np.sum((points - 2) ** 2, axis=1))
 
 
@@ -148,7 +152,7 @@ def test_the_calls_of_a_polish_are_kept_too(plain, same, tmp_path):
     fun = on_host(simulator := Simulator())
     options = {"max_generations": 2, "polish": True, "checkpoint": tmp_path / "run.npz"}
     first, again = plain.run(fun, **options), plain.run(fun, **options)
-    assert len(simulator.costs) == first.nfev > 60
+    assert len(simulator.costs) - CHECKS == first.nfev > 60
     same(again, first)
 
 
@@ -175,7 +179,7 @@ def test_max_seconds_holds_when_a_call_never_returns(plain, same, tmp_path, at, 
     (tmp_path / "down").unlink()
     del simulator.costs[at - 1 :]
     same(plain.run(fun, **options), plain.run(on_host(Simulator()), max_generations=4))
-    assert len(simulator.costs) == 100
+    assert len(simulator.costs) == 100 + CHECKS * (at > 1)
 
 
 @pytest.mark.slow
@@ -230,7 +234,7 @@ def test_without_flock_a_lock_holds_while_its_owner_lives(plain, tmp_path, monke
 
     monkeypatch.setattr("fcntl.flock", missing)
     monkeypatch.setattr(files, "_LEASE", 1.5)
-    path, lock, markers = tmp_path / "run.npz", tmp_path / "run.npz.lock", []
+    path, lock, markers = tmp_path / "run.npz", tmp_path / LOCK, []
     plain.run(max_generations=3, checkpoint=path, callback=intrude)
     assert list(tmp_path.iterdir()) == [path] and socket.gethostname() in markers[0]
     lock.write_text(markers[0].replace(socket.gethostname(), "node-17"))
@@ -240,7 +244,7 @@ def test_without_flock_a_lock_holds_while_its_owner_lives(plain, tmp_path, monke
 def test_the_folder_is_synced_once_the_file_has_its_name(plain, tmp_path, monkeypatch):
     def note(descriptor):
         if os.path.samestat(os.fstat(descriptor), tmp_path.stat()):
-            listings.append({one.name for one in tmp_path.iterdir()} - {"run.npz.lock"})
+            listings.append({one.name for one in tmp_path.iterdir()} - {LOCK})
 
     listings = []
     monkeypatch.setattr(os, "fsync", note)

@@ -49,6 +49,7 @@ class Resumption(Origin):
 
     Attributes:
         status, watch: The stopping rule's last verdict and its memory.
+        is_other: Under a transformation, whether the state is from another objective.
     """
 
     status: Array | None = None
@@ -56,10 +57,17 @@ class Resumption(Origin):
     log: PyTree = None
     first_costs: Array | None = None
     tally: CallTally | None = None
+    is_other: Array | None = None
 
     def applied(self, plan: Plan, fresh: Carry) -> Carry:
         new = fresh.state
         state = self.state.replace(space=new.space, box=new.box, budget=new.budget)
+        state = state.replace(samples=state.samples or new.samples)
+        is_invalid = fresh.status == Status.INVALID
+        if self.is_other is not None:  # nothing of it may pass for an answer
+            is_invalid |= self.is_other
+            search, best = where(is_invalid, (new.search, new.best), (state.search, state.best))
+            state = state.replace(search=search, best=best)
         ruled, watch, log = jnp.int32(Status.RUNNING), fresh.watch, self.log
         if self.status is not None:
             by_rule = (self.status == Status.CONVERGED) | (self.status >= Status.RULE)
@@ -69,8 +77,7 @@ class Resumption(Origin):
         if plan.history is not None and log is None:
             log = plan.history.completed(fresh.log, state, reached=0)
         tally = fresh.tally and (self.tally or fresh.tally)
-        status = status_of(plan, state, ruled, tally)
-        status = where(fresh.status == Status.INVALID, fresh.status, status)
+        status = where(is_invalid, jnp.int32(Status.INVALID), status_of(plan, state, ruled, tally))
         first_costs = fresh.first_costs if self.first_costs is None else self.first_costs
         return Carry(state, status, watch, log, first_costs, tally)
 
@@ -88,6 +95,7 @@ def resumption(subject: str, plan: Plan, state: State, like: Carry) -> Resumptio
     check_space(subject, state.space, ungrouped(plan.space))
     _check_trials(subject, plan, state)
     state = fitted(subject, state, like.state, state.asks.shape)
+    state = state.replace(samples=like.state.samples and state.samples)
     if not checks.is_traced((state, plan.budget)):
         spent = np.max(np.asarray(state.nfev)), np.max(np.asarray(state.asks)) // state.turns - 1
         limits = plan.budget.evaluations, plan.budget.generations

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import time
 from collections.abc import Callable
 
@@ -28,6 +29,7 @@ from jaxde.types import PyTree
 
 # Ctrl-C waits for a segment; but each maps its memory anew, which is expensive for a large state.
 _SEGMENT_SECONDS = 0.8
+_LOG = logging.getLogger("jaxde")
 
 NEEDS_THE_HOST = (
     "max_seconds, progress, callback and checkpoint need the host, so they cannot be used under "
@@ -182,14 +184,18 @@ class _Driver:
         work: dict[str, object] = {"result": result}
         if calls is not None:
             work["evaluated"], self.is_saved = list(calls.evaluated or ()), False
+        note = ""
+        try:
+            self._save()
+        except Exception as failure:  # it must not take the place of the error with the result
+            _LOG.error(note := f"The checkpoint could not be saved: {failure!r}\n")
         with contextlib.suppress(AttributeError):  # an exception may be frozen
             for name, value in work.items():
                 setattr(error, name, value)
             error.add_note(
-                "The run so far is in this exception's attribute `result` (at a prompt: "
+                f"{note}The run so far is in this exception's attribute `result` (at a prompt: "
                 f"sys.last_value.result):\n{result!r}"
             )
-        self._save()
         return error
 
     def _stepper(self, calls: Calls) -> Callable[[], tuple[Callable[[], Carry], Pulse]]:
@@ -253,8 +259,9 @@ class _Driver:
 
     def _save(self) -> None:
         if self.hooks.checkpoint is not None and not self.is_saved:
-            self.is_saved = True  # a saving that fails is not tried again on the way out
+            self.is_saved = self.in_step = True  # if it fails, it does in every process
             self.hooks.checkpoint.save(self.plan, self.carry, self.hooks.calls)
+            self.in_step = False
 
 
 def _giving(carry: Carry) -> Callable[[], Carry]:
@@ -263,18 +270,11 @@ def _giving(carry: Carry) -> Callable[[], Carry]:
 
 def _is_yes(answer: PyTree) -> bool:
     """A function may return something by the way, as `file.write` does. That ends no run."""
-    leaves = jax.tree.leaves(answer)
-    if all(getattr(leaf, "dtype", type(leaf)) in (bool, np.bool_) for leaf in leaves):
-        return bool(leaves) and bool(np.all(answer))
-    is_number = all(
-        isinstance(leaf, int | float | np.number | np.ndarray | Array) for leaf in leaves
-    )
-    if is_number and not all(np.all(leaf) for leaf in leaves):
-        return False
-    is_one = is_number and all(np.all(leaf == 1) for leaf in leaves)
-    checks.warn(
-        f"the callback returned a value of type {type(answer).__name__}, which "
-        f"{'ends the run, as it is 1' if is_one else 'is ignored'}. Return True to end the run, "
-        "and None or False to continue."
-    )
-    return is_one
+    items = answer if isinstance(answer, list | tuple) else [answer]
+    flags = [np.all(a) for a in items if getattr(a, "dtype", type(a)) in (bool, np.bool_)]
+    if len(flags) < len(items) and jax.tree.leaves(answer):
+        checks.warn(
+            f"the callback returned a value of type {type(answer).__name__}, which is ignored. "
+            "Return True to end the run, and None or False to continue."
+        )
+    return 0 < len(items) == sum(flags)

@@ -24,11 +24,11 @@ from jaxde.pytree import Replaceable, Static
 from jaxde.run.driver import accelerators, devices, memory, origins, segments
 from jaxde.run.driver.programs import programs_for
 from jaxde.run.driver.segments import NEEDS_THE_HOST, Hooks
-from jaxde.run.loop import Plan
+from jaxde.run.loop import Carry, Plan
 from jaxde.run.result import Result
 from jaxde.run.storage.checkpoint import Checkpoint
 from jaxde.run.storage.files import Saved
-from jaxde.run.storage.identity import check_costs
+from jaxde.run.storage.identity import other_costs
 from jaxde.tracing.objective import Traced
 from jaxde.types import PyTree
 
@@ -116,9 +116,10 @@ def _run_on_host(plan: Plan, beginning: Beginning, hooks: Hooks, calls: Calls) -
             form = _form_in(earlier, stand_in.limits)
         # No call may be spent on finding the form, so the run tries bare costs until one shows it.
         calls.is_guess = form is None and calls.team is None
-        with contextlib.suppress(OtherForm):
-            return run(form)
-        return run(calls.start_again())
+        while True:
+            with contextlib.suppress(OtherForm):
+                return run(form)
+            form = calls.start_again()
 
 
 def _screened(objective: HostObjective, plan: Plan, mode: Mode) -> HostObjective:
@@ -150,23 +151,41 @@ def _run(plan: Plan, beginning: Beginning, hooks: Hooks) -> Result:
         plan = plan.replace(objective=jax.tree.map(jnp.asarray, plan.objective))  # only once
     is_timed = hooks.cutoff.seconds is not None and plan.budget.generations is None
     if is_timed and plan.budget.is_endless and programs.needs_budget(plan, beginning.key):
-        checks.warn(
-            "this algorithm plans by its budget, and max_seconds is not one. It stays as at its "
-            "start, so its population never shrinks. Pass max_evaluations too, or use the default."
+        raise ValueError(
+            f"algorithm={type(plan.algorithm).__name__}(...) plans by its budget, and max_seconds="
+            f"{hooks.cutoff.seconds:g} is not one. Pass max_evaluations too, or use the default."
         )
 
     origin: origins.Origin | None = None
     if hooks.checkpoint is not None and beginning.saved is not None:
-        plan, origin = hooks.checkpoint.resumed(beginning.saved, plan, like)
+        plan, origin = hooks.checkpoint.resumed(beginning.saved, plan, like, hooks.calls)
     elif beginning.state is not None:
-        origin = origins.resumption("state", plan, beginning.state, like)
-        check_costs(plan, origin.state)
+        origin = _resumption(plan, beginning.state, like, hooks.calls)
         plan = origins.with_room(plan, origin.state)
     elif beginning.members is not None:
         origin = origins.seeds(plan, beginning.members)
     if hooks.checkpoint is not None and hooks.calls is not None:
         hooks.checkpoint.follow(hooks.calls, beginning.saved)
+
+        def first() -> State:
+            step = programs.stepper(plan, programs.begin(plan, beginning.key, origin))
+            return step()[0]().state
+
+        hooks.checkpoint.check_journal(plan, hooks.calls, first)
     return segments.run(programs, plan, beginning.key, origin, hooks)
+
+
+def _resumption(plan: Plan, state: State, like: Carry, calls: Calls | None) -> origins.Resumption:
+    origin = origins.resumption("state", plan, state, like)
+    cause = other_costs(plan, origin.state, calls)
+    if isinstance(cause, str):
+        raise ValueError(
+            f"state is from another objective: {cause}. To have its members evaluated again, pass "
+            "it as x0= instead."
+        )
+    if not checks.is_traced((plan, cause)):
+        return origin
+    return origin.replace(is_other=jnp.full(state.asks.shape, False if cause is None else cause))
 
 
 def _form_in(state: State, limits: int) -> Form:

@@ -3,7 +3,7 @@
 import contextlib
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import cast
 
@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxde import checks
+from jaxde.core import State
 from jaxde.host.calls import Calls
 from jaxde.precision import Mode
 from jaxde.pytree import sliced
@@ -27,10 +28,8 @@ from jaxde.types import Int
 
 _LEAST_SECONDS = 1.0
 _PATIENCE = 100  # times as long as a saving takes, so that saving costs 1% of the time
-_REMEDY = (
-    "For a warm start from its members pass x0=jaxde.load(path), or to resume it all the same "
-    "state=jaxde.load(path); either with a new checkpoint."
-)
+_ANEW = "For a warm start from its members pass x0=jaxde.load(path), with a new checkpoint."
+_REMEDY = f"{_ANEW} With the same objective, state=jaxde.load(path) resumes it all the same."
 
 
 @contextlib.contextmanager
@@ -82,8 +81,11 @@ class Checkpoint:
         self._objective = identity.described_objective(given, plan)
         self._samples: identity.Samples | None = None
         self._journal: journal.Journal | None = None
+        self._unchecked = 0  # calls in a journal that no checkpoint vouches for
 
-    def resumed(self, saved: Saved, plan: Plan, like: Carry) -> tuple[Plan, origins.Resumption]:
+    def resumed(
+        self, saved: Saved, plan: Plan, like: Carry, calls: Calls | None
+    ) -> tuple[Plan, origins.Resumption]:
         """The saved run, if it is that of this call. `like` has the shapes of one new trial."""
         state, trees, run = saved
         self._samples = trees.get("samples")
@@ -92,7 +94,7 @@ class Checkpoint:
         if (cause := difference(run["call"], self._call)) is not None:
             raise self._refusal("algorithm" if cause.startswith("algorithm") else "call", cause)
         resumption = origins.resumption(self._subject, plan, state, like)
-        self._check_objective(run, resumption)
+        self._check_objective(run, plan, resumption.state, calls)
 
         if run["budget"] == _budget(plan):
             plan = plan.replace(generations=run["generations"])
@@ -119,21 +121,31 @@ class Checkpoint:
         answers, self._journal = calls.answers, journal.Journal(self._path)
         if saved is not None and "answers" in saved.trees:
             journal.unpack(saved.trees["answers"], answers)
-        heading = self._heading(None if saved is None else cast(Header, saved.run).get("mark", ""))
-        old, made, line = self._journal.read()
-        if old is None or old["after"] != heading["after"]:
-            made = {}
-        elif (cause := difference(old["of"], heading["of"])) is not None:
-            checks.warn(
-                f"{self._subject} has {len(made)} calls of a first generation that may be from "
-                f"another objective: {cause}. They are made again."
-            )
-            made = {}
-        elif line and calls.log is not None:
+        mark = None if saved is None else cast(Header, saved.run).get("mark", "")
+        made, line = self._journal.read(mark)
+        if line and calls.log is not None:
             calls.log.complete(line)
         answers.ahead |= made
-        self._journal.begin(heading, made)
-        answers.journal = self._journal.write
+        self._journal.begin(mark, made)
+        answers.journal, self._unchecked = self._journal.write, len(made) * (saved is None)
+
+    def check_journal(self, plan: Plan, calls: Calls, first: Callable[[], State]) -> None:
+        """Drop the calls of a broken `first` generation, unless the objective still agrees."""
+        if not self._unchecked or self._journal is None:
+            return
+        calls.is_cut = True  # so that it has the kept calls, and no others
+        state = first()
+        calls.is_cut, calls.cutoff.deadline = False, None
+        calls.answers.rewind()
+        cause = identity.other_costs(plan, state, calls)
+        count, self._unchecked = self._unchecked, 0
+        if cause is not None or not np.isfinite(state.fun).any():
+            checks.warn(
+                f"{self._subject} has {count} calls of a first generation that are made again: "
+                f"{cause or 'none gave a cost for a point of this run'}."
+            )
+            calls.answers.ahead, calls.is_guess = {}, calls.objective.form is None
+            self._journal.begin(None, {})
 
     def close(self) -> None:
         if self._journal is not None:
@@ -147,26 +159,16 @@ class Checkpoint:
         """All processes take part, and the first one writes."""
         began = time.monotonic()
         carry = devices.fetched(plan.mesh, carry)
-        if "reach" in self._objective:
-            now = identity.described_objective(self._given, self._plan)
-            self._objective = identity.unchanged(self._objective, now)
         if calls is not None and (calls.is_guess or not np.any(carry.state.asks)):
             if self._journal is not None and not self._path.exists():  # it begins again from those
-                self._journal.begin(self._heading(None), calls.answers.ahead | calls.answers.latest)
+                self._journal.begin(None, calls.answers.ahead | calls.answers.latest)
         else:
-            self._write(plan, carry, calls)
+            with devices.failing_together(self._mesh, "saving the checkpoint"):
+                self._write(plan, carry, calls)
         ended = time.monotonic()
         # One slow saving must not put the next off: the first also compiles, and a disk can stall.
         usual, self._took = min(ended - began, self._took), ended - began
         self._next = ended + max(_LEAST_SECONDS, _PATIENCE * usual)
-
-    def _heading(self, mark: str | None) -> Header:
-        """What a journal continues: the saving with that mark, or else nothing but the call."""
-        if mark is not None:
-            return {"after": mark, "of": {}}
-        space = ungrouped(self._plan.space)
-        words = described(space.variables, "space") | {"variables": " ".join(space.names)}
-        return {"after": None, "of": words | self._objective["args"] | self._objective["reach"]}
 
     def _write(self, plan: Plan, carry: Carry, calls: Calls | None) -> None:
         if plan.trials is not None:
@@ -176,7 +178,7 @@ class Checkpoint:
             rows = (max(np.max(plan.rows_reached(carry.state)), 1) - 1) // plan.history.every + 1
             log = jax.tree.map(lambda a: _fit(a, carry.status.ndim, rows), log)
         if self._samples is None:  # the first population, which is still spread over the box
-            self._samples = identity.samples_of(carry.state.replace(space=None))
+            self._samples = identity.samples_of(carry.state)
 
         state = carry.state.replace(space=ungrouped(carry.state.space))
         trees = {"state": state, "status": carry.status, "watch": carry.watch, "history": log}
@@ -190,25 +192,25 @@ class Checkpoint:
         if not devices.is_shared(self._mesh) or jax.process_index() == 0:
             files.write(self._path, trees, run)
         if self._journal is not None:
-            self._journal.begin(self._heading(run["mark"]), {})
+            self._journal.begin(run["mark"], {})
 
-    def _check_objective(self, run: Header, resumption: origins.Resumption) -> None:
+    def _check_objective(self, run: Header, plan: Plan, state: State, calls: Calls | None) -> None:
+        there = run.get("objective") or {}
+        here = identity.described_as_there(there, self._given, self._plan, self._mode)
+        cause, is_same = identity.compare_words(there, here or self._objective)
         # A file of version 0.1 has the numbers in args, but not how many args there were.
-        places = (f"args.{place}" for place in range(len(self._given.args)))
-        added = [name for name in places if name in self._call and name not in run["call"]]
-        cause: str | None = f"{added[0]} is absent there" if added else None
-        if cause is None:
-            samples = [one for one in (self._samples, identity.samples_of(resumption.state)) if one]
-            there = run.get("objective") or {}
-            here = identity.described_as_there(there, self._given, self._plan, self._mode)
-            cause = identity.other_objective(
-                there, here or self._objective, self._plan, samples, self._mode
-            )
+        for name in (f"args.{place}" for place in range(len(self._given.args))):
+            if name in self._call and name not in run["call"]:
+                cause = f"{name} is absent there"
+        is_settled = is_same and identity.is_pure(plan.objective)
+        is_other, is_open = devices.greatest(self._mesh, cause is not None, not is_settled)
+        if is_open and not is_other:
+            cause = cast(str | None, identity.other_costs(plan, state, calls, self._samples))
         if devices.greatest(self._mesh, cause is not None)[0]:
-            raise self._refusal("objective", cause or "another process finds it so")
+            raise self._refusal("objective", cause or "another process finds it so", _ANEW)
 
-    def _refusal(self, what: str, cause: str) -> ValueError:
-        return ValueError(f"{self._subject} is from another {what}: {cause}. {_REMEDY}")
+    def _refusal(self, what: str, cause: str, remedy: str = _REMEDY) -> ValueError:
+        return ValueError(f"{self._subject} is from another {what}: {cause}. {remedy}")
 
 
 def _budget(plan: Plan) -> list[Int | None]:

@@ -124,40 +124,36 @@ def _has_flock(folder: Path) -> bool:
 
 
 def beside(path: Path, suffix: str) -> Path:
-    """A file that goes with it. A link is followed, and not replaced."""
-    return Path(f"{path.resolve()}.{suffix}")
-
-
-def created(path: Path, like: Path) -> BinaryIO:
-    """A new file that no more people can read than `like`, if that exists."""
-    path.unlink(missing_ok=True)
-    if not like.exists():
-        return path.open("xb")
-    path.touch(0o600, exist_ok=False)
-    file, old = path.open("wb"), like.stat()
-    with contextlib.suppress(OSError, AttributeError):  # not every system has groups
-        os.chown(path, -1, old.st_gid)
-    with contextlib.suppress(OSError):
-        path.chmod(stat.S_IMODE(old.st_mode))
-    return file
+    """A passing file that goes with it, under a name that is nobody else's. A link is followed."""
+    return (real := path.resolve()).with_name(f".{real.name}.jaxde-{suffix}")
 
 
 @contextlib.contextmanager
 def replacing(path: Path, checkpoint: Path) -> Iterator[BinaryIO]:
-    """Write a checkpoint, or a file that goes with one, whole or not at all."""
-    partial = beside(checkpoint, "partial")
+    """Write a checkpoint, or a file that goes with one, whole or not at all.
+
+    No more people can read it than could read the checkpoint.
+    """
+    partial, old = beside(checkpoint, "partial"), checkpoint.stat() if checkpoint.exists() else None
     try:
-        with created(partial, like=checkpoint) as file:
+        partial.unlink(missing_ok=True)
+        partial.touch(0o666 if old is None else 0o600, exist_ok=False)
+        with partial.open("wb") as file:
+            if old is not None:
+                with contextlib.suppress(OSError, AttributeError):  # not every system has groups
+                    os.chown(partial, -1, old.st_gid)
+                with contextlib.suppress(OSError):
+                    partial.chmod(stat.S_IMODE(old.st_mode))
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path.resolve())
-        sync_name(path)
+        _sync_name(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def sync_name(path: Path) -> None:
+def _sync_name(path: Path) -> None:
     """A power cut can undo a new name until its folder is on the disk too."""
     with contextlib.suppress(OSError):  # Windows and some network file systems cannot do that
         folder = os.open(path.resolve().parent, os.O_RDONLY)

@@ -1,13 +1,8 @@
-"""Whether earlier work was done on this objective.
+"""Whether earlier work was done on this objective: by its trace, or by evaluating points again."""
 
-A program's text differs between versions of JAX and Python, so equal texts settle the question and
-different ones do not. Then stored points are evaluated again.
-"""
-
-import numbers
+import dataclasses
 import os
-import types
-from typing import cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +10,31 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import checks
-from jaxde.core import Members, State
-from jaxde.host.form import tabulated
-from jaxde.host.objective import HostObjective, point_at
-from jaxde.host.receipt import as_limits
-from jaxde.host.remote import attempt
+from jaxde import checks, placement
+from jaxde.core import Draws, Members, State
+from jaxde.host.answers import Answers
+from jaxde.host.calls import Calls, OtherForm
+from jaxde.host.cutoff import Cutoff
+from jaxde.host.objective import opened
+from jaxde.host.stepwise import Stepwise
 from jaxde.objective import Objective
-from jaxde.outcome import Outcome, standardized, violation
+from jaxde.outcome import Outcome, side_by_side
 from jaxde.precision import Mode
+from jaxde.pytree import Static, concatenate, take
 from jaxde.run.driver import devices
-from jaxde.run.loop import Plan, outcomes_at
+from jaxde.run.loop import Plan
 from jaxde.run.storage.fitting import difference
 from jaxde.space import Space
 from jaxde.tracing.objective import Traced, named_args, traced
 from jaxde.tracing.program import jitted
-from jaxde.tracing.reach import codes_in, digest, is_installed, is_table, reached
+from jaxde.tracing.reach import digest
 
-_SAMPLES = 4
-_SHIFT = 1e-4  # in widths of the box; what so small a step changes may be rounding
-_CLOSE = 1e-4
-_ROUNDING = 1e-12  # of the greatest cost, for one near 0
-_ARRAY, _FUNCTION = "an array", "a function"
+_POINTS, _POINTS_ON_HOST = 16, 3
+_REPEATS = 12  # evaluations of a point, after which its stored outcome is given up
+_NEAR, _FAR = 2, 10  # ranges of those by which half the points may be off, and any one
+_SHIFT, _LEVELS = 1e-4, 8  # the longest step in widths of the box, and the steps up to it
 
-Samples = dict[str, np.ndarray]  # "x", and for each point its cost and violation in "values"
+Samples = dict[str, np.ndarray]  # "x", and "values", whose first column has the costs
 Words = dict[str, dict[str, str]]
 
 
@@ -48,23 +44,20 @@ def described_objective(given: Plan, plan: Plan) -> Words:
     if given.objective.noisy:
         args["shared_key"] = str(given.objective.shared_key)
     for name, leaf in named_args(given.args).items():
-        # The numbers that a trace takes are among its data.
-        if isinstance(plan.objective, HostObjective) or isinstance(leaf, str | bool | os.PathLike):
-            args |= _in_words({name: leaf})
+        if isinstance(leaf, str | bool | os.PathLike):
+            args[name] = str(leaf) if isinstance(leaf, bool) else repr(os.fspath(leaf))
     if not isinstance(plan.objective, Traced):
-        reach = {"fun": type(given.objective.fun).__name__}
-        more = {"screen": getattr(given.objective, "screen", None), "options": given.space.options}
-        reach |= _in_words(reached(fun=given.objective.fun, args=given.args, **more))
-        return {"args": args, "reach": reach}
+        return {"args": args}
     trace = plan.objective.widest
     returned = trace.program.outputs.unflatten([0] * trace.program.outputs.num_leaves)
     if isinstance(returned, Outcome) and returned.equality is not None:
         args["the tolerance of the equalities"] = f"{returned.tolerance:g}"
     data = [digest(_as_run(a)) for a in (*trace.arrays, *trace.scalars)]
-    words = {"jax": jax.__version__, "program": trace.program.summary.digest}
-    words["matmul"] = str(Mode.present().matmul)
+    words = {"jax": jax.__version__, "platform": placement.platform()}
+    words |= {"rows": str(plan.objective.rows[-1:]), "matmul": str(Mode.present().matmul)}
     # A loop over a set reads the same numbers in another order in each process.
-    return {"args": args, "trace": words | {"data": digest(data), "sorted": digest(sorted(data))}}
+    words |= {"data": digest(data), "sorted": digest(sorted(data))}
+    return {"args": args, "trace": words | {"program": trace.program.summary.digest}}
 
 
 def described_as_there(there: Words, given: Plan, plan: Plan, caller: Mode) -> Words | None:
@@ -84,157 +77,162 @@ def described_as_there(there: Words, given: Plan, plan: Plan, caller: Mode) -> W
     return None
 
 
-def unchanged(before: Words, now: Words) -> Words:
-    """What a run itself changes, such as a count of calls, is no part of its objective.
-
-    But an array that it writes to may hold data as well.
-    """
-    kept = {
-        part: {name: text for name, text in words.items() if now[part].get(name) == text}
-        for part, words in before.items()
-    }
-    written = [n for n, text in before["reach"].items() if text.startswith(_ARRAY)]
-    kept["reach"] = dict.fromkeys(written, f"{_ARRAY} that fun writes to") | kept["reach"]
-    return kept
+def compare_words(there: Words, here: Words) -> tuple[str | None, bool]:
+    """How two objectives differ, if their words show it; and whether their traces are equal."""
+    cause = difference(there.get("args", {}), here["args"])
+    if cause is not None or "trace" not in there or "trace" not in here:
+        return cause, False
+    old, new = {"rows": "()"} | there["trace"], here["trace"]
+    if old["program"] == new["program"]:
+        if old["sorted"] != new["sorted"]:
+            return "fun reads other numbers than it did", False
+        return None, old["data"] == new["data"]
+    if any(old.get(name, new[name]) != new[name] for name in ("jax", "platform", "rows")):
+        return None, False  # the same function may have another trace
+    if (matmul := old.get("matmul", new["matmul"])) != new["matmul"]:
+        return f"jax.default_matmul_precision was {matmul!r}, and is {new['matmul']!r}", False
+    return "fun is another program", False
 
 
 def samples_of(state: State) -> Samples:
-    """The best point and a few members of the first trial, as far as they have finite costs."""
-    state = jax.tree.map(lambda a: a[(0,) * state.asks.ndim], jax.device_get(state))
-    rows = _joined([_judged(state.search.members), _judged(state.best)])
-    sound = np.flatnonzero(np.isfinite(rows["values"]).all(axis=1))
-    return jax.tree.map(lambda a: a[np.union1d(sound[:_SAMPLES], sound[-1:])], rows)
+    """A few members of the first trial, as far as they have finite costs."""
+    search = jax.tree.map(lambda a: a[(0,) * state.asks.ndim], state.search)
+    x, costs = np.asarray(search.members.x), np.asarray(search.members.cost)
+    rows = np.flatnonzero(np.isfinite(costs) & np.asarray(search.alive))[:4]
+    return {"x": x[rows], "values": costs[rows, None]}
 
 
-def other_objective(
-    there: Words, here: Words, plan: Plan, samples: list[Samples], mode: Mode
-) -> str | None:
-    """Why a file is from another objective, if it is. Those of version 0.1 have no words."""
-    objective = plan.objective
-    if (cause := difference(there.get("args", {}), here["args"])) is not None:
-        return cause
-    if not isinstance(objective, Traced):
-        return _other_on_host(there, here, plan, samples, mode)
-
-    old, new = there.get("trace", {}), here["trace"]
-    if old.get("program") == new["program"] and old["data"] == new["data"]:
-        return None
-    if old.get("program") == new["program"] and old["sorted"] != new["sorted"]:
-        return "fun reads other numbers than it did"
-    if not _is_repeatable(objective):
-        if old.get("jax") != new["jax"]:
-            return None
-        if (matmul := old.get("matmul", new["matmul"])) != new["matmul"]:
-            return f"jax.default_matmul_precision was {matmul!r}, and is {new['matmul']!r}"
-        return "fun is another program"
-    return _other_costs(plan, _joined(samples))
-
-
-def check_costs(plan: Plan, state: State) -> None:
-    """Warn if a state that is to resume has costs that the objective does not give."""
-    is_traced = checks.is_under_jit() or checks.is_traced((plan, state))
-    if is_traced or not _is_repeatable(plan.objective):
-        return
-    if (cause := _other_costs(plan, samples_of(state))) is not None:
-        checks.warn(
-            f"state is from another objective: {cause}. Its old costs stay in the search. To have "
-            "its members evaluated again, pass it as x0= instead."
-        )
-
-
-def _is_repeatable(objective: Objective) -> bool:
-    if not isinstance(objective, Traced):
-        return False
-    return not (objective.noisy or objective.dynamic or objective.program.calls_back)
-
-
-def _other_on_host(
-    there: Words, here: Words, plan: Plan, samples: list[Samples], mode: Mode
-) -> str | None:
-    old, new = there.get("reach", {}), here["reach"]
-    cause = difference(old, new)
-    if cause is None and "trace" not in there:
-        return None
-    objective = cast(HostObjective, plan.objective)
-    # The best point, and two that are spread over the box.
-    early, late = samples[0], samples[-1]
-    chosen = {name: np.concatenate([late[name][-1:], early[name][:2]]) for name in late}
-    if not (objective.noisy or objective.dynamic):
-        found = np.array([_on_host(objective, plan, x, mode) for x in chosen["x"]]).reshape(-1, 2)
-        noise = _ROUNDING * np.abs(chosen["values"]).max(initial=0)
-        if (other := _first_difference(found, chosen["values"], noise)) is None:
-            return None
-        worst = np.abs(found - chosen["values"]).sum(axis=1).argmax()
-        if (_on_host(objective, plan, chosen["x"][worst], mode) == found[worst]).all():
-            return other if cause is None else f"{cause}, and {other}"
-    # Its costs vary from call to call. Other code is another objective; another value may be none.
-    code = difference({n: text for n, text in old.items() if text.startswith(_FUNCTION)}, new)
-    if code is None and cause is not None:
-        checks.warn(
-            f"the checkpoint may be from another objective: {cause}. The run resumes with its old "
-            "costs. To have its members evaluated again, pass x0=jaxde.load(path)."
-        )
-    return code
-
-
-def _other_costs(plan: Plan, samples: Samples) -> str | None:
-    if not len(samples["x"]):
-        return None
+def other_costs(
+    plan: Plan, state: State, calls: Calls | None, early: Samples | None = None
+) -> str | Array | None:
+    """A stored outcome that the objective does not give, in words; traced, whether there is one."""
     objective = plan.objective_for_checks()
-    # Always as many, so that one compilation serves.
-    places = np.arange(2 * _SAMPLES + 2) % len(samples["x"])
-    found, *near = np.asarray(jitted(_shifted_values, objective, plan.space, samples["x"][places]))
-    with np.errstate(invalid="ignore"):
-        noise = 2 * np.nan_to_num(np.abs(np.array(near) - found)).max(axis=0)
-    return _first_difference(found, samples["values"][places], noise)
+    if objective.dynamic and state.samples is None:  # no cost says when it held
+        return None
+    if state.asks.ndim:
+        state = jax.tree.map(lambda a: a[np.array([0, -1])], state)
+    inputs = plan.space, plan.args, state, early
+    if calls is None:
+        verdict = jitted(_evaluate_again, objective, *inputs)
+    else:
+        # By the run's workers, but past its cache, its log and its clock.
+        aside = dataclasses.replace(calls, answers=Answers(False), log=None, cutoff=Cutoff())
+        aside.is_guess, aside.evaluated = calls.team is None, None
+        try:
+            with opened(aside) as stand_in:
+                verdict = _ON_HOST(objective.replace(ticket=stand_in.ticket), *inputs)
+        except OtherForm:
+            if not calls.is_guess:
+                return f"fun now returns {aside.learned}"
+            calls.learned = aside.learned
+            raise
+    if checks.is_traced(verdict):
+        return verdict[0]
+    is_other, column, old, new = jax.device_get(verdict)
+    what = "one of whose outputs" if column else "whose cost"
+    return f"a point {what} was {old!s} now has {new!s}" if is_other else None
 
 
-def _first_difference(found: np.ndarray, stored: np.ndarray, noise: ArrayLike) -> str | None:
-    for row, column in np.argwhere(~(np.abs(found - stored) <= _CLOSE * np.abs(stored) + noise)):
-        what, old, new = "violation" if column else "cost", stored[row, column], found[row, column]
-        return f"a point whose {what} was {old:.7g} now has {new:.7g}"
-    return None
+class _Repeats(NamedTuple):
+    """Each array has a row for each point. `low` and `high` span its fresh outputs."""
+
+    wanted: Array
+    counts: Array
+    levels: Array
+    low: Array
+    high: Array
 
 
-def _shifted_values(objective: Objective, space: Space, x: Array) -> Array:
-    """At the points, and at two more close to each."""
-    box = space.box()
-    shifts = _SHIFT * jnp.array([0, 1, -1])[:, None, None] * box.width[None, None]
-    rows = box.clip(x[None] + shifts).reshape(-1, x.shape[1])
-    outcome = outcomes_at(objective, space, rows)
-    return jnp.stack([outcome.cost, violation(outcome)], axis=1).reshape(3, len(x), 2)
+def _evaluate_again(
+    objective: Objective, space: Space, args: tuple, state: State, early: Samples | None
+) -> tuple[Array, ...]:
+    """Whether the stored outputs are another objective's; the worst one's column, and its values.
+
+    Rounding and noise move an output too. So a point that is off is evaluated over and over, at the
+    shortest steps from it that change anything, until it is off by no more than those differ.
+    """
+    points, stored, is_known = _stored_points(objective, state, early)
+    x, box, eps = points.x, space.box(), jnp.finfo(stored.dtype).eps
+    generation = points.traits.get("generation", jnp.zeros(1, jnp.int32))[0]
+    args = tuple(arg.value if isinstance(arg, Static) else arg for arg in args)
+
+    def misses(now: _Repeats) -> Array:  # in ranges of the fresh outputs
+        gap = jnp.maximum(now.low - stored, stored - now.high) - eps**0.7 * jnp.abs(stored)
+        return jnp.where(is_known & (gap > 0), gap / jnp.maximum(now.high - now.low, 0), 0)
+
+    def is_off(worst: Array) -> Array:
+        return (worst > _FAR).any() | (2 * (worst > _NEAR).sum() > is_known[:, 0].sum())
+
+    def repeat(now: _Repeats) -> _Repeats:
+        draws = Draws(state.seed.reshape(-1, 2)[0]).fold(now.counts.sum())
+        steps = _SHIFT * 8.0 ** (now.levels - _LEVELS)[:, None] * box.width[None]
+        steps = (now.counts > 0)[:, None] * (steps + 16 * eps * jnp.abs(x))
+        near = box.clip(x + steps * (2 * draws.uniform(x.shape) - 1))
+        keys = draws.keys(len(x))
+        if points.traits:
+            keys = jax.random.wrap_key_data(points.traits["key"], impl=jax.random.key_impl(keys))
+        found = _outputs(objective, objective.at(space, near, keys, generation, args, now.wanted))
+        found = jnp.where(now.wanted[:, None] & jnp.isfinite(found), found, jnp.nan)
+        now = now._replace(low=jnp.fmin(now.low, found), high=jnp.fmax(now.high, found))
+        now = now._replace(counts=now.counts + now.wanted)
+        worst = misses(now).max(axis=1)
+        wanted = (worst > _NEAR) & is_off(worst) & (now.counts.max() < _REPEATS)
+        if not isinstance(objective, Traced):  # one point that stays far off settles it
+            wanted &= ~(worst > _FAR).any() | (jnp.arange(len(x)) == jnp.argmax(worst > _FAR))
+        levels = jnp.minimum(now.levels + (wanted & jnp.isinf(worst)), _LEVELS)
+        return now._replace(wanted=wanted, levels=levels)
+
+    zeros, unseen = jnp.zeros(len(x), jnp.int32), jnp.full(stored.shape, jnp.inf, stored.dtype)
+    first = _Repeats(is_known[:, 0], zeros, zeros, unseen, -unseen)
+    last = jax.lax.while_loop(lambda now: now.wanted.any(), repeat, first)
+    row, column = jnp.unravel_index(jnp.argmax(misses(last) > _NEAR), stored.shape)
+    return is_off(misses(last).max(axis=1)), column, stored[row, column], last.low[row, column]
 
 
-def _on_host(objective: HostObjective, plan: Plan, x: np.ndarray, mode: Mode) -> np.ndarray:
-    """The cost and the violation of one point."""
-    alone = point_at(objective, plan.space, x)
-    point = point_at(objective, plan.space, x[None] if objective.batched else x)
-    with mode.entered():
-        if objective.screen is not None and (as_limits(objective.screen(alone)) > 0).any():
-            return np.full(2, np.inf)
-        if objective.workers or objective.timeout:  # it may hang or crash
-            from jaxde.host.workers import isolated
-
-            ending = isolated(objective.timeout, mode.x64, objective.fun, point, *plan.arguments)
-        else:
-            ending = attempt(objective.fun, point, *plan.arguments)
-    kind, returned, _ = ending
-    if kind == "exception" and not isinstance(error := cast(list, returned)[0], objective.catch):
-        raise error
-    if kind != "returned":
-        return np.full(2, np.inf)
-    table = tabulated(returned, 1 if objective.batched else None, objective.vector)
-    outcome = standardized(table, 1, objective.vector)
-    return np.concatenate([outcome.cost, violation(outcome)])
+_ON_HOST = Stepwise(_evaluate_again)
 
 
-def _judged(members: Members) -> Samples:
-    values = np.stack([members.cost, violation(members.outcome)], axis=1)
-    return {"x": np.asarray(members.x), "values": values}
+def _stored_points(
+    objective: Objective, state: State, early: Samples | None
+) -> tuple[Members, Array, Array]:
+    """The best point and a few others, their outputs, and which of those are to be compared."""
+
+    def of_trial(state: State) -> Members:
+        if state.samples is not None:
+            return state.samples
+        best = state.best.replace(traits={})
+        return best if early else concatenate(best, state.padded.replace(traits={}))
+
+    points = state.per_trial(of_trial)
+    if state.asks.ndim:
+        points = jax.tree.map(lambda a: jnp.concatenate(list(a)), points)
+    outputs = _outputs(objective, points.outcome)
+    if early and state.samples is None:
+        blank = jnp.full((len(early["x"]), outputs.shape[1]), jnp.nan, outputs.dtype)
+        outputs = concatenate(outputs, blank.at[:, 0].set(early["values"][:, 0]))
+        points = points.replace(x=concatenate(points.x, early["x"]))
+    points, is_sound = points.replace(outcome=None), jnp.isfinite(outputs[:, 0])
+    if objective.dynamic:  # one ask has one generation
+        generations = jnp.where(is_sound, points.traits["generation"], -1)
+        is_sound &= generations == generations.max()
+    places = jnp.arange(_POINTS if isinstance(objective, Traced) else _POINTS_ON_HOST)
+    count = jnp.minimum(is_sound.sum(), len(places))
+    spread = jnp.minimum(places, count - 1) * (is_sound.sum() - 1) // jnp.maximum(count - 1, 1)
+    points, outputs = take((points, outputs), jnp.argsort(~is_sound)[spread])
+    return points, outputs, (places < count)[:, None] & jnp.isfinite(outputs)
 
 
-def _joined(samples: list[Samples]) -> Samples:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *samples)
+def _outputs(objective: Objective, outcome: Outcome) -> Array:
+    """A row for each point, with the cost first. Python may put anything in `aux`, even times."""
+    parts = [outcome.cost, outcome.objectives, outcome.inequality, outcome.equality]
+    if is_pure(objective) and not (objective.noisy or objective.dynamic):  # samples have no aux
+        parts += [a for a in jax.tree.leaves(outcome.aux) if a.dtype == outcome.cost.dtype]
+    return jnp.asarray(side_by_side(jax.tree.leaves(parts), jnp))
+
+
+def is_pure(objective: Objective) -> bool:
+    """Whether its trace holds all that it does."""
+    return isinstance(objective, Traced) and not objective.program.calls_back
 
 
 def _as_run(array: ArrayLike) -> np.ndarray | Array | tuple[int, ...]:
@@ -244,25 +242,3 @@ def _as_run(array: ArrayLike) -> np.ndarray | Array | tuple[int, ...]:
     array = np.asarray(array)
     with np.errstate(over="ignore"):
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-
-
-def _in_words(objects: dict[str, object]) -> dict[str, str]:
-    words = {}
-    for path, value in objects.items():
-        if isinstance(value, types.FunctionType) and not is_installed(value.__code__):
-            codes = [(c.co_code, c.co_names, _plain(c.co_consts)) for c in codes_in(value.__code__)]
-            words[path] = f"{_FUNCTION} with digest {digest(repr(codes))}"
-        elif isinstance(value, types.FunctionType | types.BuiltinFunctionType | np.ufunc | type):
-            words[path] = value.__name__
-        elif isinstance(value, str | os.PathLike):
-            words[path] = repr(os.fspath(value))
-        elif isinstance(value, numbers.Number | np.generic):
-            words[path] = str(value).removesuffix(".0")
-        elif is_table(value):
-            words[path] = f"{_ARRAY} with digest {digest(value)}"
-    return words
-
-
-def _plain(constants: tuple) -> list[object]:
-    """Those whose text is the same in every process."""
-    return [c for c in constants if not isinstance(c, types.CodeType | frozenset)]

@@ -1,6 +1,7 @@
 """The calls on the host that a checkpoint keeps, and a file for those that end between savings."""
 
 import base64
+import contextlib
 import json
 import os
 import time
@@ -16,46 +17,39 @@ from jaxde.run.storage.trees import Json, outlined, rebuilt
 from jaxde.tally import Fate
 
 _SYNC_SECONDS = 1.0
+_START = b'{"after": '
 
 
 class Journal:
-    """`path.calls`: a line of JSON that says what it continues, and then one for each call."""
+    """`path.calls`: a line of JSON with the mark of the saving that it follows; then the calls."""
 
     def __init__(self, checkpoint: Path) -> None:
-        self._checkpoint, self._path = checkpoint, files.beside(checkpoint, "calls")
+        self._checkpoint, self._path = checkpoint, Path(f"{checkpoint.resolve()}.calls")
         self._file: BinaryIO | None = None
-        self._heading: Json = None
+        self._mark: str | None = None
         self._synced = 0.0
 
-    def read(self) -> tuple[Json, dict[str, Answer], str]:
-        """Its heading, its answers and the last one's line for the log, up to any torn line."""
+    def read(self, mark: str | None) -> tuple[dict[str, Answer], str]:
+        """The answers since that saving and the last one's line for the log, up to a torn line."""
         entries = []
-        for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
-            try:
+        with contextlib.suppress(ValueError):
+            for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
                 entries.append(json.loads(line))
-            except ValueError:
-                break
-        heading, *calls = entries or [None]
-        answers = {name: _answer(stored) for name, stored, _ in calls}
-        return heading, answers, calls[-1][2] if calls else ""
+        calls = entries[1:] if self._exists() and entries and entries[0]["after"] == mark else []
+        return {name: _answer(stored) for name, stored, _ in calls}, calls[-1][2] if calls else ""
 
-    def begin(self, heading: Json, answers: dict[str, Answer]) -> None:
+    def begin(self, mark: str | None, answers: dict[str, Answer]) -> None:
         """Start anew with these. With none, there is no file until a call ends."""
         self.close()
-        self._heading = heading
-        if not answers:
-            self._path.unlink(missing_ok=True)
-            return
-        with files.replacing(self._path, self._checkpoint) as file:
-            entries = [heading, *([name, _stored(one), ""] for name, one in answers.items())]
-            file.writelines(json.dumps(entry).encode() + b"\n" for entry in entries)
-        self._file = self._path.open("ab")
+        self._mark = mark
+        if answers:
+            self._create([[name, _stored(one), ""] for name, one in answers.items()])
+        elif self._exists():
+            self._path.unlink()
 
     def write(self, name: str, answer: Answer, line: str) -> None:
         if self._file is None:
-            self._file = files.created(self._path, like=self._checkpoint)
-            files.sync_name(self._path)
-            self._file.write(json.dumps(self._heading).encode() + b"\n")
+            return self._create([[name, _stored(answer), line]])
         self._file.write(json.dumps([name, _stored(answer), line]).encode() + b"\n")
         self._file.flush()
         if (now := time.monotonic()) > self._synced + _SYNC_SECONDS:
@@ -64,8 +58,31 @@ class Journal:
 
     def close(self) -> None:
         if self._file is not None:
-            self._file.close()
+            with contextlib.suppress(OSError):  # `write` has raised it already
+                self._file.close()
             self._file = None
+
+    def _create(self, calls: list[Json]) -> None:
+        self._exists()
+        with files.replacing(self._path, self._checkpoint) as file:
+            entries = {"after": self._mark}, *calls
+            file.writelines(json.dumps(entry).encode() + b"\n" for entry in entries)
+        self._file = self._path.open("ab")
+
+    def _exists(self) -> bool:
+        """Any other file of that name is refused."""
+        if not os.path.lexists(self._path):
+            return False
+        with (
+            contextlib.suppress(IsADirectoryError, FileNotFoundError),
+            self._path.open("rb") as file,
+        ):
+            if file.read(len(_START)) == _START:
+                return True
+        raise ValueError(
+            f"checkpoint={str(self._checkpoint)!r} keeps its calls in {self._path}, which holds "
+            "something else. Move that away, or give the checkpoint another name."
+        )
 
 
 def packed(answers: Answers) -> np.ndarray:
