@@ -185,6 +185,21 @@ def test_a_simulator_with_noise_of_its_own_is_known_by_its_spread(resume):
     assert further(simulator(1)).nit == 12
 
 
+@pytest.mark.slow
+def test_a_batch_may_draw_all_its_noise_from_one_key(resume):
+    def simulator(offset):
+        def fun(x, keys):
+            noise = np.random.default_rng(keys[0]).normal(size=(4, len(x))).sum(axis=0)
+            return offset + ((x - 1) ** 2).sum(axis=1) + noise
+
+        return on_host(jaxde.batched(jaxde.noisy(fun)))
+
+    further = resume(simulator(0), estimate=False)
+    with pytest.raises(ValueError, match="another objective"):
+        further(simulator(1000))
+    assert further(simulator(0)).nit == 12
+
+
 def test_a_simulator_may_be_rewritten_and_may_fail_now_and_then(resume):
     def flaky(x):
         if failures:

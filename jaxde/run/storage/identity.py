@@ -169,8 +169,10 @@ def _evaluate_again(
         steps = (now.counts > 0)[:, None] * (steps + 16 * eps * jnp.abs(x))
         near = box.clip(x + steps * (2 * draws.uniform(x.shape) - 1))
         keys = draws.keys(len(x))
-        if points.traits:
-            keys = jax.random.wrap_key_data(points.traits["key"], impl=jax.random.key_impl(keys))
+        if points.traits:  # but a batch may have drawn all its noise from one of its keys
+            is_kept = now.counts[:, None] == 0 if objective.batched else True
+            words = jnp.where(is_kept, points.traits["key"], jax.random.key_data(keys))
+            keys = jax.random.wrap_key_data(words, impl=jax.random.key_impl(keys))
         found = _outputs(objective, objective.at(space, near, keys, generation, args, now.wanted))
         found = jnp.where(now.wanted[:, None] & jnp.isfinite(found), found, jnp.nan)
         now = now._replace(low=jnp.fmin(now.low, found), high=jnp.fmax(now.high, found))
