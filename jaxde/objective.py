@@ -69,6 +69,11 @@ class Objective(Settings):
         return 1
 
     @property
+    def narrow_floats(self) -> tuple[np.dtype, ...]:
+        """The types of fewer than 32 bits that it is known to compute in."""
+        return ()
+
+    @property
     def spares_calls(self) -> bool:
         """Whether a candidate may cost no evaluation, so that a budget lasts for more of them."""
         return False

@@ -335,7 +335,10 @@ def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State)
     outcome = outcome.replace(aux=None) if objective.summed else outcome
     if tally is not None:
         state = state.replace(nfev=state.nfev - spared_since(state.tally, tally), tally=tally)
-    return algorithm.tell(state, outcome)
+    after = algorithm.tell(state, outcome)
+    if state.samples is None or state.pending is None:
+        return after
+    return after.replace(samples=state.sampled(state.pending.x, keys, outcome, wanted))
 
 
 def _with_args(fun: UserFunction, args: tuple, *first: PyTree) -> PyTree:

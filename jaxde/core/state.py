@@ -11,9 +11,9 @@ from jax import Array
 from jaxde import checks, placement
 from jaxde.core.context import Budget, Context, Outlook
 from jaxde.core.search import Members, Proposal, Search
-from jaxde.outcome import violation
+from jaxde.outcome import Outcome, violation, with_summed_violation
 from jaxde.precision import Mode, is_double
-from jaxde.pytree import Record, static, take
+from jaxde.pytree import Record, static, take, where
 from jaxde.space import Box, Space
 from jaxde.tally import CallTally
 from jaxde.types import Int, P, PyTree, T
@@ -68,6 +68,8 @@ class State(Record):
         njev: How many gradients or Jacobians have been taken; None if its file has no count.
         gauge: What is known of the sizes of the equalities; None if their tolerance is absolute.
         needs_float64: Whether it was put into float64 because float32 would spoil the search.
+        samples: A few recent evaluations of a noisy or dynamic objective, with their keys and
+            generations as traits, by which `minimize` knows it again. Otherwise None.
     """
 
     space: Space
@@ -87,6 +89,7 @@ class State(Record):
     njev: Array | None = None
     gauge: Array | None = None
     needs_float64: bool = static(default=False)
+    samples: Members | None = None
 
     @property
     def generation(self) -> Array:
@@ -155,6 +158,15 @@ class State(Record):
     @property
     def outlook(self) -> Outlook:
         return Outlook(self.space.dimension, search=self.search)
+
+    def sampled(self, x: Array, keys: Array, outcome: Outcome, wanted: Array) -> Members:
+        # The next `samples`: the first rows of an ask, as far as they have costs.
+        outcome = with_summed_violation(outcome) if self.summed else outcome
+        traits = {"key": jax.random.key_data(keys), "generation": jnp.full(len(x), self.generation)}
+        rows = Members(x, outcome.replace(aux=None, tolerance=0.0), traits)
+        first = jnp.minimum(jnp.arange(3), len(x) - 1)
+        is_sound, rows = take((wanted & jnp.isfinite(outcome.cost), rows), first)
+        return where(is_sound, rows, self.samples or rows)
 
     def with_gradients(self, count: Int) -> "State":
         if self.njev is None:

@@ -90,5 +90,6 @@ def with_gauge(state: State, gauge: Array | None) -> State:
         most = node.inequality + rise * (node.inequality + node.tolerance)
         return node.replace(inequality=jnp.where(rise > 0, most, node.inequality))
 
-    state = jax.tree.map(convert, state, is_leaf=lambda node: isinstance(node, Outcome))
-    return state.replace(gauge=gauge)
+    rest = state.replace(samples=None)  # those are kept as they were told
+    rest = jax.tree.map(convert, rest, is_leaf=lambda node: isinstance(node, Outcome))
+    return rest.replace(gauge=gauge, samples=state.samples)

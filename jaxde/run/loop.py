@@ -122,7 +122,7 @@ class Carry(Record):
     """What the loop carries: the state, the verdict, the stopping rule's memory, the history.
 
     Attributes:
-        first_costs: A few of the first population; infinite if they are not known.
+        first_costs: A few of the first population; not finite if they are not known.
         tally: For an objective on the host.
     """
 
@@ -143,6 +143,9 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
     example = plan.replace(objective=plan.objective.replace(raw=not summed)).example_outcome()
     state = first_state(plan.algorithm, seed, plan.space, plan.budget, example, plan.x0, summed)
     width = state.box.width
+    if plan.objective.noisy or plan.objective.dynamic:
+        blank = state.sampled(state.best.x, blank_keys(1), state.best.outcome, jnp.bool_(False))
+        state = state.replace(samples=blank)
     samples = min(resolution.SAMPLES, plan.sizes.stages[-1])
     valid = (jnp.isfinite(width) & (width >= 0)).all()
     for one in plan.algorithm.all_within():
@@ -155,7 +158,7 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
         jnp.where(valid, Status.RUNNING, Status.INVALID).astype(jnp.int32),
         None if plan.stop is None else plan.stop.init(state.context, state.search),
         None if plan.history is None else plan.history.blank(state, plan.generations),
-        resolution.costs_of(state, samples),
+        resolution.costs_of(state, samples) if plan.x0 is None else resolution.blank_costs(state, samples),
         CallTally.blank(number, seed) if isinstance(plan.objective, HostObjective) else None,
     )
 
@@ -197,7 +200,7 @@ def conclude(plan: Plan, carry: Carry) -> Result:
     log = carry.log
     if plan.history is not None:
         log = plan.history.completed(log, carry.state, plan.rows_reached(carry.state))
-    level = is_sound * resolution.judged(carry.state, carry.first_costs)
+    level = is_sound * resolution.judged(carry.state, carry.first_costs, plan.objective.narrow_floats)
     return Result(
         x=state.space.values(state.best.x[0]),
         fun=state.fun,
@@ -339,7 +342,7 @@ def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
         watch, verdict = consult(plan.stop, watch, state.context, before.search, state.search)
         ruled = jnp.where(verdict > 0, plan.stop.status + verdict - 1, Status.RUNNING)
     costs = resolution.costs_of(state, len(carry.first_costs))
-    first_costs = where(state.generation == 1, costs, carry.first_costs)
+    first_costs = where(state.generation == 1, jnp.minimum(costs, carry.first_costs), carry.first_costs)
     after = Carry(state, status_of(plan, state, ruled, tally), watch, carry.log, first_costs, tally)
     rest = before.replace(search=plan.algorithm.at_rest(before.search, state.search))
     return where(running, after, carry.replace(state=rest))

@@ -27,7 +27,8 @@ _REASONS: dict[int, str] = {
     Status.INTERRUPTED: "interrupted",
     Status.EXHAUSTED: "used up the space",
     Status.STUCK: "found no further point to evaluate",
-    Status.INVALID: "did not start: a traced bound, x0, F, CR or budget is out of range",
+    Status.INVALID: "did not start: a traced bound, x0, F, CR or budget is out of range, or state "
+    "is from another objective",
 }
 
 

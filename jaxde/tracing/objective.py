@@ -47,6 +47,10 @@ class Traced(Objective):
     def program(self) -> Program:
         return self.widest.program
 
+    @property
+    def narrow_floats(self) -> tuple[np.dtype, ...]:
+        return self.program.narrow_floats
+
     def call(self, values: list[Array], key: Array, generation: Array, args: tuple) -> PyTree:
         if not self.batched:
             return self.widest(values, key, generation)

@@ -128,7 +128,7 @@ def test_a_history_does_not_wait_for_a_trial_that_has_ended(monkeypatch, block):
     run = jax.jit(lambda key: minimize(counted(), BOX, key=key, state=state, **options))
     result = jax.block_until_ready(run(0))
     assert result.nit.tolist() == [4, 309]
-    assert len(CALLS) == (1 + 9 if block == 1 else 8 + 16)
+    assert len(CALLS) - 2 == (1 + 9 if block == 1 else 8 + 16)  # two check the state
     assert result.history["nfev"][1, 301:310].tolist() == list(range(3624, 3721, 12))
 
 

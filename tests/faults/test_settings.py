@@ -9,7 +9,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxde
-from jaxde import DE, Outcome, Real, Status, minimize, on_host, operators, stats
+from jaxde import DE, Outcome, Real, minimize, on_host, operators, stats
 from jaxde.tracing.program import lifted
 
 BOX = [(-5, 5)] * 2
@@ -148,7 +148,7 @@ def test_the_spread_of_islands_is_that_of_their_living_members():
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [jaxde.LSHADE(population_size=6), jaxde.GridSearch()])
 def test_a_plan_by_the_budget_cannot_follow_the_clock(run, algorithm):
-    with pytest.warns(UserWarning, match="plans by its budget.*max_evaluations"):
+    with pytest.raises(ValueError, match=r"plans by its budget.*max_evaluations"):
         run(bowl, algorithm=algorithm, max_seconds=0)
     run(bowl, max_seconds=0)
 
@@ -159,9 +159,10 @@ def test_what_a_callback_returns_by_the_way_ends_no_run(run):
     with pytest.warns(UserWarning, match="type int, which is ignored. Return True"):
         result = run(bowl, callback=lambda r: file.write(f"{r.fun}\n"), max_generations=5)
     assert result.nit == 5
-    with pytest.warns(UserWarning, match="ends the run, as it is 1"):
-        assert run(bowl, callback=lambda r: 1).status == Status.CALLBACK
-    for answer in 0, (None, None), np.False_:
+    for answer in 1, np.ones(2), {"saved": True}, (None, True):
+        with pytest.warns(UserWarning, match="which is ignored"):
+            assert run(bowl, callback=lambda r, answer=answer: answer, max_generations=5).nit == 5
+    for answer in (None, None), np.False_, []:
         assert run(bowl, callback=lambda r, answer=answer: answer, max_generations=5).nit == 5
 
 

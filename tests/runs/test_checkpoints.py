@@ -301,7 +301,8 @@ def test_minimize_and_ask_and_tell_take_over_from_each_other(path, algorithm, fu
     @jax.jit
     def by_hand(state):
         x, state = algorithm.ask(state)
-        return algorithm.tell(state, jax.vmap(fun)(x))
+        told = jax.vmap(fun)(x)
+        return algorithm.tell(state, told.replace(aux=None) if state.summed and fun is limited else told)
 
     assert by_hand(jaxde.load(path, like=fresh)).nfev > result.nfev
     result = jaxde.minimize(fun, BOX, algorithm=algorithm, state=by_hand(fresh), max_generations=99)

@@ -115,7 +115,7 @@ def test_an_exception_comes_out_as_itself_with_its_point_and_the_work(plain, sam
     unbroken = plain.run(on_host(Simulator()), max_generations=5)
     for way, calls in [({"state": error.result.state}, 60), ({"checkpoint": path}, 54)]:
         same(plain.run(on_host(mended := Simulator()), max_generations=5, **way), unbroken)
-        assert len(mended.points) == calls
+        assert len(mended.points) == calls + 3  # for knowing the objective again
 
 
 def test_failures_that_are_caught_count_as_the_worst(plain, simulators):
@@ -244,7 +244,7 @@ def test_the_form_of_the_outcome_costs_no_call(plain, same, tmp_path):
 
     run(20, checkpoint=tmp_path / "run.npz")
     result = run(60, checkpoint=tmp_path / "run.npz")
-    assert len(points) == result.nfev == 1220
+    assert len(points) - 3 == result.nfev == 1220
     assert result.success and result.aux == {"coils": 2} and 2 <= result.fun < 2.1
 
 

@@ -8,6 +8,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.core import State, Status
 from jaxde.pytree import Record, required, take, where
+from jaxde.run.finish.resolution import blank_costs
 from jaxde.run.loop import Carry, Plan, status_of
 from jaxde.run.storage.fitting import check_space, fitted
 from jaxde.space.grouping import ungrouped
@@ -44,7 +45,8 @@ class Seeds(Origin):
         gauge, known = fresh.state.gauge, self.state.gauge
         if gauge is not None and known is not None and known.shape == gauge.shape:
             gauge = known.astype(float)  # near the optimum, any equality would seem small
-        return fresh.replace(state=fresh.state.replace(search=search, gauge=gauge))
+        state = fresh.state.replace(search=search, gauge=gauge)
+        return fresh.replace(state=state, first_costs=blank_costs(state, len(fresh.first_costs)))
 
 
 class Resumption(Origin):

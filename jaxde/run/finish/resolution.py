@@ -32,8 +32,16 @@ def costs_of(state: State, rows: int | None = None) -> Array:
     return (outcome.cost[:, None] if outcome.objectives is None else outcome.objectives)[:rows]
 
 
-def judged(state: State, first: Array) -> Array:
+def blank_costs(state: State, rows: int) -> Array:
+    """For the first costs: NaN, which stays, if a warm start has put those members in one spot."""
+    extent = jnp.ptp(state.search.members.x[:rows], axis=0) / state.box.unit
+    return jnp.where(extent.max() > 0.1, costs_of(state, rows), jnp.nan)
+
+
+def judged(state: State, first: Array, narrow: tuple[np.dtype, ...]) -> Array:
     """The `Resolution` of one trial, from the costs that it has seen anyway.
+
+    `narrow` has the types of fewer than 32 bits in which the objective computes.
 
     A bowl that rises by r over the box is level within sqrt(gap / r) widths of its bottom, where
     gap is the distance between neighboring floats.
@@ -44,9 +52,11 @@ def judged(state: State, first: Array) -> Array:
         best = jnp.where(state.search.alive[:, None], costs_of(state), jnp.inf).min(axis=0)
     known = jnp.isfinite(first) & jnp.isfinite(best)[None]
     rises = jnp.where(known, jnp.abs(first - best[None]), 0)
-    # A function on the host may have computed in float32.
-    is_single = ((first.astype(jnp.float32) == first) | ~known).all(axis=0)
-    gap = jnp.where(is_single, _gap(best.astype(jnp.float32)), _gap(best))
+    gap = _gap(best)
+    for info in map(jnp.finfo, (jnp.float32, *narrow)):  # the host may compute in float32
+        rounded = jax.lax.reduce_precision(first, info.nexp, info.nmant)
+        fits = ((rounded == first) | ~known).all(axis=0)
+        gap = jnp.where(fits, jnp.maximum(gap, _gap(best.astype(info.dtype)).astype(float)), gap)
     # Costs that differ by round numbers, as counts do, were not rounded.
     is_rounded = (rises % (256 * gap[None]) != 0).any(axis=0)
     blur = jnp.sqrt(jnp.where(is_rounded, gap / rises.max(axis=0), 0).max())

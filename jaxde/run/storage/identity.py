@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxde import checks, placement
 from jaxde.core import Draws, Members, State
+from jaxde.core.units import as_told
 from jaxde.host.answers import Answers
 from jaxde.host.calls import Calls, OtherForm
 from jaxde.host.cutoff import Cutoff
@@ -31,7 +32,7 @@ from jaxde.tracing.reach import digest
 
 _POINTS, _POINTS_ON_HOST = 16, 3
 _REPEATS = 12  # evaluations of a point, after which its stored outcome is given up
-_NEAR, _FAR = 2, 10  # ranges of those by which half the points may be off, and any one
+_NEAR, _FAR = 2, 1000  # ranges of those by which half the points may be off, and any one
 _SHIFT, _LEVELS = 1e-4, 8  # the longest step in widths of the box, and the steps up to it
 
 Samples = dict[str, np.ndarray]  # "x", and "values", whose first column has the costs
@@ -71,7 +72,7 @@ def described_as_there(there: Words, given: Plan, plan: Plan, caller: Mode) -> W
     args, widths = devices.placed(plan.mesh, given.args), plan.objective.rows[-1:]
     for matmul in dict.fromkeys([None, caller.matmul]):
         with jax.default_matmul_precision(matmul):
-            old = traced(objective, plan.space, args, widths, None)
+            old = traced(objective, plan.space, args, widths, check=False)
         if old.program.summary.digest == stored["program"]:
             return described_objective(given, plan.replace(objective=old))
     return None
@@ -202,6 +203,7 @@ def _stored_points(
     def of_trial(state: State) -> Members:
         if state.samples is not None:
             return state.samples
+        state = as_told(state)
         best = state.best.replace(traits={})
         return best if early else concatenate(best, state.padded.replace(traits={}))
 
