@@ -67,7 +67,7 @@ def dask_cluster():
                 threading.Timer(0.1, os.kill, (victim, signal.SIGKILL)).start()
                 print("Killing a worker of the cluster")
 
-        yield client.get_executor(pure=False), kill_a_worker
+        yield client.get_executor(), kill_a_worker
 
 
 def main():

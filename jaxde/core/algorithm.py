@@ -179,7 +179,7 @@ class Algorithm(Settings, Generic[S]):
         Asking again without a `tell` gives the same candidates.
         """
         candidates, state = _asked(self, state)
-        return state.space.as_given(candidates), state
+        return state.space.in_arrays().as_given(candidates), state
 
     def tell(self, state: State, costs: PyTree) -> State:
         """The state after the candidates' costs, or an `Outcome` of arrays, have come in.

@@ -115,7 +115,7 @@ class State(Record):
     @property
     def population(self) -> PyTree:
         """The members, in the structure of the space. Rows outside the mask repeat the first."""
-        return self._decoded_as_given(lambda state: state.padded.x)
+        return self.replace(space=self.space.in_arrays())._decoded_as_given(lambda s: s.padded.x)
 
     @property
     @where_it_lies

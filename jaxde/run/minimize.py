@@ -134,7 +134,7 @@ def minimize(
         >>> result.x.round(3).tolist()
         [1.0, 1.0]
     """
-    space = read_space(space)
+    space = read_space(space) if isinstance(fun, HostObjective) else read_space(space).in_arrays()
     if algorithm is not None:
         checks.instance("algorithm", algorithm, Algorithm, 'DE("rand/1/bin") or SHADE()')
     checks.instance("args", args, tuple, "(value,), a tuple")

@@ -220,7 +220,7 @@ def _in_processes(count: int, func: UserFunction, args: tuple) -> Iterator[Calla
     from jaxde.host.workers import Workers  # loky is slow to import
 
     def of_chunk(points: np.ndarray) -> list:  # it travels by value, so no worker imports jaxde
-        return [func(point, *args) for point in points]
+        return [copy.copy(func(point, *args)) for point in points]  # it may reuse its output
 
     def mapped(points: np.ndarray) -> list:
         chunks, values = np.array_split(points, min(len(points), 4 * count)), {}

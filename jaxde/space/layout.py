@@ -117,6 +117,16 @@ class Space(Record):
         return any(map(_options, self.variables))
 
     @property
+    def has_objects(self) -> bool:
+        """Whether `as_given` changes anything."""
+        return self.has_options or any(map(_listed, self.variables))
+
+    def in_arrays(self) -> "Space":
+        """Return a copy in which the numbers of each `Choice` have one type, as arrays need."""
+        plain = (v._with(listed=()) if _listed(v) else v for v in self.variables)
+        return self.replace(variables=tuple(plain))
+
+    @property
     def count(self) -> float:
         """The number of points; infinite if a variable is real, or is not known to be finite."""
         if checks.is_traced(self):
@@ -126,12 +136,14 @@ class Space(Record):
 
     def picked(self, values: list[Array]) -> list[Array | Picked]:
         """The values of the variables, with the indices of objects marked as such."""
-        pairs = zip(map(_options, self.variables), values, strict=True)
-        return [Picked(value, options) if options else value for options, value in pairs]
+        return [
+            Picked(a, options, bool(_listed(v))) if (options := _options(v) or _listed(v)) else a
+            for v, a in zip(self.variables, values, strict=True)
+        ]
 
     def as_given(self, points: PyTree) -> PyTree:
         """Replace the indices in a result of `decode` with the objects of each `Choice`."""
-        if not self.has_options:
+        if not self.has_objects:
             return points
         values = self.picked(self.structure.flatten_up_to(points))
         return self.structure.unflatten(map(with_options, values))
@@ -228,10 +240,14 @@ def _options(variable: Variable) -> tuple[str, ...]:
     return variable.options if isinstance(variable, Choice) else ()
 
 
+def _listed(variable: Variable) -> tuple[str, ...]:
+    return variable.listed if isinstance(variable, Choice) else ()
+
+
 def as_numbers(variable: Variable, given: PyTree, leading: int = 0) -> PyTree:
     """Values of a variable on so many leading axes, with indices in the place of objects."""
     if not (options := _options(variable)):
-        return given
+        return given.tolist() if getattr(given, "dtype", None) == np.dtype(object) else given
     return indices_of(given, options, leading + len(variable.value_shape))
 
 

@@ -64,7 +64,7 @@ def check_space(subject: str, saved: Space, space: Space, bounds: bool = True) -
             found |= described(jax.tree.map(lambda _: None, variable), name)
         return found
 
-    cause = difference(words(saved), words(space))
+    cause = difference(words(saved.in_arrays()), words(space.in_arrays()))
     if cause is None and bounds and not checks.is_traced((saved, space)):
         old, new = (named_leaves(one.variables, "variable") for one in (saved, space))
         cause = next((f"{n} differs" for n in new if not _is_same(old.get(n), new[n])), None)
