@@ -13,14 +13,14 @@ import numpy as np
 from jaxde.precision import namespace
 from jaxde.types import A, Check, NDArray, Scalar
 
+_PAIRS_AT_ONCE = 2**18
+
 
 def distances(costs: A, mask: NDArray, others: A, present: NDArray | None = None) -> A:
     """From each point to the nearest of the others; 0 outside the mask."""
     xp = namespace(costs, mask, others)
-    others = others if present is None else _blanked(others, present)
-    squares = _between(_blanked(costs, mask), others, lambda step: step**2)
-    squares = squares if present is None else xp.where(present[None], squares, xp.inf)
-    return xp.where(mask, xp.sqrt(squares.min(axis=1, initial=xp.inf)), 0)
+    squares = _nearest(_blanked(costs, mask), others, present, lambda step: step**2)
+    return xp.where(mask, xp.sqrt(squares), 0)
 
 
 def gd(costs: A, mask: NDArray, front: A, present: NDArray | None = None) -> A:
@@ -42,10 +42,8 @@ def error_ratio(costs: A, mask: NDArray, front: A, within: Scalar) -> A:
 
 def coverage(costs: A, mask: A, others: A, present: A) -> A:
     """The fraction of the others that some point dominates or equals."""
-    covers = mask[:, None]
-    for own, other in zip(costs.T, others.T, strict=True):
-        covers = covers & (own[:, None] <= other[None])
-    return _mean(covers.any(axis=0).astype(costs.dtype), present, 1)
+    misses = _nearest(_blanked(others, present), costs, mask, lambda step: step < 0)
+    return _mean((misses == 0).astype(costs.dtype), present, 1)
 
 
 def spacing(costs: A, mask: NDArray) -> A:
@@ -102,16 +100,28 @@ def hypervolume(costs: A, mask: NDArray, reference: NDArray) -> A:
 def _gaps(costs: A, mask: NDArray) -> A:
     """From each point to its nearest neighbor, summed over the objectives; 0 if it has none."""
     xp, costs = namespace(costs, mask), _blanked(costs, mask)
-    lengths = _between(costs, costs, abs)
-    others = mask[None] & ~xp.eye(len(costs), dtype=bool)
-    nearest = xp.where(others, lengths, xp.inf).min(axis=1, initial=xp.inf)
+    nearest = _nearest(costs, costs, mask, abs, skips_own=True)
     return xp.where(mask & (mask.sum() > 1), nearest, 0)
 
 
-def _between(costs: A, others: A, length: Callable[[A], A]) -> A:
-    """For each pair of a point and another, the `length` of their step, summed over objectives."""
-    steps = (a[:, None] - b[None] for a, b in zip(costs.T, others.T, strict=True))
-    return cast(A, sum(map(length, steps)))
+def _nearest(
+    costs: A, others: A, present: NDArray | None, length: Callable[[A], A], skips_own: bool = False
+) -> A:
+    """For each point, the least sum of the `length` of its steps from one of the others."""
+    xp = namespace(costs, others, present)
+    present = np.ones(len(others), bool) if present is None else present
+    columns, rows = _blanked(others, present).T, xp.arange(len(costs))
+
+    def least(point: A, row: NDArray) -> A:
+        steps = (length(a - b).astype(a.dtype) for a, b in zip(point, columns, strict=True))
+        counts = present & (xp.arange(len(others)) != row) if skips_own else present
+        return xp.where(counts, sum(steps), xp.inf).min(axis=-1, initial=xp.inf)
+
+    size = max(_PAIRS_AT_ONCE // max(len(others), 1), 1)
+    if xp is not np:
+        return jax.lax.map(lambda one: least(*one), (costs, rows), batch_size=size)
+    blocks = np.array_split(rows, len(rows) // size + 1)
+    return cast(A, np.concatenate([least(costs[b].T[..., None], b[:, None]) for b in blocks]))
 
 
 def _blanked(costs: A, mask: NDArray) -> A:

@@ -1,5 +1,6 @@
 """Statistical comparison of algorithms over benchmark problems."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
@@ -8,13 +9,13 @@ import numpy as np
 from scipy import stats
 
 from jaxde import checks
-from jaxde.core import Algorithm, Status
+from jaxde.core import Algorithm
+from jaxde.outcome import is_constrained
 from jaxde.problems import Problem
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
-from jaxde.stats.performance import enes
 from jaxde.stats.tables import Table, as_html, as_text, printable
-from jaxde.stats.trials import Runs, column, several
+from jaxde.stats.trials import ResultLike, Runs, column, several, successes, target_of
 from jaxde.types import PyTree
 
 _VERDICTS = "better", "unclear", "worse"
@@ -30,12 +31,14 @@ class Comparison:
     and displays as HTML in a notebook. With several problems, a second table shows `summary`. The
     printed p-values are the corrected ones.
 
-    The tests use ranks. Trials that stopped at a target rank first, by their evaluations. All
-    others, including those of other libraries, rank by constraint violation and then by cost.
+    The tests use ranks. Trials that reached the target rank first, by their evaluations, and all
+    others by constraint violation and then by cost. jaxde's runs on a problem must have one target
+    or none, and the results of other libraries are held to it too.
 
     Args:
         results: A dict of dicts, `results[problem][algorithm]`. Each entry is a result with trials,
-            or a list of results. Those of other libraries need `fun`, `nfev` and `success`.
+            or a list of results. Those of other libraries need `fun`, `nfev` and `success`. On a
+            constrained problem, one that failed also needs `violation`, or SciPy's `maxcv`.
         alpha: The significance level for the whole table (the family-wise error rate).
 
     Attributes:
@@ -44,7 +47,8 @@ class Comparison:
 
             - "problem", "algorithm", "trials" and "successes".
             - "median": The median final cost. An infeasible result counts as infinite.
-            - "enes": The expected running time; see `enes`.
+            - "enes": The expected running time; see `enes`. It is NaN, like "successes", if the
+              runs had no target.
             - "rank": The rank of the algorithm on this problem.
             - "effect": The probability that a trial beats one of the baseline, with ties counting
               half. This is the effect size A of Vargha and Delaney (2000).
@@ -103,7 +107,7 @@ class Comparison:
             [
                 str(row["problem"]) if row["verdict"] == "baseline" else "",
                 str(row["algorithm"]),
-                f"{row['successes']}/{row['trials']}",
+                "" if math.isnan(row["successes"]) else f"{row['successes']}/{row['trials']}",
                 _cell(row["median"], ".4g"),
                 _cell(row["enes"], ",.0f"),
                 _cell(row["effect"], ".2f"),
@@ -219,28 +223,58 @@ def _algorithms_of(results: Mapping[_Label, Mapping[_Name, Runs]]) -> list[_Name
     return list(inner[0])
 
 
-def _fitness(runs: Runs) -> np.ndarray:
+def _common_target(problem: object, results: list[ResultLike]) -> float | None:
+    """That of jaxde's runs, which is infinite if they had none. None if there are no such runs."""
+    given = [target.ravel() for target in map(target_of, results) if target is not None]
+    targets = np.concatenate(given) if given else np.zeros(0)
+    if not np.allclose(targets, targets[:1], rtol=1e-6, atol=0):  # one may be in float32
+        raise ValueError(
+            f"the runs on {problem!r} must have one target, or none; got {np.unique(targets)}. Run "
+            "them with the same target=."
+        )
+    return float(targets.max()) if given else None
+
+
+def _violation(result: ResultLike, has_constraints: bool) -> np.ndarray:
+    """SciPy has other names for it, or none, and succeeds only within its own tolerance."""
+    if hasattr(result, "violation"):
+        return column(result, "violation")
+    success = column(result, "success").astype(bool)
+    for name in filter(functools.partial(hasattr, result), ("maxcv", "constr_violation")):
+        return np.where(success, 0.0, column(result, name))
+    if not success.all() and (has_constraints or np.size(getattr(result, "multipliers", ()))):
+        raise ValueError(
+            "a result on a constrained problem has success=False and no `violation`, so it may be "
+            "infeasible. Set result.violation to the sum of its violations, or 0."
+        )
+    return np.zeros(success.shape)
+
+
+def _fitness(result: ResultLike, target: float | None, has_constraints: bool) -> np.ndarray:
     """A row for each trial, to rank by in order: target missed, violation, evaluations or cost.
 
     It is in NumPy, since `Fitness` would round float64 costs while JAX's x64 is off.
     """
-    rows = []
-    for one in several(runs):
-        fun, violation = column(one, "fun").astype(float), column(one, "violation", 0.0)
-        if fun.ndim > 1:
-            raise ValueError(f"each result must have one axis of trials; got shape {fun.shape}.")
-        # Another library's status means something else.
-        status = one.status if isinstance(one, Result) else Status.RUNNING
-        reached = np.broadcast_to(np.asarray(status) == Status.TARGET, fun.shape)
-        cost = np.where(np.isfinite(fun), fun, np.inf)
-        violation = np.where(np.isinf(cost) & (violation == 0), np.inf, violation)
-        score = np.where(reached, column(one, "nfev"), cost)
-        rows.append(np.stack([~reached, violation, score], axis=1))
-    return np.concatenate(rows)
+    fun = column(result, "fun").astype(float)
+    if fun.ndim > 1:
+        raise ValueError(f"each result must have one axis of trials; got shape {fun.shape}.")
+    cost, violation = np.where(np.isfinite(fun), fun, np.inf), _violation(result, has_constraints)
+    violation = np.where(np.isinf(cost) & (violation == 0), np.inf, violation)
+    reached = np.zeros(fun.shape, bool)
+    if target is not None and target < math.inf:
+        is_own = target_of(result) is not None
+        reached = successes(result) if is_own else (violation == 0) & (cost <= target)
+    return np.stack([~reached, violation, np.where(reached, column(result, "nfev"), cost)], axis=1)
 
 
 def _rows(problem: object, names: list[_Name], results: Mapping[_Name, Runs]) -> list[_Row]:
-    fitnesses = [_fitness(results[name]) for name in names]
+    pooled = [one for name in names for one in several(results[name])]
+    target = _common_target(problem, pooled)
+    constrained = any(is_constrained(r.state.best.outcome) for r in pooled if isinstance(r, Result))
+    fitnesses = [
+        np.concatenate([_fitness(one, target, constrained) for one in several(results[name])])
+        for name in names
+    ]
     levels = np.unique(np.concatenate(fitnesses), axis=0, return_inverse=True)[1].ravel()
     places = np.split(stats.rankdata(levels), np.cumsum([len(one) for one in fitnesses])[:-1])
     ranks = stats.rankdata([one.mean() for one in places])
@@ -249,13 +283,15 @@ def _rows(problem: object, names: list[_Name], results: Mapping[_Name, Runs]) ->
         runs = results[name]
         costs = np.where(fitness[:, 1] > 0, np.inf, column(runs, "fun"))
         effect, p = _against(places[0], own) if rows else (math.nan, math.nan)
+        won = int((successes(runs) if target is None else fitness[:, 0] == 0).sum())
+        enes = float(column(runs, "nfev").sum(dtype=float) / won) if won else math.inf
         row: _Row = {
             "problem": problem,
             "algorithm": name,
             "trials": len(own),
-            "successes": int(column(runs, "success").sum()),
+            "successes": math.nan if target == math.inf else won,
             "median": float(np.median(costs)),
-            "enes": float(enes(runs, resamples=1).value),
+            "enes": math.nan if target == math.inf else enes,
             "rank": float(rank),
             "effect": effect,
             "p": p,

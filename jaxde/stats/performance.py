@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxde import checks
-from jaxde.stats.trials import ResultLike, Runs, best_feasible, column, recorded, several
+from jaxde.stats.trials import ResultLike, Runs, best_feasible, column, recorded, several, successes
 
 _DRAWS_AT_ONCE = 2**22
 
@@ -39,11 +39,12 @@ class Interval(NamedTuple):
 
 
 def success_rate(runs: Runs, *, confidence: float = 0.95) -> Interval:
-    """Estimate the fraction of trials that succeed, with an exact Clopper-Pearson interval.
+    """Estimate the fraction of trials that reach the target, with a Clopper-Pearson interval.
 
     Args:
         runs: A result of `jaxde.minimize` or `sweep`, or a list of results. The trials are on the
-            last axis, and any other axes are kept.
+            last axis, and any other axes are kept. A run without a `target` raises an error. In
+            another library's result, `success` has to say whether the target was reached.
         confidence: The confidence level. The interval contains the true rate with at least this
             probability.
 
@@ -55,7 +56,7 @@ def success_rate(runs: Runs, *, confidence: float = 0.95) -> Interval:
         0.75 [0.194, 0.994]
     """
     tail = _tail(confidence)
-    success = column(runs, "success").astype(bool)
+    success = successes(runs)
     won, lost = success.sum(axis=-1), (~success).sum(axis=-1)
     low = np.where(won > 0, special.betaincinv(np.maximum(won, 1), lost + 1, tail), 0.0)
     high = np.where(lost > 0, special.betaincinv(won + 1, np.maximum(lost, 1), 1 - tail), 1.0)
@@ -143,7 +144,7 @@ def runtimes(runs: Runs, targets: ArrayLike | None = None) -> np.ndarray:
         [100.0, 300.0, inf]
     """
     if targets is None:
-        return np.where(column(runs, "success"), column(runs, "nfev"), np.inf)
+        return np.where(successes(runs), column(runs, "nfev"), np.inf)
     levels = np.asarray(targets, float)
     if levels.size == 0 or not np.isfinite(levels).all():
         raise ValueError(f"targets must be one or more finite costs; got {targets!r}.")
@@ -184,7 +185,7 @@ def runtime_distribution(
 
 def _bootstrap(measure: _Estimator, runs: Runs, confidence: float, resamples: int) -> Interval:
     tail, resamples = _tail(confidence), checks.integer("resamples", resamples)
-    success, nfev = column(runs, "success").astype(bool), column(runs, "nfev").astype(float)
+    success, nfev = successes(runs), column(runs, "nfev").astype(float)
     terms = np.stack([success, success * nfev, nfev])
     count = nfev.shape[-1]
 

@@ -6,6 +6,8 @@ from typing import Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxde.run.result import Conclusion
+
 _RECORD_IT = "Run minimize with history=True, or with History(every=10) for a long run."
 
 
@@ -35,6 +37,22 @@ def column(runs: Runs, name: str, default: float | None = None) -> np.ndarray:
         f"runs must be what minimize or sweep returns, or a list of such results; got "
         f"{type(runs).__name__}, which has no `{name}`."
     )
+
+
+def target_of(result: ResultLike) -> np.ndarray | None:
+    """That of each trial; infinite if the run had none, and None for another library's result."""
+    own = getattr(result, "result", result)  # of a sweep
+    return np.asarray(getattr(own, "_target", np.inf)) if isinstance(own, Conclusion) else None
+
+
+def successes(runs: Runs) -> np.ndarray:
+    """Which trials reached their target."""
+    if any(np.any(target_of(one) == np.inf) for one in several(runs)):
+        raise ValueError(
+            "runs had no target, so any feasible point counted as a success. Run minimize with "
+            "target=, or with history=True for runtimes(runs, targets)."
+        )
+    return column(runs, "success").astype(bool)
 
 
 def several(runs: Runs) -> list[ResultLike]:

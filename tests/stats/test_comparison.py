@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 from scipy import stats as scipy_stats
 
 import jaxde
@@ -87,6 +88,57 @@ def test_compare_ranks_by_evaluations_to_the_target():
     assert [row["verdict"] for row in table.rows] == ["baseline", "better", "worse"]
     assert [row["successes"] for row in table.rows] == [12, 12, 0]
     assert table.rows[0]["enes"] == pytest.approx(table.results["sphere"][0.9].nfev.mean())
+
+
+@pytest.fixture(scope="module")
+def ours():
+    def fenced(x):
+        return jaxde.Outcome(x @ x, inequality=1 - x[0])
+
+    options = {"algorithm": jaxde.DE(), "trials": 8, "max_generations": 200}
+    return lambda target: jaxde.minimize(fenced, [(-5, 5)] * 2, target=target, **options)
+
+
+def scipys(fun, nfev, success=True, **fields):
+    return [optimize.OptimizeResult(fun=fun, nfev=nfev, success=success, **fields)] * 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("theirs", "verdict", "successes"),
+    [
+        (scipys(1.0, 12), "better", 8),
+        (scipys(1.0, 12, maxcv=1e-12), "better", 8),
+        (scipys(1.0, 10**6), "worse", 8),
+        (scipys(2.0, 12), "worse", 0),
+        (scipys(0.0, 12, False, maxcv=1.0), "worse", 0),
+        (scipys(0.0, 12, False, constr_violation=1.0), "worse", 0),
+    ],
+)
+def test_another_library_is_held_to_the_same_target(ours, theirs, verdict, successes):
+    row = stats.Comparison({"p": {"ours": ours(1.01), "theirs": theirs}}).rows[1]
+    assert (row["verdict"], row["successes"]) == (verdict, successes)
+
+
+@pytest.mark.slow
+def test_what_cannot_be_ranked_is_refused(ours):
+    with pytest.raises(ValueError, match="may be infeasible"):
+        stats.Comparison({"p": {"ours": ours(1.01), "theirs": scipys(0.0, 12, False)}})
+    for other in 1.5, None:
+        with pytest.raises(ValueError, match="one target"):
+            stats.Comparison({"p": {"a": ours(1.01), "b": ours(other)}})
+
+
+@pytest.mark.slow
+def test_without_a_target_nothing_counts_as_a_success(ours):
+    aimless = ours(None)
+    table = stats.Comparison({"p": {"a": aimless, "b": scipys(5.0, 12)}})
+    assert table.rows[1]["verdict"] == "worse" and "8/8" not in repr(table)
+    assert np.isnan([[row["successes"], row["enes"]] for row in table.rows]).all()
+    for measure in stats.success_rate, stats.aes, stats.enes, stats.q_measure, stats.runtimes:
+        with pytest.raises(ValueError, match="no target"):
+            measure([ours(1.01), aimless])
+    assert stats.success_rate(ours(0.5)).value == 0
 
 
 TWO = {"a": jaxde.DE(), "b": jaxde.DE()}
