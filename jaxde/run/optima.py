@@ -167,7 +167,7 @@ def _optima_of_trial(state: State) -> Rows:
     """Their `aux` is a pair: the user's, and whether the trial is a success."""
     archive, best = state.search.memory.archive, state.best
     leader = take(archive, Fitness(archive.members.cost).only(archive.confirmed).best())
-    is_known = best.cost[0] >= leader.members.cost - 10 * leader.tolerance
+    is_known = best.cost[0] >= leader.members.cost - 10 * jnp.abs(leader.tolerance)
     is_known |= is_same_place(state.context, best.x[0], leader.members.x)
     is_ahead = ~(is_known & leader.confirmed)
 

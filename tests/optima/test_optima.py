@@ -41,6 +41,11 @@ LANDSCAPES = {
         lambda x: 1e7 * ((x[0] - 0.03) * (x[0] - 0.06) * (x[0] - 0.09)) ** 2 + x[1] ** 2,
         [[0.03, 0], [0.06, 0], [0.09, 0]],
     ),
+    "capped": (lambda x: jnp.minimum(jnp.sum((x - 1) ** 2), 9), [[1, 1]]),
+    "plateau behind a rim": (lambda x: 1 - 2 * well(x, 0) + well(x / 2, 0), [[0, 0]]),
+    "plateau on one side": (lambda x: jnp.where(x[0] > 4, 3, jnp.sum(x**2)), [[0, 0]]),
+    "level floor": (lambda x: jnp.maximum(x[0], 0), None),
+    "two floors": (lambda x: jnp.where(jnp.sum((abs(x) - 2) ** 2) < 1, x[0] > 0, x @ x + 2), None),
     "level valley": (lambda x: (x[0] + x[1] - 1) ** 2, None),
     "lattice": (lambda x: jnp.sum(x**2 + 20 * jnp.sin(jnp.pi * x) ** 2), None),
     "no cost": (lambda x: jnp.nan * x[0], None),
@@ -111,6 +116,13 @@ def test_a_model_that_is_not_identifiable_gives_points_far_apart():
     result = run("level valley")
     assert result.mask.all() and pdist(result.x).min() > 0.1 and np.ptp(result.x[:, 0]) > 2
     assert_allclose(result.x.sum(axis=1), 1, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_plateau_counts_if_it_is_the_lowest_or_is_enclosed():
+    result = run("level floor")
+    assert result.success and result.mask.all() and (result.fun == 0).all()
+    assert 1 in run("two floors", count=60, max_evaluations=58_000).fun
 
 
 @pytest.mark.slow

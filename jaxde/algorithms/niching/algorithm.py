@@ -106,11 +106,13 @@ class Niching(Algorithm[Population[Niches]]):
         archive = where(is_paused[0], archive.tested(context, test, sliced(tried, 0)), archive)
 
         # One at a time, so that two searches that end together are compared.
-        bests, is_done = _bests(searches), searches.purpose == Purpose.DONE
+        bests, is_level = _bests(searches), searches.purpose == Purpose.LEVEL
+        is_done = is_level | (searches.purpose == Purpose.DONE)
         is_sound = (violation(bests.outcome) == 0) & jnp.isfinite(bests.cost)
         row = bests.fitness.only(is_done & is_sound).best()
         enters, done = (is_done & is_sound).any() & ~archive.due.any(), take(searches, row)
-        archive = where(enters, archive.admitting(context, done.best, done.tolerance), archive)
+        tolerance = jnp.where(take(is_level, row), -done.tolerance, done.tolerance)
+        archive = where(enters, archive.admitting(context, done.best, tolerance), archive)
         is_over |= (enters & (rows == row)) | (is_done & ~is_sound)
 
         fresh = jax.vmap(lambda row, one: one.anew(draws.fold(row), context, archive))(rows, before)

@@ -48,7 +48,8 @@ class OptimaArchive(Record):
 
     Attributes:
         members: An unused row has an infinite cost.
-        tolerance: How much of each cost may be rounding.
+        tolerance: How much of each cost may be rounding. It is negated for a point of a plateau,
+            which stays only for as long as nothing better is known.
         confirmed: Which have passed a test.
         rival, clearance: The row of the rival in that test, and the distance to it.
         due: Which wait for a test.
@@ -100,7 +101,11 @@ class OptimaArchive(Record):
         new = take(self, row[None]).replace(members=point, tolerance=tolerance[None])
         first = new.replace(confirmed=jnp.zeros(1, bool), due=jnp.ones(1, bool))
         admitted = put(where(has_twin, self, others), row[None], where(has_twin, new, first))
-        return where(cost < take(self.members.cost, row), admitted, self)
+        least = jnp.minimum(self.members.cost.min(), cost)
+        is_stale = _is_high_plateau(admitted.members.cost, admitted.tolerance, least)
+        admitted = where(is_stale, self.empty(point, self.count), admitted)
+        is_wanted = ~_is_high_plateau(cost, tolerance, least)
+        return where(is_wanted & (cost < take(self.members.cost, row)), admitted, self)
 
     def next_test(self, context: Context) -> HillTest:
         """Of a row that is due. The worst goes first, so that no optimum is ever there twice."""
@@ -113,7 +118,7 @@ class OptimaArchive(Record):
     def tested(self, context: Context, test: HillTest, between: Members) -> Self:
         """After the points of the `line` from a row to its rival have been evaluated."""
         own, rival = take(self, test.row[None]), take(self, test.rival[None])
-        tolerance = own.tolerance[0] + rival.tolerance[0]
+        tolerance = jnp.abs(own.tolerance[0]) + jnp.abs(rival.tolerance[0])
         path = concatenate(own.members, between, rival.members)
         cost = jnp.where(violation(path.outcome) > 0, jnp.inf, path.cost)
         heights = cost - own.members.cost[0]
@@ -147,6 +152,10 @@ class OptimaArchive(Record):
         offsets = jnp.where(is_discrete(context.space)[None], 0, self._offsets(context, x))
         is_like = jax.vmap(lambda row: agree(context.space, row, x))(self.members.x)
         return jnp.where(is_like & self.used, _lengths(context, offsets), jnp.inf)
+
+
+def _is_high_plateau(cost: Array, tolerance: Array, least: Array) -> Array:
+    return jnp.signbit(tolerance) & (cost + tolerance > least)
 
 
 def _lengths(context: Context, offsets: Array) -> Array:

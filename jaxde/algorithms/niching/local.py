@@ -24,6 +24,8 @@ _HOPELESS = 10  # reviews that it would take, at the present pace, to reach the 
 _NOVEL = 0.25  # the least distance to the nearest optimum, over that to the second nearest
 _STEP = 0.8  # the longest first step, over the distance to the nearest optimum
 _SHORT_STEP = 1e-3  # from a guess, in widths of the box
+_PROBES = 30
+_MARGIN = 0.01  # between a probe and a bound, in widths of the box
 
 
 class Purpose(enum.IntEnum):
@@ -38,6 +40,8 @@ class Purpose(enum.IntEnum):
     DESCEND = 6
     POLL = 7  # one step away in a discrete variable
     DONE = 8  # it waits for the archive
+    PROBE = 9  # near the bounds, in random directions
+    LEVEL = 10  # done, on a plateau that reaches them
 
 
 def has_hill(path: Fitness, tolerance: Array) -> Array:
@@ -45,6 +49,16 @@ def has_hill(path: Fitness, tolerance: Array) -> Array:
     raised = path.replace(cost=path.cost + tolerance)
     below = jax.tree.map(lambda a: a[:, None], raised).beats(sliced(path, None))
     return (jnp.triu(below, 1).any(axis=0) & jnp.tril(below, -1).any(axis=0)).any()
+
+
+def _probes(context: Context, x: Array, z: Array) -> Array:
+    """Points with the discrete values of x, of which one coordinate is nearly at a bound."""
+    box, z = context.box, jnp.where(is_discrete(context.space)[None], 0, z)
+    sizes = jnp.abs(z)
+    margin = _MARGIN * (1 + sizes) * box.width[None]
+    ends = jnp.where(z > 0, box.start_high[None] - margin, box.start_low[None] + margin)
+    shares = jnp.where(sizes > 0, sizes / sizes.max(axis=1, keepdims=True), 0)
+    return x[None] + shares * (ends - x[None])
 
 
 class LocalSearch(Record):
@@ -98,6 +112,7 @@ class LocalSearch(Record):
         between = line(context, x, self._anchor(context, archive)[0].members.x[0], len(z))
         points = where(self.purpose <= Purpose.BRED, starts, self.descent.strategy.points(box, z))
         points = where(self.purpose == Purpose.SCREEN, between, points)
+        points = where(self.purpose == Purpose.PROBE, _probes(context, x, z), points)
         if not is_discrete(space).any():
             return points
         moves = self.age * len(z) + jnp.arange(len(z), dtype=jnp.int32)
@@ -113,7 +128,9 @@ class LocalSearch(Record):
             (Purpose.SCREEN, self._screened(context, archive, tried)),
             (Purpose.DESCEND, self._descended(draws, context, archive, z, tried)),
             (Purpose.POLL, (self._polled(context, tried), no)),
+            (Purpose.PROBE, (self._probed(context, tried), no)),
             (Purpose.DONE, (self, no)),
+            (Purpose.LEVEL, (self, no)),
         ]:
             new = where(self.purpose == purpose, after, new)
         return new
@@ -154,7 +171,7 @@ class LocalSearch(Record):
     ) -> tuple[Self, Array]:
         anchor, distance = self._anchor(context, archive)
         path = concatenate(self.best, tried, anchor.members).fitness
-        is_known = jnp.isfinite(distance) & ~has_hill(path, anchor.tolerance[0])
+        is_known = jnp.isfinite(distance) & ~has_hill(path, jnp.abs(anchor.tolerance[0]))
         return self._entering(Purpose.DESCEND), is_known
 
     def _descended(
@@ -169,7 +186,7 @@ class LocalSearch(Record):
         pace = jnp.abs(self.mark - cost) + jnp.abs(tried.cost.min() - cost)
         is_hopeless = cost - archive.cutoff > _HOPELESS * pace
         is_hopeless &= violation(new.best.outcome)[0] == 0
-        ended = new._entering(Purpose.POLL if is_discrete(context.space).any() else Purpose.DONE)
+        ended = new._entering(Purpose.POLL if is_discrete(context.space).any() else Purpose.PROBE)
         new = where(is_reviewed, new._reviewed(context, archive), new)
         return where(has_converged, ended, new), is_reviewed & is_hopeless
 
@@ -177,8 +194,17 @@ class LocalSearch(Record):
         (new, improved), discrete = self._including(tried), is_discrete(context.space)
         descent = Descent.around(new.best.x[0], 0.01 * jnp.where(discrete, 1, context.box.width))
         is_over = (self.age + 1) * len(tried.x) >= 2 * discrete.sum()
-        staying = where(is_over, self._entering(Purpose.DONE), self.replace(age=self.age + 1))
+        staying = where(is_over, self._entering(Purpose.PROBE), self.replace(age=self.age + 1))
         return where(improved, new.replace(descent=descent)._entering(Purpose.DESCEND), staying)
+
+    def _probed(self, context: Context, tried: Members) -> Self:
+        """Only on a plateau has a far point, in a random direction, the same cost."""
+        is_far = (jnp.abs(tried.x - self.best.x) > _MARGIN / 2 * context.box.unit[None]).any(axis=1)
+        is_level = jnp.abs(tried.cost - self.best.cost) <= self.tolerance
+        is_level &= is_far & (violation(tried.outcome) == 0)
+        is_over = ((self.age + 1) * len(tried.x) >= _PROBES) | is_discrete(context.space).all()
+        new = where(is_over, self._entering(Purpose.DONE), self.replace(age=self.age + 1))
+        return where(is_level.any(), self._entering(Purpose.LEVEL), new)
 
     @property
     def _fall(self) -> Array:
