@@ -14,7 +14,6 @@ from jaxde.core.audit import any_state, audited
 from jaxde.operators.crossover.classic import no_crossover
 from jaxde.operators.mutation.strategies import parse_strategy
 from jaxde.operators.pool import Chosen
-from jaxde.operators.start import uniform
 from jaxde.outcome import Outcome, unevaluated
 from jaxde.space import Real, Space, as_space
 
@@ -47,18 +46,18 @@ def check_controls(de: "DE", space: Space, example: Outcome) -> None:
 
 def _given(de: "DE", example: Outcome) -> list[str]:
     """Which of F and CR the user has set."""
-    if example.objectives is not None:  # the recipes for these bring values of their own
-        return []
-    defaults = {field.name: field.default for field in dataclasses.fields(de)}
+    usual = {field.name: [field.default] for field in dataclasses.fields(de)}
+    if example.objectives is not None:  # those of AutoPareto, GDE3 and VEDE
+        usual = {"F": [*usual["F"], (0.3, 0.6), 0.5, 0.7], "CR": [*usual["CR"], 0.1]}
     values = {name: v for name, v in {"F": de.F, "CR": de.CR}.items() if not checks.is_traced(v)}
-    return [name for name, value in values.items() if value != defaults[name]]
+    return [name for name, value in values.items() if value not in usual[name]]
 
 
 def adapts(de: "DE") -> bool:
     """Whether any part chooses F or CR; taken to be so if that depends on the problem."""
     with contextlib.suppress(Exception):
         example = Outcome(jnp.zeros(1))
-        chosen = _chosen(de.replace(start=uniform), as_space(Real(0, 1, shape=2)), example)
+        chosen = _chosen(de, as_space(Real(0, 1, shape=2)), example)
         return not chosen.written.isdisjoint({"F", "CR"})
     return True
 

@@ -86,9 +86,8 @@ class DE(Algorithm[Population]):
         updating: Synchronous by default. With `operators.Sequential()`, a successful trial vector
             can be a donor at once.
         control: An `operators.Adaptive` part, or a tuple of them to run in order. They override F
-            and CR, with a warning if you have set those too. A recipe such as `SHADE` loses its own
-            control if you pass `control=`, and warns if nothing then adapts F and CR. To add a part
-            and keep the others, write `algorithm.replace(control=(*algorithm.control, part))`.
+            and CR, with a warning if you have set those too. In a recipe such as `SHADE`, a control
+            that chooses F or CR replaces the recipe's own, and any other runs after it.
         constraints: The constraint-handling rule, which ranks infeasible points.
         resize: Reduces the population size during the run.
         draws: The source of random numbers.

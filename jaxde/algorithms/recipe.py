@@ -1,12 +1,12 @@
 """What the recipes share. A recipe is a function that returns a `DE` made of parts."""
 
 from collections.abc import Callable, Mapping
+from typing import cast
 
-from jaxde import checks
 from jaxde.algorithms.audit import adapts
 from jaxde.algorithms.de import DE, PopulationSize
 from jaxde.operators.parameters import Parameter
-from jaxde.operators.slots import Controls
+from jaxde.operators.slots import Controls, as_tuple
 from jaxde.pytree import Settings
 
 Part = Callable[..., object] | Settings | Controls | Parameter | str | None  # an argument of `DE`
@@ -22,9 +22,6 @@ def recipe(parts: dict[str, Part], population_size: PopulationSize, **own: Part)
     """A `DE` of a recipe's own parts, but for those that the user gives."""
     refuse(parts, "F CR strategy", "this algorithm chooses {} by itself")
     de = DE().replace(population_size=population_size, **(own | parts))
-    if "control" in parts and "control" in own and not adapts(de):
-        checks.warn(
-            "control= replaces this algorithm's own control, and nothing now adapts F and CR. To "
-            "add a part, keep the others: algorithm.replace(control=(*algorithm.control, part))."
-        )
+    if "control" in own and parts.get("control") and not adapts(DE(control=de.control)):
+        return de.replace(control=as_tuple(cast(Controls, own["control"])) + as_tuple(de.control))
     return de

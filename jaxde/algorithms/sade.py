@@ -41,8 +41,8 @@ def JDE(*, population_size: PopulationSize = 100, **parts: Part) -> DE:
 
     Args:
         population_size: The number of members.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them, including
-            `control`, replaces the recipe's own part.
+        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
+            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
 
     Example:
         >>> import jax.numpy as jnp
@@ -82,8 +82,8 @@ def SaDE(*, population_size: PopulationSize = 50, period: int = 50, **parts: Par
     Args:
         population_size: The number of members.
         period: The learning period, which is the number of generations that are remembered.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them, including
-            `control`, replaces the recipe's own part.
+        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
+            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
 
     Example:
         >>> import jax.numpy as jnp

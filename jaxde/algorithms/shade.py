@@ -56,8 +56,8 @@ def JADE(
         population_size: The number of members.
         p: The fraction of the population, counted from the best, from which pbest is drawn.
         rate: The learning rate :math:`c` of the means.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them, including
-            `control`, replaces the recipe's own part.
+        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
+            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
 
     Example:
         >>> import jax.numpy as jnp
@@ -100,8 +100,8 @@ def SHADE(
         slots: The length of the memory.
         winners: Archive the successful trial vectors. By default the replaced target vectors are
             archived, as the paper says, but True matches its table of results better.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them, including
-            `control`, replaces the recipe's own part.
+        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
+            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
 
     Example:
         >>> import jax.numpy as jnp
@@ -147,8 +147,8 @@ def LSHADE(
         population_size: The initial number of members. By default 18 D, for dimension D.
         p: The fraction of the population, counted from the best, from which pbest is drawn.
         slots: The length of the memory.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them, including
-            `control`, replaces the recipe's own part.
+        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
+            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
 
     Example:
         >>> import jax.numpy as jnp
@@ -199,8 +199,8 @@ def JSO(*, population_size: PopulationSize = None, **parts: Part) -> DE:
     Args:
         population_size: The initial number of members. By default 25 sqrt(D) ln(D) for dimension D,
             and at least 12.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them, including
-            `control`, replaces the recipe's own part.
+        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
+            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
 
     Example:
         >>> import jax.numpy as jnp
