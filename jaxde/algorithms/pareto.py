@@ -53,7 +53,8 @@ def AutoPareto(
 
     Selection is nearly that of `GDE3`, but takes a fixed number of steps, which suits a GPU. Points
     are ranked by how many others dominate them, points with duplicate costs come last, and the most
-    crowded are removed in six rounds.
+    crowded are removed in six rounds. A point that leads another by next to nothing, and trails it
+    by far in some other objective, counts as dominated.
 
     With four or more objectives, nearly every point is non-dominated, and the usual crowding
     distance favors those farthest from the front. The selection and the archive then use "shifted"
@@ -207,10 +208,10 @@ def _controls(own: Controls, given: Part, archive: int | None) -> Controls:
 class _ByNeighbors(NondominatedSorting):
     """As published: however many objectives there are, GDE3 has no shifted crowding."""
 
-    def _survivors(self, points: Standing, present: Array, size: int) -> Array:
+    def _survivors(self, points: Standing, present: Array, pool: Pool) -> Array:
         if self.crowding == "auto" and points.costs.shape[1] >= MANY:
-            return self.replace(crowding="neighbors")._survivors(points, present, size)
-        return super()._survivors(points, present, size)
+            return self.replace(crowding="neighbors")._survivors(points, present, pool)
+        return super()._survivors(points, present, pool)
 
 
 @stored_as("NondominatedSorting")
@@ -220,11 +221,12 @@ class _WithoutLoops(NondominatedSorting):
     To peel off fronts or points one by one would make a GPU wait for the host at each.
     """
 
-    def _survivors(self, points: Standing, present: Array, size: int) -> Array:
+    def _survivors(self, points: Standing, present: Array, pool: Pool) -> Array:
         if not (self.variant[1] == "A" and self.stepwise and self.distinct):  # after a `replace`
-            return super()._survivors(points, present, size)
-        points = points.repeats_last(present)
-        ranks = jnp.where(present, points.dominators(present), len(present))
+            return super()._survivors(points, present, pool)
+        points, size = points.repeats_last(present), len(pool.x)
+        dominators = points.bounded(present, pool.context.spans).dominators(present)
+        ranks = jnp.where(present, dominators, len(present))
         levels = jnp.arange(len(present), dtype=jnp.int32)
         last = jnp.sum(jnp.cumsum(jnp.zeros_like(levels).at[ranks].add(1, mode="drop")) < size)
         apart = ranks < last

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.core import Fitness, Members, Search
+from jaxde.core.contenders import Contenders
 from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import Record, concatenate, sliced
 from jaxde.types import Int
@@ -13,6 +14,7 @@ from jaxde.vectorized import count
 
 _BITS = 32
 _NOTICEABLE = 1e-3  # in ranges of an objective
+_LEAST_LEAD = 1e-5  # in one objective, that is worth the whole range of another
 
 
 class Standing(Record):
@@ -50,6 +52,30 @@ class Standing(Record):
     def against(self, other: "Standing") -> tuple["Standing", "Standing"]:
         """The two, shaped so that comparing them gives a matrix of all pairs."""
         return jax.tree.map(lambda a: a[:, None], self), sliced(other, None)
+
+    def bounded(self, present: Array, spans: Array | None) -> "Standing":
+        """With costs by which a point is dominated if it buys next to nothing with a great loss.
+
+        Otherwise a lead by a rounding error keeps it, however far behind the front it is. Both are
+        measured in ranges of their objective; but a lead in its usual span, if that is less, so
+        that the far end of a steep front does not swamp the rest.
+        """
+        if spans is None:
+            return self
+        sound, halves = (present & self.is_sound)[:, None], self.costs / 2  # against overflow
+        low = jnp.where(sound, halves, jnp.inf).min(axis=0, keepdims=True)
+        above = jnp.where(sound, halves - low, 0)
+        width = above.max(axis=0, keepdims=True)
+        losses = (above / jnp.where(width > 0, width, 1)).sum(axis=1, keepdims=True)
+        slack = 2 * _LEAST_LEAD * jnp.minimum(width, spans[None] / 2)
+        # A least value that is a hair below zero shows how far zero has been rounded.
+        is_zero = (jnp.abs(halves) <= -low) & (-low < _LEAST_LEAD * width)
+        return self.replace(costs=jnp.where(is_zero, 0, self.costs) + slack * losses)
+
+    def on_front(self, present: Array, spans: Array | None) -> Array:
+        """Which present points are no repeats, and are not dominated even if `bounded`."""
+        kept = self.nondominated(present) & ~self.repeats(present)
+        return kept if spans is None else self.bounded(kept, spans).nondominated(kept)
 
     def nondominated(self, present: Array) -> Array:
         """Which of the present points no other of them dominates."""
@@ -174,12 +200,14 @@ def holders(search: Search) -> tuple[Members, Array]:
     return concatenate(*archives) if archives else (search.members, search.alive)
 
 
-def front_of(search: Search) -> tuple[Members, Array]:
-    """The `holders`, and which are feasible, finite, non-dominated and no repeat of another."""
+def front_of(
+    search: Search, spans: Array | None, calls: Contenders | None = None
+) -> tuple[Members, Array]:
+    """The `holders`, or `calls` that dominate them; and which of those are on the front."""
     members, used = holders(search)
+    members = members if calls is None else calls.improving(members)
     points = standing(members.outcome)
-    sound = points.is_sound & used
-    return members, points.nondominated(sound) & ~points.repeats(sound)
+    return members, points.on_front(points.is_sound & used, spans)
 
 
 def has_advanced(before: tuple[Members, Array], after: tuple[Members, Array]) -> Array:

@@ -90,7 +90,7 @@ def as_pareto_result(result: Result) -> ParetoResult:
 
 
 def _front_of_trial(state: State) -> Front:
-    front = Front.of(*front_of(state.search))
+    front = Front.of(*front_of(state.search, state.spans, state.contenders))
     return take(front, Fitness(front.fun[:, 0], jnp.where(front.mask, -1, front.violation)).order())
 
 
@@ -187,7 +187,7 @@ def _check_keeps_front(algorithm: Algorithm) -> None:
 
 
 def _front_summary(state: State) -> dict[str, Array]:
-    members, mask = front_of(state.search)
+    members, mask = front_of(state.search, state.spans)
     ideal = jnp.where(mask[:, None], members.outcome.objectives, jnp.inf).min(axis=0)
     shared = {name: value for name, value in summary(state).items() if name != "best"}
     return shared | {"points": mask.sum(dtype=jnp.int32), "ideal": ideal}

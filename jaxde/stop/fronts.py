@@ -223,7 +223,7 @@ class AllNondominated(_FrontRule[None]):
 
 
 def _front(search: Search) -> tuple[Array, Array]:
-    members, mask = front_of(search)
+    members, mask = front_of(search, None)
     return members.outcome.objectives, mask
 
 

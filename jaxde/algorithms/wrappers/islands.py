@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.algorithms.wrappers.base import Composite, Inner
-from jaxde.core import Context, Draws, Members, Outcome, Proposal, Report, Search, Sizes
+from jaxde.core import Context, Draws, Fitness, Members, Outcome, Proposal, Report, Search, Sizes
 from jaxde.pytree import KW_ONLY, put, rarely, sliced, static, take, where
 from jaxde.types import Bool, CountOrZero, Generations, Int, T, at_least, one_of
 
@@ -214,17 +214,23 @@ class Islands(Composite[Archipelago]):
 
     def _mixed(self, islands: Search) -> Members:
         """The members after a migration. Only the migrants pass between islands."""
-        leaving = jax.vmap(lambda one: take(one.members, one.fitness.order()[: self.migrants]))
-        sent = leaving(islands)
+        sent = jax.vmap(lambda one: self._leaving(one.members, one.alive))(islands)
         if self.topology == "ring":
             return jax.vmap(_admitted)(islands, jax.tree.map(lambda a: jnp.roll(a, 1, 0), sent))
         everyone, home = _joined(sent), jnp.repeat(jnp.arange(self.islands), self.migrants)
+        offered = jax.vmap(lambda number: self._leaving(everyone, home != number))
+        return jax.vmap(_admitted)(islands, offered(jnp.arange(self.islands)))
 
-        def offered(number: Array) -> Members:
-            order = everyone.fitness.only(home != number).order()
-            return take(everyone, order[: self.migrants])
+    def _leaving(self, members: Members, present: Array) -> Members:
+        return take(members, _fitness(members).only(present).order()[: self.migrants])
 
-        return jax.vmap(_admitted)(islands, jax.vmap(offered)(jnp.arange(self.islands)))
+
+def _fitness(members: Members) -> Fitness:
+    """Several objectives count by the sum of their ranks, which has no units."""
+    if (costs := members.outcome.objectives) is None:
+        return members.fitness
+    ranks = jax.vmap(lambda column: Fitness(column).ranks())(costs.T)
+    return members.fitness.replace(cost=ranks.sum(axis=0).astype(costs.dtype))
 
 
 def _with_members(islands: Search, members: Members) -> Search:
@@ -233,7 +239,7 @@ def _with_members(islands: Search, members: Members) -> Search:
 
 def _admitted(island: Search, arrivals: Members) -> Members:
     """The members, with the best arrival in place of the worst member, and so on, where better."""
-    rows = (-island.members.fitness).only(island.alive).order()[: len(arrivals.x)]
+    rows = (-_fitness(island.members)).only(island.alive).order()[: len(arrivals.x)]
     worst = take(island.members, rows)
     new, old = arrivals.fitness, worst.fitness
     # An island that has just started again has no costs to compare with.

@@ -132,7 +132,7 @@ class Restarts(Wrapper[Restarted]):
         context = _within(context, search.memory)
         inner = self.algorithm.update(draws, context, search.inner, proposal, outcome)
         whole = jnp.asarray(context.is_last_turn) & context.running
-        ledger = _noted(search.memory, search.inner, inner, whole)
+        ledger = _noted(search.memory, context, search.inner, inner, whole)
         tested = whole & ~ledger.over & (context.generation % self.every == 0)
         ledger = rarely(tested, lambda: self._tested(ledger, context, search.inner, inner), ledger)
         after = Restarted(inner, ledger)
@@ -189,7 +189,9 @@ def _within(context: Context, ledger: Ledger) -> Context:
     return context.replace(restarts=ledger.restarts, began=ledger.began)
 
 
-def _noted(ledger: Ledger, before: Search, after: Search, is_whole: Array) -> Ledger:
+def _noted(
+    ledger: Ledger, context: Context, before: Search, after: Search, is_whole: Array
+) -> Ledger:
     """With what an ask has brought. `is_whole` says that it was the last of a generation."""
     if (front := ledger.front) is None:
         idle = jnp.where(is_whole, idle_generations(ledger.idle, after), ledger.idle)
@@ -199,7 +201,8 @@ def _noted(ledger: Ledger, before: Search, after: Search, is_whole: Array) -> Le
     has_gained = front.has_gained | has_advanced(front.rows, offered) | (front.size == 0)
     # The stragglers of a young search would fill gaps, in the place of points that have converged.
     joins = has_gained | ledger.over | (idle >= _FRONT_PATIENCE // 5)
-    front = ParetoArchive(len(front.members.x)).including(front, offered[0], offered[1] & joins)
+    archive = ParetoArchive(len(front.members.x))
+    front = archive.including(front, offered[0], offered[1] & joins, context.spans)
     return ledger.replace(idle=idle, front=front.replace(has_gained=has_gained))
 
 

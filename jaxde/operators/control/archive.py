@@ -37,7 +37,8 @@ class ParetoArchive(Adaptive[Stored]):
         return self.empty(pool.members)
 
     def learn(self, memory: Stored, draws: Draws, pool: Pool, contest: Contest) -> Stored:
-        return self.including(memory, contest.candidates, contest.fresh | contest.tried)
+        live = contest.fresh | contest.tried
+        return self.including(memory, contest.candidates, live, pool.context.spans)
 
     def empty(self, like: Members) -> Stored:
         """An archive with nothing in it, for points such as these."""
@@ -45,12 +46,12 @@ class ParetoArchive(Adaptive[Stored]):
         x = jnp.repeat(like.x[:1], self.size, axis=0)
         return Stored(Members(x, unevaluated(like.outcome, self.size)), jnp.int32(0))
 
-    def including(self, stored: S, offered: Members, live: Array) -> S:
+    def including(self, stored: S, offered: Members, live: Array, spans: Array | None = None) -> S:
         """The archive after the live rows of `offered` have been put to it."""
         both = concatenate(stored.members, Members(offered.x, offered.outcome))
         present = jnp.concatenate([jnp.arange(self.size) < stored.size, live])
         points = standing(both.outcome)
-        kept = points.nondominated(present) & ~points.repeats(present)
+        kept = points.on_front(present, spans)
         kept = pruned(points.costs, kept, kept, self.size, self.crowding, self.stepwise)
         members, size = take(both, flagged_first(kept)[: self.size]), kept.sum(dtype=jnp.int32)
         blank = unevaluated(members.outcome, self.size)

@@ -20,8 +20,8 @@ class ParetoSelection(Selector):
     A subclass defines `__call__(draws, pool, contest)`, which returns the next population.
 
     Constraint rules apply as with a single objective, and a penalty is added to every objective.
-    Operators that need one best member, such as "best/1/bin" and the migration of `jaxde.Islands`,
-    rank by the sum of the objectives, so the units of the objectives matter to them.
+    Operators that need one best member, such as "best/1/bin", take that with the least sum of the
+    objectives.
     """
 
     def judged(self, pool: Pool, contest: Contest) -> Contest:
@@ -110,10 +110,11 @@ class NondominatedSorting(ParetoSelection):
             joins &= ~replaces & ~targets.covers(candidates)
         outcome = concatenate(members.outcome, contest.candidates.outcome)
         present, size = jnp.concatenate([pool.alive, joins]), len(pool.x)
-        kept = self._survivors(standing(outcome, pool.rank(outcome)), present, size)
+        kept = self._survivors(standing(outcome, pool.rank(outcome)), present, pool)
         return _refilled(members, kept[:size], contest.candidates, kept[size:])
 
-    def _survivors(self, points: Standing, present: Array, size: int) -> Array:
+    def _survivors(self, points: Standing, present: Array, pool: Pool) -> Array:
+        size = len(pool.x)
         if self.distinct:
             points = points.repeats_last(present)
         fronts = points.fronts(present, size)
