@@ -302,7 +302,9 @@ def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()
             state = _turn(algorithm, objective, args, state)
         return state
     if not compat.is_x64() and (loss := precision.first_loss(named_args(args))):
-        raise ValueError(f"float32 cannot hold {loss}. Subtract an offset, or use {compat.ENABLE_X64}.")
+        raise ValueError(
+            f"float32 cannot hold {loss}. Subtract an offset, or use {compat.ENABLE_X64}."
+        )
     width = algorithm.sizes(state.space.dimension).width
     given = objective.replace(fun=functools.partial(_with_args, objective.fun, args))
     return one_generation(algorithm, traced(given, state.space, (), [width]), state, ())

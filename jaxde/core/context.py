@@ -75,6 +75,7 @@ class Context(Replaceable):
             others then take the next rows.
         tally: For an objective on the host, what has become of the candidates.
         units: What each equality in the outcomes has been divided by; None stands for 1.
+        spans: How much each of several objectives varied in the first population.
     """
 
     space: Space
@@ -91,6 +92,7 @@ class Context(Replaceable):
     guesses: int = 0
     tally: CallTally | None = None
     units: Array | None = None
+    spans: Array | None = None
 
     @property
     def is_last_turn(self) -> Bool:

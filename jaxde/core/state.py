@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks, placement
+from jaxde.core.contenders import Contenders
 from jaxde.core.context import Budget, Context, Outlook
 from jaxde.core.search import Members, Proposal, Search
 from jaxde.outcome import Outcome, violation, with_summed_violation
@@ -70,6 +71,8 @@ class State(Record):
         needs_float64: Whether it was put into float64 because float32 would spoil the search.
         samples: A few recent evaluations of a noisy or dynamic objective, with their keys and
             generations as traits, by which `minimize` knows it again. Otherwise None.
+        spans: How much each of several objectives varied in the first population.
+        contenders: Under `pareto`, calls that may dominate a member; None if costs do not last.
     """
 
     space: Space
@@ -90,6 +93,8 @@ class State(Record):
     gauge: Array | None = None
     needs_float64: bool = static(default=False)
     samples: Members | None = None
+    spans: Array | None = None
+    contenders: Contenders | None = None
 
     @property
     def generation(self) -> Array:
@@ -153,7 +158,7 @@ class State(Record):
         running = True if self.running is None else self.running
         place = self.space, self.box, self.budget, self.generation, turn, self.nfev
         fixed = Context(*place, running, turns=self.turns, guesses=self.guesses)
-        return fixed.replace(tally=self.tally, units=self.units)
+        return fixed.replace(tally=self.tally, units=self.units, spans=self.spans)
 
     @property
     def outlook(self) -> Outlook:

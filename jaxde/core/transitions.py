@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks, compat, precision
+from jaxde.core.contenders import spans_of
 from jaxde.core.context import Budget
 from jaxde.core.search import Members, Proposal, Search, best_of
 from jaxde.core.state import State
@@ -64,6 +65,7 @@ def first_state(
         guesses=guesses,
         njev=zero,
         gauge=gauge,
+        spans=spans_of(nobody(box, example)),
     )
     draws, first = draws_for(algorithm, state, Phase.START), sliced(x0, 0) if guesses else x0
     search = algorithm.begin(draws, state.context, example, first)
@@ -122,9 +124,16 @@ def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outc
     search = algorithm.update(draws, state.context, state.search, proposal, outcome)
     if state.box.period is not None:
         search = _gathered(state.box, search)
+    if state.spans is not None:
+        is_first = state.generation == 0
+        state = state.replace(spans=where(is_first, spans_of(search.members), state.spans))
     best = algorithm.answer(search)
     if best is None:
-        best = best_of(state.best, Members(proposal.x, outcome), state.asks == 0)
+        calls = Members(proposal.x, outcome)
+        best = best_of(state.best, calls, state.asks == 0)
+        if state.contenders is not None:
+            kept = state.contenders.including(calls, state.search.members, state.running)
+            state = state.replace(contenders=kept)
     return state.replace(asks=state.asks + 1, search=search, best=best)
 
 

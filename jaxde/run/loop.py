@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxde import checks, pytree
 from jaxde.core import Algorithm, Budget, Outcome, Rule, Sizes, State, Status
 from jaxde.core.algorithm import one_generation
+from jaxde.core.contenders import Contenders
 from jaxde.core.rule import consult
 from jaxde.core.transitions import first_state, reviewed
 from jaxde.draws import blank_keys, seed_from
@@ -146,6 +147,8 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
     if plan.objective.noisy or plan.objective.dynamic:
         blank = state.sampled(state.best.x, blank_keys(1), state.best.outcome, jnp.bool_(False))
         state = state.replace(samples=blank)
+    elif plan.objective.vector:
+        state = state.replace(contenders=Contenders.empty(state.search.members))
     samples = min(resolution.SAMPLES, plan.sizes.stages[-1])
     valid = (jnp.isfinite(width) & (width >= 0)).all()
     for one in plan.algorithm.all_within():
@@ -158,7 +161,9 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
         jnp.where(valid, Status.RUNNING, Status.INVALID).astype(jnp.int32),
         None if plan.stop is None else plan.stop.init(state.context, state.search),
         None if plan.history is None else plan.history.blank(state, plan.generations),
-        resolution.costs_of(state, samples) if plan.x0 is None else resolution.blank_costs(state, samples),
+        resolution.costs_of(state, samples)
+        if plan.x0 is None
+        else resolution.blank_costs(state, samples),
         CallTally.blank(number, seed) if isinstance(plan.objective, HostObjective) else None,
     )
 
@@ -200,7 +205,9 @@ def conclude(plan: Plan, carry: Carry) -> Result:
     log = carry.log
     if plan.history is not None:
         log = plan.history.completed(log, carry.state, plan.rows_reached(carry.state))
-    level = is_sound * resolution.judged(carry.state, carry.first_costs, plan.objective.narrow_floats)
+    level = is_sound * resolution.judged(
+        carry.state, carry.first_costs, plan.objective.narrow_floats
+    )
     return Result(
         x=state.space.values(state.best.x[0]),
         fun=state.fun,
@@ -217,6 +224,7 @@ def conclude(plan: Plan, carry: Carry) -> Result:
         resolution=level,
         failed=failed,
         njev=0 if state.njev is None else state.njev,
+        _target=jnp.asarray(jnp.inf if plan.target is None else plan.target, state.fun.dtype),
     )
 
 
@@ -342,9 +350,12 @@ def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
         watch, verdict = consult(plan.stop, watch, state.context, before.search, state.search)
         ruled = jnp.where(verdict > 0, plan.stop.status + verdict - 1, Status.RUNNING)
     costs = resolution.costs_of(state, len(carry.first_costs))
-    first_costs = where(state.generation == 1, jnp.minimum(costs, carry.first_costs), carry.first_costs)
+    first_costs = where(
+        state.generation == 1, jnp.minimum(costs, carry.first_costs), carry.first_costs
+    )
     after = Carry(state, status_of(plan, state, ruled, tally), watch, carry.log, first_costs, tally)
     rest = before.replace(search=plan.algorithm.at_rest(before.search, state.search))
+    rest = rest.replace(contenders=state.contenders)
     return where(running, after, carry.replace(state=rest))
 
 

@@ -14,7 +14,7 @@ from jaxde.host.log import printable
 from jaxde.precision import array_module
 from jaxde.pytree import Record, required, static
 from jaxde.run.finish import resolution
-from jaxde.types import Int, NDArray, PyTree
+from jaxde.types import Int, NDArray, PyTree, Scalar
 
 _REASONS: dict[int, str] = {
     Status.RUNNING: "still running",
@@ -169,6 +169,8 @@ class Result(Conclusion, _Answer):
             "crash".
         rules, resolution, failed, failure: What `message` is made from.
     """
+
+    _target: Scalar = np.inf  # for `stats`: without one, `success` says nothing of the cost
 
     def best(self) -> "Result":
         """The best trial's result: the smallest violation, and among equals the lowest cost."""

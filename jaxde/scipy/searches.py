@@ -1,6 +1,7 @@
 """The search: by `minimize` if the objective is traced, and in NumPy if it is not."""
 
 import contextlib
+import copy
 import dataclasses
 import enum
 import functools

@@ -54,6 +54,7 @@ class Sweep:
     violation = Forwarded[np.ndarray]("result")
     aux = Forwarded[PyTree]("result")
     nfev = Forwarded[np.ndarray]("result")
+    _target = Forwarded[np.ndarray]("result")
     njev = Forwarded[np.ndarray]("result")
     nit = Forwarded[np.ndarray]("result")
     status = Forwarded[np.ndarray]("result")

@@ -59,10 +59,12 @@ def test_x0_takes_no_given_points_place(run):
 
 
 @pytest.mark.parametrize("recipe", [jaxde.SHADE, jaxde.JDE, jaxde.JADE, jaxde.Auto])
-def test_a_control_that_ends_a_recipes_adaptation_is_told(recipe):
-    with pytest.warns(UserWarning, match="nothing now adapts F and CR"):
-        recipe(control=operators.Auxiliary())
-    recipe(control=(operators.Auxiliary(), operators.SuccessHistory()))
+def test_a_control_that_chooses_neither_f_nor_cr_keeps_a_recipes_adaptation(recipe):
+    def controls(*parts):
+        return recipe(control=parts).all_within()[-1].control
+
+    assert len(controls(operators.Auxiliary())) == 2
+    assert len(controls(operators.Auxiliary(), operators.SuccessHistory())) == 2
 
 
 @pytest.mark.slow

@@ -302,7 +302,9 @@ def test_minimize_and_ask_and_tell_take_over_from_each_other(path, algorithm, fu
     def by_hand(state):
         x, state = algorithm.ask(state)
         told = jax.vmap(fun)(x)
-        return algorithm.tell(state, told.replace(aux=None) if state.summed and fun is limited else told)
+        return algorithm.tell(
+            state, told.replace(aux=None) if state.summed and fun is limited else told
+        )
 
     assert by_hand(jaxde.load(path, like=fresh)).nfev > result.nfev
     result = jaxde.minimize(fun, BOX, algorithm=algorithm, state=by_hand(fresh), max_generations=99)

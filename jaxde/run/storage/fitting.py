@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.core import State
+from jaxde.core.contenders import Contenders, spans_of
 from jaxde.operators.parameters import is_schedule
 from jaxde.outcome import is_constrained
 from jaxde.pytree import stored_name
@@ -86,6 +87,10 @@ def fitted(subject: str, state: State, like: State, trials: tuple[int, ...] = ()
             raise ValueError(f"{subject} is from another {what}: {error}. {_REMEDY}") from None
     if state.njev is None:  # an earlier release did not count them
         parts["njev"] = state.nfev * 0
+    if state.spans is None and like.spans is not None:
+        parts["spans"] = state.per_trial(lambda one: spans_of(one.search.members))
+    if state.contenders is None and like.contenders is not None:
+        parts["contenders"] = state.per_trial(lambda one: Contenders.empty(one.search.members))
     return state.replace(summed=like.summed, **parts)
 
 
