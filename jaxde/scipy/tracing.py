@@ -87,7 +87,7 @@ def _compiled(
     if plain is not None:
         found = run_compiled(trace.widest, [plain[0]], blank_keys(), np.int32(0))
         pairs = zip(*map(jax.tree.leaves, (found, plain[1])), strict=True)
-        if trace.is_doubted or not all(np.allclose(*p, 1e-6, 0, equal_nan=True) for p in pairs):
+        if trace.is_doubted or not all(np.allclose(a, b, 1e-6, 0, True) for a, b in pairs):
             return None
     return Compiled(fun, numbers)
 
