@@ -15,6 +15,11 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def finite(values: Array) -> Array:
+    """With 0 for the others."""
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 def nearer_eigenvectors(symmetric: Array, vectors: Array) -> Array:
     """The orthonormal columns, turned toward the eigenvectors by all Jacobi rotations at once."""
     inner, identity = (

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxde.core import Members
-from jaxde.linalg import product
+from jaxde.linalg import finite, product
 from jaxde.outcome import violation
 from jaxde.pytree import Record, where
-from jaxde.run.finish.subproblem import Model, Step, as_terms, depths, finite
+from jaxde.run.finish.subproblem import Model, Step, as_terms, depths
 from jaxde.run.finish.surface import Account, Surface
 from jaxde.space.layout import real_coordinates
 

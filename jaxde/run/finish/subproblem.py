@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core import Outcome
-from jaxde.linalg import product
+from jaxde.linalg import finite, product
 from jaxde.pytree import Record
-from jaxde.run.derivatives.sensitivity import terms_of
 from jaxde.run.finish.projection import projected
 
 # The forces at which a constraint and its margin give way, in those that it would need by itself.
@@ -115,7 +114,8 @@ def as_terms(outcome: Outcome) -> Array:
     if outcome.equality is not None:
         edges = jnp.concatenate([outcome.equality, -outcome.equality], axis=1)
         outcome = outcome.replace(equality=edges - outcome.tolerance)
-    return terms_of(outcome)
+    parts = outcome.cost[:, None], outcome.inequality, outcome.equality
+    return jnp.concatenate(jax.tree.leaves(parts), axis=1)
 
 
 def depths(like: Outcome) -> Array:
@@ -123,8 +123,3 @@ def depths(like: Outcome) -> Array:
     zeros = jax.tree.map(jnp.zeros_like, like)
     inequality = jax.tree.map(lambda a: a - jnp.inf, zeros.inequality)
     return -as_terms(zeros.replace(inequality=inequality))[0, 1:]
-
-
-def finite(values: Array) -> Array:
-    """With 0 for the others."""
-    return jnp.where(jnp.isfinite(values), values, 0)
