@@ -1,3 +1,5 @@
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -178,10 +180,11 @@ def test_a_level_valley_gives_the_cost_a_derivative_and_the_point_none(run):
 
 @pytest.mark.slow
 def test_the_search_and_a_front_have_none(run):
+    front = functools.partial(jaxde.pareto, algorithm=jaxde.GDE3(), max_generations=5)
     with pytest.raises(ValueError, match="belongs to the search"):
         jax.grad(lambda c: run(tilted, args=(c,)).population.sum())(1.5)
     with pytest.raises(ValueError, match="weighted_sum"):
-        jax.grad(lambda c: run.pareto(lambda x: (tilted(x, c), x[0]), BOX).fun[0, 0])(1.5)
+        jax.grad(lambda c: front(lambda x: (tilted(x, c), x[0]), BOX).fun[0, 0])(1.5)
 
 
 def test_it_costs_nothing_when_it_is_not_used(run):

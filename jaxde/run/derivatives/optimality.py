@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxde.linalg import finite, without_lapack_batches
+from jaxde.linalg import finite
 from jaxde.pytree import sliced
 from jaxde.run.finish.projection import projected
 
@@ -79,6 +79,7 @@ class _Model(NamedTuple):
 
     point: _Point
     cost: Array
+    slope: Array
     values: Array
     normals: Array
     gradient: Array
@@ -117,6 +118,7 @@ def differentiate(program: Smooth, start: Array, p: Array) -> tuple[Array, ...]:
         return _Model(
             point._replace(forces=forces),
             values[0],
+            finite(rows[0, :count]),
             jnp.concatenate([values[1:], program.gaps(x, p)]) - levels,
             rows[1:],
             rows[0] + forces @ normals,
@@ -195,21 +197,21 @@ def _rescale(model: _Model, p: Array, width: Array) -> _Model:
     scale = finite(1 / jnp.hypot(slopes[:count] / energy, jnp.sqrt(bends) / jnp.sqrt(energy)))
     # A real that the cost does not feel takes its length from the constraints that it is in.
     normals = jnp.abs(finite(model.normals[:, :count]))
-    spans = (normals @ scale)[:, None] / normals
-    borrowed = jnp.minimum(jnp.min(spans, axis=0, where=spans > 0, initial=jnp.inf), width)
-    scale = jnp.where(scale > 0, scale, borrowed)
+    spans = (normals * scale[None]) @ (1 - jnp.eye(count)) / normals
+    is_lent = (spans > 0) & model.point.active[:, None] & (model.slope == 0)[None]
+    borrowed = jnp.min(spans, axis=0, where=is_lent, initial=jnp.inf)
+    scale = jnp.minimum(jnp.where(scale > 0, scale, width), borrowed)
     return model._replace(point=model.point._replace(scale=scale, energy=energy))
 
 
 def _solve(model: _Model, margins: Array, is_equality: Array, damping: Array) -> _Point:
     """The optimum of the model, with its curvature made at least `damping`."""
-    x, forces, active, scale, energy = model.point
+    x, _, active, scale, energy = model.point
     units, lengths = _normalize(model.normals[:, : len(x)], scale)
-    held = units * active[:, None]
-    along = _tangents(held)[1]
-    bends, axes = _eigh(_reduce(model.hessian, along))
+    along = _tangents(units * active[:, None])[1]
+    bends, axes = jnp.linalg.eigh(finite(_reduce(model.hessian, along)))
     root = axes / jnp.sqrt(jnp.maximum(jnp.abs(bends), damping))[None]
-    slope = finite(model.gradient[: len(x)] * scale - forces * lengths @ held) / energy
+    slope = model.slope * scale / energy
     limits = margins - model.values, jnp.where(is_equality, margins + model.values, jnp.inf)
     normals, limits = jnp.concatenate([units, -units]) @ root, jnp.stack(limits) / lengths[None]
     z, pushes = projected(-slope @ root, normals, limits.ravel(), jnp.full(limits.size, jnp.inf))
@@ -225,7 +227,8 @@ def _linearize(
     count, cutoff = len(scale), 4 * _EPSILONS * jnp.finfo(scale.dtype).eps
     is_finite, touching = jnp.isfinite(touching).all(), _normalize(touching, scale)[0]
     held, mixed = touching * active[:, None], finite(model.second[count:].T) * scale[:, None] / energy
-    inverse, along = _tangents(held[:, :count])
+    # Under vmap, two LAPACK calls at once can deadlock. So each waits for the one before it.
+    (inverse, of_all), (along, _) = jax.lax.map(_tangents, jnp.stack([held, touching])[..., :count])
     reduced, across = _reduce(model.hessian, along), -inverse @ held[:, count:]
     softness = jnp.linalg.pinv(reduced, rtol=cutoff, hermitian=True)
     pull = along @ (mixed + model.hessian @ across)
@@ -241,9 +244,8 @@ def _linearize(
     tilt = jnp.abs(pull - reduced @ softness @ pull).max(0)
     size = (jnp.abs(mixed) + jnp.abs(model.hessian) @ jnp.abs(across)).max(0)
     is_level = (tilt <= 1e-2 * size + cutoff * model.magnitude[count:] / energy).all()
-    bends, fixed = _eigh(stop_gradient(reduced))[0], stop_gradient(touching)
-    shift = without_lapack_batches(lambda a: _tangents(a)[0])(fixed[:, :count]) @ fixed[:, count:]
-    is_solvable = is_finite & is_level & (bends[0] > -1e-2) & is_kept(-shift)
+    bends = jnp.linalg.eigvalsh(stop_gradient(finite(reduced + 0 * softness)))
+    is_solvable = is_finite & is_level & (bends[0] > -1e-2) & is_kept(-of_all @ touching[:, count:])
     drift = softness[None] @ along[None] @ (hessians - hessians[:1]) @ along[None]
     is_determined = (bends[0] > cutoff * bends[-1]) & (jnp.abs(drift) < 0.05).all() & is_kept(moves)
 
@@ -270,10 +272,6 @@ def _tangents(normals: Array) -> tuple[Array, Array]:
 def _reduce(hessian: Array, along: Array) -> Array:
     """The curvature in the free directions, with 1 in the others."""
     return along @ hessian @ along + jnp.eye(len(along)) - along
-
-
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    return without_lapack_batches(jnp.linalg.eigh)(finite(matrix))
 
 
 def _jacobian(function: Callable[[Array], Array], x: Array, length: Array) -> Array:
