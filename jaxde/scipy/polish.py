@@ -54,7 +54,9 @@ def polish_result(
     excess = [one.excess(x.copy()) for one in read]
     new = sum(a.sum() for a in excess), float(found.fun)
     old = sum(a.sum() for a in result.get("constr", [])), result.fun
-    if ((problem.low <= x) & (x <= problem.high)).all() and np.isfinite(new[1]) and new < old:
+    # A method that succeeds has met the constraints to its tolerance; an equality allows no more.
+    is_better = new < old or (found.get("success") and new[1] < old[1])
+    if ((problem.low <= x) & (x <= problem.high)).all() and np.isfinite(new[1]) and is_better:
         result.update(x=x, fun=np.float64(found.fun), jac=found.get("jac"))
         result.population[0], result.population_energies[0] = x, found.fun
         with_violations(result, excess)

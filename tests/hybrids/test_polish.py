@@ -176,3 +176,16 @@ def test_a_host_objective_is_called_as_often_as_counted_in_a_batch():
     assert np.max(runs.fun) < 1e-8
     assert len(calls) == np.sum(runs.nfev)
     assert len(set(runs.nfev.tolist())) > 1
+
+
+@pytest.mark.slow
+def test_a_small_budget_still_has_room_for_a_step():
+    cost = jaxde.on_host(lambda x: np.sum((x - 0.3) ** 2))
+    result = jaxde.minimize(cost, SPACE, algorithm=RandomSearch(5), polish=True, max_evaluations=40)
+    assert result.njev == 1 and result.nfev == 40
+
+
+def test_a_budget_without_room_for_a_step_is_refused_before_the_run():
+    options = {"algorithm": RandomSearch(5), "max_evaluations": 39, "callback": pytest.fail}
+    with pytest.raises(ValueError, match=r"needs 10 for one step\. Raise max_evaluations to 40"):
+        jaxde.minimize(looping, SPACE, polish=True, **options)

@@ -31,11 +31,13 @@ _OF_THE_SEARCH = (
 _HELD = "with a Simplex or a Sorted in the space, only fun has one. Use Real with constraints"
 _NOT_STATIONARY = (
     "x is no smooth optimum. The search has not converged (raise its budget, or pass polish=True), "
-    "x is infeasible, or fun has a kink there, as abs and max have"
+    "x is infeasible, fun has a kink or a jump there (as abs, max and where make; write a limit as "
+    "an inequality), or more constraints meet there than can move together"
 )
 _NOT_ISOLATED = (
     "x is no smooth and isolated optimum. The search has not converged (raise its budget, or pass "
-    "polish=True), fun has a kink there, or the cost is flat in some direction"
+    "polish=True), fun has a kink or a jump there, a constraint is about to take or lose its hold, "
+    "or the cost is flat in some direction"
 )
 
 

@@ -72,6 +72,7 @@ class _Model(NamedTuple):
     """The problem to second order at a point. Slopes are in x and then in p.
 
     Attributes:
+        slope: The cost's, in x alone.
         values, normals: Those of the constraints and the bounds, and their slopes.
         gradient, second: The Lagrangian's slopes, and their slopes in x.
         magnitude: That of the terms that add up to the gradient.
@@ -158,9 +159,10 @@ def differentiate(program: Smooth, start: Array, p: Array) -> tuple[Array, ...]:
     )
 
     def examine(side: Array) -> tuple:
-        x = jnp.clip(point.x + side * _PROBE * rounding * size * direction, low, high)
+        step = side * _PROBE * rounding
+        x = jnp.clip(point.x + step * size * direction, low, high)
         # Higher derivatives see the optimum move through `start`.
-        return expand(point._replace(x=x + (start - x0)), p, 2**side)
+        return expand(point._replace(x=x + (start - x0)), p - step * p0 / 4, 2**side)
 
     size = jnp.abs(point.x) + jnp.minimum(point.scale, program.width) / 4
     direction = 1 + jnp.sin(jnp.arange(count, dtype=x0.dtype) ** 2) / 2  # along no likely kink
@@ -184,7 +186,9 @@ def differentiate(program: Smooth, start: Array, p: Array) -> tuple[Array, ...]:
     is_near = (jnp.abs(point.x - x0) <= _NEAR * program.width).all() | (gain <= noise)
     is_sound = has_settled & is_near & jnp.isfinite(noise) & (gain >= -noise) & is_solvable
     is_sound &= jax.vmap(lambda model: is_balanced(model, 4 * _PROBE))(fixed).all()
-    return model.point.x, moves, finite(model.gradient[count:]), is_sound, is_sound & is_determined
+    # The first term makes up for the rounding of x.
+    gradient = stop_gradient(finite(model.gradient[:count]) @ moves) + model.gradient[count:]
+    return model.point.x, moves, finite(gradient), is_sound, is_sound & is_determined
 
 
 def _rescale(model: _Model, p: Array, width: Array) -> _Model:
@@ -192,7 +196,9 @@ def _rescale(model: _Model, p: Array, width: Array) -> _Model:
     count, eps = len(width), jnp.finfo(width.dtype).eps
     slopes, bends = finite(model.magnitude), jnp.abs(finite(jnp.diag(model.second)))
     sizes = jnp.concatenate([jnp.abs(model.point.x) + eps * width, jnp.abs(p)])
-    energy = jnp.abs(model.cost) + (slopes * sizes).max() + (bends * (eps * sizes[:count]) ** 2).max()
+    energy = (
+        jnp.abs(model.cost) + (slopes * sizes).max() + (bends * (eps * sizes[:count]) ** 2).max()
+    )
     energy = jnp.where(energy > 0, energy, 1)
     scale = finite(1 / jnp.hypot(slopes[:count] / energy, jnp.sqrt(bends) / jnp.sqrt(energy)))
     # A real that the cost does not feel takes its length from the constraints that it is in.
@@ -212,8 +218,8 @@ def _solve(model: _Model, margins: Array, is_equality: Array, damping: Array) ->
     bends, axes = jnp.linalg.eigh(finite(_reduce(model.hessian, along)))
     root = axes / jnp.sqrt(jnp.maximum(jnp.abs(bends), damping))[None]
     slope = model.slope * scale / energy
-    limits = margins - model.values, jnp.where(is_equality, margins + model.values, jnp.inf)
-    normals, limits = jnp.concatenate([units, -units]) @ root, jnp.stack(limits) / lengths[None]
+    sides = margins - model.values, jnp.where(is_equality, margins + model.values, jnp.inf)
+    normals, limits = jnp.concatenate([units, -units]) @ root, jnp.stack(sides) / lengths[None]
     z, pushes = projected(-slope @ root, normals, limits.ravel(), jnp.full(limits.size, jnp.inf))
     forces = jnp.subtract(*jnp.split(pushes, 2)) * energy / lengths
     return _Point(x + scale * (root @ z), forces, is_equality | (forces > 0), scale, energy)
@@ -226,7 +232,10 @@ def _linearize(
     _, _, _, scale, energy = model.point
     count, cutoff = len(scale), 4 * _EPSILONS * jnp.finfo(scale.dtype).eps
     is_finite, touching = jnp.isfinite(touching).all(), _normalize(touching, scale)[0]
-    held, mixed = touching * active[:, None], finite(model.second[count:].T) * scale[:, None] / energy
+    held, mixed = (
+        touching * active[:, None],
+        finite(model.second[count:].T) * scale[:, None] / energy,
+    )
     # Under vmap, two LAPACK calls at once can deadlock. So each waits for the one before it.
     (inverse, of_all), (along, _) = jax.lax.map(_tangents, jnp.stack([held, touching])[..., :count])
     reduced, across = _reduce(model.hessian, along), -inverse @ held[:, count:]

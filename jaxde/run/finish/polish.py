@@ -40,7 +40,7 @@ class Polish(Finish):
             constraints. These take central differences if JAX cannot differentiate the objective.
         max_evaluations: Set aside from the run's budget. A value with its gradient counts as one.
             By default 100 (D + 1), and at most a tenth of the budget; or up to a quarter, if two
-            line searches of the optimizer need that.
+            line searches of the optimizer or one step by differences need that.
     """
 
     optimizer: Optimizer | None = static(default=None)
@@ -61,8 +61,8 @@ class Polish(Finish):
         usual = _EVALUATIONS_PER_COORDINATE * (dimension + 1)
         if budget is None:
             return usual
-        least = 2 * _least_evaluations(self.optimizer, dimension) if self.optimizer else 0
-        return min(usual, max(budget // 10, least if least <= budget // 4 else 0))
+        half = _least_evaluations(self.optimizer, dimension) if self.optimizer else dimension + 1
+        return min(usual, max(budget // 10, min(2 * half, budget // 4)))
 
     def widths(self, space: Space, evaluations: int) -> set[int]:
         return {1, 2 * len(real_coordinates(space))}
@@ -80,9 +80,9 @@ class Polish(Finish):
                 "through a while_loop or a callback. Pass polish=True, which needs none."
             )
         if evaluations < least:
-            checks.warn(
-                f"polish has {evaluations} evaluations and needs {least} for a step, so it takes "
-                f"none. Raise max_evaluations, or pass Polish(max_evaluations={5 * least})."
+            raise ValueError(
+                f"polish has {evaluations} evaluations and needs {least} for one step. Raise "
+                f"max_evaluations to {4 * least}, or pass Polish(max_evaluations={least}) or more."
             )
 
     def __call__(self, plan: Plan, state: State, evaluations: int) -> State:
