@@ -32,7 +32,7 @@ def test_the_cost_has_a_derivative_where_only_the_point_has_none():
 
 def test_a_second_derivative_along_a_curved_constraint(run):
     def least(c):
-        return run(lambda x: jaxde.Outcome(c * x[0] + x[1], jnp.sum(x**2) - 1)).fun
+        return run(lambda x: jaxde.Outcome(c * x[0] + x[1], jnp.sum(x**2) - 1), trials=2).fun[0]
 
     assert jax.grad(jax.grad(least))(1.0) == pytest.approx(-(2**-1.5), abs=1e-3)
 

@@ -112,7 +112,7 @@ def differentiate(program: Smooth, start: Array, p: Array) -> tuple[Array, ...]:
         normals = jnp.where(point.active[:, None], rows[1:], 0)
         units, lengths = _normalize(normals, point.scale)
         rest = finite(rows[0] + point.forces @ normals)[:count] * point.scale
-        forces = point.forces - rest @ jnp.linalg.pinv(units[:, :count], rtol=rounding) / lengths
+        forces = point.forces - rest @ _invert(units[:, :count]) / lengths
         forces = jnp.where(point.active & (is_equality | (forces > 0)), forces, 0)
         gradient = functools.partial(program.slopes, functools.partial(program.lagrangian, forces))
         length = reach * stop_gradient(jnp.abs(x) + jnp.minimum(point.scale, program.width))
@@ -151,12 +151,11 @@ def differentiate(program: Smooth, start: Array, p: Array) -> tuple[Array, ...]:
         damping = jnp.maximum(0.1**steps, 4 * rounding).astype(x0.dtype)
         after = _solve(model, margins, is_equality, damping)
         after = after._replace(x=jnp.where(steps > 0, jnp.clip(after.x, low, high), x0))
-        return model.point, after, steps + 1, (steps > 1) & is_balanced(model, 1)
+        return model.point, after, steps + 1, (steps > 2) & is_balanced(model, 1)
 
     first = _Point(x0, jnp.zeros_like(levels), is_equality, program.width, jnp.ones_like(terms[0]))
-    point, _, _, has_settled = jax.lax.while_loop(
-        lambda carry: ~carry[3] & (carry[2] < _STEPS), newton, (first, first, 0, False)
-    )
+    last = jax.lax.while_loop(lambda c: ~c[3] & (c[2] < _STEPS), newton, (first, first, 0, False))
+    point, _, _, has_settled = stop_gradient(last)
 
     def examine(side: Array) -> tuple:
         step = side * _PROBE * rounding
@@ -196,9 +195,8 @@ def _rescale(model: _Model, p: Array, width: Array) -> _Model:
     count, eps = len(width), jnp.finfo(width.dtype).eps
     slopes, bends = finite(model.magnitude), jnp.abs(finite(jnp.diag(model.second)))
     sizes = jnp.concatenate([jnp.abs(model.point.x) + eps * width, jnp.abs(p)])
-    energy = (
-        jnp.abs(model.cost) + (slopes * sizes).max() + (bends * (eps * sizes[:count]) ** 2).max()
-    )
+    energy = jnp.abs(model.cost) + (slopes * sizes).max()
+    energy += (bends * (eps * sizes[:count]) ** 2).max()
     energy = jnp.where(energy > 0, energy, 1)
     scale = finite(1 / jnp.hypot(slopes[:count] / energy, jnp.sqrt(bends) / jnp.sqrt(energy)))
     # A real that the cost does not feel takes its length from the constraints that it is in.
@@ -232,14 +230,11 @@ def _linearize(
     _, _, _, scale, energy = model.point
     count, cutoff = len(scale), 4 * _EPSILONS * jnp.finfo(scale.dtype).eps
     is_finite, touching = jnp.isfinite(touching).all(), _normalize(touching, scale)[0]
-    held, mixed = (
-        touching * active[:, None],
-        finite(model.second[count:].T) * scale[:, None] / energy,
-    )
-    # Under vmap, two LAPACK calls at once can deadlock. So each waits for the one before it.
-    (inverse, of_all), (along, _) = jax.lax.map(_tangents, jnp.stack([held, touching])[..., :count])
+    held = touching * active[:, None]
+    mixed = finite(model.second[count:].T) * scale[:, None] / energy
+    inverse, along = _tangents(held[:, :count])
     reduced, across = _reduce(model.hessian, along), -inverse @ held[:, count:]
-    softness = jnp.linalg.pinv(reduced, rtol=cutoff, hermitian=True)
+    softness = _invert(reduced, 4)
     pull = along @ (mixed + model.hessian @ across)
     moves = across - along @ softness @ pull
 
@@ -253,7 +248,9 @@ def _linearize(
     tilt = jnp.abs(pull - reduced @ softness @ pull).max(0)
     size = (jnp.abs(mixed) + jnp.abs(model.hessian) @ jnp.abs(across)).max(0)
     is_level = (tilt <= 1e-2 * size + cutoff * model.magnitude[count:] / energy).all()
+    # Under vmap, two LAPACK calls at once can deadlock. A term of 0 makes each wait for the last.
     bends = jnp.linalg.eigvalsh(stop_gradient(finite(reduced + 0 * softness)))
+    of_all = jnp.linalg.pinv(stop_gradient(touching[:, :count] + 0 * bends[0]), rtol=cutoff / 4)
     is_solvable = is_finite & is_level & (bends[0] > -1e-2) & is_kept(-of_all @ touching[:, count:])
     drift = softness[None] @ along[None] @ (hessians - hessians[:1]) @ along[None]
     is_determined = (bends[0] > cutoff * bends[-1]) & (jnp.abs(drift) < 0.05).all() & is_kept(moves)
@@ -272,9 +269,22 @@ def _normalize(normals: Array, scale: Array) -> tuple[Array, Array]:
     return normals / lengths[:, None], lengths
 
 
+def _invert(matrix: Array, roundings: int = 1) -> Array:
+    """The pseudo-inverse, with its first seven derivatives. In a loop JAX's own gives NaN."""
+    fixed = stop_gradient(matrix)
+    inverse = jnp.linalg.pinv(
+        finite(fixed), rtol=roundings * _EPSILONS * jnp.finfo(fixed.dtype).eps
+    )
+    change, identity = (matrix - fixed).T, jnp.eye(len(inverse))
+    left, right = inverse + inverse @ inverse.T @ change, identity + change @ inverse.T
+    rest = (middle := left @ matrix @ right) - stop_gradient(middle)
+    square = rest @ rest
+    return right @ (identity - rest) @ (identity + square) @ (identity + square @ square) @ left
+
+
 def _tangents(normals: Array) -> tuple[Array, Array]:
     """Their pseudo-inverse, and the projection on the directions that they leave free."""
-    inverse = jnp.linalg.pinv(normals, rtol=_EPSILONS * jnp.finfo(normals.dtype).eps)
+    inverse = _invert(normals)
     return inverse, jnp.eye(len(inverse)) - inverse @ normals
 
 
