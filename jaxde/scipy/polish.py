@@ -50,16 +50,25 @@ def polish_result(
             f"{found!r}."
         )
 
-    x = problem.points(np.asarray(found.x, float))
-    excess = [one.excess(x.copy()) for one in read]
-    new = sum(a.sum() for a in excess), float(found.fun)
+    def violation(x: np.ndarray) -> float:
+        return sum(one.excess(x.copy()).sum() for one in read)
+
+    x, value = problem.points(np.asarray(found.x, float)), float(found.fun)
     old = sum(a.sum() for a in result.get("constr", [])), result.fun
-    # A method that succeeds has met the constraints to its tolerance; an equality allows no more.
-    is_better = new < old or (found.get("success") and new[1] < old[1])
-    if ((problem.low <= x) & (x <= problem.high)).all() and np.isfinite(new[1]) and is_better:
-        result.update(x=x, fun=np.float64(found.fun), jac=found.get("jac"))
-        result.population[0], result.population_energies[0] = x, found.fun
-        with_violations(result, excess)
+    # Success means that the constraints are met to a tolerance. A step back may meet them fully.
+    is_better = found.get("success") and value < old[1]
+    if is_better and violation(x) > old[0]:
+        path = (x + share * (start - x) for share in np.geomspace(1e-10, 1e-3, 15))
+        if (back := next((y for y in path if violation(y) <= old[0]), None)) is not None:
+            x, value = back, counted(back)
+        elif value > old[1] - 1e-6 * abs(old[1]):
+            return  # too little gain to give up a feasible point
+        is_better = back is None
+    is_better = is_better or (violation(x), value) < old
+    if ((problem.low <= x) & (x <= problem.high)).all() and np.isfinite(value) and is_better:
+        result.update(x=x, fun=np.float64(value), jac=found.get("jac"))
+        result.population[0], result.population_energies[0] = x, value
+        with_violations(result, [one.excess(x.copy()) for one in read])
 
 
 def _local(

@@ -5,10 +5,10 @@ from scipy import optimize
 from jaxde.scipy import differential_evolution
 
 
-@pytest.mark.parametrize(("success", "x"), [(True, 1 + 1e-12), (False, 1)])
+@pytest.mark.parametrize(("success", "x"), [(True, 1 + 1e-9), (False, 1)])
 def test_a_polish_that_succeeds_is_kept_though_rounding_breaks_an_equality(success, x):
     def polish(func, start, **_):
-        end = np.array([1 + 1e-12, 0])
+        end = np.array([1 + 1e-9, 0])
         return optimize.OptimizeResult(x=end, fun=func(end), success=success)
 
     one = optimize.LinearConstraint([1, 0], 1, 1)
