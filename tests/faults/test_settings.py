@@ -182,8 +182,8 @@ def test_a_polish_takes_a_step_or_says_that_it_cannot(run):
     result = run(bowl, polish=optax.lbfgs(), max_evaluations=200)
     assert result.fun < 1e-8 and result.nfev <= 200
     for polish, fun in (optax.lbfgs(), bowl), (True, on_host(bowl)):
-        with pytest.warns(UserWarning, match="so it takes none.*max_evaluations"):
-            run(fun, polish=polish, max_evaluations=50)
+        with pytest.raises(ValueError, match=r"for one step.*max_evaluations"):
+            run(fun, jaxde.Real(-5, 5, 6), polish=polish, max_evaluations=50)
 
 
 @pytest.mark.slow
