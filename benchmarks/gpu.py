@@ -28,7 +28,7 @@ from harness.libraries import is_installed, prepare_evosax, prepare_minimize
 from harness.workload import CR, HIGH, LOW, F, Workload, rosenbrock
 
 import jaxde
-from jaxde.capacity import capacity
+from jaxde.placement import capacity
 from jaxde.run.driver import accelerators, programs
 
 DIMENSION, MEMBERS = 10, 50

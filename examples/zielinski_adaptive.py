@@ -14,7 +14,7 @@ from zielinski import ALGORITHM, CAP
 
 import jaxde
 from jaxde import operators, problems
-from jaxde.operators.control.factorial import significant_effects
+from jaxde.operators.control import significant_effects
 
 NAN = math.nan
 # The percentage of 25 trials and the mean count, for her variants V1, V8 and V2.

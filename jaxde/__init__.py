@@ -10,22 +10,22 @@ from jaxde import extend as extend
 from jaxde import names
 from jaxde import operators as operators
 from jaxde import stop as stop
+from jaxde.algorithms.adaptive import JADE as JADE
+from jaxde.algorithms.adaptive import JDE as JDE
+from jaxde.algorithms.adaptive import JSO as JSO
+from jaxde.algorithms.adaptive import LSHADE as LSHADE
+from jaxde.algorithms.adaptive import LSRTDE as LSRTDE
+from jaxde.algorithms.adaptive import SHADE as SHADE
+from jaxde.algorithms.adaptive import SaDE as SaDE
 from jaxde.algorithms.auto.recipe import Auto as Auto
 from jaxde.algorithms.baselines import GridSearch as GridSearch
 from jaxde.algorithms.baselines import RandomSearch as RandomSearch
 from jaxde.algorithms.de import DE as DE
-from jaxde.algorithms.lsrtde import LSRTDE as LSRTDE
 from jaxde.algorithms.pareto import GDE3 as GDE3
 from jaxde.algorithms.pareto import VEDE as VEDE
 from jaxde.algorithms.pareto import AutoPareto as AutoPareto
 from jaxde.algorithms.pso import MOPSO as MOPSO
 from jaxde.algorithms.pso import PSO as PSO
-from jaxde.algorithms.sade import JDE as JDE
-from jaxde.algorithms.sade import SaDE as SaDE
-from jaxde.algorithms.shade import JADE as JADE
-from jaxde.algorithms.shade import JSO as JSO
-from jaxde.algorithms.shade import LSHADE as LSHADE
-from jaxde.algorithms.shade import SHADE as SHADE
 from jaxde.algorithms.wrappers.alternating import Alternating as Alternating
 from jaxde.algorithms.wrappers.islands import Islands as Islands
 from jaxde.algorithms.wrappers.noise import Reevaluated as Reevaluated
@@ -64,8 +64,8 @@ from jaxde.space.discrete import Choice as Choice
 from jaxde.space.discrete import Integer as Integer
 from jaxde.space.discrete import Permutation as Permutation
 from jaxde.space.real import Real as Real
-from jaxde.space.shares import Simplex as Simplex
-from jaxde.space.shares import Sorted as Sorted
+from jaxde.space.real import Simplex as Simplex
+from jaxde.space.real import Sorted as Sorted
 
 if typing.TYPE_CHECKING:
     from jaxde import plot, problems, scipy, stats  # noqa: F401
@@ -76,7 +76,6 @@ __version__ = "0.3.0"
 _LAZY = "plot", "problems", "scipy", "stats"
 
 names.export(globals(), "extend", "operators", "problems", "stats", "stop")
-names.keep_former_paths()
 
 
 def __getattr__(name: str) -> object:

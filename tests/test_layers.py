@@ -12,8 +12,8 @@ import jaxde
 PACKAGE = pathlib.Path(jaxde.__file__).parent
 # Each may import only itself and those before it.
 LAYERS = [
-    *("compat", "checks", "types", "placement", "capacity", "precision", "pytree", "names"),
-    *("vectorized", "linalg", "draws", "fitness", "outcome", "tally", "space", "objective"),
+    *("compat", "checks", "types", "placement", "precision", "pytree", "names"),
+    *("vectorized", "linalg", "draws", "outcome", "tally", "space", "objective"),
     "tracing",
     *("compiling", "host", "scalarize", "core", "fronts", "operators", "algorithms", "stop"),
     *("run", "extend", "problems", "stats", "plot", "scipy"),

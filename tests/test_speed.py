@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.host.packing import Packed
+from jaxde.host.stepwise import Packed
 from jaxde.linalg import nearer_eigenvectors
-from jaxde.run.driver import threads
+from jaxde.run.driver import programs
 from jaxde.vectorized import count, total
 
 BOX = [(-5, 5)] * 4
@@ -28,7 +28,7 @@ def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch, cpu)
     options = {"algorithm": jaxde.DE(population_size=12), "max_generations": 40, "target": 4.01}
 
     def runs(parts):
-        monkeypatch.setattr(threads, "part_count", lambda *_: parts)
+        monkeypatch.setattr(programs, "part_count", lambda *_: parts)
         fits = jax.vmap(lambda center: jaxde.minimize(bowl, BOX, args=(center,), **options))
         both = jaxde.minimize(bowl, BOX, trials=7, **options), fits(centers)
         return [(result.x, result.nfev, result.status) for result in both]
@@ -39,7 +39,7 @@ def test_threads_give_each_trial_and_each_pixel_its_own_result(monkeypatch, cpu)
 
 
 def test_threads_take_keys_as_data(monkeypatch, cpu):
-    monkeypatch.setattr(threads, "part_count", lambda *_: 2)
+    monkeypatch.setattr(programs, "part_count", lambda *_: 2)
     keys = jax.random.split(jax.random.key(0), 5)
 
     def cost(x, key):
@@ -52,7 +52,7 @@ def test_threads_take_keys_as_data(monkeypatch, cpu):
 
 
 def test_a_part_may_hold_a_traced_value_in_a_batch_that_is_split(monkeypatch, cpu):
-    monkeypatch.setattr(threads, "part_count", lambda *_: 2)
+    monkeypatch.setattr(programs, "part_count", lambda *_: 2)
 
     def costs(F):
         algorithm = jaxde.DE(population_size=8, F=lambda draws, pool: F)

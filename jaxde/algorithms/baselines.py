@@ -7,7 +7,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.algorithms.de import ControlReport
 from jaxde.core import Algorithm, Context, Draws, Members, Population, Proposal, Sizes
-from jaxde.operators.slots import Start
+from jaxde.operators.pool import Start
 from jaxde.operators.start import uniform
 from jaxde.outcome import Outcome, fitness_of
 from jaxde.pytree import Record, static, where

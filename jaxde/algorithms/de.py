@@ -1,8 +1,10 @@
-"""Differential Evolution, with a slot for each stage."""
+"""Differential Evolution, with a slot for each stage; and what its recipes share."""
 
+import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Annotated, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +12,37 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.audit import check_controls
-from jaxde.core import Algorithm, Context, Members, Population, Proposal, Report, Sizes
-from jaxde.draws import Draws
-from jaxde.fitness import Fitness
-from jaxde.operators import slots
-from jaxde.operators.constraints.rule import ConstraintRule
-from jaxde.operators.constraints.tolerances import PacedTolerance
-from jaxde.operators.mutation.pbest import keeping_archives
-from jaxde.operators.mutation.strategies import parse_strategy
+from jaxde.core import Algorithm, Context, Draws, Members, Population, Proposal, Report, Sizes
+from jaxde.core.algorithm import any_state, audited
+from jaxde.operators.constraints import ConstraintRule, PacedTolerance
+from jaxde.operators.crossover import no_crossover
+from jaxde.operators.mutation import keeping_archives, parse_strategy
 from jaxde.operators.parameters import Parameter, Probability, sample
-from jaxde.operators.pool import Chosen, Contest, Pool
+from jaxde.operators.pool import (
+    Adaptive,
+    Chosen,
+    Contest,
+    Controls,
+    Crossover,
+    Mutants,
+    Mutation,
+    Pool,
+    Repair,
+    Selection,
+    Start,
+    adaptive_parts,
+    as_tuple,
+    donors_of,
+    mutants_of,
+)
 from jaxde.operators.repair import midpoint, repaired
 from jaxde.operators.resize import Resize
-from jaxde.operators.selection.classic import OneToOne, selected
-from jaxde.operators.selection.dominance import ParetoSelection
+from jaxde.operators.selection import OneToOne, ParetoSelection, selected
 from jaxde.operators.start import Initializer, uniform
 from jaxde.operators.updating import Sequential, Updating
-from jaxde.outcome import Outcome, fitness_of, is_constrained, unevaluated
-from jaxde.pytree import KW_ONLY, static, stored_as, where
-from jaxde.space import Space
+from jaxde.outcome import Fitness, Outcome, fitness_of, is_constrained, unevaluated
+from jaxde.pytree import KW_ONLY, Settings, static, stored_as, where
+from jaxde.space import Real, Space, as_space
 from jaxde.types import Bool, Check, Int, PyTree, instance_of
 
 PopulationSize = int | Callable[[int], int] | None
@@ -107,13 +120,13 @@ class DE(Algorithm[Population]):
     population_size: PopulationSize = static(default=None)
     F: Parameter = (0.5, 1.0)
     CR: Probability = 0.9
-    start: slots.Start = uniform
-    mutation: slots.Mutation | None = None
-    crossover: slots.Crossover | None = None
-    repair: slots.Repair = midpoint
-    selection: slots.Selection = OneToOne()
+    start: Start = uniform
+    mutation: Mutation | None = None
+    crossover: Crossover | None = None
+    repair: Repair = midpoint
+    selection: Selection = OneToOne()
     updating: Annotated[Updating, instance_of(Updating, "operators.Sequential()")] = Updating()
-    control: Annotated[slots.Controls, Check(lambda _, control: slots.as_tuple(control))] = ()
+    control: Annotated[Controls, Check(lambda _, control: as_tuple(control))] = ()
     constraints: Annotated[ConstraintRule, instance_of(ConstraintRule, "operators.Lampinen()")] = (
         PacedTolerance()
     )
@@ -123,8 +136,8 @@ class DE(Algorithm[Population]):
     def __post_init__(self) -> None:
         super().__post_init__()
         parse_strategy(self.strategy)
-        for part in slots.as_tuple(self.control):
-            checks.instance("control", part, slots.Adaptive, "operators.SuccessHistory()")
+        for part in as_tuple(self.control):
+            checks.instance("control", part, Adaptive, "operators.SuccessHistory()")
         if self.population_size is not None and not callable(self.population_size):
             self._set(population_size=checks.integer("population_size", self.population_size))
             self._check_size("population_size", self._rows(1))
@@ -258,7 +271,7 @@ class DE(Algorithm[Population]):
         F, CR = (jnp.asarray(0.0 if callable(one) else one) for one in (self.F, self.CR))
         return jnp.isfinite(F).all() & ((CR >= 0) & (CR <= 1)).all()
 
-    def _variation(self) -> tuple[slots.Mutation, slots.Crossover]:
+    def _variation(self) -> tuple[Mutation, Crossover]:
         mutation, crossover = parse_strategy(self.strategy)
         return (
             mutation if self.mutation is None else self.mutation,
@@ -272,7 +285,7 @@ class DE(Algorithm[Population]):
         return checks.integer("population_size", size(dimension)) if callable(size) else size
 
     def _donors(self) -> int:
-        return slots.donors_of(self._variation()[0])
+        return donors_of(self._variation()[0])
 
     def _check_size(self, name: str, size: int) -> None:
         if size <= (donors := self._donors()):
@@ -282,11 +295,11 @@ class DE(Algorithm[Population]):
                 f"{donors + 1}; got {size}."
             )
 
-    def adaptive(self, outcome: Outcome) -> list[slots.Adaptive]:
+    def adaptive(self, outcome: Outcome) -> list[Adaptive]:
         """The parts that have a memory, given the form of the outcomes."""
         rule = self.constraints if is_constrained(outcome) else None
         parts = rule, self.mutation, self.crossover, self.control, self.repair, self.selection
-        return slots.adaptive_parts((*parts, self.resize))
+        return adaptive_parts((*parts, self.resize))
 
     def _pool(self, context: Context, search: Population) -> Pool:
         members = search.members
@@ -303,17 +316,17 @@ class DE(Algorithm[Population]):
         """How many of the first members are points that the user has given."""
         return self.start.count(space) if isinstance(self.start, Initializer) else 0
 
-    def _fitness(self, memories: dict[slots.Adaptive, PyTree], outcome: Outcome) -> Fitness:
+    def _fitness(self, memories: dict[Adaptive, PyTree], outcome: Outcome) -> Fitness:
         if not is_constrained(outcome):
             return fitness_of(outcome)
         return self.constraints.merit(memories[self.constraints], outcome)
 
-    def _vary(self, draws: Draws, pool: Pool) -> slots.Mutants:
+    def _vary(self, draws: Draws, pool: Pool) -> Mutants:
         mutation, crossover = self._variation()
-        x, base = slots.mutants_of(mutation, draws, pool)
+        x, base = mutants_of(mutation, draws, pool)
         crossed = crossover(draws, pool, checks.matrix("what mutation returns", x, pool.shape))
         crossed = checks.matrix("what crossover returns", crossed, pool.shape)
-        return slots.Mutants(crossed, jnp.broadcast_to(base, pool.shape))
+        return Mutants(crossed, jnp.broadcast_to(base, pool.shape))
 
     def _contest(self, pool: Pool, proposal: Proposal, outcome: Outcome) -> Contest:
         traits = {name: pool.settings[name] for name in pool.members.traits}
@@ -357,3 +370,77 @@ def _report(earlier: Report, pool: Pool, contest: Contest, live: Array | None) -
         return setting.mean(where=None if live is None or len(setting) == 1 else live[:, None])
 
     return ControlReport(counts, mean(pool.F), mean(pool.CR))
+
+
+def check_controls(de: "DE", space: Space, example: Outcome) -> None:
+    """Warn of an F or a CR that a control replaces, and of a setting that no part reads."""
+    given = _given(de, example)
+    has_parts = de.control or de.mutation is not None or de.crossover is not None
+    if "CR" in given and not has_parts and parse_strategy(de.strategy)[1] is no_crossover:
+        checks.warn(f'CR has no effect, since "{de.strategy}" has no crossover. Leave it out.')
+    is_own = any(not type(part).__module__.startswith("jaxde.") for part in de.adaptive(example))
+    if not (is_own or (given and has_parts)):
+        return
+    chosen = audited(_chosen, de, space, example)
+    for name in chosen.overwritten.intersection(given):
+        checks.warn(
+            f"{name} has no effect, since a control of this algorithm chooses it. Leave it out."
+        )
+    for name in sorted(set(given) - chosen.read - chosen.written):
+        checks.warn(f"{name} has no effect, since no part of this DE reads it. Leave it out.")
+    for name in sorted(chosen.written - chosen.read) if is_own else ():
+        checks.warn(
+            f"a control chooses {name!r}, which no part reads, so it has no effect. The parts read "
+            f"{sorted(chosen.read & chosen.keys())}."
+        )
+
+
+def _given(de: "DE", example: Outcome) -> list[str]:
+    """Which of F and CR the user has set."""
+    usual = {field.name: [field.default] for field in dataclasses.fields(de)}
+    if example.objectives is not None:  # those of AutoPareto, GDE3 and VEDE
+        usual = {"F": [*usual["F"], (0.3, 0.6), 0.5, 0.7], "CR": [*usual["CR"], 0.1]}
+    values = {name: v for name, v in {"F": de.F, "CR": de.CR}.items() if not checks.is_traced(v)}
+    return [name for name, value in values.items() if value not in usual[name]]
+
+
+def adapts(de: "DE") -> bool:
+    """Whether any part chooses F or CR; taken to be so if that depends on the problem."""
+    with contextlib.suppress(Exception):
+        example = Outcome(jnp.zeros(1))
+        chosen = _chosen(de, as_space(Real(0, 1, shape=2)), example)
+        return not chosen.written.isdisjoint({"F", "CR"})
+    return True
+
+
+def _chosen(de: "DE", space: Space, example: Outcome) -> Chosen:
+    """The settings of one generation, with the record of their use."""
+    record = Chosen()
+
+    def generation(de: "DE", space: Space) -> None:
+        state = any_state(de, space, example)
+        draws, context, search = Draws(state.seed), state.context, cast(Population, state.search)
+        proposal = de.proposed(draws, context, search, record)
+        de.update(draws, context, search, proposal, unevaluated(example, len(proposal.x)))
+        dict.update(record, dict.fromkeys(record, np.nan))  # its tracers must not outlive the trace
+
+    jax.eval_shape(generation, de, space)
+    return record
+
+
+Part = Callable[..., object] | Settings | Controls | Parameter | str | None  # an argument of `DE`
+
+
+def refuse(parts: Mapping[str, Part], names: str, why: str, remedy: str = ", or use DE") -> None:
+    """Raise an error for any argument that `names` lists. `why` may have a {} for the name."""
+    for name in filter(parts.__contains__, names.split()):
+        raise TypeError(f"{why.format(name)}; got {name}={parts[name]!r}. Leave it out{remedy}.")
+
+
+def recipe(parts: dict[str, Part], population_size: PopulationSize, **own: Part) -> DE:
+    """A `DE` of a recipe's own parts, but for those that the user gives."""
+    refuse(parts, "F CR strategy", "this algorithm chooses {} by itself")
+    de = DE().replace(population_size=population_size, **(own | parts))
+    if "control" in own and parts.get("control") and not adapts(DE(control=de.control)):
+        return de.replace(control=as_tuple(cast(Controls, own["control"])) + as_tuple(de.control))
+    return de

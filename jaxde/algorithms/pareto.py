@@ -6,19 +6,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.de import DE, PopulationSize
-from jaxde.algorithms.recipe import Part, recipe, refuse
+from jaxde.algorithms.de import DE, Part, PopulationSize, recipe, refuse
 from jaxde.core import Draws, Fitness
-from jaxde.fronts.crowding import MANY, thinned
-from jaxde.fronts.dominance import Standing, check_vector, standing
-from jaxde.operators.constraints.rule import Lampinen
-from jaxde.operators.control.archive import ParetoArchive
-from jaxde.operators.crossover.classic import binomial, one_coordinate
+from jaxde.fronts import MANY, Standing, check_vector, standing, thinned
+from jaxde.operators.constraints import Lampinen
+from jaxde.operators.control import ParetoArchive
+from jaxde.operators.crossover import binomial, one_coordinate
 from jaxde.operators.parameters import Parameter, Probability
-from jaxde.operators.pool import Contest, Entry, Pool, distinct
+from jaxde.operators.pool import (
+    Adaptive,
+    Contest,
+    Controls,
+    Entry,
+    Mutants,
+    Pool,
+    as_tuple,
+    distinct,
+)
 from jaxde.operators.repair import clip
-from jaxde.operators.selection.dominance import Dominance, NondominatedSorting
-from jaxde.operators.slots import Adaptive, Controls, Mutants, as_tuple
+from jaxde.operators.selection import Dominance, NondominatedSorting
 from jaxde.pytree import Settings, stored_as, take
 
 _NARROW_CR, _NARROW_CR_MANY = 0.1, 0.4  # the second of each pair is for many objectives

@@ -7,17 +7,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.algorithms.de import DE, PopulationSize
-from jaxde.algorithms.recipe import Part, refuse
+from jaxde.algorithms.de import DE, Part, PopulationSize, refuse
 from jaxde.core import Draws, Members
-from jaxde.operators import slots
-from jaxde.operators.control.archive import ParetoArchive
-from jaxde.operators.crossover.classic import no_crossover
-from jaxde.operators.mutation.indices import beside
+from jaxde.operators.control import ParetoArchive
+from jaxde.operators.crossover import no_crossover
+from jaxde.operators.donors import beside
 from jaxde.operators.parameters import Forms, Parameter, Probability, Sampler, as_parameter, sample
-from jaxde.operators.pool import Contest, Entry, Pool, as_columns
-from jaxde.operators.selection.classic import OneToOne
-from jaxde.operators.selection.dominance import ParetoSelection
+from jaxde.operators.pool import (
+    Adaptive,
+    Contest,
+    Controls,
+    Crossover,
+    Entry,
+    Mutants,
+    Mutation,
+    Pool,
+    Repair,
+    Selection,
+    as_columns,
+    as_tuple,
+)
+from jaxde.operators.selection import OneToOne, ParetoSelection
 from jaxde.pytree import KW_ONLY, Record, put, static, stored_as, take, where
 from jaxde.types import Check, NonNegative, PyTree, Scalar
 
@@ -35,7 +45,7 @@ def PSO(
     fully_informed: bool = False,
     per_particle: bool = False,
     max_speed: Scalar = 0.5,
-    control: slots.Controls = (),
+    control: Controls = (),
     **parts: Part,
 ) -> DE:
     r"""Particle swarm optimization (Kennedy and Eberhart 1995), in the form that Zielinski uses.
@@ -96,7 +106,7 @@ def PSO(
     c1, c2 = ((2.05 if w is None else 1.49618) if c is None else c for c in (c1, c2))
     coefficients = _constricted(c1, c2) if w is None else (w, c1, c2)
     flight = Flight(topology, *coefficients, max_speed, fully_informed, per_particle)
-    plain = Swarm(population_size=population_size, control=(*slots.as_tuple(control), flight))
+    plain = Swarm(population_size=population_size, control=(*as_tuple(control), flight))
     return plain.replace(**parts)
 
 
@@ -107,7 +117,7 @@ class Particles(Record):
     velocity: Array
 
 
-class Flight(slots.Adaptive[Particles]):
+class Flight(Adaptive[Particles]):
     """Keeps the particles, and chooses the "velocity" with which each leaves its "position"."""
 
     topology: str | Sampler
@@ -193,9 +203,9 @@ def _constricted(c1: Parameter, c2: Parameter) -> tuple[Scalar, Scalar, Scalar]:
     return chi, chi * c1, chi * c2
 
 
-def _flown(draws: Draws, pool: Pool) -> slots.Mutants:
+def _flown(draws: Draws, pool: Pool) -> Mutants:
     position = pool.settings[Entry.POSITION]
-    return slots.Mutants(position + pool.settings[Entry.VELOCITY], position)
+    return Mutants(position + pool.settings[Entry.VELOCITY], position)
 
 
 def _midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
@@ -211,10 +221,10 @@ class Swarm(DE):
     _: KW_ONLY
     F: Parameter = 0.0
     CR: Probability = 1.0
-    mutation: slots.Mutation | None = _flown
-    crossover: slots.Crossover | None = no_crossover
-    repair: slots.Repair = _midpoint
-    selection: slots.Selection = OneToOne(ties=False)
+    mutation: Mutation | None = _flown
+    crossover: Crossover | None = no_crossover
+    repair: Repair = _midpoint
+    selection: Selection = OneToOne(ties=False)
 
     def __repr__(self) -> str:
         shown = "population_size", "control", "start", "selection", "updating", "constraints"

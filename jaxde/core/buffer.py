@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks
-from jaxde.core.algorithm import Algorithm
+from jaxde.core.algorithm import Algorithm, fit_for, in_form_of, widened
 from jaxde.core.search import Members, Proposal, best_of
 from jaxde.core.state import State, in_its_precision
-from jaxde.core.transitions import fit_for, in_form_of, widened
 from jaxde.core.units import measure, with_gauge
 from jaxde.outcome import Outcome, check_constraints, standardized
 from jaxde.precision import is_double

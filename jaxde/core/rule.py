@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import checks
-from jaxde.core.context import Context
-from jaxde.core.search import Search
+from jaxde.core.search import Context, Search
 from jaxde.core.state import State
 from jaxde.pytree import Record, Settings, required
 from jaxde.space import Box

@@ -10,8 +10,7 @@ from jax import Array
 
 from jaxde import checks, placement
 from jaxde.core.contenders import Contenders
-from jaxde.core.context import Budget, Context, Outlook
-from jaxde.core.search import Members, Proposal, Search
+from jaxde.core.search import Budget, Context, Members, Outlook, Proposal, Search
 from jaxde.outcome import Outcome, violation, with_summed_violation
 from jaxde.precision import Mode, is_double
 from jaxde.pytree import Record, static, take, where

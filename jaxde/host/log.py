@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxde.outcome import Outcome
-from jaxde.space.options import label_of
+from jaxde.space.discrete import label_of
 from jaxde.types import PyTree
 
 _START = b'{"point": '

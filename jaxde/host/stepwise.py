@@ -5,13 +5,15 @@ compiled. So no device waits for the host, and there is still only one loop to w
 """
 
 import itertools
+import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic
+from typing import Generic, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.core import Atom
 from jax.extend import core
 from jax.interpreters import batching
@@ -19,9 +21,50 @@ from jax.tree_util import PyTreeDef
 
 from jaxde import checks, compat
 from jaxde.compiling import for_quick_compilation
-from jaxde.pytree import where
-from jaxde.tracing.atoms import aval_of, variables_in
+from jaxde.pytree import Record, static, where
+from jaxde.tracing.jaxprs import aval_of, variables_in
 from jaxde.types import NDArray, T
+
+_SMALL = 256  # numbers; to copy more would cost more than it saves
+
+
+class Packed(Record, Generic[T]):
+    """Its small leaves are in one vector for each type.
+
+    Attributes:
+        places: For each leaf its type, start and shape; None if it is the next of `others`.
+    """
+
+    vectors: dict[str, Array]
+    others: list[Array]
+    structure: PyTreeDef = static()
+    places: tuple[tuple[str, int, tuple[int, ...]] | None, ...] = static()
+
+    @classmethod
+    def of(cls, tree: T) -> Self:
+        leaves, structure = jax.tree.flatten(tree)
+        parts: dict[str, list[Array]] = {}
+        places: list[tuple[str, int, tuple[int, ...]] | None] = []
+        others = []
+        for leaf in map(jnp.asarray, leaves):
+            if leaf.size > _SMALL or not isinstance(leaf.dtype, np.dtype):  # such as a key
+                others.append(leaf)
+                places.append(None)
+            else:
+                own = parts.setdefault(leaf.dtype.name, [])
+                places.append((leaf.dtype.name, sum(a.size for a in own), leaf.shape))
+                own.append(leaf.ravel())
+        vectors = {name: jnp.concatenate(own) for name, own in parts.items()}
+        return cls(vectors, others, structure, tuple(places))
+
+    @property
+    def tree(self) -> T:
+        def leaf(name: str, start: int, shape: tuple[int, ...]) -> Array:
+            return self.vectors[name][start : start + math.prod(shape)].reshape(shape)
+
+        others = iter(self.others)
+        return self.structure.unflatten(leaf(*at) if at else next(others) for at in self.places)
+
 
 Leaves = Sequence[NDArray]
 Runner = Callable[..., Leaves]  # from flat arguments to flat results

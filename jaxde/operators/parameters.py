@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxde import checks
 from jaxde.draws import Draws, Shape
-from jaxde.operators.pool import Entry, Pool
-from jaxde.operators.slots import Adaptive
+from jaxde.operators.pool import Adaptive, Entry, Pool
 from jaxde.pytree import Settings
 from jaxde.types import Check, Fraction, Scalar, one_of
 

@@ -9,8 +9,7 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import Draws
-from jaxde.operators.pool import Pool
-from jaxde.operators.slots import Repair
+from jaxde.operators.pool import Pool, Repair
 from jaxde.pytree import Settings, static, where
 from jaxde.space import Box
 from jaxde.types import Count

@@ -10,8 +10,7 @@ from jax import Array
 from jaxde import checks
 from jaxde.core import Context, Draws, Members
 from jaxde.operators.parameters import Schedule
-from jaxde.operators.pool import Contest, Pool
-from jaxde.operators.slots import Adaptive
+from jaxde.operators.pool import Adaptive, Contest, Pool
 from jaxde.pytree import Settings, flagged_first, rarely, required, static, take
 from jaxde.types import Count, Int, Scalar, at_least
 

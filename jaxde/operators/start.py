@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import Context, Draws, Outcome
+from jaxde.operators.pool import Start
 from jaxde.operators.repair import mirrored
-from jaxde.operators.slots import Start
 from jaxde.pytree import KW_ONLY, Settings, required, where
 from jaxde.space import Space
 from jaxde.space.layout import as_values

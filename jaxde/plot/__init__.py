@@ -6,14 +6,14 @@ one curve for each name.
 """
 
 from jaxde import names
-from jaxde.plot.curves import adaptation as adaptation
-from jaxde.plot.curves import convergence as convergence
-from jaxde.plot.curves import runtime_distribution as runtime_distribution
-from jaxde.plot.fronts import front as front
-from jaxde.plot.landscape import animation as animation
-from jaxde.plot.landscape import population as population
-from jaxde.plot.portraits import control_portrait as control_portrait
-from jaxde.plot.portraits import phase_portrait as phase_portrait
-from jaxde.plot.portraits import portrait as portrait
+from jaxde.plot.points import animation as animation
+from jaxde.plot.points import front as front
+from jaxde.plot.points import population as population
+from jaxde.plot.trials import adaptation as adaptation
+from jaxde.plot.trials import control_portrait as control_portrait
+from jaxde.plot.trials import convergence as convergence
+from jaxde.plot.trials import phase_portrait as phase_portrait
+from jaxde.plot.trials import portrait as portrait
+from jaxde.plot.trials import runtime_distribution as runtime_distribution
 
 names.export(globals())

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import TypeVar, cast
 
+from jaxde.stats.comparison import printable
 from jaxde.stats.fronts import Points
-from jaxde.stats.tables import printable
-from jaxde.stats.trials import Runs
+from jaxde.stats.performance import Runs
 
 try:
     from matplotlib.axes import Axes

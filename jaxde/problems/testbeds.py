@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxde.objective import noisy
-from jaxde.problems import multimodal, unimodal
+from jaxde.problems import functions
 from jaxde.problems.models import chebyshev_coefficients, tube_error
 from jaxde.problems.problem import AT_ORIGIN, KnownBest, Problem, bound, like, on_box, ordinals
 from jaxde.types import UserFunction
@@ -45,16 +45,16 @@ def _row(
 
 
 def _table_1() -> list[Problem]:
-    foxholes = multimodal.foxholes().with_range(bounded=False)
+    foxholes = functions.foxholes().with_range(bounded=False)
     t8, t16 = (KnownBest(0.0, at=chebyshev_coefficients(degree)) for degree in (8, 16))
     return [
-        _row("f1", unimodal.sphere_cost, 3, 5.12),
-        _row("f2", unimodal.rosenbrock_cost, 2, 2.048, KnownBest(0.0, at=1)),
+        _row("f1", functions.sphere_cost, 3, 5.12),
+        _row("f2", functions.rosenbrock_cost, 2, 2.048, KnownBest(0.0, at=1)),
         _row("f3", _step, 5, 5.12, KnownBest(0.0, at=-5.06)),
         _row("f4", _quartic, 30, 1.28, KnownBest(15.0, at=0.0, tolerance=0)),
         dataclasses.replace(foxholes, name="f5", target=0.998005),
         _row("f6", _corana, 4, 1000),
-        _row("f7", multimodal.griewank_cost, 10, 400),
+        _row("f7", functions.griewank_cost, 10, 400),
         on_box("f8", _zimmermann, 2, (0, 100), KnownBest(0.0, at=(7, 2)), bounded=False),
         _row("f9k4", bound(tube_error, intervals=60), 9, 100, t8),
         _row("f9k8", bound(tube_error, intervals=100), 17, 1000, t16),
@@ -62,16 +62,16 @@ def _table_1() -> list[Problem]:
 
 
 def _table_2() -> list[Problem]:
-    functions = [  # name, cost, dimensions, range, optimum, tolerance
+    rows = [  # name, cost, dimensions, range, optimum, tolerance
         ("f11", _hyper_ellipsoid, (30, 100), 1, 0.0, 1e-10),
-        ("f12", multimodal.katsuura_cost, (10, 30), 1000, 1.0, 0.05),
-        ("f13", multimodal.rastrigin_cost, (20, 100), 600, 0.0, 0.9),
-        ("f14", multimodal.griewank_cost, (20, 100), 600, 0.0, 1e-3),
-        ("f15", multimodal.ackley_cost, (30, 100), 30, 0.0, 1e-3),
+        ("f12", functions.katsuura_cost, (10, 30), 1000, 1.0, 0.05),
+        ("f13", functions.rastrigin_cost, (20, 100), 600, 0.0, 0.9),
+        ("f14", functions.griewank_cost, (20, 100), 600, 0.0, 1e-3),
+        ("f15", functions.ackley_cost, (30, 100), 30, 0.0, 1e-3),
     ]
     return [
         _row(f"{name} D{dimension}", fun, dimension, reach, KnownBest(optimum, 0.0, tolerance))
-        for name, fun, dimensions, reach, optimum, tolerance in functions
+        for name, fun, dimensions, reach, optimum, tolerance in rows
         for dimension in dimensions
     ]
 
@@ -107,12 +107,14 @@ def _table_3() -> list[Problem]:
 
 def _step(x: Array) -> Array:
     below = x < -5.12
-    return jnp.where(below.any(), jnp.prod(jnp.where(below, like(x, 30), 1)), unimodal.step_cost(x))
+    return jnp.where(
+        below.any(), jnp.prod(jnp.where(below, like(x, 30), 1)), functions.step_cost(x)
+    )
 
 
 @noisy
 def _quartic(x: Array, key: Array) -> Array:
-    bowl = unimodal.quartic_bowl(x)
+    bowl = functions.quartic_bowl(x)
     return bowl + jnp.sum(jax.random.uniform(key, x.shape, bowl.dtype))
 
 
@@ -129,7 +131,7 @@ def _zimmermann(x: Array) -> Array:
 
 
 def _hyper_ellipsoid(x: Array) -> Array:
-    return unimodal.sphere_cost(ordinals(x) * x)
+    return functions.sphere_cost(ordinals(x) * x)
 
 
 def _penalty(x: Array, reach: float, power: int) -> Array:
@@ -146,7 +148,7 @@ def _shubert(x: Array) -> Array:
 
 
 def _f19(x: Array, beta: float) -> Array:
-    return _shubert(x) + beta * unimodal.sphere_cost(x - like(x, _SHUBERT_SOLUTION))
+    return _shubert(x) + beta * functions.sphere_cost(x - like(x, _SHUBERT_SOLUTION))
 
 
 def _camel(x: Array) -> Array:

@@ -10,10 +10,9 @@ from jax.sharding import Mesh
 
 from jaxde import checks, pytree
 from jaxde.core import Algorithm, Budget, Outcome, Rule, Sizes, State, Status
-from jaxde.core.algorithm import one_generation
+from jaxde.core.algorithm import first_state, one_generation, reviewed
 from jaxde.core.contenders import Contenders
 from jaxde.core.rule import consult
-from jaxde.core.transitions import first_state, reviewed
 from jaxde.draws import blank_keys, seed_from
 from jaxde.host.objective import HostObjective
 from jaxde.objective import Objective, chunked

@@ -12,14 +12,13 @@ from jaxde import checks, placement
 from jaxde.algorithms.auto.recipe import Auto
 from jaxde.core import Algorithm, Budget, Outlook, State, as_budget
 from jaxde.draws import as_key
-from jaxde.host.cutoff import Cutoff
 from jaxde.host.objective import HostObjective
+from jaxde.host.runners import Cutoff
 from jaxde.objective import Objective, as_objective
 from jaxde.run.advice import advising
 from jaxde.run.driver.devices import as_mesh
 from jaxde.run.driver.launch import launch
-from jaxde.run.driver.segments import Hooks
-from jaxde.run.driver.signals import Terminated, passed_on
+from jaxde.run.driver.segments import Hooks, Terminated, passed_on
 from jaxde.run.driver.starting import Beginning
 from jaxde.run.finish.estimate import fresh_estimate
 from jaxde.run.finish.polish import Optimizer, Polish, as_polish

@@ -11,8 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxde import checks
-from jaxde.algorithms.niching.algorithm import Niches, Niching
-from jaxde.algorithms.niching.archive import OptimaArchive
+from jaxde.algorithms.niching import Niches, Niching, OptimaArchive
 from jaxde.core import Fitness, State
 from jaxde.core.rule import is_same_place
 from jaxde.objective import as_objective

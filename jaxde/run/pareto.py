@@ -14,7 +14,7 @@ from jaxde.algorithms.auto.recipe import in_rounds
 from jaxde.algorithms.pareto import AutoPareto
 from jaxde.algorithms.wrappers.restarts import Restarts
 from jaxde.core import Algorithm, Fitness, Population, State, as_budget
-from jaxde.fronts.dominance import front_of
+from jaxde.fronts import front_of
 from jaxde.objective import as_objective
 from jaxde.pytree import take
 from jaxde.run.advice import advising
@@ -24,7 +24,7 @@ from jaxde.run.result import Result
 from jaxde.run.rows import Rows, RowsResult, minimize_as, rows_of, span
 from jaxde.run.storage import files
 from jaxde.stop import Converged, Rule
-from jaxde.stop.fronts import FrontStalled
+from jaxde.stop.criteria import FrontStalled
 from jaxde.types import Int, Key, NDArray, PyTree, Scalar, UserFunction
 
 

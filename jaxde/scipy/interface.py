@@ -13,10 +13,9 @@ from jaxde.host.objective import HostObjective, on_host, worker_count
 from jaxde.objective import Objective
 from jaxde.precision import Mode
 from jaxde.scipy.polish import polish_result
-from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem
+from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem, traced
 from jaxde.scipy.recipe import Tolerance, moments, recipe
 from jaxde.scipy.searches import Ending, Solver
-from jaxde.scipy.tracing import traced
 from jaxde.types import PyTree, UserFunction
 
 _MAXITER = 1000

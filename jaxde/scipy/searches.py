@@ -21,10 +21,8 @@ from jaxde.host.objective import worker_count
 from jaxde.operators import Sequential
 from jaxde.run.minimize import minimize
 from jaxde.run.result import Result
-from jaxde.scipy.hosted import HostGeneration, HostPopulation, best_row
-from jaxde.scipy.problem import ScipyProblem, WrongReturn, as_costs
-from jaxde.scipy.recipe import Tolerance
-from jaxde.scipy.tracing import Compiled
+from jaxde.scipy.problem import Compiled, ScipyProblem, WrongReturn, as_costs
+from jaxde.scipy.recipe import HostGeneration, HostPopulation, Tolerance, best_row
 from jaxde.space import Real
 from jaxde.types import Key, NDArray, UserFunction
 

@@ -2,8 +2,7 @@
 
 from jaxde.space.discrete import Binary, Choice, Integer, Permutation
 from jaxde.space.layout import Box, Space, as_space
-from jaxde.space.real import Real
-from jaxde.space.shares import Simplex, Sorted
+from jaxde.space.real import Real, Simplex, Sorted
 
 __all__ = [
     "Binary",

@@ -13,10 +13,17 @@ from jax.typing import ArrayLike
 from jaxde import checks
 from jaxde.precision import array_module, float_type, or_float64, without_wrapping
 from jaxde.pytree import Record, static, where
-from jaxde.space.discrete import Binary, Choice, Integer, Permutation
-from jaxde.space.options import Picked, indices_of, values_of, with_options
-from jaxde.space.real import Real
-from jaxde.space.shares import Simplex, Sorted, canonical
+from jaxde.space.discrete import (
+    Binary,
+    Choice,
+    Integer,
+    Permutation,
+    Picked,
+    indices_of,
+    values_of,
+    with_options,
+)
+from jaxde.space.real import Real, Simplex, Sorted, canonical
 from jaxde.space.variable import Variable, as_limits, check_contract
 from jaxde.types import PyTree
 

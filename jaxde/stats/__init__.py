@@ -34,8 +34,8 @@ from jaxde.stats.spread import critical_f as critical_f
 from jaxde.stats.spread import diversity as diversity
 from jaxde.stats.spread import p_measure as p_measure
 from jaxde.stats.sweeps import Sweep as Sweep
+from jaxde.stats.sweeps import entropy as entropy
+from jaxde.stats.sweeps import r_measure as r_measure
 from jaxde.stats.sweeps import sweep as sweep
-from jaxde.stats.tuning import entropy as entropy
-from jaxde.stats.tuning import r_measure as r_measure
 
 names.export(globals())

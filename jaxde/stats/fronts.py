@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxde import checks
-from jaxde.fronts import measures
-from jaxde.fronts.measures import as_front, as_numbers, check_objectives
+from jaxde import checks, fronts
+from jaxde.fronts import as_front, as_numbers, check_objectives
 from jaxde.precision import array_module
 from jaxde.types import NDArray
 
@@ -51,7 +50,7 @@ def hypervolume(points: Points, reference: ArrayLike) -> NDArray:
         )
     costs, mask = _as_points("points", points)
     check_objectives("reference", corner, costs)
-    return _each(functools.partial(measures.hypervolume, reference=corner), costs, mask)
+    return _each(functools.partial(fronts.hypervolume, reference=corner), costs, mask)
 
 
 def gd(points: Points, front: ArrayLike) -> NDArray:
@@ -65,7 +64,7 @@ def gd(points: Points, front: ArrayLike) -> NDArray:
         >>> float(stats.gd([[0, 2], [1, 0]], front=[[0, 1], [1, 0]]))
         0.5
     """
-    return _against(measures.gd, points, front)
+    return _against(fronts.gd, points, front)
 
 
 def igd(points: Points, front: ArrayLike) -> NDArray:
@@ -80,7 +79,7 @@ def igd(points: Points, front: ArrayLike) -> NDArray:
         >>> float(stats.igd([[0, 4]], front=[[0, 4], [3, 0]]))
         2.5
     """
-    return _against(measures.igd, points, front)
+    return _against(fronts.igd, points, front)
 
 
 def maximum_error(points: Points, front: ArrayLike) -> NDArray:
@@ -93,7 +92,7 @@ def maximum_error(points: Points, front: ArrayLike) -> NDArray:
         >>> float(stats.maximum_error([[0, 2], [1, 0]], front=[[0, 1], [1, 0]]))
         1.0
     """
-    return _against(measures.maximum_error, points, front)
+    return _against(fronts.maximum_error, points, front)
 
 
 def error_ratio(points: Points, front: ArrayLike, within: float) -> NDArray:
@@ -107,7 +106,7 @@ def error_ratio(points: Points, front: ArrayLike, within: float) -> NDArray:
         0.5
     """
     within = checks.number("within", within, least=0)
-    return _against(functools.partial(measures.error_ratio, within=within), points, front)
+    return _against(functools.partial(fronts.error_ratio, within=within), points, front)
 
 
 def coverage(points: Points, others: Points) -> NDArray:
@@ -123,7 +122,7 @@ def coverage(points: Points, others: Points) -> NDArray:
     """
     first, second = _as_points("points", points), _as_points("others", others)
     check_objectives("others", second[0], first[0])
-    return _each(measures.coverage, *first, *second)
+    return _each(fronts.coverage, *first, *second)
 
 
 def spacing(points: Points) -> NDArray:
@@ -136,7 +135,7 @@ def spacing(points: Points) -> NDArray:
         >>> float(stats.spacing([[0, 2], [1, 1], [2, 0]]))
         0.0
     """
-    return _each(measures.spacing, *_as_points("points", points))
+    return _each(fronts.spacing, *_as_points("points", points))
 
 
 def front_spread(points: Points, front: ArrayLike) -> NDArray:
@@ -155,7 +154,7 @@ def front_spread(points: Points, front: ArrayLike) -> NDArray:
         >>> float(stats.front_spread([[0, 4], [2, 2], [3, 1]], front=[[0, 4], [4, 0]]).round(3))
         0.467
     """
-    return _against(measures.spread, points, front)
+    return _against(fronts.spread, points, front)
 
 
 def maximum_spread(points: Points, front: ArrayLike) -> NDArray:
@@ -169,7 +168,7 @@ def maximum_spread(points: Points, front: ArrayLike) -> NDArray:
         >>> float(stats.maximum_spread([[1, 3], [3, 1]], front=[[0, 4], [4, 0]]))
         0.5
     """
-    return _against(measures.maximum_spread, points, front)
+    return _against(fronts.maximum_spread, points, front)
 
 
 def _against(measure: Callable[..., NDArray], points: Points, front: ArrayLike) -> NDArray:

@@ -23,17 +23,17 @@ Short names such as NoAcc are those of Zielinski's thesis. Her ComCrit is
 
 from jaxde import names
 from jaxde.core.rule import Rule as Rule
-from jaxde.stop.fronts import AllNondominated as AllNondominated
-from jaxde.stop.fronts import FrontCrowding as FrontCrowding
-from jaxde.stop.fronts import FrontImprovement as FrontImprovement
-from jaxde.stop.fronts import FrontReached as FrontReached
-from jaxde.stop.fronts import FrontStalled as FrontStalled
-from jaxde.stop.population import Agreement as Agreement
-from jaxde.stop.population import Centered as Centered
-from jaxde.stop.population import Converged as Converged
-from jaxde.stop.population import Improvement as Improvement
-from jaxde.stop.population import Movement as Movement
-from jaxde.stop.population import Spread as Spread
-from jaxde.stop.population import Stalled as Stalled
+from jaxde.stop.criteria import Agreement as Agreement
+from jaxde.stop.criteria import AllNondominated as AllNondominated
+from jaxde.stop.criteria import Centered as Centered
+from jaxde.stop.criteria import Converged as Converged
+from jaxde.stop.criteria import FrontCrowding as FrontCrowding
+from jaxde.stop.criteria import FrontImprovement as FrontImprovement
+from jaxde.stop.criteria import FrontReached as FrontReached
+from jaxde.stop.criteria import FrontStalled as FrontStalled
+from jaxde.stop.criteria import Improvement as Improvement
+from jaxde.stop.criteria import Movement as Movement
+from jaxde.stop.criteria import Spread as Spread
+from jaxde.stop.criteria import Stalled as Stalled
 
 names.export(globals())

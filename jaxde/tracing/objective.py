@@ -14,8 +14,8 @@ from jaxde.draws import blank_keys
 from jaxde.objective import Objective, padded
 from jaxde.pytree import sliced, static
 from jaxde.space import Space
-from jaxde.tracing import purity, rounding
-from jaxde.tracing.indices import check_indices
+from jaxde.tracing import audit
+from jaxde.tracing.audit import check_indices
 from jaxde.tracing.program import Lifted, Program, Recent, lifted
 from jaxde.tracing.reach import Marks, digest, fingerprint, global_generators, snapshot, wide_arrays
 from jaxde.types import PyTree, T
@@ -85,9 +85,9 @@ class Source:
     def trace(self, check: bool = True) -> Traced:
         """For asks of all the widths. One that is not what the function does is refused."""
         if check:
-            purity.forget_conversions(list(self._wide_arrays().values()))
+            audit.forget_conversions(list(self._wide_arrays().values()))
         untouched = self.marks, global_generators()
-        with purity.as_of_today(self.marks):
+        with audit.as_of_today(self.marks):
             widest = self._lift(self.rows)
             is_doubted = check and self._check(widest, untouched)
             narrower = [self._lift((size,)) for size in self.pieces[:-1] if self.rows]
@@ -98,16 +98,16 @@ class Source:
     def check_answer(self, trace: Lifted, x: Array) -> None:
         """Refuse a trace that is not the function at these coordinates."""
         call = functools.partial(self._call, numbers=self._numbers())
-        check = functools.partial(purity.check_plain_calls, call, trace, self.space, self.rows, x)
-        with purity.as_of_today(self.marks):
+        check = functools.partial(audit.check_plain_calls, call, trace, self.space, self.rows, x)
+        with audit.as_of_today(self.marks):
             self._once(check, trace, "answer", digest(x))
 
     def check_data(self, trace: Lifted) -> None:
         """Refuse data that have been rounded too far, once the float type is settled."""
-        self._once(lambda: rounding.check_data(trace, self.space, self.rows), trace, "data")
+        self._once(lambda: audit.check_data(trace, self.space, self.rows), trace, "data")
 
     def loss_in(self, single: Lifted, is_optional: bool) -> str | None:
-        """What a trace in float32 has lost. See `rounding.find_loss`."""
+        """What a trace in float32 has lost. See `audit.find_loss`."""
 
         def find() -> str | None:
             known = [a for a in single.arrays if isinstance(a, np.ndarray)]
@@ -118,7 +118,7 @@ class Source:
                     if any(a.shape == b.shape and (a == b.astype(a.dtype)).all() for a in known)
                 }
             retrace = lambda: self.trace(check=False).widest  # noqa: E731
-            return rounding.find_loss(single, retrace, self.space, self.rows, data, is_optional)
+            return audit.find_loss(single, retrace, self.space, self.rows, data, is_optional)
 
         return self._once(find, single, "loss", is_optional)
 
@@ -126,13 +126,13 @@ class Source:
         """Raise, or else say whether the answer is to be checked too."""
 
         def of_the_function() -> bool:
-            purity.check_purity(trace, lambda: self._lift(self.rows), self._snapshot, untouched)
-            return purity.may_differ(trace, self.marks)
+            audit.check_purity(trace, lambda: self._lift(self.rows), self._snapshot, untouched)
+            return audit.may_differ(trace, self.marks)
 
         def of_its_values() -> None:
             if is_doubted:
                 call = functools.partial(self._call, numbers=self._numbers())
-                purity.check_plain_calls(call, trace, self.space, self.rows)
+                audit.check_plain_calls(call, trace, self.space, self.rows)
             check_indices(trace, self.space, self.rows)
 
         is_doubted = _once(of_the_function, (*self.marks.items(), trace.program.summary.digest))

@@ -20,11 +20,9 @@ from jax.tree_util import PyTreeDef
 
 from jaxde import checks, compat
 from jaxde.pytree import Settings, static
-from jaxde.tracing.atoms import aval_of, walk
-from jaxde.tracing.gathers import with_gathers
+from jaxde.tracing.jaxprs import LAPACK, aval_of, walk
 from jaxde.tracing.reach import digest, is_installed
-from jaxde.tracing.sums import with_short_sums
-from jaxde.tracing.work import LAPACK
+from jaxde.tracing.rewrites import with_gathers, with_short_sums
 from jaxde.types import NDArray, PyTree, T
 from jaxde.vectorized import has_short_sums
 

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxde.algorithms.auto import sweep
-from jaxde.algorithms.auto.model import Seen, fitted
-from jaxde.algorithms.auto.normal import Normal, nearly_normal
+from jaxde.algorithms.auto import turns
+from jaxde.algorithms.auto.strategy import Normal, Seen, fitted, nearly_normal
 from jaxde.draws import Draws, seed_from
-from jaxde.fitness import Fitness
+from jaxde.outcome import Fitness
 from jaxde.space import as_space
 
 RNG = np.random.default_rng(0)
@@ -72,7 +71,7 @@ def test_the_model_is_not_trusted_on_noise_and_steps_no_further_than_a_sample(x6
 
 def test_a_sweep_changes_one_coordinate_and_leaves_no_wide_gap():
     box, base = as_space([(0, 1)] * 3).box(), jnp.full(3, 0.4)
-    x = np.asarray(sweep.jumps(box, base, base, jnp.int32(5), 600))
+    x = np.asarray(turns.jumps(box, base, base, jnp.int32(5), 600))
     assert ((x != np.asarray(base)).sum(axis=1) <= 1).all() and ((x >= 0) & (x <= 1)).all()
     assert np.diff(np.sort(x, axis=0), axis=0).max() < 0.05
 
@@ -82,7 +81,7 @@ def test_a_sweep_joins_the_best_gain_of_each_coordinate():
         jnp.array([[1.0, 0, 0], [2, 0, 0], [0, 3, 0], [0, 0, 4]]),
         jnp.array([-1.0, -2, -1, 1]),
     )
-    joined = sweep.all_gains(jnp.zeros(3), x, Fitness(costs), costs < 0)
+    joined = turns.all_gains(jnp.zeros(3), x, Fitness(costs), costs < 0)
     assert joined.tolist() == [2, 3, 0]
 
 

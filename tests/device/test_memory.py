@@ -10,7 +10,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, minimize, placement
-from jaxde.capacity import capacity
+from jaxde.placement import capacity
 from jaxde.run.driver import memory
 from jaxde.stats import sweeps
 

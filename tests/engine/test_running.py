@@ -6,7 +6,7 @@ import quickstart
 
 import jaxde
 from jaxde import History, Status
-from jaxde.host import cutoff
+from jaxde.host import runners
 from jaxde.run.driver import segments
 
 
@@ -28,7 +28,7 @@ def test_a_target_alone_keeps_the_default_cap(plain):
 def test_max_seconds_counts_from_the_first_generation(plain, monkeypatch):
     clock = types.SimpleNamespace(now=0)
     clock.monotonic = lambda: clock.now
-    for module in segments, cutoff:
+    for module in segments, runners:
         monkeypatch.setattr(module, "time", clock)
 
     def take_two_seconds(result):

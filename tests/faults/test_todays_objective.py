@@ -17,7 +17,7 @@ import pytest
 import jaxde
 from jaxde import Outcome, minimize, operators
 from jaxde.run.driver import programs
-from jaxde.tracing import probes
+from jaxde.tracing import audit
 from jaxde.tracing.program import Recent, lifted
 
 BOX = [(-5, 5)] * 2
@@ -181,7 +181,7 @@ def test_callbacks_share_a_program_only_if_they_do_the_same():
 @pytest.mark.slow
 def test_programs_that_drop_out_of_the_cache_are_freed(run, monkeypatch):
     monkeypatch.setattr(programs, "_KINDS", Recent(2))
-    monkeypatch.setattr(probes, "_COMPILED", Recent(2))
+    monkeypatch.setattr(audit, "_COMPILED", Recent(2))
     backend, counts = jax.extend.backend.get_backend(), []
     for power in range(2, 8):
         run(lambda x, power=power: jnp.sum(jnp.abs(x) ** power), max_generations=1)

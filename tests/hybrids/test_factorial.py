@@ -11,7 +11,7 @@ from tables import Row, measure
 import jaxde
 from jaxde.algorithms.pso import MOPSO, PSO
 from jaxde.operators import Dominance, NondominatedSorting
-from jaxde.operators.control.factorial import (
+from jaxde.operators.control import (
     Experiment,
     Factorial,
     SwarmFactorial,

@@ -7,9 +7,7 @@ import jaxde
 from jaxde import operators
 from jaxde.algorithms.pso import PSO
 from jaxde.algorithms.wrappers.alternating import Alternating
-from jaxde.operators.hybrids.diversity import Respawn, rank_based
-from jaxde.operators.hybrids.gradient_steps import Acceleration
-from jaxde.operators.hybrids.local_steps import Barycenter, Surrogate
+from jaxde.operators.hybrids import Acceleration, Barycenter, Respawn, Surrogate, rank_based
 
 SPACE = jaxde.Real(0, 10, shape=2)
 CENTER = np.array([7.0, 6.0], np.float32)

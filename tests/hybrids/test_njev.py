@@ -9,7 +9,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, operators, stop
-from jaxde.operators.hybrids.gradient_steps import Slope
+from jaxde.operators.hybrids import Slope
 from jaxde.run.storage.fitting import fitted
 
 BOX = jaxde.Real(-5, 5, shape=2)

@@ -6,7 +6,7 @@ import pytest
 import jaxde
 from jaxde import operators, problems
 from jaxde.algorithms.pso import PSO, Particles
-from jaxde.operators.mutation.indices import beside
+from jaxde.operators.donors import beside
 
 SPACE = jaxde.Real(-10, 10, shape=2)
 

@@ -7,7 +7,7 @@ import jaxde
 from jaxde import operators
 from jaxde.algorithms.wrappers.islands import Islands
 from jaxde.algorithms.wrappers.restarts import Restarts
-from jaxde.operators.mutation.indices import Diffusion
+from jaxde.operators.donors import Diffusion
 
 SPACE = jaxde.Real(-5, 5, shape=2)
 STILL = jaxde.DE("target/1/bin", population_size=4, F=0)  # only migration changes its members

@@ -10,8 +10,8 @@ import scipy.stats
 
 from jaxde import Outcome, Real
 from jaxde.core import Budget
-from jaxde.fitness import Fitness
 from jaxde.operators import Contest, Context, Draws, Members, Pool
+from jaxde.outcome import Fitness
 from jaxde.space import as_space
 
 

@@ -8,8 +8,8 @@ import optax
 import pytest
 
 from jaxde import DE, Real, compat, operators
-from jaxde.operators.mutation.strategies import _BASES, FEOKTISTOV
-from jaxde.operators.slots import adaptive_parts
+from jaxde.operators.mutation import _BASES, FEOKTISTOV
+from jaxde.operators.pool import adaptive_parts
 
 TRIALS, ROWS, GENERATIONS = 3, 8, 12
 LOW, HIGH = np.array([-1.0, 2, 5, -3]), np.array([1.0, 2.5, 5, 100])  # the third is fixed

@@ -8,9 +8,9 @@ import scipy.stats
 
 import jaxde
 from jaxde import operators as op
-from jaxde.algorithms.auto.control import BasisControl
+from jaxde.algorithms.auto.evolution import BasisControl
 from jaxde.core import Budget
-from jaxde.operators.mutation.pbest import Archive
+from jaxde.operators.mutation import Archive
 
 LINE = np.arange(4.0)[:, None]
 

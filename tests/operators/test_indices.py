@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxde import operators
-from jaxde.operators.mutation.indices import all_distinct, best_first
+from jaxde.operators.donors import all_distinct, best_first
 from jaxde.operators.pool import distinct
 
 pytestmark = [pytest.mark.core, pytest.mark.device]

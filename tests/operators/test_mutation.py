@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxde import operators
-from jaxde.operators.mutation.strategies import FEOKTISTOV, parse_strategy
+from jaxde.operators.mutation import FEOKTISTOV, parse_strategy
 
 # Unit vectors, so that a mutant shows the weight of each member.
 X = np.eye(7)

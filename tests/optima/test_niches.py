@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.algorithms.niching.archive import OptimaArchive, line
-from jaxde.algorithms.niching.local import has_hill
+from jaxde.algorithms.niching import OptimaArchive, has_hill, line
 from jaxde.core import Fitness, Members
 from jaxde.outcome import standardized
 from jaxde.space.layout import as_space
-from jaxde.space.neighbors import agree, neighbors
+from jaxde.space.points import agree, neighbors
 
 
 @pytest.mark.parametrize(

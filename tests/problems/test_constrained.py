@@ -6,8 +6,7 @@ import pytest
 import scipy.signal
 
 from jaxde import problems
-from jaxde.problems.design import PLATE_THICKNESSES, WIRE_DIAMETERS
-from jaxde.problems.equations import A0, A1, A2, B1, B2
+from jaxde.problems.constrained import A0, A1, A2, B1, B2, PLATE_THICKNESSES, WIRE_DIAMETERS
 
 
 def columns(values, rows):

@@ -6,8 +6,7 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxde
 from jaxde.scipy import differential_evolution
-from jaxde.scipy.hosted import HostGeneration, HostPopulation
-from jaxde.scipy.recipe import GenerationDither
+from jaxde.scipy.recipe import GenerationDither, HostGeneration, HostPopulation
 
 SIZE, ROWS = 600, np.arange(600)
 

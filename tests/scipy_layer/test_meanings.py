@@ -9,13 +9,12 @@ import pytest
 from scipy import optimize, stats
 
 import jaxde
-from jaxde.fitness import Fitness
 from jaxde.operators import Draws, Members, Pool
-from jaxde.operators.mutation.strategies import parse_strategy
+from jaxde.operators.mutation import parse_strategy
+from jaxde.outcome import Fitness
 from jaxde.scipy import differential_evolution
-from jaxde.scipy.problem import as_problem
+from jaxde.scipy.problem import as_problem, traced
 from jaxde.scipy.recipe import STRATEGIES, Tolerance, recipe
-from jaxde.scipy.tracing import traced
 
 SQUARE = [(-5, 5)] * 2
 DEFERRED = {"updating": "deferred", "rng": 0}

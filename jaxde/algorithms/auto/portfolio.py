@@ -7,20 +7,31 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.auto import sweep, turns
-from jaxde.algorithms.auto.agenda import Agenda, Scheduled
-from jaxde.algorithms.auto.members import ReviewedDE
-from jaxde.algorithms.auto.model import Seen
-from jaxde.algorithms.auto.normal import nearly_normal
-from jaxde.algorithms.auto.schedule import Ended, Found, Schedule, Stage, Standings
-from jaxde.algorithms.auto.strategy import RANKED_LEAST, Cohort, Strategy
-from jaxde.algorithms.auto.trend import Trend
+from jaxde.algorithms.auto import turns
+from jaxde.algorithms.auto.evolution import ReviewedDE
+from jaxde.algorithms.auto.schedule import (
+    Agenda,
+    Ended,
+    Found,
+    Schedule,
+    Scheduled,
+    Stage,
+    Standings,
+)
+from jaxde.algorithms.auto.strategy import (
+    RANKED_LEAST,
+    Cohort,
+    Seen,
+    Strategy,
+    Trend,
+    nearly_normal,
+)
 from jaxde.algorithms.wrappers.base import Wrapper
 from jaxde.algorithms.wrappers.restarts import has_ended
 from jaxde.core import Context, Draws, Members, Outcome, Population, Proposal, Rule, Search
 from jaxde.core.algorithm import Reviews
 from jaxde.core.rule import idle_generations
-from jaxde.operators.mutation.pbest import keeping_archives
+from jaxde.operators.mutation import keeping_archives
 from jaxde.outcome import violation
 from jaxde.pytree import KW_ONLY, rarely, sliced, static, take, where
 from jaxde.space.layout import real_coordinates
@@ -98,7 +109,7 @@ class Portfolio(Wrapper[Scheduled]):
         unit = draws.uniform(own.x.size)
         unit, drawn = as_matrices((unit, nearly_normal(unit)), own.x.shape)
         z = agenda.strategy.samples(drawn)
-        jumps = sweep.jumps(box, agenda.leader.x, agenda.joined, search.made, agenda.width)
+        jumps = turns.jumps(box, agenda.leader.x, agenda.joined, search.made, agenda.width)
         x = jnp.where(agenda.turn.samples, agenda.strategy.normal.points(z), jumps)
         is_own = (agenda.turn.stage == Stage.EVOLUTION) | agenda.is_opening
         if self._de.draws_anew:

@@ -4,13 +4,11 @@ from typing import Annotated
 
 from jaxde import checks
 from jaxde.algorithms.auto import evolution
-from jaxde.algorithms.auto.agenda import Agenda
-from jaxde.algorithms.auto.evolution import FEWEST, Batches, restarted_de
-from jaxde.algorithms.auto.members import ReviewedDE
+from jaxde.algorithms.auto.evolution import FEWEST, Batches, ReviewedDE, restarted_de
 from jaxde.algorithms.auto.portfolio import Portfolio
+from jaxde.algorithms.auto.schedule import Agenda
 from jaxde.algorithms.auto.strategy import RANKED_LEAST, usual_samples
-from jaxde.algorithms.de import DE
-from jaxde.algorithms.recipe import Part, refuse
+from jaxde.algorithms.de import DE, Part, refuse
 from jaxde.algorithms.wrappers.restarts import Ledger, Restarts
 from jaxde.core import Algorithm, Outlook
 from jaxde.pytree import static

@@ -1,4 +1,4 @@
-"""Which search comes next, how large it is, and how long it may take."""
+"""Which search comes next, how large it is, and how long it may take; and the memory for that."""
 
 import dataclasses
 import enum
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.auto.evolution import FEWEST, began_small
-from jaxde.core import Context, Fitness
+from jaxde.algorithms.auto.strategy import Seen, Strategy, Trend
+from jaxde.core import Context, Fitness, Nested
 from jaxde.core.rule import is_same_place
-from jaxde.pytree import Record, where
-from jaxde.types import Bool, Int
+from jaxde.pytree import Record, static, where
+from jaxde.types import Bool, Int, PyTree
 
 _HORIZON = 10_000  # evaluations for each coordinate; a longer run begins as one of this length
 # Fractions of the horizon:
@@ -338,3 +339,53 @@ def _first_that_holds(cases: Sequence[tuple[Bool, Int]], otherwise: Int) -> Arra
     for holds, value in reversed(cases):
         otherwise = jnp.where(holds, value, otherwise)
     return jnp.asarray(otherwise)
+
+
+class Agenda(Record):
+    """What a `Portfolio` knows.
+
+    Attributes:
+        restarts: How often there have been new members.
+        leader: The best point of the present turn. Under noise, a strategy's mean and its level.
+        is_opening: Whether its initial population has yet to decide what the turn is to be.
+        over: Whether the turn has ended.
+        is_rough: Whether the problem is discrete, or a constraint has been violated.
+        is_quiet: Whether a strategy has found the noise too slight to mislead a sweep or a DE.
+        is_paused: Whether the strategy had not finished when its latest turn ended.
+        noise: The spread of costs at which a noisy strategy stalled, once it is averaging; else 0.
+        joined, jumped: For a sweep: its latest gains all at once, and the time of a long jump.
+        idle, watch: For a DE: its generations without an improvement, and the memory of `when`.
+        seen: The points for the model, if there is one.
+    """
+
+    restarts: Array
+    turn: Turn
+    standings: Standings
+    leader: Found
+    is_opening: Array
+    over: Array
+    is_rough: Array
+    is_quiet: Array
+    is_paused: Array
+    strategy: Strategy
+    trend: Trend
+    noise: Array
+    joined: Array
+    jumped: Array
+    idle: Array
+    watch: PyTree
+    seen: Seen | None
+    width: int = static()
+    noisy: bool = static()
+
+    @property
+    def gap(self) -> Array:
+        return self.leader.above(self.standings.record)
+
+
+class Scheduled(Nested[Agenda]):
+    """The search of a `Portfolio`. Its members are those of the DE, whoever made them."""
+
+    @property
+    def settled(self) -> Array:
+        return self.memory.standings.is_confirmed & (~self.memory.turn.explores | self.memory.over)

@@ -1,21 +1,48 @@
-"""A generation of a strategy or a sweep: what it learns, and whether its turn is over."""
+"""A generation of a strategy or a sweep: what it learns, and whether its turn is over.
+
+A sweep jumps in one coordinate at a time: the quickest way down where they are separable.
+"""
 
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxde.algorithms.auto import sweep
-from jaxde.algorithms.auto.agenda import Agenda
 from jaxde.algorithms.auto.evolution import FEWEST
-from jaxde.algorithms.auto.schedule import Found, Schedule, Stage
-from jaxde.algorithms.auto.strategy import usual_samples
-from jaxde.algorithms.auto.trend import Trend
-from jaxde.core import Context, Draws, Members, Search
+from jaxde.algorithms.auto.schedule import Agenda, Found, Schedule, Stage
+from jaxde.algorithms.auto.strategy import Trend, usual_samples
+from jaxde.core import Context, Draws, Fitness, Members, Search
 from jaxde.linalg import product
-from jaxde.pytree import rarely, sliced, where
+from jaxde.pytree import rarely, sliced, take, where
+from jaxde.space import Box
 from jaxde.space.layout import real_coordinates
 from jaxde.tally import CallTally
+
+# Irrational fractions of 2**32. Their multiples fill a range evenly, where random draws leave gaps.
+_EACH_PASS, _EACH_COORDINATE = np.uint32(0x9E3779B9), np.uint32(0xC13FA9A9)
+
+
+def jumps(box: Box, base: Array, joined: Array, first: Array, width: int) -> Array:
+    """The candidates numbered from `first` on. One is `joined`, unless that is the base."""
+    numbers = first.astype(jnp.uint32) + jnp.arange(width, dtype=jnp.uint32)
+    passes, coordinates = jnp.divmod(numbers, np.uint32(len(base)))
+    fractions = (passes * _EACH_PASS + coordinates * _EACH_COORDINATE).astype(float) / 2.0**32
+    lengths = (2 * fractions - 1) ** 3  # of every scale, up to the whole range
+    start, span, low, high = take((base, box.width, box.low, box.high), coordinates)
+    inside = jnp.clip(start + lengths * span, low, high)
+    moved = jnp.clip(inside - (start + lengths * span - inside), low, high)  # mirrored in a bound
+    chosen = coordinates[:, None] == jnp.arange(len(base), dtype=jnp.uint32)[None]
+    x = jnp.where(chosen, moved[:, None], base[None])
+    return jnp.where((joined != base).any() & (numbers == numbers[0])[:, None], joined[None], x)
+
+
+def all_gains(base: Array, x: Array, fitness: Fitness, better: Array) -> Array:
+    """The base with the best of the `better` candidates' changes in every coordinate at once."""
+    ranks = jnp.where((x != base[None]) & better[:, None], fitness.ranks()[:, None], len(x))
+    best = ranks.min(axis=0)
+    return jnp.where(best < len(x), jnp.where(ranks == best[None], x, -jnp.inf).max(axis=0), base)
+
 
 _STALLS = 3  # after which a strategy ends; each of them cuts its step
 _LONG_JUMP = 3e-3  # as a fraction of each range
@@ -118,7 +145,7 @@ def sampled(
 def swept(context: Context, before: Agenda, agenda: Agenda, told: Members) -> Agenda:
     """After a generation of a sweep, which continues for as long as long jumps keep paying."""
     base, turn, dimension = before.leader, agenda.turn, context.space.dimension
-    joined = sweep.all_gains(base.x, told.x, told.fitness, told.fitness.beats(base.fitness))
+    joined = all_gains(base.x, told.x, told.fitness, told.fitness.beats(base.fitness))
     is_long = (jnp.abs(agenda.leader.x - base.x) > _LONG_JUMP * context.box.width).any()
     jumped = jnp.where(is_long, context.nfev, agenda.jumped)
     patience = _PATIENCE * dimension + 5 * (jumped - turn.began).astype(float)

@@ -17,7 +17,7 @@ from jaxde.core import (
     Sizes,
     best_of,
 )
-from jaxde.core.transitions import nobody
+from jaxde.core.algorithm import nobody
 from jaxde.outcome import Outcome, standardized
 from jaxde.pytree import Record, concatenate, sliced, static, take, where
 from jaxde.types import Bool, Count, Fraction, Int

@@ -8,8 +8,8 @@ from jax import Array
 from jaxde.algorithms.wrappers.base import Wrapper
 from jaxde.core import Context, Draws, Fitness, Nested, Outcome, Proposal, Rule, Search
 from jaxde.core.rule import has_converged, idle_generations, is_same_place
-from jaxde.fronts.dominance import Overall, has_advanced, holders
-from jaxde.operators.control.archive import ParetoArchive
+from jaxde.fronts import Overall, has_advanced, holders
+from jaxde.operators.control import ParetoArchive
 from jaxde.pytree import KW_ONLY, Record, rarely, static, take, where
 from jaxde.space import Box
 from jaxde.types import Count, PyTree, instance_of

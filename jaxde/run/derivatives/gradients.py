@@ -15,7 +15,7 @@ from jaxde import checks, compat
 from jaxde.objective import Objective
 from jaxde.placement import is_on_cpu
 from jaxde.precision import Mode, in_32_bits, is_double
-from jaxde.run.derivatives.sensitivity import Motion, NoDerivative, Optimum, motion
+from jaxde.run.derivatives.optimality import Motion, NoDerivative, Optimum, motion
 from jaxde.run.loop import Plan
 from jaxde.run.result import Result
 from jaxde.space import Simplex, Sorted, Space

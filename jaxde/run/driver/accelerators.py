@@ -7,8 +7,8 @@ import math
 
 from jaxde import checks, compiling, placement
 from jaxde.run.loop import Plan
+from jaxde.tracing.jaxprs import Work, estimate_work
 from jaxde.tracing.objective import Traced
-from jaxde.tracing.work import Work, estimate_work
 
 BLOCK = 8  # generations
 # In operations on single numbers, of which a large GPU does about a million in a microsecond.

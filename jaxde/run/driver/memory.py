@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import jax
 
 from jaxde import checks, placement
-from jaxde.capacity import capacity, in_words
+from jaxde.placement import capacity, in_words
 from jaxde.run.loop import Carry, Plan
 from jaxde.tracing.objective import Traced
 from jaxde.types import NDArray

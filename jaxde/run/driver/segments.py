@@ -1,10 +1,16 @@
-"""Driving the loop from the host, in segments, so that Python gets a turn between them."""
+"""Driving the loop from the host, in segments, with signals and a progress bar between them."""
 
 import contextlib
+import ctypes
 import dataclasses
 import logging
+import signal
+import sys
+import threading
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -13,19 +19,140 @@ from jax.sharding import Mesh
 
 from jaxde import checks
 from jaxde.core import Status
-from jaxde.host.calls import Calls, OtherForm
-from jaxde.host.cutoff import Cutoff
+from jaxde.host.objective import Calls, OtherForm
+from jaxde.host.runners import Cutoff
 from jaxde.precision import Mode
 from jaxde.pytree import Replaceable
 from jaxde.run.driver import devices
 from jaxde.run.driver.origins import Origin
 from jaxde.run.driver.programs import Programs, Pulse
-from jaxde.run.driver.progress import progress_bar, saying
-from jaxde.run.driver.signals import Signals, Terminated, noted_signals
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.result import Remark, Result, as_given
 from jaxde.run.storage.checkpoint import Checkpoint
 from jaxde.types import PyTree
+
+
+class Terminated(BaseException):
+    """SIGTERM has ended a run, and is yet to be passed on. It has the `result`, if there is one."""
+
+
+@dataclasses.dataclass
+class Signals:
+    """Their handlers. While it is `patient`, only a second Ctrl-C ends the work in hand.
+
+    Attributes:
+        announces: Whether to say so, as the wait may be long.
+    """
+
+    cutoff: Cutoff
+    patient: bool = True
+    announces: bool = False
+
+    def error(self) -> BaseException:
+        return Terminated() if self.cutoff.is_terminated else KeyboardInterrupt()
+
+    def interrupt(self, *_: object) -> None:
+        again, self.cutoff.is_interrupted = self.cutoff.is_interrupted, True
+        if again or not self.patient:
+            raise KeyboardInterrupt
+        if self.announces:
+            with contextlib.suppress(RuntimeError):  # the signal may have come during a print
+                print("Finishing this generation. Interrupt again to stop now.", file=sys.stderr)
+
+    def terminate(self, *_: object) -> None:
+        again, self.cutoff.is_terminated = self.cutoff.is_terminated, True
+        if not again and not self.patient:
+            raise Terminated
+
+
+@contextlib.contextmanager
+def noted_signals(cutoff: Cutoff, saves: bool) -> Iterator[Signals]:
+    """Take Ctrl-C, unless the program has its own use for it; and SIGTERM, if the run `saves`."""
+    signals = Signals(cutoff)
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                stack.enter_context(_handling(signal.SIGINT, signals.interrupt))
+            if saves and signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:
+                stack.enter_context(_handling(signal.SIGTERM, signals.terminate))
+        yield signals
+
+
+def passed_on(ending: Terminated) -> Result:
+    """Let SIGTERM do what it would have done. The program's own handler may let it live on."""
+    has_handler = callable(signal.getsignal(signal.SIGTERM))
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    signal.raise_signal(signal.SIGTERM)
+    if has_handler and hasattr(ending, "result"):
+        checks.warn("SIGTERM has ended the run early. The same call resumes from its checkpoint.")
+        return cast(Result, ending.result)
+    if not has_handler:
+        # `jax.distributed` looks for the signal once a second. If one process has left by then and
+        # another has not, both hang for three minutes.
+        time.sleep(2)
+    leaving = SystemExit(128 + signal.SIGTERM)
+    vars(leaving).update(vars(ending))
+    raise leaving from None
+
+
+@contextlib.contextmanager
+def _handling(number: int, handler: Callable[..., None]) -> Iterator[None]:
+    # Python knows nothing of a handler in C, such as that of `jax.distributed`.
+    address, code = ctypes.c_void_p, ctypes.c_int
+    native = ctypes.PYFUNCTYPE(address, code)(("PyOS_getsig", ctypes.pythonapi))(number)
+    before = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, before or signal.SIG_DFL)
+        ctypes.PYFUNCTYPE(address, code, address)(("PyOS_setsig", ctypes.pythonapi))(number, native)
+
+
+@contextlib.contextmanager
+def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Pulse], None]]:
+    """A function that shows how far the trials have come. At first the bar says "compiling"."""
+    if not wanted:
+        yield lambda pulse: None
+        return
+    by_generations = plan.budget.generations is not None
+    total = plan.budget.generations if by_generations else plan.budget.evaluations
+    unit = " generations" if by_generations else " evaluations"
+    total = None if plan.budget.is_endless else total
+    with _bars()(desc="compiling", total=total, unit=unit, leave=False) as bar:
+
+        def show(pulse: Pulse) -> None:
+            if bar.desc:  # the rate leaves out the compilation
+                bar.set_description_str("", refresh=False)
+                bar.reset()
+                bar.leave = True
+            running, generation, nfev = np.asarray(pulse.counts).tolist()
+            notes = {} if plan.objective.vector else {"best": f"{float(pulse.best):.6g}"}
+            if plan.trials is not None:
+                notes["finished"] = f"{plan.trials - running}/{plan.trials}"
+            bar.set_postfix(notes, refresh=False)
+            bar.update((generation - 1 if by_generations else nfev) - bar.n)
+
+        yield show
+
+
+@contextlib.contextmanager
+def saying(words: str, wanted: bool) -> Iterator[None]:
+    """A line that stays for as long as a step without a bar takes."""
+    with contextlib.ExitStack() as stack:
+        if wanted:
+            stack.enter_context(_bars()(desc=words, bar_format="{desc}", leave=False))
+        yield
+
+
+def _bars() -> type:
+    with warnings.catch_warnings():
+        # A notebook without widgets gets the text bar, which needs no warning.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm
+
 
 # Ctrl-C waits for a segment; but each maps its memory anew, which is expensive for a large state.
 _SEGMENT_SECONDS = 0.8

@@ -13,11 +13,17 @@ from jax import Array
 
 from jaxde import checks
 from jaxde.core import State
-from jaxde.core.audit import check_algorithm
-from jaxde.host.calls import Calls, OtherForm
-from jaxde.host.form import Form
-from jaxde.host.objective import HostObjective, calls_of, opened, point_at, without_tracers
-from jaxde.host.receipt import as_limits
+from jaxde.core.algorithm import check_algorithm
+from jaxde.host.form import Form, as_limits
+from jaxde.host.objective import (
+    Calls,
+    HostObjective,
+    OtherForm,
+    calls_of,
+    opened,
+    point_at,
+    without_tracers,
+)
 from jaxde.host.runners import InThread
 from jaxde.precision import Mode
 from jaxde.pytree import Replaceable, Static

@@ -14,7 +14,6 @@ from jaxde.core import Status
 from jaxde.objective import Objective
 from jaxde.outcome import violation
 from jaxde.precision import Mode
-from jaxde.run.driver.preparing import in_float64
 from jaxde.run.finish.resolution import NOTICEABLE, SERIOUS, Resolution
 from jaxde.run.loop import Plan, is_success, outcomes_at
 from jaxde.run.result import Result
@@ -91,8 +90,9 @@ def _second_opinion(
     """Look along each axis for a better point that float32 takes for none."""
     state = jax.device_get((result.state.best.x, result.state.box, result.nit, result.status))
     with Mode.for_search(True).entered():
-        objective = in_float64(given, {plan.sizes.width})
-        wide = given.replace(objective=objective, space=grouped(given.space))
+        space, objective = grouped(given.space), given.objective.replace(mesh=None)
+        objective = Source(objective, space, given.args, [plan.sizes.width]).trace(check=False)
+        wide = given.replace(objective=objective, space=space)
     found: list[int] = []
     levels, suspects = np.array(levels), np.array(suspects)
     for trial in map(tuple, np.argwhere(suspects)[:_MOST_CHECKED]):

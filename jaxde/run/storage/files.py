@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde import checks, compat, placement
-from jaxde.algorithms.auto.agenda import Agenda
-from jaxde.algorithms.auto.control import Tendencies
+from jaxde.algorithms.auto.evolution import Tendencies
+from jaxde.algorithms.auto.schedule import Agenda
 from jaxde.core import State
 from jaxde.precision import Mode, is_double
 from jaxde.run.storage.fitting import check_search, check_space, fitted

@@ -13,10 +13,9 @@ from jax.typing import ArrayLike
 from jaxde import checks, placement
 from jaxde.core import Draws, Members, State
 from jaxde.core.units import as_told
-from jaxde.host.answers import Answers
-from jaxde.host.calls import Calls, OtherForm
-from jaxde.host.cutoff import Cutoff
-from jaxde.host.objective import opened
+from jaxde.host.asks import Answers
+from jaxde.host.objective import Calls, OtherForm, opened
+from jaxde.host.runners import Cutoff
 from jaxde.host.stepwise import Stepwise
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome, side_by_side

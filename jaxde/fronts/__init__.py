@@ -1,1 +1,0 @@
-"""Dominance, crowding and the measures of a Pareto front."""

@@ -1,1 +1,0 @@
-"""Constraint handling rules, for `DE(constraints=...)`."""

@@ -1,1 +1,0 @@
-"""Parts for `DE(control=...)`: they adapt F and CR, or keep an archive."""

@@ -1,0 +1,180 @@
+"""Crossovers: `crossover(draws, pool, mutants)` makes a trial vector from each mutant."""
+
+from typing import Annotated
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core import Draws, Members
+from jaxde.linalg import product, without_lapack_batches
+from jaxde.operators.pool import Adaptive, Crossover, Entry, Pool, distinct
+from jaxde.pytree import KW_ONLY, Record, Settings, rarely, sliced, static, take
+from jaxde.types import Count, Fraction, within
+from jaxde.vectorized import written_out
+
+
+def binomial(draws: Draws, pool: Pool, mutants: Array) -> Array:
+    """Apply binomial crossover, which chooses each coordinate independently.
+
+    One random coordinate always comes from the mutant vector, and each of the others does with
+    probability CR. The rest come from the target vector.
+    """
+    return jnp.where(binomial_mask(draws, pool), mutants, pool.targets)
+
+
+def binomial_mask(draws: Draws, pool: Pool) -> Array:
+    return one_coordinate(draws, pool) | draws.chance(pool.CR, pool.shape)
+
+
+def one_coordinate(draws: Draws, pool: Pool) -> Array:
+    """A mask with one random coordinate of each trial vector."""
+    count, dimension = pool.shape
+    return jnp.arange(dimension, dtype=jnp.int32)[None] == draws.integers(dimension, (count, 1))
+
+
+def exponential(draws: Draws, pool: Pool, mutants: Array) -> Array:
+    """Apply exponential crossover, which takes consecutive coordinates from the mutant vector.
+
+    The run starts at a random coordinate, continues to each next one with probability CR, and wraps
+    around at the end.
+    """
+    count, dimension = pool.shape
+    offset = jnp.arange(dimension, dtype=jnp.int32)[None] - draws.integers(dimension, (count, 1))
+    offset += dimension * (offset < 0)
+    # The run has more than k coordinates with probability CR**k, so one draw gives its length.
+    extra = jnp.log(draws.uniform((count, 1))) / -jnp.abs(jnp.log(jnp.clip(pool.CR, 0, 1)))
+    return jnp.where(offset <= extra, mutants, pool.targets)
+
+
+def no_crossover(draws: Draws, pool: Pool, mutants: Array) -> Array:
+    """Use the whole mutant vector as the trial vector.
+
+    This keeps the search invariant under rotation. CR is not used.
+    """
+    return mutants
+
+
+class NPoint(Settings):
+    """Applies n-point crossover, with segments alternately from the mutant and the target vector.
+
+    Either of the two may give the first segment. CR is not used.
+
+    Attributes:
+        cuts: The number of random cut points, which must be below the number of coordinates.
+    """
+
+    cuts: Count = static(default=1)
+
+    def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
+        count, dimension = pool.shape
+        if self.cuts >= dimension:
+            raise ValueError(
+                f"cuts must be below the number of coordinates, {dimension}; got {self.cuts}. "
+                "Use fewer cuts, or another crossover."
+            )
+        from_mutant = draws.chance(0.5, (count, 1))
+        for cut in distinct(draws, dimension, self.cuts, [jnp.zeros((count, 1), jnp.int32)]):
+            from_mutant ^= jnp.arange(dimension)[None] >= cut
+        return jnp.where(from_mutant, mutants, pool.targets)
+
+
+class Shuffled(Settings):
+    """Applies a crossover to the coordinates in a new random order for each trial vector.
+
+    Adjacent coordinates are then no more likely to be inherited together than any others.
+
+    Attributes:
+        crossover: A crossover that copies each coordinate from either the mutant vector or the
+            target vector.
+    """
+
+    crossover: Crossover = exponential
+
+    def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
+        # Crossing ones with zeros shows which coordinates it takes.
+        zeros = pool.replace(members=pool.members.replace(x=jnp.zeros_like(pool.x)))
+        from_mutant = self.crossover(draws, zeros, jnp.ones_like(mutants)) > 0
+        order = jnp.argsort(draws.bits(pool.shape), axis=1)
+        return jnp.where(jnp.take_along_axis(from_mutant, order, axis=1), mutants, pool.targets)
+
+
+_SAMPLE = 15
+
+
+class Axes(Record):
+    """A covariance of trace 1, and its eigenvectors in columns; both as fractions of the ranges."""
+
+    covariance: Array
+    vectors: Array
+
+
+class Eigenvector(Adaptive[Axes | None]):
+    """Applies binomial crossover along the population's principal axes (Guo and Yang 2015).
+
+    A rotated valley is nearly separable along the eigenvectors of the covariance matrix, so a low
+    CR works there too. The trial vectors that do not use those axes get plain binomial crossover.
+    `pool.settings["rotated"]` marks those that do, and a control may set it.
+
+    Attributes:
+        share: The probability that a trial vector uses the principal axes.
+        best: The approximate fraction of the members, best first, from which the covariance is
+            estimated. It is taken around the mean of all members.
+        rate: The learning rate of the covariance matrix.
+        every: The number of generations between updates. Each needs an eigendecomposition.
+        most: The maximum dimension. With more coordinates, the crossover is plain binomial.
+    """
+
+    share: Fraction = 0.5
+    _: KW_ONLY
+    best: Annotated[float, within(0, 1)] = static(default=1.0)
+    rate: Fraction = 1.0
+    every: Count = static(default=1)
+    most: Count = static(default=100)
+
+    def init(self, draws: Draws, pool: Pool) -> Axes | None:
+        dimension = pool.x.shape[1]
+        if not 1 < dimension <= self.most:
+            return None
+        return Axes(jnp.eye(dimension) / dimension, jnp.eye(dimension))
+
+    def choose(self, memory: Axes | None, draws: Draws, pool: Pool) -> dict[str, Array]:
+        return {Entry.ROTATED: draws.chance(self.share, pool.count)}
+
+    def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
+        mask, axes = binomial_mask(draws, pool), pool.memory_of(self)
+        if axes is None:
+            return jnp.where(mask, mutants, pool.targets)
+        unit, steps = pool.box.unit[None], mutants - pool.targets
+        rotated = pool.settings[Entry.ROTATED][:, None]
+        along = jnp.where(mask & rotated, product(steps, axes.vectors / unit.T), 0)
+        plain = jnp.where(mask & ~rotated, steps, 0)
+        return pool.targets + plain + product(along, written_out(axes.vectors.T * unit))
+
+    def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Axes | None, Members]:
+        if memory is None:
+            return memory, pool.members
+        due = pool.context.is_due(self.every) & (pool.made >= pool.size)
+        return rarely(due, lambda: self.updated(memory, pool), memory), pool.members
+
+    def updated(self, memory: Axes, pool: Pool) -> Axes:
+        counted = pool.alive if self.best == 1 else pool.alive & _among_best(pool, self.best)
+        # Measured from a member, so that no digit of a small spread is lost in the sum.
+        offsets = jnp.where(pool.alive[:, None], (pool.x - pool.x[:1]) / pool.box.unit[None], 0)
+        mean = offsets.sum(axis=0, keepdims=True) / pool.size
+        offsets = jnp.where(counted[:, None], offsets - mean, 0)
+        offsets /= jnp.abs(offsets).max()
+        scatter = product(written_out(offsets.T), offsets)
+        scatter /= jnp.trace(scatter)
+        moved = memory.covariance + self.rate * (scatter - memory.covariance)
+        covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)
+        return Axes(covariance, self._axes(covariance, memory.vectors))
+
+    def _axes(self, covariance: Array, earlier: Array) -> Array:
+        return without_lapack_batches(jnp.linalg.eigh)(covariance)[1]
+
+
+def _among_best(pool: Pool, share: float) -> Array:
+    """Judged against a sample of the members, since ranking them all costs more than the rest."""
+    sample = take(pool.merit, (jnp.arange(_SAMPLE) * pool.size // _SAMPLE)[:, None])
+    everyone = sliced(pool.merit, None)
+    return sample.beats(everyone).sum(axis=0, dtype=jnp.int32) <= int(share * _SAMPLE)

@@ -1,1 +1,0 @@
-"""Crossovers: `crossover(draws, pool, mutants)` makes a trial vector from each mutant."""

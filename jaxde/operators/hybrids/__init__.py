@@ -1,1 +1,0 @@
-"""DE together with other methods."""

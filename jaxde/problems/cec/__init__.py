@@ -1,1 +1,0 @@
-"""The constrained problems of the CEC 2006 competition."""

@@ -1,0 +1,522 @@
+"""Stopping criteria: for one objective by the population, and for several by the front."""
+
+import math
+from typing import Annotated, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import checks, fronts
+from jaxde.core import Context, Rule, Search, Status
+from jaxde.core.rule import has_converged, idle_generations, is_relaxed
+from jaxde.fronts import Standing, check_vector, front_of, holders, room, standing
+from jaxde.operators.constraints import Center
+from jaxde.outcome import Outcome, violation
+from jaxde.pytree import KW_ONLY, required, static, where
+from jaxde.types import Fraction, Generations, Int, M, NonNegative, Scalar, at_least, one_of
+
+
+class _Held(Rule[Array]):
+    """Counts quiet generations. An initial population or a restart sets the count back to 0."""
+
+    @required
+    def is_quiet(self, before: Search, after: Search) -> Array:
+        """Whether the generation counts."""
+
+    @property
+    def by_member(self) -> bool:
+        """Whether each row is compared with what it was."""
+        return False
+
+    def init(self, context: Context, search: Search) -> Array:
+        return jnp.zeros((), jnp.int32)
+
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
+        count = jnp.where(self.is_quiet(before, after), memory + 1, 0)
+        if self.by_member:  # shrinking sorts the rows, so such a generation tells nothing
+            count = jnp.where(before.size == after.size, count, memory)
+        count = jnp.where(_is_same_start(before, after), count, 0)
+        return count, count >= self.generations  # type: ignore[attr-defined]
+
+
+class Stalled(_Held):
+    """Stops when no trial vector has beaten its target for a number of generations.
+
+    This is Zielinski's NoAcc. Choose a large number, since DE can stagnate for a long time and then
+    improve again.
+
+    Attributes:
+        generations: The number of consecutive generations.
+        ties: Whether a tie counts as a success too, as in the stall criterion of Price et al.
+            (2005). The criterion is then never met on a plateau.
+    """
+
+    generations: Generations
+    _: KW_ONLY
+    ties: bool = static(default=False)
+
+    def is_quiet(self, before: Search, after: Search) -> Array:
+        return (after.report.accepted if self.ties else after.report.improved) == 0
+
+
+class Improvement(_Held):
+    """Stops when the relative decrease of the cost has been small for a number of generations.
+
+    For infeasible points the constraint violation is used instead of the cost, and becoming
+    feasible is an infinite improvement. The threshold says little about the accuracy of the result.
+
+    Attributes:
+        below: The largest relative decrease in one generation that counts as small.
+        generations: The number of consecutive generations.
+        of: "mean" averages the decrease over the members (Zielinski's ImpAv). "best" takes that of
+            the best member (ImpBest), which often stops too early.
+    """
+
+    below: NonNegative
+    generations: Generations
+    _: KW_ONLY
+    of: Annotated[str, one_of("mean", "best")] = "mean"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (f"Improvement({self.of})",)
+
+    @property
+    def by_member(self) -> bool:
+        return self.of == "mean"
+
+    def is_quiet(self, before: Search, after: Search) -> Array:
+        if self.of == "best":
+            return _gains(before.best.outcome, after.best.outcome)[0] <= self.below
+        gains = _gains(before.members.outcome, after.members.outcome)
+        return jnp.mean(gains, where=after.alive) <= self.below
+
+
+class Movement(_Held):
+    """Stops when the mean movement of the members has been small for a number of generations.
+
+    Attributes:
+        below: The largest mean movement in one generation that counts as small.
+        generations: The number of consecutive generations.
+        of: "x" measures the absolute change of a coordinate (Zielinski's MovPar). "cost" measures
+            the absolute value of the relative change that `Improvement` uses (MovObj).
+    """
+
+    below: NonNegative
+    generations: Generations
+    _: KW_ONLY
+    of: Annotated[str, one_of("x", "cost")] = "x"
+    by_member = True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (f"Movement({self.of})",)
+
+    def is_quiet(self, before: Search, after: Search) -> Array:
+        if self.of == "x":
+            moves = jnp.abs(after.members.x - before.members.x).mean(axis=1)
+        else:
+            moves = jnp.abs(_gains(before.members.outcome, after.members.outcome))
+        return jnp.mean(moves, where=after.alive) <= self.below
+
+
+class Centered(Rule[tuple[Center, Array]]):
+    """Stops design centering when the time average of the population's mean has settled.
+
+    Use it with `jaxde.operators.DesignCentering`. The average begins once all members are feasible
+    (Price et al. 2005, 4.5.2).
+
+    Attributes:
+        below: The largest change of the average, in any coordinate, that counts as settled.
+        generations: The number of consecutive generations.
+    """
+
+    below: NonNegative
+    generations: Generations = 10
+
+    def init(self, context: Context, search: Search) -> tuple[Center, Array]:
+        return Center(search.members.x[0], jnp.int32(0)), jnp.int32(0)
+
+    def check(
+        self, memory: tuple, context: Context, before: Search, after: Search
+    ) -> tuple[tuple, Array]:
+        old, count = where(_is_same_start(before, after), memory, self.init(context, after))
+        new = old.including(after.members.x, after.members.outcome, after.alive)
+        is_quiet = (new.count > 1) & (jnp.abs(new.x - old.x) <= self.below).all()
+        count = jnp.where(is_quiet, count + 1, 0)
+        return (new, count), count >= self.generations
+
+
+def _is_same_start(before: Search, after: Search) -> Array:
+    return before.is_evaluated & (after.made > before.made) & (after.report.tried > 0)
+
+
+def _gains(before: Outcome, after: Outcome) -> Array:
+    """The relative fall of each cost or violation; the plain one from 0."""
+    was, now = violation(before), violation(after)
+    old, new = jnp.where(was > 0, was, before.cost), jnp.where(now > 0, now, after.cost)
+    gains = jnp.where(old == new, 0, (old - new) / jnp.where(old == 0, 1, jnp.abs(old)))
+    # A relaxed rule can also give feasibility up, and that is no sign of an end either.
+    return jnp.where(((was > 0) != (now > 0)) | ~jnp.isfinite(gains), jnp.inf, gains)
+
+
+class Converged(Rule[Array]):
+    """Stops when the members agree to rounding error, or none has improved for 50 generations.
+
+    This is the default if `jaxde.minimize` is given no budget, target or other criterion. It only
+    compares costs, so shifting or scaling them changes nothing. It waits while a constraint rule is
+    still relaxed. Under `jaxde.Auto` it counts passes over the members, not generations.
+
+    Near zero, coordinates agree if they are within 1e-12 of their range, but at most about 1e-8. So
+    very wide bounds do not end a run early.
+
+    With `jaxde.Restarts` it is met once three searches have ended with the best solution, and with
+    `jaxde.Auto` once three to five have.
+    """
+
+    @property
+    def status(self) -> Status:
+        return Status.CONVERGED if self.names == ("Converged",) else Status.RULE
+
+    def init(self, context: Context, search: Search) -> Array:
+        return jnp.zeros((), jnp.int32)
+
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
+        strict = ~is_relaxed(after)
+        idle = jnp.where(strict, idle_generations(memory, after), 0)
+        return idle, strict & has_converged(context.box, after, idle)
+
+
+class Spread(Rule[None]):
+    """Stops when the costs or the positions of the members differ by at most a tolerance.
+
+    The spread of the costs is the most reliable of Zielinski's criteria. Set `below` to a tenth of
+    the accuracy that you want. It is met at once on a plateau; to prevent that, add
+    `& Spread(below, of="distance")`.
+
+    Attributes:
+        below: The tolerance.
+        of: What is measured.
+
+            - "cost": `max(cost) - min(cost)`. By default every member must be feasible. This is the
+              spread of Price et al. (2005), and Zielinski's Diff with p = 1.
+            - "distance": The largest distance from the best member (MaxDist).
+            - "diameter": The largest distance between two members.
+            - "deviation": The standard deviation of the members around their mean.
+            - "norm": The standard deviation of their distances from the origin (StdDev). It does
+              not detect members that are spread over a sphere around the origin.
+
+        share: If given, only this fraction of the members is measured, the best and at least two.
+            They must all be feasible (MaxDistQuick, StdDevQuick).
+        feasible: If given, infeasible members are ignored, and only this fraction of the measured
+            members, and at least two, must be feasible. Use it if some members may never become
+            feasible. Zielinski's Diff has 0, which also stops if the first two feasible members
+            have the same cost, as is likely when the cost takes few values.
+    """
+
+    below: NonNegative
+    _: KW_ONLY
+    of: Annotated[str, one_of("cost", "distance", "diameter", "deviation", "norm")] = "cost"
+    share: Fraction | None = None
+    feasible: Fraction | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        whose = " best" * (self.share is not None) + " feasible" * (self.feasible is not None)
+        return (f"Spread({self.of}{' of the' if whose else ''}{whose})",)
+
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
+        is_feasible, chosen = violation(after.members.outcome) == 0, after.alive
+        if self.share is not None:
+            count = jnp.maximum(_count(self.share, after.size), 2)
+            chosen &= after.fitness.ranks() < count
+        ready = after.is_evaluated
+        if self.feasible is not None:
+            needed = jnp.maximum(_count(self.feasible, chosen.sum()), 2)
+            chosen &= is_feasible
+            ready &= chosen.sum() >= needed
+        elif self.of == "cost" or self.share is not None:
+            ready &= jnp.all(is_feasible, where=chosen)
+        return None, ready & (self._measure(after, chosen) <= self.below)
+
+    def _measure(self, search: Search, chosen: Array) -> Array:
+        if self.of == "cost":
+            cost = search.members.cost
+            return jnp.where(chosen, cost, -jnp.inf).max() - jnp.where(chosen, cost, jnp.inf).min()
+        # From a member, the offsets keep the digits that a mean of large coordinates would lose.
+        x = search.members.x if self.of == "norm" else _from_best(search)
+        if self.of == "deviation":
+            return jnp.sqrt(jnp.var(x, axis=0, ddof=1, where=chosen[:, None]).sum())
+        if self.of == "diameter":
+            distances = jnp.linalg.norm(x[:, None] - x[None], axis=-1)
+            return jnp.where(chosen[:, None] & chosen[None], distances, 0).max()
+        lengths = jnp.linalg.norm(x, axis=1)
+        if self.of == "norm":
+            return jnp.std(lengths - lengths[jnp.argmax(chosen)], ddof=1, where=chosen)
+        return jnp.where(chosen, lengths, 0).max()
+
+
+class Agreement(Rule[None]):
+    """Stops when most members are close to the best member in every coordinate.
+
+    This is the percent-converged criterion of Price et al. (2005, 7.4). A few outliers do not delay
+    it.
+
+    Attributes:
+        within: The largest distance, in one coordinate, that counts as close.
+        share: The fraction of the members that must be close, in each coordinate.
+    """
+
+    within: NonNegative
+    share: Fraction = 0.9
+
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
+        near = (jnp.abs(_from_best(after)) <= self.within) & after.alive[:, None]
+        return None, after.is_evaluated & (near.sum(axis=0) >= _count(self.share, after.size)).all()
+
+
+def _count(share: Fraction, size: Int) -> Array:
+    # Rounding can put a product such as 0.3 * 50 just above the integer that is meant.
+    return jnp.ceil(share * size * (1 - 1e-6))
+
+
+def _from_best(search: Search) -> Array:
+    return search.members.x - search.best.x
+
+
+# How far beyond the worst costs the reference point of a hypervolume is, in ranges.
+_MARGIN = 0.1
+
+
+class _FrontRule(Rule[M]):
+    def init(self, context: Context, search: Search) -> M:
+        check_vector(self, search.members.outcome)
+        return self.first_memory(search.members.outcome.objectives)
+
+    def first_memory(self, objectives: Array) -> M:
+        return cast(M, None)
+
+
+class FrontStalled(_FrontRule[Array]):
+    """Stops when no new point has dominated a point of the front for a number of generations.
+
+    This is Zielinski's NoAcc_MO, which she recommends with 6 or 7 generations.
+
+    Attributes:
+        generations: The number of consecutive generations.
+        most: Up to this many dominating points in a generation count as none. With one generation
+            this is her DomInd, which stops too early.
+        filled: The criterion waits until this fraction of the archive or population is feasible and
+            non-dominated, since an early front changes erratically.
+    """
+
+    generations: Generations
+    _: KW_ONLY
+    most: Annotated[Int, at_least(0, may_be_traced=True)] = 0
+    filled: Fraction = 0.95
+
+    def first_memory(self, objectives: Array) -> Array:
+        return jnp.int32(0)
+
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
+        (old, was), (new, now) = _front(before), _front(after)
+        winner, loser = Standing(new).against(Standing(old))
+        wins = now & (winner.dominates(loser) & was[None]).any(axis=1)
+        quiet = (wins.sum() <= self.most) & was.any() & _is_filled(after, self.filled)
+        count = jnp.where(quiet, memory + 1, 0)
+        return count, count >= self.generations
+
+
+class FrontImprovement(_FrontRule[tuple[Array, Array]]):
+    """Stops when a quality indicator of the front has hardly improved for a number of generations.
+
+    A deterioration counts as no improvement.
+
+    Attributes:
+        below: The largest relative improvement in one generation that counts as none.
+        generations: The number of consecutive generations.
+        of: The indicator, with Zielinski's name for the criterion.
+
+            - "hypervolume": With one reference point for both generations (ImpHV).
+            - "gd": The generational distance to the previous front (ImpGD).
+            - "spacing": As in `jaxde.stats.spacing` (DistSpacing).
+            - "spread": As in `jaxde.stats.front_spread` (DistSpread). It needs `front`.
+            - "coverage": The coverage of the previous front (ImpC). As in the thesis, this one
+              counts the generations in which it decreases by at least the fraction `below`.
+
+        front: The true Pareto front, or only its extreme points.
+        filled: As in `FrontStalled`.
+    """
+
+    below: NonNegative
+    generations: Generations
+    _: KW_ONLY
+    of: Annotated[str, one_of("hypervolume", "gd", "spacing", "spread", "coverage")] = "hypervolume"
+    front: fronts.TrueFront | None = None
+    filled: Fraction = 0.95
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.front is None) == (self.of == "spread"):
+            raise ValueError(f'front goes with of="spread", which needs it; got of={self.of!r}.')
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (f"FrontImprovement({self.of})",)
+
+    def first_memory(self, objectives: Array) -> tuple[Array, Array]:
+        if self.front is not None:
+            fronts.check_objectives("front", self.front, objectives)
+        return jnp.int32(0), jnp.full((), jnp.inf, float)
+
+    def check(
+        self, memory: tuple, context: Context, before: Search, after: Search
+    ) -> tuple[tuple, Array]:
+        (count, earlier), old, new = memory, _front(before), _front(after)
+        if self.of == "hypervolume":
+            earlier, latest = (-volume for volume in _volumes(old, new))
+        else:
+            latest = jnp.where(old[1].any(), self._measure(old, new), jnp.inf)
+        fall, limit = earlier - latest, self.below * jnp.abs(earlier)
+        quiet = fall >= limit if self.of == "coverage" else fall <= limit
+        quiet &= jnp.isfinite(earlier) & old[1].any() & _is_filled(after, self.filled)
+        count = jnp.where(quiet, count + 1, 0)
+        return (count, latest), count >= self.generations
+
+    def _measure(self, old: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
+        if self.of == "spread":
+            return fronts.spread(*new, jnp.asarray(self.front, float))
+        if self.of == "spacing":
+            return fronts.spacing(*new)
+        return (fronts.gd if self.of == "gd" else fronts.coverage)(*new, *old)
+
+
+class FrontCrowding(_FrontRule[Array]):
+    """Stops when the largest finite crowding distance on the front has settled.
+
+    This is Zielinski's MaxCD, which she recommends with `below` from 0.0002 to 0.002 for 100
+    points.
+
+    Attributes:
+        below: The largest standard deviation of that distance that counts as settled.
+        generations: The number of latest generations over which it is taken.
+        filled: As in `FrontStalled`.
+    """
+
+    below: NonNegative
+    generations: Annotated[int, at_least(2)] = static(default=40)
+    _: KW_ONLY
+    filled: Fraction = 0.95
+
+    def first_memory(self, objectives: Array) -> Array:
+        return jnp.full(self.generations, jnp.inf, float)
+
+    def check(
+        self, memory: Array, context: Context, before: Search, after: Search
+    ) -> tuple[Array, Array]:
+        costs, mask = _front(after)
+        distances = room(costs, mask)
+        greatest = jnp.where(mask & jnp.isfinite(distances), distances, 0).max()
+        recent = jnp.append(memory[1:], jnp.where(mask.any(), greatest, jnp.inf))
+        known = jnp.isfinite(recent).all()
+        settled = known & (jnp.where(known, recent - recent[-1], 0).std() <= self.below)
+        return recent, settled & _is_filled(after, self.filled)
+
+
+class FrontReached(_FrontRule[None]):
+    """Stops when the front is close enough to the true Pareto front, for benchmark problems.
+
+    Attributes:
+        front: The true Pareto front, with the objective values of one point in each row.
+        limit: The threshold of the indicator.
+        of: The indicator, with Zielinski's name for the criterion.
+
+            - "igd": The inverted generational distance is at most `limit`.
+            - "gd": The generational distance is at most `limit` (RefCritGD).
+            - "error_ratio": The error ratio is at most `limit` (RefCritER).
+            - "coverage": The coverage by the true front is at most `limit` (RefCritC).
+            - "hypervolume": The hypervolume is at least the fraction `limit` of that of the true
+              front (RefCritHV).
+
+        within: For the error ratio, the distance up to which a point counts as on the front.
+    """
+
+    front: fronts.TrueFront
+    limit: Scalar
+    _: KW_ONLY
+    of: Annotated[str, one_of("igd", "gd", "error_ratio", "coverage", "hypervolume")] = "igd"
+    within: NonNegative = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        most = math.inf if self.of in ("igd", "gd") else 1
+        self._set(limit=checks.number("limit", self.limit, 0, most))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (f"FrontReached({self.of})",)
+
+    def first_memory(self, objectives: Array) -> None:
+        fronts.check_objectives("front", self.front, objectives)
+
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
+        found = _front(after)
+        true = jnp.asarray(self.front, float), jnp.ones(len(self.front), bool)
+        if self.of == "hypervolume":
+            volume, whole = _volumes(found, true, by=true)
+            return None, found[1].any() & (volume >= self.limit * whole)
+        if self.of == "coverage":
+            value = fronts.coverage(*true, *found)
+        elif self.of == "error_ratio":
+            value = fronts.error_ratio(*found, true[0], self.within)
+        else:
+            value = (fronts.gd if self.of == "gd" else fronts.igd)(*found, true[0])
+        return None, found[1].any() & (value <= self.limit)
+
+
+class AllNondominated(_FrontRule[None]):
+    """Stops when every member is feasible and no member dominates another.
+
+    This is Zielinski's IdParetoRank. Alone it stops a DE too early, so combine it with another
+    criterion by `&`.
+    """
+
+    def check(
+        self, memory: None, context: Context, before: Search, after: Search
+    ) -> tuple[None, Array]:
+        points = standing(after.members.outcome)
+        return None, jnp.all(points.nondominated(points.is_sound & after.alive), where=after.alive)
+
+
+def _front(search: Search) -> tuple[Array, Array]:
+    members, mask = front_of(search, None)
+    return members.outcome.objectives, mask
+
+
+def _is_filled(search: Search, share: Scalar) -> Array:
+    """Members that repeat each other count, so that a population that has collapsed does stop."""
+    members, used = holders(search)
+    points = standing(members.outcome)
+    count = points.nondominated(points.is_sound & used).sum()
+    return count >= share * len(used) * (1 - 1e-6)
+
+
+def _volumes(*sets: tuple[Array, Array], by: tuple[Array, Array] | None = None) -> list[Array]:
+    """The hypervolume of each set, on the scale of the set `by` or else of them all."""
+    costs, mask = by or map(jnp.concatenate, zip(*sets, strict=True))
+    low = jnp.where(mask[:, None], costs, jnp.inf).min(axis=0, keepdims=True)
+    width = jnp.where(mask[:, None], costs, -jnp.inf).max(axis=0, keepdims=True) - low
+    width, reference = jnp.where(width > 0, width, 1), jnp.full(low.size, 1 + _MARGIN, float)
+    return [fronts.hypervolume((one - low) / width, kept, reference) for one, kept in sets]
