@@ -208,10 +208,8 @@ def _loss(array: np.ndarray) -> str | None:
     is_level = (_NOISE * size < spread) & (spacing(size, _SINGLE.dtype) / 2 > GRAIN * spread)
     for line, near, span in zip(series[is_level], size[is_level], spread[is_level], strict=True):
         numbers = line[np.isfinite(line)].astype(float)
-        if (
-            near > _SINGLE.tiny
-            and (error := np.ptp(numbers.astype(np.float32) - numbers)) > GRAIN * span
-        ):
+        error = np.ptp(numbers.astype(np.float32) - numbers)
+        if near > _SINGLE.tiny and error > GRAIN * span:
             return f"numbers near {near:.3g} that span {span:.3g} change by {error:.3g}"
     return None
 

@@ -57,6 +57,7 @@ from jaxde.problems.functions import schwefel as schwefel
 from jaxde.problems.functions import shekel as shekel
 from jaxde.problems.functions import sphere as sphere
 from jaxde.problems.functions import step as step
+from jaxde.problems.functions import storn_price_1997 as storn_price_1997
 from jaxde.problems.functions import whitley as whitley
 from jaxde.problems.models import chebyshev as chebyshev
 from jaxde.problems.models import hilbert as hilbert
@@ -65,6 +66,5 @@ from jaxde.problems.peaks import moving_peaks as moving_peaks
 from jaxde.problems.problem import Problem as Problem
 from jaxde.problems.problem import rotated as rotated
 from jaxde.problems.problem import shifted as shifted
-from jaxde.problems.testbeds import storn_price_1997 as storn_price_1997
 
 names.export(globals())

@@ -17,9 +17,8 @@ from jaxde.host.runners import Cutoff
 from jaxde.objective import Objective, as_objective
 from jaxde.run.advice import advising
 from jaxde.run.driver.devices import as_mesh
-from jaxde.run.driver.launch import launch
+from jaxde.run.driver.launch import Beginning, launch
 from jaxde.run.driver.segments import Hooks, Terminated, passed_on
-from jaxde.run.driver.starting import Beginning
 from jaxde.run.finish.estimate import fresh_estimate
 from jaxde.run.finish.polish import Optimizer, Polish, as_polish
 from jaxde.run.history import History, as_history

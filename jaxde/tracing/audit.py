@@ -83,20 +83,22 @@ def can_run(trace: Lifted, space: Space) -> bool:
 
 
 def evaluate(
-    trace: Lifted, space: Space, rows: tuple[int, ...], x: np.ndarray | None = None
+    trace: Lifted, space: Space, x: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Points, by default those of `spread`, and each output but `aux` with the points first.
-
-    `rows` is the shape of the batch that the trace takes.
-    """
-    shape = -(-POINTS // math.prod(rows)), *rows, space.dimension
+    """Points, by default those of `spread`, and each output but `aux` with a row a point."""
+    shape = -(-POINTS // math.prod(_rows(trace))), *_rows(trace), space.dimension
     points = np.resize(spread(space), shape) if x is None else x.astype(trace.scalars.dtype)
     jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
     key = trace.program, jax.tree.structure(space), x is None
     run = _COMPILED.get(key, lambda: jit(functools.partial(_evaluate, x is None)))
     with jax.core.eval_context():
         x, outputs = jax.device_get(run(with_stand_ins(trace), space, points))
-    return x, [np.asarray(a, float) for a in outputs]
+    return x, [np.asarray(a, float).reshape(x.size // space.dimension, -1) for a in outputs]
+
+
+def _rows(trace: Lifted) -> tuple[int, ...]:
+    """The shape of the batch that it takes, which is that of its keys."""
+    return aval_of(trace.inputs[-2]).shape
 
 
 def _evaluate(in_widths: bool, trace: Lifted, space: Space, x: Array) -> tuple[Array, list[Array]]:
@@ -210,17 +212,13 @@ def _expects_numpy(trace: Lifted) -> bool:
 
 
 def check_plain_calls(
-    call: Callable[..., PyTree],
-    trace: Lifted,
-    space: Space,
-    rows: tuple[int, ...],
-    answer: Array | None = None,
+    call: Callable[..., PyTree], trace: Lifted, space: Space, answer: Array | None = None
 ) -> None:
     """Refuse a trace whose values are not the function's: over the box, or else at the answer."""
     if not can_run(trace, space):
         return
     has_loops = estimate_work(trace.program.jaxpr).passes > 0  # a plain call compiles them anew
-    convert = np.array if _expects_numpy(trace) else jnp.asarray
+    convert, rows = np.array if _expects_numpy(trace) else jnp.asarray, _rows(trace)
 
     def value_of(fun: Callable[..., PyTree], x: Array) -> np.ndarray:
         values = jax.tree.map(convert, space.values(jnp.broadcast_to(x, (*rows, len(x)))))
@@ -256,7 +254,7 @@ _REMEDY = (
 )
 
 
-def check_indices(trace: Lifted, space: Space, rows: tuple[int, ...]) -> None:
+def check_indices(trace: Lifted, space: Space) -> None:
     """Refuse an index that was typed beyond an array, and any other that bears on the outcome."""
     jaxpr = trace.program.jaxpr
     if _READS.isdisjoint(trace.program.summary.primitives):
@@ -276,18 +274,18 @@ def check_indices(trace: Lifted, space: Space, rows: tuple[int, ...]) -> None:
                         f"fun reads index {int(typed[start])} on an axis of length {length}, at "
                         f"{_place(eqn)}, {_REMEDY}"
                     )
-    if not can_run(trace, space):
+    if not can_run(trace, space) or not any(map(_is_read, walk(jaxpr.eqns))):
         return
     # Of a simulator only the quick part is tried, unless that shows something.
     parts = [trace] if is_quick(jaxpr.eqns) else [_quick_part(trace), trace]
-    if all(_reads_beyond(part, space, rows) for part in parts):
+    if all(_reads_beyond(part, space) for part in parts):
         places = dict.fromkeys(map(_place, filter(_is_read, walk(jaxpr.eqns))))
         raise IndexError(
             f"fun reads beyond an array for some points, at {' or '.join([*places][:4])}, {_REMEDY}"
         )
 
 
-def _reads_beyond(trace: Lifted, space: Space, rows: tuple[int, ...]) -> bool:
+def _reads_beyond(trace: Lifted, space: Space) -> bool:
     """Whether the outputs change if such a read gives another value. Padding changes none."""
     jaxpr = trace.program.jaxpr
     hidden = [v for v, a in zip(trace.variables, trace.arrays, strict=False) if checks.is_traced(a)]
@@ -302,7 +300,7 @@ def _reads_beyond(trace: Lifted, space: Space, rows: tuple[int, ...]) -> bool:
         return False
     marked = trace.replace_equations([_marked(e) if is_sure(e) else e for e in jaxpr.eqns])
     with contextlib.suppress(Exception):  # the run will say what is wrong
-        usual, other = (evaluate(one, space, rows)[1] for one in (trace, marked))
+        usual, other = (evaluate(one, space)[1] for one in (trace, marked))
         return not all(map(functools.partial(np.allclose, equal_nan=True), usual, other))
     return False
 
@@ -367,7 +365,6 @@ def find_loss(
     single: Lifted,
     retrace: Callable[[], Lifted],
     space: Space,
-    rows: tuple[int, ...],
     data: dict[str, object],
     is_optional: bool,
 ) -> str | None:
@@ -395,7 +392,7 @@ def find_loss(
         return suspect
     if not (is_free or may_overflow or suspect):
         return None
-    error = None if double is None else _disagreement(single, double, space, rows)
+    error = None if double is None else _disagreement(single, double, space)
     if error is None:
         return lost
     # Other bits are drawn in float64, so there only an overflow stands out.
@@ -405,7 +402,7 @@ def find_loss(
     return suspect or f"what fun computes, which is off by {error:.2g} of its range over the space"
 
 
-def check_data(trace: Lifted, space: Space, rows: tuple[int, ...]) -> None:
+def check_data(trace: Lifted, space: Space) -> None:
     """Refuse data in float32 that are so large that their last bit decides the cost."""
 
     def nudged(array: NDArray) -> NDArray:
@@ -415,8 +412,8 @@ def check_data(trace: Lifted, space: Space, rows: tuple[int, ...]) -> None:
         return np.nextafter(np.asarray(array), signs)
 
     if any(map(precision.is_coarse, trace.arrays)) and can_run(trace, space):
-        other = evaluate(trace.replace(arrays=list(map(nudged, trace.arrays))), space, rows)
-        if _error(other[1], evaluate(trace, space, rows)[1], rows) > SERIOUS:
+        other = evaluate(trace.replace(arrays=list(map(nudged, trace.arrays))), space)
+        if _error(other[1], evaluate(trace, space)[1]) > SERIOUS:
             raise ValueError(
                 "fun has data in float32 that are so large that rounding has taken their "
                 "differences, as jnp.array does to dates. Pass them as NumPy's float64 and leave "
@@ -450,23 +447,19 @@ def _disagreement(
     if not can_run(single, space):
         return None
     try:
-        x, rounded = evaluate(single, space, rows)
+        x, rounded = evaluate(single, space)
         with compat.enable_x64():
-            exact = evaluate(double, space, rows, x)[1]
+            exact = evaluate(double, space, x)[1]
     except Exception:  # the run will say what is wrong
         return None
-    return _error(rounded, exact, rows)
+    return _error(rounded, exact)
 
 
-def _error(found: list[np.ndarray], exact: list[np.ndarray], rows: tuple[int, ...]) -> float:
+def _error(found: list[np.ndarray], exact: list[np.ndarray]) -> float:
     """The greatest of any output, as a fraction of its range over the points."""
     if not exact or [a.shape for a in found] != [a.shape for a in exact]:
         return 0.0
-    points = len(exact[0]) * math.prod(rows)
-    a, b = (
-        np.ma.masked_invalid(np.hstack([v.reshape(points, -1) for v in outputs]))
-        for outputs in (found, exact)
-    )
+    a, b = (np.ma.masked_invalid(np.hstack(outputs)) for outputs in (found, exact))
     # An overflow at a bad point does no harm, since it counts as the worst cost.
     if ((a.count(axis=0) == 0) & (b.count(axis=0) > 0)).any():
         return math.inf

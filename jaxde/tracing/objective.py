@@ -98,13 +98,13 @@ class Source:
     def check_answer(self, trace: Lifted, x: Array) -> None:
         """Refuse a trace that is not the function at these coordinates."""
         call = functools.partial(self._call, numbers=self._numbers())
-        check = functools.partial(audit.check_plain_calls, call, trace, self.space, self.rows, x)
+        check = functools.partial(audit.check_plain_calls, call, trace, self.space, x)
         with audit.as_of_today(self.marks):
             self._once(check, trace, "answer", digest(x))
 
     def check_data(self, trace: Lifted) -> None:
         """Refuse data that have been rounded too far, once the float type is settled."""
-        self._once(lambda: audit.check_data(trace, self.space, self.rows), trace, "data")
+        self._once(lambda: audit.check_data(trace, self.space), trace, "data")
 
     def loss_in(self, single: Lifted, is_optional: bool) -> str | None:
         """What a trace in float32 has lost. See `audit.find_loss`."""
@@ -118,7 +118,7 @@ class Source:
                     if any(a.shape == b.shape and (a == b.astype(a.dtype)).all() for a in known)
                 }
             retrace = lambda: self.trace(check=False).widest  # noqa: E731
-            return audit.find_loss(single, retrace, self.space, self.rows, data, is_optional)
+            return audit.find_loss(single, retrace, self.space, data, is_optional)
 
         return self._once(find, single, "loss", is_optional)
 
@@ -132,8 +132,8 @@ class Source:
         def of_its_values() -> None:
             if is_doubted:
                 call = functools.partial(self._call, numbers=self._numbers())
-                audit.check_plain_calls(call, trace, self.space, self.rows)
-            check_indices(trace, self.space, self.rows)
+                audit.check_plain_calls(call, trace, self.space)
+            check_indices(trace, self.space)
 
         is_doubted = _once(of_the_function, (*self.marks.items(), trace.program.summary.digest))
         self._once(of_its_values, trace, "values")

@@ -6,7 +6,7 @@ import pytest
 import jaxde
 from jaxde import operators
 from jaxde.algorithms.pso import PSO
-from jaxde.algorithms.wrappers.alternating import Alternating
+from jaxde.algorithms.wrappers import Alternating
 from jaxde.operators.hybrids import Acceleration, Barycenter, Respawn, Surrogate, rank_based
 
 SPACE = jaxde.Real(0, 10, shape=2)

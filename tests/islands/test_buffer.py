@@ -8,7 +8,7 @@ import pytest
 import jaxde
 from jaxde import operators
 from jaxde.algorithms.auto.recipe import Auto
-from jaxde.algorithms.wrappers.islands import Islands
+from jaxde.algorithms.wrappers import Islands
 from jaxde.core.buffer import Buffer
 
 SPACE = jaxde.Real(-5, 5, shape=2)

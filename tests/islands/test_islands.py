@@ -5,8 +5,7 @@ import pytest
 
 import jaxde
 from jaxde import operators
-from jaxde.algorithms.wrappers.islands import Islands
-from jaxde.algorithms.wrappers.restarts import Restarts
+from jaxde.algorithms.wrappers import Islands, Restarts
 from jaxde.operators.donors import Diffusion
 
 SPACE = jaxde.Real(-5, 5, shape=2)

@@ -13,7 +13,7 @@ from families import CALLS
 import jaxde
 from jaxde import operators, stop
 from jaxde.pytree import Record, Settings, classes_stored_as, stored_as, stored_name
-from jaxde.run.storage.fitting import described
+from jaxde.run.storage.identity import described
 
 FILES = pathlib.Path(__file__).with_name("files")
 

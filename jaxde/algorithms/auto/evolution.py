@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxde.algorithms.auto.strategy import nearly_normal
 from jaxde.algorithms.de import DE, Part, recipe
-from jaxde.algorithms.wrappers.restarts import Restarts
+from jaxde.algorithms.wrappers import Restarts
 from jaxde.core import Context, Draws, Fitness, Members, Outcome, Population, Rule, Search
 from jaxde.linalg import nearer_eigenvectors, product
 from jaxde.operators.control import gain_weights, positive_cauchy

@@ -10,7 +10,7 @@ from jaxde.core import State, Status
 from jaxde.pytree import Record, required, take, where
 from jaxde.run.finish.resolution import blank_costs
 from jaxde.run.loop import Carry, Plan, status_of
-from jaxde.run.storage.fitting import check_space, fitted
+from jaxde.run.storage.identity import check_space, fitted
 from jaxde.space.grouping import ungrouped
 from jaxde.tally import CallTally
 from jaxde.types import PyTree

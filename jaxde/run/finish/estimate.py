@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.wrappers.noise import mean_outcome
+from jaxde.algorithms.noise import mean_outcome
 from jaxde.core import Draws, Members, State, best_of
 from jaxde.objective import Objective
 from jaxde.outcome import Outcome, fitness_of

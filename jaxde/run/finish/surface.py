@@ -12,7 +12,7 @@ from jaxde.core import Members, State, best_of
 from jaxde.draws import blank_keys
 from jaxde.outcome import Outcome, violation, with_summed_violation
 from jaxde.pytree import Forwarded, Record, static, take, where
-from jaxde.run.derivatives.optimality import works
+from jaxde.run.derivatives import works
 from jaxde.run.loop import Plan, outcomes_at
 from jaxde.space import Box
 from jaxde.space.layout import real_coordinates

@@ -26,7 +26,7 @@ from jaxde.run.driver import devices, origins
 from jaxde.run.loop import Carry, Plan
 from jaxde.run.storage import files, identity
 from jaxde.run.storage.files import Header, Saved
-from jaxde.run.storage.fitting import described, difference, poured
+from jaxde.run.storage.identity import described, difference, poured
 from jaxde.run.storage.trees import Json, named_leaves, outlined, rebuilt
 from jaxde.space.grouping import ungrouped
 from jaxde.tally import Fate

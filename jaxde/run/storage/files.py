@@ -20,7 +20,7 @@ from jaxde.algorithms.auto.evolution import Tendencies
 from jaxde.algorithms.auto.schedule import Agenda
 from jaxde.core import State
 from jaxde.precision import Mode, is_double
-from jaxde.run.storage.fitting import check_search, check_space, fitted
+from jaxde.run.storage.identity import check_search, check_space, fitted
 from jaxde.run.storage.trees import Json, outlined, rebuilt
 from jaxde.types import PyTree
 

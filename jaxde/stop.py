@@ -1,4 +1,25 @@
-"""Stopping criteria: for one objective by the population, and for several by the front."""
+"""Stopping criteria, for the `stop` argument of `jaxde.minimize` and `jaxde.pareto`.
+
+`a | b` stops when either criterion is met, and `a & b` when both are met in the same generation.
+Each trial stops independently. See docs/reference/stopping.md.
+
+Distances are measured in the internal coordinates of the population, which are not the values of a
+log-scaled or discrete variable. Criteria on distance or progress do not wait while a constraint
+rule is relaxed, so they can end a run that has no feasible point yet.
+
+`jaxde.Auto` and `jaxde.Restarts` run one search at a time. Every criterion but `Converged` looks at
+the current search, so it can end the run with the first one. To restart instead, pass it as
+`Restarts(algorithm, when=rule)`. A generation of `Auto` reaches only some of the members, so give
+it a larger `generations`.
+
+The criteria whose names begin with "Front" are multi-objective. They look at the archive if there
+is one, and otherwise at the population. Their hypervolumes have the reference point a tenth of each
+objective's range beyond its worst value.
+
+Short names such as NoAcc are those of Zielinski's thesis. Her ComCrit is
+`Improvement(...) & Spread(..., of="distance")`, and her Diff_MaxDistQuick is
+`Spread(..., feasible=0) & Spread(..., of="distance", share=...)`.
+"""
 
 import math
 from typing import Annotated, cast
@@ -14,6 +35,22 @@ from jaxde.operators.constraints import Center
 from jaxde.outcome import Outcome, violation
 from jaxde.pytree import KW_ONLY, required, static, where
 from jaxde.types import Fraction, Generations, Int, M, NonNegative, Scalar, at_least, one_of
+
+__all__ = [
+    "Agreement",
+    "AllNondominated",
+    "Centered",
+    "Converged",
+    "FrontCrowding",
+    "FrontImprovement",
+    "FrontReached",
+    "FrontStalled",
+    "Improvement",
+    "Movement",
+    "Rule",
+    "Spread",
+    "Stalled",
+]
 
 
 class _Held(Rule[Array]):

@@ -1,1 +1,0 @@
-"""Algorithms that work through any other."""

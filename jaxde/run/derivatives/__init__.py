@@ -1,1 +1,0 @@
-"""`jax.grad` of a result. docs/reference/gradients.md has the method."""
