@@ -39,7 +39,7 @@ SEARCHES = {
     "pareto": {"fun": lambda x: (rosenbrock(x), jnp.sum(x**2))},
 }
 # Trials that fill a large card: each kernel has millions of numbers, far more than its cache.
-FULL = {"DE": 2**17, "SHADE": 2**16, "Auto": 2**16, "pareto": 2**13}
+FULL = {"DE": 2**17, "SHADE": 2**16, "Auto": 2**16, "pareto": 2**12}
 FULL_BYTES = 12 * 2**30  # on a card with less, there are fewer
 LEAST_BUDGET = 6_000  # with a smaller one `Auto` would be another program, which has a model
 GRAPH = "FUSION,CONDITIONAL,WHILE,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL"
