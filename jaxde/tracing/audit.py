@@ -440,9 +440,7 @@ def _multiplies_integers(jaxpr: Jaxpr) -> bool:
     )
 
 
-def _disagreement(
-    single: Lifted, double: Lifted, space: Space, rows: tuple[int, ...]
-) -> float | None:
+def _disagreement(single: Lifted, double: Lifted, space: Space) -> float | None:
     """None if the two cannot be run."""
     if not can_run(single, space):
         return None
