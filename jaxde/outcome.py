@@ -125,6 +125,10 @@ class Outcome(Record):
     tolerance: float = static(default=_Default(1e-4))
     objectives: PyTree = None
 
+    def __post_init__(self) -> None:
+        if self.equality is None and isinstance(self.tolerance, _Default):  # as a state has it
+            object.__setattr__(self, "tolerance", float(self.tolerance))
+
 
 def as_outcome(returned: PyTree) -> Outcome:
     return returned if isinstance(returned, Outcome) else Outcome(returned)

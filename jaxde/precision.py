@@ -137,7 +137,7 @@ def first_large(named: Mapping[str, object]) -> str | None:
     for name, array in _wide(named).items():
         large = array[(np.abs(array) > _DATES) & (np.abs(array) < 1e19)].astype(float)
         error = np.abs(large.astype(np.float32) - large).max(initial=0)
-        if large.size > 2 and np.ptp(large) > 0 and error > 1e-3:
+        if large.size > 2 and 0 < np.ptp(large) < 0.9 * np.abs(large).max() and error > 1e-3:
             return f"{name}: numbers near {large.max():.3g} change by {error:.3g}"
     return None
 

@@ -73,7 +73,7 @@ def test_new_data_are_seen_and_cost_no_compilation(compilations):
 
 
 def test_an_index_on_the_second_axis_that_is_beyond_it():
-    with pytest.warns(UserWarning, match="reads index -4 on an axis of length 2"):
+    with pytest.raises(IndexError, match="fun reads"):
         jax.eval_shape(lambda: run(lambda x: jnp.tile(x, (5, 1))[4, -4]).x)
 
 

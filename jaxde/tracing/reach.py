@@ -28,6 +28,7 @@ _MOST = 2_000  # objects; the nearest come first
 _MOST_BYTES = 2**26  # of an array that is read through
 TOO_MUCH = "..."  # stands for what was not looked at, and so may have changed
 _PLAIN = str, bytes, numbers.Number, np.generic, os.PathLike, range
+_WIDE = np.float64, np.int64, np.uint64, np.complex128
 _SEQUENCES = tuple | list | collections.deque
 _METHODS = types.FunctionType, staticmethod, classmethod, property
 _INSTALLED = tuple(
@@ -87,7 +88,7 @@ def wide_arrays(**roots: object) -> dict[str, np.ndarray]:
     found = {
         id(value): (path, value)
         for path, value in reached(**roots).items()
-        if type(value) is np.ndarray and value.ndim and value.dtype in (np.float64, np.int64)
+        if type(value) is np.ndarray and value.ndim and value.dtype in _WIDE
     }
     return dict(found.values())
 

@@ -109,9 +109,8 @@ def test_the_function_on_the_host_still_has_the_accelerator():
 
     def note(*_):
         seen.add((jax.config.jax_default_device, jnp.zeros(()).device))
-        return 0.0
 
-    minimize(on_host(lambda x: note() + plain(x)), BOX, algorithm=DE(), callback=note, **SHORT)
+    minimize(on_host(lambda x: note() or plain(x)), BOX, algorithm=DE(), callback=note, **SHORT)
     assert seen == {(None, jax.devices()[0])}
 
 

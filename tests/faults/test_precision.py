@@ -229,6 +229,13 @@ def test_a_warm_start_from_a_converged_state_is_no_failure(run):
     assert run(fun, x0=state, max_generations=1).success
 
 
+def test_complex_data_that_a_jitted_function_has_seen_in_32_bits(run):
+    weights = np.array([1 + 1j, 2j])
+    fun = jax.jit(lambda x: 1e9 + jnp.sum(jnp.abs(weights * (x - 1)) ** 2))
+    fun(np.zeros(2))
+    np.testing.assert_allclose(run(fun).x, 1, atol=1e-2)
+
+
 def test_a_fixed_key_draws_what_it_does_in_float32(run):
     def fun(x):
         return bowl(x, jax.random.normal(jax.random.key(1), (2,)))

@@ -48,7 +48,7 @@ def test_the_call_the_result_the_log_and_the_cache_keep_each_type(tmp_path):
     for name in "share", "equal", "flag", "large":
         assert [p[name] for p in logged] == [p[name] for p in seen]
         assert loaded[name] == repr(WANTED[name])
-    assert (jaxde.minimize(fun, SPACE, **options).fun == 0).all() and len(seen) == len(logged)
+    assert (jaxde.minimize(fun, SPACE, **options).fun == 0).all() and len(seen) - 3 == len(logged)
 
     first = {name: values[0] for name, values in result.population.items()}
     asked = jaxde.Buffer(DE(population_size=50), DE(population_size=50).init(0, SPACE, x0=first))

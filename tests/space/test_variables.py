@@ -164,7 +164,7 @@ def test_every_way_to_write_bounds_gives_the_same_space(bounds):
         (lambda: Real([1, -1], 2, log=True), ValueError, "low above 0"),
         (lambda: Real(1e-60, 1, log=True), ValueError, "for float32.*Rescale"),
         (lambda: Real(-1e38, 1e38), ValueError, "for float32.*Rescale"),
-        (lambda: Real(1e8, 1e8 + 1), ValueError, "cannot tell low from high"),
+        (lambda: Real(1e8, 1e8 + 1), ValueError, "cannot hold the range"),
         (lambda: Real(np.nan, 1), ValueError, "finite.*bounded=False"),
         (lambda: Real("a", 1), TypeError, "must be numbers"),
         (lambda: Real([0, 0], [1, 1, 1]), ValueError, "broadcast"),

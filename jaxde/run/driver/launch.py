@@ -161,7 +161,7 @@ def _in_enough_bits(given: Plan, x64: bool | None) -> _Ready:
     may_widen = x64 is None
     if may_widen and needs_float64(given.space, given.args):
         with contextlib.suppress(TypeError):  # a function may be written for float32 alone
-            return _ready(given, x64=True)
+            return _widened(given)
         may_widen = False
     mode, plan, source = single = _ready(given, x64=False)
     if source is None:  # on the host, args stay as they are
@@ -171,12 +171,19 @@ def _in_enough_bits(given: Plan, x64: bool | None) -> _Ready:
         if loss_in(is_optional=True) is None:
             return single
         with contextlib.suppress(TypeError):
-            return _ready(given, x64=True)
+            return _widened(given)
     if (loss := loss_in(is_optional=False)) is not None:
         raise ValueError(
             f'float32 cannot hold {loss}. Subtract an offset, or pass dtype="float64".'
         )
     return single
+
+
+def _widened(given: Plan) -> _Ready:
+    mode, plan, _ = ready = _ready(given, x64=True)
+    with mode.entered():
+        plan.example_outcome()  # some traces fail only once they are batched
+    return ready
 
 
 def needs_float64(space: Space, args: tuple) -> str | None:
