@@ -73,7 +73,7 @@ def test_new_data_are_seen_and_cost_no_compilation(compilations):
 
 
 def test_an_index_on_the_second_axis_that_is_beyond_it():
-    with pytest.raises(IndexError, match="fun reads"):
+    with pytest.raises(IndexError, match=r"fun (reads|indexes)"):
         jax.eval_shape(lambda: run(lambda x: jnp.tile(x, (5, 1))[4, -4]).x)
 
 

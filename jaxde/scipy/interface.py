@@ -116,7 +116,11 @@ def differential_evolution(
     may_trace &= not callable(strategy) and not callable(workers)
     with placement.on_cpu():  # it may turn out to be plain Python
         objective, tried = traced(problem) if may_trace else (None, 0)
-    result, ending = search.compiled(objective) if objective else search.on_host(workers, strategy)
+    if objective is not None:
+        result, ending = search.compiled(objective)
+        objective = objective if problem.gives(result.x, result.fun) else None
+    if objective is None:
+        result, ending = search.on_host(workers, strategy)
     result.nfev += tried
     if polish and ending != Ending.FUNC:
         with (Mode.present() if objective is None else Mode.for_search(True)).entered():

@@ -112,6 +112,12 @@ class ScipyProblem:
             (x for x in points if not any(c.excess(x).any() for c in self.constraints)), None
         )
 
+    def gives(self, x: np.ndarray, cost: float) -> bool:
+        """Whether a plain call agrees with the compiled one, or cannot be made."""
+        with contextlib.suppress(Exception), Mode.for_search(True).entered():
+            return not abs(self.outcome(x.copy(), self.args).cost - cost) > 1e-6 * abs(cost) + 1e-12
+        return True
+
     def cost(self, point: NDArray, args: tuple | None = None) -> NDArray:
         """The cost of one point."""
         args = self.args if args is None else args

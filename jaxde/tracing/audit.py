@@ -5,6 +5,7 @@ import functools
 import gc
 import inspect
 import itertools
+import linecache
 import math
 import re
 import types
@@ -83,14 +84,14 @@ def can_run(trace: Lifted, space: Space) -> bool:
 
 
 def evaluate(
-    trace: Lifted, space: Space, x: np.ndarray | None = None
+    trace: Lifted, space: Space, x: np.ndarray | None = None, in_widths: bool = True
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Points, by default those of `spread`, and each output but `aux` with a row a point."""
+    """The coordinates of some points, by default those of `spread`; and each output but `aux`."""
     shape = -(-POINTS // math.prod(_rows(trace))), *_rows(trace), space.dimension
-    points = np.resize(spread(space), shape) if x is None else x.astype(trace.scalars.dtype)
+    points = np.resize(spread(space) if x is None else x, shape).astype(trace.scalars.dtype)
     jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-    key = trace.program, jax.tree.structure(space), x is None
-    run = _COMPILED.get(key, lambda: jit(functools.partial(_evaluate, x is None)))
+    key = trace.program, jax.tree.structure(space), in_widths
+    run = _COMPILED.get(key, lambda: jit(functools.partial(_evaluate, in_widths)))
     with jax.core.eval_context():
         x, outputs = jax.device_get(run(with_stand_ins(trace), space, points))
     return x, [np.asarray(a, float).reshape(x.size // space.dimension, -1) for a in outputs]
@@ -160,8 +161,11 @@ def check_purity(
     `untouched` has the function's marks and the global generators from before that trace.
     """
     before, drawn = marks(), global_generators()
-    # JAX would not run a jitted function again. Making it do so is slow, so it takes a suspicion.
-    with contextlib.nullcontext() if (before, drawn) == untouched else compat.cache_key(object()):
+    # JAX would not run a jitted function or a loop's body again. For a long one that is slow.
+    has_bodies = any(path.endswith("__wrapped__") for path in before) or _has_loops(first)
+    is_short = not any(itertools.islice(walk(first.program.jaxpr.eqns), 500, None))
+    is_anew = (has_bodies and is_short) or (before, drawn) != untouched
+    with compat.cache_key(object()) if is_anew else contextlib.nullcontext():
         second = trace()
     changed = [path for path, mark in marks().items() if before.get(path) != mark]
     if sum(map(checks.is_traced, second.arrays)) > sum(map(checks.is_traced, first.arrays)):
@@ -170,13 +174,17 @@ def check_purity(
         raise TypeError(
             "fun gives another program each time that it is traced, as when it draws from NumPy's "
             "generator or reads the clock, and the search would see one frozen draw. Use "
-            f"jaxde.noisy(fun) and draw from its key. Or: {_ON_HOST}."
+            f"jaxde.noisy(fun) and draw from its key. {_ON_HOST}."
         )
     if changed:
         raise TypeError(
             f"fun changes {changed[0]}, which would happen only while JAX traces it, and not at "
             f"each evaluation. {_ON_HOST}; or use Outcome(aux=...), history= or jaxde.noisy."
         )
+
+
+def _has_loops(trace: Lifted) -> bool:
+    return estimate_work(trace.program.jaxpr).passes > 0
 
 
 def _is_same(one: Lifted, other: Lifted) -> bool:
@@ -191,9 +199,7 @@ def may_differ(trace: Lifted, marks: Marks) -> bool:
 
     A pure function does what its trace does, unless it catches an error or expects NumPy's arrays.
     """
-    needed = upstream(trace.program.jaxpr)
-    unused = (v for eqn in trace.program.jaxpr.eqns for v in eqn.outvars[:1] if v not in needed)
-    if _expects_numpy(trace) or any(aval_of(v).dtype == np.bool_ for v in unused):
+    if _expects_numpy(trace) or _ignores_a_test(trace):
         return True
     codes = {mark for mark in marks.values() if isinstance(mark, types.CodeType)}
     for code in (code for code in codes if not is_installed(code.co_filename)):
@@ -201,6 +207,12 @@ def may_differ(trace: Lifted, marks: Marks) -> bool:
             if re.search(r"^\s*except\b|\bsuppress\(", inspect.getsource(code), re.MULTILINE):
                 return True
     return False
+
+
+def _ignores_a_test(trace: Lifted) -> bool:
+    """As it does if the error of an `if` was caught."""
+    needed, eqns = upstream(trace.program.jaxpr), trace.program.jaxpr.eqns
+    return any(v not in needed and aval_of(v).dtype == bool for e in eqns for v in e.outvars[:1])
 
 
 def _expects_numpy(trace: Lifted) -> bool:
@@ -212,15 +224,15 @@ def _expects_numpy(trace: Lifted) -> bool:
 
 
 def check_plain_calls(
-    call: Callable[..., PyTree], trace: Lifted, space: Space, answer: Array | None = None
+    call: Callable[..., PyTree], trace: Lifted, space: Space, answer: np.ndarray | None = None
 ) -> None:
     """Refuse a trace whose values are not the function's: over the box, or else at the answer."""
     if not can_run(trace, space):
         return
-    has_loops = estimate_work(trace.program.jaxpr).passes > 0  # a plain call compiles them anew
+    has_loops = _has_loops(trace)  # a plain call compiles them anew
     convert, rows = np.array if _expects_numpy(trace) else jnp.asarray, _rows(trace)
 
-    def value_of(fun: Callable[..., PyTree], x: Array) -> np.ndarray:
+    def value_of(fun: Callable[..., PyTree], x: NDArray) -> np.ndarray:
         values = jax.tree.map(convert, space.values(jnp.broadcast_to(x, (*rows, len(x)))))
         run: Callable = functools.partial(fun, values, blank_keys(rows), np.int32(0))
         if checks.is_traced(trace):
@@ -229,10 +241,11 @@ def check_plain_calls(
 
     # Operation by operation, so that both round alike.
     with jax.core.eval_context(), jax.disable_jit(not has_loops), np.errstate(all="ignore"):
-        box, units = space.box(), spread(space, 3 if has_loops else POINTS)
-        points = [box.start_low + box.width * unit for unit in units]
-        scale = 0.0
-        for x in points if answer is None else [points[-1], answer]:
+        box, scale = space.box(), 0.0
+        count = 1000 if _ignores_a_test(trace) and is_quick(trace.program.jaxpr.eqns) else POINTS
+        units = spread(space, 3 if has_loops or answer is not None else count)
+        for unit in units if answer is None else [units[-1], answer]:
+            x = answer if unit is answer else box.start_low + box.width * unit
             try:
                 plain, compiled = value_of(call, x), value_of(trace.as_traced, x)
             except Exception:  # that shows nothing about the trace
@@ -249,16 +262,19 @@ def check_plain_calls(
 
 _READS = {"dynamic_slice", "gather"}
 _REMEDY = (
-    "and JAX takes the nearest entry for it. Correct the index or the space: Integer(0, n) "
-    "includes n. If the nearest entry is meant, clip the index."
+    "JAX would read the nearest entry, or drop a write. Correct the index or the space: Integer(0, "
+    'n) includes n. If that is meant, use .at[k] with mode="clip" or mode="drop".'
 )
 
 
-def check_indices(trace: Lifted, space: Space) -> None:
-    """Refuse an index that was typed beyond an array, and any other that bears on the outcome."""
+def check_indices(trace: Lifted, space: Space, x: np.ndarray | None = None) -> bool:
+    """Refuse an index that was typed beyond an array, and any other that bears on the outcome.
+
+    `x` is in widths of the box. It returns whether there are indices that were tried.
+    """
     jaxpr = trace.program.jaxpr
-    if _READS.isdisjoint(trace.program.summary.primitives):
-        return
+    if not any(map(_is_indexing, walk(jaxpr.eqns))):
+        return False
     typed: dict[Var, int] = {}
     for eqn in walk(jaxpr.eqns):
         name, first = eqn.primitive.name, next(iter(eqn.invars), None)
@@ -267,50 +283,56 @@ def check_indices(trace: Lifted, space: Space) -> None:
             typed[eqn.outvars[0]] = first.val
         elif name == "select_n" and isinstance(first, Var) and first in typed:
             typed[eqn.outvars[0]] = typed[first]
-        elif name == "dynamic_slice" and _is_read(eqn):
+        elif name == "dynamic_slice" and _is_indexing(eqn):
             for start, length in zip(eqn.invars[1:], aval_of(eqn.invars[0]).shape, strict=True):
                 if isinstance(start, Var) and not -length <= typed.get(start, 0) < length:
                     raise IndexError(
                         f"fun reads index {int(typed[start])} on an axis of length {length}, at "
-                        f"{_place(eqn)}, {_REMEDY}"
+                        f"{_place(eqn)}. {_REMEDY}"
                     )
-    if not can_run(trace, space) or not any(map(_is_read, walk(jaxpr.eqns))):
-        return
+    if not can_run(trace, space):
+        return False
     # Of a simulator only the quick part is tried, unless that shows something.
     parts = [trace] if is_quick(jaxpr.eqns) else [_quick_part(trace), trace]
-    if all(_reads_beyond(part, space) for part in parts):
-        places = dict.fromkeys(map(_place, filter(_is_read, walk(jaxpr.eqns))))
-        raise IndexError(
-            f"fun reads beyond an array for some points, at {' or '.join([*places][:4])}, {_REMEDY}"
-        )
+    if all(_goes_beyond(part, space, x) for part in parts):
+        places = [*dict.fromkeys(map(_place, filter(_is_indexing, walk(jaxpr.eqns))))][:4]
+        raise IndexError(f"fun indexes beyond an array, at {' or '.join(places)}. {_REMEDY}")
+    return True
 
 
-def _reads_beyond(trace: Lifted, space: Space) -> bool:
-    """Whether the outputs change if such a read gives another value. Padding changes none."""
+def _goes_beyond(trace: Lifted, space: Space, x: np.ndarray | None) -> bool:
+    """Whether the outputs change if such an index has another effect. Padding changes none."""
     jaxpr = trace.program.jaxpr
     hidden = [v for v, a in zip(trace.variables, trace.arrays, strict=False) if checks.is_traced(a)]
     unknown, moving = downstream(jaxpr, hidden), downstream(jaxpr, trace.inputs)
 
     def is_sure(eqn: JaxprEqn) -> bool:
         """With stand-ins, only an index that follows from the point alone proves anything."""
-        indices = variables_in(eqn.invars[1:] if _is_read(eqn) else eqn.invars)
+        last = 2 if eqn.primitive.name.startswith("scatter") else None
+        indices = variables_in(eqn.invars[1:last] if _is_indexing(eqn) else eqn.invars)
         return not hidden or (unknown.isdisjoint(indices) and not moving.isdisjoint(indices))
 
-    if not any(map(_is_read, walk(filter(is_sure, jaxpr.eqns)))):
+    if not any(map(_is_indexing, walk(filter(is_sure, jaxpr.eqns)))):
         return False
     marked = trace.replace_equations([_marked(e) if is_sure(e) else e for e in jaxpr.eqns])
     with contextlib.suppress(Exception):  # the run will say what is wrong
-        usual, other = (evaluate(one, space)[1] for one in (trace, marked))
+        usual, other = (evaluate(one, space, x)[1] for one in (trace, marked))
         return not all(map(functools.partial(np.allclose, equal_nan=True), usual, other))
     return False
 
 
-def _is_read(eqn: JaxprEqn) -> bool:
-    """Whether it is `a[i]` in the user's own code. Other ways to read say what an edge does."""
-    if eqn.primitive.name not in _READS or eqn.source_info.traceback is None:
+def _is_indexing(eqn: JaxprEqn) -> bool:
+    """Whether it is `a[i]` in the user's own code, or a write there that names no `mode`."""
+    is_write = eqn.primitive.name.startswith("scatter")
+    if not (is_write or eqn.primitive.name in _READS) or eqn.source_info.traceback is None:
         return False
-    callers = (frame.function_name for frame in eqn.source_info.traceback.frames)
-    return any("_getitem" in name for name in callers) and not is_installed(_place(eqn))
+    if (place := re.match(r"(.*?):(\d+)", _place(eqn))) is None or is_installed(place[1]):
+        return False
+    if not is_write:
+        return any("_getitem" in frame.function_name for frame in eqn.source_info.traceback.frames)
+    # A trace has the same mode for a write that was asked to drop, and for one that was not.
+    first, *rest = (linecache.getline(place[1], int(place[2]) + k) for k in range(3))
+    return bool(re.search(r"\.at\[|segment_", first)) and "mode" not in "".join([first, *rest])
 
 
 def _place(eqn: JaxprEqn) -> str:
@@ -318,15 +340,18 @@ def _place(eqn: JaxprEqn) -> str:
 
 
 def _marked(part: object) -> object:
-    """An equation or one of its parameters, in which a read beyond an array gives another value."""
+    """An equation or one of its parameters, where an index beyond an array has another effect."""
     if isinstance(part, ClosedJaxpr):
         return part.replace(jaxpr=part.jaxpr.replace(eqns=list(map(_marked, part.jaxpr.eqns))))
     if type(part) is tuple:
         return tuple(map(_marked, part))
     if not isinstance(part, JaxprEqn):
         return part
-    if not _is_read(part) or not jnp.issubdtype(aval_of(part.outvars[0]).dtype, jnp.number):
+    if not _is_indexing(part) or not jnp.issubdtype(aval_of(part.outvars[0]).dtype, jnp.number):
         return part.replace(params={name: _marked(value) for name, value in part.params.items()})
+    if part.primitive.name.startswith("scatter"):
+        clipped = {"mode": GatherScatterMode.CLIP, "unique_indices": False}
+        return part.replace(params=part.params | clipped)
     if part.primitive.name == "gather":
         filled = {"mode": GatherScatterMode.FILL_OR_DROP, "fill_value": 77}
         return part.replace(params=part.params | filled)
@@ -379,7 +404,10 @@ def find_loss(
     jaxpr = single.program.jaxpr
     known = [*(a for a in single.arrays if isinstance(a, np.ndarray)), *single.scalars]
     is_free = is_optional and is_quick(jaxpr.eqns) and not single.program.draws
-    may_overflow = _multiplies_integers(jaxpr)
+    integers = (
+        a for a in single.arrays if not checks.is_traced(a) and jax.typeof(a).dtype == np.int32
+    )
+    may_overflow = _multiplies_integers(jaxpr) or any(map(_has_millions, integers))
     double = None
     if is_free or may_overflow or any(map(precision.may_be_rounded, known)):
         # It may be written for float32 alone.
@@ -430,6 +458,10 @@ def _constants(double: Lifted, single: Lifted) -> dict[str, object]:
     return {f"the data that fun reads ({place})": a for place, a in enumerate(constants)}
 
 
+def _has_millions(array: NDArray) -> bool:
+    return getattr(array, "is_fully_addressable", True) and np.abs(array).max(initial=0) > 1e6
+
+
 def _multiplies_integers(jaxpr: Jaxpr) -> bool:
     """Outside of loops, where they are mostly indices."""
     return any(
@@ -447,7 +479,7 @@ def _disagreement(single: Lifted, double: Lifted, space: Space) -> float | None:
     try:
         x, rounded = evaluate(single, space)
         with compat.enable_x64():
-            exact = evaluate(double, space, x)[1]
+            exact = evaluate(double, space, x, in_widths=False)[1]
     except Exception:  # the run will say what is wrong
         return None
     return _error(rounded, exact)

@@ -15,7 +15,6 @@ from jaxde.objective import Objective, padded
 from jaxde.pytree import sliced, static
 from jaxde.space import Space
 from jaxde.tracing import audit
-from jaxde.tracing.audit import check_indices
 from jaxde.tracing.program import Lifted, Program, Recent, lifted
 from jaxde.tracing.reach import Marks, digest, fingerprint, global_generators, snapshot, wide_arrays
 from jaxde.types import PyTree, T
@@ -29,11 +28,12 @@ class Traced(Objective):
 
     Attributes:
         rows: For a batched one, the number of points that each trace takes, rising.
-        is_doubted: Whether the answer is to be checked by a plain call.
+        is_doubted, has_indices: Whether its answer is checked by a plain call, and for indices.
     """
 
     rows: tuple[int, ...] = static(default=())
     is_doubted: bool = static(default=False)
+    has_indices: bool = static(default=False)
 
     @property
     def traces(self) -> tuple[Lifted, ...]:
@@ -89,18 +89,22 @@ class Source:
         untouched = self.marks, global_generators()
         with audit.as_of_today(self.marks):
             widest = self._lift(self.rows)
-            is_doubted = check and self._check(widest, untouched)
+            doubts = self._check(widest, untouched) if check else {}
             narrower = [self._lift((size,)) for size in self.pieces[:-1] if self.rows]
-        result = Traced(**vars(self.objective), is_doubted=is_doubted)
-        result = result.replace(fun=(*narrower, widest))
+        result = Traced(**vars(self.objective)).replace(fun=(*narrower, widest), **doubts)
         return result.replace(rows=tuple(self.pieces), chunk=self.rows[0]) if self.rows else result
 
-    def check_answer(self, trace: Lifted, x: Array) -> None:
+    def check_answer(self, objective: Traced, x: np.ndarray, in_widths: np.ndarray) -> None:
         """Refuse a trace that is not the function at these coordinates."""
-        call = functools.partial(self._call, numbers=self._numbers())
-        check = functools.partial(audit.check_plain_calls, call, trace, self.space, x)
+
+        def check() -> None:
+            if objective.is_doubted:
+                call = functools.partial(self._call, numbers=self._numbers())
+                audit.check_plain_calls(call, objective.widest, self.space, x)
+            audit.check_indices(objective.widest, self.space, in_widths)
+
         with audit.as_of_today(self.marks):
-            self._once(check, trace, "answer", digest(x))
+            self._once(check, objective.widest, "answer", digest(x))
 
     def check_data(self, trace: Lifted) -> None:
         """Refuse data that have been rounded too far, once the float type is settled."""
@@ -122,22 +126,21 @@ class Source:
 
         return self._once(find, single, "loss", is_optional)
 
-    def _check(self, trace: Lifted, untouched: tuple) -> bool:
-        """Raise, or else say whether the answer is to be checked too."""
+    def _check(self, trace: Lifted, untouched: tuple) -> dict[str, bool]:
+        """Raise, or else say what the answer is to be checked for."""
 
         def of_the_function() -> bool:
             audit.check_purity(trace, lambda: self._lift(self.rows), self._snapshot, untouched)
             return audit.may_differ(trace, self.marks)
 
-        def of_its_values() -> None:
+        def of_its_values() -> bool:
             if is_doubted:
                 call = functools.partial(self._call, numbers=self._numbers())
                 audit.check_plain_calls(call, trace, self.space)
-            check_indices(trace, self.space)
+            return audit.check_indices(trace, self.space)
 
         is_doubted = _once(of_the_function, (*self.marks.items(), trace.program.summary.digest))
-        self._once(of_its_values, trace, "values")
-        return is_doubted
+        return {"is_doubted": is_doubted, "has_indices": self._once(of_its_values, trace, "values")}
 
     def _once(self, check: Callable[[], T], trace: Lifted, *topic: object) -> T:
         """For a check that depends on the data and the bounds too."""

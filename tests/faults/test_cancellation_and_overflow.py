@@ -9,6 +9,7 @@ from jaxde import Integer, noisy, precision
 
 RNG = np.random.default_rng(0)
 LENGTHS = RNG.uniform(5, 40, 50)
+WEIGHTS = np.array([8, 9, 7]) * 10**8
 PRICES = jnp.array([25_000, 60_000])
 
 
@@ -70,6 +71,11 @@ def test_ordinary_tables_lose_nothing():
         (lambda n: -jnp.dot(PRICES, n), Integer(0, 10**5, shape=2), 10**5),
         (lambda n: -jnp.sum(n + 10**9), Integer(0, 3 * 10**6, shape=3), 3 * 10**6),
         (lambda n: -jax.lax.fori_loop(0, 4, lambda _, p: p * n, n), Integer(0, 100), 100),
+        (
+            noisy(lambda n, key: jax.random.normal(key) + jnp.sum(WEIGHTS, where=n > 0)),
+            Integer(0, 1, 3),
+            0,
+        ),
         (noisy(lambda n, key: jax.random.normal(key) - PRICES[0] * n), Integer(0, 10**5), 10**5),
     ],
 )

@@ -29,7 +29,7 @@ def bowl(x, center=1.0):
 )
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_an_index_beyond_the_variables_is_refused(run, fun, dtype):
-    with pytest.raises(IndexError, match=r"fun reads .* at .*test_misleading_traces\.py"):
+    with pytest.raises(IndexError, match=r"fun (reads|indexes) .* at .*test_misleading_traces\.py"):
         jax.eval_shape(lambda: run(fun, dtype=dtype).x)
 
 
@@ -48,6 +48,8 @@ def simulate(start):
         lambda k: TABLE[3 - 2 * k[0]] + k[1],
         lambda k: jax.lax.scan(lambda total, i: (total + TABLE[i], None), 0.0, k)[0],
         lambda k: jax.jit(lambda k: TABLE[k].sum())(k),
+        lambda k: jnp.zeros(4).at[k].add(TABLE[:2]).max(),
+        lambda k: jax.ops.segment_sum(TABLE[:2], k, 4).max(),
         lambda k: simulate(TABLE[k[0]]) + k[1],
         lambda k: simulate(1.0 * k[1]) + TABLE[k[0]],
     ],
@@ -73,7 +75,7 @@ def test_indices_are_judged_anew_for_each_space(run):
         return bowl(x[2]) + bowl(x[-3])
 
     run(fun, [(-5, 5)] * 3, max_generations=1)
-    with pytest.raises(IndexError, match=r"fun reads"):
+    with pytest.raises(IndexError, match=r"fun (reads|indexes)"):
         run(fun, max_generations=1)
 
 
@@ -90,7 +92,24 @@ def test_padded_and_computed_indices_are_no_fault(run):
     np.testing.assert_allclose(run(fun).x, 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("draw", [np.random.normal, np.random.default_rng(0).normal])
+def test_an_index_that_is_beyond_only_at_the_answer_is_refused(run):
+    table = jnp.linspace(9, 1, 80)
+    with pytest.raises(IndexError, match="beyond an array"):
+        run(lambda k: table[k[1] - k[0] + 40] + 1e-3 * k[0] - 1e-3 * k[1], jaxde.Integer(0, 40, 2))
+
+
+def test_a_write_that_is_asked_to_drop_is_no_fault(run):
+    def load(k):
+        counts = jnp.bincount(k, length=4)
+        return jnp.zeros(4).at[k].add(TABLE[:2], mode="drop").max() + counts.sum()
+
+    assert run(load, jaxde.Integer(0, 4, shape=2)).x.tolist() == [4, 4]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [np.random.normal, np.random.default_rng(0).normal, lambda: np.random.default_rng().normal()],
+)
 def test_jit_does_not_hide_a_frozen_draw(run, draw):
     fun = jax.jit(lambda x: bowl(x, draw()))
     for _ in range(2):

@@ -229,6 +229,12 @@ def test_a_warm_start_from_a_converged_state_is_no_failure(run):
     assert run(fun, x0=state, max_generations=1).success
 
 
+def test_dates_that_the_callers_jit_has_rounded_are_no_success(run):
+    solve = jax.jit(lambda t: run(misfit, args=(t, 10 * HEIGHTS - 9)).success)
+    assert not solve(TIMES[0] + 10 * np.arange(60.0))
+    assert solve(10 * np.arange(60.0))
+
+
 def test_complex_data_that_a_jitted_function_has_seen_in_32_bits(run):
     weights = np.array([1 + 1j, 2j])
     fun = jax.jit(lambda x: 1e9 + jnp.sum(jnp.abs(weights * (x - 1)) ** 2))

@@ -269,6 +269,17 @@ def test_an_error_that_is_swallowed_only_near_the_answer_is_refused(run):
     np.testing.assert_allclose(run(penalized, args=(3.0,)).x, 3, atol=1e-3)
 
 
+def test_so_is_one_in_a_small_region_that_the_search_has_no_reason_to_visit(run):
+    def fun(x):
+        with contextlib.suppress(Exception):
+            if x[0] < -4 and x[1] > 4:
+                return -50.0
+        return bowl(x)
+
+    with pytest.raises(TypeError, match="it gives"):
+        run(fun)
+
+
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 def test_so_it_is_with_data_that_a_transformation_hides(run, transform):
     def solve(center):

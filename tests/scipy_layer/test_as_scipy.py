@@ -103,6 +103,13 @@ def test_so_does_one_that_leaves_no_trace_in_the_program(tmp_path, capsys, caplo
     assert nfev == len(caplog.records)
 
 
+def test_a_branch_on_the_type_that_matters_only_at_the_answer():
+    def func(x):
+        return bowl(x) + (50 * max(2 - x[0], 0) if isinstance(x[0], float) else 0)
+
+    np.testing.assert_allclose(solve(func, [(0, 30)] * 2, tol=1e-8).x, [2, 1], atol=1e-3)
+
+
 @pytest.mark.parametrize("change", [lambda x: x.sort(), lambda x: x[::-1].__iadd__(1)])
 def test_a_change_of_x_in_place_counts(change):
     def func(x):

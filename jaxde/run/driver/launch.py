@@ -388,7 +388,7 @@ def _resumption(plan: Plan, state: State, like: Carry, calls: Calls | None) -> o
     if isinstance(cause, str):
         raise ValueError(
             f"state is from another objective: {cause}. To have its members evaluated again, pass "
-            "it as x0= instead."
+            "it as x0= instead. If fun is only random, mark it as noisy in a new run."
         )
     if not checks.is_traced((plan, cause)):
         return origin

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxde import checks, placement, precision
-from jaxde.core import Status
+from jaxde.core import State, Status
 from jaxde.objective import Objective
 from jaxde.outcome import violation
 from jaxde.precision import Mode
@@ -21,7 +20,7 @@ from jaxde.space import Box, Space
 from jaxde.space.grouping import grouped
 from jaxde.tracing.objective import Source, Traced
 from jaxde.tracing.program import jitted
-from jaxde.types import Int, PyTree
+from jaxde.types import Bool, Int, PyTree
 
 _STEPS = 2 * NOTICEABLE * 3.0 ** np.arange(6)  # in widths of the box
 _AXES = 32  # at a time, so that the memory is not quadratic
@@ -31,8 +30,8 @@ _NEGLIGIBLE = 1e-12  # of the variation of the cost
 
 def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
     """The result with its `resolution` checked where that can be done."""
-    if not checks.is_traced(result) and getattr(plan.objective, "is_doubted", False):
-        _check_answer(given, plan, result)
+    if isinstance(plan.objective, Traced) and not checks.is_traced(result):
+        _check_answer(given, plan.objective, plan.space, result.state)
     levels: PyTree = result.resolution
     is_checked = False
     if not checks.is_traced(result):
@@ -45,6 +44,8 @@ def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
         if _can_be_checked(plan, result):
             with contextlib.suppress(TypeError):  # the function is written for float32 alone
                 levels, is_checked = _second_opinion(given, plan, result, levels, suspects), True
+    else:
+        levels = jnp.where(_has_rounded_data(plan.objective), jnp.int32(Resolution.LOST), levels)
     if not is_checked and not precision.is_double(result.fun):  # nothing shows that it is flat
         is_open = (levels == Resolution.FLAT) & (result.status != Status.TARGET)
         levels = jnp.where(is_open, jnp.int32(Resolution.LOST), levels)
@@ -61,11 +62,26 @@ def is_worth_repeating(plan: Plan, result: Result) -> bool:
     return bool(is_coarse or (levels == Resolution.LOST).any())
 
 
-def _check_answer(given: Plan, plan: Plan, result: Result) -> None:
-    trace, x = cast(Traced, plan.objective), np.asarray(result.state.best.x)
-    source = Source(given.objective.replace(mesh=None), plan.space, given.args, trace.rows or [1])
-    best = np.lexsort((np.ravel(result.state.fun), np.ravel(result.state.violation)))[0]
-    source.check_answer(trace.widest, jnp.asarray(x.reshape(-1, x.shape[-1])[best]))
+def _check_answer(given: Plan, objective: Traced, space: Space, state: State) -> None:
+    if objective.is_doubted or objective.has_indices:
+        x, box, *merit = jax.device_get((state.best.x, state.box, state.fun, state.violation))
+        best = np.unravel_index(np.lexsort([a.ravel() for a in merit])[0], x.shape[:-2])
+        x, low, high = x[best][0], box.start_low[best], box.start_high[best]
+        source = Source(
+            given.objective.replace(mesh=None), space, given.args, objective.rows or [1]
+        )
+        source.check_answer(objective, x, (x - low) / np.where(low < high, high - low, 1))
+
+
+def _has_rounded_data(objective: Objective) -> Bool:
+    """Whether the caller's `jit` has left a series with few floats, as it does with dates."""
+    found: Bool = False
+    for array in filter(checks.is_traced, jax.tree.leaves(objective)):
+        if array.dtype == np.float32 and array.size > 2:
+            lines, axis = jax.lax.stop_gradient(array), int(np.argmax(array.shape))
+            size, span = jnp.abs(lines).min(axis), jnp.ptp(lines, axis)
+            found |= ((size > 2**24) & (span > 0) & (span < 1e3 * jnp.spacing(size))).any()
+    return found
 
 
 def _has_a_wider_form(plan: Plan, result: Result) -> bool:
