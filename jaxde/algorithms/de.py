@@ -372,7 +372,7 @@ def _report(earlier: Report, pool: Pool, contest: Contest, live: Array | None) -
     return ControlReport(counts, mean(pool.F), mean(pool.CR))
 
 
-def check_controls(de: "DE", space: Space, example: Outcome) -> None:
+def check_controls(de: DE, space: Space, example: Outcome) -> None:
     """Warn of an F or a CR that a control replaces, and of a setting that no part reads."""
     given = _given(de, example)
     has_parts = de.control or de.mutation is not None or de.crossover is not None
@@ -395,7 +395,7 @@ def check_controls(de: "DE", space: Space, example: Outcome) -> None:
         )
 
 
-def _given(de: "DE", example: Outcome) -> list[str]:
+def _given(de: DE, example: Outcome) -> list[str]:
     """Which of F and CR the user has set."""
     usual = {field.name: [field.default] for field in dataclasses.fields(de)}
     if example.objectives is not None:  # those of AutoPareto, GDE3 and VEDE
@@ -404,7 +404,7 @@ def _given(de: "DE", example: Outcome) -> list[str]:
     return [name for name, value in values.items() if value not in usual[name]]
 
 
-def adapts(de: "DE") -> bool:
+def adapts(de: DE) -> bool:
     """Whether any part chooses F or CR; taken to be so if that depends on the problem."""
     with contextlib.suppress(Exception):
         example = Outcome(jnp.zeros(1))
@@ -413,11 +413,11 @@ def adapts(de: "DE") -> bool:
     return True
 
 
-def _chosen(de: "DE", space: Space, example: Outcome) -> Chosen:
+def _chosen(de: DE, space: Space, example: Outcome) -> Chosen:
     """The settings of one generation, with the record of their use."""
     record = Chosen()
 
-    def generation(de: "DE", space: Space) -> None:
+    def generation(de: DE, space: Space) -> None:
         state = any_state(de, space, example)
         draws, context, search = Draws(state.seed), state.context, cast(Population, state.search)
         proposal = de.proposed(draws, context, search, record)

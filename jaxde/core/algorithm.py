@@ -371,12 +371,12 @@ class Phase(enum.IntEnum):
     ASK, EVALUATE, TELL, START = range(4)
 
 
-def draws_for(algorithm: "Algorithm", state: State, phase: Phase) -> Draws:
+def draws_for(algorithm: Algorithm, state: State, phase: Phase) -> Draws:
     return algorithm.source(state.seed).fold(state.asks).branch(phase.value)
 
 
 def first_state(
-    algorithm: "Algorithm",
+    algorithm: Algorithm,
     seed: Array,
     space: Space,
     budget: Budget,
@@ -441,11 +441,11 @@ def nobody(box: Box, example: Outcome) -> Members:
     return Members(box.start_low[None], unevaluated(example, 1))
 
 
-def proposed(algorithm: "Algorithm", state: State) -> Proposal:
+def proposed(algorithm: Algorithm, state: State) -> Proposal:
     return algorithm.propose(draws_for(algorithm, state, Phase.ASK), state.context, state.search)
 
 
-def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outcome) -> State:
+def told(algorithm: Algorithm, state: State, proposal: Proposal, outcome: Outcome) -> State:
     for one in algorithm.all_within() if state.summed else ():
         one.check_summable(outcome)
     count: Int = len(proposal.x)
@@ -474,7 +474,7 @@ def told(algorithm: "Algorithm", state: State, proposal: Proposal, outcome: Outc
     return state.replace(asks=state.asks + 1, search=search, best=best)
 
 
-def reviewed(reviews: "Reviews", state: State, due: Array, tally: CallTally | None) -> State:
+def reviewed(reviews: Reviews, state: State, due: Array, tally: CallTally | None) -> State:
     """After the `tell` of `reviews.between`, with the draws and the context that this had."""
     earlier = state.replace(asks=state.asks - 1, running=due, tally=tally)
     draws = draws_for(reviews.between, earlier, Phase.TELL).branch(0)
@@ -561,7 +561,7 @@ def on_device(state: State) -> State:
 _AUDITS: Recent[PyTree] = Recent(32)
 
 
-def check_algorithm(algorithm: "Algorithm", space: Space, example: Outcome) -> None:
+def check_algorithm(algorithm: Algorithm, space: Space, example: Outcome) -> None:
     """Refuse a problem that an algorithm cannot take, and a user's that breaks the contract."""
     for one in algorithm.all_within():
         one.check(space, example)
@@ -569,19 +569,19 @@ def check_algorithm(algorithm: "Algorithm", space: Space, example: Outcome) -> N
             audited(_check_contract, one, space, example)
 
 
-def audited(audit: Callable[..., T], algorithm: "Algorithm", space: Space, example: Outcome) -> T:
+def audited(audit: Callable[..., T], algorithm: Algorithm, space: Space, example: Outcome) -> T:
     """`audit(algorithm, space, example)`, made once for all calls that differ only in numbers."""
     shapes = tuple(a.shape[1:] for a in jax.tree.leaves(example))
     key = audit, jax.tree.structure((algorithm, space, example)), shapes
     return _AUDITS.get(key, lambda: audit(algorithm, space, example))
 
 
-def any_state(algorithm: "Algorithm", space: Space, example: Outcome) -> State:
+def any_state(algorithm: Algorithm, space: Space, example: Outcome) -> State:
     return first_state(algorithm, jnp.zeros(2, jnp.uint32), space, Budget(1000, 10), example, None)
 
 
 def idle_settings(
-    make: Callable[..., "Algorithm"], settings: dict[str, PyTree], space: Space
+    make: Callable[..., Algorithm], settings: dict[str, PyTree], space: Space
 ) -> list[str]:
     """Those that the search of `make(**settings)` ignores, with constraints or without."""
 
@@ -611,7 +611,7 @@ def _used(function: Callable[[T], PyTree], argument: T) -> T:
     return jax.tree.unflatten(jax.tree.structure(argument), flags)
 
 
-def _check_contract(algorithm: "Algorithm", space: Space, example: Outcome) -> None:
+def _check_contract(algorithm: Algorithm, space: Space, example: Outcome) -> None:
     name, sizes = type(algorithm).__name__, algorithm.sizes(space.dimension)
 
     def generation(state: State) -> Array:

@@ -15,7 +15,7 @@ import sys
 import sysconfig
 import types
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 
 import jax
 import numpy as np
@@ -131,17 +131,10 @@ def is_table(value: object) -> bool:
     return is_frame or isinstance(value, np.ndarray)
 
 
-def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
-    """The code, and that of the functions which it defines."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from codes_in(constant)
-
-
 def names_in(code: types.CodeType) -> list[str]:
-    """The globals and attributes that it mentions."""
-    return list(dict.fromkeys(name for one in codes_in(code) for name in one.co_names))
+    """The globals and attributes that it mentions, also in the functions that it defines."""
+    inner = (names_in(one) for one in code.co_consts if isinstance(one, types.CodeType))
+    return list(dict.fromkeys(itertools.chain(code.co_names, *inner)))
 
 
 def _parts(value: object, used: frozenset[str]) -> list[tuple[str | int, object]]:

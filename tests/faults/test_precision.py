@@ -195,6 +195,7 @@ def test_costs_that_float32_cannot_tell_apart_get_float64(run, fun, space, optio
         (lambda x: (900 + bowl(x.astype(jnp.float16))).astype(float), {}),
         (on_host(lambda x: 1e9 + 20 * bowl(jnp.asarray(x))), {}),
         (on_host(lambda x: 1e17 + 20 * bowl(x)), {}),
+        (on_host(lambda x: 1e12 + bowl(x.astype(np.float32))), {"max_generations": 5}),
     ],
 )
 def test_where_no_wider_type_can_be_had_they_are_no_success(run, fun, options):

@@ -46,8 +46,9 @@ def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
                 levels, is_checked = _second_opinion(given, plan, result, levels, suspects), True
     else:
         levels = jnp.where(_has_rounded_data(plan.objective), jnp.int32(Resolution.LOST), levels)
-    if not is_checked and not precision.is_double(result.fun):  # nothing shows that it is flat
+    if not is_checked:  # nothing shows that a level cost was not levelled by rounding
         is_open = (levels == Resolution.FLAT) & (result.status != Status.TARGET)
+        is_open &= jnp.abs(result.fun) > 2**24 if precision.is_double(result.fun) else True
         levels = jnp.where(is_open, jnp.int32(Resolution.LOST), levels)
     success = is_success(plan, result.state) & (levels != Resolution.LOST)
     return result.replace(resolution=jnp.asarray(levels), success=success)
