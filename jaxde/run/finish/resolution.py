@@ -76,7 +76,10 @@ def in_words(resolution: int, dtype: np.dtype) -> str | None:
     if is_single:
         remedy = 'Pass dtype="float64", or subtract a constant from the cost or rescale it'
     if resolution == Resolution.FLAT:
-        return "the cost was the same at every point that was tried, so x is arbitrary"
+        return (
+            f"the cost was the same all over the space, so x is arbitrary. If it does vary, the "
+            f"dtype {dtype} cannot tell. {remedy}"
+        )
     if resolution in (Resolution.COARSE, Resolution.LOST):
         error = "may be far off" if resolution == Resolution.LOST else "has only a few digits"
         cause = f"the dtype {dtype}" if is_single else f"rounding, in fun or in dtype {dtype},"
