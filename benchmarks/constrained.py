@@ -12,7 +12,8 @@ import numpy as np
 from harness.markdown import print_header, print_row
 
 import jaxde
-from jaxde import compat, problems
+from jaxde import problems
+from jaxde._base import compat
 
 CEC = {f"g{n:02}": problems.cec2006(n) for n in range(1, 25) if n not in (20, 22)}
 DESIGNS = {

@@ -28,8 +28,8 @@ from harness.libraries import is_installed, prepare_evosax, prepare_minimize
 from harness.workload import CR, HIGH, LOW, F, Workload, rosenbrock
 
 import jaxde
-from jaxde.placement import capacity
-from jaxde.run.driver import accelerators, programs
+from jaxde._base.placement import capacity
+from jaxde._run import accelerators, programs
 
 DIMENSION, MEMBERS = 10, 50
 SEARCHES = {

@@ -27,7 +27,7 @@ from harness.workload import HIGH, LOW, Workload, rosenbrock
 from jax.experimental import topologies
 
 import jaxde
-from jaxde.run.driver import accelerators, segments
+from jaxde._run import accelerators, segments
 
 # From NVIDIA's data sheet. XLA puts branches into CUDA graphs only if it knows the versions.
 A100 = """

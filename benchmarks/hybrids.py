@@ -10,7 +10,8 @@ from harness.markdown import print_header, print_row
 from scipy import optimize
 
 import jaxde
-from jaxde import compat, operators, problems
+from jaxde import operators, problems
+from jaxde._base import compat
 
 DIMENSION, BUDGET, TARGET, DESCENT = 10, 200_000, 1e-6, 500
 NAMES = "ridge", "rosenbrock", "ackley", "rastrigin"

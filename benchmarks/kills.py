@@ -19,7 +19,7 @@ import numpy as np
 from harness.markdown import print_header, print_row
 
 import jaxde
-from jaxde.run.storage import checkpoint
+from jaxde._storage import checkpoint
 
 
 def rastrigin(x):

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxde
-from jaxde import DE, compat, operators, problems
+from jaxde import DE, operators, problems
+from jaxde._base import compat
 
 CATALOGS = 20, 20, 20, 14, 12, 6  # 8,064,000 combinations, as in section 7.3 of Price et al.
 

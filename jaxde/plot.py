@@ -15,21 +15,22 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde import checks, compat, stats
-from jaxde.algorithms.de import DE
-from jaxde.core import State
-from jaxde.objective import as_objective
+from jaxde import stats
+from jaxde._algorithms.de import DE
+from jaxde._base import checks, compat
+from jaxde._base.outcome import violation
+from jaxde._base.precision import Mode
+from jaxde._base.types import PyTree, Scalar, UserFunction
+from jaxde._core import State
+from jaxde._core.result import Result
+from jaxde._objective.wrappers import as_objective
+from jaxde._space import Space, as_space
 from jaxde.operators.crossover import no_crossover
 from jaxde.operators.mutation import k_f
-from jaxde.outcome import violation
-from jaxde.precision import Mode
-from jaxde.run.result import Result
-from jaxde.space import Space, as_space
 from jaxde.stats.comparison import printable
 from jaxde.stats.fronts import Points, is_masked
 from jaxde.stats.performance import ResultLike, Runs, best_feasible, column, recorded, several
 from jaxde.stats.sweeps import cell_edges
-from jaxde.types import PyTree, Scalar, UserFunction
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D

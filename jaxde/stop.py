@@ -27,14 +27,14 @@ from typing import Annotated, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks, fronts
-from jaxde.core import Context, Rule, Search, Status
-from jaxde.core.rule import has_converged, idle_generations, is_relaxed
-from jaxde.fronts import Standing, check_vector, front_of, holders, room, standing
+from jaxde._base import checks
+from jaxde._base.outcome import Outcome, violation
+from jaxde._base.pytree import KW_ONLY, required, static, where
+from jaxde._base.types import Fraction, Generations, Int, M, NonNegative, Scalar, at_least, one_of
+from jaxde._core import Context, Rule, Search, Status, fronts
+from jaxde._core.fronts import Standing, check_vector, front_of, holders, room, standing
+from jaxde._core.rule import has_converged, idle_generations, is_relaxed
 from jaxde.operators.constraints import Center
-from jaxde.outcome import Outcome, violation
-from jaxde.pytree import KW_ONLY, required, static, where
-from jaxde.types import Fraction, Generations, Int, M, NonNegative, Scalar, at_least, one_of
 
 __all__ = [
     "Agreement",

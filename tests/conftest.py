@@ -6,7 +6,7 @@ import re
 import jax
 import pytest
 
-from jaxde import compat, draws
+from jaxde._base import compat, draws
 
 # Most of the tests' time goes to compiling, so only those marked `heavy` get optimized code at all.
 # With XLA_FLAGS="" all run the machine code that users get, as test_optimized.py has the `core` do.

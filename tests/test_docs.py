@@ -50,7 +50,7 @@ def test_the_links_of_a_page_lead_somewhere(page):
 
 def test_every_algorithm_has_a_formula_an_example_and_a_warning():
     public = [getattr(jaxde, name) for name in jaxde.__all__ if name[0].isupper()]
-    algorithms = [one for one in public if ".algorithms." in one.__module__]
+    algorithms = [one for one in public if "._algorithms." in one.__module__]
     parts = ".. math::", ">>> ", "poor choice"
     assert len(algorithms) >= 24
     assert [(one, part) for one in algorithms for part in parts if part not in one.__doc__] == []

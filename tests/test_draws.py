@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import jaxde
-from jaxde import compat
-from jaxde.draws import as_key, seed_from
+from jaxde._base import compat
+from jaxde._base.draws import as_key, seed_from
 from jaxde.operators import Draws, JaxDraws
 
 SEED = np.array([0x243F6A88, 0x85A308D3], np.uint32)

@@ -50,7 +50,7 @@ def test_importing_jaxde_loads_no_slow_library():
     slow = {"loky", "matplotlib", "moocore", "optax", "scipy.optimize", "scipy.stats", "tqdm"}
     program = "import sys, jaxde; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert "jaxde.run.minimize" in loaded
+    assert "jaxde._run.minimize" in loaded
     assert slow.isdisjoint(loaded)
 
 

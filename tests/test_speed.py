@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.host.stepwise import Packed
-from jaxde.linalg import nearer_eigenvectors
-from jaxde.run.driver import programs
-from jaxde.vectorized import count, total
+from jaxde._base.linalg import nearer_eigenvectors
+from jaxde._base.vectorized import count, total
+from jaxde._host.stepwise import Packed
+from jaxde._run import programs
 
 BOX = [(-5, 5)] * 4
 RNG = np.random.default_rng(0)

@@ -17,9 +17,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxde
-from jaxde import compat
-from jaxde.precision import or_float64
-from jaxde.tracing.program import lifted
+from jaxde._base import compat
+from jaxde._base.precision import or_float64
+from jaxde._objective.program import lifted
 
 BOX = [(-5, 5)] * 2
 PLAIN = jaxde.DE(population_size=16)

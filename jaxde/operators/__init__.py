@@ -15,11 +15,11 @@ constraint violation and then by cost.
 the original papers. The hybrids are compared in docs/evidence/hybrids.md.
 """
 
-from jaxde import names
-from jaxde.core.search import Context as Context
-from jaxde.core.search import Members as Members
-from jaxde.draws import Draws as Draws
-from jaxde.draws import JaxDraws as JaxDraws
+from jaxde._base import names
+from jaxde._base.draws import Draws as Draws
+from jaxde._base.draws import JaxDraws as JaxDraws
+from jaxde._core.search import Context as Context
+from jaxde._core.search import Members as Members
 from jaxde.operators.constraints import AdaptiveTolerance as AdaptiveTolerance
 from jaxde.operators.constraints import AugmentedLagrangian as AugmentedLagrangian
 from jaxde.operators.constraints import Barrier as Barrier

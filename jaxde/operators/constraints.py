@@ -13,13 +13,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import checks
-from jaxde.core import Draws, Fitness, Members, State
-from jaxde.core.rule import Relaxation
-from jaxde.operators.pool import Adaptive, Contest, Pool
-from jaxde.outcome import Outcome, fitness_of, violation, violations
-from jaxde.pytree import KW_ONLY, Record, rarely, required, static, where
-from jaxde.types import (
+from jaxde._base import checks
+from jaxde._base.outcome import Outcome, fitness_of, violation, violations
+from jaxde._base.pytree import KW_ONLY, Record, rarely, required, static, where
+from jaxde._base.types import (
     Check,
     Count,
     Finite,
@@ -32,6 +29,9 @@ from jaxde.types import (
     one_of,
     within,
 )
+from jaxde._core import Draws, Fitness, Members, State
+from jaxde._core.rule import Relaxation
+from jaxde.operators.pool import Adaptive, Contest, Pool
 
 
 class ConstraintRule(Adaptive[M]):

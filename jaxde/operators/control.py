@@ -9,13 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import checks
-from jaxde.core import Draws, Members
-from jaxde.fronts import Crowding, Stored, check_vector, pruned, standing
+from jaxde._base import checks
+from jaxde._base.outcome import unevaluated
+from jaxde._base.pytree import (
+    KW_ONLY,
+    Record,
+    concatenate,
+    flagged_first,
+    required,
+    static,
+    take,
+    where,
+)
+from jaxde._base.types import Count, Fraction, NonNegative, Scalar, within
+from jaxde._core import Draws, Members
+from jaxde._core.fronts import Crowding, Stored, check_vector, pruned, standing
 from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, distinct
-from jaxde.outcome import unevaluated
-from jaxde.pytree import KW_ONLY, Record, concatenate, flagged_first, required, static, take, where
-from jaxde.types import Count, Fraction, NonNegative, Scalar, within
 
 _TERMINAL = -1.0
 

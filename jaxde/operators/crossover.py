@@ -5,12 +5,12 @@ from typing import Annotated
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core import Draws, Members
-from jaxde.linalg import product, without_lapack_batches
+from jaxde._base.linalg import product, without_lapack_batches
+from jaxde._base.pytree import KW_ONLY, Record, Settings, rarely, sliced, static, take
+from jaxde._base.types import Count, Fraction, within
+from jaxde._base.vectorized import written_out
+from jaxde._core import Draws, Members
 from jaxde.operators.pool import Adaptive, Crossover, Entry, Pool, distinct
-from jaxde.pytree import KW_ONLY, Record, Settings, rarely, sliced, static, take
-from jaxde.types import Count, Fraction, within
-from jaxde.vectorized import written_out
 
 
 def binomial(draws: Draws, pool: Pool, mutants: Array) -> Array:

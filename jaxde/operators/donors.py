@@ -15,11 +15,11 @@ from typing import Annotated
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
-from jaxde.core import Draws
+from jaxde._base import checks
+from jaxde._base.pytree import Settings, put, static, take
+from jaxde._base.types import Bool, Int, function_like
+from jaxde._core import Draws
 from jaxde.operators.pool import Pool, distinct
-from jaxde.pytree import Settings, put, static, take
-from jaxde.types import Bool, Int, function_like
 
 _CELLS, _MIDDLE = 9, 4
 

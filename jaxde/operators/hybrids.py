@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
-from jaxde.core import Draws, Members
-from jaxde.core.search import Gradients
-from jaxde.linalg import product, without_lapack_batches
-from jaxde.objective import ObjectiveField, as_objective
+from jaxde._base import checks
+from jaxde._base.linalg import product, without_lapack_batches
+from jaxde._base.outcome import is_constrained, violation, violations
+from jaxde._base.pytree import KW_ONLY, Record, Settings, put, rarely, required, static, take, where
+from jaxde._base.types import Args, Count, Fraction, PyTree, Scalar, at_least, within
+from jaxde._core import Draws, Members
+from jaxde._core.search import Gradients
+from jaxde._objective.wrappers import ObjectiveField, as_objective
 from jaxde.operators.crossover import one_coordinate
 from jaxde.operators.pool import Adaptive, Contest, Pool, Repair
 from jaxde.operators.repair import midpoint
 from jaxde.operators.start import uniform
-from jaxde.outcome import is_constrained, violation, violations
-from jaxde.pytree import KW_ONLY, Record, Settings, put, rarely, required, static, take, where
-from jaxde.types import Args, Count, Fraction, PyTree, Scalar, at_least, within
 
 _Overruled = tuple[Array, Members] | None  # only from `learn` to `revise`
 

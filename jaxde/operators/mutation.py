@@ -10,8 +10,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
-from jaxde.core import Draws, Members, State, in_its_precision
+from jaxde._base import checks
+from jaxde._base.outcome import unevaluated, violation
+from jaxde._base.pytree import (
+    KW_ONLY,
+    Record,
+    Settings,
+    concatenate,
+    static,
+    stored_as,
+    take,
+    where,
+)
+from jaxde._base.types import (
+    Check,
+    Count,
+    CountOrZero,
+    NonNegative,
+    PyTree,
+    Scalar,
+    T,
+    function_like,
+    within,
+)
+from jaxde._core import Draws, Members, State, in_its_precision
+from jaxde._space import Space
 from jaxde.operators.crossover import binomial, exponential, no_crossover
 from jaxde.operators.donors import (
     NAME,
@@ -38,20 +61,6 @@ from jaxde.operators.pool import (
     distinct,
     donors_of,
     mutants_of,
-)
-from jaxde.outcome import unevaluated, violation
-from jaxde.pytree import KW_ONLY, Record, Settings, concatenate, static, stored_as, take, where
-from jaxde.space import Space
-from jaxde.types import (
-    Check,
-    Count,
-    CountOrZero,
-    NonNegative,
-    PyTree,
-    Scalar,
-    T,
-    function_like,
-    within,
 )
 
 BASES = "rand", "permutation", "offset", "better", "best", "target"

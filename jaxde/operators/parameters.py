@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import checks
-from jaxde.draws import Draws, Shape
+from jaxde._base import checks
+from jaxde._base.draws import Draws, Shape
+from jaxde._base.pytree import Settings
+from jaxde._base.types import Check, Fraction, Scalar, one_of
 from jaxde.operators.pool import Adaptive, Entry, Pool
-from jaxde.pytree import Settings
-from jaxde.types import Check, Fraction, Scalar, one_of
 
 Sampler = Callable[[Draws, Pool], Array]
 Schedule = Callable[[Array], ArrayLike]

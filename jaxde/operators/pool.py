@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import checks
-from jaxde.core import Context, Draws, Fitness, Members
-from jaxde.outcome import Outcome, fitness_of
-from jaxde.pytree import Forwarded, Replaceable, Settings, put, take, where
-from jaxde.space import Box
-from jaxde.types import Int, M, PyTree, T, function_like
+from jaxde._base import checks
+from jaxde._base.outcome import Outcome, fitness_of
+from jaxde._base.pytree import Forwarded, Replaceable, Settings, put, take, where
+from jaxde._base.types import Int, M, PyTree, T, function_like
+from jaxde._core import Context, Draws, Fitness, Members
+from jaxde._space import Box
 
 
 class Entry(enum.StrEnum):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
-from jaxde.core import Draws
+from jaxde._base import checks
+from jaxde._base.pytree import Settings, static, where
+from jaxde._base.types import Count
+from jaxde._core import Draws
+from jaxde._space import Box
 from jaxde.operators.pool import Pool, Repair
-from jaxde.pytree import Settings, static, where
-from jaxde.space import Box
-from jaxde.types import Count
 
 
 def midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:

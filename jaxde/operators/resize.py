@@ -7,12 +7,12 @@ from typing import Annotated
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde import checks
-from jaxde.core import Context, Draws, Members
+from jaxde._base import checks
+from jaxde._base.pytree import Settings, flagged_first, rarely, required, static, take
+from jaxde._base.types import Count, Int, Scalar, at_least
+from jaxde._core import Context, Draws, Members
 from jaxde.operators.parameters import Schedule
 from jaxde.operators.pool import Adaptive, Contest, Pool
-from jaxde.pytree import Settings, flagged_first, rarely, required, static, take
-from jaxde.types import Count, Int, Scalar, at_least
 
 
 class Resize(Settings):

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core import Draws, Fitness, Members
-from jaxde.fronts import Crowding, Standing, check_vector, pruned, standing
+from jaxde._base.pytree import KW_ONLY, Settings, concatenate, flagged_first, static, take, where
+from jaxde._base.types import Bool, Count, at_least, one_of
+from jaxde._core import Draws, Fitness, Members
+from jaxde._core.fronts import Crowding, Standing, check_vector, pruned, standing
 from jaxde.operators.pool import Adaptive, Contest, Pool, Selection
-from jaxde.pytree import KW_ONLY, Settings, concatenate, flagged_first, static, take, where
-from jaxde.types import Bool, Count, at_least, one_of
 
 
 class Selector(Settings):

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import checks
-from jaxde.core import Context, Draws, Outcome
+from jaxde._base import checks
+from jaxde._base.pytree import KW_ONLY, Settings, required, where
+from jaxde._base.types import Count, NonNegative, PyTree, UserFunction, function_like
+from jaxde._core import Context, Draws, Outcome
+from jaxde._space import Space
+from jaxde._space.layout import as_values
 from jaxde.operators.pool import Start
 from jaxde.operators.repair import mirrored
-from jaxde.pytree import KW_ONLY, Settings, required, where
-from jaxde.space import Space
-from jaxde.space.layout import as_values
-from jaxde.types import Count, NonNegative, PyTree, UserFunction, function_like
 
 _TRIES = 60  # on one line; each takes about half off it, so by then nothing is left
 

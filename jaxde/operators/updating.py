@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.pytree import Settings
-from jaxde.types import Count, Int
+from jaxde._base.pytree import Settings
+from jaxde._base.types import Count, Int
 
 
 class Updating(Settings):

@@ -25,7 +25,7 @@ Example:
     0.0
 """
 
-from jaxde import names
+from jaxde._base import names
 from jaxde.problems.cec import cec2006 as cec2006
 from jaxde.problems.constrained import coil_spring as coil_spring
 from jaxde.problems.constrained import gear_train as gear_train

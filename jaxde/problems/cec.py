@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde.linalg import product
-from jaxde.outcome import Outcome
+from jaxde._base.linalg import product
+from jaxde._base.outcome import Outcome
+from jaxde._base.types import UserFunction
 from jaxde.problems.constrained import bump
 from jaxde.problems.problem import KnownBest, Problem, check_integer, like, on_box, outcome
-from jaxde.types import UserFunction
 
 
 def g01(x: Array) -> Outcome:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.outcome import Outcome
+from jaxde._base.outcome import Outcome
+from jaxde._space import Choice, Integer, Real
 from jaxde.problems.problem import KnownBest, Problem, check_integer, on_box, ordinals, outcome
-from jaxde.space import Choice, Integer, Real
 
 # fmt: off
 WIRE_DIAMETERS = (

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.outcome import Outcome
-from jaxde.precision import namespace
+from jaxde._base.outcome import Outcome
+from jaxde._base.precision import namespace
+from jaxde._base.types import A, PyTree, Scalar, UserFunction
+from jaxde._space import Real
 from jaxde.problems.problem import bound, check_integer
-from jaxde.space import Real
-from jaxde.types import A, PyTree, Scalar, UserFunction
 
 _ZDT6_LEAST = 0.2807753188  # of its first objective
 

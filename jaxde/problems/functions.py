@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde.objective import noisy
+from jaxde._base.types import UserFunction
+from jaxde._objective.wrappers import noisy
 from jaxde.problems.models import chebyshev_coefficients, tube_error
 from jaxde.problems.problem import (
     AT_ORIGIN,
@@ -26,7 +27,6 @@ from jaxde.problems.problem import (
     on_box,
     ordinals,
 )
-from jaxde.types import UserFunction
 
 
 def sphere_cost(x: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.linalg import product
+from jaxde._base.linalg import product
 from jaxde.problems.problem import KnownBest, Problem, check_integer, like, on_box
 
 # fmt: off

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.objective import dynamic
+from jaxde._base.types import UserFunction
+from jaxde._objective.wrappers import dynamic
 from jaxde.problems.problem import KnownBest, Problem, check_integer, like, on_box
-from jaxde.types import UserFunction
 
 _BOX, _HEIGHTS, _WIDTHS = (0.0, 100.0), (30.0, 70.0), (1.0, 12.0)
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde.linalg import product
-from jaxde.outcome import Outcome
-from jaxde.space import Real
-from jaxde.types import PyTree, UserFunction
+from jaxde._base.linalg import product
+from jaxde._base.outcome import Outcome
+from jaxde._base.types import PyTree, UserFunction
+from jaxde._space import Real
 
 # The same parameters give the same function, so that JAX compiles it once.
 bound = functools.cache(functools.partial)

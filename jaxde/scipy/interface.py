@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 from scipy.optimize import Bounds, OptimizeResult
 
-from jaxde import checks, placement
-from jaxde.host.objective import HostObjective, on_host, worker_count
-from jaxde.objective import Objective
-from jaxde.precision import Mode
+from jaxde._base import checks, placement
+from jaxde._base.precision import Mode
+from jaxde._base.types import PyTree, UserFunction
+from jaxde._host.objective import HostObjective, on_host, worker_count
+from jaxde._objective.wrappers import Objective
 from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem, traced
 from jaxde.scipy.recipe import Tolerance, moments, recipe
 from jaxde.scipy.searches import Ending, Solver, with_violations
-from jaxde.types import PyTree, UserFunction
 
 _MAXITER = 1000
 _RandomSource = int | np.ndarray | np.random.Generator | np.random.RandomState | None

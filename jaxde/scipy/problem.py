@@ -17,18 +17,18 @@ import numpy as np
 from jax import Array
 from scipy import optimize, sparse
 
-from jaxde import checks
-from jaxde.core import Outcome
-from jaxde.draws import blank_keys
-from jaxde.linalg import product
-from jaxde.objective import Objective
-from jaxde.precision import Mode, namespace
-from jaxde.space import Real, as_space
-from jaxde.space.variable import as_limits
-from jaxde.tracing import objective
-from jaxde.tracing.program import run_compiled
-from jaxde.tracing.reach import global_generators, is_users, names_in, reached, snapshot
-from jaxde.types import A, NDArray, PyTree, UserFunction
+from jaxde._base import checks
+from jaxde._base.draws import blank_keys
+from jaxde._base.linalg import product
+from jaxde._base.precision import Mode, namespace
+from jaxde._base.types import A, NDArray, PyTree, UserFunction
+from jaxde._core import Outcome
+from jaxde._objective import traced
+from jaxde._objective.program import run_compiled
+from jaxde._objective.reach import global_generators, is_users, names_in, reached, snapshot
+from jaxde._objective.wrappers import Objective
+from jaxde._space import Real, as_space
+from jaxde._space.variable import as_limits
 
 GivenConstraint: TypeAlias = (
     optimize.LinearConstraint | optimize.NonlinearConstraint | optimize.Bounds
@@ -281,7 +281,7 @@ def _compiled(
     def fun(x: Array, numbers: dict[int, PyTree]) -> Outcome:
         return problem.outcome(x, tuple(numbers.get(k, arg) for k, arg in enumerate(problem.args)))
 
-    trace = objective.traced(Objective(fun), as_space(problem.space), (numbers,), ())
+    trace = traced.traced(Objective(fun), as_space(problem.space), (numbers,), ())
     if problem.vectorized:
         points = jax.ShapeDtypeStruct((len(problem.low), len(problem.low) + 1), float)
         jax.eval_shape(lambda x: as_costs(problem.func(x, *problem.args), x.shape[1], True), points)

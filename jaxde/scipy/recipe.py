@@ -16,17 +16,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde import checks, operators
-from jaxde.algorithms.de import DE
-from jaxde.core import Context, Members, Outcome, Rule, Search
+from jaxde import operators
+from jaxde._algorithms.de import DE
+from jaxde._base import checks
+from jaxde._base.precision import namespace
+from jaxde._base.pytree import Settings, take
+from jaxde._base.types import A, Int, NDArray, Scalar, UserFunction
+from jaxde._core import Context, Members, Outcome, Rule, Search
+from jaxde._space import Real
 from jaxde.operators import Contest, Differential, Draws, OneToOne, Pool, redraw
 from jaxde.operators.mutation import parse_strategy
 from jaxde.operators.pool import Start
-from jaxde.precision import namespace
-from jaxde.pytree import Settings, take
 from jaxde.scipy.problem import ScipyProblem
-from jaxde.space import Real
-from jaxde.types import A, Int, NDArray, Scalar, UserFunction
 
 
 def zeroed(x: A, targets: A, generation: Int, best: A, least: A, width: NDArray) -> A:

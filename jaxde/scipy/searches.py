@@ -14,17 +14,17 @@ import numpy as np
 from jax import Array
 from scipy.optimize import OptimizeResult
 
-from jaxde import compat, placement
-from jaxde.algorithms.de import DE
-from jaxde.core import Members, Status
-from jaxde.host.objective import worker_count
+from jaxde._algorithms.de import DE
+from jaxde._base import compat, placement
+from jaxde._base.types import Key, NDArray, UserFunction
+from jaxde._core import Members, Status
+from jaxde._core.result import Result
+from jaxde._host.objective import worker_count
+from jaxde._run.minimize import minimize
+from jaxde._space import Real
 from jaxde.operators import Sequential
-from jaxde.run.minimize import minimize
-from jaxde.run.result import Result
 from jaxde.scipy.problem import Compiled, ScipyProblem, WrongReturn, as_costs
 from jaxde.scipy.recipe import HostGeneration, HostPopulation, Tolerance, best_row
-from jaxde.space import Real
-from jaxde.types import Key, NDArray, UserFunction
 
 _CostsOf = Callable[[np.ndarray], NDArray]  # of points, one to a row
 
@@ -216,7 +216,7 @@ def _mapper(problem: ScipyProblem, workers: int | UserFunction) -> Iterator[_Cos
 
 @contextlib.contextmanager
 def _in_processes(count: int, func: UserFunction, args: tuple) -> Iterator[Callable[..., list]]:
-    from jaxde.host.workers import Workers  # loky is slow to import
+    from jaxde._host.workers import Workers  # loky is slow to import
 
     def of_chunk(points: np.ndarray) -> list:  # it travels by value, so no worker imports jaxde
         return [copy.copy(func(point, *args)) for point in points]  # it may reuse its output

@@ -11,7 +11,7 @@ matrix of points on the true Pareto front. The objectives are not normalized. Th
 computed with NumPy in float64, or with JAX under `jit` and `vmap`, so `history` can record them.
 """
 
-from jaxde import names
+from jaxde._base import names
 from jaxde.stats.comparison import Comparison as Comparison
 from jaxde.stats.comparison import compare as compare
 from jaxde.stats.fronts import coverage as coverage

@@ -9,14 +9,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import stats
 
-from jaxde import checks
-from jaxde.core import Algorithm
-from jaxde.outcome import is_constrained
+from jaxde._base import checks
+from jaxde._base.outcome import is_constrained
+from jaxde._base.types import PyTree
+from jaxde._core import Algorithm
+from jaxde._core.result import Result
+from jaxde._run.minimize import minimize
 from jaxde.problems import Problem
-from jaxde.run.minimize import minimize
-from jaxde.run.result import Result
 from jaxde.stats.performance import ResultLike, Runs, column, several, successes, target_of
-from jaxde.types import PyTree
 
 
 class Table(NamedTuple):

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxde import checks, fronts
-from jaxde.fronts import as_front, as_numbers, check_objectives
-from jaxde.precision import array_module
-from jaxde.types import NDArray
+from jaxde._base import checks
+from jaxde._base.precision import array_module
+from jaxde._base.types import NDArray
+from jaxde._core import fronts
+from jaxde._core.fronts import as_front, as_numbers, check_objectives
 
 
 class MaskedCosts(Protocol):

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxde import checks
-from jaxde.run.result import Conclusion
+from jaxde._base import checks
+from jaxde._core.result import Conclusion
 
 _RECORD_IT = "Run minimize with history=True, or with History(every=10) for a long run."
 

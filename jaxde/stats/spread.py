@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde.core import State, in_its_precision
+from jaxde._core import State, in_its_precision
 
 
 @runtime_checkable

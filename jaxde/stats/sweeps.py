@@ -11,23 +11,23 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxde import checks, compat, compiling, placement
-from jaxde.algorithms.de import DE
-from jaxde.core import Algorithm, State, Status
-from jaxde.core.algorithm import idle_settings
-from jaxde.draws import as_key
-from jaxde.host.objective import HostObjective
-from jaxde.placement import capacity, in_words
-from jaxde.precision import Mode, wants_x64
-from jaxde.pytree import Forwarded
-from jaxde.run.driver import devices, memory
-from jaxde.run.driver.launch import needs_float64
-from jaxde.run.minimize import minimize
-from jaxde.run.result import Result, as_given
-from jaxde.space import Space, as_space
-from jaxde.space.layout import read_space
-from jaxde.space.points import encoded
-from jaxde.types import Key, NDArray, PyTree, UserFunction
+from jaxde._algorithms.de import DE
+from jaxde._base import checks, compat, compiling, devices, placement
+from jaxde._base.draws import as_key
+from jaxde._base.placement import capacity, in_words
+from jaxde._base.precision import Mode, wants_x64
+from jaxde._base.pytree import Forwarded
+from jaxde._base.types import Key, NDArray, PyTree, UserFunction
+from jaxde._core import Algorithm, State, Status
+from jaxde._core.algorithm import idle_settings
+from jaxde._core.result import Result, as_given
+from jaxde._host.objective import HostObjective
+from jaxde._run import memory
+from jaxde._run.launch import needs_float64
+from jaxde._run.minimize import minimize
+from jaxde._space import Space, as_space
+from jaxde._space.layout import read_space
+from jaxde._space.points import encoded
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024

@@ -7,7 +7,7 @@ import pytest
 
 import jaxde
 from jaxde import operators, problems
-from jaxde.core import Budget, Outlook
+from jaxde._core import Budget, Outlook
 
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
 RASTRIGIN = problems.rastrigin(6).fun

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxde.algorithms.auto import turns
-from jaxde.algorithms.auto.strategy import Normal, Seen, fitted, nearly_normal
-from jaxde.draws import Draws, seed_from
-from jaxde.outcome import Fitness
-from jaxde.space import as_space
+from jaxde._algorithms.auto import turns
+from jaxde._algorithms.auto.strategy import Normal, Seen, fitted, nearly_normal
+from jaxde._base.draws import Draws, seed_from
+from jaxde._base.outcome import Fitness
+from jaxde._space import as_space
 
 RNG = np.random.default_rng(0)
 ROOT = np.geomspace(1, 30, 4)[:, None] * np.linalg.qr(RNG.normal(size=(4, 4)))[0]

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import jaxde
 from jaxde import operators as ops
-from jaxde.core import Budget
-from jaxde.outcome import fitness_of, standardized, unevaluated
-from jaxde.space import as_space
+from jaxde._base.outcome import fitness_of, standardized, unevaluated
+from jaxde._core import Budget
+from jaxde._space import as_space
 
 INF, NAN = np.inf, np.nan
 SPACE = as_space(jaxde.Real(-10.0, 10.0, shape=2))

@@ -11,7 +11,7 @@ from tables import measure
 import jaxde
 from jaxde import Outcome, Status, stop
 from jaxde import operators as ops
-from jaxde.core.rule import is_relaxed
+from jaxde._core.rule import is_relaxed
 
 PLANE = [(-5, 5)] * 2
 BALL = jaxde.Real(-2.0, 2.0, shape=6)

@@ -12,7 +12,7 @@ from evolution_strategy import EvolutionStrategy
 from families import CALLS, SPACE, bowl
 
 import jaxde
-from jaxde import compat
+from jaxde._base import compat
 
 TABLE = CALLS | {"own": {"algorithm": EvolutionStrategy(8)}}
 QUICK = "de", "shade", "own"
@@ -56,7 +56,7 @@ def test_the_table_has_every_public_algorithm():
     makers = [
         name
         for name in jaxde.__all__
-        if getattr(getattr(jaxde, name), "__module__", "").startswith("jaxde.algorithms.")
+        if getattr(getattr(jaxde, name), "__module__", "").startswith("jaxde._algorithms.")
     ]
     assert len(makers) >= 23
     assert [name for name in makers if f"{name}(" not in source] == []

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 import jaxde
-from jaxde.pytree import Settings, static
-from jaxde.types import Count, Fraction, one_of
+from jaxde._base.pytree import Settings, static
+from jaxde._base.types import Count, Fraction, one_of
 
 
 class Example(Settings):

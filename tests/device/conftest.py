@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from jaxde import compat
+from jaxde._base import compat
 
 
 @pytest.fixture(autouse=True)
@@ -31,8 +31,8 @@ class Launched(Exception):
 @pytest.fixture
 def launched(monkeypatch):
     """What a call decides about its run, with nothing compiled."""
-    from jaxde import placement
-    from jaxde.run.driver import accelerators, segments
+    from jaxde._base import placement
+    from jaxde._run import accelerators, segments
 
     def stop(programs, plan, *_):
         error = Launched()

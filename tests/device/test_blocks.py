@@ -10,7 +10,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, minimize, operators
-from jaxde.run.driver import accelerators, segments
+from jaxde._run import accelerators, segments
 
 pytestmark = pytest.mark.device
 

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import DE, minimize, placement
-from jaxde.placement import capacity
-from jaxde.run.driver import memory
+from jaxde import DE, minimize
+from jaxde._base import placement
+from jaxde._base.placement import capacity
+from jaxde._run import memory
 from jaxde.stats import sweeps
 
 pytestmark = pytest.mark.device

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxde import Status
-from jaxde.run.loop import Finish
+from jaxde._core.loop import Finish
 
 
 class Shifted(Finish):
@@ -25,7 +25,7 @@ class Shifted(Finish):
 
 @pytest.fixture
 def run(plain, monkeypatch):
-    module = sys.modules["jaxde.run.minimize"]
+    module = sys.modules["jaxde._run.minimize"]
     monkeypatch.setattr(module, "as_polish", lambda polish, *_: polish)
     return plain.run
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxde import Outcome
-from jaxde.outcome import Fitness, fitness_of, standardized
+from jaxde._base.outcome import Fitness, fitness_of, standardized
 
 pytestmark = pytest.mark.core
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxde.pytree import Settings, put, rarely, static, take, where
+from jaxde._base.pytree import Settings, put, rarely, static, take, where
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import quickstart
 
 import jaxde
 from jaxde import History, Status
-from jaxde.host import runners
-from jaxde.run.driver import segments
+from jaxde._host import runners
+from jaxde._run import segments
 
 
 def test_a_budget_is_used_up_even_after_convergence(plain):

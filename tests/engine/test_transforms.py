@@ -8,7 +8,7 @@ import pytest
 
 import jaxde
 from jaxde import Real, Status, minimize
-from jaxde.run.driver import segments
+from jaxde._run import segments
 
 STOPPING = {"target": 1e-2, "max_generations": 40, "history": jaxde.History(every=3)}
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxde import Integer, noisy, precision
+from jaxde import Integer, noisy
+from jaxde._base import precision
 
 RNG = np.random.default_rng(0)
 LENGTHS = RNG.uniform(5, 40, 50)

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxde
-from jaxde import Integer, Outcome, Real, Status, compat, minimize, on_host
+from jaxde import Integer, Outcome, Real, Status, minimize, on_host
+from jaxde._base import compat
 
 BOX = [(-5, 5)] * 2
 TIMES = 1.7e9 + np.arange(60.0)

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxde
 from jaxde import DE, Outcome, Real, minimize, on_host, operators, stats
-from jaxde.tracing.program import lifted
+from jaxde._objective.program import lifted
 
 BOX = [(-5, 5)] * 2
 

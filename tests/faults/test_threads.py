@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import compat, on_host
-from jaxde.run.driver import memory
+from jaxde import on_host
+from jaxde._base import compat
+from jaxde._run import memory
 
 BOX = [(-5, 5)] * 10
 

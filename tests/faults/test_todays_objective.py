@@ -16,9 +16,9 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, minimize, operators
-from jaxde.run.driver import programs
-from jaxde.tracing import audit
-from jaxde.tracing.program import Recent, lifted
+from jaxde._objective import audit
+from jaxde._objective.program import Recent, lifted
+from jaxde._run import programs
 
 BOX = [(-5, 5)] * 2
 CENTER = 1.0

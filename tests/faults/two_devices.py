@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxde
-from jaxde import compat
+from jaxde._base import compat
 
 BOX = [(-5, 5)] * 10
 MESH = Mesh(jax.devices(), "devices")

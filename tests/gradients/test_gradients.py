@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import Integer, Outcome, Real, compat
+from jaxde import Integer, Outcome, Real
+from jaxde._base import compat
 
 BOX = [(-5, 5)] * 2
 MODES = pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxde
 from jaxde import problems
-from jaxde.algorithms.baselines import GridSearch, RandomSearch
+from jaxde._algorithms.baselines import GridSearch, RandomSearch
 
 
 def asked(algorithm, space, generations, **start):

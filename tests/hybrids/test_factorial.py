@@ -9,7 +9,7 @@ from scipy import stats
 from tables import Row, measure
 
 import jaxde
-from jaxde.algorithms.pso import MOPSO, PSO
+from jaxde._algorithms.pso import MOPSO, PSO
 from jaxde.operators import Dominance, NondominatedSorting
 from jaxde.operators.control import (
     Experiment,

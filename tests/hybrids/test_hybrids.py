@@ -5,8 +5,8 @@ import pytest
 
 import jaxde
 from jaxde import operators
-from jaxde.algorithms.pso import PSO
-from jaxde.algorithms.wrappers import Alternating
+from jaxde._algorithms.pso import PSO
+from jaxde._algorithms.wrappers import Alternating
 from jaxde.operators.hybrids import Acceleration, Barycenter, Respawn, Surrogate, rank_based
 
 SPACE = jaxde.Real(0, 10, shape=2)

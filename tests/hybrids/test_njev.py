@@ -9,8 +9,8 @@ import pytest
 
 import jaxde
 from jaxde import DE, operators, stop
+from jaxde._storage.identity import fitted
 from jaxde.operators.hybrids import Slope
-from jaxde.run.storage.identity import fitted
 
 BOX = jaxde.Real(-5, 5, shape=2)
 FILES = pathlib.Path(__file__).parents[1] / "runs" / "files"

@@ -7,9 +7,9 @@ import optax
 import pytest
 
 import jaxde
-from jaxde.algorithms.baselines import RandomSearch
-from jaxde.objective import as_objective
-from jaxde.run.finish.polish import Polish
+from jaxde._algorithms.baselines import RandomSearch
+from jaxde._finish.polish import Polish
+from jaxde._objective.wrappers import as_objective
 
 SPACE = jaxde.Real(-2, 2, shape=4)
 

@@ -5,7 +5,7 @@ import pytest
 
 import jaxde
 from jaxde import operators, problems
-from jaxde.algorithms.pso import PSO, Particles
+from jaxde._algorithms.pso import PSO, Particles
 from jaxde.operators.donors import beside
 
 SPACE = jaxde.Real(-10, 10, shape=2)

@@ -9,8 +9,8 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, Polish, RandomSearch, Real
-from jaxde.objective import as_objective
-from jaxde.run.finish.projection import projected
+from jaxde._finish.projection import projected
+from jaxde._objective.wrappers import as_objective
 
 BOX = Real(0, 4, shape=3)
 CENTER = np.array([1, 2, 3], np.float32)

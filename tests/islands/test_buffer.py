@@ -7,9 +7,9 @@ import pytest
 
 import jaxde
 from jaxde import operators
-from jaxde.algorithms.auto.recipe import Auto
-from jaxde.algorithms.wrappers import Islands
-from jaxde.core.buffer import Buffer
+from jaxde._algorithms.auto.recipe import Auto
+from jaxde._algorithms.wrappers import Islands
+from jaxde._core.buffer import Buffer
 
 SPACE = jaxde.Real(-5, 5, shape=2)
 DE = jaxde.DE(population_size=10, updating=operators.Sequential())

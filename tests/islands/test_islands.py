@@ -5,7 +5,7 @@ import pytest
 
 import jaxde
 from jaxde import operators
-from jaxde.algorithms.wrappers import Islands, Restarts
+from jaxde._algorithms.wrappers import Islands, Restarts
 from jaxde.operators.donors import Diffusion
 
 SPACE = jaxde.Real(-5, 5, shape=2)

@@ -11,8 +11,8 @@ import pytest
 
 import jaxde
 from jaxde import DE, Outcome
-from jaxde.objective import as_objective
-from jaxde.run.finish.estimate import fresh_estimate
+from jaxde._finish.estimate import fresh_estimate
+from jaxde._objective.wrappers import as_objective
 
 SPACE = jaxde.Real(-5, 5, shape=4)
 

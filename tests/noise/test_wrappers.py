@@ -10,7 +10,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, DynDE, Outcome, Reevaluated, Repeated, Staggered, TimeAveraged, operators
-from jaxde.algorithms.noise import mean_outcome
+from jaxde._algorithms.noise import mean_outcome
 
 pytestmark = pytest.mark.heavy  # unoptimized code rounds each use of a cost in its own way
 

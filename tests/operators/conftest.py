@@ -9,10 +9,10 @@ import pytest
 import scipy.stats
 
 from jaxde import Outcome, Real
-from jaxde.core import Budget
+from jaxde._base.outcome import Fitness
+from jaxde._core import Budget
+from jaxde._space import as_space
 from jaxde.operators import Contest, Context, Draws, Members, Pool
-from jaxde.outcome import Fitness
-from jaxde.space import as_space
 
 
 class Lab:

@@ -7,7 +7,8 @@ import numpy as np
 import optax
 import pytest
 
-from jaxde import DE, Real, compat, operators
+from jaxde import DE, Real, operators
+from jaxde._base import compat
 from jaxde.operators.mutation import _BASES, FEOKTISTOV
 from jaxde.operators.pool import adaptive_parts
 

@@ -8,8 +8,8 @@ import scipy.stats
 
 import jaxde
 from jaxde import operators as op
-from jaxde.algorithms.auto.evolution import BasisControl
-from jaxde.core import Budget
+from jaxde._algorithms.auto.evolution import BasisControl
+from jaxde._core import Budget
 from jaxde.operators.mutation import Archive
 
 LINE = np.arange(4.0)[:, None]

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 from jaxde import DE, Outcome, Real, operators
-from jaxde.outcome import fitness_of, standardized
+from jaxde._base.outcome import fitness_of, standardized
 
 # A point shows where it came from: member k is at k, and candidate k at 10 + k.
 MEMBERS, CANDIDATES = [4, 1, 6, 3], [2, 5, 6, 0]

@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxde
 from jaxde import Choice, Integer, Real, operators
-from jaxde.space import as_space
+from jaxde._space import as_space
 
 LOW, HIGH = np.array([-1.0, 10, 0]), np.array([1.0, 30, 8])
 SPACE = Real(LOW, HIGH)

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.algorithms.niching import OptimaArchive, has_hill, line
-from jaxde.core import Fitness, Members
-from jaxde.outcome import standardized
-from jaxde.space.layout import as_space
-from jaxde.space.points import agree, neighbors
+from jaxde._algorithms.niching import OptimaArchive, has_hill, line
+from jaxde._base.outcome import standardized
+from jaxde._core import Fitness, Members
+from jaxde._space.layout import as_space
+from jaxde._space.points import agree, neighbors
 
 
 @pytest.mark.parametrize(

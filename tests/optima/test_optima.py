@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist, pdist
 
 import jaxde
-from jaxde import Outcome, compat
+from jaxde import Outcome
+from jaxde._base import compat
 
 BOX = [(-5, 5)] * 2
 HIMMELBLAU = [[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]]

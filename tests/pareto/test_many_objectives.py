@@ -11,7 +11,7 @@ from pymoo.problems import get_problem
 
 import jaxde
 from jaxde import problems, stats, stop
-from jaxde.fronts import pruned, room, thinned
+from jaxde._core.fronts import pruned, room, thinned
 
 
 @pytest.mark.parametrize("number", [3, 4])

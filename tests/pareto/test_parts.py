@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from jaxde import stop
-from jaxde.algorithms.pareto import VectorEvaluated
-from jaxde.algorithms.pso import DominanceOrCoin
-from jaxde.core import Members, Population
-from jaxde.draws import Draws, seed_from
+from jaxde._algorithms.pareto import VectorEvaluated
+from jaxde._algorithms.pso import DominanceOrCoin
+from jaxde._base.draws import Draws, seed_from
+from jaxde._base.outcome import Outcome, fitness_of, standardized
+from jaxde._core import Members, Population
 from jaxde.operators import Dominance, NondominatedSorting, ParetoArchive
 from jaxde.operators.pool import Contest, Pool
-from jaxde.outcome import Outcome, fitness_of, standardized
 
 NAN = float("nan")
 

@@ -15,7 +15,7 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from scipy.spatial.distance import cdist
 
-from jaxde.fronts import Standing, pruned, room, thinned
+from jaxde._core.fronts import Standing, pruned, room, thinned
 
 ROWS = 70  # no multiple of the 32 bits of a word
 ALL = np.ones(ROWS, bool)

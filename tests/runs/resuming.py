@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxde
-from jaxde.run.storage import checkpoint
+from jaxde._storage import checkpoint
 
 FEW = {"population_size": 8}
 SMALL = jaxde.DE(**FEW)

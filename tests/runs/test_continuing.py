@@ -8,8 +8,8 @@ import pytest
 
 import jaxde
 from jaxde import History, Real, Status
-from jaxde.run.driver import memory
-from jaxde.run.storage import checkpoint, files
+from jaxde._run import memory
+from jaxde._storage import checkpoint, files
 
 BATCH = {"trials": 5, "history": History(every=3), "max_generations": 40}
 

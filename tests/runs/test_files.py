@@ -13,7 +13,7 @@ import pytest
 
 import jaxde
 from jaxde import load, save
-from jaxde.run.storage.trees import named_leaves, outlined, rebuilt
+from jaxde._storage.trees import named_leaves, outlined, rebuilt
 
 FILES = pathlib.Path(__file__).with_name("files")
 

@@ -16,7 +16,7 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, Status, on_host
-from jaxde.run.storage import files
+from jaxde._storage import files
 
 LOCK = ".run.npz.jaxde-lock"
 CHECKS = 3  # the calls by which a resumed run knows its objective

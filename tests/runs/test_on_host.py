@@ -14,7 +14,7 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, Status, on_host
-from jaxde.host.form import Form, tabulated
+from jaxde._host.form import Form, tabulated
 
 
 class Simulator:

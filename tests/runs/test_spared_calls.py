@@ -9,8 +9,8 @@ import pytest
 
 import jaxde
 from jaxde import Choice, Integer, Outcome, Status, on_host
-from jaxde.host.log import Log
-from jaxde.space import as_space
+from jaxde._host.log import Log
+from jaxde._space import as_space
 
 GRID = Integer(0, 5, 2)
 

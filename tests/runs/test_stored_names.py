@@ -12,8 +12,8 @@ from families import CALLS
 
 import jaxde
 from jaxde import operators, stop
-from jaxde.pytree import Record, Settings, classes_stored_as, stored_as, stored_name
-from jaxde.run.storage.identity import described
+from jaxde._base.pytree import Record, Settings, classes_stored_as, stored_as, stored_name
+from jaxde._storage.identity import described
 
 FILES = pathlib.Path(__file__).with_name("files")
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxde
+from jaxde._base.outcome import Fitness
 from jaxde.operators import Draws, Members, Pool
 from jaxde.operators.mutation import parse_strategy
-from jaxde.outcome import Fitness
 from jaxde.scipy import differential_evolution
 from jaxde.scipy.problem import as_problem, traced
 from jaxde.scipy.recipe import STRATEGIES, Tolerance, recipe

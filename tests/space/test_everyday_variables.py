@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import jaxde
 from jaxde import DE, Choice, Integer, Real, Simplex, Sorted, on_host
-from jaxde.space import as_space
-from jaxde.space.points import encoded
+from jaxde._space import as_space
+from jaxde._space.points import encoded
 
 SMALL = DE(population_size=12)
 LAYERS = [64, 32]

@@ -6,9 +6,9 @@ import pytest
 
 import jaxde
 from jaxde import DE, Integer, Real
+from jaxde._space import as_space
+from jaxde._space.layout import real_coordinates
 from jaxde.extend import Variable, static
-from jaxde.space import as_space
-from jaxde.space.layout import real_coordinates
 
 
 class Circle(Variable):

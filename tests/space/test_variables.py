@@ -8,8 +8,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxde
-from jaxde import Binary, Choice, Integer, Permutation, Real, Simplex, Sorted, compat
-from jaxde.space import as_space
+from jaxde import Binary, Choice, Integer, Permutation, Real, Simplex, Sorted
+from jaxde._base import compat
+from jaxde._space import as_space
 
 MIXED = {
     "bits": Binary(3),

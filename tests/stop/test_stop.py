@@ -5,9 +5,9 @@ import zielinski
 
 import jaxde
 from jaxde import Status, stop
-from jaxde.core import Population, Report
+from jaxde._base.outcome import standardized
+from jaxde._core import Population, Report
 from jaxde.operators import Members
-from jaxde.outcome import standardized
 
 CORNERS = [[0, 0], [3, 4], [-3, 0], [0, 1]]
 

@@ -10,7 +10,7 @@ import jax
 from families import CALLS, SPACE, bowl, run
 
 import jaxde
-from jaxde.run.storage.files import VERSION
+from jaxde._storage.files import VERSION
 
 
 def path_of(name):

@@ -1,0 +1,1 @@
+"""What every layer uses: pytrees, checks, random numbers, outcomes, float types and devices."""

@@ -1,0 +1,641 @@
+"""The contract of an algorithm, its audit, and `init`, `ask`, `tell` and `step`, once for all."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable
+from typing import ClassVar, Generic, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import keystr
+from jax.typing import ArrayLike
+
+from jaxde._base import checks, compat, placement, precision
+from jaxde._base.draws import Draws, seed_from
+from jaxde._base.outcome import (
+    Outcome,
+    as_outcome,
+    check_constraints,
+    in_units,
+    standardized,
+    unevaluated,
+    with_summed_violation,
+)
+from jaxde._base.placement import capacity, in_words
+from jaxde._base.pytree import Replaceable, Settings, required, sliced, take, where
+from jaxde._base.tally import CallTally, spared_since
+from jaxde._base.types import Bool, Int, Key, NDArray, PyTree, Scalar, T, UserFunction
+from jaxde._core.contenders import spans_of
+from jaxde._core.search import (
+    Budget,
+    Context,
+    Members,
+    Outlook,
+    Population,
+    Proposal,
+    Report,
+    Search,
+    as_budget,
+    best_of,
+)
+from jaxde._core.state import State, in_its_precision
+from jaxde._core.units import blank_gauge, measure
+from jaxde._host.objective import HostObjective
+from jaxde._objective.program import Recent
+from jaxde._objective.traced import named_args, traced
+from jaxde._objective.wrappers import Objective, as_objective
+from jaxde._space import Box, Space, as_space
+from jaxde._space.points import encoded
+
+S = TypeVar("S", bound=Search)
+
+_COPIES = 4  # of the population, at the least, while a generation is made
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes(Replaceable):
+    """The shapes of an algorithm's work. `Sizes(n)` is n members, and n candidates a generation.
+
+    Attributes:
+        width: The candidates in an ask.
+        turns: The asks in a generation.
+        stages: The rows of the population, and the fewer that do once it has shrunk.
+    """
+
+    width: int
+    turns: int = 1
+    stages: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if checks.is_traced(self.width):
+            raise TypeError("a size cannot be traced. Declare its field with static(default=...).")
+        width = checks.integer("the population size", self.width)
+        vars(self).update(width=width, stages=self.stages or (width,))
+
+    @property
+    def rows(self) -> int:
+        return self.stages[0]
+
+    @property
+    def evaluations(self) -> int:
+        return self.width * self.turns
+
+
+@dataclasses.dataclass(frozen=True)
+class Reviews(Generic[S]):
+    """Steps that follow every `period`-th generation. A branch in each would copy the search.
+
+    Attributes:
+        between: The algorithm without them.
+        review: Takes the search after `update`, with `context.running` true where it is due.
+    """
+
+    period: int
+    between: "Algorithm[S]"
+    review: Callable[[Draws, Context, S], S]
+
+
+class Algorithm(Settings, Generic[S]):
+    """The settings of a method. All that changes during a run is in its `State`.
+
+    A subclass defines `sizes`, `begin`, `propose` and `update`, as pure functions for one trial;
+    see docs/how-to/write-an-algorithm.md. To change the candidates, override `propose` and not
+    `ask`: results hold what was proposed, and wrappers call no `ask` or `tell`.
+    """
+
+    # Whether others may make its candidates and count them, as `Buffer` and `Alternating` do.
+    shares_population: ClassVar[bool] = True
+    # Whether its answer would be lost inside a wrapper.
+    outermost: ClassVar[bool] = False
+    # Whether its answer is complete once every point of a finite space has been evaluated.
+    ends_with_the_space: ClassVar[bool] = True
+
+    @required
+    def sizes(self, dimension: int) -> Sizes:
+        """The shapes of the work. Settings that cannot go together are refused here."""
+
+    @required
+    def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> S:
+        """A new search, with nothing evaluated. Outcomes will have the form of `example`."""
+
+    @required
+    def propose(self, draws: Draws, context: Context, search: S) -> Proposal:
+        """The next candidates, within the bounds. The first are the initial population."""
+
+    @required
+    def update(
+        self, draws: Draws, context: Context, search: S, proposal: Proposal, outcome: Outcome
+    ) -> S:
+        """The search after the outcomes of a proposal."""
+
+    def check(self, space: Space, example: Outcome) -> None:
+        """Optional: refuse a problem that the method cannot take."""
+
+    def answer(self, search: S) -> Members | None:
+        """Optional: the point to report, as the only row. None stands for the best ever evaluated.
+
+        That is a poor answer if the objective is noisy or moves. A method that knows of a better
+        one always gives it, with an outcome that was told for it.
+        """
+        return None
+
+    @property
+    def keeps_front(self) -> bool:
+        """Optional: true if it selects by `outcome.objectives`, so that `pareto` may run it."""
+        return False
+
+    @in_its_precision
+    def init(
+        self,
+        key: Key,
+        space: PyTree,
+        *,
+        x0: PyTree = None,
+        outcome: PyTree = None,
+        max_evaluations: Scalar | None = None,
+        max_generations: Scalar | None = None,
+        trial: ArrayLike = 0,
+    ) -> State:
+        """The state before anything is evaluated.
+
+        Args:
+            key: An int or a JAX key.
+            space: The variables, as for `minimize`.
+            x0: An initial guess, or several.
+            outcome: What the objective returns for some one point; only its form matters.
+                Without it the constraints are kept as one summed violation, and `aux` is refused.
+            max_evaluations, max_generations: For methods that plan by the budget. Stopping is
+                left to your loop.
+            trial: Gives the random numbers of that trial of `minimize` with the same key.
+        """
+        space = as_space(space)
+        x0 = None if x0 is None else encoded(space, x0)
+        example = Outcome(0.0, inequality=0.0) if outcome is None else as_outcome(outcome)
+        check_constraints(example)
+        example = example.replace(cost=jnp.asarray(example.cost))
+        vector = example.cost.ndim == 1
+        example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
+        budget = as_budget(max_evaluations, max_generations)
+        suited = self.suited(Outlook(space.dimension, budget))
+        check_algorithm(suited, space, example)
+        _check_fit(suited.sizes(space.dimension).rows, space.dimension)
+        seed = seed_from(key, trial)
+        state = first_state(suited, seed, space, budget, example, x0, summed=outcome is None)
+        # Each leaf gets memory of its own, so that the state can be donated.
+        return jax.tree.map(jnp.copy, state)
+
+    def ask(self, state: State) -> tuple[PyTree, State]:
+        """The next candidates, on the first axis, and the state to give to `tell`.
+
+        Asking again without a `tell` gives the same candidates.
+        """
+        candidates, state = _asked(self, state)
+        return state.space.in_arrays().as_given(candidates), state
+
+    def tell(self, state: State, costs: PyTree) -> State:
+        """The state after the candidates' costs, or an `Outcome` of arrays, have come in.
+
+        It goes to float64 if the costs are NumPy's or Python's, and float32 would level them.
+        """
+        checks.instance("state", state, State, "the second thing that ask returns")
+        if state.pending is None:
+            raise ValueError("tell needs the state that ask returned; this one has no candidates.")
+        check_constraints(as_outcome(costs))
+        return _told(self, fit_for(state, state.pending.x, costs), costs)
+
+    # The rest serves wrappers and populations that change in size.
+
+    def suited(self, outlook: Outlook) -> "Algorithm":
+        """The algorithm that runs in its place, if its shapes depend on the run."""
+        return self
+
+    @property
+    def source(self) -> type[Draws]:
+        """Where the random numbers come from."""
+        return Draws
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether the number of members can change."""
+        return False
+
+    def all_within(self) -> list["Algorithm"]:
+        """Itself, and those that it works through. Each gets its own checks."""
+        return [self]
+
+    def check_summable(self, outcome: Outcome) -> None:
+        """Refuse to have these constraints as one summed violation, if it needs them one by one."""
+
+    def is_valid(self) -> Bool:
+        """Whether the numbers that could not be checked because they were traced are in range."""
+        return True
+
+    def recommended(self, search: S) -> tuple[Array, Bool] | None:
+        """A point, and whether it rests on more evaluations than a last estimate could match."""
+        return None
+
+    def asynchronous(self) -> "Algorithm":
+        """The form of it that `Buffer` runs: with as few candidates in an ask as it can do with."""
+        check_shares_population("algorithm", self)
+        return self
+
+    def at_rest(self, before: S, after: S) -> S:
+        """What a finished trial of a batch keeps, when a generation has run all the same.
+
+        It may have arrays of `after` in which `context.running` has barred every change. The loop
+        then need not copy those.
+        """
+        return before
+
+    def reviews(self) -> "Reviews[S] | None":
+        """Its rare steps, if the loop may take them between two blocks of generations."""
+        return None
+
+    def evaluations_ahead(self, search: S, dimension: int) -> Int:
+        """How many points the next generation evaluates."""
+        return self.sizes(dimension).evaluations
+
+    def most_generations(self, dimension: int, evaluations: int) -> int:
+        """A bound on how many generations, the first included, so many evaluations last."""
+        return evaluations // self.sizes(dimension).evaluations
+
+    def with_rows(self, search: S, rows: int, spare: S) -> S:
+        """The search cut to `rows` rows, or filled up to them from the search `spare`."""
+
+        def fitted(own: Array, other: Array) -> Array:
+            return jnp.concatenate([own[:rows], other[len(own) : rows]])
+
+        return search.with_members(jax.tree.map(fitted, search.members, spare.members))
+
+
+@in_its_precision
+def _asked(algorithm: Algorithm, state: State) -> tuple[PyTree, State]:
+    proposal = proposed(algorithm.suited(state.outlook), state := on_device(state))
+    return state.space.decode(proposal.x), state.replace(pending=proposal)
+
+
+@in_its_precision
+def _told(algorithm: Algorithm, state: State, costs: PyTree) -> State:
+    proposal = cast(Proposal, (state := on_device(state)).pending)
+    outcome = standardized(costs, len(proposal.x), state.best.outcome.objectives is not None)
+    return told(algorithm.suited(state.outlook), state, proposal, outcome)
+
+
+def check_shares_population(name: str, algorithm: Algorithm) -> None:
+    if not algorithm.shares_population:
+        raise TypeError(
+            f"{name} must be something like DE() or PSO(), which keeps one plain population; got "
+            f"{type(algorithm).__name__}."
+        )
+
+
+def _check_fit(rows: int, dimension: int) -> None:
+    size = _COPIES * rows * dimension * precision.float_type().itemsize
+    if size > (room := capacity(placement.device())):
+        raise ValueError(
+            f"{rows:,} members need at least {in_words(size)}, and the device has "
+            f"{in_words(room)} free. Lower population_size."
+        )
+
+
+@in_its_precision
+def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()) -> State:
+    """One generation: ask, evaluate `fun(x, *args)`, tell. It is pure, and made for `lax.scan`."""
+    checks.instance("algorithm", algorithm, Algorithm, "DE()")
+    checks.instance("args", args, tuple, "(value,), a tuple")
+    objective, state = as_objective(fun), on_device(state)
+    algorithm = algorithm.suited(state.outlook.replace(shared_key=objective.shared_key))
+    objective = objective.replace(vector=state.best.outcome.objectives is not None)
+    if isinstance(objective, HostObjective):
+        if checks.is_traced(state) or checks.is_under_jit():
+            return one_generation(algorithm, objective, state, args)
+        for _ in range(state.turns):  # in the caller's thread
+            state = _turn(algorithm, objective, args, state)
+        return state
+    if not compat.is_x64() and (loss := precision.first_loss(named_args(args))):
+        raise ValueError(
+            f"float32 cannot hold {loss}. Subtract an offset, or use {compat.ENABLE_X64}."
+        )
+    width = algorithm.sizes(state.space.dimension).width
+    given = objective.replace(fun=functools.partial(_with_args, objective.fun, args))
+    return one_generation(algorithm, traced(given, state.space, (), [width]), state, ())
+
+
+def one_generation(algorithm: Algorithm, objective: Objective, state: State, args: tuple) -> State:
+    """`step`, for arguments that are checked and in their inner form."""
+    turn = functools.partial(_turn, algorithm, objective, args)
+    if state.turns == 1:
+        return turn(state)
+    return jax.lax.fori_loop(0, state.turns, lambda _, state: turn(state), state)
+
+
+def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State) -> State:
+    if type(algorithm).ask is Algorithm.ask:  # spares splitting a space of many variables
+        state = state.replace(pending=(proposal := proposed(algorithm, state)))
+        values = state.space.values(proposal.x)
+    else:
+        candidates, state = algorithm.ask(state)
+        values = state.space.structure.flatten_up_to(candidates)
+    if objective.shared_key:  # for all asks of the generation
+        first = state.replace(asks=state.generation * state.turns)
+        keys = draws_for(algorithm, first, Phase.EVALUATE).keys(1).repeat(len(state.live))
+    else:
+        keys = draws_for(algorithm, state, Phase.EVALUATE).keys(len(state.live))
+    wanted = state.live if state.running is None else state.live & state.running
+    points = objective.points(state.space, values)
+    raw = objective.replace(raw=True)
+    outcome, tally = raw.tallied(state.tally, points, keys, state.generation, args, wanted)
+    outcome = outcome.replace(aux=None) if objective.summed else outcome
+    if tally is not None:
+        state = state.replace(nfev=state.nfev - spared_since(state.tally, tally), tally=tally)
+    after = algorithm.tell(state, outcome)
+    if state.samples is None or state.pending is None:
+        return after
+    return after.replace(samples=state.sampled(state.pending.x, keys, outcome, wanted))
+
+
+def _with_args(fun: UserFunction, args: tuple, *first: PyTree) -> PyTree:
+    return fun(*first, *args)
+
+
+_BLUR, _BLUR_SERIOUS = 2e-3, 5e-3  # in widths of the box
+
+
+class Phase(enum.IntEnum):
+    """Each has draws of its own."""
+
+    ASK, EVALUATE, TELL, START = range(4)
+
+
+def draws_for(algorithm: Algorithm, state: State, phase: Phase) -> Draws:
+    return algorithm.source(state.seed).fold(state.asks).branch(phase.value)
+
+
+def first_state(
+    algorithm: Algorithm,
+    seed: Array,
+    space: Space,
+    budget: Budget,
+    example: Outcome,
+    x0: Array | None,
+    summed: bool = False,
+) -> State:
+    space, budget = jax.tree.map(jnp.asarray, (space, budget))
+    box, zero, turns = space.box(), jnp.int32(0), algorithm.sizes(space.dimension).turns
+    gauge, example = blank_gauge(None if summed else example), in_units(example, None)
+    guesses = len(x0) if x0 is not None and x0.ndim == 2 else 0
+    state = State(
+        space,
+        box,
+        budget,
+        seed,
+        zero,
+        zero,
+        Search(),
+        nobody(box, example),
+        turns=turns,
+        summed=summed,
+        guesses=guesses,
+        njev=zero,
+        gauge=gauge,
+        spans=spans_of(nobody(box, example)),
+    )
+    draws, first = draws_for(algorithm, state, Phase.START), sliced(x0, 0) if guesses else x0
+    search = algorithm.begin(draws, state.context, example, first)
+    checks.instance("what begin returns", search, Search, "Population.first(...)")
+    if x0 is not None and guesses:
+        search = _with_guesses(search, box.clip(x0))
+    # A weak type would change in the first step, and cost a second compilation.
+    return jax.tree.map(lambda a: jnp.asarray(a, jax.typeof(a).dtype), state.replace(search=search))
+
+
+def _with_guesses(search: Search, x0: Array) -> Search:
+    members = search.members
+    if len(x0) > len(members.x):
+        raise ValueError(
+            f"x0 has {len(x0)} points, and the population only {len(members.x)} members. Pass an "
+            f"algorithm with population_size={len(x0)}, or fewer points."
+        )
+    places = jnp.cumsum(search.alive) - 1
+    guesses = take(x0, jnp.clip(places, 0, len(x0) - 1))
+    x = where(search.alive & (places < len(x0)), guesses, members.x)
+    return search.with_members(members.replace(x=x))
+
+
+def _gathered(box: Box, search: Search) -> Search:
+    """With each periodic coordinate on the turn that is nearest to the best member's.
+
+    So every method takes differences the short way round, and none has to know of it.
+    """
+    members = search.members
+    x = jnp.where(search.is_evaluated, box.nearest(members.x, search.best.x), members.x)
+    return search.with_members(members.replace(x=x))
+
+
+def nobody(box: Box, example: Outcome) -> Members:
+    """One row that any evaluated point beats."""
+    return Members(box.start_low[None], unevaluated(example, 1))
+
+
+def proposed(algorithm: Algorithm, state: State) -> Proposal:
+    return algorithm.propose(draws_for(algorithm, state, Phase.ASK), state.context, state.search)
+
+
+def told(algorithm: Algorithm, state: State, proposal: Proposal, outcome: Outcome) -> State:
+    for one in algorithm.all_within() if state.summed else ():
+        one.check_summable(outcome)
+    count: Int = len(proposal.x)
+    if proposal.live is not None:
+        outcome = where(proposal.live, outcome, unevaluated(outcome, len(proposal.x)))
+        count = proposal.live.sum(dtype=jnp.int32)
+    state = measure(state, proposal.x, outcome)
+    outcome = in_form_of(state, outcome)
+    state = state.replace(nfev=state.nfev + count, pending=None)
+    for taken in proposal.gradients:
+        state = state.with_gradients(taken)
+    draws = draws_for(algorithm, state, Phase.TELL)
+    search = algorithm.update(draws, state.context, state.search, proposal, outcome)
+    if state.box.period is not None:
+        search = _gathered(state.box, search)
+    if state.spans is not None:
+        is_first = state.generation == 0
+        state = state.replace(spans=where(is_first, spans_of(search.members), state.spans))
+    best = algorithm.answer(search)
+    if best is None:
+        calls = Members(proposal.x, outcome)
+        best = best_of(state.best, calls, state.asks == 0)
+        if state.contenders is not None:
+            kept = state.contenders.including(calls, state.search.members, state.running)
+            state = state.replace(contenders=kept)
+    return state.replace(asks=state.asks + 1, search=search, best=best)
+
+
+def reviewed(reviews: Reviews, state: State, due: Array, tally: CallTally | None) -> State:
+    """After the `tell` of `reviews.between`, with the draws and the context that this had."""
+    earlier = state.replace(asks=state.asks - 1, running=due, tally=tally)
+    draws = draws_for(reviews.between, earlier, Phase.TELL).branch(0)
+    return state.replace(search=reviews.review(draws, earlier.context, state.search))
+
+
+def in_form_of(state: State, outcome: Outcome) -> Outcome:
+    if state.summed and jax.tree.leaves(outcome.aux):
+        raise ValueError(
+            "this state has no room for aux. Leave that out, or make the state with init(key, "
+            "space, outcome=fun(x)), for any point x: the same key gives the same first candidates."
+        )
+    outcome = in_units(outcome, state.units)
+    if state.summed:
+        return with_summed_violation(outcome)
+    given, kept = (
+        jax.tree.map(lambda a: f"{a.dtype}{list(a.shape[1:])}", one)
+        for one in (outcome, state.best.outcome)
+    )
+    if jax.tree.flatten(given) != jax.tree.flatten(kept):
+        raise ValueError(
+            f"the outcomes must keep the form that the state was made for, {kept}; got {given}. "
+            "Make a new state for an objective that returns something else."
+        )
+    return outcome
+
+
+def fit_for(state: State, x: NDArray, costs: PyTree) -> State:
+    """The state, in float64 if float32 would blur the minimum of the known costs at `x`.
+
+    A bowl that rises by r over a distance d is level within d sqrt(error / r) of its bottom.
+    """
+    costs = costs.cost if isinstance(costs, Outcome) else costs
+    if precision.is_double(state.best.x) or isinstance(costs, Array):
+        return state
+    if checks.is_traced((state, costs)) or checks.is_under_jit():
+        return state
+    told = checks.real_array("costs", costs, np.nan).astype(float)
+    held = jax.device_get(state.search.members)
+    kept = held.cost if held.outcome.objectives is None else held.outcome.objectives
+    if told.shape != (len(x), *kept.shape[1:]):  # `tell` says what is wrong
+        return state
+    x, blur = np.concatenate([x, held.x]) / np.asarray(state.box.unit), 0.0
+    for column in np.concatenate([told, kept]).reshape(len(x), -1).T:
+        known, new = np.isfinite(column), column[: len(told)]
+        if known.sum() > 2 and (new := new[np.isfinite(new)]).size:
+            with np.errstate(all="ignore"):
+                rounded = new.astype(np.float32) * (np.abs(new) >= np.finfo(np.float32).tiny)
+                rise = np.median(column[known]) - column[known].min() or np.ptp(column[known])
+                error = np.median(np.abs(rounded - new)) / (rise or np.inf)
+            blur = max(blur, np.ptp(x[known], axis=0).max() * np.sqrt(error))
+    if blur < _BLUR:
+        return state
+    # Later on it may be the mere width of a valley, for which no program should fail.
+    is_needed = bool(blur > _BLUR_SERIOUS and state.nfev < len(kept))
+    return widened(state).replace(needs_float64=is_needed)
+
+
+def widened(tree: T) -> T:
+    """In float64. Each rounded cost becomes the most that it can have been, so as to be beaten."""
+
+    def widen(node: PyTree) -> PyTree:
+        if not isinstance(node, Outcome):
+            return np.asarray(node, float) if getattr(node, "dtype", 0) == np.float32 else node
+        costs = {"cost": node.cost, "objectives": node.objectives}
+        most = jax.tree.map(
+            lambda a: a + 0.499 * precision.spacing(a, a.dtype), jax.device_get(costs)
+        )
+        return jax.tree.map(widen, node.replace(**most))
+
+    return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Outcome))
+
+
+def on_device(state: State) -> State:
+    """A state in float64 comes as NumPy's arrays."""
+    if state.needs_float64 and not precision.is_double(state.best.x):
+        raise ValueError(
+            "float32 cannot tell this state's costs apart, and jit has rounded it to that. "
+            f"Put the loop under `with {compat.ENABLE_X64}():`, or use no jit."
+        )
+    return jax.tree.map(jnp.asarray, state) if isinstance(state.best.x, np.ndarray) else state
+
+
+_AUDITS: Recent[PyTree] = Recent(32)
+
+
+def check_algorithm(algorithm: Algorithm, space: Space, example: Outcome) -> None:
+    """Refuse a problem that an algorithm cannot take, and a user's that breaks the contract."""
+    for one in algorithm.all_within():
+        one.check(space, example)
+        if not type(one).begin.__module__.startswith("jaxde."):
+            audited(_check_contract, one, space, example)
+
+
+def audited(audit: Callable[..., T], algorithm: Algorithm, space: Space, example: Outcome) -> T:
+    """`audit(algorithm, space, example)`, made once for all calls that differ only in numbers."""
+    shapes = tuple(a.shape[1:] for a in jax.tree.leaves(example))
+    key = audit, jax.tree.structure((algorithm, space, example)), shapes
+    return _AUDITS.get(key, lambda: audit(algorithm, space, example))
+
+
+def any_state(algorithm: Algorithm, space: Space, example: Outcome) -> State:
+    return first_state(algorithm, jnp.zeros(2, jnp.uint32), space, Budget(1000, 10), example, None)
+
+
+def idle_settings(
+    make: Callable[..., Algorithm], settings: dict[str, PyTree], space: Space
+) -> list[str]:
+    """Those that the search of `make(**settings)` ignores, with constraints or without."""
+
+    def is_report(node: object) -> bool:
+        return isinstance(node, Report)
+
+    def generation(example: Outcome, settings: dict[str, PyTree]) -> PyTree:
+        algorithm = make(**settings)
+        proposal = proposed(algorithm, state := any_state(algorithm, space, example))
+        after = told(algorithm, state, proposal, unevaluated(example, len(proposal.x)))
+        return proposal.x, [a for a in jax.tree.leaves(after, is_report) if not is_report(a)]
+
+    single, idle = jnp.zeros(1), sorted(settings)
+    for example in Outcome(single), Outcome(single, single[None], single[None]):
+        try:
+            used = _used(functools.partial(generation, example), settings) if idle else {}
+        except Exception:  # the algorithm is for another form of outcome
+            return []
+        idle = [name for name in idle if not used[name]]
+    return idle
+
+
+def _used(function: Callable[[T], PyTree], argument: T) -> T:
+    """For each leaf of the argument, whether the result depends on it."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    _, flags = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    return jax.tree.unflatten(jax.tree.structure(argument), flags)
+
+
+def _check_contract(algorithm: Algorithm, space: Space, example: Outcome) -> None:
+    name, sizes = type(algorithm).__name__, algorithm.sizes(space.dimension)
+
+    def generation(state: State) -> Array:
+        search, shape = state.search, (sizes.rows, space.dimension)
+        checks.matrix(f"the members from {name}.begin", search.members.x, shape)
+        proposal = proposed(algorithm, state)
+        checks.instance(f"what {name}.propose returns", proposal, Proposal, "search.proposal(...)")
+        draws, outcome = Draws(state.seed), unevaluated(example, sizes.width)
+        after = algorithm.update(draws, state.context, search, proposal, outcome)
+        if not isinstance(after, Search) or after.made is search.made:
+            raise TypeError(f"{name}.update must return search.updated(...), to be counted.")
+        if (old := _forms(search)) != (new := _forms(after)):
+            change = f"{sorted(old - new)} became {sorted(new - old)}"
+            raise TypeError(f"{name}.update must keep the shapes and dtypes from begin; {change}.")
+        return proposal.x
+
+    used = _used(generation, jax.eval_shape(lambda: any_state(algorithm, space, example)))
+    if isinstance(used.search, Population) and not (used.box.low and used.search.members.x):
+        checks.warn(
+            f"{name}.propose ignores the bounds, or the initial population with its x0. Return "
+            "search.proposal(context, x), which sees to both."
+        )
+
+
+def _forms(search: Search) -> set[str]:
+    named = jax.tree.leaves_with_path(search)
+    return {f"search{keystr(path)}: {jnp.result_type(a)}{list(jnp.shape(a))}" for path, a in named}

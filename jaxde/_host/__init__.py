@@ -1,0 +1,1 @@
+"""Objectives that JAX cannot trace: NumPy code, or another program."""

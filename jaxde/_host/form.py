@@ -1,0 +1,197 @@
+"""What a function on the host returns, and how that is handed back to the search."""
+
+import dataclasses
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxde._base import checks
+from jaxde._base.outcome import (
+    Outcome,
+    as_outcome,
+    check_constraints,
+    side_by_side,
+    standardized,
+    unevaluated,
+)
+from jaxde._base.pytree import where
+from jaxde._base.tally import Fate
+from jaxde._base.types import NDArray, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """The shapes in the outcome of one point.
+
+    Attributes:
+        structure: That of the `Outcome`.
+        shapes: The name and shape of each array in it.
+        dtypes: Their types.
+    """
+
+    structure: PyTreeDef
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, table: Outcome) -> "Form":
+        """The form of each row of a table."""
+        named, structure = jax.tree.flatten_with_path(table)
+        shapes = tuple((jax.tree_util.keystr(path)[1:], a.shape[1:]) for path, a in named)
+        return cls(structure, shapes, tuple(np.dtype(a.dtype) for _, a in named))
+
+    @property
+    def is_vector(self) -> bool:
+        return self.shapes[0][1] != ()
+
+    @functools.cached_property
+    def is_bare(self) -> bool:
+        """Whether it is one cost and nothing else."""
+        return len(self.shapes) == 1 and not self.is_vector
+
+    def admits(self, other: "Form") -> bool:
+        return str(self) == str(other)
+
+    def abstract(self, leading: tuple[int, ...]) -> Outcome:
+        """The shapes of a table in JAX's present precision."""
+        return self.structure.unflatten(
+            jax.ShapeDtypeStruct(leading + shape, jax.dtypes.canonicalize_dtype(dtype))
+            for (_, shape), dtype in zip(self.shapes, self.dtypes, strict=True)
+        )
+
+    def __str__(self) -> str:
+        parts = [f"{name}{list(shape) or ''}" for name, shape in self.shapes]
+        if any(name == "equality" for name, _ in self.shapes):
+            parts.append(f"tolerance={self.structure.unflatten(self.dtypes).tolerance}")
+        return f"({', '.join(parts)})"
+
+
+def tabulated(returned: PyTree, rows: int | None, vector: bool | None) -> Outcome:
+    """What was returned for so many points, or for None a single one, with a row for each.
+
+    `vector` says whether a point has several costs; None allows both.
+    """
+
+    def table(name: str, value: PyTree) -> np.ndarray:
+        try:
+            is_complex = name == "aux" and np.iscomplexobj(value)
+            value = np.ma.filled(value, np.nan) if is_complex else value
+            array = np.asarray(value) if is_complex else checks.real_array(name, value, np.nan)
+        except TypeError:
+            raise TypeError(
+                f"fun must return a real number, or an Outcome of numbers; got {value!r} as {name}."
+                + " For a folder or a name, return a number that leads to it." * (name == "aux")
+            ) from None
+        if rows is not None and array.shape[:1] != (rows,):
+            raise ValueError(
+                f"{name} must have a row for each of the {rows} points; got shape {array.shape}."
+            )
+        return array[None] if rows is None else array
+
+    def matrix(name: str, constraints: PyTree) -> NDArray | None:
+        tables = [table(name, leaf).astype(float) for leaf in jax.tree.leaves(constraints)]
+        return side_by_side(tables, np)
+
+    outcome = as_outcome(returned)
+    check_constraints(outcome)
+    cost = outcome.cost
+    if vector and isinstance(cost, tuple | list):
+        cost = np.stack([checks.real_array("a cost", one, np.nan) for one in cost], axis=-1)
+    cost = table("the cost", cost).astype(float)
+    is_vector = cost.ndim == 2 and cost.shape[1] > 1
+    if not ((is_vector and vector is not False) or (cost.ndim == 1 and not vector)):
+        wanted = "a vector of two or more costs" if vector else "one number"
+        raise ValueError(
+            f"fun must return {wanted} for a point; got shape {cost.shape[1:]}. jaxde.minimize "
+            "takes one cost, and jaxde.pareto several."
+        )
+    return Outcome(
+        cost,
+        matrix("inequality", outcome.inequality),
+        matrix("equality", outcome.equality),
+        jax.tree.map(lambda leaf: table("aux", leaf), outcome.aux),
+        tolerance=outcome.tolerance,
+    )
+
+
+_UNKNOWN = 1e15  # the violation of fun's own constraints where it was not called
+
+
+class Receipt(NamedTuple):
+    """Each array has a row for each candidate.
+
+    Attributes:
+        table: What `fun` returned.
+        limits: What `screen` did, or None.
+        is_exhausted: Whether the trial has now seen every point.
+    """
+
+    table: Outcome
+    fates: NDArray
+    limits: NDArray | None
+    is_exhausted: NDArray
+
+    @classmethod
+    def abstract(cls, table: Outcome, limits: int) -> Self:
+        """The shapes, from those of the table."""
+        cost = table.cost
+        rows = cost.shape[:1]
+        screened = jax.ShapeDtypeStruct((*rows, limits), cost.dtype) if limits else None
+        flags = (jax.ShapeDtypeStruct(rows, kind) for kind in (np.int8, np.bool_))
+        return cls(table, next(flags), screened, next(flags))  # type: ignore[arg-type]
+
+    def blank(self, shape: tuple[int, ...], is_bare: bool) -> Self:
+        """With these shapes for a row, and nothing evaluated."""
+        dtype = self.table.cost.dtype
+        if is_bare:  # the hot path
+            table = Outcome(np.full(shape, np.inf, dtype))
+        else:
+            table = unevaluated(self.table, shape, np)
+        limits = self.limits and np.full((*shape, self.limits.shape[1]), np.inf, dtype)
+        return type(self)(table, np.zeros(shape, np.int8), limits, np.zeros(shape, bool))
+
+    def write(self, place: tuple[int, ...], fate: Fate, value: float | Outcome | None) -> None:
+        self.fates[place] = fate
+        if isinstance(value, float) and self.table.cost.itemsize == 8:
+            self.table.cost[place] = value
+        elif value is not None:
+            row = value if isinstance(value, Outcome) else Outcome(np.array([value]))
+            for whole, part in zip(jax.tree.leaves(self.table), jax.tree.leaves(row), strict=True):
+                with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
+                    whole[place] = part[0].astype(whole.dtype, casting="same_kind")
+
+    def outcome(self, vector: bool) -> Outcome:
+        """Standardized, with the inequalities of the screen before those of `fun`.
+
+        A point that the screen rejects ranks below any that passes it, or a search would settle
+        just outside, where the other constraints are not seen.
+        """
+        outcome = standardized(self.table, len(self.fates), vector)
+        if self.limits is None:
+            return outcome
+        excess = jnp.maximum(self.limits, 0).sum(axis=1, keepdims=True)
+        own = outcome.inequality, outcome.equality
+        unknown = jax.tree.map(lambda _: _UNKNOWN * (1 + excess), own)
+        inequality, equality = where(excess[:, 0] > 0, unknown, own)
+        inequality = jnp.concatenate(jax.tree.leaves([self.limits, inequality]), axis=1)
+        return outcome.replace(inequality=inequality, equality=equality)
+
+
+def as_limits(returned: PyTree) -> np.ndarray:
+    """What `screen` returned, as a vector in which infinity stands for NaN."""
+    try:
+        parts = [checks.real_array("screen", leaf, np.nan) for leaf in jax.tree.leaves(returned)]
+    except TypeError:
+        parts = []
+    is_flag = any(np.asarray(leaf).dtype == bool for leaf in jax.tree.leaves(returned))
+    if is_flag or not sum(part.size for part in parts):
+        raise TypeError(
+            f"screen must return numbers that are at most 0 where they are met; got {returned!r}. "
+            "For x[0] + x[1] <= 1 write x[0] + x[1] - 1."
+        )
+    limits = np.concatenate([part.ravel() for part in parts]).astype(float)
+    return np.where(np.isnan(limits), np.inf, limits)
