@@ -259,7 +259,7 @@ class Benchmark:
                 if name == "the default":  # which may have been compiled before
                     defaults[case] = self.measure(cases[case][0]).rate
                     return (f"{defaults[case]:.2e}",)
-                with VARIANTS[name](), mock.patch.object(programs, "_KINDS", programs.Recent(1)):
+                with VARIANTS[name](), mock.patch.object(programs, "_KINDS", programs.LRUCache(1)):
                     rate, first_call = self.measure(cases[case][0])
             return f"{rate:.2e}", f"{rate / defaults[case]:.2f}", f"{first_call:.1f}"
 
@@ -295,7 +295,7 @@ class Donating(programs.Programs):
     def __init__(self, is_stepwise, options, last_options):
         super().__init__(is_stepwise, options, last_options)
         advance = functools.partial(programs._advance)
-        self._advance = jax.jit(advance, donate_argnums=1, compiler_options=options)
+        self._advance = jax.jit(advance, donate_argnums=2, compiler_options=options)
 
 
 VARIANTS = {

@@ -27,7 +27,7 @@ from harness.workload import HIGH, LOW, Workload, rosenbrock
 from jax.experimental import topologies
 
 import jaxde
-from jaxde._run import accelerators, segments
+from jaxde._run import accelerators, runners
 
 # From NVIDIA's data sheet. XLA puts branches into CUDA graphs only if it knows the versions.
 A100 = """
@@ -98,10 +98,10 @@ def compiled_for(device, run) -> tuple[Program, int]:
     key = jax.ShapeDtypeStruct((), like.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
     options, block = {"xla_gpu_autotune_level": 0}, 1
     with mock.patch("jax.default_backend", return_value="gpu"):
-        with mock.patch.object(segments, "run", wraps=segments.run) as driver:
+        with mock.patch.object(runners, "programs_for", wraps=runners.programs_for) as driver:
             lowered = jax.jit(run).lower(key)
         if driver.called:  # the options that the run has when no `jit` is around it
-            plan = driver.call_args.args[1]
+            plan = driver.call_args.args[0]
             options, block = accelerators.compiler_options(plan), plan.block
     with tempfile.TemporaryDirectory() as dump:
         options |= {"xla_dump_to": dump, "xla_dump_hlo_as_text": True}

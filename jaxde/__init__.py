@@ -36,8 +36,8 @@ from jaxde._algorithms.wrappers import Restarts as Restarts
 from jaxde._base import names
 from jaxde._base.outcome import Outcome as Outcome
 from jaxde._core.algorithm import Algorithm as Algorithm
-from jaxde._core.algorithm import step as step
 from jaxde._core.buffer import Buffer as Buffer
+from jaxde._core.generation import step as step
 from jaxde._core.history import History as History
 from jaxde._core.result import Result as Result
 from jaxde._core.rule import Status as Status

@@ -415,12 +415,12 @@ def _draw_map(
     @jax.jit
     def survey(unit: Array) -> tuple[PyTree, Array, Array]:
         box = space.box()
-        points = space.decode(box.start_low[None] + unit * box.width[None])
+        x = box.start_low[None] + unit * box.width[None]
         keys = jax.random.split(jax.random.key(0), len(unit))
-        outcome = objective.evaluate(points, keys, jnp.int32(0), args)
-        return points, outcome.cost, violation(outcome)
+        outcome = objective.at(space, x, keys, jnp.int32(0), args)
+        return space.decode(x), outcome.cost, violation(outcome)
 
-    with Mode.for_search(compat.is_x64()).entered():
+    with Mode.for_search(compat.is_x64()).enter():
         points, *values = survey(unit)
     x, y = _as_pairs(space, points, 1, "").T.reshape(2, count, count)
     cost, excess = (np.asarray(a, float).reshape(count, count) for a in values)

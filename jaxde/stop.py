@@ -180,7 +180,7 @@ class Centered(Rule[tuple[Center, Array]]):
         self, memory: tuple, context: Context, before: Search, after: Search
     ) -> tuple[tuple, Array]:
         old, count = where(_is_same_start(before, after), memory, self.init(context, after))
-        new = old.including(after.members.x, after.members.outcome, after.alive)
+        new = old.include(after.members.x, after.members.outcome, after.alive)
         is_quiet = (new.count > 1) & (jnp.abs(new.x - old.x) <= self.below).all()
         count = jnp.where(is_quiet, count + 1, 0)
         return (new, count), count >= self.generations

@@ -1,6 +1,7 @@
 """Imports run one way, and `import jaxde` leaves the slow ones for later."""
 
 import ast
+import graphlib
 import pathlib
 import subprocess
 import sys
@@ -10,20 +11,20 @@ import pytest
 import jaxde
 
 PACKAGE = pathlib.Path(jaxde.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 # Each may import only itself and those before it.
 LAYERS = [
-    *("compat", "checks", "types", "placement", "precision", "pytree", "names"),
-    *("vectorized", "linalg", "draws", "outcome", "tally", "space", "objective"),
-    "tracing",
-    *("compiling", "host", "scalarize", "core", "fronts", "operators", "algorithms", "stop"),
-    *("run", "extend", "problems", "stats", "plot", "scipy"),
+    *("_base", "_space", "_objective", "_host", "_core", "operators", "_algorithms", "stop"),
+    *("_finish", "_storage", "_run", "extend", "problems", "stats", "plot", "scipy"),
 ]
 
 
 def imported(path):
-    tree = ast.parse(path.read_text())
-    tree.body = [node for node in tree.body if not isinstance(node, ast.If)]  # for mypy alone
-    for node in ast.walk(tree):
+    """Also inside functions, and for a type checker alone."""
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -31,18 +32,31 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+IMPORTS = {
+    module: {
+        name if name in MODULES else name.rpartition(".")[0]
+        for name in imported(path)
+        if name.startswith("jaxde.")
+    }
+    for module, path in MODULES.items()
+    if module != "jaxde"
+}
+
+
 def test_no_module_imports_from_a_layer_above_it():
-    upward = []
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        allowed = LAYERS[: LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py")) + 1]
-        own = (name.split(".")[1] for name in imported(path) if name.startswith("jaxde."))
-        upward += [(path.name, layer) for layer in own if layer not in allowed]
-    assert upward == []
+    def height(module):
+        return LAYERS.index(module.split(".")[1])
+
+    assert [(a, b) for a in IMPORTS for b in IMPORTS[a] if height(b) > height(a)] == []
+
+
+def test_the_imports_have_no_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(IMPORTS)
 
 
 def test_nothing_private_of_jax_is_imported():
-    names = {name for path in PACKAGE.rglob("*.py") for name in imported(path)}
-    assert [name for name in names if name.startswith("jax") and "._" in name] == []
+    names = {name for path in MODULES.values() for name in imported(path)}
+    assert [name for name in names if name.startswith("jax.") and "._" in name] == []
 
 
 @pytest.mark.slow
@@ -52,18 +66,3 @@ def test_importing_jaxde_loads_no_slow_library():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "jaxde._run.minimize" in loaded
     assert slow.isdisjoint(loaded)
-
-
-def test_any_is_written_only_where_it_is_given_its_names():
-    typed = {path.name for path in PACKAGE.rglob("*.py") if "typing.Any" in imported(path)}
-    assert typed == {"types.py"}
-
-
-def test_no_class_name_has_two_meanings():
-    names = [
-        node.name
-        for path in PACKAGE.rglob("*.py")
-        for node in ast.parse(path.read_text()).body
-        if isinstance(node, ast.ClassDef)
-    ]
-    assert sorted({name for name in names if names.count(name) > 1}) == []

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 import jaxde
 from jaxde._base import compat
 from jaxde._base.precision import or_float64
-from jaxde._objective.program import lifted
+from jaxde._objective.program import lift
 
 BOX = [(-5, 5)] * 2
 PLAIN = jaxde.DE(population_size=16)
@@ -58,7 +58,7 @@ def test_advice_names_a_switch_for_x64_that_this_jax_has():
 
 def test_the_data_in_a_trace_are_plain_arrays():
     data = np.arange(2.0)
-    [array] = lifted(jax.jit(lambda x: bowl(x, data)), (jnp.ones(2),)).arrays
+    [array] = lift(jax.jit(lambda x: bowl(x, data)), (jnp.ones(2),)).arrays
     assert (type(array), array.dtype) == (np.ndarray, np.float32)
 
 

@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.outcome import Fitness, Outcome, fitness_of, is_constrained, unevaluated
+from jaxde._base.outcome import Fitness, Outcome, fitness_of, is_constrained, worst_outcomes
 from jaxde._base.pytree import KW_ONLY, Settings, static, stored_as, where
 from jaxde._base.types import Bool, Check, Int, PyTree, instance_of
 from jaxde._core import Algorithm, Context, Draws, Members, Population, Proposal, Report, Sizes
-from jaxde._core.algorithm import any_state, audited
+from jaxde._core.algorithm import any_state, audit_once
 from jaxde._space import Real, Space, as_space
 from jaxde.operators.constraints import ConstraintRule, PacedTolerance
 from jaxde.operators.crossover import no_crossover
-from jaxde.operators.mutation import keeping_archives, parse_strategy
+from jaxde.operators.mutation import keep_archives, parse_strategy
 from jaxde.operators.parameters import Parameter, Probability, sample
 from jaxde.operators.pool import (
     Adaptive,
@@ -39,9 +39,9 @@ from jaxde.operators.pool import (
     donors_of,
     mutants_of,
 )
-from jaxde.operators.repair import midpoint, repaired
+from jaxde.operators.repair import apply_repair, midpoint
 from jaxde.operators.resize import Resize
-from jaxde.operators.selection import OneToOne, ParetoSelection, selected
+from jaxde.operators.selection import OneToOne, ParetoSelection, apply_selection
 from jaxde.operators.start import Initializer, uniform
 from jaxde.operators.updating import Sequential, Updating
 
@@ -198,7 +198,7 @@ class DE(Algorithm[Population]):
         x = context.box.clip(x if x0 is None else x.at[0].set(x0))
         parts = self.adaptive(example)
         traits = {name: a for part in parts for name, a in part.traits(draws, rows).items()}
-        members = Members(x, unevaluated(example, rows), traits)
+        members = Members(x, worst_outcomes(example, rows), traits)
         size = rows if self.resize is None else self.resize.first(context, rows)
         if given:
             size = jnp.where(context.restarts == 0, jnp.maximum(size, given), size)
@@ -225,7 +225,7 @@ class DE(Algorithm[Population]):
         pool = pool.aimed()
         x, base = self._vary(draws, pool)
         for_repair = pool.replace(base=base, vary=lambda draws: self._vary(draws, pool).x)
-        x = repaired(self.repair, draws, for_repair, x)
+        x = apply_repair(self.repair, draws, for_repair, x)
         # A search without bounds can overflow, and infinity would turn every difference to NaN.
         usable = jnp.isfinite(x) & ~_fresh(pool)[:, None]
         return Proposal(jnp.where(usable, x, pool.targets), live, pool.settings)
@@ -241,7 +241,7 @@ class DE(Algorithm[Population]):
         chosen = proposal.notes if isinstance(proposal.notes, Chosen) else Chosen(proposal.notes)
         pool = self._pool(context, search).replace(settings=chosen).aimed()
         contest = self._contest(pool, proposal, outcome)
-        contest, members = selected(self.selection, draws, pool, contest)
+        contest, members = apply_selection(self.selection, draws, pool, contest)
 
         parts = self.adaptive(outcome)
         memory = [part.learn(pool.memory_of(part), draws, pool, contest) for part in parts]
@@ -265,7 +265,7 @@ class DE(Algorithm[Population]):
         return super().most_generations(dimension, evaluations)
 
     def at_rest(self, before: Population, after: Population) -> Population:
-        return keeping_archives(before, after)
+        return keep_archives(before, after)
 
     def is_valid(self) -> Bool:
         F, CR = (jnp.asarray(0.0 if callable(one) else one) for one in (self.F, self.CR))
@@ -381,7 +381,7 @@ def check_controls(de: DE, space: Space, example: Outcome) -> None:
     is_own = any(not type(part).__module__.startswith("jaxde.") for part in de.adaptive(example))
     if not (is_own or (given and has_parts)):
         return
-    chosen = audited(_chosen, de, space, example)
+    chosen = audit_once(_chosen, de, space, example)
     for name in chosen.overwritten.intersection(given):
         checks.warn(
             f"{name} has no effect, since a control of this algorithm chooses it. Leave it out."
@@ -421,7 +421,7 @@ def _chosen(de: DE, space: Space, example: Outcome) -> Chosen:
         state = any_state(de, space, example)
         draws, context, search = Draws(state.seed), state.context, cast(Population, state.search)
         proposal = de.proposed(draws, context, search, record)
-        de.update(draws, context, search, proposal, unevaluated(example, len(proposal.x)))
+        de.update(draws, context, search, proposal, worst_outcomes(example, len(proposal.x)))
         dict.update(record, dict.fromkeys(record, np.nan))  # its tracers must not outlive the trace
 
     jax.eval_shape(generation, de, space)

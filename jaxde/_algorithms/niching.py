@@ -14,8 +14,17 @@ import numpy as np
 from jax import Array
 
 from jaxde._algorithms.auto.strategy import Normal, Strategy, usual_samples
-from jaxde._base.outcome import Outcome, unevaluated, violation
-from jaxde._base.pytree import Record, concatenate, flagged_first, put, sliced, static, take, where
+from jaxde._base.outcome import Outcome, violation, worst_outcomes
+from jaxde._base.pytree import (
+    Record,
+    concatenate,
+    flagged_first,
+    index_leaves,
+    put,
+    static,
+    take,
+    where,
+)
 from jaxde._base.types import T
 from jaxde._base.vectorized import total
 from jaxde._core import (
@@ -86,7 +95,7 @@ class OptimaArchive(Record):
     @classmethod
     def empty(cls, like: Members, count: int) -> Self:
         rows = count + _SPARE
-        members = Members(jnp.repeat(like.x[:1], rows, axis=0), unevaluated(like.outcome, rows))
+        members = Members(jnp.repeat(like.x[:1], rows, axis=0), worst_outcomes(like.outcome, rows))
         zeros, no = jnp.zeros(rows), jnp.zeros(rows, bool)
         return cls(members, zeros, no, jnp.arange(rows, dtype=jnp.int32), zeros, no)
 
@@ -156,7 +165,7 @@ class OptimaArchive(Record):
         kept = own.replace(
             confirmed=yes, rival=test.rival[None], clearance=test.distance[None], due=~yes
         )
-        gone = sliced(self.empty(own.members, 0), slice(1))
+        gone = index_leaves(self.empty(own.members, 0), slice(1))
         others = self.replace(due=self.due | (~stays & self.used & (self.rival == test.row)))
         return put(others, test.row[None], where(stays, kept, gone))
 
@@ -305,7 +314,7 @@ class Purpose(enum.IntEnum):
 def has_hill(path: Fitness, tolerance: Array) -> Array:
     """Whether a point of the path is worse than one before it and than one after it."""
     raised = path.replace(cost=path.cost + tolerance)
-    below = jax.tree.map(lambda a: a[:, None], raised).beats(sliced(path, None))
+    below = jax.tree.map(lambda a: a[:, None], raised).beats(index_leaves(path, None))
     return (jnp.triu(below, 1).any(axis=0) & jnp.tril(below, -1).any(axis=0)).any()
 
 
@@ -342,7 +351,7 @@ class LocalSearch(Record):
 
     @classmethod
     def blank(cls, purpose: Array, like: Members, center: Array, scales: Array) -> Self:
-        best = Members(center[None], unevaluated(like.outcome, 1))
+        best = Members(center[None], worst_outcomes(like.outcome, 1))
         descent, worst = Descent.around(center, scales), best.cost[0]
         flags = jnp.bool_(False), purpose == Purpose.GUESS
         return cls(jnp.int32(purpose), best, descent, jnp.int32(0), -worst, worst, *flags)
@@ -404,7 +413,7 @@ class LocalSearch(Record):
         is_known &= tried.cost >= archive.members.cost.min()
         takes_first = self.guessed | (self.purpose == Purpose.ANY)
         is_out = is_known | (takes_first & (jnp.arange(len(tried.x)) > 0))
-        worst = unevaluated(tried.outcome, len(tried.x))
+        worst = worst_outcomes(tried.outcome, len(tried.x))
         best = best_of(self.best, tried.replace(outcome=where(is_out, worst, tried.outcome)))
 
         x, cost = best.x[0], best.cost[0]
@@ -507,7 +516,7 @@ class Niching(Algorithm[Population[Niches]]):
     Attributes:
         count: The number of optima wanted.
         guesses: How many of the first members are the user's.
-        searches: How many run side by side. `suited` decides that.
+        searches: How many run side by side. `specialize` decides that.
     """
 
     count: int = static()
@@ -516,7 +525,7 @@ class Niching(Algorithm[Population[Niches]]):
     shares_population = False
     ends_with_the_space = False
 
-    def suited(self, outlook: Outlook) -> "Niching":
+    def specialize(self, outlook: Outlook) -> "Niching":
         for niches in [] if outlook.search is None else outlook.search.memories(Niches):
             return self.replace(searches=niches.searches.purpose.shape[-1])
         samples, wanted = _samples(outlook.dimension), _SEARCHES_USUAL
@@ -571,7 +580,9 @@ class Niching(Algorithm[Population[Niches]]):
         )(rows, before, z, tried)
         is_paused = archive.due.any() & (rows == 0)
         searches, is_over = where(is_paused, before, searches), is_over & ~is_paused
-        archive = where(is_paused[0], archive.tested(context, test, sliced(tried, 0)), archive)
+        archive = where(
+            is_paused[0], archive.tested(context, test, index_leaves(tried, 0)), archive
+        )
 
         # One at a time, so that two searches that end together are compared.
         bests, is_level = _bests(searches), searches.purpose == Purpose.LEVEL

@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxde._algorithms.de import DE
 from jaxde._algorithms.wrappers import Archipelago, Inner, Islands, Wrapper
-from jaxde._base.outcome import standardized, violation
+from jaxde._base.outcome import standardize, violation
 from jaxde._base.pytree import (
     KW_ONLY,
     Record,
     concatenate,
+    index_leaves,
     rarely,
     required,
-    sliced,
     static,
     take,
     where,
@@ -44,7 +44,7 @@ from jaxde._core import (
     Sizes,
     best_of,
 )
-from jaxde._core.algorithm import nobody
+from jaxde._core.algorithm import worst_member
 
 
 class _Answering(Wrapper[Nested[Members]]):
@@ -54,14 +54,14 @@ class _Answering(Wrapper[Nested[Members]]):
 
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Nested:
         return Nested(
-            self.algorithm.begin(draws, context, example, x0), nobody(context.box, example)
+            self.algorithm.begin(draws, context, example, x0), worst_member(context.box, example)
         )
 
     def answer(self, search: Nested) -> Members:
         return search.memory
 
-    def recommended(self, search: Nested) -> tuple[Array, Bool] | None:
-        return self.algorithm.recommended(search.inner)
+    def recommend(self, search: Nested) -> tuple[Array, Bool] | None:
+        return self.algorithm.recommend(search.inner)
 
 
 class Repeated(_Answering):
@@ -103,13 +103,13 @@ class Repeated(_Answering):
 
     times: Count = static(default=4)
 
-    def suited(self, outlook: Outlook) -> Algorithm:
+    def specialize(self, outlook: Outlook) -> Algorithm:
         if outlook.shared_key and self.times > 1:
             raise ValueError(
                 "with shared_key=True, Repeated would get the same cost each time. Leave one of "
                 "them out, or let fun average over jax.random.split(key, times)."
             )
-        return super().suited(outlook)
+        return super().specialize(outlook)
 
     def sizes(self, dimension: int) -> Sizes:
         sizes = super().sizes(dimension)
@@ -189,7 +189,9 @@ class Reevaluated(_Answering):
         # The best point may be no member, as after a restart. Then it needs a row of its own.
         best = search.memory.x
         covered = (due & (parents == best).all(axis=1)).any()
-        known = search.memory.fitness.beats(nobody(context.box, search.memory.outcome).fitness)
+        known = search.memory.fitness.beats(
+            worst_member(context.box, search.memory.outcome).fitness
+        )
         stray = known[0] & ~covered & (context.turn == 0)
         live = jnp.concatenate([inner.mask, due, stray[None]])
         return Proposal(jnp.concatenate([inner.x, parents, best]), live, inner)
@@ -200,8 +202,10 @@ class Reevaluated(_Answering):
         asked, told = proposal.notes, Members(proposal.x, outcome)
         width = len(asked.x)
         rows, due = _in_rotation(search, width)
-        inner = _rewritten(search.inner, rows, due, sliced(told, slice(width, 2 * width)))
-        inner = self.algorithm.update(draws, context, inner, asked, sliced(outcome, slice(width)))
+        inner = _rewritten(search.inner, rows, due, index_leaves(told, slice(width, 2 * width)))
+        inner = self.algorithm.update(
+            draws, context, inner, asked, index_leaves(outcome, slice(width))
+        )
         return Nested(inner, best_of(search.memory, told, context.turn == 0))
 
     def evaluations_ahead(self, search: Nested, dimension: int) -> Int:
@@ -283,7 +287,7 @@ class TimeAveraged(Wrapper[Nested[Average]]):
                 "TimeAveraged averages over the last fraction of its budget, and has none. Pass "
                 "max_evaluations or max_generations to init."
             )
-        blank = nobody(context.box, example)
+        blank = worst_member(context.box, example)
         average = Average(blank, blank.x, jnp.int32(0), blank)
         return Nested(self.algorithm.begin(draws, context, example, x0), average)
 
@@ -297,13 +301,13 @@ class TimeAveraged(Wrapper[Nested[Average]]):
         self, draws: Draws, context: Context, search: Nested, proposal: Proposal, outcome: Outcome
     ) -> Nested:
         asked, average, told = proposal.notes, search.memory, Members(proposal.x, outcome)
-        rivals = sliced(told, slice(len(asked.x)))
+        rivals = index_leaves(told, slice(len(asked.x)))
         inner = self.algorithm.update(draws, context, search.inner, asked, rivals.outcome)
         best = self.algorithm.answer(inner)
         if best is None:
             best = best_of(average.best, rivals, _is_first(context))
         latest = where(
-            jnp.asarray(context.turn == 0), sliced(told, slice(-1, None)), average.answer
+            jnp.asarray(context.turn == 0), index_leaves(told, slice(-1, None)), average.answer
         )
         answer = where(average.count > 0, latest, best)
 
@@ -318,7 +322,7 @@ class TimeAveraged(Wrapper[Nested[Average]]):
     def answer(self, search: Nested) -> Members:
         return search.memory.answer
 
-    def recommended(self, search: Nested) -> tuple[Array, Bool]:
+    def recommend(self, search: Nested) -> tuple[Array, Bool]:
         return search.memory.answer.x[0], search.memory.count > 0
 
     def evaluations_ahead(self, search: Nested, dimension: int) -> Int:
@@ -343,8 +347,8 @@ def mean_outcome(samples: Outcome, counted: Array | None = None) -> Outcome:
         return jnp.clip(total, least, values.max(axis=0, where=kept, initial=-jnp.inf))
 
     means = jax.tree.map(mean, samples.replace(aux=None))
-    means = means.replace(aux=sliced(samples.aux, 0))
-    return standardized(means, len(means.cost), means.objectives is not None)
+    means = means.replace(aux=index_leaves(samples.aux, 0))
+    return standardize(means, len(means.cost), means.objectives is not None)
 
 
 def _is_first(context: Context) -> Array:
@@ -575,7 +579,7 @@ class DynDE(_Populations):
         return _Moved(self.algorithm, self.movers, self.move, self.radius)
 
     def _due(self, context: Context, each: Search) -> Array:
-        bests, evaluated = jax.vmap(lambda one: (sliced(one.best, 0), one.is_evaluated))(each)
+        bests, evaluated = jax.vmap(lambda one: (index_leaves(one.best, 0), one.is_evaluated))(each)
         width, x = context.box.width, bests.x / context.box.unit[None]
         reach = 0.5 / self.populations ** (1 / jnp.maximum((width > 0).sum(), 1))
         near = jnp.sum((x[:, None] - x[None, :]) ** 2, axis=-1) < reach**2

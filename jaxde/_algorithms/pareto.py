@@ -9,7 +9,7 @@ from jaxde._algorithms.de import DE, Part, PopulationSize, recipe, refuse
 from jaxde._base import checks
 from jaxde._base.pytree import Settings, stored_as, take
 from jaxde._core import Draws, Fitness
-from jaxde._core.fronts import MANY, Standing, check_vector, standing, thinned
+from jaxde._core.fronts import MANY, Standing, check_vector, standing, thin
 from jaxde.operators.constraints import Lampinen
 from jaxde.operators.control import ParetoArchive
 from jaxde.operators.crossover import binomial, one_coordinate
@@ -237,7 +237,7 @@ class _WithoutLoops(NondominatedSorting):
         last = jnp.sum(jnp.cumsum(jnp.zeros_like(levels).at[ranks].add(1, mode="drop")) < size)
         apart = ranks < last
         size_left = size - apart.sum(dtype=jnp.int32)
-        return apart | thinned(points.costs, ranks == last, size_left, self.crowding)
+        return apart | thin(points.costs, ranks == last, size_left, self.crowding)
 
 
 class _NarrowOrWide(Adaptive[Array]):

@@ -13,7 +13,7 @@ from jaxde._base.types import Check, NonNegative, PyTree, Scalar
 from jaxde._core import Draws, Members
 from jaxde.operators.control import ParetoArchive
 from jaxde.operators.crossover import no_crossover
-from jaxde.operators.donors import beside
+from jaxde.operators.donors import grid_neighbor
 from jaxde.operators.parameters import Forms, Parameter, Probability, Sampler, as_parameter, sample
 from jaxde.operators.pool import (
     Adaptive,
@@ -185,7 +185,7 @@ def neighbors(topology: object, pool: Pool) -> Array:
     """The neighbors of each target, itself left out: a column for each."""
     if topology == "von-neumann":
         down, right = jnp.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
-        return beside(pool.indices[None], pool.size, down, right)
+        return grid_neighbor(pool.indices[None], pool.size, down, right)
     steps = jnp.array([-1, 1]) if topology == "ring" else jnp.arange(1, len(pool.x))
     return (pool.indices[None] + steps[:, None]) % pool.size
 

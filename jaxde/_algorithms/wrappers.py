@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.pytree import KW_ONLY, Record, put, rarely, sliced, static, take, where
+from jaxde._base.pytree import KW_ONLY, Record, index_leaves, put, rarely, static, take, where
 from jaxde._base.types import (
     Bool,
     Count,
@@ -67,10 +67,10 @@ class Composite(Algorithm[S]):
     def source(self) -> type[Draws]:
         return self.held[0].source
 
-    def suited(self, outlook: Outlook) -> Algorithm:
+    def specialize(self, outlook: Outlook) -> Algorithm:
         held = {name: one for name, one in vars(self).items() if isinstance(one, Algorithm)}
         suited = copy.copy(self)  # unlike `replace`, this does not warn a second time
-        suited._set(**{name: one.suited(outlook) for name, one in held.items()})
+        suited._set(**{name: one.specialize(outlook) for name, one in held.items()})
         return suited
 
     def all_within(self) -> list[Algorithm]:
@@ -303,7 +303,7 @@ def _noted(
     # The stragglers of a young search would fill gaps, in the place of points that have converged.
     joins = has_gained | ledger.over | (idle >= _FRONT_PATIENCE // 5)
     archive = ParetoArchive(len(front.members.x))
-    front = archive.including(front, offered[0], offered[1] & joins, context.spans)
+    front = archive.include(front, offered[0], offered[1] & joins, context.spans)
     return ledger.replace(idle=idle, front=front.replace(has_gained=has_gained))
 
 
@@ -460,7 +460,7 @@ class Islands(Composite[Archipelago]):
         islands = begun(None)
         if x0 is not None:
             islands = where(jnp.arange(self.islands) == 0, begun(x0), islands)
-        has_own_end = sliced(islands, 0).settled is not None
+        has_own_end = index_leaves(islands, 0).settled is not None
         return Archipelago(islands, jnp.zeros(self.islands, bool) if has_own_end else None)
 
     def propose(self, draws: Draws, context: Context, search: Archipelago) -> Proposal:

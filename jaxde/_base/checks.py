@@ -7,14 +7,13 @@ import numbers
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxde._base.types import PyTree
+Unchecked: TypeAlias = Any  # whatever the user has passed
 
 MOST = 2**31 - 1  # counters are int32, which every device has
 _REAL = jnp.integer, jnp.floating
@@ -39,7 +38,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def real_array(name: str, value: "PyTree", masked: float | None = None) -> np.ndarray:
+def real_array(name: str, value: Unchecked, masked: float | None = None) -> np.ndarray:
     """Known real numbers, with no value changed. A masked one is refused, or becomes `masked`."""
     if isinstance(value, list | tuple) and any(map(np.ma.is_masked, jax.tree.leaves(value))):
         value = [real_array(name, item, masked) for item in value]
@@ -64,7 +63,7 @@ def real_array(name: str, value: "PyTree", masked: float | None = None) -> np.nd
     )
 
 
-def integer(name: str, value: "PyTree", least: int = 1, most: int = MOST) -> int:
+def integer(name: str, value: Unchecked, least: int = 1, most: int = MOST) -> int:
     """A known integer from `least` to `most`. A float such as 1e5 will do."""
     if is_traced(value):
         raise TypeError(
@@ -79,7 +78,7 @@ def integer(name: str, value: "PyTree", least: int = 1, most: int = MOST) -> int
     return int(value)
 
 
-def number(name: str, value: "PyTree", least: float = -math.inf, most: float = math.inf) -> float:
+def number(name: str, value: Unchecked, least: float = -math.inf, most: float = math.inf) -> float:
     """A finite number from `least` to `most`, as a float. A traced one passes for one."""
     if isinstance(value, jax.core.Tracer) and value.shape == ():
         return cast(float, value)
@@ -108,7 +107,7 @@ def instance(name: str, value: object, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be something like {example}; got {value!r}.{hint}")
 
 
-def matrix(name: str, value: "PyTree", shape: tuple[int, ...]) -> jax.Array:
+def matrix(name: str, value: Unchecked, shape: tuple[int, ...]) -> jax.Array:
     """What a part or an algorithm has made, as floats, if it has the right shape."""
     if not isinstance(value, np.ndarray | jax.Array) or value.shape != shape:
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__

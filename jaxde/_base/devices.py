@@ -13,6 +13,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxde._base import checks, compat, placement
 from jaxde._base.types import PyTree, T
 
+Run = Callable[[], tuple[T, object]]  # it returns a result, and the inputs that this follows from
+
 
 def as_mesh(mesh: Mesh | None) -> Mesh | None:
     """The same devices, with the placing of arrays left to the compiler."""
@@ -32,7 +34,7 @@ def _automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
 
 
-def in_use(mesh: Mesh | None, inputs: object) -> contextlib.AbstractContextManager:
+def use_device(mesh: Mesh | None, inputs: object) -> contextlib.AbstractContextManager:
     """Make a device of the mesh the default, or else one that holds inputs by the user's wish."""
     if mesh is not None:
         return jax.default_device(mesh.local_devices[0])
@@ -41,26 +43,28 @@ def in_use(mesh: Mesh | None, inputs: object) -> contextlib.AbstractContextManag
     return contextlib.nullcontext()
 
 
-def released(array: jax.Array) -> jax.Array:
+def uncommit(array: jax.Array) -> jax.Array:
     """Free to follow the run, which could not take inputs that are placed on different devices."""
     if not placement.is_committed(array):
         return array
     if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return jnp.asarray(np.asarray(array))
-    words = released(jax.random.key_data(array))
+    words = uncommit(jax.random.key_data(array))
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
 
 
-def within(run: Callable[[], tuple[T, object]]) -> T:
-    """The result of `run`, which also returns its inputs, whatever mesh the caller has set."""
+def outside_mesh(run: Run[T]) -> Run[T]:
+    """The same run, whatever mesh the caller has set."""
     ambient = jax.sharding.get_abstract_mesh()
-    if ambient.empty:
-        return run()[0]
-    if ambient.manual_axes:
-        return _on_each_shard(run)
-    with compat.without_mesh(checks.is_under_jit()):
-        result = run()[0]
-    return jax.tree.map(_on_the_ambient_mesh, result) if ambient.explicit_axes else result
+
+    def without_mesh() -> tuple[T, object]:
+        if ambient.manual_axes:
+            return _on_each_shard(run), None
+        with compat.without_mesh(checks.is_under_jit()):
+            result = run()[0]
+        return jax.tree.map(_on_the_ambient_mesh, result) if ambient.explicit_axes else result, None
+
+    return run if ambient.empty else without_mesh
 
 
 def _on_the_ambient_mesh(leaf: T) -> T:
@@ -69,7 +73,7 @@ def _on_the_ambient_mesh(leaf: T) -> T:
     return compat.reshard(leaf, PartitionSpec()) if is_typed else leaf
 
 
-def _on_each_shard(run: Callable[[], tuple[T, object]]) -> T:
+def _on_each_shard(run: Run[T]) -> T:
     """In the caller's `shard_map` a loop must know beforehand which values differ between devices.
 
     So that check is turned off, and the result is marked to differ wherever an input does.
@@ -92,7 +96,7 @@ def _on_each_shard(run: Callable[[], tuple[T, object]]) -> T:
     return compat.as_varying(result, tuple(axes)) if axes else result
 
 
-def _checked(run: Callable[[], tuple[T, object]]) -> T:
+def _checked(run: Run[T]) -> T:
     """Where only the caller can turn that check off."""
     try:
         return run()[0]
@@ -105,7 +109,7 @@ def _checked(run: Callable[[], tuple[T, object]]) -> T:
         ) from error
 
 
-def placed(mesh: Mesh | None, tree: T) -> T:
+def place(mesh: Mesh | None, tree: T) -> T:
     """With the arrays that the user has put on devices where the run can use them."""
 
     def moved(leaf: PyTree) -> PyTree:
@@ -144,14 +148,14 @@ def is_shared(mesh: Mesh | None) -> bool:
     return mesh is not None and mesh.is_multi_process
 
 
-def replicated(mesh: Mesh | None, tree: T) -> T:
+def replicate(mesh: Mesh | None, tree: T) -> T:
     """Inside a program: whole on every device."""
     if mesh is None:
         return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-def fetched(mesh: Mesh | None, tree: T) -> T:
+def fetch(mesh: Mesh | None, tree: T) -> T:
     """Whole on the host of every process."""
     if not is_shared(mesh):
         return jax.device_get(tree)
@@ -160,22 +164,22 @@ def fetched(mesh: Mesh | None, tree: T) -> T:
     return multihost_utils.process_allgather(tree, tiled=True)
 
 
-def greatest(mesh: Mesh | None, *values: int) -> list[int]:
+def max_over_processes(mesh: Mesh | None, *values: int) -> list[int]:
     """Each value's greatest over the processes, which must decide alike or wait for ever."""
     if not is_shared(mesh):
         return list(values)
-    return fetched(mesh, np.array([values], np.int32)).max(axis=0).tolist()
+    return fetch(mesh, np.array([values], np.int32)).max(axis=0).tolist()
 
 
 @contextlib.contextmanager
-def failing_together(mesh: Mesh | None, what: str) -> Iterator[None]:
+def fail_together(mesh: Mesh | None, what: str) -> Iterator[None]:
     """If the block raises in any process, it does in all."""
     try:
         yield
     except BaseException:
-        greatest(mesh, True)
+        max_over_processes(mesh, True)
         raise
-    if greatest(mesh, False)[0]:
+    if max_over_processes(mesh, False)[0]:
         raise RuntimeError(f"{what} failed in another process; see its output.")
 
 
@@ -189,10 +193,10 @@ class Processes:
         ends = (count * (jax.process_index() + k) // jax.process_count() for k in (0, 1))
         return slice(*ends)
 
-    def merged(self, table: T, filled: np.ndarray, error: BaseException | None) -> T:
-        with failing_together(self.mesh, "fun"):
+    def merge(self, table: T, filled: np.ndarray, error: BaseException | None) -> T:
+        with fail_together(self.mesh, "fun"):
             if error is not None:
                 raise error
-        tables, masks = fetched(self.mesh, jax.tree.map(lambda a: a[None], (table, filled)))
+        tables, masks = fetch(self.mesh, jax.tree.map(lambda a: a[None], (table, filled)))
         rows = masks.argmax(axis=0), *np.indices(filled.shape)
         return jax.tree.map(lambda a: a[rows], tables)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.precision import float_type
-from jaxde._base.pytree import KW_ONLY, Record, put, sliced, static, stored_as
+from jaxde._base.pytree import KW_ONLY, Record, index_leaves, put, static, stored_as
 from jaxde._base.types import NDArray, PyTree, T
 from jaxde._base.vectorized import count
 
@@ -80,7 +80,7 @@ class Fitness(Record):
             return put(rows, self.order(), rows)
 
         def is_ahead(rivals: tuple[Fitness, Array]) -> Array:
-            (rival, row), own = jax.tree.map(lambda a: a[:, None], rivals), sliced(self, None)
+            (rival, row), own = jax.tree.map(lambda a: a[:, None], rivals), index_leaves(self, None)
             return jnp.where(row < rows[None], ~own.beats(rival), rival.beats(own))
 
         return count(is_ahead, (self, rows))
@@ -134,7 +134,7 @@ def as_outcome(returned: PyTree) -> Outcome:
     return returned if isinstance(returned, Outcome) else Outcome(returned)
 
 
-def standardized(returned: PyTree, rows: int, vector: bool = False) -> Outcome:
+def standardize(returned: PyTree, rows: int, vector: bool = False) -> Outcome:
     """The outcomes of `rows` points in the form that algorithms keep.
 
     The cost is a vector, each kind of constraint is None or a matrix with a row a point, and
@@ -166,7 +166,7 @@ def standardized(returned: PyTree, rows: int, vector: bool = False) -> Outcome:
     )
 
 
-def unevaluated(like: Outcome, rows: int | tuple[int, ...], xp: ModuleType = jnp) -> Outcome:
+def worst_outcomes(like: Outcome, rows: int | tuple[int, ...], xp: ModuleType = jnp) -> Outcome:
     """Outcomes of the same form as those of `like`, worse than any real one."""
     leading = rows if isinstance(rows, tuple) else (rows,)
 

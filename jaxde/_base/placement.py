@@ -51,7 +51,7 @@ def on_cpu(wanted: bool = True) -> AbstractContextManager:
     return contextlib.nullcontext()
 
 
-def beside(array: object) -> AbstractContextManager:
+def use_device_of(array: object) -> AbstractContextManager:
     """For reading a result: on the CPU, if that is where it lies."""
     if not isinstance(array, jax.Array):
         return on_cpu()
@@ -66,7 +66,7 @@ def capacity(device: Device) -> float:
     return max(min(limit - used for limit, used in _limits(device)), 0)
 
 
-def in_words(size: float) -> str:
+def format_bytes(size: float) -> str:
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.1f} MiB"
 
 

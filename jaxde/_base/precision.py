@@ -50,7 +50,7 @@ class Mode:
         return cls(x64, "standard", present.matmul or "highest", present.device)
 
     @contextlib.contextmanager
-    def entered(self) -> Iterator[None]:
+    def enter(self) -> Iterator[None]:
         with (
             compat.enable_x64(self.x64),
             jax.numpy_dtype_promotion(self.promotion),

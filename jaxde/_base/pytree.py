@@ -212,7 +212,7 @@ def concatenate(*trees: T) -> T:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
-def sliced(tree: T, index: int | slice | None) -> T:
+def index_leaves(tree: T, index: int | slice | None) -> T:
     """The same index into the first axis of every leaf."""
     return jax.tree.map(lambda a: a[index], tree)
 

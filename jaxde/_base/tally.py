@@ -52,7 +52,7 @@ class CallTally(Record):
         zero, failures = jnp.int32(0), jnp.zeros(len(FAILURES), jnp.int32)
         return cls(jnp.int32(number), seed, failures, zero, zero, zero, jnp.bool_(False))
 
-    def including(self, wanted: Array, fates: NDArray, is_exhausted: Array) -> Self:
+    def include(self, wanted: Array, fates: NDArray, is_exhausted: Array) -> Self:
         """After an ask."""
         counts = (fates[:, None] == jnp.arange(len(Fate))[None]).sum(axis=0, dtype=jnp.int32)
         calls = counts[Fate.RETURNED : Fate.CRASH + 1].sum(dtype=jnp.int32)
@@ -66,6 +66,6 @@ class CallTally(Record):
         )
 
 
-def spared_since(before: CallTally | None, after: CallTally | None) -> Int:
+def count_spared(before: CallTally | None, after: CallTally | None) -> Int:
     """What has to come off `nfev`, which counts calls."""
     return 0 if before is None or after is None else after.spared - before.spared

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._base.placement import is_on_cpu
-from jaxde._base.pytree import in_any_trial, sliced
+from jaxde._base.pytree import in_any_trial, index_leaves
 from jaxde._base.types import T
 
 SHORT = 32  # terms of a sum
@@ -70,7 +70,7 @@ def count(relation: Callable[[T], Array], rivals: T) -> Array:
         return sums + relation(group).astype(jnp.int32), None
 
     whole, rest = (
-        sliced(rivals, part) for part in (slice(groups * SHORT), slice(groups * SHORT, None))
+        index_leaves(rivals, part) for part in (slice(groups * SHORT), slice(groups * SHORT, None))
     )
     whole = jax.tree.map(lambda a: a.reshape(groups, SHORT, *a.shape[1:]), whole)
     last = relation(rest).sum(axis=0, dtype=jnp.int32)
@@ -79,5 +79,5 @@ def count(relation: Callable[[T], Array], rivals: T) -> Array:
         sums = jax.lax.scan(added, sums, whole)[0]
     else:
         for group in range(groups):
-            sums = added(sums, sliced(whole, group))[0]
+            sums = added(sums, index_leaves(whole, group))[0]
     return last + sums.sum(axis=0, dtype=jnp.int32)

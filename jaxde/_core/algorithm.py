@@ -1,4 +1,4 @@
-"""The contract of an algorithm, its audit, and `init`, `ask`, `tell` and `step`, once for all."""
+"""The contract of an algorithm, its audit, and `init`, `ask` and `tell`, once for all."""
 
 import dataclasses
 import enum
@@ -8,28 +8,28 @@ from typing import ClassVar, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import keystr
 from jax.typing import ArrayLike
 
-from jaxde._base import checks, compat, placement, precision
+from jaxde._base import checks, placement, precision
 from jaxde._base.draws import Draws, seed_from
 from jaxde._base.outcome import (
     Outcome,
     as_outcome,
     check_constraints,
     in_units,
-    standardized,
-    unevaluated,
+    standardize,
     with_summed_violation,
+    worst_outcomes,
 )
-from jaxde._base.placement import capacity, in_words
-from jaxde._base.pytree import Replaceable, Settings, required, sliced, take, where
-from jaxde._base.tally import CallTally, spared_since
-from jaxde._base.types import Bool, Int, Key, NDArray, PyTree, Scalar, T, UserFunction
+from jaxde._base.placement import capacity, format_bytes
+from jaxde._base.pytree import Replaceable, Settings, index_leaves, required, take, where
+from jaxde._base.tally import CallTally
+from jaxde._base.types import Bool, Int, Key, PyTree, Scalar, T
 from jaxde._core.contenders import spans_of
+from jaxde._core.resolution import on_device, widen_for_costs
 from jaxde._core.search import (
     Budget,
     Context,
@@ -44,12 +44,9 @@ from jaxde._core.search import (
 )
 from jaxde._core.state import State, in_its_precision
 from jaxde._core.units import blank_gauge, measure
-from jaxde._host.objective import HostObjective
-from jaxde._objective.program import Recent
-from jaxde._objective.traced import named_args, traced
-from jaxde._objective.wrappers import Objective, as_objective
+from jaxde._objective.program import LRUCache
 from jaxde._space import Box, Space, as_space
-from jaxde._space.points import encoded
+from jaxde._space.points import encode_points
 
 S = TypeVar("S", bound=Search)
 
@@ -173,14 +170,14 @@ class Algorithm(Settings, Generic[S]):
             trial: Gives the random numbers of that trial of `minimize` with the same key.
         """
         space = as_space(space)
-        x0 = None if x0 is None else encoded(space, x0)
+        x0 = None if x0 is None else encode_points(space, x0)
         example = Outcome(0.0, inequality=0.0) if outcome is None else as_outcome(outcome)
         check_constraints(example)
         example = example.replace(cost=jnp.asarray(example.cost))
         vector = example.cost.ndim == 1
-        example = standardized(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
+        example = standardize(jax.tree.map(lambda a: jnp.asarray(a)[None], example), 1, vector)
         budget = as_budget(max_evaluations, max_generations)
-        suited = self.suited(Outlook(space.dimension, budget))
+        suited = self.specialize(Outlook(space.dimension, budget))
         check_algorithm(suited, space, example)
         _check_fit(suited.sizes(space.dimension).rows, space.dimension)
         seed = seed_from(key, trial)
@@ -193,7 +190,7 @@ class Algorithm(Settings, Generic[S]):
 
         Asking again without a `tell` gives the same candidates.
         """
-        candidates, state = _asked(self, state)
+        candidates, state = _ask(self, state)
         return state.space.in_arrays().as_given(candidates), state
 
     def tell(self, state: State, costs: PyTree) -> State:
@@ -205,11 +202,11 @@ class Algorithm(Settings, Generic[S]):
         if state.pending is None:
             raise ValueError("tell needs the state that ask returned; this one has no candidates.")
         check_constraints(as_outcome(costs))
-        return _told(self, fit_for(state, state.pending.x, costs), costs)
+        return _tell(self, widen_for_costs(state, state.pending.x, costs), costs)
 
     # The rest serves wrappers and populations that change in size.
 
-    def suited(self, outlook: Outlook) -> "Algorithm":
+    def specialize(self, outlook: Outlook) -> "Algorithm":
         """The algorithm that runs in its place, if its shapes depend on the run."""
         return self
 
@@ -234,7 +231,7 @@ class Algorithm(Settings, Generic[S]):
         """Whether the numbers that could not be checked because they were traced are in range."""
         return True
 
-    def recommended(self, search: S) -> tuple[Array, Bool] | None:
+    def recommend(self, search: S) -> tuple[Array, Bool] | None:
         """A point, and whether it rests on more evaluations than a last estimate could match."""
         return None
 
@@ -273,16 +270,16 @@ class Algorithm(Settings, Generic[S]):
 
 
 @in_its_precision
-def _asked(algorithm: Algorithm, state: State) -> tuple[PyTree, State]:
-    proposal = proposed(algorithm.suited(state.outlook), state := on_device(state))
+def _ask(algorithm: Algorithm, state: State) -> tuple[PyTree, State]:
+    proposal = make_proposal(algorithm.specialize(state.outlook), state := on_device(state))
     return state.space.decode(proposal.x), state.replace(pending=proposal)
 
 
 @in_its_precision
-def _told(algorithm: Algorithm, state: State, costs: PyTree) -> State:
+def _tell(algorithm: Algorithm, state: State, costs: PyTree) -> State:
     proposal = cast(Proposal, (state := on_device(state)).pending)
-    outcome = standardized(costs, len(proposal.x), state.best.outcome.objectives is not None)
-    return told(algorithm.suited(state.outlook), state, proposal, outcome)
+    outcome = standardize(costs, len(proposal.x), state.best.outcome.objectives is not None)
+    return apply_outcomes(algorithm.specialize(state.outlook), state, proposal, outcome)
 
 
 def check_shares_population(name: str, algorithm: Algorithm) -> None:
@@ -297,72 +294,9 @@ def _check_fit(rows: int, dimension: int) -> None:
     size = _COPIES * rows * dimension * precision.float_type().itemsize
     if size > (room := capacity(placement.device())):
         raise ValueError(
-            f"{rows:,} members need at least {in_words(size)}, and the device has "
-            f"{in_words(room)} free. Lower population_size."
+            f"{rows:,} members need at least {format_bytes(size)}, and the device has "
+            f"{format_bytes(room)} free. Lower population_size."
         )
-
-
-@in_its_precision
-def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()) -> State:
-    """One generation: ask, evaluate `fun(x, *args)`, tell. It is pure, and made for `lax.scan`."""
-    checks.instance("algorithm", algorithm, Algorithm, "DE()")
-    checks.instance("args", args, tuple, "(value,), a tuple")
-    objective, state = as_objective(fun), on_device(state)
-    algorithm = algorithm.suited(state.outlook.replace(shared_key=objective.shared_key))
-    objective = objective.replace(vector=state.best.outcome.objectives is not None)
-    if isinstance(objective, HostObjective):
-        if checks.is_traced(state) or checks.is_under_jit():
-            return one_generation(algorithm, objective, state, args)
-        for _ in range(state.turns):  # in the caller's thread
-            state = _turn(algorithm, objective, args, state)
-        return state
-    if not compat.is_x64() and (loss := precision.first_loss(named_args(args))):
-        raise ValueError(
-            f"float32 cannot hold {loss}. Subtract an offset, or use {compat.ENABLE_X64}."
-        )
-    width = algorithm.sizes(state.space.dimension).width
-    given = objective.replace(fun=functools.partial(_with_args, objective.fun, args))
-    return one_generation(algorithm, traced(given, state.space, (), [width]), state, ())
-
-
-def one_generation(algorithm: Algorithm, objective: Objective, state: State, args: tuple) -> State:
-    """`step`, for arguments that are checked and in their inner form."""
-    turn = functools.partial(_turn, algorithm, objective, args)
-    if state.turns == 1:
-        return turn(state)
-    return jax.lax.fori_loop(0, state.turns, lambda _, state: turn(state), state)
-
-
-def _turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State) -> State:
-    if type(algorithm).ask is Algorithm.ask:  # spares splitting a space of many variables
-        state = state.replace(pending=(proposal := proposed(algorithm, state)))
-        values = state.space.values(proposal.x)
-    else:
-        candidates, state = algorithm.ask(state)
-        values = state.space.structure.flatten_up_to(candidates)
-    if objective.shared_key:  # for all asks of the generation
-        first = state.replace(asks=state.generation * state.turns)
-        keys = draws_for(algorithm, first, Phase.EVALUATE).keys(1).repeat(len(state.live))
-    else:
-        keys = draws_for(algorithm, state, Phase.EVALUATE).keys(len(state.live))
-    wanted = state.live if state.running is None else state.live & state.running
-    points = objective.points(state.space, values)
-    raw = objective.replace(raw=True)
-    outcome, tally = raw.tallied(state.tally, points, keys, state.generation, args, wanted)
-    outcome = outcome.replace(aux=None) if objective.summed else outcome
-    if tally is not None:
-        state = state.replace(nfev=state.nfev - spared_since(state.tally, tally), tally=tally)
-    after = algorithm.tell(state, outcome)
-    if state.samples is None or state.pending is None:
-        return after
-    return after.replace(samples=state.sampled(state.pending.x, keys, outcome, wanted))
-
-
-def _with_args(fun: UserFunction, args: tuple, *first: PyTree) -> PyTree:
-    return fun(*first, *args)
-
-
-_BLUR, _BLUR_SERIOUS = 2e-3, 5e-3  # in widths of the box
 
 
 class Phase(enum.IntEnum):
@@ -396,15 +330,15 @@ def first_state(
         zero,
         zero,
         Search(),
-        nobody(box, example),
+        worst_member(box, example),
         turns=turns,
         summed=summed,
         guesses=guesses,
         njev=zero,
         gauge=gauge,
-        spans=spans_of(nobody(box, example)),
+        spans=spans_of(worst_member(box, example)),
     )
-    draws, first = draws_for(algorithm, state, Phase.START), sliced(x0, 0) if guesses else x0
+    draws, first = draws_for(algorithm, state, Phase.START), index_leaves(x0, 0) if guesses else x0
     search = algorithm.begin(draws, state.context, example, first)
     checks.instance("what begin returns", search, Search, "Population.first(...)")
     if x0 is not None and guesses:
@@ -426,7 +360,7 @@ def _with_guesses(search: Search, x0: Array) -> Search:
     return search.with_members(members.replace(x=x))
 
 
-def _gathered(box: Box, search: Search) -> Search:
+def _unwrap_periodic(box: Box, search: Search) -> Search:
     """With each periodic coordinate on the turn that is nearest to the best member's.
 
     So every method takes differences the short way round, and none has to know of it.
@@ -436,31 +370,33 @@ def _gathered(box: Box, search: Search) -> Search:
     return search.with_members(members.replace(x=x))
 
 
-def nobody(box: Box, example: Outcome) -> Members:
+def worst_member(box: Box, example: Outcome) -> Members:
     """One row that any evaluated point beats."""
-    return Members(box.start_low[None], unevaluated(example, 1))
+    return Members(box.start_low[None], worst_outcomes(example, 1))
 
 
-def proposed(algorithm: Algorithm, state: State) -> Proposal:
+def make_proposal(algorithm: Algorithm, state: State) -> Proposal:
     return algorithm.propose(draws_for(algorithm, state, Phase.ASK), state.context, state.search)
 
 
-def told(algorithm: Algorithm, state: State, proposal: Proposal, outcome: Outcome) -> State:
+def apply_outcomes(
+    algorithm: Algorithm, state: State, proposal: Proposal, outcome: Outcome
+) -> State:
     for one in algorithm.all_within() if state.summed else ():
         one.check_summable(outcome)
     count: Int = len(proposal.x)
     if proposal.live is not None:
-        outcome = where(proposal.live, outcome, unevaluated(outcome, len(proposal.x)))
+        outcome = where(proposal.live, outcome, worst_outcomes(outcome, len(proposal.x)))
         count = proposal.live.sum(dtype=jnp.int32)
     state = measure(state, proposal.x, outcome)
-    outcome = in_form_of(state, outcome)
+    outcome = conform_outcome(state, outcome)
     state = state.replace(nfev=state.nfev + count, pending=None)
     for taken in proposal.gradients:
         state = state.with_gradients(taken)
     draws = draws_for(algorithm, state, Phase.TELL)
     search = algorithm.update(draws, state.context, state.search, proposal, outcome)
     if state.box.period is not None:
-        search = _gathered(state.box, search)
+        search = _unwrap_periodic(state.box, search)
     if state.spans is not None:
         is_first = state.generation == 0
         state = state.replace(spans=where(is_first, spans_of(search.members), state.spans))
@@ -469,19 +405,19 @@ def told(algorithm: Algorithm, state: State, proposal: Proposal, outcome: Outcom
         calls = Members(proposal.x, outcome)
         best = best_of(state.best, calls, state.asks == 0)
         if state.contenders is not None:
-            kept = state.contenders.including(calls, state.search.members, state.running)
+            kept = state.contenders.include(calls, state.search.members, state.running)
             state = state.replace(contenders=kept)
     return state.replace(asks=state.asks + 1, search=search, best=best)
 
 
-def reviewed(reviews: Reviews, state: State, due: Array, tally: CallTally | None) -> State:
+def apply_review(reviews: Reviews, state: State, due: Array, tally: CallTally | None) -> State:
     """After the `tell` of `reviews.between`, with the draws and the context that this had."""
     earlier = state.replace(asks=state.asks - 1, running=due, tally=tally)
     draws = draws_for(reviews.between, earlier, Phase.TELL).branch(0)
     return state.replace(search=reviews.review(draws, earlier.context, state.search))
 
 
-def in_form_of(state: State, outcome: Outcome) -> Outcome:
+def conform_outcome(state: State, outcome: Outcome) -> Outcome:
     if state.summed and jax.tree.leaves(outcome.aux):
         raise ValueError(
             "this state has no room for aux. Leave that out, or make the state with init(key, "
@@ -502,63 +438,7 @@ def in_form_of(state: State, outcome: Outcome) -> Outcome:
     return outcome
 
 
-def fit_for(state: State, x: NDArray, costs: PyTree) -> State:
-    """The state, in float64 if float32 would blur the minimum of the known costs at `x`.
-
-    A bowl that rises by r over a distance d is level within d sqrt(error / r) of its bottom.
-    """
-    costs = costs.cost if isinstance(costs, Outcome) else costs
-    if precision.is_double(state.best.x) or isinstance(costs, Array):
-        return state
-    if checks.is_traced((state, costs)) or checks.is_under_jit():
-        return state
-    told = checks.real_array("costs", costs, np.nan).astype(float)
-    held = jax.device_get(state.search.members)
-    kept = held.cost if held.outcome.objectives is None else held.outcome.objectives
-    if told.shape != (len(x), *kept.shape[1:]):  # `tell` says what is wrong
-        return state
-    x, blur = np.concatenate([x, held.x]) / np.asarray(state.box.unit), 0.0
-    for column in np.concatenate([told, kept]).reshape(len(x), -1).T:
-        known, new = np.isfinite(column), column[: len(told)]
-        if known.sum() > 2 and (new := new[np.isfinite(new)]).size:
-            with np.errstate(all="ignore"):
-                rounded = new.astype(np.float32) * (np.abs(new) >= np.finfo(np.float32).tiny)
-                rise = np.median(column[known]) - column[known].min() or np.ptp(column[known])
-                error = np.median(np.abs(rounded - new)) / (rise or np.inf)
-            blur = max(blur, np.ptp(x[known], axis=0).max() * np.sqrt(error))
-    if blur < _BLUR:
-        return state
-    # Later on it may be the mere width of a valley, for which no program should fail.
-    is_needed = bool(blur > _BLUR_SERIOUS and state.nfev < len(kept))
-    return widened(state).replace(needs_float64=is_needed)
-
-
-def widened(tree: T) -> T:
-    """In float64. Each rounded cost becomes the most that it can have been, so as to be beaten."""
-
-    def widen(node: PyTree) -> PyTree:
-        if not isinstance(node, Outcome):
-            return np.asarray(node, float) if getattr(node, "dtype", 0) == np.float32 else node
-        costs = {"cost": node.cost, "objectives": node.objectives}
-        most = jax.tree.map(
-            lambda a: a + 0.499 * precision.spacing(a, a.dtype), jax.device_get(costs)
-        )
-        return jax.tree.map(widen, node.replace(**most))
-
-    return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Outcome))
-
-
-def on_device(state: State) -> State:
-    """A state in float64 comes as NumPy's arrays."""
-    if state.needs_float64 and not precision.is_double(state.best.x):
-        raise ValueError(
-            "float32 cannot tell this state's costs apart, and jit has rounded it to that. "
-            f"Put the loop under `with {compat.ENABLE_X64}():`, or use no jit."
-        )
-    return jax.tree.map(jnp.asarray, state) if isinstance(state.best.x, np.ndarray) else state
-
-
-_AUDITS: Recent[PyTree] = Recent(32)
+_AUDITS: LRUCache[PyTree] = LRUCache(32)
 
 
 def check_algorithm(algorithm: Algorithm, space: Space, example: Outcome) -> None:
@@ -566,10 +446,10 @@ def check_algorithm(algorithm: Algorithm, space: Space, example: Outcome) -> Non
     for one in algorithm.all_within():
         one.check(space, example)
         if not type(one).begin.__module__.startswith("jaxde."):
-            audited(_check_contract, one, space, example)
+            audit_once(_check_contract, one, space, example)
 
 
-def audited(audit: Callable[..., T], algorithm: Algorithm, space: Space, example: Outcome) -> T:
+def audit_once(audit: Callable[..., T], algorithm: Algorithm, space: Space, example: Outcome) -> T:
     """`audit(algorithm, space, example)`, made once for all calls that differ only in numbers."""
     shapes = tuple(a.shape[1:] for a in jax.tree.leaves(example))
     key = audit, jax.tree.structure((algorithm, space, example)), shapes
@@ -590,8 +470,8 @@ def idle_settings(
 
     def generation(example: Outcome, settings: dict[str, PyTree]) -> PyTree:
         algorithm = make(**settings)
-        proposal = proposed(algorithm, state := any_state(algorithm, space, example))
-        after = told(algorithm, state, proposal, unevaluated(example, len(proposal.x)))
+        proposal = make_proposal(algorithm, state := any_state(algorithm, space, example))
+        after = apply_outcomes(algorithm, state, proposal, worst_outcomes(example, len(proposal.x)))
         return proposal.x, [a for a in jax.tree.leaves(after, is_report) if not is_report(a)]
 
     single, idle = jnp.zeros(1), sorted(settings)
@@ -617,9 +497,9 @@ def _check_contract(algorithm: Algorithm, space: Space, example: Outcome) -> Non
     def generation(state: State) -> Array:
         search, shape = state.search, (sizes.rows, space.dimension)
         checks.matrix(f"the members from {name}.begin", search.members.x, shape)
-        proposal = proposed(algorithm, state)
+        proposal = make_proposal(algorithm, state)
         checks.instance(f"what {name}.propose returns", proposal, Proposal, "search.proposal(...)")
-        draws, outcome = Draws(state.seed), unevaluated(example, sizes.width)
+        draws, outcome = Draws(state.seed), worst_outcomes(example, sizes.width)
         after = algorithm.update(draws, state.context, search, proposal, outcome)
         if not isinstance(after, Search) or after.made is search.made:
             raise TypeError(f"{name}.update must return search.updated(...), to be counted.")

@@ -13,18 +13,19 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.outcome import Outcome, check_constraints, standardized
+from jaxde._base.outcome import Outcome, check_constraints, standardize
 from jaxde._base.precision import is_double
 from jaxde._base.pytree import take, where
 from jaxde._base.types import PyTree
-from jaxde._core.algorithm import Algorithm, fit_for, in_form_of, widened
+from jaxde._core.algorithm import Algorithm, conform_outcome
+from jaxde._core.resolution import widen_for_costs, widen_to_float64
 from jaxde._core.search import Members, Proposal, best_of
 from jaxde._core.state import State, in_its_precision
 from jaxde._core.units import measure, with_gauge
-from jaxde._objective.program import Recent
+from jaxde._objective.program import LRUCache
 from jaxde._objective.reach import marks_of_parts
 
-_PROGRAMS: Recent[tuple[Callable[..., PyTree], ...]] = Recent(16)
+_PROGRAMS: LRUCache[tuple[Callable[..., PyTree], ...]] = LRUCache(16)
 
 
 class _Waiting(NamedTuple):
@@ -78,7 +79,7 @@ class Buffer:
                 "jax.tree.map(lambda a: a[k], state)."
             )
         checks.instance("algorithm", algorithm, Algorithm, "DE() or Restarts(SHADE())")
-        self._algorithm = algorithm.suited(state.outlook).asynchronous()
+        self._algorithm = algorithm.specialize(state.outlook).asynchronous()
         sizes = self._algorithm.sizes(state.space.dimension)
         if sizes.rows != len(state.search.members.x):
             raise ValueError(
@@ -123,9 +124,9 @@ class Buffer:
             )
         waiting, row = self._waiting[ticket], _as_row(cost)
         rows = [ticket % self._width]
-        state = fit_for(self.state, np.asarray(waiting.proposal.x)[rows], row)
+        state = widen_for_costs(self.state, np.asarray(waiting.proposal.x)[rows], row)
         if is_double(state.best.x) and not is_double(waiting.proposal.x):
-            waiting = waiting._replace(proposal=widened(waiting.proposal))
+            waiting = waiting._replace(proposal=widen_to_float64(waiting.proposal))
         if self._width == 1:
             self._take_in(state, waiting, row)
         else:
@@ -146,8 +147,8 @@ class Buffer:
 @jax.jit
 def _counted(state: State, x: Array, row: Outcome) -> State:
     """A cost counts for the result at once, though the algorithm waits for its generation."""
-    row = standardized(row, 1, state.best.outcome.objectives is not None)
-    row = in_form_of(state := measure(state, x, row), row)
+    row = standardize(row, 1, state.best.outcome.objectives is not None)
+    row = conform_outcome(state := measure(state, x, row), row)
     return state.replace(nfev=state.nfev + 1, best=best_of(state.best, Members(x, row)))
 
 

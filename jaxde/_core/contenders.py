@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base.outcome import unevaluated, violation
+from jaxde._base.outcome import violation, worst_outcomes
 from jaxde._base.pytree import Record, take, where
 from jaxde._core.search import Members
 
@@ -28,9 +28,9 @@ class Contenders(Record):
         each = sum(a[:1].size for a in jax.tree.leaves((like.x, like.outcome)))
         rows = max(_NUMBERS // each, _POPULATIONS * len(like.x))
         x = jnp.zeros((rows, like.x.shape[1]))
-        return cls(Members(x, unevaluated(like.outcome, rows)), jnp.int32(0))
+        return cls(Members(x, worst_outcomes(like.outcome, rows)), jnp.int32(0))
 
-    def including(self, calls: Members, members: Members, running: Array | None) -> Self:
+    def include(self, calls: Members, members: Members, running: Array | None) -> Self:
         """The `members` are earlier calls, so what one of them covers need not be kept."""
         covers = _is_sound(members)[:, None]
         for old, new in zip(members.outcome.objectives.T, calls.outcome.objectives.T, strict=True):
@@ -41,7 +41,7 @@ class Contenders(Record):
         ring = jax.tree.map(lambda a, new: a.at[rows].set(new, mode="drop"), self.members, calls)
         return self.replace(members=ring, head=(self.head + places[-1]) % size)
 
-    def improving(self, points: Members) -> Members:
+    def improve(self, points: Members) -> Members:
         """For each point, a call that dominates it and is dominated by none; or else itself."""
         columns = self.members.outcome.objectives.T
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxde._base.outcome import Outcome, fitness_of
 from jaxde._base.precision import namespace
-from jaxde._base.pytree import Record, concatenate, put, sliced, take
+from jaxde._base.pytree import Record, concatenate, index_leaves, put, take
 from jaxde._base.types import A, Check, Int, NDArray, Scalar, one_of
 from jaxde._base.vectorized import count
 from jaxde._core import Fitness, Members, Search
@@ -56,7 +56,7 @@ class Standing(Record):
 
     def against(self, other: "Standing") -> tuple["Standing", "Standing"]:
         """The two, shaped so that comparing them gives a matrix of all pairs."""
-        return jax.tree.map(lambda a: a[:, None], self), sliced(other, None)
+        return jax.tree.map(lambda a: a[:, None], self), index_leaves(other, None)
 
     def bounded(self, present: Array, spans: Array | None) -> "Standing":
         """With costs by which a point is dominated if it buys next to nothing with a great loss.
@@ -210,7 +210,7 @@ def front_of(
 ) -> tuple[Members, Array]:
     """The `holders`, or `calls` that dominate them; and which of those are on the front."""
     members, used = holders(search)
-    members = members if calls is None else calls.improving(members)
+    members = members if calls is None else calls.improve(members)
     points = standing(members.outcome)
     return members, points.on_front(points.is_sound & used, spans)
 
@@ -248,7 +248,7 @@ def room(costs: Array, present: Array, crowding: str = "cuboid") -> Array:
     return _neighbor_room(points, present, points, jnp.arange(len(costs)))[0]
 
 
-def pruned(
+def prune(
     costs: Array, present: Array, removable: Array, size: Int, crowding: str, stepwise: bool
 ) -> Array:
     """`present`, less the `removable` points with the least room, so that at most `size` are left.
@@ -263,8 +263,8 @@ def pruned(
     return prune[_kind(crowding, costs)](_normalized(costs, present), present, removable, excess)
 
 
-def thinned(costs: Array, present: Array, size: Int, crowding: str) -> Array:
-    """Nearly `pruned(..., stepwise=True)`, in fixed rounds, for which a GPU need not wait.
+def thin(costs: Array, present: Array, size: Int, crowding: str) -> Array:
+    """Nearly `prune(..., stepwise=True)`, in fixed rounds, for which a GPU need not wait.
 
     A removal only adds room. So a point with less than all its neighbors will go with just the room
     that it has, and all such points can be taken out at once. That room then gives their order.

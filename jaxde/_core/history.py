@@ -53,7 +53,7 @@ class History(Settings):
         rows, shapes = self.rows(generations), jax.eval_shape(self._entry, state)
         return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), shapes)
 
-    def written(self, log: PyTree, generation: Array, state: State, ran: Array) -> PyTree:
+    def write(self, log: PyTree, generation: Array, state: State, ran: Array) -> PyTree:
         """The log after a generation. All trials share the counter, so the test saves work."""
         row = generation // self.every
         kept = jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, row, keepdims=False), log)
@@ -65,7 +65,7 @@ class History(Settings):
         write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
         return jax.tree.map(write, log, where(ran, entry, kept))
 
-    def completed(self, log: PyTree, state: State, reached: Int) -> PyTree:
+    def complete(self, log: PyTree, state: State, reached: Int) -> PyTree:
         """The log with the state in the row of every generation from `reached` on."""
 
         def filled(rows: Array, last: Array) -> Array:

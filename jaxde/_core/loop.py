@@ -10,12 +10,13 @@ from jax.sharding import Mesh
 
 from jaxde._base import checks, pytree
 from jaxde._base.draws import blank_keys, seed_from
-from jaxde._base.pytree import Record, Settings, Static, required, sliced, static, where
+from jaxde._base.pytree import Record, Settings, Static, index_leaves, required, static, where
 from jaxde._base.tally import FAILURES, IDLE_MOST, CallTally
-from jaxde._base.types import Bool, Int, PyTree, Scalar
+from jaxde._base.types import Int, PyTree, Scalar
 from jaxde._core import Algorithm, Budget, Outcome, Rule, Sizes, State, Status, resolution
-from jaxde._core.algorithm import first_state, one_generation, reviewed
+from jaxde._core.algorithm import apply_review, first_state
 from jaxde._core.contenders import Contenders
+from jaxde._core.generation import make_generation
 from jaxde._core.history import History
 from jaxde._core.resolution import Resolution
 from jaxde._core.result import Result
@@ -52,7 +53,7 @@ class Allotted(Record):
 
 
 class Plan(Record):
-    """A call of `minimize`, checked. The attributes are as below once it is `prepared`.
+    """A problem that is ready to run: its budget shared out, and its float type settled.
 
     Attributes:
         objective: Traced, unless it is on the host.
@@ -143,7 +144,9 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
     state = first_state(plan.algorithm, seed, plan.space, plan.budget, example, plan.x0, summed)
     width = state.box.width
     if plan.objective.noisy or plan.objective.dynamic:
-        blank = state.sampled(state.best.x, blank_keys(1), state.best.outcome, jnp.bool_(False))
+        blank = state.next_samples(
+            state.best.x, blank_keys(1), state.best.outcome, jnp.bool_(False)
+        )
         state = state.replace(samples=blank)
     elif plan.objective.vector:
         state = state.replace(contenders=Contenders.empty(state.search.members))
@@ -159,32 +162,30 @@ def begin(plan: Plan, key: Array, number: Array) -> Carry:
         jnp.where(valid, Status.RUNNING, Status.INVALID).astype(jnp.int32),
         None if plan.stop is None else plan.stop.init(state.context, state.search),
         None if plan.history is None else plan.history.blank(state, plan.generations),
-        resolution.costs_of(state, samples)
-        if plan.x0 is None
-        else resolution.blank_costs(state, samples),
+        (resolution.costs_of if plan.x0 is None else resolution.blank_costs)(state, samples),
         CallTally.blank(number, seed) if isinstance(plan.objective, HostObjective) else None,
     )
 
 
-def advance(plan: Plan, carry: Carry, length: Array | None) -> Carry:
+def advance(plan: Plan, length: Array | None, carry: Carry) -> Carry:
     """Run for so many generations, in whole blocks, or until every trial has stopped.
 
     None is one generation, with no loop.
     """
-    done, stages = _caught_up(plan, carry, jnp.int32(0)), plan.sizes.stages
+    done, stages = _catch_up(plan, carry, jnp.int32(0)), plan.sizes.stages
     if length is None and len(stages) == 1:
-        return _with_review(plan, _counted, (carry, done))[0]
+        return _run_period(plan, 0, None, (carry, done))[0]
 
     until = done + jnp.minimum(1 if length is None else length, checks.MOST - done)
     for rows, next_rows in zip(stages, (*stages[1:], 0), strict=True):
-        if rows == stages[0]:
-            carry, done = _loop(plan, carry, done, until, next_rows)
-            continue
-        # A stage is passed over while any member would be cut off.
-        fits = ~_needs_more_rows(carry, rows)
-        narrow = _with_rows(plan, carry, rows, carry)
-        narrow, done = _loop(plan, narrow, done, jnp.where(fits, until, done), next_rows)
-        carry = _with_rows(plan, narrow, stages[0], carry)
+        stage, end = carry, until
+        if is_narrow := rows != stages[0]:  # it is passed over while any member would be cut off
+            end = jnp.where(~_needs_more_rows(carry, rows), until, done)
+            stage = _with_rows(plan, carry, rows, carry)
+        continues = functools.partial(_continues, next_rows, end)
+        block = functools.partial(_run_block, plan, next_rows, end)
+        stage, done = jax.lax.while_loop(continues, block, (stage, done))
+        carry = _with_rows(plan, stage, stages[0], carry) if is_narrow else stage
     return carry
 
 
@@ -202,15 +203,15 @@ def conclude(plan: Plan, carry: Carry) -> Result:
     state = where(is_sound, state.replace(running=None, tally=None), carry.state)
     log = carry.log
     if plan.history is not None:
-        log = plan.history.completed(log, carry.state, plan.rows_reached(carry.state))
-    level = is_sound * resolution.judged(
+        log = plan.history.complete(log, carry.state, plan.rows_reached(carry.state))
+    level = is_sound * resolution.judge_rounding(
         carry.state, carry.first_costs, plan.objective.narrow_floats
     )
     return Result(
         x=state.space.values(state.best.x[0]),
         fun=state.fun,
         violation=state.violation,
-        aux=sliced(state.best.outcome.aux, 0),
+        aux=index_leaves(state.best.outcome.aux, 0),
         nfev=state.nfev,
         nit=jnp.maximum(state.generation - 1, 0),
         status=carry.status,
@@ -257,7 +258,7 @@ def status_of(plan: Plan, state: State, ruled: Array | None, tally: CallTally | 
     return jnp.int32(status)
 
 
-def _caught_up(plan: Plan, carry: Carry, done: Array) -> Array:
+def _catch_up(plan: Plan, carry: Carry, done: Array) -> Array:
     """The count that the trials of a batch share. With a history it is that of the hindmost."""
     if plan.history is None:
         return done
@@ -266,81 +267,65 @@ def _caught_up(plan: Plan, carry: Carry, done: Array) -> Array:
     return done if plan.block == 1 else done - done % plan.period
 
 
-def _loop(plan: Plan, carry: Carry, done: Array, until: Array, next_rows: int) -> _Counted:
-    period = plan.period
+def _continues(next_rows: int, until: Array, counted: _Counted) -> Array:
+    """Whether a stage goes on. The one after it has `next_rows`, or 0 if there is none."""
+    carry, done = counted
+    if next_rows:
+        return _needs_more_rows(carry, next_rows) & (done < until)
+    return pytree.in_any_trial(carry.status == Status.RUNNING) & (done < until)
 
-    def continues(counted: _Counted, until: Array = until) -> Array:
-        carry, done = counted
-        if next_rows:
-            return _needs_more_rows(carry, next_rows) & (done < until)
-        return pytree.in_any_trial(carry.status == Status.RUNNING) & (done < until)
 
-    def to_review(plan: Plan, counted: _Counted) -> _Counted:
-        carry, done = counted
+def _run_block(plan: Plan, next_rows: int, until: Array, counted: _Counted) -> _Counted:
+    period = functools.partial(_run_period, plan, next_rows, until)
+    carry, done = _repeat(period, max(plan.block // plan.period, 1))(counted)
+    return carry, _catch_up(plan, carry, done)
 
-        def generation(now: _Counted) -> _Counted:
-            if plan.block == 1:
-                return _counted(plan, now)
-            # A trial that resumes between two reviews waits once, and is then in step.
-            return _counted(plan, now, (now[0].state.generation - now[1]) % period == 0)
 
-        if period == 1:
-            return _counted(plan, counted)
-        once = jax.jit(generation)  # so that `vmap` does not batch it anew for each loop around it
-        if plan.block > 1:
-            return _repeated(once, period, counted)
-        ahead = period - (carry.status == Status.RUNNING) * (carry.state.generation % period)
+def _run_period(plan: Plan, next_rows: int, until: Array | None, counted: _Counted) -> _Counted:
+    """The generations up to the algorithm's next review, or with no `until` one; then that."""
+    (before, done), reviews, period = counted, plan.algorithm.reviews(), plan.period
+    between = plan if reviews is None else plan.replace(algorithm=reviews.between)
+    generation = functools.partial(_run_generation, between, period)
+    # With `jit`, so that `vmap` does not batch a generation anew for each loop around it.
+    if until is None or period == 1:
+        carry, done = generation(counted)
+    elif plan.block > 1:
+        carry, done = _repeat(jax.jit(generation), period)(counted)
+    else:
+        ahead = period - (before.status == Status.RUNNING) * (before.state.generation % period)
         end = done + jnp.minimum(pytree.least_of_trials(ahead), until - done)
-        return jax.lax.while_loop(functools.partial(continues, until=end), once, counted)
+        continues = functools.partial(_continues, next_rows, end)
+        carry, done = jax.lax.while_loop(continues, jax.jit(generation), counted)
+    if reviews is None:
+        return carry, done
 
-    def block(counted: _Counted) -> _Counted:
-        step = functools.partial(_with_review, plan, to_review)
-        carry, done = _repeated(step, max(plan.block // period, 1), counted)
-        return carry, _caught_up(plan, carry, done)
-
-    return jax.lax.while_loop(continues, block, (carry, done))
-
-
-def _with_review(
-    plan: Plan, generations: Callable[[Plan, _Counted], _Counted], counted: _Counted
-) -> _Counted:
-    """Some generations, and then the review of each trial that they have brought to one."""
-    if (reviews := plan.algorithm.reviews()) is None:
-        return generations(plan, counted)
-    carry, done = generations(plan.replace(algorithm=reviews.between), counted)
-    now = carry.state.generation
-    due = (now > counted[0].state.generation) & (now % reviews.period == 0)
-    review = functools.partial(
-        jax.jit(functools.partial(reviewed, reviews)), carry.state, due, carry.tally
-    )
-    is_mostly_due = generations is not _counted or reviews.period == 1
-    state = review() if is_mostly_due else pytree.rarely(due, review, carry.state)
+    state, now = carry.state, carry.state.generation
+    due = (now > before.state.generation) & (now % period == 0)
+    review = jax.jit(functools.partial(apply_review, reviews))
+    if until is None and period > 1:
+        state = pytree.rarely(due, lambda: review(carry.state, due, carry.tally), state)
+    else:
+        state = review(state, due, carry.tally)
     return carry.replace(state=state), done
 
 
-def _counted(plan: Plan, counted: _Counted, in_step: Bool = True) -> _Counted:
-    """One generation, with its row of the history."""
+def _repeat(step: Callable[[_Counted], _Counted], times: int) -> Callable[[_Counted], _Counted]:
+    def scan(counted: _Counted) -> _Counted:
+        return jax.lax.scan(lambda now, _: (step(now), None), counted, length=times)[0]
+
+    return step if times == 1 else scan
+
+
+def _run_generation(plan: Plan, period: int, counted: _Counted) -> _Counted:
+    """One generation, with the test for the end and its row of the history."""
     carry, done = counted
-    running = in_step & (carry.status == Status.RUNNING)
-    if plan.history is None:
-        return _generation(plan, carry, running), done + 1
-    # Trials that resume from different ends wait for those that are behind.
-    running &= carry.state.generation <= done
-    carry = _generation(plan, carry, running)
-    row = jnp.maximum(plan.rows_reached(carry.state) - 1, 0) if plan.records_by_calls else done
-    return carry.replace(log=plan.history.written(carry.log, row, carry.state, running)), done + 1
-
-
-def _repeated(step: Callable[[_Counted], _Counted], times: int, counted: _Counted) -> _Counted:
-    if times == 1:
-        return step(counted)
-    return jax.lax.scan(lambda now, _: (step(now), None), counted, length=times)[0]
-
-
-def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
-    before = carry.state
-    state = before.replace(running=running, tally=carry.tally)
-    state = one_generation(plan.algorithm, plan.objective, state, plan.arguments)
+    before, running = carry.state, carry.status == Status.RUNNING
+    if plan.block > 1 and period > 1:  # a trial that resumes between two reviews waits once
+        running &= (before.generation - done) % period == 0
+    if plan.history is not None:  # trials that resume from different ends wait for the hindmost
+        running &= before.generation <= done
+    generation = make_generation(plan.algorithm, plan.objective, plan.arguments, before.turns)
+    state = generation(before.replace(running=running, tally=carry.tally))
     state, tally = state.replace(running=None, tally=None), state.tally
 
     watch, ruled = carry.watch, None
@@ -354,7 +339,11 @@ def _generation(plan: Plan, carry: Carry, running: Array) -> Carry:
     after = Carry(state, status_of(plan, state, ruled, tally), watch, carry.log, first_costs, tally)
     rest = before.replace(search=plan.algorithm.at_rest(before.search, state.search))
     rest = rest.replace(contenders=state.contenders)
-    return where(running, after, carry.replace(state=rest))
+    carry = where(running, after, carry.replace(state=rest))
+    if plan.history is not None:
+        row = jnp.maximum(plan.rows_reached(carry.state) - 1, 0) if plan.records_by_calls else done
+        carry = carry.replace(log=plan.history.write(carry.log, row, carry.state, running))
+    return carry, done + 1
 
 
 def _out_of_evaluations(plan: Plan, state: State) -> Array:

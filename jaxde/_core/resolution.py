@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._base.outcome import is_constrained
-from jaxde._core import State
+from jaxde._base import checks, compat, precision
+from jaxde._base.outcome import Outcome, is_constrained
+from jaxde._base.types import NDArray, PyTree, T
+from jaxde._core.state import State
 from jaxde._space.layout import real_coordinates
 
 # How far rounding may leave x from the optimum, in widths of the box, before that is said.
 NOTICEABLE, SERIOUS = 1e-3, 1e-2
+_BLUR, _BLUR_SERIOUS = 2e-3, 5e-3  # the same for the costs that `tell` is given
 SAMPLES = 8  # costs of the first population, which show how much the cost varies over the box
 
 
@@ -38,7 +41,7 @@ def blank_costs(state: State, rows: int) -> Array:
     return jnp.where(extent.max() > 0.1, costs_of(state, rows), jnp.nan)
 
 
-def judged(state: State, first: Array, narrow: tuple[np.dtype, ...]) -> Array:
+def judge_rounding(state: State, first: Array, narrow: tuple[np.dtype, ...]) -> Array:
     """The `Resolution` of one trial, from the costs that it has seen anyway.
 
     `narrow` has the types of fewer than 32 bits in which the objective computes.
@@ -69,7 +72,7 @@ def judged(state: State, first: Array, narrow: tuple[np.dtype, ...]) -> Array:
     return jnp.select(cases, [jnp.int32(level) for level in levels], jnp.int32(Resolution.SHARP))
 
 
-def in_words(resolution: int, dtype: np.dtype) -> str | None:
+def describe(resolution: int, dtype: np.dtype) -> str | None:
     """What to tell the user, if anything."""
     is_single = dtype == jnp.float32
     remedy = "Subtract a constant from the cost or rescale it"
@@ -85,6 +88,62 @@ def in_words(resolution: int, dtype: np.dtype) -> str | None:
         cause = f"the dtype {dtype}" if is_single else f"rounding, in fun or in dtype {dtype},"
         return f"{cause} cannot tell the costs near x apart, so x {error}. {remedy}"
     return None
+
+
+def widen_for_costs(state: State, x: NDArray, costs: PyTree) -> State:
+    """The state, in float64 if float32 would blur the minimum of the known costs at `x`.
+
+    A bowl that rises by r over a distance d is level within d sqrt(error / r) of its bottom.
+    """
+    costs = costs.cost if isinstance(costs, Outcome) else costs
+    if precision.is_double(state.best.x) or isinstance(costs, Array):
+        return state
+    if checks.is_traced((state, costs)) or checks.is_under_jit():
+        return state
+    told = checks.real_array("costs", costs, np.nan).astype(float)
+    held = jax.device_get(state.search.members)
+    kept = held.cost if held.outcome.objectives is None else held.outcome.objectives
+    if told.shape != (len(x), *kept.shape[1:]):  # `tell` says what is wrong
+        return state
+    x, blur = np.concatenate([x, held.x]) / np.asarray(state.box.unit), 0.0
+    for column in np.concatenate([told, kept]).reshape(len(x), -1).T:
+        known, new = np.isfinite(column), column[: len(told)]
+        if known.sum() > 2 and (new := new[np.isfinite(new)]).size:
+            with np.errstate(all="ignore"):
+                rounded = new.astype(np.float32) * (np.abs(new) >= np.finfo(np.float32).tiny)
+                rise = np.median(column[known]) - column[known].min() or np.ptp(column[known])
+                error = np.median(np.abs(rounded - new)) / (rise or np.inf)
+            blur = max(blur, np.ptp(x[known], axis=0).max() * np.sqrt(error))
+    if blur < _BLUR:
+        return state
+    # Later on it may be the mere width of a valley, for which no program should fail.
+    is_needed = bool(blur > _BLUR_SERIOUS and state.nfev < len(kept))
+    return widen_to_float64(state).replace(needs_float64=is_needed)
+
+
+def widen_to_float64(tree: T) -> T:
+    """In float64. Each rounded cost becomes the most that it can have been, so as to be beaten."""
+
+    def widen(node: PyTree) -> PyTree:
+        if not isinstance(node, Outcome):
+            return np.asarray(node, float) if getattr(node, "dtype", 0) == np.float32 else node
+        costs = {"cost": node.cost, "objectives": node.objectives}
+        most = jax.tree.map(
+            lambda a: a + 0.499 * precision.spacing(a, a.dtype), jax.device_get(costs)
+        )
+        return jax.tree.map(widen, node.replace(**most))
+
+    return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Outcome))
+
+
+def on_device(state: State) -> State:
+    """A state in float64 comes as NumPy's arrays."""
+    if state.needs_float64 and not precision.is_double(state.best.x):
+        raise ValueError(
+            "float32 cannot tell this state's costs apart, and jit has rounded it to that. "
+            f"Put the loop under `with {compat.ENABLE_X64}():`, or use no jit."
+        )
+    return jax.tree.map(jnp.asarray, state) if isinstance(state.best.x, np.ndarray) else state
 
 
 def _gap(cost: Array) -> Array:

@@ -119,7 +119,7 @@ class Conclusion(Record):
     def _reason(self, status: int, level: int) -> str:
         rule, is_lost = status - Status.RULE, level == resolution.Resolution.LOST
         reason = _REASONS[status] if rule < 0 else f"stopped by {printable(self.rules[rule])}"
-        rounding = resolution.in_words(level, self._best_found()[0].dtype)
+        rounding = resolution.describe(level, self._best_found()[0].dtype)
         if rounding is not None and (status != Status.TARGET or is_lost):
             is_a_claim = status in (Status.CONVERGED, Status.TARGET)
             reason = f"stopped, as {rounding}" if is_a_claim else f"{reason}; {rounding}"

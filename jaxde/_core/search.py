@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.outcome import Fitness, Outcome, fitness_of, unevaluated
+from jaxde._base.outcome import Fitness, Outcome, fitness_of, worst_outcomes
 from jaxde._base.pytree import (
     Forwarded,
     Record,
     Replaceable,
     concatenate,
-    sliced,
+    index_leaves,
     static,
     stored_as,
     take,
@@ -312,7 +312,7 @@ class Population(Search, Generic[M]):
     def first(cls, x: Array, example: Outcome, x0: Array | None, memory: M) -> Self:
         """For `begin`: the rows of `x`, not yet evaluated, with `x0` in place of the first."""
         x = jnp.asarray(x, float)
-        members = Members(x if x0 is None else x.at[0].set(x0), unevaluated(example, len(x)))
+        members = Members(x if x0 is None else x.at[0].set(x0), worst_outcomes(example, len(x)))
         report = Report(jnp.zeros(3, jnp.int32))
         return cls(members, jnp.int32(len(x)), jnp.int32(0), report, memory)
 
@@ -334,7 +334,7 @@ class Population(Search, Generic[M]):
         checks.instance("survivors", survivors, Members, "Members(proposal.x, outcome)")
         checks.matrix("the x of the survivors", survivors.x, self.members.x.shape)
         old, new = (take(m.fitness, m.fitness.order()) for m in (self.members, survivors))
-        accepted = ~sliced(old, slice(-1, None)).beats(candidates.fitness)
+        accepted = ~index_leaves(old, slice(-1, None)).beats(candidates.fitness)
         flags = jnp.stack([jnp.ones_like(accepted), accepted, new.beats(old)]) & self.is_evaluated
         return self.replace(
             members=where(self.is_evaluated, survivors, candidates),

@@ -29,7 +29,7 @@ def in_its_precision(function: Callable[P, T]) -> Callable[P, T]:
         caller = Mode.present()
         if (own := Mode.for_search(caller.x64 or is_wide)) == caller:
             return function(*args, **kwargs)
-        with own.entered():
+        with own.enter():
             return caller.usable(function(*args, **kwargs))
 
     return wrapped
@@ -41,7 +41,7 @@ def where_it_lies(method: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(method)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with placement.beside(cast(State, getattr(args[0], "state", args[0])).best.x):
+        with placement.use_device_of(cast(State, getattr(args[0], "state", args[0])).best.x):
             return precise(*args, **kwargs)
 
     return wrapped
@@ -163,8 +163,8 @@ class State(Record):
     def outlook(self) -> Outlook:
         return Outlook(self.space.dimension, search=self.search)
 
-    def sampled(self, x: Array, keys: Array, outcome: Outcome, wanted: Array) -> Members:
-        # The next `samples`: the first rows of an ask, as far as they have costs.
+    def next_samples(self, x: Array, keys: Array, outcome: Outcome, wanted: Array) -> Members:
+        # The first rows of an ask, as far as they have costs.
         outcome = with_summed_violation(outcome) if self.summed else outcome
         traits = {"key": jax.random.key_data(keys), "generation": jnp.full(len(x), self.generation)}
         rows = Members(x, outcome.replace(aux=None, tolerance=0.0), traits)

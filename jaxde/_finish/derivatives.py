@@ -26,12 +26,12 @@ from jaxde._base.draws import blank_keys
 from jaxde._base.linalg import finite
 from jaxde._base.placement import is_on_cpu
 from jaxde._base.precision import Mode, in_32_bits, is_double
-from jaxde._base.pytree import sliced
+from jaxde._base.pytree import index_leaves
 from jaxde._base.types import PyTree, Scalar, T
 from jaxde._core import Outcome
 from jaxde._core.loop import Plan
 from jaxde._core.result import Result
-from jaxde._finish.projection import projected
+from jaxde._finish.projection import project
 from jaxde._objective.program import run_compiled
 from jaxde._objective.traced import Traced
 from jaxde._objective.wide import in_x64
@@ -186,8 +186,8 @@ def differentiate(program: Smooth, start: Array, p: Array) -> tuple[Array, ...]:
     size = jnp.abs(point.x) + jnp.minimum(point.scale, program.width) / 4
     direction = 1 + jnp.sin(jnp.arange(count, dtype=x0.dtype) ** 2) / 2  # along no likely kink
     models = jax.lax.map(examine, jnp.array([0, -1, 1], x0.dtype))
-    model, fixed = sliced(models, 0), stop_gradient(models)
-    blur, of_values, of_slopes = errors(sliced(fixed, 0))
+    model, fixed = index_leaves(models, 0), stop_gradient(models)
+    blur, of_values, of_slopes = errors(index_leaves(fixed, 0))
 
     # A constraint that does not push is let go, but it must not be crossed.
     pushes = jnp.abs(point.forces[:, None] * model.normals[:, :count]) > of_slopes[None]
@@ -238,7 +238,7 @@ def _solve(model: _Model, margins: Array, is_equality: Array, damping: Array) ->
     slope = model.slope * scale / energy
     sides = margins - model.values, jnp.where(is_equality, margins + model.values, jnp.inf)
     normals, limits = jnp.concatenate([units, -units]) @ root, jnp.stack(sides) / lengths[None]
-    z, pushes = projected(-slope @ root, normals, limits.ravel(), jnp.full(limits.size, jnp.inf))
+    z, pushes = project(-slope @ root, normals, limits.ravel(), jnp.full(limits.size, jnp.inf))
     forces = jnp.subtract(*jnp.split(pushes, 2)) * energy / lengths
     return _Point(x + scale * (root @ z), forces, is_equality | (forces > 0), scale, energy)
 
@@ -381,8 +381,8 @@ class Optimum:
     def outcome(self, reals: Array, parameters: Array) -> Outcome:
         objective, space = self.problem(parameters)
         rows = [value[None] for value in self.values(reals, parameters)]
-        points = objective.points(space, rows)
-        return sliced(objective.evaluate(points, blank_keys(1), self.generation, ()), 0)
+        outcome, _ = objective.evaluate(space, rows, blank_keys(1), self.generation, ())
+        return index_leaves(outcome, 0)
 
     def terms(self, reals: Array, parameters: Array) -> Array:
         """The cost, the inequalities and the equalities, with those that variables imply."""
@@ -452,7 +452,7 @@ _NOT_ISOLATED = (
 )
 
 
-def detached(tree: T) -> T:
+def detach(tree: T) -> T:
     """Out of the reach of `jax.grad`."""
     if not checks.is_traced(tree):
         return tree
@@ -474,7 +474,7 @@ def as_optimum(plan: Plan, found: Result, result: Result, caller: Mode) -> Resul
         return result
     if checks.is_under_jit():
         # Under vmap a field has to be batched if its tangent is. The compiler drops this again.
-        tie = sum(jnp.sum(detached(a)) for a in varying) > 0
+        tie = sum(jnp.sum(detach(a)) for a in varying) > 0
         result = jax.tree.map(lambda a: jax.lax.select(tie, a, a) if _may_vary(a) else a, result)
     ending = _Ending(found.x, found.state.best.x[..., 0, :], found.nit)
     return _optimum((Mode.present(), Mode.for_search(caller.x64)), problem, ending, result)
@@ -496,7 +496,7 @@ def _(modes: tuple[Mode, Mode], primals: tuple, tangents: tuple) -> tuple[Result
     (own, outer), (problem, ending, fixed) = modes, primals
     leaves = jax.tree.leaves(tangents[0])
     changes = {k: a for k, a in enumerate(leaves) if not isinstance(a, SymbolicZero)}
-    with own.entered():
+    with own.enter():
         result = _optimum(modes, *primals)
         if not changes:
             return result, jax.tree.map(_zero, result)
@@ -520,7 +520,7 @@ def _(modes: tuple[Mode, Mode], primals: tuple, tangents: tuple) -> tuple[Result
         is_isolated = is_feasible & moving.is_isolated
         vouch = functools.partial(_vouched, is_sound=is_isolated, cause=_NOT_ISOLATED)
         aux = _refused(result.aux, link, "JAX cannot differentiate aux in forward mode")
-        with outer.entered():
+        with outer.enter():
             values = problem[1].structure.unflatten(moving.values)
         x = jax.tree.map(vouch, result.x, values)
         aux = aux if moving.aux is None else jax.tree.map(vouch, result.aux, moving.aux)
@@ -542,7 +542,7 @@ def _motion(
         return run_compiled(_of_all_trials, problem, changes, ending._replace(x=x))
 
     def matrices_at(like: dict[int, Array]) -> tuple[PyTree, tuple]:
-        moving = jax.tree.map(lambda exact, a: exact + (a - detached(a)), ending.x, x)
+        moving = jax.tree.map(lambda exact, a: exact + (a - detach(a)), ending.x, x)
         return run_compiled(_matrices, problem, like, ending._replace(x=moving))
 
     # JAX transposes later, and without x64. So all that is linear has to be in float32.
@@ -553,7 +553,7 @@ def _motion(
         terms = (jnp.tensordot(row[k], a, a.ndim, precision="highest") for k, a in changes.items())
         return sum(terms, jnp.zeros(()))
 
-    with outer.entered():
+    with outer.enter():
         return Motion(*jax.tree.map(product, verdicts[0], matrices), *verdicts[1:])
 
 

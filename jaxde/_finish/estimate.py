@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxde._algorithms.noise import mean_outcome
 from jaxde._base.outcome import Outcome, fitness_of
-from jaxde._base.pytree import sliced, static, take, where
-from jaxde._base.tally import CallTally, spared_since
+from jaxde._base.pytree import index_leaves, static, take, where
+from jaxde._base.tally import CallTally, count_spared
 from jaxde._base.types import Int
 from jaxde._core import Draws, Members, State, best_of
 from jaxde._core.loop import Finish, Plan
@@ -54,11 +54,11 @@ class FreshEstimate(Finish):
             keys, rows = draws.fold(rivals).keys(len(x)), jnp.broadcast_to(wanted, len(x))
             if plan.objective.shared_key:  # the rivals meet the same draws
                 keys = keys[jnp.arange(len(x), dtype=jnp.int32) // rivals]
-            points = plan.objective.points(state.space, state.space.values(x))
-            return plan.objective.tallied(tally, points, keys, generation, plan.arguments, rows)
+            inputs = state.space, state.space.values(x), keys, generation, plan.arguments
+            return plan.objective.evaluate(*inputs, rows, tally)
 
         x = _finalists(state)
-        if (recommended := plan.algorithm.recommended(state.search)) is not None:
+        if (recommended := plan.algorithm.recommend(state.search)) is not None:
             x = jnp.where(recommended[1], state.box.clip(recommended[0][None]), x)
         if not self.noisy:
             x = x[:evaluations]
@@ -80,8 +80,8 @@ class FreshEstimate(Finish):
                 return (take(x, order), tally), take(Members(x, means), places[:1])
 
             (_, tally), winners = jax.lax.scan(round_, (x, state.tally), rivals)
-            best = sliced(winners, -1)
-        nfev = state.nfev + spent * wanted - spared_since(state.tally, tally)
+            best = index_leaves(winners, -1)
+        nfev = state.nfev + spent * wanted - count_spared(state.tally, tally)
         return state.replace(best=where(wanted, best, state.best), nfev=nfev, tally=tally)
 
 

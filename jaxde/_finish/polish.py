@@ -11,7 +11,7 @@ from jax import Array
 from jaxde._base import checks
 from jaxde._base.outcome import is_constrained
 from jaxde._base.pytree import KW_ONLY, Record, static, where
-from jaxde._base.tally import spared_since
+from jaxde._base.tally import count_spared
 from jaxde._base.types import Count, PyTree, Scalar
 from jaxde._core import Members, State
 from jaxde._core.loop import Finish, Plan
@@ -98,7 +98,7 @@ class Polish(Finish):
             account = slide(surface, account)
         else:
             account = _quasi_newton(surface, account)
-        spent = allowed - account.left - spared_since(state.tally, account.tally)
+        spent = allowed - account.left - count_spared(state.tally, account.tally)
         state = state.with_gradients(account.gradients)
         return state.replace(best=account.best, nfev=state.nfev + spent, tally=account.tally)
 

@@ -34,7 +34,7 @@ class _Active(Record):
     changes: Array
 
 
-def projected(start: Array, normals: Array, limits: Array, caps: Array) -> tuple[Array, Array]:
+def project(start: Array, normals: Array, limits: Array, caps: Array) -> tuple[Array, Array]:
     """The z with the least |z - start|^2 / 2 + caps . max(normals z - limits, 0); the multipliers.
 
     An infinite cap makes a limit strict. An infinite limit, or a normal of 0, has no effect.

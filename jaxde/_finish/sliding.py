@@ -17,7 +17,7 @@ from jaxde._base.linalg import finite, product
 from jaxde._base.outcome import violation
 from jaxde._base.pytree import Record, where
 from jaxde._core import Members, Outcome
-from jaxde._finish.projection import projected
+from jaxde._finish.projection import project
 from jaxde._finish.surface import Account, Surface
 from jaxde._space.layout import real_coordinates
 
@@ -92,7 +92,7 @@ class Model(Record):
         # Constraints in conflict get one price, since points rank by their summed violation.
         caps = _CAP * jnp.maximum(prices, jnp.max(prices, where=matter | (limits < 0), initial=0))
         # A margin is a weak limit of its own, since the feasible set may have no inside.
-        z, forces = projected(
+        z, forces = project(
             jnp.where(descends, -framed[0], 0),
             jnp.concatenate([root, -root, framed[1:], framed[1:]]),
             jnp.concatenate([room.ravel(), limits, limits - margins]),

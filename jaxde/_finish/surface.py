@@ -34,7 +34,7 @@ class Account(Record):
     gradients: Array
     summed: bool = static()  # whether `best` has its constraints as one violation
 
-    def including(self, points: Members, tally: CallTally | None, wanted: Array) -> "Account":
+    def include(self, points: Members, tally: CallTally | None, wanted: Array) -> "Account":
         """After more points, if they were wanted."""
         if self.summed:
             points = points.replace(outcome=with_summed_violation(points.outcome))
@@ -65,10 +65,9 @@ class Surface:
         """The rows of `x` with their outcomes. Counting them is left to the caller."""
         # A state may keep one summed violation, but the objective still has each constraint.
         objective = self.plan.objective.replace(summed=False)
-        space, keys = self.state.space, blank_keys(len(x))
-        points = objective.points(space, space.values(x))
-        generation, args = jnp.maximum(self.state.generation - 1, 0), self.plan.arguments
-        outcome, tally = objective.tallied(tally, points, keys, generation, args, wanted)
+        space, generation = self.state.space, jnp.maximum(self.state.generation - 1, 0)
+        inputs = space, space.values(x), blank_keys(len(x)), generation, self.plan.arguments
+        outcome, tally = objective.evaluate(*inputs, wanted, tally)
         return Members(x, outcome), tally
 
     def blank(self) -> Members:
@@ -95,14 +94,14 @@ class Surface:
 
         if not self.exact:
             values, (point, tally) = measured(x)
-            return account.including(point, tally, wanted), point, jnp.zeros(values.shape + x.shape)
+            return account.include(point, tally, wanted), point, jnp.zeros(values.shape + x.shape)
         rows = 1 if measure is None else measure(self.blank().outcome).size
         is_tall = rows > max(_BACKWARD_MOST, len(x)) and works(
             jax.jacfwd(measured, has_aux=True), x
         )
         mode = jax.grad if measure is None else jax.jacfwd if is_tall else jax.jacrev
         slopes, (point, tally) = mode(measured, has_aux=True)(x)
-        return account.including(point, tally, wanted).with_gradients(wanted), point, slopes
+        return account.include(point, tally, wanted).with_gradients(wanted), point, slopes
 
     def differences(
         self, account: Account, point: Members, wanted: Array, measure: Measure | None = None
@@ -128,7 +127,7 @@ class Surface:
         spans = jnp.subtract(*jnp.split(jnp.where(is_known, offsets, 0), 2))
         quotients = jnp.where(wanted & (spans > 0), (above - below) / spans, 0)
         slopes = jnp.zeros((sides.shape[1], len(x))).at[:, reals].set(quotients.T)
-        account = account.including(around, tally, wanted).with_gradients(wanted)
+        account = account.include(around, tally, wanted).with_gradients(wanted)
         return account, slopes.reshape(values.shape[1:] + x.shape)
 
     def projected(self, x: Array, gradient: Array) -> Array:

@@ -15,8 +15,8 @@ from jaxde._base.outcome import (
     as_outcome,
     check_constraints,
     side_by_side,
-    standardized,
-    unevaluated,
+    standardize,
+    worst_outcomes,
 )
 from jaxde._base.pytree import where
 from jaxde._base.tally import Fate
@@ -70,7 +70,7 @@ class Form:
         return f"({', '.join(parts)})"
 
 
-def tabulated(returned: PyTree, rows: int | None, vector: bool | None) -> Outcome:
+def tabulate(returned: PyTree, rows: int | None, vector: bool | None) -> Outcome:
     """What was returned for so many points, or for None a single one, with a row for each.
 
     `vector` says whether a point has several costs; None allows both.
@@ -150,7 +150,7 @@ class Receipt(NamedTuple):
         if is_bare:  # the hot path
             table = Outcome(np.full(shape, np.inf, dtype))
         else:
-            table = unevaluated(self.table, shape, np)
+            table = worst_outcomes(self.table, shape, np)
         limits = self.limits and np.full((*shape, self.limits.shape[1]), np.inf, dtype)
         return type(self)(table, np.zeros(shape, np.int8), limits, np.zeros(shape, bool))
 
@@ -170,7 +170,7 @@ class Receipt(NamedTuple):
         A point that the screen rejects ranks below any that passes it, or a search would settle
         just outside, where the other constraints are not seen.
         """
-        outcome = standardized(self.table, len(self.fates), vector)
+        outcome = standardize(self.table, len(self.fates), vector)
         if self.limits is None:
             return outcome
         excess = jnp.maximum(self.limits, 0).sum(axis=1, keepdims=True)

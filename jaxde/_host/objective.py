@@ -23,11 +23,11 @@ from jax.typing import ArrayLike
 from jaxde._base import checks
 from jaxde._base.outcome import Outcome
 from jaxde._base.precision import Mode
-from jaxde._base.pytree import sliced, static
+from jaxde._base.pytree import index_leaves, static
 from jaxde._base.tally import CallTally, Fate
 from jaxde._base.types import Bool, NDArray, PyTree, T, UserFunction
 from jaxde._host.asks import Answer, Answers, Ask, Operands, asks_in, trials_in
-from jaxde._host.form import Form, Receipt, as_limits, tabulated
+from jaxde._host.form import Form, Receipt, as_limits, tabulate
 from jaxde._host.log import Log, as_line, printable
 from jaxde._host.remote import Ending, seeds_for
 from jaxde._host.runners import Cutoff, InExecutor, InThread, Runner
@@ -60,7 +60,7 @@ class Team(Protocol):
     def own(self, count: int) -> slice:
         """Which of so many calls this process makes."""
 
-    def merged(self, table: T, filled: np.ndarray, error: BaseException | None) -> T:
+    def merge(self, table: T, filled: np.ndarray, error: BaseException | None) -> T:
         """The rows that each has `filled`. If any has an error, all raise."""
 
 
@@ -110,7 +110,7 @@ class Calls:
                 self._fill(receipt, form, operands)
             except BaseException as raised:
                 error = raised
-            receipt = self.team.merged(receipt, np.not_equal(receipt.fates, Fate.SKIPPED), error)
+            receipt = self.team.merge(receipt, np.not_equal(receipt.fates, Fate.SKIPPED), error)
         self.is_cut |= bool((operands.wanted & (receipt.fates == Fate.SKIPPED)).any())
         return receipt
 
@@ -130,7 +130,7 @@ class Calls:
     def _fill(self, receipt: Receipt, form: Form, operands: Operands) -> None:
         answers, tasks, asks = self.answers, [], list(asks_in(operands))
         waiting: list[tuple[tuple[int, ...], bool, str]] = []
-        with self.mode.entered():
+        with self.mode.enter():
             claimed: set[str] = set()
             for ask in asks:
                 tasks += self._tasks(ask, self._needed(receipt, form, ask, waiting, claimed))
@@ -276,10 +276,10 @@ class Calls:
             return [None] * count
         if is_number and not batched and not vector:
             return [float(returned)]
-        table = tabulated(returned, count if batched else None, vector)
+        table = tabulate(returned, count if batched else None, vector)
         if Form.of(table).is_bare:
             return [cost if math.isfinite(cost) else None for cost in table.cost.tolist()]
-        return [sliced(table, slice(row, row + 1)) for row in range(count)]
+        return [index_leaves(table, slice(row, row + 1)) for row in range(count)]
 
     def _enter(
         self, receipt: Receipt, form: Form, place: tuple[int, ...], name: str, answer: Answer
@@ -356,31 +356,27 @@ class HostObjective(Objective):
 
     def points(self, space: Space, values: list[Array]) -> PyTree:
         space = space.in_arrays() if self.batched else space
-        return space.structure.unflatten(space.picked(values))
+        return space.structure.unflatten(space.mark_objects(values))
 
-    def tallied(
+    def evaluate(
         self,
-        tally: CallTally | None,
-        points: PyTree,
+        space: Space,
+        values: list[Array],
         keys: Array,
         generation: Array,
         args: tuple,
         wanted: Bool = True,
+        tally: CallTally | None = None,
     ) -> tuple[Outcome, CallTally | None]:
-        wanted = jnp.broadcast_to(wanted, len(keys))
+        wanted, points = jnp.broadcast_to(wanted, len(keys)), self.points(space, values)
         traced = {place: arg for place, arg in enumerate(args) if checks.is_traced(arg)}
         trial = (None, None) if tally is None else (tally.number, tally.seed)
         operands = Operands(wanted, points, jax.random.key_data(keys), generation, traced, *trial)
         receipt = self._receipt(operands, args)
         outcome = receipt.outcome(self.vector)
         if tally is not None:
-            tally = tally.including(wanted, receipt.fates, receipt.is_exhausted[0])
+            tally = tally.include(wanted, receipt.fates, receipt.is_exhausted[0])
         return self.as_kept(outcome), tally
-
-    def evaluate(
-        self, points: PyTree, keys: Array, generation: Array, args: tuple, wanted: Bool = True
-    ) -> Outcome:
-        return self.tallied(None, points, keys, generation, args, wanted)[0]
 
     def _receipt(self, operands: Operands, args: tuple) -> Receipt:
         form = self.form or Form.of(Outcome(np.zeros((1, 2) if self.vector else 1)))
@@ -478,7 +474,7 @@ def on_host(
     return HostObjective(**vars(as_objective(fun))).replace(
         executor=executor,
         catch=kinds,
-        form=None if outcome is None else Form.of(tabulated(outcome, None, None)),
+        form=None if outcome is None else Form.of(tabulate(outcome, None, None)),
         workers=None if workers is None else worker_count(workers),
         timeout=_as_timeout(timeout),
         cache=cache,
@@ -550,7 +546,7 @@ def calls_of(
 
 
 @contextlib.contextmanager
-def opened(calls: Calls) -> Iterator[HostObjective]:
+def open_calls(calls: Calls) -> Iterator[HostObjective]:
     """A stand-in for which these calls answer, in a program that is run `stepwise`.
 
     It has nothing that only the host needs, so another function causes no new compilation.

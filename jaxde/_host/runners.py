@@ -58,7 +58,7 @@ class Cutoff:
         return is_late or self.is_terminated
 
     @contextlib.contextmanager
-    def striking(self) -> Iterator[None]:
+    def enforce(self) -> Iterator[None]:
         """Meanwhile, end a call in this thread once that is due. Only the main thread allows it."""
         if threading.current_thread() is not threading.main_thread():
             yield

@@ -33,7 +33,7 @@ from jaxde._objective.jaxprs import (
     walk,
     work_of,
 )
-from jaxde._objective.program import Lifted, Recent, lifted
+from jaxde._objective.program import Lifted, LRUCache, lift
 from jaxde._objective.reach import TOO_MUCH, Marks, digest, global_generators, is_installed
 from jaxde._space import Space
 from jaxde._space.layout import by_coordinate
@@ -41,7 +41,7 @@ from jaxde._space.layout import by_coordinate
 POINTS = 16
 # A larger program would add more than a tenth to the first call, if it were compiled again.
 _MOST_EQUATIONS, _MOST_OPERATIONS = 80, 1e6
-_COMPILED: Recent[jax.stages.Wrapped] = Recent(16)
+_COMPILED: LRUCache[jax.stages.Wrapped] = LRUCache(16)
 
 
 def is_quick(eqns: list[JaxprEqn]) -> bool:
@@ -236,7 +236,7 @@ def check_plain_calls(
         values = jax.tree.map(convert, space.values(jnp.broadcast_to(x, (*rows, len(x)))))
         run: Callable = functools.partial(fun, values, blank_keys(rows), np.int32(0))
         if checks.is_traced(trace):
-            run = with_stand_ins(lifted(jax.ensure_compile_time_eval()(run), ()))
+            run = with_stand_ins(lift(jax.ensure_compile_time_eval()(run), ()))
         return np.hstack([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(run())])
 
     # Operation by operation, so that both round alike.
@@ -247,7 +247,8 @@ def check_plain_calls(
         for unit in units if answer is None else [units[-1], answer]:
             x = answer if unit is answer else box.start_low + box.width * unit
             try:
-                plain, compiled = value_of(call, x), value_of(trace.as_traced, x)
+                as_traced = functools.partial(trace, is_tuned=False)
+                plain, compiled = value_of(call, x), value_of(as_traced, x)
             except Exception:  # that shows nothing about the trace
                 continue
             scale = max(scale, np.abs(plain[np.isfinite(plain)]).max(initial=0))

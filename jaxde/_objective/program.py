@@ -32,7 +32,7 @@ _PLAIN = bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
-class Recent(Generic[T]):
+class LRUCache(Generic[T]):
     """A cache that keeps the values that were used last. Threads may share it."""
 
     def __init__(self, most: int) -> None:
@@ -140,12 +140,13 @@ class Lifted(Settings):
     def inputs(self) -> list[Var]:
         return self.variables[len(self.arrays) + len(self.scalars) :]
 
-    def __call__(self, *inputs: object) -> PyTree:
-        return self._run(self.program.tuned, inputs)
-
-    def as_traced(self, *inputs: object) -> PyTree:
-        """With the very operations that the function has."""
-        return self._run(self.program.jaxpr, inputs)
+    def __call__(self, *inputs: object, is_tuned: bool = True) -> PyTree:
+        """Unless it `is_tuned` for the device, with the very operations that the function has."""
+        jaxpr = self.program.tuned if is_tuned else self.program.jaxpr
+        outputs = jax.core.eval_jaxpr(
+            jaxpr, [*self.arrays, *self.scalars], *jax.tree.leaves(inputs)
+        )
+        return self.program.outputs.unflatten(outputs)
 
     def replace_equations(self, eqns: list, outvars: list[Var] | None = None) -> "Lifted":
         """With other equations, and perhaps a list of other outputs."""
@@ -154,13 +155,8 @@ class Lifted(Settings):
             jaxpr, outputs = jaxpr.replace(outvars=outvars), jax.tree.structure([0] * len(outvars))
         return self.replace(program=Program(jaxpr, outputs, _summary(jaxpr)))
 
-    def _run(self, jaxpr: Jaxpr, inputs: tuple) -> PyTree:
-        constants = [*self.arrays, *self.scalars]
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(inputs))
-        return self.program.outputs.unflatten(outputs)
 
-
-def lifted(fun: Callable[..., object], inputs: tuple, bound: tuple = ()) -> Lifted:
+def lift(fun: Callable[..., object], inputs: tuple, bound: tuple = ()) -> Lifted:
     """Trace `fun(*inputs, *bound)`. The result takes the inputs, and holds the rest."""
     # A new lambda, since JAX would answer for a function that it knows from its cache.
     trace = jax.make_jaxpr(lambda *a: fun(*a), axis_env=compat.key_axes(), return_shape=True)
@@ -186,16 +182,16 @@ def _own(variable: Var, value: NDArray) -> NDArray:
     return np.array(value, aval_of(variable).dtype) if compat.is_numpy(value) else value
 
 
-_COMPILED: Recent[jax.stages.Wrapped] = Recent(16)
+_COMPILED: LRUCache[jax.stages.Wrapped] = LRUCache(16)
 
 
 def run_compiled(fun: Callable[..., T], *inputs: object) -> T:
     """`jax.jit(fun)(*inputs)`, with the compilation shared by all functions of equal trace."""
-    traced = lifted(fun, inputs)
+    traced = lift(fun, inputs)
     return _COMPILED.get(traced.program, lambda: jax.jit(lambda f, a: f(*a)))(traced, inputs)
 
 
-def jitted(fun: Callable[..., T], *inputs: object) -> T:
+def call_jitted(fun: Callable[..., T], *inputs: object) -> T:
     """`jax.jit(fun)(*inputs)` for a function that reads nothing else, from a bounded cache."""
     key = fun, jax.tree.structure(inputs)
     return _COMPILED.get(key, lambda: jax.jit(functools.partial(fun)))(*inputs)
@@ -325,9 +321,8 @@ def _parts(value: object) -> tuple | None:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
         except ValueError:  # not yet assigned
             return None
-        if is_installed(
-            value.__code__.co_filename
-        ):  # a library's lists hold arguments, and a user's results
+        # A library's lists hold arguments, and a user's results.
+        if is_installed(value.__code__.co_filename):
             cells = [_frozen(cell) for cell in cells]
         defaults = value.__defaults__, _frozen(value.__kwdefaults__)
         return value.__code__, id(value.__globals__), *defaults, *cells

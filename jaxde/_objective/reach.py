@@ -53,7 +53,7 @@ def is_installed(file: str) -> bool:
     return file.startswith((*_INSTALLED, "<frozen"))
 
 
-def reached(**roots: object) -> dict[str, object]:
+def reachable_objects(**roots: object) -> dict[str, object]:
     """Objects by their paths, such as "fun.model.center"."""
     found: dict[str, object] = {}
     seen: set[int] = set()
@@ -80,14 +80,14 @@ def reached(**roots: object) -> dict[str, object]:
 
 def snapshot(*, whole: bool = False, **roots: object) -> Marks:
     """Those of what is reached. Only the `whole` reads JAX's arrays and very large ones."""
-    return {path: fingerprint(value, whole) for path, value in reached(**roots).items()}
+    return {path: fingerprint(value, whole) for path, value in reachable_objects(**roots).items()}
 
 
 def wide_arrays(**roots: object) -> dict[str, np.ndarray]:
     """The NumPy arrays of 64-bit numbers that are reached, each once."""
     found = {
         id(value): (path, value)
-        for path, value in reached(**roots).items()
+        for path, value in reachable_objects(**roots).items()
         if type(value) is np.ndarray and value.ndim and value.dtype in _WIDE
     }
     return dict(found.values())

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxde._base import checks, precision
 from jaxde._base.draws import blank_keys
-from jaxde._base.pytree import sliced, static
+from jaxde._base.pytree import index_leaves, static
 from jaxde._base.types import PyTree, T
 from jaxde._objective import audit
-from jaxde._objective.program import Lifted, Program, Recent, lifted
+from jaxde._objective.program import Lifted, LRUCache, Program, lift
 from jaxde._objective.reach import (
     Marks,
     digest,
@@ -23,11 +23,11 @@ from jaxde._objective.reach import (
     snapshot,
     wide_arrays,
 )
-from jaxde._objective.wrappers import Objective, padded
+from jaxde._objective.wrappers import Objective, pad_rows
 from jaxde._space import Space
 
-_SHAPES: Recent[tuple] = Recent(64)
-_VERDICTS: Recent[list] = Recent(1024)
+_SHAPES: LRUCache[tuple] = LRUCache(64)
+_VERDICTS: LRUCache[list] = LRUCache(1024)
 
 
 class Traced(Objective):
@@ -63,8 +63,8 @@ class Traced(Objective):
             return self.widest(values, key, generation)
         count = len(key)
         place = int(np.searchsorted(self.rows, count))
-        returned = self.traces[place](*padded((values, key), self.rows[place]), generation)
-        return sliced(returned, slice(count))
+        returned = self.traces[place](*pad_rows((values, key), self.rows[place]), generation)
+        return index_leaves(returned, slice(count))
 
     def points(self, space: Space, values: list[Array]) -> list[Array]:
         return values  # the traces arrange them
@@ -168,8 +168,8 @@ class Source:
 
     def _lift(self, rows: tuple[int, ...]) -> Lifted:
         numbers = self._numbers()
-        with self.objective.explaining(self.args):
-            return lifted(self._call, _blank_inputs(self.space, rows), (numbers,))
+        with self.objective.explain_errors(self.args):
+            return lift(self._call, _blank_inputs(self.space, rows), (numbers,))
 
     def _snapshot(self) -> Marks:
         return snapshot(fun=self.objective.fun, args=self._others)
@@ -178,7 +178,7 @@ class Source:
         return wide_arrays(fun=self.objective.fun, args=self._others)
 
 
-def traced(
+def trace_objective(
     objective: Objective, space: Space, args: tuple, widths: Iterable[int], check: bool = True
 ) -> Traced:
     """Trace an objective for asks of the given widths."""

@@ -18,10 +18,10 @@ from jaxde._base.outcome import (
     as_outcome,
     check_constraints,
     in_units,
-    standardized,
+    standardize,
     with_summed_violation,
 )
-from jaxde._base.pytree import KW_ONLY, Settings, concatenate, sliced, static
+from jaxde._base.pytree import KW_ONLY, Settings, concatenate, index_leaves, static
 from jaxde._base.tally import CallTally
 from jaxde._base.types import Bool, Check, PyTree, T, UserFunction
 from jaxde._space import Space
@@ -55,8 +55,8 @@ class Objective(Settings):
         args: tuple,
         wanted: Bool = True,
     ) -> Outcome:
-        """`evaluate`, for rows of coordinates."""
-        return self.evaluate(self.points(space, space.values(x)), keys, generation, args, wanted)
+        """The outcomes at rows of coordinates."""
+        return self.evaluate(space, space.values(x), keys, generation, args, wanted)[0]
 
     @property
     def is_parallel(self) -> bool:
@@ -78,43 +78,31 @@ class Objective(Settings):
         """Whether a candidate may cost no evaluation, so that a budget lasts for more of them."""
         return False
 
-    def tallied(
+    def points(self, space: Space, values: list[Array]) -> PyTree:
+        """What `call` takes for these values of the variables."""
+        return space.structure.unflatten(values)
+
+    def evaluate(
         self,
-        tally: CallTally | None,
-        points: PyTree,
+        space: Space,
+        values: list[Array],
         keys: Array,
         generation: Array,
         args: tuple,
         wanted: Bool = True,
+        tally: CallTally | None = None,
     ) -> tuple[Outcome, CallTally | None]:
-        """`evaluate`, and the trial's tally after it. Only a run on the host keeps one."""
-        return self.evaluate(points, keys, generation, args, wanted), tally
+        """The standardized outcomes of points that have one row each, and the tally after them.
 
-    def points(self, space: Space, values: list[Array]) -> PyTree:
-        """What `evaluate` takes for these values of the variables."""
-        return space.structure.unflatten(values)
-
-    def evaluate(
-        self, points: PyTree, keys: Array, generation: Array, args: tuple, wanted: Bool = True
-    ) -> Outcome:
-        """The standardized outcomes of points that have one row each, as `keys` does.
-
-        The outcomes of the rows that are not `wanted` are thrown away, so they may be anything.
+        Only a run on the host keeps a tally, and leaves out the rows that are not `wanted`.
         """
-        count, wanted = len(keys), jnp.broadcast_to(wanted, len(keys))
-        if self.mesh is None:
-            outcome = self._outcomes(points, keys, wanted, generation, args)
-        else:
-            total = count + -count % self.mesh.size
-            rows = *padded((points, keys), total), jnp.pad(wanted, (0, total - count))
-            outcome = over_devices(
-                lambda whole, *rows: whole[0]._outcomes(*rows, *whole[1:]),
-                self.mesh,
-                (self, generation, args),
-                *rows,
-            )
-            outcome = sliced(outcome, slice(count))
-        return self.as_kept(outcome)
+        whole, rows, count = (self, generation, args), (self.points(space, values), keys), len(keys)
+        with self.explain_errors(args):
+            if self.mesh is None:
+                return self.as_kept(_evaluate_rows(whole, rows)), tally
+            rows = pad_rows(rows, count + -count % self.mesh.size)
+            outcome = over_devices(_evaluate_rows, self.mesh, whole, rows)
+        return self.as_kept(index_leaves(outcome, slice(count))), tally
 
     def as_kept(self, outcome: Outcome) -> Outcome:
         """A standardized outcome in the form that the state has."""
@@ -135,7 +123,7 @@ class Objective(Settings):
         return _checked(self.fun(x, *extras, *args), key.shape, self.vector)
 
     @contextlib.contextmanager
-    def explaining(self, args: tuple) -> Iterator[None]:
+    def explain_errors(self, args: tuple) -> Iterator[None]:
         """Turn the errors of a function that cannot be traced or so called into advice."""
         try:
             yield
@@ -165,18 +153,6 @@ class Objective(Settings):
                 f"fun is called as fun({', '.join(given)}): {mismatch}. For a random key wrap it "
                 "in jaxde.noisy(fun), for the generation in jaxde.dynamic(fun); pass data in args=."
             ) from error
-
-    def _outcomes(
-        self, points: PyTree, keys: Array, wanted: Array, generation: Array, args: tuple
-    ) -> Outcome:
-        call = functools.partial(self.call, generation=generation, args=args)
-
-        def call_rows(rows: tuple[PyTree, Array]) -> Outcome:
-            returned = call(*rows) if self.batched else jax.vmap(call)(*rows)
-            return standardized(returned, len(rows[1]), self.vector)
-
-        with self.explaining(args):
-            return _in_chunks(call_rows, (points, keys), len(keys), self.chunk or len(keys))
 
 
 def as_objective(fun: UserFunction) -> Objective:
@@ -240,7 +216,7 @@ def _with_empty(like: T, others: list[Array], devices: int) -> T:
     return jax.tree.map(leaf, like)
 
 
-def padded(tree: T, rows: int) -> T:
+def pad_rows(tree: T, rows: int) -> T:
     """Every leaf filled up to so many rows with copies of its first."""
 
     def filled(a: Array) -> Array:
@@ -297,15 +273,19 @@ def _as_vectors(cost: PyTree, shape: tuple[int, ...]) -> Array:
     return costs
 
 
-def _in_chunks(call: Callable[[T], Outcome], rows: T, count: int, size: int) -> Outcome:
-    if size >= count:
-        return call(rows)
-    even = count - count % size
+def _evaluate_rows(whole: tuple[Objective, Array, tuple], rows: tuple[PyTree, Array]) -> Outcome:
+    """The points and keys of one device, in chunks. `whole` has the generation and the args too."""
+    (objective, generation, args), count = whole, len(rows[1])
+    if (size := objective.chunk or count) >= count:
+        call = functools.partial(objective.call, generation=generation, args=args)
+        returned = (call if objective.batched else jax.vmap(call))(*rows)
+        return standardize(returned, count, objective.vector)
+    even, evaluate = count - count % size, functools.partial(_evaluate_rows, whole)
     chunks = jax.tree.map(lambda a: a[:even].reshape(even // size, size, *a.shape[1:]), rows)
-    outcome = jax.tree.map(lambda a: a.reshape(even, *a.shape[2:]), jax.lax.map(call, chunks))
+    outcome = jax.tree.map(lambda a: a.reshape(even, *a.shape[2:]), jax.lax.map(evaluate, chunks))
     if even == count:
         return outcome
-    return concatenate(outcome, call(sliced(rows, slice(even, None))))
+    return concatenate(outcome, evaluate(index_leaves(rows, slice(even, None))))
 
 
 ObjectiveField = Annotated[UserFunction, Check(lambda _, fun: as_objective(fun))]

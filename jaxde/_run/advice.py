@@ -1,17 +1,15 @@
 """Advice for the arguments that other optimizers have, and for the errors of other libraries."""
 
+import contextlib
 import difflib
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
-from jax.typing import DTypeLike
 
 from jaxde._base.types import P, T
-from jaxde._host.objective import HostObjective
-from jaxde._objective.wrappers import Objective
 
 _ADVICE = {
     "maximize maximise direction sense": "To maximize, negate the cost: lambda x: -fun(x).",
@@ -38,7 +36,7 @@ _ADVICE = {
 }
 
 
-def advising(function: Callable[P, T]) -> Callable[P, T]:
+def explain_keywords(function: Callable[P, T]) -> Callable[P, T]:
     """Refuse an unknown keyword with what to write in its place."""
     known = list(inspect.signature(function).parameters)
 
@@ -55,8 +53,19 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def advice_for(error: Exception, objective: Objective, dtype: DTypeLike | None) -> str | None:
-    """A note for an error that has come out of the objective."""
+@contextlib.contextmanager
+def explain_errors(gets_float64: bool) -> Iterator[None]:
+    """Add a note to an error of the objective, which on the host `gets_float64` unasked."""
+    try:
+        yield
+    except Exception as error:
+        if (advice := _advise(error, gets_float64)) is not None:
+            with contextlib.suppress(AttributeError):  # an exception may be frozen
+                error.add_note(advice)
+        raise
+
+
+def _advise(error: Exception, gets_float64: bool) -> str | None:
     text = str(error)
     if isinstance(error, RuntimeError) and "equinox" in text:
         return (
@@ -75,7 +84,7 @@ def advice_for(error: Exception, objective: Objective, dtype: DTypeLike | None) 
         )
     if "float32" not in text or "dtype=" in text or not isinstance(error, TypeError):
         return None
-    if isinstance(objective, HostObjective) and dtype is None:
+    if gets_float64:
         return 'fun gets its points in float64. For float32, pass dtype="float32".'
     if "float64" in text:
         return (

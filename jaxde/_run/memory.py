@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import jax
 
 from jaxde._base import checks, placement
-from jaxde._base.placement import capacity, in_words
+from jaxde._base.placement import capacity, format_bytes
 from jaxde._base.types import NDArray
 from jaxde._core.loop import Carry, Plan
 from jaxde._objective.traced import Traced
@@ -62,12 +62,14 @@ def _check(plan: Plan, parts: dict[str, int], held: int, remedy: str) -> None:
     """Of the parts, `held` bytes are allocated already."""
     devices = [placement.device()] if plan.mesh is None else plan.mesh.local_devices
     if (size := sum(parts.values())) > (room := held + min(map(capacity, devices))):
-        words = ", ".join(f"{in_words(part)} for {name}" for name, part in parts.items() if part)
+        words = ", ".join(
+            f"{format_bytes(part)} for {name}" for name, part in parts.items() if part
+        )
         if plan.trials is not None and isinstance(plan.objective, Traced):
             remedy += ", or spread the trials over more memory with mesh="
         raise ValueError(
-            f"the run needs at least {in_words(size)} ({words}), and the {devices[0].platform} has "
-            f"{in_words(room)} for it. {remedy}."
+            f"the run needs at least {format_bytes(size)} ({words}), and the {devices[0].platform} "
+            f"has {format_bytes(room)} for it. {remedy}."
         )
 
 

@@ -1,60 +1,42 @@
-"""`minimize`: its arguments, checked and turned into a plan."""
+"""`minimize`, from top to bottom: check the options, prepare a plan, run it, check the answer."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
-from typing import cast
 
+import jax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxde._algorithms.auto.recipe import Auto
-from jaxde._base import checks, placement
-from jaxde._base.devices import as_mesh
+from jaxde._base import checks, devices, placement, precision
 from jaxde._base.draws import as_key
-from jaxde._base.types import Key, P, PyTree, Scalar, UserFunction
-from jaxde._core import Algorithm, Budget, Outlook, State, as_budget
+from jaxde._base.types import Key, PyTree, Scalar, UserFunction
+from jaxde._core import Algorithm, State, as_budget
 from jaxde._core.history import History, as_history
-from jaxde._core.loop import Allotted, Finish, Plan
-from jaxde._core.result import Conclusion, Result
+from jaxde._core.loop import Plan
+from jaxde._core.result import Result, as_given
+from jaxde._finish.derivatives import as_optimum, detach
 from jaxde._finish.estimate import fresh_estimate
 from jaxde._finish.polish import Optimizer, Polish, as_polish
 from jaxde._host.objective import HostObjective
-from jaxde._host.runners import Cutoff
-from jaxde._objective.wrappers import Objective, as_objective
-from jaxde._run.advice import advising
-from jaxde._run.launch import Beginning, launch
-from jaxde._run.segments import Hooks, Terminated, passed_on
-from jaxde._space import Space
+from jaxde._objective.wide import in_x64
+from jaxde._objective.wrappers import as_objective
+from jaxde._run import accelerators, advice, signals, verdict
+from jaxde._run.options import Options, check_start, count_trials
+from jaxde._run.prepare import narrow_bounds, prepare
+from jaxde._run.progress import show_status
+from jaxde._run.runners import choose_runner
 from jaxde._space.layout import read_space
-from jaxde._storage.checkpoint import claimed, read_saved
+from jaxde._storage.checkpoint import claim, read_saved
 from jaxde._storage.files import as_path
 from jaxde.stop import Converged, Rule
 
-_EVALUATIONS_PER_DIMENSION = 10_000
 _AUTO = Auto()
-_ENDLESS = checks.MOST - 1
 
 
-def _guarded(run: Callable[P, Result]) -> Callable[P, Result]:
-    """Hold the checkpoint for the whole call, and pass SIGTERM on only once all is tidied up."""
-
-    @functools.wraps(run)
-    def guarded(*args: P.args, **kwargs: P.kwargs) -> Result:
-        if (checkpoint := kwargs.get("checkpoint")) is None:
-            return run(*args, **kwargs)
-        path, mesh = as_path("checkpoint", checkpoint), as_mesh(cast(Mesh, kwargs.get("mesh")))
-        try:
-            with claimed(path, mesh):
-                return run(*args, **kwargs)
-        except Terminated as ending:
-            return passed_on(ending)
-
-    return guarded
-
-
-@advising
-@_guarded
+@advice.explain_keywords
 def minimize(
     fun: UserFunction,
     space: PyTree,
@@ -132,7 +114,8 @@ def minimize(
         >>> result.x.round(3).tolist()
         [1.0, 1.0]
     """
-    space = read_space(space) if isinstance(fun, HostObjective) else read_space(space).in_arrays()
+    is_on_host, objective = isinstance(fun, HostObjective), as_objective(fun)
+    space = read_space(space) if is_on_host else read_space(space).in_arrays()
     if algorithm is not None:
         checks.instance("algorithm", algorithm, Algorithm, 'DE("rand/1/bin") or SHADE()')
     checks.instance("args", args, tuple, "(value,), a tuple")
@@ -144,125 +127,82 @@ def minimize(
         checks.function("callback", callback, "lambda result: print(result.fun)")
     if max_seconds is not None:
         max_seconds = checks.number("max_seconds", max_seconds, least=0)
-
-    mesh = as_mesh(mesh)
-    hooks = Hooks(Cutoff(max_seconds), bool(progress), callback, mesh)
-    with placement.on_cpu(isinstance(fun, HostObjective)):
-        beginning = _beginning(checkpoint, state, x0, key, mesh)
-        trials = _trials(trials, beginning, group_size)
-        objective = as_objective(fun)
-        if mesh is not None and trials is None:
-            objective = objective.replace(mesh=mesh)
-
-        method = _AUTO if algorithm is None else algorithm
-        limits = as_budget(max_evaluations, max_generations)
-        outlook = _outlook(objective, space, limits, beginning.earlier)
-        budget = _capped(limits, method.suited(outlook), space, max_seconds)
-        last_look = fresh_estimate(objective) if estimate else None
-        finishes = _allotted([as_polish(polish, objective, space), last_look], space, budget)
-        aside = sum(last.evaluations for last in finishes)
-        if limits.evaluations is not None:
-            outlook = outlook.replace(budget=limits.replace(evaluations=limits.evaluations - aside))
-        algorithm = method.suited(outlook)
-        budget = _for_search(budget, aside, algorithm, space)
-        history = as_history(history)
-        plan = Plan(
-            objective=objective,
-            space=space,
-            algorithm=algorithm,
-            args=args,
-            x0=x0 if beginning.members is None else None,
-            budget=budget,
-            target=None if target is None else checks.number("target", target),
-            stop=stop,
-            history=history,
-            finishes=finishes,
-            trials=trials,
-            generations=0 if history is None else _rows(budget, algorithm, space, objective),
-            mesh=mesh,
-            group_size=None if group_size is None else checks.integer("group_size", group_size),
-        )
-        return launch(plan, beginning, hooks, dtype)
-
-
-def _beginning(
-    checkpoint: object, state: State | None, x0: PyTree, key: Key, mesh: Mesh | None
-) -> Beginning:
-    if isinstance(x0, Conclusion):
-        raise TypeError("x0 must be points or a state; got a result. Pass its x, or its state.")
-    if state is not None:
-        checks.instance("state", state, State, "result.state or jaxde.load(path)")
-        if x0 is not None:
-            raise ValueError("x0 starts a new search, and state resumes one. Pass only one.")
+    check_start(x0, state)
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)
-    saved = None if path is None else read_saved(path, mesh)
-    return Beginning(path, saved, state, x0 if isinstance(x0, State) else None, as_key(key))
+    mesh, caller = devices.as_mesh(mesh), precision.Mode.present()
 
-
-def _trials(trials: int | None, beginning: Beginning, group_size: int | None) -> int | None:
-    earlier = beginning.state or beginning.members
-    if trials is None and earlier is not None and earlier.asks.ndim:
-        trials = len(earlier.asks)
-    if trials is None and group_size is not None:
-        raise ValueError(
-            f"group_size={group_size} groups trials, and there is only one. Pass trials=n, or use "
-            "chunked(fun, size) to evaluate fewer members at once."
-        )
-    return None if trials is None else checks.integer("trials", trials)
-
-
-def _outlook(objective: Objective, space: Space, budget: Budget, earlier: State | None) -> Outlook:
-    search = None if earlier is None else earlier.search
-    traits = objective.noisy, objective.shared_key, objective.is_parallel, objective.at_once
-    return Outlook(space.dimension, budget, search, *traits)
-
-
-def _allotted(finishes: list[Finish | None], space: Space, budget: Budget) -> tuple[Allotted, ...]:
-    unknown = checks.is_traced(budget.evaluations) or budget.is_endless
-    most = None if unknown else cast(int | None, budget.evaluations)
-    return tuple(Allotted(f, f.evaluations(space.dimension, most)) for f in filter(None, finishes))
-
-
-def _capped(budget: Budget, algorithm: Algorithm, space: Space, seconds: float | None) -> Budget:
-    if budget.evaluations is not None or budget.generations is not None:
-        return budget
-    each = algorithm.sizes(space.dimension).evaluations
-    cap = max(_EVALUATIONS_PER_DIMENSION * space.dimension, 2 * each)
-    return Budget(min(cap, _ENDLESS) if seconds is None else _ENDLESS)
-
-
-def _for_search(budget: Budget, aside: int, algorithm: Algorithm, space: Space) -> Budget:
-    """What is left of the budget for the search, once that is known to suit the algorithm."""
-    each, evaluations = algorithm.sizes(space.dimension).evaluations, budget.evaluations
-    if evaluations is None:
-        generations = budget.generations
-        if isinstance(generations, int) and (generations + 1) * each + aside > _ENDLESS:
-            raise ValueError(
-                f"max_generations={generations} of {each} evaluations would overflow a "
-                f"32-bit counter; it must be below {checks.MOST // each - 1:,}. Spread the work "
-                "over more trials, or over several runs."
+    try:
+        with claim(path, mesh), placement.on_cpu(is_on_host):
+            last_look = fresh_estimate(objective) if estimate else None
+            options = Options(
+                objective=objective,
+                space=space,
+                key=as_key(key),
+                algorithm=_AUTO if algorithm is None else algorithm,
+                args=args,
+                x0=x0,
+                budget=as_budget(max_evaluations, max_generations),
+                max_seconds=max_seconds,
+                target=None if target is None else checks.number("target", target),
+                stop=stop,
+                trials=count_trials(trials, state or x0, group_size),
+                history=as_history(history),
+                progress=bool(progress),
+                callback=callback,
+                finishes=tuple(filter(None, [as_polish(polish, objective, space), last_look])),
+                checkpoint=path,
+                saved=None if path is None else read_saved(path, mesh),
+                mesh=mesh,
+                state=state,
+                group_size=None if group_size is None else checks.integer("group_size", group_size),
+                x64=None if dtype is None else precision.wants_x64(dtype),
+                caller=caller,
             )
-        return budget
-    if not checks.is_traced(evaluations) and evaluations < each + aside:
-        after = f", and {aside} more after the search" if aside else ""
-        raise ValueError(
-            f"max_evaluations={evaluations} does not cover the initial population of {each}{after}."
-            " Raise it, or pass an algorithm with a smaller population_size or batch_size."
-        )
-    return budget.replace(evaluations=evaluations - aside)
+            device = devices.use_device(None, ()) if is_on_host else devices.use_device(mesh, args)
+            with advice.explain_errors(is_on_host and dtype is None), device:
+                result, _ = devices.outside_mesh(functools.partial(_solve, options))()
+                return as_given(caller.usable(result))
+    except signals.Terminated as ending:  # passed on only now that the checkpoint is free
+        if path is None:  # it is for a run around this one
+            raise
+        return signals.pass_on(ending)
 
 
-def _rows(budget: Budget, algorithm: Algorithm, space: Space, objective: Objective) -> int:
-    """The most generations that the history has to hold."""
-    if checks.is_traced(budget) or budget.is_endless:
-        raise ValueError(
-            "history needs to know its length. Pass max_evaluations or max_generations, as a "
-            "Python int."
-        )
-    limits = [] if budget.generations is None else [int(budget.generations)]
-    if objective.spares_calls:  # see `Plan.rows_reached`
-        each = algorithm.sizes(space.dimension).evaluations
-        return limits[0] if limits else (int(cast(int, budget.evaluations)) - 1) // each
-    if budget.evaluations is not None:
-        limits.append(algorithm.most_generations(space.dimension, int(budget.evaluations)) - 1)
-    return min(limits)
+def _solve(options: Options, is_repeat: bool = False) -> tuple[Result, tuple]:
+    """The result, and the inputs that it follows from. A repeat is in float64."""
+    is_staged = checks.is_under_jit()
+    with show_status("compiling", options.progress and not is_staged):
+        mode, plan = prepare(options, is_repeat or options.x64)
+    is_traced = is_staged or checks.is_traced((plan, options.key, options.state, options.members))
+    # Under a transformation the result has to fit the program around it.
+    is_wider = mode.x64 and not options.caller.x64
+    if is_narrowed := is_wider and is_traced and options.x64 is None:
+        plan = narrow_bounds(options, plan)
+    is_placed = plan.mesh is not None or any(map(placement.is_committed, jax.tree.leaves(plan)))
+    key = devices.uncommit(options.key) if options.is_on_host or is_placed else options.key
+    inputs = plan, key, options.state, options.members
+
+    # A derivative is that of the optimum, and not of the search.
+    fixed, state, members = detach((plan, options.state, options.members))
+    fixed_options = options.replace(key=key, state=state, x0=members)
+
+    def search() -> tuple[Result, Result]:
+        run = choose_runner(fixed_options, fixed)
+        found = detach(verdict.check_answer(options, plan, run()))
+        return found, precision.in_32_bits(found) if is_narrowed else found
+
+    with mode.enter(), devices.use_device(plan.mesh, (plan, key)), _cpu_if_serial(plan, is_traced):
+        result = as_optimum(plan, *(in_x64(search) if is_wider else search()), options.caller)
+
+    # Only a run that nothing has seen or kept can be made again.
+    is_private = options.state is None and not (options.is_watched or is_traced)
+    if is_private and options.x64 is None and verdict.is_worth_repeating(plan, result):
+        with contextlib.suppress(TypeError):  # fun may be written for float32 alone
+            return _solve(options, is_repeat=True)
+    return result, inputs
+
+
+def _cpu_if_serial(plan: Plan, is_traced: bool) -> contextlib.AbstractContextManager:
+    """Unless the caller has a say: by a device, a mesh, placed data or a transformation."""
+    is_free = not (placement.is_on_cpu() or placement.is_chosen() or is_traced)
+    return placement.on_cpu(is_free and accelerators.is_serial(plan))

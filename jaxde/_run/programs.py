@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 
@@ -16,27 +16,28 @@ from jax.sharding import Mesh
 
 from jaxde._base import checks, devices, placement
 from jaxde._base.compiling import Options
-from jaxde._base.placement import is_on_cpu
 from jaxde._base.precision import Mode
-from jaxde._base.pytree import Record, sliced
+from jaxde._base.pytree import index_leaves
 from jaxde._base.types import NDArray, PyTree, T
 from jaxde._core import Budget, Outcome, Status, loop
 from jaxde._core.loop import Carry, Plan
 from jaxde._core.result import Result
 from jaxde._host.objective import HostObjective
 from jaxde._host.stepwise import Packed, Stepwise
-from jaxde._objective.program import Recent
+from jaxde._objective.program import LRUCache
 from jaxde._objective.reach import marks_of_parts
 from jaxde._objective.traced import Traced
-from jaxde._objective.wrappers import over_devices, padded
+from jaxde._objective.wrappers import over_devices, pad_rows
 from jaxde._run import accelerators, memory
-from jaxde._space.grouping import arranged, ungrouped
+from jaxde._run.progress import Progress
+from jaxde._space.grouping import arrange_values, ungroup_variables
 from jaxde._storage.origins import Origin
 
 _LEAST_ROWS = 16  # of a part
 _MOST_BYTES = 2**30  # of a batch; joining the parts takes as much again
 
-Segment = tuple[Plan, Carry, np.int32]  # the arguments of `loop.advance`
+Segment = tuple[Plan, np.int32, Carry]  # the arguments of `loop.advance`
+Stepper = Callable[[Packed[Carry]], tuple[Packed[Carry], Progress]]
 
 
 def may_split(plan: Plan) -> bool:
@@ -44,7 +45,7 @@ def may_split(plan: Plan) -> bool:
     if not isinstance(plan.objective, Traced) or plan.mesh is not None or plan.group_size:
         return False
     program = plan.objective.program
-    return is_on_cpu() and not (program.calls_back or program.uses_lapack)
+    return placement.is_on_cpu() and not (program.calls_back or program.uses_lapack)
 
 
 def part_count(rows: int, batch: PyTree) -> int:
@@ -63,7 +64,7 @@ class Threaded:
 
     def over_trials(self, segment: Segment) -> Carry | None:
         """For arguments that are not traced. None if the batch is better left whole."""
-        batched = jax.tree.broadcast((False, True, False), segment)
+        batched = jax.tree.broadcast((False, False, True), segment)
         return self._in_parts(segment, batched, segment[0].trials or 1)
 
     def under_vmap(self, segment: Segment) -> Carry:
@@ -108,7 +109,7 @@ class Threaded:
             self._programs[key] = program
 
         def run(start: int) -> Carry:
-            with mode.entered():
+            with mode.enter():
                 return jax.block_until_ready(self._programs[key](*part(start)))
 
         def joined(*pieces: jax.Array) -> jax.Array:
@@ -134,21 +135,9 @@ def _holds_tracers(fun: Callable[..., object], arguments: tuple | list) -> bool:
 
 
 # A kind of run keeps about 20 MB and 500 memory mappings, of which Linux allows a process 65,530.
-_KINDS: "Recent[Programs]" = Recent(32)
+_KINDS: "LRUCache[Programs]" = LRUCache(32)
 # Batched LAPACK calls from two threads deadlock, so objectives that have any take turns.
 _LAPACK = threading.RLock()
-
-
-class Pulse(Record):
-    """What the host needs between two segments, the same in every process.
-
-    Attributes:
-        counts: The trials that are running, and the most generations and evaluations of any.
-        best: The least feasible cost.
-    """
-
-    counts: Array
-    best: Array
 
 
 def programs_for(plan: Plan) -> "Programs":
@@ -174,10 +163,10 @@ class Programs:
         self.begin = jitted(functools.partial(_begin, self._begin_one))
         self._advance = compiled(functools.partial(_advance))
         self._conclude = (Stepwise if is_stepwise else last)(functools.partial(_conclude))
-        self._step, self._unpack = Stepwise(_step), jax.jit(lambda packed: packed.tree)
-        self._pack = jax.jit(functools.partial(Packed.of))
+        self._step, self.unpack = Stepwise(_step), jax.jit(lambda packed: packed.tree)
+        self.pack = jax.jit(functools.partial(Packed.of))
         self._threaded = Threaded(jitted)
-        self._pulse = jax.jit(functools.partial(_pulse, None))
+        self._progress = jax.jit(functools.partial(_progress, None))
         self._footprint = memory.Footprint() if is_stepwise else None
         self._example: Outcome | None = None
         self._outline: Carry | None = None
@@ -199,7 +188,7 @@ class Programs:
         """Whether the algorithm refuses to run without one."""
 
         def generation(plan: Plan) -> Carry:
-            return loop.advance(plan, loop.begin(plan, key, jnp.int32(0)), jnp.int32(1))
+            return loop.advance(plan, jnp.int32(1), loop.begin(plan, key, jnp.int32(0)))
 
         if self._needs_budget is None:
             self._needs_budget = True
@@ -210,48 +199,46 @@ class Programs:
 
     def advance(
         self, plan: Plan, carry: Carry, generations: int, is_first: bool = True
-    ) -> tuple[Carry, Pulse]:
+    ) -> tuple[Carry, Progress]:
         """One segment. The first of a run is refused if it does not fit."""
-        segment = plan, carry, np.int32(generations)
+        segment = plan, np.int32(generations), carry
         if checks.is_traced(segment):
             if may_split(plan) and plan.trials is None and not checks.is_under_jit():
-                return (after := self._threaded.under_vmap(segment)), self._pulse(after)
+                return (after := self._threaded.under_vmap(segment)), self._progress(after)
         elif may_split(plan) and (joined := self._threaded.over_trials(segment)) is not None:
-            return joined, self._pulse(joined)
+            return joined, self._progress(joined)
         elif is_first:
             if self._footprint is None:
                 self._footprint = memory.footprint(self._advance.lower(*segment).compile())
             memory.check_work(plan, self._footprint)
-        return _in_turn(self._advance, *segment)
+        with _take_turn(plan) as wait:
+            return wait(self._advance(*segment))
 
-    def stepper(self, plan: Plan, carry: Carry) -> Callable[[], tuple[Callable[[], Carry], Pulse]]:
-        """For an objective on the host, one generation at a time. A carry is unpacked on demand."""
-        fixed, packed = self._pack(plan), self._pack(carry)
-        run = self._step.like(fixed, packed)
-
-        def step() -> tuple[Callable[[], Carry], Pulse]:
-            nonlocal packed
-            packed, pulse = run(fixed, packed)
-            return functools.partial(self._unpack, packed), pulse
-
-        return step
+    def stepper(self, plan: Plan, like: Packed[Carry]) -> Stepper:
+        """For an objective on the host: one generation of a carry that is packed as this one."""
+        fixed = self.pack(plan)
+        return functools.partial(self._step.like(fixed, like), fixed)
 
     def conclude(self, plan: Plan, carry: Carry, halted: Status) -> Result:
         """The result, in which a trial that is still running has the status `halted`."""
-        result = _in_turn(self._conclude, plan, carry, np.int32(halted))
+        with _take_turn(plan) as wait:
+            result = wait(self._conclude(plan, carry, np.int32(halted)))
         return result.replace(
-            x=arranged(plan.space, result.x),
-            population=arranged(plan.space, result.population),
-            state=result.state.replace(space=ungrouped(result.state.space)),
+            x=arrange_values(plan.space, result.x),
+            population=arrange_values(plan.space, result.population),
+            state=result.state.replace(space=ungroup_variables(result.state.space)),
         )
 
 
-def _in_turn(program: Callable[..., T], plan: Plan, *rest: object) -> T:
+@contextlib.contextmanager
+def _take_turn(plan: Plan) -> Iterator[Callable[[T], T]]:
+    """With a function for the outputs of a program, which waits for them if others have to."""
     uses_lapack = isinstance(plan.objective, Traced) and plan.objective.program.uses_lapack
-    if not uses_lapack or not placement.is_on_cpu():
-        return program(plan, *rest)
-    with _LAPACK:
-        return jax.block_until_ready(program(plan, *rest))
+    if uses_lapack and placement.is_on_cpu():
+        with _LAPACK:
+            yield jax.block_until_ready
+    else:
+        yield lambda outputs: outputs
 
 
 def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Origin | None) -> Carry:
@@ -262,41 +249,41 @@ def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Orig
     ) -> Carry:
         carry = begin_one(plan, key, number)
         if (source := own or common) is not None:
-            carry = source.applied(plan, carry)
+            carry = source.apply(plan, carry)
         is_spare = number >= (plan.trials or 1)
         return carry.replace(status=jnp.where(is_spare, jnp.int32(Status.INVALID), carry.status))
 
     rows = _layout(plan)[0]
     numbers = jnp.int32(0) if plan.trials is None else jnp.arange(rows, dtype=jnp.int32)
     if origin is not None and origin.state.asks.ndim:
-        return _over_trials(one, (plan, key, None), numbers, padded(origin, rows))
-    return _over_trials(one, (plan, key, origin), numbers, None)
+        return _over_trials(one, plan, key, None)(numbers, pad_rows(origin, rows))
+    return _over_trials(one, plan, key, origin)(numbers, None)
 
 
-def _step(plan: Packed[Plan], carry: Packed[Carry]) -> tuple[Packed[Carry], Pulse]:
-    after, pulse = _advance(plan.tree, carry.tree, None)
-    return Packed.of(after), pulse
+def _step(plan: Packed[Plan], carry: Packed[Carry]) -> tuple[Packed[Carry], Progress]:
+    after, progress = _advance(plan.tree, None, carry.tree)
+    return Packed.of(after), progress
 
 
-def _advance(plan: Plan, carry: Carry, generations: Array | None) -> tuple[Carry, Pulse]:
-    carry = _over_trials(lambda p, n, carry: loop.advance(p, carry, n), (plan, generations), carry)
-    return carry, _pulse(plan.mesh, carry)
+def _advance(plan: Plan, generations: Array | None, carry: Carry) -> tuple[Carry, Progress]:
+    carry = _over_trials(loop.advance, plan, generations)(carry)
+    return carry, _progress(plan.mesh, carry)
 
 
-def _pulse(mesh: Mesh | None, carry: Carry) -> Pulse:
+def _progress(mesh: Mesh | None, carry: Carry) -> Progress:
     state = carry.state
     running = jnp.sum(carry.status == Status.RUNNING, dtype=jnp.int32)
     counts = jnp.stack([running, state.generation.max(), state.nfev.max()])
     best = jnp.where(state.violation == 0, state.fun, jnp.inf).min()
-    return devices.replicated(mesh, Pulse(counts, best))
+    return devices.replicate(mesh, Progress(counts, best))
 
 
 def _conclude(plan: Plan, carry: Carry, halted: Array) -> Result:
     carry = carry.replace(status=jnp.where(carry.status == Status.RUNNING, halted, carry.status))
-    result = _over_trials(loop.conclude, (plan,), carry)
+    result = _over_trials(loop.conclude, plan)(carry)
     if plan.trials is not None and len(result.fun) > plan.trials:
-        result = sliced(result, slice(plan.trials))
-    return devices.replicated(plan.mesh, result) if devices.is_shared(plan.mesh) else result
+        result = index_leaves(result, slice(plan.trials))
+    return devices.replicate(plan.mesh, result) if devices.is_shared(plan.mesh) else result
 
 
 def _layout(plan: Plan) -> tuple[int, int | None]:
@@ -308,18 +295,21 @@ def _layout(plan: Plan) -> tuple[int, int | None]:
     return count * groups * size, size if groups > 1 else None
 
 
-def _over_trials(one: Callable[..., T], common: tuple, *batch: object) -> T:
-    """`one(*common, *row)` for each trial. `common` begins with the plan."""
-    plan = common[0]
-    if plan.trials is None:
-        # Whole between segments, so that all of them are one program.
-        return devices.replicated(plan.mesh, one(*common, *batch))
-
-    def own(common: tuple, *batch: object) -> T:
-        if (size := _layout(plan)[1]) is None:
-            return jax.vmap(functools.partial(one, *common))(*batch)
-        return jax.lax.map(lambda row: one(*common, *row), batch, batch_size=size)
-
+def _over_trials(one: Callable[..., T], plan: Plan, *common: object) -> Callable[..., T]:
+    """`one(plan, *common, *row)` for each trial, as a function of all their rows."""
     if plan.mesh is None:
-        return own(common, *batch)
-    return over_devices(own, plan.mesh, common, *batch)
+        return _on_one_device(one, plan, *common)
+    if plan.trials is None:  # whole between segments, so that all of them are one program
+        return lambda *rows: devices.replicate(plan.mesh, one(plan, *common, *rows))
+
+    def own(whole: tuple, *rows: object) -> T:
+        return _on_one_device(one, *whole)(*rows)
+
+    return functools.partial(over_devices, own, plan.mesh, (plan, *common))
+
+
+def _on_one_device(one: Callable[..., T], plan: Plan, *common: object) -> Callable[..., T]:
+    trial = functools.partial(one, plan, *common)
+    if (size := _layout(plan)[1]) is None:
+        return trial if plan.trials is None else jax.vmap(trial)
+    return lambda *rows: jax.lax.map(lambda row: trial(*row), rows, batch_size=size)

@@ -18,7 +18,7 @@ from jaxde._algorithms.niching import Niches, Niching, OptimaArchive
 from jaxde._algorithms.pareto import AutoPareto
 from jaxde._algorithms.wrappers import Restarts
 from jaxde._base import checks, placement
-from jaxde._base.outcome import unevaluated, violation
+from jaxde._base.outcome import violation, worst_outcomes
 from jaxde._base.pytree import Record, concatenate, required, take, where
 from jaxde._base.types import Int, Key, NDArray, PyTree, Scalar, UserFunction
 from jaxde._core import Algorithm, Fitness, Members, Population, State, as_budget, in_its_precision
@@ -29,12 +29,12 @@ from jaxde._core.result import Conclusion, Result, as_table
 from jaxde._core.rule import is_same_place
 from jaxde._host.objective import HostObjective
 from jaxde._objective.wrappers import as_objective
-from jaxde._run.advice import advising
+from jaxde._run.advice import explain_keywords
 from jaxde._run.minimize import minimize
 from jaxde._space import Space
-from jaxde._space.grouping import arranged, grouped
+from jaxde._space.grouping import arrange_values, group_variables
 from jaxde._space.layout import read_space
-from jaxde._space.points import encoded
+from jaxde._space.points import encode_points
 from jaxde._storage import files
 from jaxde.stop import Converged, FrontStalled, Rule
 
@@ -67,9 +67,9 @@ def rows_of(state: State, of_trial: Callable[[State], R]) -> R:
 
 @in_its_precision
 def _in_structure(state: State, of_trial: Callable[[State], R]) -> R:
-    space = grouped(state.space)
+    space = group_variables(state.space)
     rows = jax.jit(_decoded, static_argnums=1)(state.replace(space=space), of_trial)
-    return rows.replace(x=arranged(space, rows.x))
+    return rows.replace(x=arrange_values(space, rows.x))
 
 
 def _decoded(state: State, of_trial: Callable[[State], R]) -> R:
@@ -204,7 +204,7 @@ _MEMBERS, _FEWEST = 100, 4
 _PATIENCE = 50
 
 
-@advising
+@explain_keywords
 def pareto(
     fun: UserFunction,
     space: PyTree,
@@ -339,7 +339,7 @@ class OptimaResult(RowsResult):
     __repr__ = RowsResult.__repr__  # or a dataclass would write its own
 
 
-@advising
+@explain_keywords
 def optima(
     fun: UserFunction,
     space: PyTree,
@@ -408,7 +408,7 @@ def _with_guesses(space: Space, x0: PyTree) -> tuple[PyTree, int]:
     if x0 is None or isinstance(x0, Conclusion):  # `minimize` has advice for the second
         return x0, 0
     if not isinstance(x0, State):
-        return x0, len(jax.eval_shape(lambda: jnp.atleast_2d(encoded(space, x0))))
+        return x0, len(jax.eval_shape(lambda: jnp.atleast_2d(encode_points(space, x0))))
     for archive in x0.search.memories(OptimaArchive):
         rows = archive.confirmed.shape[-1]
         is_known = not checks.is_traced(archive)
@@ -447,7 +447,7 @@ def _optima_of_trial(state: State) -> Rows:
     mask, shown = jnp.append(archive.confirmed, False), jnp.append(archive.confirmed, is_ahead)
     order = Fitness(members.cost, jnp.where(mask, 0, 2 - shown)).order()[: archive.count]
     members, mask, shown = take((members, mask, shown), order)
-    blank = members.replace(x=members.x[:1], outcome=unevaluated(members.outcome, len(order)))
+    blank = members.replace(x=members.x[:1], outcome=worst_outcomes(members.outcome, len(order)))
     rows = Rows.of(where(shown, members, blank), mask)
     return rows.replace(aux=(rows.aux, ~is_ahead & ~state.search.memory.searches.guessed.any()))
 

@@ -46,7 +46,7 @@ class Grouping:
         ]
 
 
-def grouped(space: Space) -> Space:
+def group_variables(space: Space) -> Space:
     """The same coordinates and points. A space of few variables is left as it is."""
     if len(space.variables) <= _MANY:
         return space
@@ -62,7 +62,7 @@ def grouped(space: Space) -> Space:
     return Space(tuple(variables), Grouping(space.structure, tuple(shapes)))
 
 
-def ungrouped(space: Space) -> Space:
+def ungroup_variables(space: Space) -> Space:
     """The user's own variables again, also of a batch of trials."""
     if not isinstance(space.structure, Grouping):
         return space
@@ -77,7 +77,7 @@ def ungrouped(space: Space) -> Space:
     return Space(tuple(variables), space.structure.structure)
 
 
-def arranged(space: Space, values: list[Array]) -> PyTree:
+def arrange_values(space: Space, values: list[Array]) -> PyTree:
     """The values of the variables in the user's structure, with nothing compiled to split them."""
     if not isinstance(space.structure, Grouping) or checks.is_traced(values):
         return space.structure.unflatten(values)

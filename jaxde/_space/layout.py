@@ -141,7 +141,7 @@ class Space(Record):
         counts = [variable.count for variable in self.variables]
         return math.inf if math.inf in counts else math.prod(counts)
 
-    def picked(self, values: list[Array]) -> list[Array | Picked]:
+    def mark_objects(self, values: list[Array]) -> list[Array | Picked]:
         """The values of the variables, with the indices of objects marked as such."""
         return [
             Picked(a, options, bool(_listed(v))) if (options := _options(v) or _listed(v)) else a
@@ -152,7 +152,7 @@ class Space(Record):
         """Replace the indices in a result of `decode` with the objects of each `Choice`."""
         if not self.has_objects:
             return points
-        values = self.picked(self.structure.flatten_up_to(points))
+        values = self.mark_objects(self.structure.flatten_up_to(points))
         return self.structure.unflatten(map(with_options, values))
 
     @property
@@ -276,12 +276,12 @@ def as_space(space: PyTree) -> Space:
         # A coarse range has passed that check. Any other loss changes a value.
         if not variable.is_continuous and (loss := variable.loss_in(dtype)) is not None:
             raise ValueError(f"{dtype} cannot hold {loss}. Search an offset{or_float64(dtype)}.")
-    return rounded(space, dtype)
+    return round_inward(space, dtype)
 
 
-def rounded(space: Space, dtype: np.dtype) -> Space:
+def round_inward(space: Space, dtype: np.dtype) -> Space:
     """With its limits rounded inward to numbers of a float type."""
-    variables = (v if checks.is_traced(v) else v.rounded(dtype) for v in space.variables)
+    variables = (v if checks.is_traced(v) else v.round_inward(dtype) for v in space.variables)
     return space.replace(variables=tuple(variables))
 
 

@@ -8,17 +8,17 @@ from jax import Array
 
 from jaxde._base.types import PyTree
 from jaxde._space.discrete import Binary, Permutation
-from jaxde._space.grouping import ungrouped
+from jaxde._space.grouping import ungroup_variables
 from jaxde._space.layout import Box, Space, as_numbers, as_values, by_coordinate, map_variables
 from jaxde._space.variable import Variable
 
 
-def encoded(space: Space, x0: PyTree) -> Array:
+def encode_points(space: Space, x0: PyTree) -> Array:
     """A vector for one point. A matrix for a list of them, or for those on a first axis."""
     try:
         return space.encode(x0)
     except (TypeError, ValueError):
-        space = ungrouped(space)
+        space = ungroup_variables(space)
         on_an_axis, in_a_list = _on_an_axis(space, x0), _in_a_list(space, x0)
         if not on_an_axis and not in_a_list:
             raise

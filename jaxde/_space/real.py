@@ -99,7 +99,7 @@ class Real(Ranged):
             return f"the fixed value {value}"
         return None
 
-    def rounded(self, dtype: np.dtype) -> Self:
+    def round_inward(self, dtype: np.dtype) -> Self:
         low, high = (np.asarray(end).astype(dtype) for end in (self.low, self.high))
         inner_low = np.where(low < self.low, np.nextafter(low, dtype.type(np.inf)), low)
         inner_high = np.where(high > self.high, np.nextafter(high, dtype.type(-np.inf)), high)
@@ -239,8 +239,8 @@ class Sorted(Variable):
     def loss_in(self, dtype: np.dtype) -> str | None:
         return Real(self.low, self.high).loss_in(dtype)
 
-    def rounded(self, dtype: np.dtype) -> "Sorted":
-        ends = Real(self.low, self.high).rounded(dtype)
+    def round_inward(self, dtype: np.dtype) -> "Sorted":
+        ends = Real(self.low, self.high).round_inward(dtype)
         return self._with(low=ends.low, high=ends.high)
 
     @property

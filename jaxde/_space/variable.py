@@ -88,7 +88,7 @@ class Variable(Settings):
         """Describe what the float type would lose of the limits or values, or return None."""
         return None
 
-    def rounded(self, dtype: np.dtype) -> Self:
+    def round_inward(self, dtype: np.dtype) -> Self:
         """Return the variable with its limits rounded inward to numbers of the float type."""
         return self
 

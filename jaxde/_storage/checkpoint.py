@@ -18,18 +18,19 @@ from jax.sharding import Mesh
 from jaxde._base import checks, devices
 from jaxde._base.outcome import Outcome
 from jaxde._base.precision import Mode
-from jaxde._base.pytree import sliced
+from jaxde._base.pytree import index_leaves
 from jaxde._base.tally import Fate
 from jaxde._base.types import Int
 from jaxde._core import State
 from jaxde._core.loop import Carry, Plan
 from jaxde._host.asks import Answer, Answers
 from jaxde._host.objective import Calls
-from jaxde._space.grouping import ungrouped
+from jaxde._objective.wrappers import Objective
+from jaxde._space.grouping import ungroup_variables
 from jaxde._storage import files, identity, origins
 from jaxde._storage.files import Header, Saved
-from jaxde._storage.identity import described, difference, poured
-from jaxde._storage.trees import Json, named_leaves, outlined, rebuilt
+from jaxde._storage.identity import describe, difference, match_leaves
+from jaxde._storage.trees import Json, from_outline, named_leaves, to_outline
 
 _SYNC_SECONDS = 1.0
 _START = b'{"after": '
@@ -120,7 +121,7 @@ def _stored(answer: Answer) -> Json:
     if not isinstance(answer.value, Outcome):
         return [int(answer.fate), answer.value]
     arrays: dict[str, np.ndarray] = {}
-    outline = outlined(answer.value, "value", arrays)
+    outline = to_outline(answer.value, "value", arrays)
     texts = {
         name: [array.dtype.str, array.shape, base64.b64encode(array.tobytes()).decode()]
         for name, array in arrays.items()
@@ -135,7 +136,7 @@ def _answer(stored: Json) -> Answer:
         name: np.frombuffer(base64.b64decode(data), dtype).reshape(shape)
         for name, (dtype, shape, data) in stored[2].items()
     }
-    return Answer(Fate(stored[0]), rebuilt(stored[1], arrays))
+    return Answer(Fate(stored[0]), from_outline(stored[1], arrays))
 
 
 _LEAST_SECONDS = 1.0
@@ -145,12 +146,13 @@ _REMEDY = f"{_ANEW} With the same objective, state=jaxde.load(path) resumes it a
 
 
 @contextlib.contextmanager
-def claimed(path: Path, mesh: Mesh | None) -> Iterator[None]:
+def claim(path: Path | None, mesh: Mesh | None) -> Iterator[None]:
     """For one run alone. Of the processes of a mesh, the first holds it for all."""
     with contextlib.ExitStack() as stack:
-        with devices.failing_together(mesh, "claiming the checkpoint"):
-            if not devices.is_shared(mesh) or jax.process_index() == 0:
-                stack.enter_context(files.claimed(path))
+        if path is not None:
+            with devices.fail_together(mesh, "claiming the checkpoint"):
+                if not devices.is_shared(mesh) or jax.process_index() == 0:
+                    stack.enter_context(files.claim(path))
         yield
 
 
@@ -158,7 +160,7 @@ def read_saved(path: Path, mesh: Mesh | None) -> Saved | None:
     """The file, if there is one. All processes of the mesh take part."""
     saved = files.read(path) if path.exists() else None
     asks = -1 if saved is None else int(np.max(saved.state.asks))
-    most, least = devices.greatest(mesh, asks, -asks)
+    most, least = devices.max_over_processes(mesh, asks, -asks)
     if most != -least:
         raise ValueError(
             f"the checkpoint {path} is not the same file for all processes. Put it on a file "
@@ -172,30 +174,38 @@ class Checkpoint:
 
     Args:
         mesh: Its processes share the file.
-        given, plan: The call as it was typed, and as it is run.
+        objective, args: As the user gave them.
         mode: The caller's, in which a function on the host runs.
     """
 
     def __init__(
-        self, path: Path, mesh: Mesh | None, given: Plan, plan: Plan, key: Array, mode: Mode
+        self,
+        path: Path,
+        mesh: Mesh | None,
+        plan: Plan,
+        objective: Objective,
+        args: tuple,
+        key: Array,
+        mode: Mode,
     ) -> None:
         self._path, self._mesh, self._mode = path, mesh, mode
-        self._given, self._plan, self._next, self._took = given, plan, 0.0, 0.0
+        self._given, self._args, self._plan = objective, args, plan
+        self._next = self._took = 0.0
         self._subject = f"the checkpoint {path}"
-        self._call = described(plan.algorithm, "algorithm") | described(key, "key")
-        self._call |= described(plan.history, "history")
+        self._call = describe(plan.algorithm, "algorithm") | describe(key, "key")
+        self._call |= describe(plan.history, "history")
         if plan.history is not None:
             self._call["the history's unit"] = "calls" if plan.records_by_calls else "generations"
-        for name, leaf in named_leaves(given.args, "args").items():
+        for name, leaf in named_leaves(args, "args").items():
             if isinstance(leaf, int | float | np.generic | np.ndarray | Array):
-                self._call |= described(leaf, name)
-        self._stop = described(plan.stop, "stop")
-        self._objective = identity.described_objective(given, plan)
+                self._call |= describe(leaf, name)
+        self._stop = describe(plan.stop, "stop")
+        self._objective = identity.describe_objective(args, plan)
         self._samples: identity.Samples | None = None
         self._journal: Journal | None = None
         self._unchecked = 0  # calls in a journal that no checkpoint vouches for
 
-    def resumed(
+    def resume(
         self, saved: Saved, plan: Plan, like: Carry, calls: Calls | None
     ) -> tuple[Plan, origins.Resumption]:
         """The saved run, if it is that of this call. `like` has the shapes of one new trial."""
@@ -215,13 +225,13 @@ class Checkpoint:
         trials = resumption.state.asks.shape
         try:
             if difference(run["stop"], self._stop) is None:
-                watch = poured("watch", trees["watch"], like.watch, trials)
+                watch = match_leaves("watch", trees["watch"], like.watch, trials)
                 resumption = resumption.replace(status=trees["status"], watch=watch)
             if plan.history is not None:
                 rows = plan.history.rows(plan.generations)
                 log = jax.tree.map(lambda a: _fit(a, len(trials), rows), trees["history"])
                 blank = jax.tree.map(lambda a: a.update(shape=(rows, *a.shape[1:])), like.log)
-                resumption = resumption.replace(log=poured("history", log, blank, trials))
+                resumption = resumption.replace(log=match_leaves("history", log, blank, trials))
         except ValueError as error:
             raise self._refusal("call", str(error)) from None
         return plan, resumption.replace(**{n: trees.get(n) for n in ("first_costs", "tally")})
@@ -270,12 +280,12 @@ class Checkpoint:
     def save(self, plan: Plan, carry: Carry, calls: Calls | None) -> None:
         """All processes take part, and the first one writes."""
         began = time.monotonic()
-        carry = devices.fetched(plan.mesh, carry)
+        carry = devices.fetch(plan.mesh, carry)
         if calls is not None and (calls.is_guess or not np.any(carry.state.asks)):
             if self._journal is not None and not self._path.exists():  # it begins again from those
                 self._journal.begin(None, calls.answers.ahead | calls.answers.latest)
         else:
-            with devices.failing_together(self._mesh, "saving the checkpoint"):
+            with devices.fail_together(self._mesh, "saving the checkpoint"):
                 self._write(plan, carry, calls)
         ended = time.monotonic()
         # One slow saving must not put the next off: the first also compiles, and a disk can stall.
@@ -284,7 +294,7 @@ class Checkpoint:
 
     def _write(self, plan: Plan, carry: Carry, calls: Calls | None) -> None:
         if plan.trials is not None:
-            carry = sliced(carry, slice(plan.trials))
+            carry = index_leaves(carry, slice(plan.trials))
         log = carry.log
         if plan.history is not None:
             rows = (max(np.max(plan.rows_reached(carry.state)), 1) - 1) // plan.history.every + 1
@@ -292,7 +302,7 @@ class Checkpoint:
         if self._samples is None:  # the first population, which is still spread over the box
             self._samples = identity.samples_of(carry.state)
 
-        state = carry.state.replace(space=ungrouped(carry.state.space))
+        state = carry.state.replace(space=ungroup_variables(carry.state.space))
         trees = {"state": state, "status": carry.status, "watch": carry.watch, "history": log}
         trees |= {"first_costs": carry.first_costs, "samples": self._samples}
         run: Header = {"call": self._call, "stop": self._stop, "objective": self._objective}
@@ -308,17 +318,19 @@ class Checkpoint:
 
     def _check_objective(self, run: Header, plan: Plan, state: State, calls: Calls | None) -> None:
         there = run.get("objective") or {}
-        here = identity.described_as_there(there, self._given, self._plan, self._mode)
+        here = identity.described_as_there(there, self._given, self._args, self._plan, self._mode)
         cause, is_same = identity.compare_words(there, here or self._objective)
         # A file of version 0.1 has the numbers in args, but not how many args there were.
-        for name in (f"args.{place}" for place in range(len(self._given.args))):
+        for name in (f"args.{place}" for place in range(len(self._args))):
             if name in self._call and name not in run["call"]:
                 cause = f"{name} is absent there"
         is_settled = is_same and identity.is_pure(plan.objective)
-        is_other, is_open = devices.greatest(self._mesh, cause is not None, not is_settled)
+        is_other, is_open = devices.max_over_processes(
+            self._mesh, cause is not None, not is_settled
+        )
         if is_open and not is_other:
             cause = cast(str | None, identity.other_costs(plan, state, calls, self._samples))
-        if devices.greatest(self._mesh, cause is not None)[0]:
+        if devices.max_over_processes(self._mesh, cause is not None)[0]:
             raise self._refusal("objective", cause or "another process finds it so", _ANEW)
 
     def _refusal(self, what: str, cause: str, remedy: str = _REMEDY) -> ValueError:

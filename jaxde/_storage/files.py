@@ -21,8 +21,8 @@ from jaxde._base import checks, compat, placement
 from jaxde._base.precision import Mode, is_double
 from jaxde._base.types import PyTree
 from jaxde._core import State
-from jaxde._storage.identity import check_search, check_space, fitted
-from jaxde._storage.trees import Json, outlined, rebuilt
+from jaxde._storage.identity import check_search, check_space, match_state
+from jaxde._storage.trees import Json, from_outline, to_outline
 
 VERSION = 1
 _LEASE = 30.0  # seconds after which a lock that is no longer renewed is taken over
@@ -43,7 +43,7 @@ def save(path: str | os.PathLike, state: State) -> None:
     checks.instance("state", state, State, "result.state")
     if checks.is_traced(state):
         raise ValueError("state cannot be saved under jit or vmap. Return it, and save it outside.")
-    with claimed(path := as_path("path", path)):
+    with claim(path := as_path("path", path)):
         write(path, {"state": state}, None)
 
 
@@ -71,7 +71,7 @@ def _like(subject: str, state: State, like: State) -> State:
         # What `Auto` keeps beside its members depends on the budget and on the release.
         like = like.replace(search=state.search.with_members(like.search.members))
     if not like.summed or (state.summed and state.best.x.dtype == like.best.x.dtype):
-        state = fitted(subject, state, like)
+        state = match_state(subject, state, like)
     else:  # `like` knows nothing of the objective, so the file keeps its form and its precision
         check_search(subject, state, like)
     own = jax.tree.leaves(state.space)
@@ -83,7 +83,7 @@ def as_path(name: str, path: object) -> Path:
 
 
 @contextlib.contextmanager
-def claimed(path: Path) -> Iterator[None]:
+def claim(path: Path) -> Iterator[None]:
     """Keep others from writing the file. The system lifts the lock when a process dies."""
     place = beside(path, "lock")
     lock: filelock.BaseFileLock
@@ -166,7 +166,7 @@ def _sync_name(path: Path) -> None:
 def write(path: Path, trees: Mapping[str, object], run: Header | None) -> None:
     """Save pytrees by name, and what `run` says of the call that they come from."""
     arrays: dict[str, PyTree] = {}
-    outlines = {name: outlined(tree, name, arrays) for name, tree in trees.items()}
+    outlines = {name: to_outline(tree, name, arrays) for name, tree in trees.items()}
     header = {"format": "jaxde", "version": VERSION, "trees": outlines, "run": run}
     with replacing(path, checkpoint=path) as file:
         np.savez(file, header=np.bytes_(json.dumps(header)), **arrays)
@@ -185,7 +185,9 @@ def read(path: Path) -> Saved:
     try:
         header = json.loads(arrays.pop("header").item())
         if (version := header["version"]) <= VERSION:
-            trees = {name: rebuilt(outline, arrays) for name, outline in header["trees"].items()}
+            trees = {
+                name: from_outline(outline, arrays) for name, outline in header["trees"].items()
+            }
             checks.instance("state", trees["state"], State, "a State")
     except (KeyError, TypeError, ValueError) as error:
         raise _refusal(path, f"it is damaged, or not one of jaxde's ({error!r})") from error

@@ -22,12 +22,12 @@ from jaxde._core.contenders import Contenders, spans_of
 from jaxde._core.loop import Plan
 from jaxde._core.units import as_told
 from jaxde._host.asks import Answers
-from jaxde._host.objective import Calls, OtherForm, opened
+from jaxde._host.objective import Calls, OtherForm, open_calls
 from jaxde._host.runners import Cutoff
 from jaxde._host.stepwise import Stepwise
-from jaxde._objective.program import jitted
+from jaxde._objective.program import call_jitted
 from jaxde._objective.reach import digest
-from jaxde._objective.traced import Traced, named_args, traced
+from jaxde._objective.traced import Traced, named_args, trace_objective
 from jaxde._objective.wrappers import Objective
 from jaxde._space import Space
 from jaxde._storage.trees import is_key, named_leaves
@@ -42,7 +42,7 @@ _SCHEDULED = ".F", ".CR", ".K", ".w", ".c1", ".c2"
 _GENERATIONS = 0, 1, 3, 10, 30, 100, 300, 1_000, 10_000, 100_000
 
 
-def described(node: object, name: str) -> dict[str, str]:
+def describe(node: object, name: str) -> dict[str, str]:
     """Settings in words that mean the same in another process: names, numbers and digests."""
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         own = stored_name(node)
@@ -56,7 +56,7 @@ def described(node: object, name: str) -> dict[str, str]:
         return {name: _in_words(node)}
     words = {name: own}
     for part, value in parts.items():
-        words |= described(value, f"{name}.{part}")
+        words |= describe(value, f"{name}.{part}")
     return words
 
 
@@ -76,7 +76,7 @@ def check_space(subject: str, saved: Space, space: Space, bounds: bool = True) -
         names = list(named_leaves(places, "space"))
         found = {"the list of variables": ", ".join(names)}
         for name, variable in zip(names, space.variables, strict=True):
-            found |= described(jax.tree.map(lambda _: None, variable), name)
+            found |= describe(jax.tree.map(lambda _: None, variable), name)
         return found
 
     cause = difference(words(saved.in_arrays()), words(space.in_arrays()))
@@ -90,13 +90,13 @@ def check_space(subject: str, saved: Space, space: Space, bounds: bool = True) -
         )
 
 
-def fitted(subject: str, state: State, like: State, trials: tuple[int, ...] = ()) -> State:
+def match_state(subject: str, state: State, like: State, trials: tuple[int, ...] = ()) -> State:
     """The state in the classes of `like`, which has the shapes of one trial, or of as many."""
     _check_turns(subject, state, like)
     parts = {}
     for name, what in [("best", "objective or precision"), ("search", "algorithm")]:
         try:
-            parts[name] = poured(name, getattr(state, name), getattr(like, name), trials)
+            parts[name] = match_leaves(name, getattr(state, name), getattr(like, name), trials)
         except ValueError as error:
             raise ValueError(f"{subject} is from another {what}: {error}. {_REMEDY}") from None
     if state.njev is None:  # an earlier release did not count them
@@ -119,7 +119,7 @@ def check_search(subject: str, state: State, like: State) -> None:
             raise ValueError(f"{subject} is from another algorithm: {cause}. {_REMEDY}")
 
 
-def poured(root: str, tree: object, like: T, trials: tuple[int, ...]) -> T:
+def match_leaves(root: str, tree: object, like: T, trials: tuple[int, ...]) -> T:
     """The leaves of one tree in the structure of another, matched by name."""
     given, wanted = named_leaves(tree, root), named_leaves(like, root)
     there = {name: f"{a.dtype}{list(a.shape)}" for name, a in given.items()}
@@ -199,12 +199,12 @@ Samples = dict[str, np.ndarray]  # "x", and "values", whose first column has the
 Words = dict[str, dict[str, str]]
 
 
-def described_objective(given: Plan, plan: Plan) -> Words:
-    """In words that mean the same in another process."""
-    args = {"the number of args": str(len(given.args))}
-    if given.objective.noisy:
-        args["shared_key"] = str(given.objective.shared_key)
-    for name, leaf in named_args(given.args).items():
+def describe_objective(given: tuple, plan: Plan) -> Words:
+    """With the `given` args, in words that mean the same in another process."""
+    args = {"the number of args": str(len(given))}
+    if plan.objective.noisy:
+        args["shared_key"] = str(plan.objective.shared_key)
+    for name, leaf in named_args(given).items():
         if isinstance(leaf, str | bool | os.PathLike):
             args[name] = str(leaf) if isinstance(leaf, bool) else repr(os.fspath(leaf))
     if not isinstance(plan.objective, Traced):
@@ -221,20 +221,22 @@ def described_objective(given: Plan, plan: Plan) -> Words:
     return {"args": args, "trace": words | {"program": trace.program.summary.digest}}
 
 
-def described_as_there(there: Words, given: Plan, plan: Plan, caller: Mode) -> Words | None:
+def described_as_there(
+    there: Words, objective: Objective, given: tuple, plan: Plan, caller: Mode
+) -> Words | None:
     """Release 0.2 left the precision of products as the caller had it, and so has other digests."""
     stored = there.get("trace")
     if stored is None or "matmul" in stored or not isinstance(plan.objective, Traced):
         return None
     if stored["program"] == plan.objective.program.summary.digest:  # as where it has no product
         return None
-    objective = given.objective.replace(mesh=None, chunk=None)
-    args, widths = devices.placed(plan.mesh, given.args), plan.objective.rows[-1:]
+    objective = objective.replace(mesh=None, chunk=None)
+    args, widths = devices.place(plan.mesh, given), plan.objective.rows[-1:]
     for matmul in dict.fromkeys([None, caller.matmul]):
         with jax.default_matmul_precision(matmul):
-            old = traced(objective, plan.space, args, widths, check=False)
+            old = trace_objective(objective, plan.space, args, widths, check=False)
         if old.program.summary.digest == stored["program"]:
-            return described_objective(given, plan.replace(objective=old))
+            return describe_objective(given, plan.replace(objective=old))
     return None
 
 
@@ -274,13 +276,13 @@ def other_costs(
         state = jax.tree.map(lambda a: a[np.array([0, -1])], state)
     inputs = plan.space, plan.args, state, early
     if calls is None:
-        verdict = jitted(_evaluate_again, objective, *inputs)
+        verdict = call_jitted(_evaluate_again, objective, *inputs)
     else:
         # By the run's workers, but past its cache, its log and its clock.
         aside = dataclasses.replace(calls, answers=Answers(False), log=None, cutoff=Cutoff())
         aside.is_guess, aside.evaluated = calls.team is None, None
         try:
-            with opened(aside) as stand_in:
+            with open_calls(aside) as stand_in:
                 verdict = _ON_HOST(objective.replace(ticket=stand_in.ticket), *inputs)
         except OtherForm:
             if not calls.is_guess:

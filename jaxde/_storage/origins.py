@@ -12,8 +12,9 @@ from jaxde._base.types import PyTree
 from jaxde._core import State, Status
 from jaxde._core.loop import Carry, Plan, status_of
 from jaxde._core.resolution import blank_costs
-from jaxde._space.grouping import ungrouped
-from jaxde._storage.identity import check_space, fitted
+from jaxde._host.objective import Calls
+from jaxde._space.grouping import ungroup_variables
+from jaxde._storage.identity import check_space, match_state, other_costs
 
 
 class Origin(Record):
@@ -22,14 +23,14 @@ class Origin(Record):
     state: State
 
     @required
-    def applied(self, plan: Plan, fresh: Carry) -> Carry:
+    def apply(self, plan: Plan, fresh: Carry) -> Carry:
         """One trial, in place of the one that would start from nothing."""
 
 
 class Seeds(Origin):
     """The best point and members become the first population, and are evaluated again."""
 
-    def applied(self, plan: Plan, fresh: Carry) -> Carry:
+    def apply(self, plan: Plan, fresh: Carry) -> Carry:
         old, search = self.state.search, fresh.state.search
         ranked = take(old.members.x, old.fitness.order())
         best, living = self.state.best.x, old.alive.sum()
@@ -64,7 +65,7 @@ class Resumption(Origin):
     tally: CallTally | None = None
     is_other: Array | None = None
 
-    def applied(self, plan: Plan, fresh: Carry) -> Carry:
+    def apply(self, plan: Plan, fresh: Carry) -> Carry:
         new = fresh.state
         state = self.state.replace(space=new.space, box=new.box, budget=new.budget)
         state = state.replace(samples=state.samples or new.samples)
@@ -80,7 +81,7 @@ class Resumption(Origin):
         elif plan.stop is not None:
             watch = plan.stop.start(state)
         if plan.history is not None and log is None:
-            log = plan.history.completed(fresh.log, state, reached=0)
+            log = plan.history.complete(fresh.log, state, reached=0)
         tally = fresh.tally and (self.tally or fresh.tally)
         status = where(is_invalid, jnp.int32(Status.INVALID), status_of(plan, state, ruled, tally))
         first_costs = fresh.first_costs if self.first_costs is None else self.first_costs
@@ -89,7 +90,7 @@ class Resumption(Origin):
 
 def seeds(plan: Plan, state: State) -> Seeds:
     """`x0=state`, checked. The state of one trial serves for any number."""
-    check_space("x0", state.space, ungrouped(plan.space), bounds=False)
+    check_space("x0", state.space, ungroup_variables(plan.space), bounds=False)
     if state.asks.shape:
         _check_trials("x0", plan, state)
     return Seeds(_anywhere(state.replace(space=None, pending=None)))
@@ -97,9 +98,9 @@ def seeds(plan: Plan, state: State) -> Seeds:
 
 def resumption(subject: str, plan: Plan, state: State, like: Carry) -> Resumption:
     """A state to resume, checked against the shapes of one new trial."""
-    check_space(subject, state.space, ungrouped(plan.space))
+    check_space(subject, state.space, ungroup_variables(plan.space))
     _check_trials(subject, plan, state)
-    state = fitted(subject, state, like.state, state.asks.shape)
+    state = match_state(subject, state, like.state, state.asks.shape)
     state = state.replace(samples=like.state.samples and state.samples)
     if not checks.is_traced((state, plan.budget)):
         spent = np.max(np.asarray(state.nfev)), np.max(np.asarray(state.asks)) // state.turns - 1
@@ -111,6 +112,23 @@ def resumption(subject: str, plan: Plan, state: State, like: Carry) -> Resumptio
                     f"max_{unit}, which counts from the start of the run."
                 )
     return Resumption(_anywhere(state.replace(space=None, box=None, budget=None, pending=None)))
+
+
+def resume_state(
+    plan: Plan, state: State, like: Carry, calls: Calls | None
+) -> tuple[Plan, Resumption]:
+    """`state=`, checked."""
+    origin = resumption("state", plan, state, like)
+    cause = other_costs(plan, origin.state, calls)
+    if isinstance(cause, str):
+        raise ValueError(
+            f"state is from another objective: {cause}. To have its members evaluated again, pass "
+            "it as x0= instead. If fun is only random, mark it as noisy in a new run."
+        )
+    if checks.is_traced((plan, cause)):
+        is_other = jnp.full(state.asks.shape, False if cause is None else cause)
+        origin = origin.replace(is_other=is_other)
+    return with_room(plan, origin.state), origin
 
 
 def with_room(plan: Plan, state: State) -> Plan:

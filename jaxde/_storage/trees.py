@@ -47,15 +47,15 @@ def named_leaves(tree: PyTree, root: str) -> dict[str, PyTree]:
     }
 
 
-def outlined(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> Json:
+def to_outline(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> Json:
     """The outline of a tree, whose arrays go into `arrays`. None is for what is static."""
     if node is None:
         return None
     if isinstance(node, jax.tree_util.PyTreeDef):
-        return {"structure": outlined(node.unflatten([0] * node.num_leaves), name, None)}
+        return {"structure": to_outline(node.unflatten([0] * node.num_leaves), name, None)}
     if isinstance(node, Record | Settings):
         fields = {
-            field.name: outlined(
+            field.name: to_outline(
                 getattr(node, field.name),
                 f"{name}.{field.name}",
                 None if "static" in field.metadata else arrays,
@@ -71,7 +71,7 @@ def outlined(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> J
         return _outlined_leaf(node, name, arrays)
 
     children = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
-    fields = {_name(k): outlined(c, f"{name}.{_name(k)}", arrays) for (k,), c in children}
+    fields = {_name(k): to_outline(c, f"{name}.{_name(k)}", arrays) for (k,), c in children}
     if type(node) in (tuple, list):
         return {type(node).__name__: list(fields.values())}
     if type(node) is dict and all(type(key) in (str, int) for key in node):
@@ -82,7 +82,7 @@ def outlined(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> J
     return {"node": node._kind if type(node) is Foreign else type(node).__name__, "fields": fields}
 
 
-def rebuilt(outline: Json, arrays: dict[str, np.ndarray]) -> PyTree:
+def from_outline(outline: Json, arrays: dict[str, np.ndarray]) -> PyTree:
     """The tree of an outline."""
     match outline:
         case None | {"opaque": _}:
@@ -96,15 +96,15 @@ def rebuilt(outline: Json, arrays: dict[str, np.ndarray]) -> PyTree:
         case {"array": name}:
             return arrays[name]
         case {"structure": tree}:
-            return jax.tree.structure(rebuilt(tree, arrays))
+            return jax.tree.structure(from_outline(tree, arrays))
         case {"tuple": items}:
-            return tuple(rebuilt(item, arrays) for item in items)
+            return tuple(from_outline(item, arrays) for item in items)
         case {"list": items}:
-            return [rebuilt(item, arrays) for item in items]
+            return [from_outline(item, arrays) for item in items]
         case {"dict": items}:
-            return {key: rebuilt(item, arrays) for key, item in items}
+            return {key: from_outline(item, arrays) for key, item in items}
 
-    fields = {name: rebuilt(item, arrays) for name, item in outline["fields"].items()}
+    fields = {name: from_outline(item, arrays) for name, item in outline["fields"].items()}
     if "namedtuple" in outline:
         return collections.namedtuple(outline["namedtuple"], fields)(**fields)
     if "record" in outline and (record := _as_record(outline, fields)) is not None:

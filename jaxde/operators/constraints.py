@@ -649,7 +649,7 @@ class Center(Record):
     x: Array
     count: Array
 
-    def including(self, x: Array, outcome: Outcome, alive: Array) -> "Center":
+    def include(self, x: Array, outcome: Outcome, alive: Array) -> "Center":
         """With one more generation. Until all members are feasible, it is just their mean."""
         mean = jnp.mean(x, axis=0, where=alive[:, None])
         count = jnp.where(((violation(outcome) == 0) | ~alive).all(), self.count + 1, 0)
@@ -677,7 +677,7 @@ class DesignCentering(Generational[Center]):
         return violates_no_more(candidates, targets)
 
     def advance(self, memory: Center, pool: Pool) -> Center:
-        return memory.including(pool.x, pool.members.outcome, pool.alive)
+        return memory.include(pool.x, pool.members.outcome, pool.alive)
 
     def center(self, state: State) -> PyTree:
         """Return the mean of the population, averaged over the generations.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.outcome import unevaluated
+from jaxde._base.outcome import worst_outcomes
 from jaxde._base.pytree import (
     KW_ONLY,
     Record,
@@ -23,7 +23,7 @@ from jaxde._base.pytree import (
 )
 from jaxde._base.types import Count, Fraction, NonNegative, Scalar, within
 from jaxde._core import Draws, Members
-from jaxde._core.fronts import Crowding, Stored, check_vector, pruned, standing
+from jaxde._core.fronts import Crowding, Stored, check_vector, prune, standing
 from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, distinct
 
 _TERMINAL = -1.0
@@ -408,22 +408,22 @@ class ParetoArchive(Adaptive[Stored]):
 
     def learn(self, memory: Stored, draws: Draws, pool: Pool, contest: Contest) -> Stored:
         live = contest.fresh | contest.tried
-        return self.including(memory, contest.candidates, live, pool.context.spans)
+        return self.include(memory, contest.candidates, live, pool.context.spans)
 
     def empty(self, like: Members) -> Stored:
         """An archive with nothing in it, for points such as these."""
         check_vector(self, like.outcome)
         x = jnp.repeat(like.x[:1], self.size, axis=0)
-        return Stored(Members(x, unevaluated(like.outcome, self.size)), jnp.int32(0))
+        return Stored(Members(x, worst_outcomes(like.outcome, self.size)), jnp.int32(0))
 
-    def including(self, stored: S, offered: Members, live: Array, spans: Array | None = None) -> S:
+    def include(self, stored: S, offered: Members, live: Array, spans: Array | None = None) -> S:
         """The archive after the live rows of `offered` have been put to it."""
         both = concatenate(stored.members, Members(offered.x, offered.outcome))
         present = jnp.concatenate([jnp.arange(self.size) < stored.size, live])
         points = standing(both.outcome)
         kept = points.on_front(present, spans)
-        kept = pruned(points.costs, kept, kept, self.size, self.crowding, self.stepwise)
+        kept = prune(points.costs, kept, kept, self.size, self.crowding, self.stepwise)
         members, size = take(both, flagged_first(kept)[: self.size]), kept.sum(dtype=jnp.int32)
-        blank = unevaluated(members.outcome, self.size)
+        blank = worst_outcomes(members.outcome, self.size)
         outcome = where(jnp.arange(self.size) < size, members.outcome, blank)
         return stored.replace(members=members.replace(outcome=outcome), size=size)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base.linalg import product, without_lapack_batches
-from jaxde._base.pytree import KW_ONLY, Record, Settings, rarely, sliced, static, take
+from jaxde._base.pytree import KW_ONLY, Record, Settings, index_leaves, rarely, static, take
 from jaxde._base.types import Count, Fraction, within
 from jaxde._base.vectorized import written_out
 from jaxde._core import Draws, Members
@@ -176,5 +176,5 @@ class Eigenvector(Adaptive[Axes | None]):
 def _among_best(pool: Pool, share: float) -> Array:
     """Judged against a sample of the members, since ranking them all costs more than the rest."""
     sample = take(pool.merit, (jnp.arange(_SAMPLE) * pool.size // _SAMPLE)[:, None])
-    everyone = sliced(pool.merit, None)
+    everyone = index_leaves(pool.merit, None)
     return sample.beats(everyone).sum(axis=0, dtype=jnp.int32) <= int(share * _SAMPLE)

@@ -78,7 +78,7 @@ class Unrestricted(Settings):
         return [chosen[name] for name in wanted]
 
 
-def permuted(draws: Draws, pool: Pool, may_be_target: bool) -> Array:
+def permute_members(draws: Draws, pool: Pool, may_be_target: bool) -> Array:
     """Each member once. In a random ring, where each gets the next, none can get itself."""
     ring = draws.permutation(len(pool.x), pool.size)
     if may_be_target:
@@ -129,7 +129,7 @@ def _avoiding(draws: Draws, pool: Pool, barred: list[Array]) -> Array:
     return rows
 
 
-def beside(rows: Array, size: Int, down: Int, right: Int) -> Array:
+def grid_neighbor(rows: Array, size: Int, down: Int, right: Int) -> Array:
     """The member so many cells down and to the right of each of `rows`, on a grid.
 
     Its edges are joined, and neighbors go by row number, not by distance.
@@ -178,4 +178,6 @@ class Diffusion(Settings):
             )
         middle = jnp.full(1 if self.shared else pool.count, _MIDDLE, jnp.int32)
         cells = distinct(draws, _CELLS, len(wanted), [middle])
-        return [beside(pool.indices, pool.size, cell // 3 - 1, cell % 3 - 1) for cell in cells]
+        return [
+            grid_neighbor(pool.indices, pool.size, cell // 3 - 1, cell % 3 - 1) for cell in cells
+        ]

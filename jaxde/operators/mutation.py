@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.outcome import unevaluated, violation
+from jaxde._base.outcome import violation, worst_outcomes
 from jaxde._base.pytree import (
     KW_ONLY,
     Record,
@@ -45,7 +45,7 @@ from jaxde.operators.donors import (
     best_first,
     better,
     offset,
-    permuted,
+    permute_members,
 )
 from jaxde.operators.parameters import Parameter, Probability, Sampler, as_parameter, sample
 from jaxde.operators.pool import (
@@ -57,7 +57,7 @@ from jaxde.operators.pool import (
     Mutation,
     Pool,
     as_columns,
-    computed_once,
+    compute_once,
     distinct,
     donors_of,
     mutants_of,
@@ -160,7 +160,9 @@ class Differential(Settings):
             return among_best(draws, pool, cast(int, self.among))
         rule = self.indices
         may_be_target = isinstance(rule, Unrestricted) and rule.allows("target", "r0")
-        return (permuted if self.base == "permutation" else offset)(draws, pool, may_be_target)
+        return (permute_members if self.base == "permutation" else offset)(
+            draws, pool, may_be_target
+        )
 
 
 class Trigonometric(Settings):
@@ -463,8 +465,8 @@ class CurrentToPBest(Adaptive[Archive]):
         archive = pool.memory_of(self)
         first = self.first_donor(draws, pool)
         [second] = distinct(draws, pool.size + archive.size, 1, [pool.indices, first])
-        archived = take(archive.x, computed_once(jnp.maximum(second - pool.size, 0)))
-        living = pool.at(computed_once(jnp.minimum(second, pool.size - 1)))
+        archived = take(archive.x, compute_once(jnp.maximum(second - pool.size, 0)))
+        living = pool.at(compute_once(jnp.minimum(second, pool.size - 1)))
         # On a CPU, a random choice for each row is faster as a product than as a `where`.
         is_living = (second < pool.size).astype(float)[:, None]
         difference = pool.at(first) - (is_living * living + (1 - is_living) * archived)
@@ -504,7 +506,7 @@ class CurrentToPBest(Adaptive[Archive]):
         return Archive(x, size)
 
 
-def keeping_archives(tree: T, other: T) -> T:
+def keep_archives(tree: T, other: T) -> T:
     """The tree with the rows of the other's archives. A finished trial never writes to those."""
 
     def kept(own: object, theirs: Archive) -> object:
@@ -562,7 +564,7 @@ class NBest(Adaptive[Shortlist]):
 
     def init(self, draws: Draws, pool: Pool) -> Shortlist:
         x = jnp.repeat(pool.x[:1], self.count, axis=0)
-        return Shortlist(Members(x, unevaluated(pool.members.outcome, self.count)), jnp.int32(0))
+        return Shortlist(Members(x, worst_outcomes(pool.members.outcome, self.count)), jnp.int32(0))
 
     def __call__(self, draws: Draws, pool: Pool) -> Mutants:
         listed, x = pool.memory_of(self), pool.targets
@@ -574,7 +576,7 @@ class NBest(Adaptive[Shortlist]):
 
     def learn(self, memory: Shortlist, draws: Draws, pool: Pool, contest: Contest) -> Shortlist:
         x, outcome = contest.candidates.x, contest.candidates.outcome
-        outcome = where(contest.fresh | contest.tried, outcome, unevaluated(outcome, len(x)))
+        outcome = where(contest.fresh | contest.tried, outcome, worst_outcomes(outcome, len(x)))
         return self._best_of(pool.context.space, concatenate(memory.members, Members(x, outcome)))
 
     def points(self, state: State) -> BestPoints:
@@ -615,7 +617,7 @@ class NBest(Adaptive[Shortlist]):
         known = fitness.beats(fitness.only(jnp.bool_(False)))
         _, (rows, filled) = jax.lax.scan(next_best, known, length=self.count)
         best = take(seen, rows)
-        outcome = where(filled, best.outcome, unevaluated(best.outcome, self.count))
+        outcome = where(filled, best.outcome, worst_outcomes(best.outcome, self.count))
         return Shortlist(Members(best.x, outcome), filled.sum(dtype=jnp.int32))
 
 

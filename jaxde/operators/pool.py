@@ -247,10 +247,10 @@ def distinct(draws: Draws, size: Int, count: int, taken: list[Array]) -> list[Ar
             index += index >= passed
         drawn.append(index)
         rising = _inserted(rising, index)
-    return list(computed_once(jnp.stack(drawn))) if count > 1 else drawn
+    return list(compute_once(jnp.stack(drawn))) if count > 1 else drawn
 
 
-def computed_once(indices: Array) -> Array:
+def compute_once(indices: Array) -> Array:
     """The same indices, kept from being computed again for each coordinate that they gather.
 
     XLA does not copy a division into a gather, so on a CPU the indices are then made in one

@@ -53,10 +53,10 @@ def redraw(draws: Draws, pool: Pool, candidates: Array) -> Array:
 
 def reflect(draws: Draws, pool: Pool, candidates: Array) -> Array:
     """Reflect each out-of-bounds coordinate at the bounds, repeatedly until it is inside."""
-    return mirrored(pool.box, candidates)
+    return mirror(pool.box, candidates)
 
 
-def mirrored(box: Box, x: Array) -> Array:
+def mirror(box: Box, x: Array) -> Array:
     past_low = _past_low(box, x, widths=2)
     inside = box.start_low[None] + jnp.minimum(past_low, 2 * box.width[None] - past_low)
     return jnp.where(_outside(box, x), inside, x)
@@ -116,6 +116,6 @@ def _past_low(box: Box, x: Array, widths: int) -> Array:
     return jnp.where(period > 0, distance % jnp.where(period > 0, period, 1), 0)
 
 
-def repaired(repair: Repair, draws: Draws, pool: Pool, candidates: Array) -> Array:
+def apply_repair(repair: Repair, draws: Draws, pool: Pool, candidates: Array) -> Array:
     x = checks.matrix("what repair returns", repair(draws, pool, candidates), pool.shape)
     return x if repair is midpoint else pool.box.clip(x)  # the default is the hot path

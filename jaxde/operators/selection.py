@@ -12,14 +12,14 @@ from jax import Array
 from jaxde._base.pytree import KW_ONLY, Settings, concatenate, flagged_first, static, take, where
 from jaxde._base.types import Bool, Count, at_least, one_of
 from jaxde._core import Draws, Fitness, Members
-from jaxde._core.fronts import Crowding, Standing, check_vector, pruned, standing
+from jaxde._core.fronts import Crowding, Standing, check_vector, prune, standing
 from jaxde.operators.pool import Adaptive, Contest, Pool, Selection
 
 
 class Selector(Settings):
     """A selection that has more to say than a function can."""
 
-    # Whether it puts an initial population into its rows. If not, `selected` does.
+    # Whether it puts an initial population into its rows. If not, `apply_selection` does.
     seats_fresh: ClassVar[bool] = False
 
     def judged(self, pool: Pool, contest: Contest) -> Contest:
@@ -27,7 +27,7 @@ class Selector(Settings):
         return contest
 
 
-def selected(
+def apply_selection(
     selection: Selection, draws: Draws, pool: Pool, contest: Contest
 ) -> tuple[Contest, Members]:
     selector = selection if isinstance(selection, Selector) else Selector()
@@ -266,7 +266,7 @@ class NondominatedSorting(ParetoSelection):
         among = ranked if self.variant[1] == "B" else cut
         apart = ranked & ~among
         size_left = size - apart.sum(dtype=jnp.int32)
-        return apart | pruned(points.costs, among, cut, size_left, self.crowding, self.stepwise)
+        return apart | prune(points.costs, among, cut, size_left, self.crowding, self.stepwise)
 
 
 def _refilled(members: Members, stays: Array, candidates: Members, enters: Array) -> Members:

@@ -14,7 +14,7 @@ from jaxde._core import Context, Draws, Outcome
 from jaxde._space import Space
 from jaxde._space.layout import as_values
 from jaxde.operators.pool import Start
-from jaxde.operators.repair import mirrored
+from jaxde.operators.repair import mirror
 
 _TRIES = 60  # on one line; each takes about half off it, so by then nothing is left
 
@@ -104,7 +104,7 @@ class Gaussian(Initializer):
             given = context.space.encode(self.center, "center")
             center = jnp.where(jnp.isfinite(given), given, center)
         noise = draws.normal((rows, len(center)))
-        return mirrored(box, center[None] + self.spread * box.width[None] * noise)
+        return mirror(box, center[None] + self.spread * box.width[None] * noise)
 
 
 class Given(Initializer):

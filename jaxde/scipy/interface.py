@@ -15,7 +15,7 @@ from jaxde._base.precision import Mode
 from jaxde._base.types import PyTree, UserFunction
 from jaxde._host.objective import HostObjective, on_host, worker_count
 from jaxde._objective.wrappers import Objective
-from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem, traced
+from jaxde.scipy.problem import GivenConstraint, ScipyProblem, as_problem, trace_problem
 from jaxde.scipy.recipe import Tolerance, moments, recipe
 from jaxde.scipy.searches import Ending, Solver, with_violations
 
@@ -115,7 +115,7 @@ def differential_evolution(
 
     may_trace &= not callable(strategy) and not callable(workers)
     with placement.on_cpu():  # it may turn out to be plain Python
-        objective, tried = traced(problem) if may_trace else (None, 0)
+        objective, tried = trace_problem(problem) if may_trace else (None, 0)
     if objective is not None:
         result, ending = search.compiled(objective)
         objective = objective if problem.gives(result.x, result.fun) else None
@@ -123,7 +123,7 @@ def differential_evolution(
         result, ending = search.on_host(workers, strategy)
     result.nfev += tried
     if polish and ending != Ending.FUNC:
-        with (Mode.present() if objective is None else Mode.for_search(True)).entered():
+        with (Mode.present() if objective is None else Mode.for_search(True)).enter():
             polish_result(result, problem, polish, compiled=objective is not None)
 
     if result.get("maxcv", 0) > 0:

@@ -23,9 +23,15 @@ from jaxde._base.linalg import product
 from jaxde._base.precision import Mode, namespace
 from jaxde._base.types import A, NDArray, PyTree, UserFunction
 from jaxde._core import Outcome
-from jaxde._objective import traced
 from jaxde._objective.program import run_compiled
-from jaxde._objective.reach import global_generators, is_users, names_in, reached, snapshot
+from jaxde._objective.reach import (
+    global_generators,
+    is_users,
+    names_in,
+    reachable_objects,
+    snapshot,
+)
+from jaxde._objective.traced import trace_objective
 from jaxde._objective.wrappers import Objective
 from jaxde._space import Real, as_space
 from jaxde._space.variable import as_limits
@@ -114,7 +120,7 @@ class ScipyProblem:
 
     def gives(self, x: np.ndarray, cost: float) -> bool:
         """Whether a plain call agrees with the compiled one, or cannot be made."""
-        with contextlib.suppress(Exception), Mode.for_search(True).entered():
+        with contextlib.suppress(Exception), Mode.for_search(True).enter():
             return not abs(self.outcome(x.copy(), self.args).cost - cost) > 1e-6 * abs(cost) + 1e-12
         return True
 
@@ -236,17 +242,17 @@ class Compiled(NamedTuple):
     numbers: dict[int, PyTree]
 
 
-def traced(problem: ScipyProblem) -> tuple[Compiled | None, int]:
+def trace_problem(problem: ScipyProblem) -> tuple[Compiled | None, int]:
     """The problem in a form that can be compiled, or None if it has to stay on the host.
 
     With it comes the number of calls that `func` may have counted.
     """
     parts = problem.func, problem.args, [getattr(one, "fun", None) for one in problem.given]
-    libraries = _libraries(list(reached(parts=parts).values()))
+    libraries = _libraries(list(reachable_objects(parts=parts).values()))
     is_jax = not libraries.isdisjoint({"jax", "jaxlib"})
     if not (is_jax or libraries <= _ARITHMETIC):  # what another one does cannot be seen
         return None, 0
-    with Mode.for_search(True).entered():
+    with Mode.for_search(True).enter():
         before, plain = (snapshot(parts=parts), global_generators()), None
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # it may need JAX's arrays
             x = problem.probe()
@@ -281,7 +287,7 @@ def _compiled(
     def fun(x: Array, numbers: dict[int, PyTree]) -> Outcome:
         return problem.outcome(x, tuple(numbers.get(k, arg) for k, arg in enumerate(problem.args)))
 
-    trace = traced.traced(Objective(fun), as_space(problem.space), (numbers,), ())
+    trace = trace_objective(Objective(fun), as_space(problem.space), (numbers,), ())
     if problem.vectorized:
         points = jax.ShapeDtypeStruct((len(problem.low), len(problem.low) + 1), float)
         jax.eval_shape(lambda x: as_costs(problem.func(x, *problem.args), x.shape[1], True), points)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxde._algorithms.de import DE
 from jaxde._base import checks, compat, compiling, devices, placement
 from jaxde._base.draws import as_key
-from jaxde._base.placement import capacity, in_words
+from jaxde._base.placement import capacity, format_bytes
 from jaxde._base.precision import Mode, wants_x64
 from jaxde._base.pytree import Forwarded
 from jaxde._base.types import Key, NDArray, PyTree, UserFunction
@@ -23,11 +23,11 @@ from jaxde._core.algorithm import idle_settings
 from jaxde._core.result import Result, as_given
 from jaxde._host.objective import HostObjective
 from jaxde._run import memory
-from jaxde._run.launch import needs_float64
 from jaxde._run.minimize import minimize
+from jaxde._run.prepare import needs_float64
 from jaxde._space import Space, as_space
 from jaxde._space.layout import read_space
-from jaxde._space.points import encoded
+from jaxde._space.points import encode_points
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
@@ -131,9 +131,9 @@ def sweep(
     if isinstance(fun, HostObjective) and not (fun.executor or fun.workers or fun.timeout):
         caller = Mode.present()  # in this thread it keeps the caller's settings
         caller = caller if options.get("dtype") is None else dataclasses.replace(caller, x64=x64)
-        fun = fun.replace(fun=caller.entered()(fun.fun))
+        fun = fun.replace(fun=caller.enter()(fun.fun))
     shape = (*map(len, values.values()), trials)
-    with placement.on_cpu() if is_hosted else devices.in_use(None, options.get("args")):
+    with placement.on_cpu() if is_hosted else devices.use_device(None, options.get("args")):
         mode, key = Mode.for_search(x64), as_key(key)
         scattering = jax.random.fold_in(key, checks.MOST) if scatter else None
         settings = _settings(values, shape, scattering)
@@ -142,9 +142,9 @@ def sweep(
         example = make(**{name: extreme(a).item() for name, a in settings.items()})
         checks.instance("what algorithm returns", example, Algorithm, "DE(F=F, CR=CR)")
 
-    with mode.entered():
+    with mode.enter():
         if options.get("x0") is not None:
-            encoded(as_space(space), options["x0"])
+            encode_points(as_space(space), options["x0"])
         _check_effect(make, {name: a.flat[0] for name, a in settings.items()}, space)
 
     def run(number: NDArray, setting: Mapping[str, NDArray]) -> Result:
@@ -157,7 +157,7 @@ def sweep(
         numbers = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
         return [(one, {name: a.flat[one] for name, a in settings.items()}) for one in numbers]
 
-    with mode.entered():
+    with mode.enter():
         if is_hosted:  # with no jit round it, it runs in this thread and skips finished trials
             groups = [jax.device_get(jax.vmap(run)(*batches_of(count)[0]))]
         else:
@@ -268,8 +268,9 @@ def _in_groups(
         return _in_groups(function, batches_of, -(-size // parts))
     if need > room:
         raise ValueError(
-            f"one trial needs at least {in_words(need)}, and the device has {in_words(room)} free. "
-            "Do less at once with chunked(fun, size), or lower population_size."
+            f"one trial needs at least {format_bytes(need)}, and the device has "
+            f"{format_bytes(room)} free. Do less at once with chunked(fun, size), or lower "
+            "population_size."
         )
     at_once = int(min(os.cpu_count() or 1, len(batches), room / need))
     # JAX's batched LAPACK calls wait for the pool that they run in, so several at once deadlock.

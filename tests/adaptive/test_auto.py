@@ -113,7 +113,7 @@ def test_every_generation_has_batch_size_distinct_candidates(batch_size, generat
 
 def test_the_width_of_a_generation_follows_what_is_known():
     def width(algorithm=None, **known):
-        return (algorithm or jaxde.Auto()).suited(Outlook(10, **known)).sizes(10).width
+        return (algorithm or jaxde.Auto()).specialize(Outlook(10, **known)).sizes(10).width
 
     assert width() == width(budget=Budget(100_000)) == 10
     assert width(budget=Budget(500)) == 1 and width(budget=Budget(500), parallel=True) == 10

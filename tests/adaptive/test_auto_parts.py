@@ -48,7 +48,7 @@ def test_it_moves_once_in_so_many_batches_toward_the_better_half():
 
 def model_of(cost):
     x = RNG.normal(size=(30, 4))
-    seen = Seen.blank(4).including(x, cost(x))
+    seen = Seen.blank(4).include(x, cost(x))
     return jax.jit(fitted)(seen, Normal.around(jnp.zeros(4), jnp.ones(4)), jnp.zeros(4))
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxde
 from jaxde import operators as ops
-from jaxde._base.outcome import fitness_of, standardized, unevaluated
+from jaxde._base.outcome import fitness_of, standardize, worst_outcomes
 from jaxde._core import Budget
 from jaxde._space import as_space
 
@@ -32,7 +32,7 @@ RULES = [
 
 def points(cost, g=None, h=None, tolerance=0.0):
     g, h = (None if one is None else np.array(one, float) for one in (g, h))
-    return standardized(jaxde.Outcome(np.array(cost, float), g, h, tolerance=tolerance), len(cost))
+    return standardize(jaxde.Outcome(np.array(cost, float), g, h, tolerance=tolerance), len(cost))
 
 
 def pool_of(outcome, spent=0, budget=1000, size=None, began=0.0, **fields):
@@ -136,7 +136,7 @@ def test_nan_does_no_harm(rule):
         assert ranking.best() == 2
     else:
         assert ranking.order().tolist() == [2, 3, 1, 0]
-    assert not rule.merit(memory, unevaluated(outcome, 4)).beats(ranking).any()
+    assert not rule.merit(memory, worst_outcomes(outcome, 4)).beats(ranking).any()
 
 
 TEN = points(np.arange(10, 0, -1), h=np.arange(1, 11) * (-1) ** np.arange(10))

@@ -32,9 +32,9 @@ class Launched(Exception):
 def launched(monkeypatch):
     """What a call decides about its run, with nothing compiled."""
     from jaxde._base import placement
-    from jaxde._run import accelerators, segments
+    from jaxde._run import accelerators, programs
 
-    def stop(programs, plan, *_):
+    def stop(self, plan, *_):
         error = Launched()
         error.plan, error.platform = plan, placement.platform()
         error.options = accelerators.compiler_options(plan)
@@ -42,7 +42,7 @@ def launched(monkeypatch):
 
     def decided(entry, *arguments, **options):
         with monkeypatch.context() as patch, pytest.raises(Launched) as caught:
-            patch.setattr(segments, "run", stop)
+            patch.setattr(programs.Programs, "outline", stop)
             entry(*arguments, **options)
         return caught.value
 

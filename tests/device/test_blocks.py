@@ -10,7 +10,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, minimize, operators
-from jaxde._run import accelerators, segments
+from jaxde._run import accelerators, runners
 
 pytestmark = pytest.mark.device
 
@@ -64,7 +64,7 @@ def computed(fun, **options):
 def in_short_segments(monkeypatch):
     """Blocks whatever the objective, and as many ends of segments as there can be."""
     monkeypatch.setattr(accelerators, "block_length", lambda plan: 8)
-    monkeypatch.setattr(segments, "_SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(runners, "_SEGMENT_SECONDS", 0)
 
 
 @pytest.mark.parametrize(

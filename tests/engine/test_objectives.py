@@ -51,8 +51,11 @@ def test_chunks_keep_keys_constraints_and_aux_in_order(same, size):
     def fun(x, key):
         return Outcome(x[0] + jax.random.uniform(key), inequality=x, aux={"twice": 2 * x})
 
-    call = jnp.arange(12.0).reshape(6, 2), jax.random.split(jax.random.key(0), 6), 0, ()
-    same(jaxde.chunked(jaxde.noisy(fun), size).evaluate(*call), jaxde.noisy(fun).evaluate(*call))
+    algorithm, space = jaxde.RandomSearch(6), [(0, 1)] * 2
+    state = algorithm.init(0, space, outcome=fun(jnp.zeros(2), jax.random.key(0)))
+    whole, chunks = jaxde.noisy(fun), jaxde.chunked(jaxde.noisy(fun), size)
+    step = jax.jit(lambda: [jaxde.step(algorithm, one, state).search for one in (chunks, whole)])
+    same(*step())
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxde import Outcome
-from jaxde._base.outcome import Fitness, fitness_of, standardized
+from jaxde._base.outcome import Fitness, fitness_of, standardize
 
 pytestmark = pytest.mark.core
 
@@ -17,7 +17,7 @@ columns = st.lists(values, min_size=7, max_size=7).map(np.array)
 
 @jax.jit
 def ranked(outcome):
-    own = fitness_of(standardized(outcome, 7))
+    own = fitness_of(standardize(outcome, 7))
     first = jax.tree.map(lambda a: a[0], own)
     return own.order(), own.ranks(), own.best(), own.beats(first), own.gain_over(first)
 
@@ -55,7 +55,7 @@ def test_equalities_count_beyond_their_tolerance():
     outcome = Outcome(
         jnp.zeros(3), jnp.array([1.0, -1, 0]), jnp.array([-2, 0.5, 0.75]), tolerance=0.5
     )
-    assert fitness_of(standardized(outcome, 3)).violation.tolist() == [2.5, 0, 0.25]
+    assert fitness_of(standardize(outcome, 3)).violation.tolist() == [2.5, 0, 0.25]
 
 
 def test_masked_points_come_last():

@@ -6,8 +6,8 @@ import quickstart
 
 import jaxde
 from jaxde import History, Status
-from jaxde._host import runners
-from jaxde._run import segments
+from jaxde._host import runners as host_runners
+from jaxde._run import runners
 
 
 def test_a_budget_is_used_up_even_after_convergence(plain):
@@ -28,7 +28,7 @@ def test_a_target_alone_keeps_the_default_cap(plain):
 def test_max_seconds_counts_from_the_first_generation(plain, monkeypatch):
     clock = types.SimpleNamespace(now=0)
     clock.monotonic = lambda: clock.now
-    for module in segments, runners:
+    for module in runners, host_runners:
         monkeypatch.setattr(module, "time", clock)
 
     def take_two_seconds(result):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxde
 from jaxde import Real, Status, minimize
-from jaxde._run import segments
+from jaxde._run import runners
 
 STOPPING = {"target": 1e-2, "max_generations": 40, "history": jaxde.History(every=3)}
 
@@ -42,7 +42,7 @@ def test_a_trial_is_the_same_whatever_the_number_of_trials(plain, same):
 @pytest.mark.parametrize("seconds", [0, 1e3])
 def test_segments_make_no_difference(plain, same, monkeypatch, seconds):
     expected = plain.run(trials=6, **STOPPING)
-    monkeypatch.setattr(segments, "_SEGMENT_SECONDS", seconds)
+    monkeypatch.setattr(runners, "_SEGMENT_SECONDS", seconds)
     same(plain.run(trials=6, **STOPPING), expected)
 
 

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxde
 from jaxde import DE, Outcome, Real, minimize, on_host, operators, stats
-from jaxde._objective.program import lifted
+from jaxde._objective.program import lift
 
 BOX = [(-5, 5)] * 2
 
@@ -309,7 +309,7 @@ def test_pieces_that_are_joined_again_are_one_gather(join):
         return join(pieces[::-2]) * 2, join([pieces[3], pieces[4] + 1])
 
     x = jnp.arange(100.0)
-    traced = lifted(fun, (x,))
+    traced = lift(fun, (x,))
     assert len(traced.program.jaxpr.eqns) < 20
     np.testing.assert_array_equal(np.concatenate(traced(x)), np.concatenate(fun(x)))
 

@@ -17,7 +17,7 @@ import pytest
 import jaxde
 from jaxde import Outcome, minimize, operators
 from jaxde._objective import audit
-from jaxde._objective.program import Recent, lifted
+from jaxde._objective.program import LRUCache, lift
 from jaxde._run import programs
 
 BOX = [(-5, 5)] * 2
@@ -155,7 +155,7 @@ def test_a_new_lambda_with_new_numbers_and_data_is_not_compiled(run, compilation
         data, inner = np.full((50, 2), k / 10), jax.jit(lambda x: bowl(x, data[0]))
         return lambda x: jnp.mean((x[None] - data) ** 2) + k * inner(x)
 
-    monkeypatch.setattr(programs, "_KINDS", Recent(32))
+    monkeypatch.setattr(programs, "_KINDS", LRUCache(32))
     run(fun(1))
     assert compilations.of_runs
     compilations.clear()
@@ -166,13 +166,13 @@ def test_a_new_lambda_with_new_numbers_and_data_is_not_compiled(run, compilation
 
 def test_data_are_arguments_and_not_part_of_the_program():
     data = np.random.default_rng(0).normal(size=100_000)
-    traced = lifted(jax.jit(lambda x: jnp.sum((data - x) ** 2)), (jnp.zeros(()),))
+    traced = lift(jax.jit(lambda x: jnp.sum((data - x) ** 2)), (jnp.zeros(()),))
     assert len(jax.jit(lambda fun, x: fun(x)).lower(traced, 0.0).as_text()) < 5_000
 
 
 def test_callbacks_share_a_program_only_if_they_do_the_same():
     def traced(log):
-        return lifted(lambda x: jax.debug.callback(lambda x: log.append(x), x), (0.0,)).program
+        return lift(lambda x: jax.debug.callback(lambda x: log.append(x), x), (0.0,)).program
 
     log = []
     assert traced(log) == traced(log) != traced([])
@@ -180,8 +180,8 @@ def test_callbacks_share_a_program_only_if_they_do_the_same():
 
 @pytest.mark.slow
 def test_programs_that_drop_out_of_the_cache_are_freed(run, monkeypatch):
-    monkeypatch.setattr(programs, "_KINDS", Recent(2))
-    monkeypatch.setattr(audit, "_COMPILED", Recent(2))
+    monkeypatch.setattr(programs, "_KINDS", LRUCache(2))
+    monkeypatch.setattr(audit, "_COMPILED", LRUCache(2))
     backend, counts = jax.extend.backend.get_backend(), []
     for power in range(2, 8):
         run(lambda x, power=power: jnp.sum(jnp.abs(x) ** power), max_generations=1)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, operators, stop
-from jaxde._storage.identity import fitted
+from jaxde._storage.identity import match_state
 from jaxde.operators.hybrids import Slope
 
 BOX = jaxde.Real(-5, 5, shape=2)
@@ -65,6 +65,6 @@ def test_islands_are_summed_for_each_trial_until_it_ends_and_across_a_checkpoint
 
 def test_a_file_without_the_count_goes_on_from_0_and_it_never_overflows():
     old = jaxde.load(FILES / "shade-version-1.npz")
-    state = fitted("the file", old, old)
+    state = match_state("the file", old, old)
     assert old.njev is None and state.njev.tolist() == [0, 0]
     assert state.with_gradients(2**31 - 4).with_gradients(9).njev.tolist() == [2**31 - 1] * 2

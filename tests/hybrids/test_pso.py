@@ -6,7 +6,7 @@ import pytest
 import jaxde
 from jaxde import operators, problems
 from jaxde._algorithms.pso import PSO, Particles
-from jaxde.operators.donors import beside
+from jaxde.operators.donors import grid_neighbor
 
 SPACE = jaxde.Real(-10, 10, shape=2)
 
@@ -54,7 +54,7 @@ def test_fully_informed_particles_go_to_the_mean_of_their_neighbors():
 @pytest.mark.parametrize("size", [9, 11, 16, 26, 50, 53])
 def test_any_size_has_a_grid_with_eight_distinct_neighbors(size):
     down, right = np.mgrid[-1:2, -1:2].reshape(2, 9, 1)
-    cells = np.asarray(beside(np.arange(size)[None], size, down, right))
+    cells = np.asarray(grid_neighbor(np.arange(size)[None], size, down, right))
     assert all(len(set(column)) == 9 for column in cells.T)
     assert all(len(set(row)) == size for row in cells)
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, Polish, RandomSearch, Real
-from jaxde._finish.projection import projected
+from jaxde._finish.projection import project
 from jaxde._objective.wrappers import as_objective
 
 BOX = Real(0, 4, shape=3)
@@ -40,7 +40,7 @@ def test_a_projection_meets_the_conditions_for_its_optimum(x64):
     normals[:, 1], normals[:, 2], normals[:, 3] = normals[:, 0], -2 * normals[:, 0], 0
     limits += rng.uniform(0, 2, (200, 1))
     limits[:, 3], caps = 1, rng.uniform(0, 5, limits.shape)
-    z, forces = jax.device_get(jax.jit(jax.vmap(projected))(3 * start, normals, limits, caps))
+    z, forces = jax.device_get(jax.jit(jax.vmap(project))(3 * start, normals, limits, caps))
     excess = np.einsum("tij,tj->ti", normals, z) - limits
     np.testing.assert_allclose(z + np.einsum("ti,tij->tj", forces, normals), 3 * start, atol=1e-9)
     assert ((forces >= 0) & (forces <= caps + 1e-9)).all()

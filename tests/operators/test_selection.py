@@ -7,7 +7,7 @@ import optax
 import pytest
 
 from jaxde import DE, Outcome, Real, operators
-from jaxde._base.outcome import fitness_of, standardized
+from jaxde._base.outcome import fitness_of, standardize
 
 # A point shows where it came from: member k is at k, and candidate k at 10 + k.
 MEMBERS, CANDIDATES = [4, 1, 6, 3], [2, 5, 6, 0]
@@ -148,7 +148,7 @@ def test_a_cut_comes_after_a_candidate_for_each_living_member(lab):
 
 
 def test_the_barrier_is_on_the_violation_while_a_member_is_infeasible(lab):
-    outcome = standardized(Outcome(np.arange(6.0), inequality=np.array([9.0, 0, 0, 1, 4, 2])), 6)
+    outcome = standardize(Outcome(np.arange(6.0), inequality=np.array([9.0, 0, 0, 1, 4, 2])), 6)
     pool = lab.pool(np.zeros((6, 1))).replace(merit=fitness_of(outcome))
     energetic = operators.Energetic(4, K=0.5)
     assert energetic(pool.replace(memories={energetic: 0})) == 5

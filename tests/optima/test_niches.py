@@ -8,7 +8,7 @@ import pytest
 
 import jaxde
 from jaxde._algorithms.niching import OptimaArchive, has_hill, line
-from jaxde._base.outcome import standardized
+from jaxde._base.outcome import standardize
 from jaxde._core import Fitness, Members
 from jaxde._space.layout import as_space
 from jaxde._space.points import agree, neighbors
@@ -42,7 +42,7 @@ def test_the_archive_ends_the_same_in_whatever_order_the_points_come():
     context = jaxde.DE().init(0, [(-5, 5)]).context
 
     def evaluated(x):
-        return Members(x, standardized((x[:, 0] ** 2 - 4) ** 2 + x[:, 0] / 100, len(x)))
+        return Members(x, standardize((x[:, 0] ** 2 - 4) ** 2 + x[:, 0] / 100, len(x)))
 
     # Two minima, and a point on the slope of each.
     for points in itertools.islice(itertools.permutations([-2.0, 2.0, -2.3, 1.5]), 0, None, 7):

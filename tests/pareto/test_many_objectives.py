@@ -11,7 +11,7 @@ from pymoo.problems import get_problem
 
 import jaxde
 from jaxde import problems, stats, stop
-from jaxde._core.fronts import pruned, room, thinned
+from jaxde._core.fronts import prune, room, thin
 
 
 @pytest.mark.parametrize("number", [3, 4])
@@ -45,9 +45,9 @@ def test_shifted_pruning_is_that_of_one_point_at_a_time(seed, x64):
     rng, every = np.random.default_rng(seed), np.ones(60, bool)
     costs, removable = rng.dirichlet(np.ones(5), 60), rng.random(60) < 0.8
     costs[-5:] = costs[:5]
-    kept = pruned(jnp.array(costs), every, removable, 30, "shifted", True)
+    kept = prune(jnp.array(costs), every, removable, 30, "shifted", True)
     np.testing.assert_array_equal(kept, one_by_one(costs, removable, 30))
-    in_rounds = thinned(jnp.array(costs), every, 30, "auto")
+    in_rounds = thin(jnp.array(costs), every, 30, "auto")
     assert in_rounds.sum() == 30 and (in_rounds != one_by_one(costs, every, 30)).sum() <= 4
 
 

@@ -9,7 +9,7 @@ from jaxde import stop
 from jaxde._algorithms.pareto import VectorEvaluated
 from jaxde._algorithms.pso import DominanceOrCoin
 from jaxde._base.draws import Draws, seed_from
-from jaxde._base.outcome import Outcome, fitness_of, standardized
+from jaxde._base.outcome import Outcome, fitness_of, standardize
 from jaxde._core import Members, Population
 from jaxde.operators import Dominance, NondominatedSorting, ParetoArchive
 from jaxde.operators.pool import Contest, Pool
@@ -21,7 +21,7 @@ def members(costs, violation=None, first=0):
     """Each point's only coordinate is its number."""
     costs = jnp.asarray(costs, float)
     violation = None if violation is None else jnp.asarray(violation, float)
-    outcome = standardized(Outcome(costs, violation), len(costs), vector=True)
+    outcome = standardize(Outcome(costs, violation), len(costs), vector=True)
     return Members(first + jnp.arange(len(costs), dtype=float)[:, None], outcome)
 
 
@@ -94,7 +94,7 @@ def test_the_archive_keeps_the_best_spread_of_what_is_not_dominated():
     stored = archive.empty(members(np.zeros((4, 2)), np.zeros(4)))
 
     def offer(stored, costs, violation=(0, 0, 0, 0), live=(True,) * 4):
-        stored = jax.jit(ParetoArchive.including)(
+        stored = jax.jit(ParetoArchive.include)(
             archive, stored, members(costs, violation), np.array(live)
         )
         return stored, sorted(np.asarray(stored.members.outcome.objectives)[: stored.size].tolist())

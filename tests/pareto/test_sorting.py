@@ -15,13 +15,13 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 from scipy.spatial.distance import cdist
 
-from jaxde._core.fronts import Standing, pruned, room, thinned
+from jaxde._core.fronts import Standing, prune, room, thin
 
 ROWS = 70  # no multiple of the 32 bits of a word
 ALL = np.ones(ROWS, bool)
 
 room = jax.jit(room, static_argnums=2)
-pruned = jax.jit(pruned, static_argnums=(4, 5))
+prune = jax.jit(prune, static_argnums=(4, 5))
 
 
 @jax.jit
@@ -110,8 +110,8 @@ def test_stepwise_pruning_equals_measuring_everything_again(objectives, measure)
             distance[left] = measure(points[left])
             distance[leaders] = np.inf
             left[np.where(removable, distance, np.inf).argmin()] = False
-        np.testing.assert_array_equal(pruned(costs, present, removable, 20, "auto", True), left)
-        once = np.asarray(pruned(costs, present, removable, 20, "auto", False))
+        np.testing.assert_array_equal(prune(costs, present, removable, 20, "auto", True), left)
+        once = np.asarray(prune(costs, present, removable, 20, "auto", False))
         assert once.sum() == 20 and once[present & ~removable].all()
         differs_from_one_cut |= (once != left).any()
     assert differs_from_one_cut
@@ -131,7 +131,7 @@ def awkward_sets(objectives):
 def test_awkward_fronts_give_no_nan_and_are_cut_to_size(objectives):
     for costs, present in awkward_sets(objectives):
         assert not jnp.isnan(room(costs, present, "auto")).any()
-        cut = functools.partial(pruned, costs, present, present)
+        cut = functools.partial(prune, costs, present, present)
         for size, stepwise in [(1, True), (1, False), (20, True), (20, False)]:
             kept = np.asarray(cut(size, "auto", stepwise))
             assert kept.sum() == min(size, present.sum()) and not kept[~present].any()
@@ -141,7 +141,7 @@ def test_awkward_fronts_give_no_nan_and_are_cut_to_size(objectives):
 def test_thinning_in_rounds_keeps_what_pruning_one_by_one_does(objectives, most_differing, x64):
     costs = np.random.default_rng(0).dirichlet(np.ones(objectives), (5, 80))
     present = jnp.arange(80) % 8 > 0
-    exact = jax.vmap(lambda one: pruned(one, present, present, 50, "auto", True))(costs)
-    found = jax.vmap(lambda one: thinned(one, present, 50, "auto"))(costs)
+    exact = jax.vmap(lambda one: prune(one, present, present, 50, "auto", True))(costs)
+    found = jax.vmap(lambda one: thin(one, present, 50, "auto"))(costs)
     assert (found.sum(axis=1) == 50).all() and not found[:, ::8].any()
     assert (found & ~exact).sum(axis=1).max() <= most_differing

@@ -13,7 +13,7 @@ import pytest
 
 import jaxde
 from jaxde import load, save
-from jaxde._storage.trees import named_leaves, outlined, rebuilt
+from jaxde._storage.trees import from_outline, named_leaves, to_outline
 
 FILES = pathlib.Path(__file__).with_name("files")
 
@@ -51,7 +51,7 @@ def test_any_pytree_of_arrays_has_an_outline():
         "ordered": collections.OrderedDict(z=1, a=2),
     }
     arrays = {}
-    back = rebuilt(json.loads(json.dumps(outlined(tree, "aux", arrays))), arrays)
+    back = from_outline(json.loads(json.dumps(to_outline(tree, "aux", arrays))), arrays)
     assert list(arrays) == list(named_leaves(tree, "aux")) == list(named_leaves(back, "aux"))
     assert back["a.b"].low.dtype == jnp.bfloat16 and back["a.b"].high is None
     assert back["a"] == tree["a"] and back["ordered"]["z"] == 1

@@ -14,7 +14,8 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, Status, on_host
-from jaxde._host.form import Form, tabulated
+from jaxde._host.form import Form, tabulate
+from jaxde._space import as_space
 
 
 class Simulator:
@@ -257,7 +258,9 @@ def test_batches_chunks_keys_and_generations():
 
     objective = jaxde.chunked(on_host(jaxde.noisy(jaxde.dynamic(jaxde.batched(fun)))), 3)
     x, keys = jnp.arange(12.0).reshape(6, 2), jax.random.split(jax.random.key(0), 6)
-    outcome = objective.evaluate(x, keys, jnp.int32(7), (100,), jnp.arange(6) != 1)
+    outcome = objective.at(
+        as_space([(0, 11)] * 2), x, keys, jnp.int32(7), (100,), jnp.arange(6) != 1
+    )
     assert outcome.cost.tolist() == [101, np.inf, 109, 113, 117, 121]
     assert [row[:2] for row in seen] == [(3, 7), (2, 7)] and seen[0][2] != seen[1][2]
 
@@ -294,9 +297,9 @@ def test_a_form_that_changes_is_refused(plain):
 
 
 def test_vectors_of_costs():
-    assert tabulated((1, 2.5, 3), None, True).cost.tolist() == [[1, 2.5, 3]]
-    assert tabulated(([1, 2, 3], [4, 5, 6]), 3, True).cost.tolist() == [[1, 4], [2, 5], [3, 6]]
-    assert Form.of(tabulated([0, 0], None, None)).is_vector
+    assert tabulate((1, 2.5, 3), None, True).cost.tolist() == [[1, 2.5, 3]]
+    assert tabulate(([1, 2, 3], [4, 5, 6]), 3, True).cost.tolist() == [[1, 4], [2, 5], [3, 6]]
+    assert Form.of(tabulate([0, 0], None, None)).is_vector
 
 
 def test_bad_arguments_are_refused(plain):

@@ -13,7 +13,7 @@ from families import CALLS
 import jaxde
 from jaxde import operators, stop
 from jaxde._base.pytree import Record, Settings, classes_stored_as, stored_as, stored_name
-from jaxde._storage.identity import described
+from jaxde._storage.identity import describe
 
 FILES = pathlib.Path(__file__).with_name("files")
 
@@ -46,8 +46,10 @@ def test_every_algorithm_is_described_as_the_release_did():
     for name, call in CALLS.items():
         released = header(name)["run"]["call"]
         words = {key: text for key, text in released.items() if key.startswith("algorithm")}
-        algorithm = call["algorithm"].suited(jaxde.load(FILES / f"{name}-version-1.npz").outlook)
-        assert words.items() <= described(algorithm, "algorithm").items(), name
+        algorithm = call["algorithm"].specialize(
+            jaxde.load(FILES / f"{name}-version-1.npz").outlook
+        )
+        assert words.items() <= describe(algorithm, "algorithm").items(), name
 
 
 def test_a_public_part_or_rule_is_stored_under_its_public_name():

@@ -188,12 +188,12 @@ def test_a_dask_worker_that_dies_blames_no_healthy_point(plain):
 @pytest.mark.parametrize("budget", [(70, None), (10**5, None), (None, 50), (None, None)])
 def test_the_default_gives_every_worker_as_many_calls(workers, dimension, budget):
     outlook = jaxde._core.Outlook(dimension, jaxde._core.Budget(*budget), None, at_once=workers)
-    assert jaxde.Auto().suited(outlook).sizes(dimension).width % workers == 0
+    assert jaxde.Auto().specialize(outlook).sizes(dimension).width % workers == 0
 
 
 def test_minimize_and_pareto_tell_the_default_of_the_workers(monkeypatch):
     module = sys.modules["jaxde._run.minimize"]
-    monkeypatch.setattr(module, "launch", lambda plan, *_: sys.exit(plan.sizes.width))
+    monkeypatch.setattr(module, "choose_runner", lambda _, plan: sys.exit(plan.sizes.width))
     for solve, budget, width in (jaxde.minimize, 100, 7), (jaxde.pareto, 1000, 105):
         with pytest.raises(SystemExit) as raised:
             solve(on_host(np.sum, workers=7), [(0, 1)] * 3, max_evaluations=budget)
@@ -203,7 +203,7 @@ def test_minimize_and_pareto_tell_the_default_of_the_workers(monkeypatch):
 def test_the_default_of_pareto_resumes_with_other_workers(monkeypatch):
     state = jaxde.AutoPareto(population_size=104).init(0, [(0, 1)], outcome=np.zeros(2))
     module = sys.modules["jaxde._run.minimize"]
-    monkeypatch.setattr(module, "launch", lambda plan, *_: sys.exit(plan.sizes.width))
+    monkeypatch.setattr(module, "choose_runner", lambda _, plan: sys.exit(plan.sizes.width))
     with pytest.raises(SystemExit, match="104"):
         jaxde.pareto(on_host(np.sum, workers=7), [(0, 1)], state=state)
 

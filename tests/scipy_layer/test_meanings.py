@@ -13,7 +13,7 @@ from jaxde._base.outcome import Fitness
 from jaxde.operators import Draws, Members, Pool
 from jaxde.operators.mutation import parse_strategy
 from jaxde.scipy import differential_evolution
-from jaxde.scipy.problem import as_problem, traced
+from jaxde.scipy.problem import as_problem, trace_problem
 from jaxde.scipy.recipe import STRATEGIES, Tolerance, recipe
 
 SQUARE = [(-5, 5)] * 2
@@ -262,7 +262,7 @@ def test_an_exception_comes_out_as_itself():
 
 
 def compiled(func, bounds=SQUARE, args=(), integrality=None):
-    return traced(as_problem(func, bounds, args, (), integrality, False))[0]
+    return trace_problem(as_problem(func, bounds, args, (), integrality, False))[0]
 
 
 def forgiving(x):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxde
 from jaxde import DE, Choice, Integer, Real, Simplex, Sorted, on_host
 from jaxde._space import as_space
-from jaxde._space.points import encoded
+from jaxde._space.points import encode_points
 
 SMALL = DE(population_size=12)
 LAYERS = [64, 32]
@@ -111,7 +111,7 @@ def test_differences_are_taken_the_short_way_round(algorithm):
 def test_an_angle_wraps_into_its_range_with_its_slope():
     angle = Real(-180, 180, periodic=True)
     assert decoded(angle, [[190], [-181], [12.5], [900]]).tolist() == [-170, 179, 12.5, -180]
-    assert encoded(as_space(angle), 270).tolist() == [-90]
+    assert encode_points(as_space(angle), 270).tolist() == [-90]
     assert jax.grad(as_space(angle).decode)(jnp.array([-180.0])) == 1
     grid = jaxde.GridSearch(4)
     assert grid.ask(grid.init(0, angle, max_evaluations=4))[0].tolist() == pytest.approx(
@@ -142,7 +142,7 @@ def test_knots_rise_within_their_range_and_reach_ties_and_ends():
 def test_a_value_is_decoded_from_its_coordinates(parts):
     weights, knots = 3 * np.array(parts) / sum(parts), np.sort(parts) / 4 - 1
     for variable, value in (Simplex(4, 3), weights), (Sorted(-1, 0, 4), knots):
-        again = decoded(variable, encoded(as_space(variable), value))
+        again = decoded(variable, encode_points(as_space(variable), value))
         np.testing.assert_allclose(again, value, atol=1e-6)
         assert (np.diff(again) == 0).tolist() == (np.diff(value) == 0).tolist()
 
@@ -158,7 +158,7 @@ def test_a_value_is_decoded_from_its_coordinates(parts):
 )
 def test_a_value_outside_is_refused(variable, value):
     with pytest.raises(ValueError, match="x0 must lie in the space"):
-        encoded(as_space(variable), value)
+        encode_points(as_space(variable), value)
 
 
 @pytest.mark.slow
@@ -244,12 +244,12 @@ def test_the_forms_of_several_points():
     space = as_space({"n": Integer(0, 9), "x": Real(0, 9, 2)})
     listed = [{"n": 1, "x": [2, 3]}, {"n": 4, "x": [5, 6]}]
     for x0 in listed, {"n": [1, 4], "x": np.array([[2, 3], [5, 6]])}:
-        assert encoded(space, x0).tolist() == [[1, 2, 3], [4, 5, 6]]
-    assert encoded(space, listed[:1]).tolist() == [1, 2, 3]
+        assert encode_points(space, x0).tolist() == [[1, 2, 3], [4, 5, 6]]
+    assert encode_points(space, listed[:1]).tolist() == [1, 2, 3]
     with pytest.raises(ValueError, match=r"point 1 of x0\['n'\] must lie in the space"):
-        encoded(space, {"n": [1, 10], "x": np.ones((2, 2))})
+        encode_points(space, {"n": [1, 10], "x": np.ones((2, 2))})
     with pytest.raises(ValueError, match="may be a list of points, or"):
-        encoded(as_space([Real(0, 9), Real(0, 9)]), [[1, 2], [3, 4]])
+        encode_points(as_space([Real(0, 9), Real(0, 9)]), [[1, 2], [3, 4]])
     with pytest.raises(ValueError, match=r"x0 has 13 points.*population_size=13"):
         SMALL.init(0, [(0, 1)], x0=np.zeros((13, 1)))
 

@@ -5,7 +5,7 @@ import zielinski
 
 import jaxde
 from jaxde import Status, stop
-from jaxde._base.outcome import standardized
+from jaxde._base.outcome import standardize
 from jaxde._core import Population, Report
 from jaxde.operators import Members
 
@@ -13,7 +13,7 @@ CORNERS = [[0, 0], [3, 4], [-3, 0], [0, 1]]
 
 
 def search(x=CORNERS, cost=(1, 2, 4, 1.5), g=(0, 0, 0, 0), size=4, made=8, counts=(4, 0, 0)):
-    outcome = standardized(jaxde.Outcome(np.array(cost, float), np.array(g, float)), 4)
+    outcome = standardize(jaxde.Outcome(np.array(cost, float), np.array(g, float)), 4)
     report = Report(jnp.array(counts))
     members = Members(jnp.array(x, float), outcome)
     return Population(members, jnp.int32(size), jnp.int32(made), report, None)

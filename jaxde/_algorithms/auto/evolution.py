@@ -14,14 +14,14 @@ from jaxde._algorithms.de import DE, Part, recipe
 from jaxde._algorithms.wrappers import Restarts
 from jaxde._base.linalg import nearer_eigenvectors, product
 from jaxde._base.outcome import is_constrained, violation
-from jaxde._base.pytree import Record, put, sliced, static, stored_as, take, where
+from jaxde._base.pytree import Record, index_leaves, put, static, stored_as, take, where
 from jaxde._base.types import Bool, Int, Scalar
 from jaxde._base.vectorized import as_matrices, total, written_out
 from jaxde._core import Context, Draws, Fitness, Members, Outcome, Population, Rule, Search
 from jaxde.operators.control import gain_weights, positive_cauchy
 from jaxde.operators.crossover import Axes, Eigenvector, one_coordinate
-from jaxde.operators.mutation import Archive, CurrentToPBest, keeping_archives
-from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, computed_once
+from jaxde.operators.mutation import Archive, CurrentToPBest, keep_archives
+from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, compute_once
 from jaxde.operators.resize import Resize
 from jaxde.operators.selection import Ring
 from jaxde.operators.start import uniform
@@ -98,7 +98,7 @@ _PAIRS = 7  # of entrants, in the tournament for a leader
 Entrants = tuple[Fitness, Array]  # with their rows
 
 
-def restarted_de(population_size: int | None, parts: dict[str, Part]) -> Restarts:
+def de_with_restarts(population_size: int | None, parts: dict[str, Part]) -> Restarts:
     """Small searches, large ones, then small ones again.
 
     The default of version 0.1 was this, so its checkpoints depend on every name and number here.
@@ -199,11 +199,11 @@ class _Tournaments(CurrentToPBest):
     """Leaders and first donors win tournaments, which spares ranking all the members."""
 
     def leader(self, draws: Draws, pool: Pool) -> Array:
-        return computed_once(tournaments(draws, pool, 0)[0])
+        return compute_once(tournaments(draws, pool, 0)[0])
 
     def first_donor(self, draws: Draws, pool: Pool) -> Array:
         rows = any_of(draws, pool.size - 1, (2, pool.count))
-        return computed_once(_duels(pool, rows + (rows >= pool.indices[None]))[1])
+        return compute_once(_duels(pool, rows + (rows >= pool.indices[None]))[1])
 
     def capacity(self, pool: Pool) -> Array:
         return jnp.where(is_large(pool), 0, pool.size)
@@ -215,7 +215,7 @@ def tournaments(draws: Draws, pool: Pool, spare: int) -> tuple[Array, Array]:
     Neighboring candidates share pairs of entrants, which spares look-ups.
     """
     pairs = _duels(pool, any_of(draws, pool.size, (2, pool.count + _PAIRS - 1 + spare)))
-    shifted = (sliced(pairs, slice(k, k + pool.count)) for k in range(_PAIRS))
+    shifted = (index_leaves(pairs, slice(k, k + pool.count)) for k in range(_PAIRS))
     return functools.reduce(_better, shifted)[1], pairs[1][_PAIRS:]
 
 
@@ -227,7 +227,7 @@ def any_of(draws: Draws, count: Int, shape: tuple[int, ...]) -> Array:
 def _duels(pool: Pool, rows: Array) -> Entrants:
     """The better of the two rows in each column."""
     entrants = take(pool.merit, rows), rows
-    return _better(sliced(entrants, 0), sliced(entrants, 1))
+    return _better(index_leaves(entrants, 0), index_leaves(entrants, 1))
 
 
 def _better(one: Entrants, other: Entrants) -> Entrants:
@@ -285,7 +285,7 @@ class ReviewedDE(DE):
         self, draws: Draws, context: Context, search: Population, example: Outcome
     ) -> Population:
         """`begin`, but what will be written over before it is read stays."""
-        fresh = keeping_archives(self.begin(draws, context, example, None), search)
+        fresh = keep_archives(self.begin(draws, context, example, None), search)
         x = search.members.x if self.draws_anew else fresh.members.x
         return fresh.with_members(fresh.members.replace(x=x))
 
@@ -339,7 +339,7 @@ class _TowardLeaders(Adaptive[Archive]):
         b = any_of(draws, pool.size + archive.size - 2, (pool.count,))
         b += b >= jnp.minimum(a, own)
         b += b >= jnp.maximum(a, own)
-        leader, a, b = map(computed_once, (leader, a, b))
+        leader, a, b = map(compute_once, (leader, a, b))
         leaders, first, living = pool.at(jnp.stack([leader, a, jnp.minimum(b, pool.size - 1)]))
         archived = take(archive.x, jnp.maximum(b - pool.size, 0))
         # On a CPU, a random choice for each row is faster as a product than as a `where`.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._algorithms.auto import evolution, turns
-from jaxde._algorithms.auto.evolution import FEWEST, Batches, ReviewedDE, restarted_de
+from jaxde._algorithms.auto.evolution import FEWEST, Batches, ReviewedDE, de_with_restarts
 from jaxde._algorithms.auto.schedule import (
     Agenda,
     Ended,
@@ -31,7 +31,7 @@ from jaxde._algorithms.de import DE, Part, refuse
 from jaxde._algorithms.wrappers import Ledger, Restarts, Wrapper, has_ended
 from jaxde._base import checks
 from jaxde._base.outcome import violation
-from jaxde._base.pytree import KW_ONLY, rarely, sliced, static, take, where
+from jaxde._base.pytree import KW_ONLY, index_leaves, rarely, static, take, where
 from jaxde._base.types import PyTree, T, at_least
 from jaxde._base.vectorized import as_matrices
 from jaxde._core import (
@@ -49,7 +49,7 @@ from jaxde._core import (
 from jaxde._core.algorithm import Reviews
 from jaxde._core.rule import idle_generations
 from jaxde._space.layout import real_coordinates
-from jaxde.operators.mutation import keeping_archives
+from jaxde.operators.mutation import keep_archives
 
 _DE_TESTS = 12  # generations between two tests for the end of a DE, and two turns of its axes
 _POLISH_STEP = 0.02  # as a fraction of each range
@@ -151,7 +151,7 @@ class Portfolio(Wrapper[Scheduled]):
             leader=where(best.beats(agenda.leader) & ~is_averaged, best, agenda.leader),
             is_rough=agenda.is_rough | (violation(outcome) > 0).any() | self.de_only,
             idle=jnp.where(context.is_last_turn, idle_generations(agenda.idle, inner), agenda.idle),
-            seen=None if agenda.seen is None else agenda.seen.including(told.x, told.cost),
+            seen=None if agenda.seen is None else agenda.seen.include(told.x, told.cost),
         )
         if not self.de_only:
             goes_on = context.running & ~agenda.is_opening & ~agenda.over
@@ -172,9 +172,9 @@ class Portfolio(Wrapper[Scheduled]):
         return Reviews(self.period, self.replace(unreviewed=True), self._review)
 
     def at_rest(self, before: Scheduled, after: Scheduled) -> Scheduled:
-        return keeping_archives(before, after).with_members(after.members)
+        return keep_archives(before, after).with_members(after.members)
 
-    def recommended(self, search: Scheduled) -> tuple[Array, Array] | None:
+    def recommend(self, search: Scheduled) -> tuple[Array, Array] | None:
         agenda = search.memory
         is_ahead = agenda.leader.beats(agenda.standings.record) & search.is_evaluated
         is_ahead |= (agenda.turn.stage == Stage.POLISH) | (agenda.restarts == 0)
@@ -246,7 +246,7 @@ class Portfolio(Wrapper[Scheduled]):
         """Enter the turn that is over in the standings, and begin the next."""
         agenda, context = search.memory, schedule.context
         turn, earlier, leader = agenda.turn, agenda.standings.record, agenda.leader
-        standings = agenda.standings.including(context, turn, leader)
+        standings = agenda.standings.include(context, turn, leader)
         is_better = leader.beats(earlier)
         if self.noisy:  # the later estimate is the surer one
             standings = standings.replace(record=where(turn.explores, standings.record, leader))
@@ -275,7 +275,10 @@ class Portfolio(Wrapper[Scheduled]):
         evolves = turn.stage == Stage.EVOLUTION
         room = jnp.where(evolves, schedule.members(turn), schedule.opening)
         context = _within(context, agenda)
-        inner, example = cast(Population, search.inner), sliced(search.members.outcome, slice(1))
+        inner, example = (
+            cast(Population, search.inner),
+            index_leaves(search.members.outcome, slice(1)),
+        )
         fresh = self._de.restarted(draws, context.replace(room=room), inner, example)
         agenda = agenda.replace(
             standings=standings,
@@ -366,12 +369,12 @@ def Auto(
         batch_size = checks.integer("batch_size", batch_size, most=_WIDEST)
         refuse(parts, "updating", "batch_size decides the {}", "")
     if parts.keys() <= _FOR_ALL:
-        alone = restarted_de(population_size, parts)
+        alone = de_with_restarts(population_size, parts)
         return Default(alone.algorithm, alone.when, every=alone.every, batch_size=batch_size)
     if batch_size is not None:
         population_size = max(population_size or FEWEST, -(-3 * batch_size // 2))
         parts |= {"updating": Batches(batch_size)}
-    return restarted_de(population_size, parts)
+    return de_with_restarts(population_size, parts)
 
 
 def in_rounds(candidates: int, at_once: int) -> int:
@@ -384,7 +387,7 @@ class Default(Restarts):
 
     batch_size: Annotated[int, at_least(1)] | None = static(default=None)
 
-    def suited(self, outlook: Outlook) -> Algorithm:
+    def specialize(self, outlook: Outlook) -> Algorithm:
         de, search = self.algorithm, outlook.search
         is_old = search is not None and search.memories(Ledger) and not search.memories(Agenda)
         if is_old or not isinstance(de, DE) or not isinstance(self.when, evolution.Crawling):

@@ -111,7 +111,7 @@ class Standings(Record):
         """Where there are several minima, it takes more to believe in one."""
         return self.agreeing >= _AGREEING + jnp.minimum(self.differing, 2)
 
-    def including(self, context: Context, turn: Turn, found: Found) -> Self:
+    def include(self, context: Context, turn: Turn, found: Found) -> Self:
         record, better = self.record, found.beats(self.record)
         rounding = 16 * jnp.finfo(found.x.dtype).eps * jnp.abs(found.fitness.cost[0])
         is_level = jnp.abs(found.above(record)) <= rounding

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._base.linalg import product, without_lapack_batches
-from jaxde._base.pytree import Record, concatenate, put, sliced, static, take, where
+from jaxde._base.pytree import Record, concatenate, index_leaves, put, static, take, where
 from jaxde._base.types import Bool, Int
 from jaxde._base.vectorized import total, written_out
 from jaxde._core import Draws, Fitness
@@ -228,8 +228,8 @@ class Seen(Record):
         """The costs by which a model is tested."""
         return self.cost[:_TESTED]
 
-    def including(self, x: Array, cost: Array) -> Self:
-        return sliced(concatenate(type(self)(x, cost), self), slice(len(self.cost)))
+    def include(self, x: Array, cost: Array) -> Self:
+        return index_leaves(concatenate(type(self)(x, cost), self), slice(len(self.cost)))
 
 
 class Quadratic(Record):

@@ -13,7 +13,7 @@ from jaxde._algorithms.auto.evolution import FEWEST
 from jaxde._algorithms.auto.schedule import Agenda, Found, Schedule, Stage
 from jaxde._algorithms.auto.strategy import Trend, usual_samples
 from jaxde._base.linalg import product
-from jaxde._base.pytree import rarely, sliced, take, where
+from jaxde._base.pytree import index_leaves, rarely, take, where
 from jaxde._base.tally import CallTally
 from jaxde._core import Context, Draws, Fitness, Members, Search
 from jaxde._space import Box
@@ -78,7 +78,7 @@ def _opening(
     cost at all. A plateau is left to DE.
     """
     rows = slice(max(schedule.small, schedule.width, FEWEST, given + 1))  # the rest are dead
-    x, fitness, alive = sliced((first.members.x, first.fitness, first.alive), rows)
+    x, fitness, alive = index_leaves((first.members.x, first.fitness, first.alive), rows)
     box, turn = schedule.context.box, agenda.turn
     is_first, size = agenda.restarts == 0, first.size
     is_flat = 2 * jnp.sum(alive & ~agenda.leader.fitness.beats(fitness)) > size

@@ -16,11 +16,12 @@ from jaxde._core import State, Status
 from jaxde._core.loop import Plan, is_success, outcomes_at
 from jaxde._core.resolution import NOTICEABLE, SERIOUS, Resolution
 from jaxde._core.result import Result
-from jaxde._objective.program import jitted
+from jaxde._objective.program import call_jitted
 from jaxde._objective.traced import Source, Traced
 from jaxde._objective.wrappers import Objective
+from jaxde._run.options import Options
 from jaxde._space import Box, Space
-from jaxde._space.grouping import grouped
+from jaxde._space.grouping import group_variables
 
 _STEPS = 2 * NOTICEABLE * 3.0 ** np.arange(6)  # in widths of the box
 _AXES = 32  # at a time, so that the memory is not quadratic
@@ -28,10 +29,10 @@ _MOST_CHECKED = 8  # trials; others that are in the same doubt share the verdict
 _NEGLIGIBLE = 1e-12  # of the variation of the cost
 
 
-def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
+def check_answer(options: Options, plan: Plan, result: Result) -> Result:
     """The result with its `resolution` checked where that can be done."""
     if isinstance(plan.objective, Traced) and not checks.is_traced(result):
-        _check_answer(given, plan.objective, plan.space, result.state)
+        _check_trace(options, plan.objective, plan.space, result.state)
     levels: PyTree = result.resolution
     is_checked = False
     if not checks.is_traced(result):
@@ -43,7 +44,7 @@ def confirmed(given: Plan, plan: Plan, result: Result) -> Result:
             return result
         if _can_be_checked(plan, result):
             with contextlib.suppress(TypeError):  # the function is written for float32 alone
-                levels, is_checked = _second_opinion(given, plan, result, levels, suspects), True
+                levels, is_checked = _second_opinion(options, plan, result, levels, suspects), True
     else:
         levels = jnp.where(_has_rounded_data(plan.objective), jnp.int32(Resolution.LOST), levels)
     if not is_checked:  # nothing shows that a level cost was not levelled by rounding
@@ -63,14 +64,12 @@ def is_worth_repeating(plan: Plan, result: Result) -> bool:
     return bool(is_coarse or (levels == Resolution.LOST).any())
 
 
-def _check_answer(given: Plan, objective: Traced, space: Space, state: State) -> None:
+def _check_trace(options: Options, objective: Traced, space: Space, state: State) -> None:
     if objective.is_doubted or objective.has_indices:
         x, box, *merit = jax.device_get((state.best.x, state.box, state.fun, state.violation))
         best = np.unravel_index(np.lexsort([a.ravel() for a in merit])[0], x.shape[:-2])
         x, low, high = x[best][0], box.start_low[best], box.start_high[best]
-        source = Source(
-            given.objective.replace(mesh=None), space, given.args, objective.rows or [1]
-        )
+        source = Source(options.objective, space, options.args, objective.rows or [1])
         source.check_answer(objective, x, (x - low) / np.where(low < high, high - low, 1))
 
 
@@ -102,14 +101,14 @@ def _can_be_checked(plan: Plan, result: Result) -> bool:
 
 
 def _second_opinion(
-    given: Plan, plan: Plan, result: Result, levels: np.ndarray, suspects: np.ndarray
+    options: Options, plan: Plan, result: Result, levels: np.ndarray, suspects: np.ndarray
 ) -> np.ndarray:
     """Look along each axis for a better point that float32 takes for none."""
     state = jax.device_get((result.state.best.x, result.state.box, result.nit, result.status))
-    with Mode.for_search(True).entered():
-        space, objective = grouped(given.space), given.objective.replace(mesh=None)
-        objective = Source(objective, space, given.args, [plan.sizes.width]).trace(check=False)
-        wide = given.replace(objective=objective, space=space)
+    with Mode.for_search(True).enter():
+        space, objective = group_variables(options.space), options.objective
+        objective = Source(objective, space, options.args, [plan.sizes.width]).trace(check=False)
+        wide = plan.replace(objective=objective, space=space)
     found: list[int] = []
     levels, suspects = np.array(levels), np.array(suspects)
     for trial in map(tuple, np.argwhere(suspects)[:_MOST_CHECKED]):
@@ -121,7 +120,7 @@ def _second_opinion(
             is_levelled = (single == single[0]).all(axis=0) & (double != double[0]).any(axis=0)
             found.append(Resolution.LOST if is_levelled.any() else Resolution.FLAT)
         elif status == Status.TARGET:
-            is_missed = double[0] > given.target and levels[trial] >= Resolution.COARSE
+            is_missed = double[0] > options.target and levels[trial] >= Resolution.COARSE
             found.append(Resolution.LOST if is_missed else Resolution.SHARP)
         else:
             found.append(_level(single, double, distances[1:], levels[trial]))
@@ -136,7 +135,7 @@ def _around(
     axes = np.eye(min(_AXES, best.size), best.size, first) * box.width
     steps = _STEPS[:, None, None] * np.concatenate([axes, -axes])
     x = np.concatenate([best, *np.clip(best + steps, box.low, box.high)]).astype(np.float32)
-    with Mode.for_search(True).entered():
+    with Mode.for_search(True).enter():
         double = _costs(wide, x.astype(float), generation)
     distances = np.abs(x - best) / np.where(box.width > 0, box.width, 1)
     return _costs(plan, x, generation), double, distances.max(axis=1)
@@ -157,7 +156,7 @@ def _level(single: np.ndarray, double: np.ndarray, distances: np.ndarray, presum
 
 
 def _costs(plan: Plan, x: np.ndarray, generation: Int) -> np.ndarray:
-    costs = jitted(_feasible_costs, plan.objective_for_checks(), plan.space, x, generation)
+    costs = call_jitted(_feasible_costs, plan.objective_for_checks(), plan.space, x, generation)
     return np.asarray(costs, float)
 
 
