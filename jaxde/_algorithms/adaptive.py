@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._algorithms.de import DE, Part, PopulationSize, recipe
-from jaxde._base.pytree import Record, concatenate, put, static, stored_as, take
+from jaxde._base.pytree import Record, concatenate, put, static, take
 from jaxde._base.types import Scalar
 from jaxde._core import Draws, Members
 from jaxde.operators.control import (
@@ -361,7 +361,6 @@ def JSO(*, population_size: PopulationSize = None, **parts: Part) -> DE:
     )
 
 
-@stored_as("_shade_share")
 def _shade_p(draws: Draws, pool: Pool) -> Array:
     return draws.uniform(pool.count, jnp.minimum(2 / pool.size, 0.2), 0.2)
 
@@ -374,7 +373,6 @@ def _jso_size(dimension: int) -> int:
     return max(round(25 * math.sqrt(dimension) * math.log(dimension)), 12)
 
 
-@stored_as("_jso_share")
 def _jso_p(draws: Draws, pool: Pool) -> Array:
     return 0.25 * (1 - pool.context.progress / 2)
 

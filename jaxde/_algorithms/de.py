@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.outcome import Fitness, Outcome, fitness_of, is_constrained, worst_outcomes
-from jaxde._base.pytree import KW_ONLY, Settings, static, stored_as, where
+from jaxde._base.pytree import KW_ONLY, Settings, static, where
 from jaxde._base.types import Bool, Check, Int, PyTree, instance_of
 from jaxde._core import Algorithm, Context, Draws, Members, Population, Proposal, Report, Sizes
 from jaxde._core.algorithm import any_state, audit_once
@@ -48,7 +48,6 @@ from jaxde.operators.updating import Sequential, Updating
 PopulationSize = int | Callable[[int], int] | None
 
 
-@stored_as("Report")
 class ControlReport(Report):
     """With the means of the control parameters over the latest ask."""
 

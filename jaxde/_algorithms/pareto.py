@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde._algorithms.de import DE, Part, PopulationSize, recipe, refuse
 from jaxde._base import checks
-from jaxde._base.pytree import Settings, stored_as, take
+from jaxde._base.pytree import Settings, take
 from jaxde._core import Draws, Fitness
 from jaxde._core.fronts import MANY, Standing, check_vector, standing, thin
 from jaxde.operators.constraints import Lampinen
@@ -210,7 +210,6 @@ def _controls(own: Controls, given: Part, archive: int | None) -> Controls:
     return as_tuple(own) + as_tuple(cast(Controls, given)) + as_tuple(kept)
 
 
-@stored_as("NondominatedSorting")
 class _ByNeighbors(NondominatedSorting):
     """As published: however many objectives there are, GDE3 has no shifted crowding."""
 
@@ -220,7 +219,6 @@ class _ByNeighbors(NondominatedSorting):
         return super()._survivors(points, present, pool)
 
 
-@stored_as("NondominatedSorting")
 class _WithoutLoops(NondominatedSorting):
     """Points rank by how many dominate them (Fonseca and Fleming 1993), and are thinned in rounds.
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxde._algorithms.de import DE, Part, PopulationSize, refuse
 from jaxde._base import checks
-from jaxde._base.pytree import KW_ONLY, Record, put, static, stored_as, take, where
+from jaxde._base.pytree import KW_ONLY, Record, put, static, take, where
 from jaxde._base.types import Check, NonNegative, PyTree, Scalar
 from jaxde._core import Draws, Members
 from jaxde.operators.control import ParetoArchive
@@ -214,7 +214,6 @@ def _midpoint(draws: Draws, pool: Pool, candidates: Array) -> Array:
     return jnp.where(inside == candidates, candidates, (pool.bases + inside) / 2)
 
 
-@stored_as("DE")
 class Swarm(DE):
     """What `PSO` returns. Its particles fly by themselves, so F and CR play no part."""
 

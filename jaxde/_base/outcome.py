@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.precision import float_type
-from jaxde._base.pytree import KW_ONLY, Record, index_leaves, put, static, stored_as
+from jaxde._base.pytree import KW_ONLY, Record, index_leaves, put, static
 from jaxde._base.types import NDArray, PyTree, T
 from jaxde._base.vectorized import count
 
@@ -19,7 +19,6 @@ from jaxde._base.vectorized import count
 _PAIRWISE_MOST = 512
 
 
-@stored_as("Merit")
 class Fitness(Record):
     """What points are ranked by; less is better. No field holds NaN, and infinity is the worst.
 

@@ -4,9 +4,8 @@ import dataclasses
 import functools
 import inspect
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY as KW_ONLY
-from types import FunctionType
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, cast, dataclass_transform
 
 import jax
@@ -15,8 +14,6 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.types import Check, PyTree, T, check_in
-
-_STORED_NAMES: dict[object, str] = {}
 
 if TYPE_CHECKING:
     from abc import abstractmethod as required
@@ -36,33 +33,6 @@ else:
 def static(*, default: object = dataclasses.MISSING) -> PyTree:
     """Mark a field as structure, such as a size: a new value means a new compilation."""
     return dataclasses.field(default=default, metadata={"static": True})
-
-
-def stored_as(name: str) -> Callable[[T], T]:
-    """Give a class or a function the name that checkpoints know it by, whatever the code says."""
-
-    def named(thing: T) -> T:
-        _STORED_NAMES[thing] = name
-        return thing
-
-    return named
-
-
-def stored_name(thing: object) -> str:
-    """The name in a checkpoint of a class, of a function, or else of an object's class."""
-    if isinstance(thing, type | FunctionType):
-        return _STORED_NAMES.get(thing, thing.__name__)
-    return getattr(thing, "__name__", None) or stored_name(type(thing))
-
-
-def classes_stored_as(name: str, *bases: type) -> Iterator[type]:
-    """The subclasses of `Record` and `Settings` that have this stored name, oldest first."""
-    for base in bases or (Record, Settings):
-        kinds: list[type] = base.__subclasses__()
-        for kind in kinds:
-            if stored_name(kind) == name:
-                yield kind
-            yield from classes_stored_as(name, kind)
 
 
 class Forwarded(Generic[T]):

@@ -17,7 +17,6 @@ from jaxde._base.pytree import (
     concatenate,
     index_leaves,
     static,
-    stored_as,
     take,
     where,
 )
@@ -203,7 +202,6 @@ class Proposal(Record):
         return [note.each * jnp.sum(note.points, dtype=jnp.int32) for note in notes]
 
 
-@stored_as("Counts")
 class Report(Record):
     """How the latest generation went. A subclass adds figures of its own.
 
@@ -235,7 +233,6 @@ class Report(Record):
         return own | {"acceptance": self.accepted.astype(float) / jnp.maximum(self.tried, 1)}
 
 
-@stored_as("AnySearch")
 class Search(Record):
     """A population and what goes with it, under any wrappers. A restart replaces all of it.
 
@@ -295,7 +292,6 @@ class Search(Record):
         return _all_of(kind, self)
 
 
-@stored_as("Search")
 class Population(Search, Generic[M]):
     """The search of an algorithm that wraps no other. Its `memory` is any pytree of arrays.
 

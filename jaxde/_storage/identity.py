@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxde._base import checks, devices, placement
 from jaxde._base.outcome import Outcome, is_constrained, side_by_side
 from jaxde._base.precision import Mode
-from jaxde._base.pytree import Static, concatenate, stored_name, take
+from jaxde._base.pytree import Static, concatenate, take
 from jaxde._base.types import PyTree, T
 from jaxde._core import Draws, Members, State
 from jaxde._core.contenders import Contenders, spans_of
@@ -30,6 +30,7 @@ from jaxde._objective.reach import digest
 from jaxde._objective.traced import Traced, named_args, trace_objective
 from jaxde._objective.wrappers import Objective
 from jaxde._space import Space
+from jaxde._storage.migrate import stored_name
 from jaxde._storage.trees import is_key, named_leaves
 from jaxde.operators.parameters import is_schedule
 

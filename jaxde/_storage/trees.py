@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._base.pytree import Record, Settings, classes_stored_as, stored_name
+from jaxde._base.pytree import Record, Settings
 from jaxde._base.types import PyTree
 from jaxde._core import Nested, Population
+from jaxde._storage.migrate import classes_stored_as, stored_name
 
 Json = PyTree  # what `json` reads and writes
 

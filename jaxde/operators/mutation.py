@@ -18,7 +18,6 @@ from jaxde._base.pytree import (
     Settings,
     concatenate,
     static,
-    stored_as,
     take,
     where,
 )
@@ -682,7 +681,6 @@ def parse_strategy(strategy: str) -> tuple[Mutation, Crossover]:
     return Differential(base, int(match[2]), to_best), _CROSSOVERS[crossover]
 
 
-@stored_as("Tally")
 class TrackRecord(Record):
     """Attempts and successes, by generation (in a ring) and mutation; and the generations seen."""
 

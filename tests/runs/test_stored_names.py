@@ -1,6 +1,6 @@
 """Checkpoints know classes and functions by their stored names, which no rename may change.
 
-To rename one in the code, decorate it with `pytree.stored_as("its old name")`.
+To rename one in the code, enter it in the table in `_storage/migrate.py`.
 """
 
 import collections
@@ -12,8 +12,9 @@ from families import CALLS
 
 import jaxde
 from jaxde import operators, stop
-from jaxde._base.pytree import Record, Settings, classes_stored_as, stored_as, stored_name
+from jaxde._base.pytree import Record, Settings
 from jaxde._storage.identity import describe
+from jaxde._storage.migrate import classes_stored_as, stored_name
 
 FILES = pathlib.Path(__file__).with_name("files")
 
@@ -65,18 +66,3 @@ def test_a_class_name_has_one_meaning():
     counts = collections.Counter(map(stored_name, kinds))
     # A PSO is a DE too, and the selections of the recipes have the name of their release.
     assert {name for name, count in counts.items() if count > 1} == {"DE", "NondominatedSorting"}
-
-
-def test_a_renamed_class_opens_its_old_files(tmp_path):
-    class Old(Record):
-        value: float
-
-    state = jaxde.DE().init(0, [(0, 1)])
-    jaxde.save(tmp_path / "old", state.replace(search=state.search.replace(memory=Old(2.0))))
-
-    @stored_as("Old")
-    class New(Record):
-        value: float
-
-    memory = jaxde.load(tmp_path / "old").search.memory
-    assert type(memory) is New and memory.value == 2

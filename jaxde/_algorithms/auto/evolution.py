@@ -14,7 +14,7 @@ from jaxde._algorithms.de import DE, Part, recipe
 from jaxde._algorithms.wrappers import Restarts
 from jaxde._base.linalg import nearer_eigenvectors, product
 from jaxde._base.outcome import is_constrained, violation
-from jaxde._base.pytree import Record, index_leaves, put, static, stored_as, take, where
+from jaxde._base.pytree import Record, index_leaves, put, static, take, where
 from jaxde._base.types import Bool, Int, Scalar
 from jaxde._base.vectorized import as_matrices, total, written_out
 from jaxde._core import Context, Draws, Fitness, Members, Outcome, Population, Rule, Search
@@ -234,7 +234,6 @@ def _better(one: Entrants, other: Entrants) -> Entrants:
     return where(other[0].beats(one[0]), other, one)
 
 
-@stored_as("_Crawling")
 class Crawling(Rule[tuple[Array, Array]]):
     """Ends a small search whose mean cost, in 6 D passes, falls little for its gap to the best."""
 
