@@ -38,6 +38,11 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def printable(text: str, allowed: str = "\n") -> str:
+    """With escapes for what a terminal would obey or could not encode, unless it is `allowed`."""
+    return "".join(c if c.isprintable() or c in allowed else ascii(c)[1:-1] for c in text)
+
+
 def real_array(name: str, value: Unchecked, masked: float | None = None) -> np.ndarray:
     """Known real numbers, with no value changed. A masked one is refused, or becomes `masked`."""
     if isinstance(value, list | tuple) and any(map(np.ma.is_masked, jax.tree.leaves(value))):

@@ -13,7 +13,6 @@ from jaxde._base.pytree import Record, required, static
 from jaxde._base.types import Int, NDArray, PyTree, Scalar
 from jaxde._core import Fitness, State, Status, resolution
 from jaxde._core.state import where_it_lies
-from jaxde._host.log import printable
 
 _REASONS: dict[int, str] = {
     Status.RUNNING: "still running",
@@ -101,7 +100,7 @@ class Conclusion(Record):
         if status == Status.MAX_SECONDS and self.failure.is_cut:
             reason += " and gave up the calls in flight (timeout= ends any that hang)"
         causes = [f"{n:,} {words}" for n, words in zip(failed, _FAILURES.values(), strict=True)]
-        causes[0] += f" (first {printable(self.failure.text)})" if self.failure.text else ""
+        causes[0] += f" (first {checks.printable(self.failure.text)})" if self.failure.text else ""
         causes = [cause for cause, count in zip(causes, failed, strict=True) if count]
         failures = f"; {sum(failed):,} of {nfev:,} calls failed: {', '.join(causes)}" * any(failed)
         is_lost = level == resolution.Resolution.LOST
@@ -118,7 +117,9 @@ class Conclusion(Record):
 
     def _reason(self, status: int, level: int) -> str:
         rule, is_lost = status - Status.RULE, level == resolution.Resolution.LOST
-        reason = _REASONS[status] if rule < 0 else f"stopped by {printable(self.rules[rule])}"
+        reason = (
+            _REASONS[status] if rule < 0 else f"stopped by {checks.printable(self.rules[rule])}"
+        )
         rounding = resolution.describe(level, self._best_found()[0].dtype)
         if rounding is not None and (status != Status.TARGET or is_lost):
             is_a_claim = status in (Status.CONVERGED, Status.TARGET)
@@ -235,7 +236,7 @@ def as_given(result: Result) -> Result:
 
 
 def as_table(lines: list[tuple[str, str]]) -> str:
-    return printable("\n".join(f"{name:>9}: {text}" for name, text in lines))
+    return checks.printable("\n".join(f"{name:>9}: {text}" for name, text in lines))
 
 
 def _spread(values: NDArray, form: str) -> str:
