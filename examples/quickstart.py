@@ -25,7 +25,6 @@ def main(argv=None):
         rastrigin, bounds, algorithm=classic, trials=trials, target=1e-4, max_evaluations=20_000
     )
     print(f"\n{trials} trials of classic DE", runs, sep="\n")
-    return result, runs
 
 
 if __name__ == "__main__":

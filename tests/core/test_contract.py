@@ -56,10 +56,11 @@ def test_the_table_has_every_public_algorithm():
     makers = [
         name
         for name in jaxde.__all__
-        if getattr(getattr(jaxde, name), "__module__", "").startswith("jaxde._algorithms.")
+        if (inspect.isclass(value := getattr(jaxde, name)) and issubclass(value, jaxde.Algorithm))
+        or (inspect.isfunction(value) and name[0].isupper())
     ]
     assert len(makers) >= 23
-    assert [name for name in makers if f"{name}(" not in source] == []
+    assert [name for name in makers if f"{name}(" not in source] == ["Algorithm"]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

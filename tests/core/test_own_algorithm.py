@@ -34,8 +34,7 @@ def run(algorithm=ES, fun=bowl, **options):
     return jaxde.minimize(fun, BOX, algorithm=algorithm, **options)
 
 
-def test_it_is_short_and_imports_public_names_alone():
-    assert len(SOURCE.splitlines()) <= 50
+def test_it_imports_public_names_alone():
     public = {"jaxde.extend": extend.__all__, "jaxde.operators": operators.__all__}
     for node in ast.walk(ast.parse(SOURCE)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxde"):

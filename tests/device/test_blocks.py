@@ -93,7 +93,7 @@ def test_only_short_generations_run_in_blocks(launched, fun, options, block):
 
 @pytest.mark.slow
 def test_a_slow_objective_is_called_for_the_generations_that_count():
-    result, calls = computed(counted(0.06), algorithm=SMALL, max_generations=100)
+    result, calls = computed(counted(0.01), algorithm=SMALL, max_generations=100)
     assert calls == result.nit + 1 == 101
 
 

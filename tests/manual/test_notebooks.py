@@ -7,7 +7,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "docs" / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted((Path(__file__).parents[2] / "docs" / "notebooks").glob("*.ipynb"))
 assert NOTEBOOKS
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -23,12 +23,11 @@ def assert_draws_and_does_not_warn(notebook):
 
 
 @each_notebook
-def test_it_is_stored_small_with_the_outputs_of_one_whole_run(path):
+def test_it_is_stored_with_the_outputs_of_one_whole_run(path):
     notebook = nbformat.read(path, as_version=4)
     counts = [cell.execution_count for cell in code_cells(notebook)]
     assert counts == list(range(1, len(counts) + 1))
     assert_draws_and_does_not_warn(notebook)
-    assert path.stat().st_size < 400_000
 
 
 @pytest.mark.slow

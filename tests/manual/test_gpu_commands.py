@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-ROOT = pathlib.Path(__file__).parents[1]
+ROOT = pathlib.Path(__file__).parents[2]
 ABSENT = (
     "chex diffrax evosax hypothesis loky matplotlib moocore nbclient pandas pygmo pymoo sklearn"
 )
@@ -41,11 +41,12 @@ def test_the_device_tests_are_collected_with_none_skipped(plain_python):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_the_benchmark_fills_every_row(plain_python, tmp_path):
     path = tmp_path / "rows.md"
-    output = plain_python("benchmarks/gpu.py", "--quick", "--minutes", 60, "--output", path)
+    sections = "checks", "ceiling", "float32", "evosax", "work", "variants"  # float64 is as float32
+    options = "--quick", "--minutes", 60, "--output", path, "--sections", *sections
+    output = plain_python("benchmarks/gpu.py", *options)
     assert path.read_text(encoding="utf-8") == output
     assert output.count("| right |") == 8 and "FAILED" not in output
-    assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 8 + 2 + 4 + 7
+    assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 8 + 2 + 7
     assert "evosax is not installed" in output and output.endswith("0 skipped for lack of time.\n")

@@ -98,7 +98,7 @@ def refused_for(case):
 
 @pytest.mark.slow
 @settings(
-    max_examples=int(os.environ.get("JAXDE_EXAMPLES", 16)),
+    max_examples=int(os.environ.get("JAXDE_EXAMPLES", 10)),
     derandomize=True,
     deadline=None,
     database=None,

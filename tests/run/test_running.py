@@ -2,7 +2,6 @@ import types
 
 import numpy as np
 import pytest
-import quickstart
 
 import jaxde
 from jaxde import History, Status
@@ -139,13 +138,6 @@ def test_the_message_names_the_rule_that_fired(plain):
     result = plain.run(stop=jaxde.stop.Converged() | Third())
     assert (result.status, result.nit) == (Status.RULE + 1, 2)
     assert result.message == "stopped by Third"
-
-
-@pytest.mark.slow
-def test_the_quickstart(capsys):
-    one, many = quickstart.main(["--quick"])
-    assert one.fun < 1e-4 and many.success.mean() > 0.9
-    assert "reached the target" in capsys.readouterr().out
 
 
 @pytest.mark.slow

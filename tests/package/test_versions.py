@@ -1,6 +1,6 @@
 """One small use of each dependency, and of each difference between versions of JAX.
 
-.ci/oldest runs these with every dependency at its lower bound.
+.ci/versions runs these with every dependency at its lower bound, and at its newest.
 """
 
 import importlib.metadata
@@ -21,6 +21,8 @@ from jaxde._base import compat
 from jaxde._base.precision import or_float64
 from jaxde._objective.program import lift
 
+pytestmark = pytest.mark.versions
+
 BOX = [(-5, 5)] * 2
 PLAIN = jaxde.DE(population_size=16)
 
@@ -34,7 +36,7 @@ def run(fun=bowl, **options):
 
 
 def test_the_version_has_one_source():
-    settings = tomllib.loads((pathlib.Path(__file__).parents[1] / "pyproject.toml").read_text())
+    settings = tomllib.loads((pathlib.Path(__file__).parents[2] / "pyproject.toml").read_text())
     assert "version" not in settings["project"]
     assert settings["tool"]["hatch"]["version"]["path"] == "jaxde/__init__.py"
     assert re.fullmatch(r"\d+\.\d+\.\d+", jaxde.__version__)

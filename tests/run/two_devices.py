@@ -1,4 +1,4 @@
-"""Tests that need two devices, and may hang or crash. test_threads.py runs them in a process."""
+"""Tests that need two devices, and may hang or crash. test_limits.py runs them in a process."""
 
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
@@ -25,9 +25,12 @@ def with_lapack(x):
     return jnp.linalg.eigvalsh(jnp.outer(x, x) + jnp.diag(x))[-1] + bowl(x)
 
 
-@pytest.mark.parametrize("fun", [bowl, with_lapack])
-def test_the_default_on_a_mesh_and_in_two_threads(fun):
+@pytest.mark.parametrize(
+    ("fun", "algorithm"), [(bowl, jaxde.Auto()), (with_lapack, jaxde.DE(population_size=24))]
+)
+def test_on_a_mesh_and_in_two_threads(fun, algorithm):
     def solve(**options):
+        options["algorithm"] = algorithm
         return jaxde.minimize(fun, BOX, max_generations=100, **options).nit.min()
 
     assert solve(trials=100, mesh=MESH) == 100
@@ -41,20 +44,20 @@ def test_the_default_shares_the_candidates_of_one_trial():
 
 
 @pytest.mark.parametrize("trials", [None, 4])
-def test_empty_data_and_outcomes(run, trials):
+def test_empty_data_and_outcomes(quick, trials):
     def fun(x, none):
         return jaxde.Outcome(bowl(x) + (x[0] * none).sum(), aux=none * x[1])
 
-    result = run(fun, args=(jnp.ones((0, 3)),), mesh=MESH, trials=trials, target=1e-6)
+    result = quick(fun, args=(jnp.ones((0, 3)),), mesh=MESH, trials=trials, target=1e-6)
     np.testing.assert_allclose(result.x, 1, atol=1e-3)
     assert result.aux.shape == (*result.fun.shape, 0, 3)
 
 
 @pytest.mark.parametrize("trials", [None, 4])
 @pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
-def test_a_function_on_the_host_may_call_jax(run, trials, staged):
+def test_a_function_on_the_host_may_call_jax(quick, trials, staged):
     fun = jaxde.on_host(lambda x: float(jax.jit(bowl)(x)))
-    result = staged(lambda: run(fun, BOX, mesh=MESH, trials=trials, max_generations=3))()
+    result = staged(lambda: quick(fun, BOX, mesh=MESH, trials=trials, max_generations=3))()
     assert (result.nfev == 80).all()
 
 
@@ -67,21 +70,24 @@ def test_a_function_on_the_host_may_call_jax(run, trials, staged):
         NamedSharding(EXPLICIT, PartitionSpec("a")),
     ],
 )
-def test_data_that_are_already_on_devices(run, mesh, trials, place):
+def test_data_that_are_already_on_devices(quick, mesh, trials, place):
     center = jax.device_put(jnp.array([1.0, 2.0]), place)
     options = {"mesh": mesh, "trials": trials, "target": 1e-6}
-    for result in run(bowl, args=(center,), **options), run(lambda x: bowl(x, center), **options):
+    for result in (
+        quick(bowl, args=(center,), **options),
+        quick(lambda x: bowl(x, center), **options),
+    ):
         np.testing.assert_allclose(np.asarray(result.x) - np.array([1, 2]), 0, atol=1e-3)
 
 
-def test_a_key_and_a_guess_follow_the_data_or_the_mesh(run):
+def test_a_key_and_a_guess_follow_the_data_or_the_mesh(quick):
     first, last = jax.devices()
     key, x0 = jax.device_put((jax.random.key(3), jnp.zeros(2)), first)
     options = {"key": key, "x0": x0, "max_generations": 5}
-    usual = run(bowl, args=(jnp.ones(2),), key=3, x0=[0, 0], max_generations=5)
-    with_data = run(bowl, args=(jax.device_put(jnp.ones(2), last),), **options)
-    on_mesh = run(bowl, args=(jnp.ones(2),), mesh=MESH, **options)
-    by_key = run(bowl, args=(jnp.ones(2),), **options | {"key": jax.device_put(key, last)})
+    usual = quick(bowl, args=(jnp.ones(2),), key=3, x0=[0, 0], max_generations=5)
+    with_data = quick(bowl, args=(jax.device_put(jnp.ones(2), last),), **options)
+    on_mesh = quick(bowl, args=(jnp.ones(2),), mesh=MESH, **options)
+    by_key = quick(bowl, args=(jnp.ones(2),), **options | {"key": jax.device_put(key, last)})
     assert with_data.x.devices() == by_key.x.devices() == {last}
     for result in with_data, on_mesh, by_key:
         np.testing.assert_allclose(result.population, usual.population, rtol=1e-5)
@@ -89,7 +95,7 @@ def test_a_key_and_a_guess_follow_the_data_or_the_mesh(run):
 
 @pytest.mark.parametrize("ambient", [MESH, EXPLICIT])
 @pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit])
-def test_under_a_mesh_that_the_caller_has_set(run, set_mesh, ambient, staged):
+def test_under_a_mesh_that_the_caller_has_set(quick, set_mesh, ambient, staged):
     is_refused = compat.VERSION < (0, 7, 2) and (ambient is EXPLICIT or staged is jax.jit)
     refusal = pytest.raises(RuntimeError, match=r"needs JAX 0\.7\.2")
     with set_mesh(ambient), refusal if is_refused else contextlib.nullcontext():
@@ -97,16 +103,16 @@ def test_under_a_mesh_that_the_caller_has_set(run, set_mesh, ambient, staged):
         for options in {}, {"mesh": ambient, "trials": 2}:
 
             def solve(center, options=options):
-                return run(bowl, args=(center,), target=1e-6, **options).best()
+                return quick(bowl, args=(center,), target=1e-6, **options).best()
 
             assert staged(solve)(center).success
 
 
 @pytest.mark.parametrize("mapped", ["center", "key"])
-def test_vmap_over_explicit_axes_says_what_to_do(run, mapped):
+def test_vmap_over_explicit_axes_says_what_to_do(quick, mapped):
     def solve(rows):
         given = {"center": 1.0, "key": 0} | rows
-        return run(bowl, args=(given["center"],), key=given["key"], target=1e-6).x
+        return quick(bowl, args=(given["center"],), key=given["key"], target=1e-6).x
 
     def on(mesh):
         rows = jnp.ones(2) if mapped == "center" else jax.random.split(jax.random.key(0))
@@ -118,12 +124,12 @@ def test_vmap_over_explicit_axes_says_what_to_do(run, mapped):
         on(EXPLICIT)
 
 
-def test_the_polish_of_a_loss_that_is_averaged_over_devices(run):
+def test_the_polish_of_a_loss_that_is_averaged_over_devices(quick):
     def loss(x, data):
         return jax.lax.pmean(bowl(x[0], data) + x[1] ** 2, "devices")
 
     def fit(data):
-        return run(loss, args=(data,), max_evaluations=200, polish=True).x[None]
+        return quick(loss, args=(data,), max_evaluations=200, polish=True).x[None]
 
     rows = PartitionSpec("devices")
     spread = jax.shard_map(fit, mesh=MESH, in_specs=rows, out_specs=rows, check_vma=False)
@@ -132,12 +138,15 @@ def test_the_polish_of_a_loss_that_is_averaged_over_devices(run):
     np.testing.assert_array_equal(x[0], x[1])
 
 
-@pytest.mark.parametrize(("mesh", "staged"), [(MESH, lambda fun: fun), (EXPLICIT, jax.jit)])
-def test_in_the_callers_shard_map(mesh, staged):
+@pytest.mark.parametrize(
+    ("mesh", "staged", "algorithm"),
+    [(MESH, lambda fun: fun, jaxde.DE(F=(0.4, 0.9))), (EXPLICIT, jax.jit, None)],
+)
+def test_in_the_callers_shard_map(mesh, staged, algorithm):
     rows = PartitionSpec(*mesh.axis_names)
 
     def solve(center):
-        x = jaxde.minimize(bowl, BOX[:2], args=(center,), target=1e-8).x
+        x = jaxde.minimize(bowl, BOX[:2], algorithm=algorithm, args=(center,), target=1e-8).x
         return x, jax.lax.psum(x, mesh.axis_names)
 
     def spread(**options):

@@ -7,7 +7,7 @@ to the list breaks somebody's program.
 import pathlib
 import runpy
 
-HERE = pathlib.Path(__file__).parent
+HERE = pathlib.Path(__file__).parents[1]
 PUBLIC = runpy.run_path(str(HERE.parent / "docs" / "extensions" / "public.py"))
 
 
