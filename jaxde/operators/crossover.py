@@ -1,4 +1,4 @@
-"""Crossovers: `crossover(draws, pool, mutants)` makes a trial vector from each mutant."""
+"""`DE(crossover=...)`: `crossover(draws, pool, mutants)` makes a trial vector from each mutant."""
 
 from typing import Annotated
 
@@ -12,18 +12,18 @@ from jaxde._base.vectorized import written_out
 from jaxde._core import Draws, Members
 from jaxde.operators.pool import Adaptive, Crossover, Entry, Pool, distinct
 
+__all__ = ["Eigenvector", "NPoint", "Shuffled", "binomial", "exponential", "no_crossover"]
+
+_SAMPLE = 15  # members to compare each with, since ranking them all costs more than the rest
+
 
 def binomial(draws: Draws, pool: Pool, mutants: Array) -> Array:
-    """Apply binomial crossover, which chooses each coordinate independently.
+    """Apply binomial crossover, which takes each coordinate from the mutant with probability CR.
 
-    One random coordinate always comes from the mutant vector, and each of the others does with
-    probability CR. The rest come from the target vector.
+    One random coordinate always comes from the mutant vector. The rest come from the target vector.
     """
-    return jnp.where(binomial_mask(draws, pool), mutants, pool.targets)
-
-
-def binomial_mask(draws: Draws, pool: Pool) -> Array:
-    return one_coordinate(draws, pool) | draws.chance(pool.CR, pool.shape)
+    mask = one_coordinate(draws, pool) | draws.chance(pool.CR, pool.shape)
+    return jnp.where(mask, mutants, pool.targets)
 
 
 def one_coordinate(draws: Draws, pool: Pool) -> Array:
@@ -35,8 +35,7 @@ def one_coordinate(draws: Draws, pool: Pool) -> Array:
 def exponential(draws: Draws, pool: Pool, mutants: Array) -> Array:
     """Apply exponential crossover, which takes consecutive coordinates from the mutant vector.
 
-    The run starts at a random coordinate, continues to each next one with probability CR, and wraps
-    around at the end.
+    The run starts at random, goes on to each next coordinate with probability CR, and wraps around.
     """
     count, dimension = pool.shape
     offset = jnp.arange(dimension, dtype=jnp.int32)[None] - draws.integers(dimension, (count, 1))
@@ -47,20 +46,14 @@ def exponential(draws: Draws, pool: Pool, mutants: Array) -> Array:
 
 
 def no_crossover(draws: Draws, pool: Pool, mutants: Array) -> Array:
-    """Use the whole mutant vector as the trial vector.
-
-    This keeps the search invariant under rotation. CR is not used.
-    """
+    """Take the whole mutant vector, whatever CR. This keeps the search invariant under rotation."""
     return mutants
 
 
 class NPoint(Settings):
     """Applies n-point crossover, with segments alternately from the mutant and the target vector.
 
-    Either of the two may give the first segment. CR is not used.
-
-    Attributes:
-        cuts: The number of random cut points, which must be below the number of coordinates.
+    Either may come first. The `cuts` are random, and fewer than the coordinates. CR is not used.
     """
 
     cuts: Count = static(default=1)
@@ -81,11 +74,8 @@ class NPoint(Settings):
 class Shuffled(Settings):
     """Applies a crossover to the coordinates in a new random order for each trial vector.
 
-    Adjacent coordinates are then no more likely to be inherited together than any others.
-
-    Attributes:
-        crossover: A crossover that copies each coordinate from either the mutant vector or the
-            target vector.
+    Adjacent coordinates are then no more likely to be inherited together than any others. The
+    `crossover` must copy each coordinate from either the mutant vector or the target vector.
     """
 
     crossover: Crossover = exponential
@@ -98,22 +88,17 @@ class Shuffled(Settings):
         return jnp.where(jnp.take_along_axis(from_mutant, order, axis=1), mutants, pool.targets)
 
 
-_SAMPLE = 15
-
-
 class Axes(Record):
-    """A covariance of trace 1, and its eigenvectors in columns; both as fractions of the ranges."""
-
-    covariance: Array
-    vectors: Array
+    covariance: Array  # of the coordinates as fractions of their ranges, scaled to a trace of 1
+    vectors: Array  # its eigenvectors, in columns
 
 
 class Eigenvector(Adaptive[Axes | None]):
     """Applies binomial crossover along the population's principal axes (Guo and Yang 2015).
 
     A rotated valley is nearly separable along the eigenvectors of the covariance matrix, so a low
-    CR works there too. The trial vectors that do not use those axes get plain binomial crossover.
-    `pool.settings["rotated"]` marks those that do, and a control may set it.
+    CR works there too. `pool.settings["rotated"]`, which a control may set, marks the trial vectors
+    that use those axes. The others get plain binomial crossover.
 
     Attributes:
         share: The probability that a trial vector uses the principal axes.
@@ -132,18 +117,16 @@ class Eigenvector(Adaptive[Axes | None]):
     most: Count = static(default=100)
 
     def init(self, draws: Draws, pool: Pool) -> Axes | None:
-        dimension = pool.x.shape[1]
-        if not 1 < dimension <= self.most:
-            return None
-        return Axes(jnp.eye(dimension) / dimension, jnp.eye(dimension))
+        D = pool.x.shape[1]
+        return Axes(jnp.eye(D) / D, jnp.eye(D)) if 1 < D <= self.most else None
 
     def choose(self, memory: Axes | None, draws: Draws, pool: Pool) -> dict[str, Array]:
         return {Entry.ROTATED: draws.chance(self.share, pool.count)}
 
     def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
-        mask, axes = binomial_mask(draws, pool), pool.memory_of(self)
-        if axes is None:
-            return jnp.where(mask, mutants, pool.targets)
+        if (axes := pool.memory_of(self)) is None:
+            return binomial(draws, pool, mutants)
+        mask = one_coordinate(draws, pool) | draws.chance(pool.CR, pool.shape)
         unit, steps = pool.box.unit[None], mutants - pool.targets
         rotated = pool.settings[Entry.ROTATED][:, None]
         along = jnp.where(mask & rotated, product(steps, axes.vectors / unit.T), 0)
@@ -157,7 +140,11 @@ class Eigenvector(Adaptive[Axes | None]):
         return rarely(due, lambda: self.updated(memory, pool), memory), pool.members
 
     def updated(self, memory: Axes, pool: Pool) -> Axes:
-        counted = pool.alive if self.best == 1 else pool.alive & _among_best(pool, self.best)
+        counted = pool.alive
+        if self.best < 1:
+            sample = take(pool.merit, (jnp.arange(_SAMPLE) * pool.size // _SAMPLE)[:, None])
+            ahead = sample.beats(index_leaves(pool.merit, None)).sum(axis=0, dtype=jnp.int32)
+            counted &= ahead <= int(self.best * _SAMPLE)
         # Measured from a member, so that no digit of a small spread is lost in the sum.
         offsets = jnp.where(pool.alive[:, None], (pool.x - pool.x[:1]) / pool.box.unit[None], 0)
         mean = offsets.sum(axis=0, keepdims=True) / pool.size
@@ -171,10 +158,3 @@ class Eigenvector(Adaptive[Axes | None]):
 
     def _axes(self, covariance: Array, earlier: Array) -> Array:
         return without_lapack_batches(jnp.linalg.eigh)(covariance)[1]
-
-
-def _among_best(pool: Pool, share: float) -> Array:
-    """Judged against a sample of the members, since ranking them all costs more than the rest."""
-    sample = take(pool.merit, (jnp.arange(_SAMPLE) * pool.size // _SAMPLE)[:, None])
-    everyone = index_leaves(pool.merit, None)
-    return sample.beats(everyone).sum(axis=0, dtype=jnp.int32) <= int(share * _SAMPLE)

@@ -1,103 +1,59 @@
-"""Mutations: `mutation(draws, pool)` returns a mutant vector for each target, or `Mutants`."""
+"""`DE(mutation=...)`: `mutation(draws, pool)` returns a mutant for each target, or `Mutants`."""
 
 import functools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, ClassVar, NamedTuple, cast
+from typing import Annotated, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base import checks
+from jaxde._base import checks, types
 from jaxde._base.outcome import violation, worst_outcomes
-from jaxde._base.pytree import (
-    KW_ONLY,
-    Record,
-    Settings,
-    concatenate,
-    static,
-    take,
-    where,
-)
-from jaxde._base.types import (
-    Check,
-    Count,
-    CountOrZero,
-    NonNegative,
-    PyTree,
-    Scalar,
-    T,
-    function_like,
-    within,
-)
+from jaxde._base.pytree import KW_ONLY, Record, Settings, concatenate, static, take, where
+from jaxde._base.types import Check, Count, PyTree, Scalar, T, function_like, within
 from jaxde._core import Draws, Members, State, in_its_precision
+from jaxde._core.fronts import Stored
 from jaxde._space import Space
-from jaxde.operators.crossover import binomial, exponential, no_crossover
-from jaxde.operators.donors import (
-    NAME,
-    DonorRule,
-    Unrestricted,
-    all_distinct,
-    among_best,
-    best_first,
-    better,
-    offset,
-    permute_members,
-)
+from jaxde.operators import pool as contracts
+from jaxde.operators.crossover import binomial, exponential, no_crossover, one_coordinate
+from jaxde.operators.donors import NAME, DonorRule, all_distinct, among_best, best_first, draw_bases
 from jaxde.operators.parameters import Parameter, Probability, Sampler, as_parameter, sample
-from jaxde.operators.pool import (
-    Adaptive,
-    Contest,
-    Crossover,
-    Entry,
-    Mutants,
-    Mutation,
-    Pool,
-    as_columns,
-    compute_once,
-    distinct,
-    donors_of,
-    mutants_of,
-)
+from jaxde.operators.pool import Adaptive, Contest, Entry, Mutants, Pool, as_columns, distinct
 
-BASES = "rand", "permutation", "offset", "better", "best", "target"
+__all__ = ["CurrentToPBest", "Differential", "Directed", "NBest", "Trigonometric", "WeightedSum"]
+__all__ += ["barycentric", "either_or", "k_f", "line", "rank_based"]
+__all__ += ["Either", "Perturbed", "Switching"]
 
-
+_BASES = "rand", "permutation", "offset", "better", "best", "target"
 _Variation = Annotated[Callable[..., PyTree], function_like("operators.Trigonometric()")]
 
 
 class Differential(Settings):
     """Applies the classic DE mutation, which adds scaled difference vectors to a base vector.
 
-    The mutant vector is `base + K (best - base) + F (r1 - r2 + r3 - r4 + ...)`, where the second
-    term is present only if `to_best` is true. Like any `DE(mutation=...)`, it replaces the mutation
-    that `strategy` names and keeps its crossover.
+    The mutant vector is `base + K (best - base) + F (r1 - r2 + r3 - r4 + ...)`. Like any
+    `DE(mutation=...)`, it replaces the mutation that `strategy` names and keeps its crossover.
 
     Attributes:
-        base: How the base vector is chosen.
+        base: One of these names, or a function `base(draws, pool)` that returns row indices.
 
-            - "rand": a random member.
+            - "rand", "best", "target": a random member, the best member, the target vector.
             - "permutation": each member once in a generation, in random order.
-            - "offset": the member a random number of rows after the target, with the same number
-              for all targets.
+            - "offset": the member a random number of rows after the target, the same for all.
             - "better": a random member that ranks ahead of the target. The best gets itself.
-            - "best": the best member.
-            - "target": the target vector.
-            - A function `base(draws, pool)` that returns a row index for each trial vector.
-
         differences: The number of difference vectors.
-        to_best: Whether to move the base vector toward the best member.
+        to_best: Whether the term with K is present, which moves the base toward the best member.
         K: The greediness of that move, in any form that F takes. By default it is F.
-        among: If given, "best" means a random one of this many best members, both as the base
-            vector and for `to_best`.
+        among: If given, the best member, in either role, is a random one of this many best.
         indices: The rule for drawing donors, such as `Unrestricted` or `Diffusion`. By default the
             donors differ from each other, from the target, and from a random base vector.
     """
 
     base: str | Sampler = "rand"
-    differences: CountOrZero = static(default=1)
+    differences: types.CountOrZero = static(default=1)
     to_best: bool = static(default=False)
     _: KW_ONLY
     K: Parameter | None = None
@@ -106,15 +62,13 @@ class Differential(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (callable(self.base) or (isinstance(self.base, str) and self.base in BASES)):
+        if not (callable(self.base) or (isinstance(self.base, str) and self.base in _BASES)):
             raise ValueError(
-                f"base must be one of {list(BASES)}, or a function of the draws and the pool; "
+                f"base must be one of {list(_BASES)}, or a function of the draws and the pool; "
                 f"got {self.base!r}."
             )
         if self.K is not None and not self.to_best:
-            raise ValueError(
-                f"K={self.K!r} scales the step toward the best member; pass to_best=True."
-            )
+            raise ValueError(f"K={self.K!r} scales the step toward the best; pass to_best=True.")
         if self.among is not None and not self.to_best and self.base != "best":
             raise ValueError(f'among={self.among!r} needs base="best" or to_best=True.')
 
@@ -153,26 +107,16 @@ class Differential(Settings):
     def _base_rows(self, draws: Draws, pool: Pool) -> Array:
         if callable(self.base):
             return self.base(draws, pool)
-        if self.base == "better":
-            return better(draws, pool)
-        if self.base == "best":
-            return among_best(draws, pool, cast(int, self.among))
-        rule = self.indices
-        may_be_target = isinstance(rule, Unrestricted) and rule.allows("target", "r0")
-        return (permute_members if self.base == "permutation" else offset)(
-            draws, pool, may_be_target
-        )
+        if self.base == "best" and self.among is not None:
+            return among_best(draws, pool, self.among)
+        return draw_bases(self.base, draws, pool, self.indices)
 
 
 class Trigonometric(Settings):
-    r"""Applies trigonometric mutation, which shifts the centroid of three donors by their costs.
+    """Applies trigonometric mutation, which shifts the centroid of three donors by their costs.
 
     With p each donor's fraction of the sum of the three absolute costs (Fan and Lampinen 2003b),
-
-    .. math::
-
-        v = \frac{a + b + c}{3} + (p_b - p_a)(a - b) + (p_c - p_b)(b - c) + (p_a - p_c)(c - a)
-
+    :math:`v = (a + b + c) / 3 + (p_b - p_a)(a - b) + (p_c - p_b)(b - c) + (p_a - p_c)(c - a)`.
     F is not used. It only contracts the population, so mix it with another mutation by `Either`. It
     favors small absolute costs, so it is a poor choice if costs can be negative.
     """
@@ -194,11 +138,7 @@ class Directed(Settings):
     """Applies directed mutation, which moves the best of three donors away from the other two.
 
     With a the best donor and f the cost (after Fan and Lampinen 2003a),
-
-    .. math::
-
-        v = a + (1 - f_a / f_b)(a - b) + (1 - f_a / f_c)(a - c)
-
+    :math:`v = a + (1 - f_a / f_b)(a - b) + (1 - f_a / f_c)(a - c)`.
     To allow costs of any sign, `1 - fa/fb` is computed as `(fb - fa) / max(abs(fa), abs(fb))` and
     clipped to [0, 1]. F is not used. Mix it with another mutation by `Either`.
     """
@@ -213,54 +153,6 @@ class Directed(Settings):
         weights = jnp.where(jnp.isnan(weights), others > least, jnp.clip(weights, 0, 1))
         (a, b, c), (wb, wc) = pool.at(rows), weights[..., None]
         return Mutants(a + wb * (a - b) + wc * (a - c), a)
-
-
-class Either(Settings):
-    """Chooses at random between two operators for each trial vector.
-
-    Attributes:
-        first, second: Two mutations, two crossovers or two bound handling operators.
-        probability: The probability of `first`, in any form that CR takes.
-    """
-
-    first: _Variation
-    second: _Variation
-    probability: Probability = 0.5
-
-    @property
-    def donors(self) -> int:
-        return donors_of(self.first, self.second)
-
-    def __call__(self, draws: Draws, pool: Pool, points: Array | None = None) -> Array | Mutants:
-        chosen = as_columns(sample(self.probability, draws, pool)) > draws.uniform((pool.count, 1))
-        if points is not None:
-            return jnp.where(
-                chosen, self.first(draws, pool, points), self.second(draws, pool, points)
-            )
-        first, second = (mutants_of(part, draws, pool) for part in (self.first, self.second))
-        return Mutants(*(jnp.where(chosen, a, b) for a, b in zip(first, second, strict=True)))
-
-
-class Perturbed(Settings):
-    """Adds random noise to the mutant vectors of another mutation.
-
-    Attributes:
-        mutation: Any mutation.
-        noise: The noise as a fraction of each coordinate's range, such as
-            `Jitter("normal", 0, 0.01)`. Noise that does not decrease limits the precision of the
-            result.
-    """
-
-    mutation: Mutation
-    noise: Annotated[Sampler, function_like('operators.Jitter("normal", 0, 0.01)')]
-
-    @property
-    def donors(self) -> int:
-        return donors_of(self.mutation)
-
-    def __call__(self, draws: Draws, pool: Pool) -> Mutants:
-        x, base = mutants_of(self.mutation, draws, pool)
-        return Mutants(x + as_columns(sample(self.noise, draws, pool)) * pool.box.width[None], base)
 
 
 def _is_name(name: object) -> bool:
@@ -306,16 +198,14 @@ _Step = Annotated[Weights, Check(functools.partial(_as_weights, total=0))]
 class WeightedSum(Settings):
     """Builds the mutant vector from weighted sums of the target, the best member and donors.
 
-    The mutant vector is `base + F step + K pull`. Each of the three is a dict of weights for
-    "target", "best" and the donors "r0", "r1", and so on. For example, rand/1 is
-    `WeightedSum({"r0": 1}, {"r1": 1, "r2": -1})`.
+    It is `base + F step + K pull`, each a dict of weights for "target", "best" and the donors "r0",
+    "r1", and so on. For example, rand/1 is `WeightedSum({"r0": 1}, {"r1": 1, "r2": -1})`.
 
     Attributes:
         base: Weights that add up to 1.
         step, pull: Weights that add up to 0.
         K: The factor on `pull`, in any form that F takes. By default it is F.
-        sort: Groups of names, such as `[("r1", "r2")]`. The points of each group are first sorted
-            by fitness, so that the first name refers to the best.
+        sort: Groups of names, such as `[("r1", "r2")]`, whose points are sorted, the best first.
         indices: The rule for drawing donors, as in `Differential`.
     """
 
@@ -361,23 +251,16 @@ class WeightedSum(Settings):
 
 
 def line(K: Parameter = 0.5) -> WeightedSum:
-    """Return line recombination, a mutation that picks a point on the line through two donors.
-
-    The mutant vector is `r0 + K (r1 - r0)`. With a `Jitter` for K, this is intermediate
-    recombination.
-    """
+    """Return line recombination, `r0 + K (r1 - r0)`. A `Jitter` for K makes it intermediate."""
     return WeightedSum({"r0": 1}, pull={"r1": 1, "r0": -1}, K=K)
 
 
 def k_f(K: Parameter) -> WeightedSum:
-    """Return a mutation that can reach any point in the plane of three donors.
-
-    The mutant vector is `r0 + K (r1 + r2 - 2 r0) + F (r1 - r2)`.
-    """
+    """Return the mutation `r0 + K (r1 + r2 - 2 r0) + F (r1 - r2)`: any point in their plane."""
     return WeightedSum({"r0": 1}, {"r1": 1, "r2": -1}, pull={"r1": 1, "r2": 1, "r0": -2}, K=K)
 
 
-def either_or(PF: Probability = 0.5, K: Parameter | None = None) -> Either:
+def either_or(PF: Probability = 0.5, K: Parameter | None = None) -> "Either":
     """Return the either-or mutation, a random choice of differential mutation or recombination.
 
     The mutant vector is `r0 + F (r1 - r2)` with probability PF, and otherwise
@@ -393,9 +276,8 @@ def barycentric(
 ) -> WeightedSum:
     """Return a mutation whose difference vector joins the means of two classes of donors.
 
-    The mutant vector is `base + F (mean of the first class - mean of the second)`. `best` and
-    `directed` select among the groups RAND, RAND/BEST, RAND/DIR and RAND/BEST/DIR of Feoktistov
-    (2006).
+    It is `base + F (mean of the first class - mean of the second)`. `best` and `directed` select
+    among the groups RAND, RAND/BEST, RAND/DIR and RAND/BEST/DIR of Feoktistov (2006).
 
     Args:
         first, second: The numbers of donors in the two classes.
@@ -422,14 +304,32 @@ def _halfway_to_one(draws: Draws, pool: Pool) -> Array:
     return (pool.F + 1) / 2
 
 
-_FEW = 32  # candidates, among which comparing all pairs is faster than a second scatter
+def rank_based(draws: Draws, pool: Pool) -> Array:
+    """Alternate the rank-based crossover and mutation that Engelbrecht (2007, 13.3.1) describes.
+
+    Use it as `DE("rand/1/none", mutation=rank_based)`. It needs a budget, does not use F, and
+    converges too slowly to give a precise result.
+
+    In odd generations a member moves a uniform fraction of the way to the next better member, and
+    the best toward the second best. The point has to beat its own target; in the source, the better
+    of the two parents, which rejects more improvements. In even generations a coordinate moves
+    toward one of its bounds, chosen at random, by up to `exp(-2 * progress)` of the way. One always
+    does, and the others with a probability from `1 / size` for the best member to 1 for the worst.
+    """
+    ranks, targets, box = pool.of_targets(pool.merit.ranks()), pool.targets, pool.box
+    partners = pool.at(take(pool.merit.order(), jnp.abs(ranks - 1)))
+    crossed = targets + draws.uniform((pool.count, 1)) * (partners - targets)
+
+    moves = one_coordinate(draws, pool) | draws.chance((ranks[:, None] + 1) / pool.size, pool.shape)
+    ends = jnp.where(draws.chance(0.5, pool.shape), box.start_low[None], box.start_high[None])
+    shares = draws.uniform(pool.shape) * jnp.exp(-2 * pool.context.progress)
+    mutated = jnp.where(moves, targets + shares * (ends - targets), targets)
+    return jnp.where(pool.context.generation % 2 == 1, crossed, mutated)
 
 
 class Archive(Record):
-    """Members that lost their place. Only the first `size` rows are filled."""
-
-    x: Array
-    size: Array
+    x: Array  # members that lost their place
+    size: Array  # the rows that are filled
 
 
 class CurrentToPBest(Adaptive[Archive]):
@@ -437,8 +337,7 @@ class CurrentToPBest(Adaptive[Archive]):
 
     The mutant vector is `x + pull F (pbest - x) + F (a - b)`. Here pbest is one of the best
     members, a is another member, and b is a third member or a point of the archive. A target vector
-    enters the archive when its trial vector beats it. If the archive is full, it replaces a random
-    entry.
+    enters the archive when its trial vector beats it, and replaces a random entry if it is full.
 
     Attributes:
         p: The fraction of the population, but at least two members, from which pbest is drawn.
@@ -453,19 +352,18 @@ class CurrentToPBest(Adaptive[Archive]):
     archive: Annotated[float, within(0)] = static(default=1.0)
     pull: Parameter = 1.0
     winners: bool = static(default=False)
-
     donors: ClassVar[int] = 2
 
     def init(self, draws: Draws, pool: Pool) -> Archive:
-        rows, dimension = pool.x.shape
-        return Archive(jnp.zeros((max(int(self.archive * rows + 0.5), 1), dimension)), jnp.int32(0))
+        rows = max(int(self.archive * len(pool.x) + 0.5), 1)
+        return Archive(jnp.zeros((rows, pool.x.shape[1])), jnp.int32(0))
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
         archive = pool.memory_of(self)
         first = self.first_donor(draws, pool)
         [second] = distinct(draws, pool.size + archive.size, 1, [pool.indices, first])
-        archived = take(archive.x, compute_once(jnp.maximum(second - pool.size, 0)))
-        living = pool.at(compute_once(jnp.minimum(second, pool.size - 1)))
+        archived = take(archive.x, contracts.compute_once(jnp.maximum(second - pool.size, 0)))
+        living = pool.at(contracts.compute_once(jnp.minimum(second, pool.size - 1)))
         # On a CPU, a random choice for each row is faster as a product than as a `where`.
         is_living = (second < pool.size).astype(float)[:, None]
         difference = pool.at(first) - (is_living * living + (1 - is_living) * archived)
@@ -495,12 +393,17 @@ class CurrentToPBest(Adaptive[Archive]):
         rows = len(memory.x)
         capacity = jnp.minimum(self.capacity(pool), rows)
         place = memory.size + jnp.cumsum(contest.improved, dtype=jnp.int32) - 1
-        place = jnp.where(
-            place < capacity, place, draws.integers(jnp.maximum(capacity, 1), pool.count)
-        )
+        at_random = draws.integers(jnp.maximum(capacity, 1), pool.count)
+        place = jnp.where(place < capacity, place, at_random)
         place = jnp.where(contest.improved & pool.context.running, place, rows)
+        # Of several with one place only the last keeps it: a plain scatter would leave that open.
+        turn = jnp.arange(len(place), dtype=jnp.int32)
+        if len(place) <= 32:  # among so few, comparing all pairs is faster than a second scatter
+            is_last = ~((place[:, None] == place[None]) & (turn[:, None] > turn[None])).any(axis=0)
+        else:
+            is_last = take(jnp.zeros(rows + 1, jnp.int32).at[place].max(turn), place) == turn
         arriving = contest.candidates.x if self.winners else pool.targets
-        x = memory.x.at[_last_arrivals(place, rows)].set(arriving, mode="drop")
+        x = memory.x.at[jnp.where(is_last, place, rows)].set(arriving, mode="drop")
         size = jnp.minimum(memory.size + contest.improved.sum(dtype=jnp.int32), capacity)
         return Archive(x, size)
 
@@ -508,57 +411,38 @@ class CurrentToPBest(Adaptive[Archive]):
 def keep_archives(tree: T, other: T) -> T:
     """The tree with the rows of the other's archives. A finished trial never writes to those."""
 
-    def kept(own: object, theirs: Archive) -> object:
+    def keep(own: object, theirs: Archive) -> object:
         return own.replace(x=theirs.x) if isinstance(own, Archive) else own
 
-    return jax.tree.map(kept, tree, other, is_leaf=lambda node: isinstance(node, Archive))
-
-
-def _last_arrivals(place: Array, rows: int) -> Array:
-    """Of several with one place only the last keeps it: a plain scatter would leave that open."""
-    turn = jnp.arange(len(place), dtype=jnp.int32)
-    if len(place) <= _FEW:
-        is_last = ~((place[:, None] == place[None]) & (turn[:, None] > turn[None])).any(axis=0)
-    else:
-        is_last = take(jnp.zeros(rows + 1, jnp.int32).at[place].max(turn), place) == turn
-    return jnp.where(is_last, place, rows)
+    return jax.tree.map(keep, tree, other, is_leaf=lambda node: isinstance(node, Archive))
 
 
 class Shortlist(Record):
-    """Distinct points, best first. Only the first `size` rows are filled."""
-
-    members: Members
-    size: Array
+    members: Members  # distinct points, best first
+    size: Array  # the rows that are filled
 
 
 class BestPoints(NamedTuple):
-    """Points on the first axis, their costs, and which rows hold a feasible point."""
-
-    x: PyTree
+    x: PyTree  # with the points on the first axis
     fun: Array
-    mask: Array
+    mask: Array  # the rows that hold a feasible point
 
 
 class NBest(Adaptive[Shortlist]):
-    """Keeps a list of the n best distinct points found, and can mutate toward them.
+    """Keeps a list of the `count` best distinct points found, and can mutate toward them.
 
-    The list offers a choice of designs (Price et al. 2005, 7.3), and `points` returns it. In
-    `DE(control=...)` it only keeps the list. In `DE(mutation=...)` the mutant vector is also
-    `x + K (e - x) + F (r1 - r2)`, with e a random point of the list.
+    `points` returns the list, a choice of designs (Price et al. 2005, 7.3). In `DE(control=...)` it
+    only keeps the list. In `DE(mutation=...)` the mutant vector is `x + K (e - x) + F (r1 - r2)`,
+    with e a random point of the list, and K in any form that F takes. At 1, e is the base vector.
 
     Points are distinct if the objective function receives different values, so it suits integer and
     categorical variables. Continuous variables fill the list with neighbors of one optimum, and a
     restart empties it. In both cases use `jaxde.optima`; see docs/reference/optima.md.
-
-    Attributes:
-        count: The length of the list.
-        K: The size of the step toward e, in any form that F takes. At 1, e is the base vector.
     """
 
     count: Count = static(default=10)
     _: KW_ONLY
     K: Parameter = 0.45
-
     donors: ClassVar[int] = 2
 
     def init(self, draws: Draws, pool: Pool) -> Shortlist:
@@ -579,26 +463,16 @@ class NBest(Adaptive[Shortlist]):
         return self._best_of(pool.context.space, concatenate(memory.members, Members(x, outcome)))
 
     def points(self, state: State) -> BestPoints:
-        """Return the list in `result.state` as `x, fun, mask`, best first.
-
-        `mask` marks the rows that hold a feasible point.
-        """
+        """Return the list in `result.state`, best first: `x, fun` and a `mask` of feasible rows."""
         checks.instance("state", state, State, "result.state")
         if not state.search.memories(Shortlist):
-            raise ValueError(
-                "state must come from a run with NBest() as its control or its mutation; this one "
-                "holds no list."
-            )
+            raise ValueError("state holds no list; run with NBest() as control or mutation.")
         found = in_its_precision(State.per_trial)(state, self._points)
         return found._replace(x=state.space.as_given(found.x))
 
     def _points(self, state: State) -> BestPoints:
-        def in_rows(listed: Shortlist) -> Members:  # each island has a list
-            return jax.tree.map(
-                lambda a: jax.lax.collapse(a, 0, listed.size.ndim + 1), listed.members
-            )
-
-        lists = map(in_rows, state.search.memories(Shortlist))
+        kept = state.search.memories(Shortlist)  # each with an axis for any islands
+        lists = [Stored(one.members, one.size).rows[0] for one in kept]
         best = self._best_of(state.space, concatenate(*lists)).members
         mask = jnp.isfinite(best.cost) & (violation(best.outcome) == 0)
         return BestPoints(state.space.decode(best.x), best.cost, mask)
@@ -620,16 +494,125 @@ class NBest(Adaptive[Shortlist]):
         return Shortlist(Members(best.x, outcome), filled.sum(dtype=jnp.int32))
 
 
+class Either(Settings):
+    """Applies one of two mutations, crossovers or repairs, at random for each trial vector.
+
+    `first` has the given `probability`, which takes any form that CR does.
+    """
+
+    first: _Variation
+    second: _Variation
+    probability: Probability = 0.5
+
+    @property
+    def donors(self) -> int:
+        return contracts.donors_of(self.first, self.second)
+
+    def __call__(self, draws: Draws, pool: Pool, points: Array | None = None) -> Array | Mutants:
+        chosen = as_columns(sample(self.probability, draws, pool)) > draws.uniform((pool.count, 1))
+        parts = self.first, self.second
+        if points is not None:
+            return jnp.where(chosen, *(part(draws, pool, points) for part in parts))
+        first, second = (contracts.mutants_of(part, draws, pool) for part in parts)
+        return Mutants(*(jnp.where(chosen, a, b) for a, b in zip(first, second, strict=True)))
+
+
+class Perturbed(Settings):
+    """Adds random noise to the mutant vectors of any `mutation`.
+
+    The `noise`, such as `Jitter("normal", 0, 0.01)`, is a fraction of each coordinate's range. If
+    it does not decrease, it limits the precision of the result.
+    """
+
+    mutation: contracts.Mutation
+    noise: Annotated[Sampler, function_like('operators.Jitter("normal", 0, 0.01)')]
+
+    @property
+    def donors(self) -> int:
+        return contracts.donors_of(self.mutation)
+
+    def __call__(self, draws: Draws, pool: Pool) -> Mutants:
+        x, base = contracts.mutants_of(self.mutation, draws, pool)
+        return Mutants(x + as_columns(sample(self.noise, draws, pool)) * pool.box.width[None], base)
+
+
+class TrackRecord(Record):
+    attempts: Array  # by generation, in a ring, and by mutation
+    successes: Array
+    seen: Array  # the generations so far
+
+
+class Switching(Adaptive[TrackRecord]):
+    """Chooses among several mutations by their success rates (Qin, Huang and Suganthan 2009).
+
+    All `mutations` are computed for each trial vector, and `pool.settings["strategy"]` says which
+    one it gets. They are equally likely for `period` generations. Then each is as likely as `floor`
+    plus its success rate over the latest `period` generations, in which a tie counts as a success.
+    """
+
+    mutations: Sequence[contracts.Mutation]
+    _: KW_ONLY
+    period: Count = static(default=50)
+    floor: types.NonNegative = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.mutations, tuple | list) or not self.mutations:
+            raise ValueError(f"mutations must be a list of at least one; got {self.mutations!r}.")
+        for mutation in self.mutations:
+            checks.function("each of mutations", mutation, "operators.Differential()")
+        self._set(mutations=tuple(self.mutations))
+
+    @property
+    def donors(self) -> int:
+        return contracts.donors_of(*self.mutations)
+
+    def shares(self, memory: TrackRecord) -> Array:
+        """How often each mutation is used."""
+        attempts = jnp.maximum(memory.attempts.sum(axis=0).astype(float), 1)
+        rates = memory.successes.sum(axis=0).astype(float) / attempts + self.floor
+        rates = jnp.where((memory.seen >= self.period) & (rates.sum() > 0), rates, 1)
+        return rates / rates.sum()
+
+    def init(self, draws: Draws, pool: Pool) -> TrackRecord:
+        none = jnp.zeros((self.period, len(self.mutations)), jnp.int32)
+        return TrackRecord(none, none, jnp.int32(0))
+
+    def choose(self, memory: TrackRecord, draws: Draws, pool: Pool) -> dict[str, Array]:
+        # Universal sampling: evenly spaced pointers keep the counts true to the shares.
+        living = jnp.minimum(pool.count, pool.size)
+        pointers = (draws.permutation(pool.count, living) + draws.uniform()) / living
+        edges = jnp.cumsum(self.shares(memory))[:-1]
+        return {Entry.STRATEGY: jnp.sum(pointers[:, None] >= edges[None], axis=1, dtype=jnp.int32)}
+
+    def __call__(self, draws: Draws, pool: Pool) -> Mutants:
+        chosen = Mutants(pool.targets, pool.targets)
+        for number, mutation in enumerate(self.mutations):
+            made = contracts.mutants_of(mutation, draws, pool)
+            chosen = where(pool.settings[Entry.STRATEGY] == number, made, chosen)
+        return chosen
+
+    def learn(self, memory: TrackRecord, draws: Draws, pool: Pool, contest: Contest) -> TrackRecord:
+        used = pool.settings[Entry.STRATEGY][:, None] == jnp.arange(len(self.mutations))[None]
+        row, first = pool.context.generation % self.period, jnp.asarray(pool.context.turn == 0)
+
+        def record(ring: Array, flags: Array) -> Array:
+            counts = jnp.sum(used & flags[:, None], axis=0, dtype=jnp.int32)
+            return ring.at[row].set(counts + ring[row] * ~first)
+
+        attempts = record(memory.attempts, contest.tried)
+        successes = record(memory.successes, contest.no_worse)
+        return TrackRecord(attempts, successes, memory.seen + (first & contest.tried.any()))
+
+
 _CROSSOVERS = {"bin": binomial, "exp": exponential, "none": no_crossover}
-_BASES = {base: (base, False) for base in BASES} | {
+_BASE_NAMES = {base: (base, False) for base in _BASES} | {
     "current": ("target", False),
     "current-to-best": ("target", True),
     "target-to-best": ("target", True),
     "rand-to-best": ("rand", True),
 }
-
 _R = "r1", "r2", "r3", "r4", "r5"
-
 # Feoktistov (2006), section 3.3: the base, the divisor of F, the difference, and what is sorted.
 FEOKTISTOV: dict[str, tuple[str, int, dict[str, float], list[tuple[str, ...]]]] = {
     "Rand1": ("r1", 1, {"r1": 1, "target": -1}, []),
@@ -659,7 +642,7 @@ FEOKTISTOV: dict[str, tuple[str, int, dict[str, float], list[tuple[str, ...]]]] 
 }
 
 
-def parse_strategy(strategy: str) -> tuple[Mutation, Crossover]:
+def parse_strategy(strategy: str) -> tuple[contracts.Mutation, contracts.Crossover]:
     """The mutation and the crossover that a name such as "rand/1/bin" stands for."""
     text = strategy if isinstance(strategy, str) else ""
     if text == "rand/1/either-or":
@@ -670,93 +653,12 @@ def parse_strategy(strategy: str) -> tuple[Mutation, Crossover]:
         step = {point: weight / divisor for point, weight in difference.items()}
         return WeightedSum({base: 1}, step, sort=sort), _CROSSOVERS[crossover]
     match = re.fullmatch(r"(.+)/([1-9]\d*)", name)
-    if not match or match[1] not in _BASES or crossover not in _CROSSOVERS:
+    if not match or match[1] not in _BASE_NAMES or crossover not in _CROSSOVERS:
         raise ValueError(
             f'strategy must be "base/differences/crossover", such as "rand/1/bin", with a base '
-            f"from {list(_BASES)} and a crossover from {list(_CROSSOVERS)}; or "
+            f"from {list(_BASE_NAMES)} and a crossover from {list(_CROSSOVERS)}; or "
             f'"rand/1/either-or"; or one of {list(FEOKTISTOV)}, with or without a crossover after '
             f"it; got {strategy!r}."
         )
-    base, to_best = _BASES[match[1]]
+    base, to_best = _BASE_NAMES[match[1]]
     return Differential(base, int(match[2]), to_best), _CROSSOVERS[crossover]
-
-
-class TrackRecord(Record):
-    """Attempts and successes, by generation (in a ring) and mutation; and the generations seen."""
-
-    attempts: Array
-    successes: Array
-    seen: Array
-
-
-class Switching(Adaptive[TrackRecord]):
-    """Chooses among several mutations by their success rates (Qin, Huang and Suganthan 2009).
-
-    It goes in `DE(mutation=...)`, and picks one mutation for each trial vector. The choice is in
-    `pool.settings["strategy"]`. A tie counts as a success. Every mutation is computed for every
-    trial vector.
-
-    Attributes:
-        mutations: The mutations to choose from.
-        period: The learning period. All mutations are equally likely for this many generations, and
-            success rates are then measured over the latest `period` generations.
-        floor: The probability of a mutation is proportional to its success rate plus this.
-    """
-
-    mutations: Sequence[Mutation]
-    _: KW_ONLY
-    period: Count = static(default=50)
-    floor: NonNegative = 0.01
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.mutations, tuple | list) or not self.mutations:
-            raise ValueError(f"mutations must be a list of at least one; got {self.mutations!r}.")
-        for mutation in self.mutations:
-            checks.function("each of mutations", mutation, "operators.Differential()")
-        self._set(mutations=tuple(self.mutations))
-
-    @property
-    def donors(self) -> int:
-        return donors_of(*self.mutations)
-
-    def shares(self, memory: TrackRecord) -> Array:
-        """How often each mutation is used."""
-        attempts, successes = (
-            a.sum(axis=0).astype(float) for a in (memory.attempts, memory.successes)
-        )
-        rates = successes / jnp.maximum(attempts, 1) + self.floor
-        rates = jnp.where((memory.seen >= self.period) & (rates.sum() > 0), rates, 1)
-        return rates / rates.sum()
-
-    def init(self, draws: Draws, pool: Pool) -> TrackRecord:
-        none = jnp.zeros((self.period, len(self.mutations)), jnp.int32)
-        return TrackRecord(none, none, jnp.int32(0))
-
-    def choose(self, memory: TrackRecord, draws: Draws, pool: Pool) -> dict[str, Array]:
-        # Universal sampling: evenly spaced pointers keep the counts true to the shares.
-        living = jnp.minimum(pool.count, pool.size)
-        pointers = (draws.permutation(pool.count, living) + draws.uniform()) / living
-        edges = jnp.cumsum(self.shares(memory))[:-1]
-        return {Entry.STRATEGY: jnp.sum(pointers[:, None] >= edges[None], axis=1, dtype=jnp.int32)}
-
-    def __call__(self, draws: Draws, pool: Pool) -> Mutants:
-        chosen = Mutants(pool.targets, pool.targets)
-        for number, mutation in enumerate(self.mutations):
-            made = mutants_of(mutation, draws, pool)
-            chosen = where(pool.settings[Entry.STRATEGY] == number, made, chosen)
-        return chosen
-
-    def learn(self, memory: TrackRecord, draws: Draws, pool: Pool, contest: Contest) -> TrackRecord:
-        used = pool.settings[Entry.STRATEGY][:, None] == jnp.arange(len(self.mutations))[None]
-        row, first = pool.context.generation % self.period, jnp.asarray(pool.context.turn == 0)
-
-        def counted(ring: Array, flags: Array) -> Array:
-            counts = jnp.sum(used & flags[:, None], axis=0, dtype=jnp.int32)
-            return ring.at[row].set(counts + ring[row] * ~first)
-
-        return TrackRecord(
-            counted(memory.attempts, contest.tried),
-            counted(memory.successes, contest.no_worse),
-            memory.seen + (first & contest.tried.any()),
-        )

@@ -1,4 +1,4 @@
-"""Values of F and CR that need no memory: constants, schedules, random draws, a ratio of costs."""
+"""`DE(F=..., CR=...)`: constants, ranges, schedules and random draws."""
 
 import functools
 import inspect
@@ -13,8 +13,10 @@ from jax.typing import ArrayLike
 from jaxde._base import checks
 from jaxde._base.draws import Draws, Shape
 from jaxde._base.pytree import Settings
-from jaxde._base.types import Check, Fraction, Scalar, one_of
-from jaxde.operators.pool import Adaptive, Entry, Pool
+from jaxde._base.types import Check, Finite, NonNegative, Scalar, one_of
+from jaxde.operators.pool import Pool
+
+__all__ = ["Dither", "Jitter"]
 
 Sampler = Callable[[Draws, Pool], Array]
 Schedule = Callable[[Array], ArrayLike]
@@ -46,8 +48,7 @@ def sample(parameter: Parameter, draws: Draws, pool: Pool) -> Array:
         return draws.uniform(pool.count, *parameter)
     if not callable(parameter):
         return jnp.asarray(parameter, float)
-    if is_schedule(parameter):
-        # Generation 0 is the initial population, for which nothing is mutated.
+    if is_schedule(parameter):  # nothing is mutated in generation 0, the initial population
         return jnp.asarray(parameter(jnp.maximum(pool.context.generation - 1, 0)), float)
     return jnp.asarray(cast(Sampler, parameter)(draws, pool), float)
 
@@ -71,35 +72,30 @@ _LAWS: dict[str, Callable[[Draws, Shape, Scalar, Scalar], Array]] = {
 
 
 class Dither(Settings):
-    """Draws a random F, CR or K for each trial vector.
-
-    As F, it changes the length of a difference vector but not its direction.
+    """Draws a random F, CR or K for each trial vector. As F, it scales but never turns a step.
 
     Attributes:
-        law: The distribution. With U uniform on (0, 1), N standard normal and C standard Cauchy,
-            the value is:
+        law: The distribution. With U uniform on (0, 1), N standard normal and C standard Cauchy:
 
             - "uniform": `center + spread * (U - 1/2)`
             - "normal": `center + spread * N`
             - "cauchy": `center + spread * C`
             - "log-normal": `center * exp(spread * (N - spread/2))`
             - "power": `U ** (1/center - 1)`
-
         center: The mean, or the median for "cauchy".
         spread: The scale of the distribution. Leave it out for "power".
     """
 
     law: Annotated[str, one_of(*_LAWS)]
-    center: Scalar
-    spread: Scalar | None = None
+    center: Finite
+    spread: NonNegative | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.law != "power":
-            spread = checks.number("spread", self.spread, least=0)
-            self._set(center=checks.number("center", self.center), spread=spread)
+            checks.number("spread", self.spread)
         elif self.spread is None:
-            self._set(center=checks.number("center", self.center, least=0))
+            checks.number("center", self.center, least=0)
         else:
             raise ValueError(f"the power law has no spread; got {self.spread!r}. Leave it out.")
 
@@ -108,36 +104,10 @@ class Dither(Settings):
 
 
 class Jitter(Dither):
-    """Draws a random F, CR or K for each coordinate of each trial vector.
+    """Draws a random F, CR or K as `Dither` does, but for each coordinate of each trial vector.
 
-    The arguments are those of `Dither`. As F, it also changes the direction of a difference vector,
-    so the search is no longer invariant under rotation.
+    As F, it also turns a difference vector, so the search is no longer invariant under rotation.
     """
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
         return _LAWS[self.law](draws, pool.shape, self.center, cast(Scalar, self.spread))
-
-
-class CostRatio(Adaptive[None]):
-    r"""Sets F from the ratio of the worst cost in the population to the best.
-
-    It goes in `DE(control=...)`. With q the absolute value of that ratio,
-
-    .. math::
-
-        F = \max(\text{least}, 1 - \min(q, 1/q))
-
-    Steps get shorter as the costs converge. It is a poor choice if the minimum is 0, where F stays
-    near 1, and adding a constant to the objective function changes its behavior.
-
-    Attributes:
-        least: The minimum of F.
-    """
-
-    least: Fraction = 0.4
-
-    def choose(self, memory: None, draws: Draws, pool: Pool) -> dict[str, Array]:
-        cost = pool.merit.cost
-        ends = jnp.abs(jnp.stack([cost.min(), jnp.where(jnp.isfinite(cost), cost, -jnp.inf).max()]))
-        ratio = jnp.where(ends[0] == ends[1], 1, ends.min() / ends.max())
-        return {Entry.F: jnp.maximum(self.least, 1 - ratio)}

@@ -1,76 +1,24 @@
-"""The contracts of a DE's parts, the arguments that they receive, and the drawing of donors."""
+"""The contracts of a DE's parts, and the arguments that they receive."""
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Mapping
-from typing import Annotated, Generic, NamedTuple, Protocol, cast, runtime_checkable
+from typing import Annotated, Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.outcome import Outcome, fitness_of
 from jaxde._base.pytree import Forwarded, Replaceable, Settings, put, take, where
-from jaxde._base.types import Int, M, PyTree, T, function_like
+from jaxde._base.types import Int, M, PyTree, Scalar, T, function_like
 from jaxde._core import Context, Draws, Fitness, Members
 from jaxde._space import Box
 
-
-class Entry(enum.StrEnum):
-    """The entries of `pool.settings` that the library's parts choose or read. Users add theirs."""
-
-    F = "F"
-    CR = "CR"
-    TARGET = "target"  # the row of each target, in place of those that `updating` gives
-    ROTATED = "rotated"  # whether `Eigenvector` crosses along the principal axes
-    STRATEGY = "strategy"  # which of the mutations of `Switching` is used
-    GROUP = "group"  # of the experiment of `Factorial`
-    WIDE = "wide"  # whether `AutoPareto` changes all coordinates
-    W, C1, C2 = "w", "c1", "c2"  # the coefficients of a swarm
-    POSITION, VELOCITY = "position", "velocity"  # of its particles
-
-
-class Chosen(dict[str, Array]):
-    """`pool.settings`: a dict that notes how it is used, and explains what it lacks.
-
-    Attributes:
-        read, written: The names that parts have looked up, and those that they have chosen.
-        overwritten: Those that had a value which nothing had read.
-    """
-
-    def __init__(self, entries: Mapping[str, Array] | None = None) -> None:
-        super().__init__(entries or {})
-        self.read: set[str] = set()
-        self.written: set[str] = set()
-        self.overwritten: set[str] = set()
-
-    def choose(self, entries: dict[str, Array]) -> None:
-        """Take in what a part has chosen."""
-        entries = {str(name): value for name, value in entries.items()}
-        self.overwritten |= entries.keys() & self.keys() - self.read - self.written
-        self.written |= entries.keys()
-        self.update(entries)
-
-    def __getitem__(self, name: str) -> Array:
-        self.read.add(str(name))
-        return super().__getitem__(name)
-
-    def get(self, name: str, default: PyTree = None) -> PyTree:
-        self.read.add(str(name))
-        return super().get(name, default)
-
-    def __missing__(self, name: str) -> Array:
-        raise _Missing(
-            f"a part reads pool.settings[{str(name)!r}], which no part before it chooses; there "
-            f"are {sorted(self)}. If you replaced a part of a recipe, replace those that need it."
-        )
-
-
-class _Missing(KeyError, ValueError):
-    __str__ = ValueError.__str__
+__all__ = ["Adaptive", "Contest", "Mutants", "Pool"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +26,8 @@ class Pool(Replaceable):
     """The population, as the operators see it while they make a trial vector for each target.
 
     Attributes:
-        members: The rows of the population. Only the first `size` are alive. The others are
-            padding, called dead rows.
-        size: The number of members. It is a Python int, or a traced integer if it can change.
+        members: The rows of the population. The first `size` are alive, and the rest are dead.
+        size: The number of members: a Python int, or a traced integer if it can change.
         merit: The fitness of the rows under the constraint rule. Dead rows rank last.
         context: The search space, the budget and the progress of the run.
         window: The indices of the target vectors, or None if every row is a target.
@@ -90,9 +37,8 @@ class Pool(Replaceable):
         rank: A function that returns the `Fitness` of any outcomes under the constraint rule.
         capacity: The initial number of rows. `minimize` drops dead rows as a population shrinks.
         made: The number of points generated since the start, including the initial population.
-        base: The base vector of each mutant vector. It is set during bound handling.
-        vary: A function of `Draws` that generates all trial vectors again. It is set during bound
-            handling.
+        base: During bound handling, the base vector of each mutant vector.
+        vary: During bound handling, a function of `Draws` that generates all trial vectors again.
     """
 
     members: Members
@@ -195,19 +141,15 @@ class Pool(Replaceable):
 
 @dataclasses.dataclass(frozen=True)
 class Contest(Replaceable):
-    """The result of comparing each trial vector with its target vector.
-
-    Every array has a row for each trial vector.
+    """The result of comparing each trial vector with its target, with a row for each pair.
 
     Attributes:
         candidates: The trial vectors, with their outcomes and traits.
         merit: Their fitness under the constraint rule. Dead rows rank last.
-        fresh: A mask of the rows that are newly evaluated members of an initial population, and not
-            trial vectors.
+        fresh: A mask of the rows that are newly evaluated members of an initial population.
         tried: A mask of the true trial vectors, which are neither fresh nor in a dead row.
-        no_worse: A mask of the tried rows that may replace their targets under the constraint rule,
-            including ties.
-        improved: A mask of those that are strictly better than their targets.
+        no_worse: Those of them that the constraint rule lets replace their targets, including ties.
+        improved: Those that are strictly better than their targets.
         gain: The size of the improvement, or 0. It is infinite if the target's cost was not finite.
     """
 
@@ -220,62 +162,11 @@ class Contest(Replaceable):
     gain: Array
 
 
-def as_columns(value: ArrayLike) -> Array:
-    """A number, a number a candidate or a number a coordinate of each, as a matrix."""
-    value = jnp.asarray(value, float)
-    return value if value.ndim == 2 else value.reshape(-1, 1)
-
-
-def distinct(draws: Draws, size: Int, count: int, taken: list[Array]) -> list[Array]:
-    """`count` vectors of indices below `size`, different in each row from each other and `taken`.
-
-    Each is drawn from a range shorter by the number taken, and then steps over those in rising
-    order. So the work does not grow with `size`. The vectors in `taken` must differ in each row.
-    """
-    if isinstance(size, int) and size < count + len(taken):
-        raise ValueError(
-            f"the mutation draws {count + len(taken) - 1} donors besides the target, so "
-            f"population_size must be at least {count + len(taken)}; got {size}."
-        )
-    rising: list[Array] = []
-    for index in taken:
-        rising = _inserted(rising, index)
-    drawn = []
-    for _ in range(count):
-        index = draws.integers(size - len(rising), taken[0].shape)
-        for passed in rising:
-            index += index >= passed
-        drawn.append(index)
-        rising = _inserted(rising, index)
-    return list(compute_once(jnp.stack(drawn))) if count > 1 else drawn
-
-
-def compute_once(indices: Array) -> Array:
-    """The same indices, kept from being computed again for each coordinate that they gather.
-
-    XLA does not copy a division into a gather, so on a CPU the indices are then made in one
-    vectorized loop. That saves a fifth of a generation.
-    """
-    return jax.lax.rem(indices, np.int32(checks.MOST))
-
-
-def _inserted(rising: list[Array], index: Array) -> list[Array]:
-    merged = []
-    for other in rising:
-        merged.append(jnp.minimum(other, index))
-        index = jnp.maximum(other, index)
-    return [*merged, index]
-
-
 class Mutants(NamedTuple):
-    """Mutant vectors together with their base vectors, which a mutation may return.
+    """Mutant vectors `x`, one in each row, and their `base` vectors. A mutation may return these.
 
     Some bound handling, such as `bounce_back`, uses the base vectors. If a mutation returns a plain
     matrix, the target vectors are used instead.
-
-    Attributes:
-        x: The mutant vectors, one in each row.
-        base: Their base vectors.
     """
 
     x: Array
@@ -293,31 +184,12 @@ Selection = Annotated[
 ]
 
 
-@runtime_checkable
-class NeedsDonors(Protocol):
-    """A mutation that says how many members it needs besides the target. Others need one."""
-
-    @property
-    def donors(self) -> int: ...
-
-
-def donors_of(*mutations: object) -> int:
-    """The most that any of them needs."""
-    return max(one.donors if isinstance(one, NeedsDonors) else 1 for one in mutations)
-
-
-def mutants_of(mutation: Mutation, draws: Draws, pool: Pool) -> Mutants:
-    made = mutation(draws, pool)
-    return made if isinstance(made, Mutants) else Mutants(made, pool.targets)
-
-
 class Adaptive(Settings, Generic[M]):
     """The base class for parameter control, and for any operator that has a memory.
 
-    A subclass sets F, CR or other parameters for each trial vector, or learns from the results. It
-    goes in `DE(control=...)`. A mutation, crossover or selection can be a subclass too, and gets
-    its memory from `pool.memory_of(self)`. Override only the methods that you need. A restart
-    resets the memory.
+    A subclass sets F, CR or other parameters for each trial vector, or learns from the results, in
+    `DE(control=...)`. A mutation, crossover or selection can be one too, and gets its memory from
+    `pool.memory_of(self)`. Override only the methods that you need. A restart resets the memory.
     """
 
     def init(self, draws: Draws, pool: Pool) -> M:
@@ -325,18 +197,14 @@ class Adaptive(Settings, Generic[M]):
         return cast(M, None)
 
     def traits(self, draws: Draws, rows: int) -> dict[str, Array]:
-        """Return the initial values of the parameters that each member carries.
+        """Return the initial values of the parameters that members carry in `pool.members.traits`.
 
-        They are kept in `pool.members.traits`. A trial vector carries the entries of
-        `pool.settings` with the same names, which are the values that it was generated with.
+        A trial vector carries those that made it: the entries of these names in `pool.settings`.
         """
         return {}
 
     def choose(self, memory: M, draws: Draws, pool: Pool) -> dict[str, Array]:
-        """Return entries for `pool.settings`, with a value for each trial vector.
-
-        The operators that run later can read them.
-        """
+        """Return entries of `pool.settings` for later parts, with a value for each trial vector."""
         return {}
 
     def learn(self, memory: M, draws: Draws, pool: Pool, contest: Contest) -> M:
@@ -348,19 +216,123 @@ class Adaptive(Settings, Generic[M]):
         return memory, pool.members
 
 
-def adaptive_parts(tree: object) -> list[Adaptive]:
-    """The adaptive parts in a tuple of parts, those that they hold included, outermost first."""
-    if isinstance(tree, tuple):
-        return [part for item in tree for part in adaptive_parts(item)]
-    if not isinstance(tree, Settings):
-        return []
-    held = tuple(getattr(tree, field.name) for field in dataclasses.fields(tree))
-    own = [tree] if isinstance(tree, Adaptive) else []
-    return own + adaptive_parts(held)
+Controls = Adaptive | tuple[Adaptive, ...]
 
 
-def as_tuple(control: "Controls | list[Adaptive]") -> tuple[Adaptive, ...]:
+def as_tuple(control: Controls | list[Adaptive]) -> tuple[Adaptive, ...]:
     return tuple(control) if isinstance(control, tuple | list) else (control,)
 
 
-Controls = Adaptive | tuple[Adaptive, ...]
+def adaptive_parts(tree: object) -> list[Adaptive]:
+    """The adaptive parts in a tuple of parts, those that they hold included, outermost first."""
+    if isinstance(tree, Settings):
+        held = tuple(getattr(tree, field.name) for field in dataclasses.fields(tree))
+        return ([tree] if isinstance(tree, Adaptive) else []) + adaptive_parts(held)
+    return [p for item in tree for p in adaptive_parts(item)] if isinstance(tree, tuple) else []
+
+
+def donors_of(*mutations: object) -> int:
+    """The most members that any of them needs besides the target: 1, unless it has `donors`."""
+    return max(getattr(mutation, "donors", 1) for mutation in mutations)
+
+
+def mutants_of(mutation: Mutation, draws: Draws, pool: Pool) -> Mutants:
+    made = mutation(draws, pool)
+    return made if isinstance(made, Mutants) else Mutants(made, pool.targets)
+
+
+def check_synchronous(part: object, pool: Pool, alternative: str) -> None:
+    if pool.window is not None:
+        raise ValueError(
+            f"{type(part).__name__} needs synchronous updating, with a trial vector for every "
+            f"member at once. Leave updating at its default, or use {alternative}."
+        )
+
+
+class Entry(enum.StrEnum):
+    """The entries of `pool.settings` that the library's parts choose or read. Users add theirs."""
+
+    F, CR = "F", "CR"
+    TARGET = "target"  # the row of each target, in place of those that `updating` gives
+    ROTATED = "rotated"  # whether `Eigenvector` crosses along the principal axes
+    STRATEGY = "strategy"  # which of the mutations of `Switching` is used
+    GROUP = "group"  # of the experiment of `Factorial`
+    WIDE = "wide"  # whether `AutoPareto` changes all coordinates
+    W, C1, C2 = "w", "c1", "c2"  # the coefficients of a swarm
+    POSITION, VELOCITY = "position", "velocity"  # of its particles
+
+
+class Chosen(dict[str, Array]):
+    """`pool.settings`: a dict that notes how it is used, and explains what it lacks."""
+
+    def __init__(self, entries: Mapping[str, Array] | None = None) -> None:
+        super().__init__(entries or {})
+        self.read: set[str] = set()
+        self.written: set[str] = set()
+        self.overwritten: set[str] = set()  # those that had a value which nothing had read
+
+    def choose(self, entries: dict[str, Array]) -> None:
+        entries = {str(name): value for name, value in entries.items()}
+        self.overwritten |= entries.keys() & self.keys() - self.read - self.written
+        self.written |= entries.keys()
+        self.update(entries)
+
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(str(name))
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: PyTree = None) -> PyTree:
+        self.read.add(str(name))
+        return super().get(name, default)
+
+    def __missing__(self, name: str) -> Array:
+        raise _Missing(
+            f"a part reads pool.settings[{str(name)!r}], which no part before it chooses; there "
+            f"are {sorted(self)}. If you replaced a part of a recipe, replace those that need it."
+        )
+
+
+class _Missing(KeyError, ValueError):
+    __str__ = ValueError.__str__
+
+
+def as_columns(value: Scalar) -> Array:
+    """A number, a number a candidate or a number a coordinate of each, as a matrix."""
+    value = jnp.asarray(value, float)
+    return value if value.ndim == 2 else value.reshape(-1, 1)
+
+
+def distinct(draws: Draws, size: Int, count: int, taken: list[Array]) -> list[Array]:
+    """`count` vectors of indices below `size`, different in each row from each other and `taken`.
+
+    Each is drawn from a range shorter by the number taken, and then steps over those in rising
+    order. So the work does not grow with `size`. The vectors in `taken` must differ in each row.
+    """
+    if isinstance(size, int) and size < count + len(taken):
+        raise ValueError(
+            f"the mutation draws {count + len(taken) - 1} donors besides the target, so "
+            f"population_size must be at least {count + len(taken)}; got {size}."
+        )
+
+    def insert(rising: list[Array], index: Array) -> list[Array]:
+        merged = []
+        for other in rising:
+            merged.append(jnp.minimum(other, index))
+            index = jnp.maximum(other, index)
+        return [*merged, index]
+
+    rising, drawn = functools.reduce(insert, taken[1:], taken[:1]), []
+    for _ in range(count):
+        index = draws.integers(size - len(rising), taken[0].shape)
+        for passed in rising:
+            index += index >= passed
+        drawn.append(index)
+        rising = insert(rising, index)
+    return list(compute_once(jnp.stack(drawn))) if count > 1 else drawn
+
+
+def compute_once(indices: Array) -> Array:
+    """The same indices, kept from being computed again for each coordinate that they gather."""
+    # XLA does not copy a division into a gather, so on a CPU the indices are then made in one
+    # vectorized loop. That saves a fifth of a generation.
+    return jax.lax.rem(indices, np.int32(checks.MOST))

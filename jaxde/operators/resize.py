@@ -1,4 +1,4 @@
-"""Population size reduction. The arrays keep their shape, and rows beyond the size are dead."""
+"""`DE(resize=...)`: fewer members. The arrays keep their shape; rows beyond the size are dead."""
 
 import itertools
 import math
@@ -14,12 +14,15 @@ from jaxde._core import Context, Draws, Members
 from jaxde.operators.parameters import Schedule
 from jaxde.operators.pool import Adaptive, Contest, Pool
 
+__all__ = ["Energetic", "LinearShrinking", "Resize"]
+
+_WASTE = 1.28  # the most rows computed for each one counted; less would take more loops to compile
+
 
 class Resize(Settings):
     """The base class for population size reduction, which goes in `DE(resize=...)`.
 
-    A subclass defines `least` and `__call__(pool)`, which returns the number of members that
-    survive after each selection.
+    A subclass defines `least`, and `__call__(pool)`, which returns the size after each selection.
     """
 
     @required
@@ -44,24 +47,14 @@ class Resize(Settings):
 
     def survivors(self, pool: Pool, size: Array) -> Members:
         """Return the rows with the `size` best members first, in their present order."""
-
-        def best_first() -> Members:
-            return take(pool.members, flagged_first(pool.merit.ranks() < size))
-
-        return rarely((size < pool.size) & pool.context.running, best_first, pool.members)
-
-
-# The most rows computed for each one counted. Less waste would take more loops to compile.
-_WASTE = 1.28
+        due, members = (size < pool.size) & pool.context.running, pool.members
+        return rarely(due, lambda: take(members, flagged_first(pool.merit.ranks() < size)), members)
 
 
 class LinearShrinking(Resize):
     """Reduces the population size linearly with the budget spent (Tanabe and Fukunaga 2014).
 
-    It goes in `DE(resize=...)`, needs a budget, and removes the worst members.
-
-    Attributes:
-        final: The population size at the end of the budget.
+    It needs a budget, and removes the worst members, so that `final` are left at the end.
     """
 
     final: Count = static(default=4)
@@ -77,10 +70,13 @@ class LinearShrinking(Resize):
         return self.first(pool.context, pool.capacity)
 
     def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
-        stages = [rows]
-        while self._waste(stages) > _WASTE:
+        stages, least = [rows], self.least(rows, dimension)
+        while True:
+            spans = itertools.pairwise([*stages, least - 1])
+            waste = sum(top / size for top, below in spans for size in range(below + 1, top + 1))
+            if waste / (rows - least + 1) <= _WASTE:
+                return tuple(stages)
             stages.append(math.ceil(stages[-1] / 1.5))
-        return tuple(stages)
 
     def most_generations(self, rows: int, dimension: int, evaluations: int) -> int:
         # Each size lasts an equal fraction of the budget, and a generation never lags behind it.
@@ -88,26 +84,18 @@ class LinearShrinking(Resize):
         share = evaluations / max(len(sizes) - 1, 1)
         return math.ceil(sum(share / size for size in sizes)) + 1
 
-    def _waste(self, stages: list[int]) -> float:
-        least = self.least(stages[0], 0)
-        spans = itertools.pairwise([*stages, least - 1])
-        computed = sum(rows / size for rows, below in spans for size in range(below + 1, rows + 1))
-        return computed / (stages[0] - least + 1)
-
 
 class Energetic(Resize, Adaptive[Array]):
     """Reduces the population by removing the members whose cost is above a threshold.
 
     This is the energetic selection of Feoktistov (2006), who starts with three times `final`
-    members. It goes in `DE(resize=...)`. Each time that every member has had a trial vector, the
-    threshold is `K * min(cost) + (1 - K) * max(cost)`. While any member is infeasible, the
-    constraint violation is used instead of the cost.
+    members. Each time that every member has had a trial vector, the threshold is
+    `K * min(cost) + (1 - K) * max(cost)`. While any member is infeasible, it is on the violation.
 
     Attributes:
         final: The reduction ends once at most this many members are left.
         K: A number from 0, which removes no member, to 1, or a schedule of the generation.
-        floor: The minimum population size after the last reduction. By default it is half of
-            `final`, but at least 4.
+        floor: The fewest members that the last cut leaves. By default `final // 2`, but at least 4.
     """
 
     final: Annotated[int, at_least(2)] = static()
@@ -129,29 +117,27 @@ class Energetic(Resize, Adaptive[Array]):
             )
         return self._floor
 
+    @property
+    def _floor(self) -> int:
+        return self.floor or min(max(self.final // 2, 4), self.final)
+
     def stages(self, rows: int, dimension: int) -> tuple[int, ...]:
         return rows, self.final
 
     def init(self, draws: Draws, pool: Pool) -> Array:
-        """The candidates still to come before the next cut."""
-        return jnp.int32(0)
+        return jnp.int32(0)  # the candidates still to come before the next cut
 
     def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
         return jnp.where(memory > 0, memory, pool.size) - contest.tried.sum(dtype=jnp.int32)
 
     def __call__(self, pool: Pool) -> Array:
-        context, energy, violation = pool.context, pool.merit.cost, pool.merit.violation
+        energy, violation = pool.merit.cost, pool.merit.violation
         if violation is not None:
             energy = jnp.where(jnp.any(pool.alive & (violation > 0)), violation, energy)
         known = pool.alive & jnp.isfinite(energy)
         least = jnp.where(known, energy, jnp.inf).min()
         greatest = jnp.where(known, energy, -jnp.inf).max()
-        K = self.K(jnp.maximum(context.generation - 1, 0)) if callable(self.K) else self.K
+        K = self.K(jnp.maximum(pool.context.generation - 1, 0)) if callable(self.K) else self.K
         below = jnp.sum(known & (energy <= greatest - K * (greatest - least)))
-
         due = (pool.memory_of(self) <= 0) & (pool.size > self.final) & known.any()
         return jnp.where(due, jnp.maximum(below, self._floor), pool.size)
-
-    @property
-    def _floor(self) -> int:
-        return min(max(self.final // 2, 4), self.final) if self.floor is None else self.floor

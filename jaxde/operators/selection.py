@@ -1,9 +1,6 @@
-"""Selections: `selection(draws, pool, contest)` returns the next population.
+"""`DE(selection=...)`: `selection(draws, pool, contest)` returns all rows, the living first."""
 
-It has as many rows as `pool.members`, with the living members first.
-"""
-
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -13,56 +10,67 @@ from jaxde._base.pytree import KW_ONLY, Settings, concatenate, flagged_first, st
 from jaxde._base.types import Bool, Count, at_least, one_of
 from jaxde._core import Draws, Fitness, Members
 from jaxde._core.fronts import Crowding, Standing, check_vector, prune, standing
-from jaxde.operators.pool import Adaptive, Contest, Pool, Selection
+from jaxde.operators.pool import Adaptive, Contest, Pool, Selection, check_synchronous
 
-
-class Selector(Settings):
-    """A selection that has more to say than a function can."""
-
-    # Whether it puts an initial population into its rows. If not, `apply_selection` does.
-    seats_fresh: ClassVar[bool] = False
-
-    def judged(self, pool: Pool, contest: Contest) -> Contest:
-        """The contest as the selection, the controls and the stopping rules are to see it."""
-        return contest
+__all__ = ["MuCommaLambda", "OneToOne", "Ring", "Tournament", "mu_plus_lambda", "permuted_pairing"]
+__all__ += ["Dominance", "NondominatedSorting", "ParetoSelection"]
 
 
 def apply_selection(
     selection: Selection, draws: Draws, pool: Pool, contest: Contest
 ) -> tuple[Contest, Members]:
-    selector = selection if isinstance(selection, Selector) else Selector()
-    contest = selector.judged(pool, contest)
+    """The contest as the controls and the stopping rules are to see it, and the next population."""
+    if isinstance(selection, ParetoSelection):
+        contest = selection.judged(pool, contest)
     members = selection(draws, pool, contest)
-    if selector.seats_fresh:
+    if isinstance(selection, OneToOne):  # only it puts an initial population into its rows
         return contest, members
     seated = pool.replacing(contest.fresh | contest.no_worse, contest.candidates)
     return contest, where(contest.fresh.any(), seated, members)
 
 
-class OneToOne(Selector):
-    """Replaces each target vector by its trial vector if that is better, or by default equal.
+class OneToOne(Settings):
+    """Replaces each target vector by its trial vector if that is better or, with `ties`, as good.
 
-    This is the classic selection of DE, and the default of `DE(selection=...)`.
-
-    Attributes:
-        ties: Whether an equally good trial vector is accepted, which lets members cross a plateau.
+    This is the classic selection of DE, and the default. Ties let members cross a plateau.
     """
 
     ties: bool = static(default=True)
-    seats_fresh = True
 
     def __call__(self, draws: Draws, pool: Pool, contest: Contest) -> Members:
-        return pool.replacing(self._won(contest) | contest.fresh, contest.candidates)
+        return pool.replacing(self._winners(contest) | contest.fresh, contest.candidates)
 
-    def _won(self, contest: Contest) -> Array:
+    def _winners(self, contest: Contest) -> Array:
         return contest.no_worse if self.ties else contest.improved
 
 
-def permuted_pairing(draws: Draws, pool: Pool, contest: Contest) -> Members:
-    """Compare each trial vector with a random member, and replace that member if it is no worse.
+class Ring(OneToOne, Adaptive[Array]):
+    """Replaces the oldest member by each trial vector that beats its target, as L-SRTDE does.
 
-    The pairs come from a permutation, so no member is compared with two trial vectors.
+    No member survives for long, so a lucky one cannot attract the others into a small basin. The
+    population can lose its best point, but the result keeps it. `ties` is as in `OneToOne`.
     """
+
+    def init(self, draws: Draws, pool: Pool) -> Array:
+        return jnp.int32(0)
+
+    def in_use(self, pool: Pool) -> Bool:
+        """Whether winners go around the ring. If not, they replace their targets."""
+        return True
+
+    def __call__(self, draws: Draws, pool: Pool, contest: Contest) -> Members:
+        won, members, candidates = self._winners(contest), pool.members, contest.candidates
+        next_in_ring = (pool.memory_of(self) + jnp.cumsum(won, dtype=jnp.int32) - 1) % pool.size
+        rows = jnp.where(self.in_use(pool) & ~contest.fresh.any(), next_in_ring, pool.indices)
+        rows = jnp.where((won | contest.fresh) & pool.context.running, rows, len(pool.x))
+        return jax.tree.map(lambda a, new: a.at[rows].set(new, mode="drop"), members, candidates)
+
+    def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
+        return (memory + self._winners(contest).sum(dtype=jnp.int32)) % pool.size
+
+
+def permuted_pairing(draws: Draws, pool: Pool, contest: Contest) -> Members:
+    """Pair trial vectors with members by a random permutation; each replaces its own if as good."""
     rivals = pool.replace(window=pool.of_targets(draws.permutation(len(pool.x), pool.size)))
     accepted = contest.tried & ~rivals.of_targets(pool.merit).beats(contest.merit)
     return rivals.replacing(accepted, contest.candidates)
@@ -74,27 +82,21 @@ def mu_plus_lambda(draws: Draws, pool: Pool, contest: Contest) -> Members:
     A trial vector wins a tie. The selection pressure is the strongest possible, so it converges
     quickly on a unimodal function and is easily trapped in a local minimum of a multimodal one.
     """
-    return _entrants(pool, contest, concatenate(contest.merit, pool.merit).order())
+    order = concatenate(contest.merit, pool.merit).order()
+    return take(concatenate(contest.candidates, pool.members), order[: len(pool.x)])
 
 
 class MuCommaLambda(Settings):
-    """Replaces the whole population by copies of the `mu` best trial vectors.
+    """Replaces the whole population by copies of the `mu` best trial vectors, by default half.
 
     This is (mu, lambda) selection, where lambda is the population size. It needs synchronous
     updating. The population can lose its best point, but the result keeps it.
-
-    Attributes:
-        mu: The number of trial vectors that survive. By default it is half the population size.
     """
 
     mu: Annotated[int, at_least(2)] | None = None
 
     def __call__(self, draws: Draws, pool: Pool, contest: Contest) -> Members:
-        if pool.window is not None:
-            raise ValueError(
-                "MuCommaLambda needs synchronous updating, with a trial vector for every member at "
-                "once. Leave updating at its default, or use mu_plus_lambda."
-            )
+        check_synchronous(self, pool, "mu_plus_lambda")
         mu = pool.size // 2 if self.mu is None else jnp.minimum(self.mu, pool.size)
         return take(contest.candidates, take(contest.merit.order(), pool.indices % mu))
 
@@ -102,11 +104,8 @@ class MuCommaLambda(Settings):
 class Tournament(Settings):
     """Selects the members and trial vectors that lose to the fewest random opponents.
 
-    Ties are broken by fitness, so the best point always survives.
-
-    Attributes:
-        opponents: The number of opponents of each point, drawn with replacement. More opponents
-            give a higher selection pressure.
+    Each point meets so many `opponents`, drawn with replacement; more give a higher selection
+    pressure. Ties are broken by fitness, so the best point always survives.
     """
 
     opponents: Count = static(default=10)
@@ -118,53 +117,16 @@ class Tournament(Settings):
         met = draws.integers(tried + pool.size, (self.opponents, len(ranks)))
         met += (met >= tried) * (pool.count - tried)  # steps over the dead candidates
         losses = jnp.sum(take(ranks, met) < ranks[None], axis=0)
-        standing = Fitness(ranks.astype(float), losses.astype(float)).only(living)
-        return _entrants(pool, contest, standing.order())
+        order = Fitness(ranks.astype(float), losses.astype(float)).only(living).order()
+        return take(concatenate(contest.candidates, pool.members), order[: len(pool.x)])
 
 
-def _entrants(pool: Pool, contest: Contest, order: Array) -> Members:
-    """Those that come first in `order`, which counts the candidates and then the members."""
-    return take(concatenate(contest.candidates, pool.members), order[: len(pool.x)])
-
-
-class Ring(OneToOne, Adaptive[Array]):
-    """Replaces the oldest member by each trial vector that beats its target, as L-SRTDE does.
-
-    No member survives for long, so a lucky one cannot attract the others into a small basin. The
-    population can lose its best point, but the result keeps it.
-
-    Attributes:
-        ties: Whether a trial vector that is as good as its target is accepted too.
-    """
-
-    def init(self, draws: Draws, pool: Pool) -> Array:
-        return jnp.int32(0)
-
-    def in_use(self, pool: Pool) -> Bool:
-        """Whether winners go around the ring. If not, they replace their targets."""
-        return True
-
-    def __call__(self, draws: Draws, pool: Pool, contest: Contest) -> Members:
-        won = self._won(contest)
-        next_in_ring = (pool.memory_of(self) + jnp.cumsum(won, dtype=jnp.int32) - 1) % pool.size
-        rows = jnp.where(self.in_use(pool) & ~contest.fresh.any(), next_in_ring, pool.indices)
-        rows = jnp.where((won | contest.fresh) & pool.context.running, rows, len(pool.x))
-        return jax.tree.map(
-            lambda kept, new: kept.at[rows].set(new, mode="drop"), pool.members, contest.candidates
-        )
-
-    def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
-        return (memory + self._won(contest).sum(dtype=jnp.int32)) % pool.size
-
-
-class ParetoSelection(Selector):
+class ParetoSelection(Settings):
     """The base class for multi-objective selection, which `jaxde.pareto` requires.
 
     A subclass defines `__call__(draws, pool, contest)`, which returns the next population.
-
     Constraint rules apply as with a single objective, and a penalty is added to every objective.
-    Operators that need one best member, such as "best/1/bin", take that with the least sum of the
-    objectives.
+    Operators that need one best member, such as "best/1/bin", go by the sum of the objectives.
     """
 
     def judged(self, pool: Pool, contest: Contest) -> Contest:
@@ -176,8 +138,7 @@ class ParetoSelection(Selector):
         sound = contest.tried & candidates.is_sound & targets.is_sound
         no_worse = jnp.where(sound, candidates.covers(targets), contest.no_worse)
         improved = jnp.where(sound, candidates.dominates(targets), contest.improved)
-        gain = improved.astype(float)
-        return contest.replace(no_worse=no_worse, improved=improved, gain=gain)
+        return contest.replace(no_worse=no_worse, improved=improved, gain=improved.astype(float))
 
     def rivals(self, pool: Pool, contest: Contest) -> tuple[Standing, Standing]:
         """Return the objectives and violations of the trial vectors and of their targets.
@@ -218,20 +179,16 @@ class NondominatedSorting(ParetoSelection):
             - "1": A trial vector is first compared with its target. Both enter the sorting only if
               both are feasible and neither is as good as the other in every objective.
             - "2": All members and trial vectors are sorted, as in NSGA-II.
-            - "A": Crowding is measured within the last front.
-            - "B": Crowding is measured among the better fronts too.
-
+            - "A": Crowding is measured within the last front; "B": among the better fronts too.
         crowding: The crowding measure.
 
-            - "cuboid": NSGA-II's crowding distance. It spreads the points poorly with more than two
-              objectives.
+            - "cuboid": NSGA-II's. It spreads the points poorly with more than two objectives.
             - "neighbors": The product of the distances to the M nearest points, for M objectives.
             - "shifted": The minimum of `d**2 * s**2 / (s**2 + d**2 / 10)` over the other points,
               where d is the distance and s is its part in the objectives in which the point is
               better. So a point that lags behind a neighbor counts as crowded. By itself, s is the
               shift-based density of Li, Yang and Liu (2014).
             - "auto": "cuboid" for two objectives, "neighbors" for three and "shifted" for more.
-
         stepwise: Whether to measure crowding again after each removal, which avoids gaps.
         distinct: Whether points that duplicate another's objective values rank after the feasible
             points that do not. Otherwise copies of a small front can fill the population.
@@ -254,22 +211,18 @@ class NondominatedSorting(ParetoSelection):
         outcome = concatenate(members.outcome, contest.candidates.outcome)
         present, size = jnp.concatenate([pool.alive, joins]), len(pool.x)
         kept = self._survivors(standing(outcome, pool.rank(outcome)), present, pool)
-        return _refilled(members, kept[:size], contest.candidates, kept[size:])
+        # The candidates that enter take the rows of the members that do not stay.
+        stays, enters = kept[:size], kept[size:]
+        turn = jnp.maximum(jnp.cumsum(~stays, dtype=jnp.int32) - 1, 0)
+        return where(stays, members, take(contest.candidates, take(flagged_first(enters), turn)))
 
     def _survivors(self, points: Standing, present: Array, pool: Pool) -> Array:
-        size = len(pool.x)
         if self.distinct:
             points = points.repeats_last(present)
-        fronts = points.fronts(present, size)
+        fronts = points.fronts(present, len(pool.x))
         ranked = fronts < len(fronts)
         cut = fronts == jnp.where(ranked, fronts, 0).max()
         among = ranked if self.variant[1] == "B" else cut
         apart = ranked & ~among
-        size_left = size - apart.sum(dtype=jnp.int32)
+        size_left = len(pool.x) - apart.sum(dtype=jnp.int32)
         return apart | prune(points.costs, among, cut, size_left, self.crowding, self.stepwise)
-
-
-def _refilled(members: Members, stays: Array, candidates: Members, enters: Array) -> Members:
-    """The members, with the candidates that enter in the rows of those that do not stay."""
-    turn = jnp.maximum(jnp.cumsum(~stays, dtype=jnp.int32) - 1, 0)
-    return where(stays, members, take(candidates, take(flagged_first(enters), turn)))

@@ -1,4 +1,4 @@
-"""Initialization: `start(draws, context, rows)` returns a matrix with a member in each row."""
+"""`DE(start=...)`: `start(draws, context, rows)` returns a matrix with a member in each row."""
 
 from typing import Annotated
 
@@ -9,14 +9,15 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.pytree import KW_ONLY, Settings, required, where
-from jaxde._base.types import Count, NonNegative, PyTree, UserFunction, function_like
+from jaxde._base.types import Check, Count, NonNegative, PyTree, UserFunction, function_like
 from jaxde._core import Context, Draws, Outcome
-from jaxde._space import Space
-from jaxde._space.layout import as_values
+from jaxde._space.layout import Space, as_values
 from jaxde.operators.pool import Start
 from jaxde.operators.repair import mirror
 
-_TRIES = 60  # on one line; each takes about half off it, so by then nothing is left
+__all__ = ["Gaussian", "Given", "HitAndRun", "halton", "latin_hypercube", "sobol", "uniform"]
+
+_TRIES = 60  # of `HitAndRun` on one line; each takes about half off it, so by then nothing is left
 
 
 def uniform(draws: Draws, context: Context, rows: int) -> Array:
@@ -29,13 +30,10 @@ def uniform(draws: Draws, context: Context, rows: int) -> Array:
 
 
 def latin_hypercube(draws: Draws, context: Context, rows: int) -> Array:
-    """Initialize the population by Latin hypercube sampling.
-
-    The range of each coordinate is divided into `rows` equal intervals, with one point in each.
-    """
+    """Initialize the population with one point in each of `rows` equal slices of every range."""
     shape = rows, context.space.dimension
     slices = jnp.argsort(draws.bits(shape), axis=0)
-    return _in_range(context, (slices + draws.uniform(shape)) / rows)
+    return _scale_to_box(context, (slices + draws.uniform(shape)) / rows)
 
 
 def halton(draws: Draws, context: Context, rows: int) -> Array:
@@ -46,19 +44,37 @@ def halton(draws: Draws, context: Context, rows: int) -> Array:
     from scipy.stats import qmc  # it takes a second to import
 
     # Unscrambled, the first few points lie on a line in the coordinates with large primes.
-    return _shifted(draws, context, qmc.Halton(context.space.dimension, rng=0).random(rows))
+    points = jnp.asarray(qmc.Halton(context.space.dimension, rng=0).random(rows))
+    return _scale_to_box(context, (points + draws.uniform((1, points.shape[1]))) % 1)
 
 
 def sobol(draws: Draws, context: Context, rows: int) -> Array:
     """Initialize the population with a scrambled Sobol sequence, which has low discrepancy.
 
-    The points are shifted at random as in `halton`. They are most evenly spread if the population
-    size is a power of 2.
+    It is shifted at random as in `halton`, and most even if the population size is a power of 2.
     """
     from scipy.stats import qmc
 
-    points = qmc.Sobol(context.space.dimension, rng=0).random_base2((rows - 1).bit_length())
-    return _shifted(draws, context, points[:rows])
+    sequence = qmc.Sobol(context.space.dimension, rng=0).random_base2((rows - 1).bit_length())
+    points = jnp.asarray(sequence[:rows])
+    return _scale_to_box(context, (points + draws.uniform((1, points.shape[1]))) % 1)
+
+
+def _scale_to_box(context: Context, unit: Array) -> Array:
+    return context.box.start_low[None] + context.box.width[None] * unit
+
+
+def _as_points(name: str, points: PyTree) -> PyTree:
+    def check(leaf: PyTree) -> PyTree:
+        if not checks.is_traced(leaf) and not np.isfinite(checks.real_array(name, leaf)).all():
+            raise ValueError(f"{name} must be finite; got {leaf!r}.")
+        is_large = not isinstance(leaf, Array) and np.abs(leaf).max(initial=0) > checks.MOST
+        return np.asarray(leaf, float) if is_large else leaf  # JAX would wrap an integer around
+
+    return jax.tree.map(check, points)
+
+
+_Points = Annotated[PyTree, Check(_as_points)]
 
 
 class Initializer(Settings):
@@ -74,22 +90,18 @@ class Initializer(Settings):
 
 
 class Gaussian(Initializer):
-    """Initializes the population from a normal distribution, for example around an initial guess.
-
-    Points outside the bounds are reflected back inside.
+    """Initializes the population from a normal distribution, reflected at the bounds.
 
     Attributes:
-        center: The mean, a point in the structure of the search space. By default it is midway
-            between the bounds.
+        center: The mean, such as an initial guess. By default it is midway between the bounds.
         spread: The standard deviation, as a fraction of each coordinate's range.
     """
 
-    center: PyTree = None
+    center: _Points = None
     spread: NonNegative = 0.1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(center=_as_points("center", self.center))
         if not checks.is_traced(self.spread) and self.spread == 0:
             raise ValueError("spread must be above 0, or all members are equal and none can move.")
 
@@ -114,29 +126,23 @@ class Given(Initializer):
     points are evaluated, even if the first search has fewer members; the best then survive.
 
     Attributes:
-        points: The points in the structure of the search space, with the members on the first axis
-            of each array.
-        rest: The initialization of the remaining members, if there are fewer points than members,
-            and of all members after a restart.
+        points: In the structure of the space, with the members on the first axis of each array.
+        rest: The initialization of any further members, and of all members after a restart.
     """
 
-    points: PyTree
+    points: _Points
     rest: Start = uniform
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(points=_as_points("points", self.points))
-
     def check(self, space: Space) -> None:
-        self._encoded(space)
+        self._encode(space)
         if isinstance(self.rest, Initializer):
             self.rest.check(space)
 
     def count(self, space: Space) -> int:
-        return len(self._encoded(space))
+        return len(self._encode(space))
 
     def __call__(self, draws: Draws, context: Context, rows: int) -> Array:
-        given = self._encoded(context.space)
+        given = self._encode(context.space)
         if len(given) > rows:
             raise ValueError(
                 f"points has {len(given)} members, and the population only {rows}. Pass "
@@ -146,7 +152,7 @@ class Given(Initializer):
         kept = jnp.isfinite(given) & (context.restarts == 0)
         return x.at[: len(given)].set(jnp.where(kept, given, x[: len(given)]))
 
-    def _encoded(self, space: Space) -> Array:
+    def _encode(self, space: Space) -> Array:
         try:
             arrays = [as_values("points", a) for a in space.structure.flatten_up_to(self.points)]
         except (TypeError, ValueError) as error:
@@ -187,13 +193,9 @@ class HitAndRun(Initializer):
     """
 
     inequality: Annotated[UserFunction, function_like("lambda x: A @ x - b")]
-    inside: PyTree
+    inside: _Points
     _: KW_ONLY
     steps: Count = 100
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(inside=_as_points("inside", self.inside))
 
     def check(self, space: Space) -> None:
         worst = self._worst(space, space.encode(self.inside, "inside"))
@@ -216,25 +218,21 @@ class HitAndRun(Initializer):
             reach, moves = (corners[:, None] - x[None]) / direction[None], direction != 0
             back = reach.min(axis=0).max(axis=1, where=moves, initial=-jnp.inf)
             forth = reach.max(axis=0).min(axis=1, where=moves, initial=jnp.inf)
-            return box.clip(self._on_line(own, space, x, direction, back, forth))
+
+            def try_again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+                """A miss becomes the end of its side. In a convex region the hit is uniform."""
+                tried, wanted, found, back, forth = carry
+                t = own.fold(tried).uniform(rows, back, forth)
+                point = x + t[:, None] * direction
+                hits = jnp.isfinite(t) & (jax.vmap(lambda p: self._worst(space, p))(point) <= 0)
+                ends = where(t < 0, (t, forth), (back, t))
+                return tried + 1, wanted & ~hits, where(wanted & hits, point, found), *ends
+
+            carry: tuple[Array, ...] = jnp.int32(0), jnp.ones(rows, bool), x, back, forth
+            carry = jax.lax.while_loop(lambda c: (c[0] < _TRIES) & c[1].any(), try_again, carry)
+            return box.clip(carry[2])
 
         return jax.lax.fori_loop(0, self.steps, step, jnp.tile(first, (rows, 1)))
-
-    def _on_line(
-        self, draws: Draws, space: Space, x: Array, direction: Array, back: Array, forth: Array
-    ) -> Array:
-        """A miss becomes the end of its side of the line. In a convex region the hit is uniform."""
-
-        def try_again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            tried, wanted, found, back, forth = carry
-            t = draws.fold(tried).uniform(len(x), back, forth)
-            point = x + t[:, None] * direction
-            hits = jnp.isfinite(t) & (jax.vmap(lambda one: self._worst(space, one))(point) <= 0)
-            ends = where(t < 0, (t, forth), (back, t))
-            return tried + 1, wanted & ~hits, where(wanted & hits, point, found), *ends
-
-        carry: tuple[Array, ...] = jnp.int32(0), jnp.ones(len(x), bool), x, back, forth
-        return jax.lax.while_loop(lambda c: (c[0] < _TRIES) & c[1].any(), try_again, carry)[2]
 
     def _worst(self, space: Space, x: Array) -> Array:
         returned = self.inequality(space.decode(x))
@@ -245,24 +243,3 @@ class HitAndRun(Initializer):
                 f"{returned!r}. For x[0] + x[1] <= 1 write x[0] + x[1] - 1."
             )
         return jnp.concatenate(values).max()
-
-
-def _in_range(context: Context, unit: Array) -> Array:
-    return context.box.start_low[None] + context.box.width[None] * unit
-
-
-def _shifted(draws: Draws, context: Context, unit: np.ndarray) -> Array:
-    return _in_range(context, (jnp.asarray(unit) + draws.uniform((1, unit.shape[1]))) % 1)
-
-
-def _as_points(name: str, points: PyTree) -> PyTree:
-    for leaf in jax.tree.leaves(points):
-        if not checks.is_traced(leaf) and not np.isfinite(checks.real_array(name, leaf)).all():
-            raise ValueError(f"{name} must be finite; got {leaf!r}.")
-
-    def exact(leaf: PyTree) -> PyTree:
-        """JAX would wrap a large integer around."""
-        is_large = not isinstance(leaf, Array) and np.abs(leaf).max(initial=0) > checks.MOST
-        return np.asarray(leaf, float) if is_large else leaf
-
-    return jax.tree.map(exact, points)

@@ -1,4 +1,4 @@
-"""Synchronous and asynchronous updating: which members are the target vectors of an ask."""
+"""`DE(updating=...)`: which members are the target vectors of an ask."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,12 +6,13 @@ from jax import Array
 from jaxde._base.pytree import Settings
 from jaxde._base.types import Count, Int
 
+__all__ = ["Sequential", "Updating"]
+
 
 class Updating(Settings):
-    """Updates the population synchronously, once in each generation.
+    """Updates the population synchronously. The default, and the base class, of `DE(updating=...)`.
 
-    All trial vectors of a generation come from the previous population, so they can be evaluated in
-    parallel. This is the default, and the base class for `DE(updating=...)`.
+    All trial vectors of a generation come from the previous population, and so can run in parallel.
     """
 
     def width(self, rows: int, dimension: int) -> int:
@@ -23,27 +24,20 @@ class Updating(Settings):
         return 1
 
     def window(self, made: Array, size: Int, width: int) -> Array | None:
-        """Return the row indices of the next target vectors, or None for all rows.
-
-        `made` is the number of points generated so far, including the initial population.
-        """
+        """Return the rows of the next targets, or None for all. `made` is that of a `Pool`."""
         return None
 
 
 class Sequential(Updating):
     """Updates the population asynchronously, after each trial vector.
 
-    A successful trial vector can be a donor, or the best member, for the very next one. This needs
-    fewer evaluations than synchronous updating, but only independent trials run in parallel, and
-    members do not. Each ask returns one point, also in the initial population. A generation is as
-    many trial vectors as the population has rows.
+    A winner can be a donor, or the best member, for the very next trial vector. That saves
+    evaluations, but only independent trials run in parallel: each ask returns one point, also in
+    the initial population, and a generation has an ask for each row. A permutation or an offset is
+    drawn anew in each, so the bases "permutation" and "offset" behave like "rand".
 
-    A new permutation or offset is drawn for each trial vector, so the bases "permutation" and
-    "offset" behave like "rand".
-
-    Attributes:
-        steps: The number of consecutive trial vectors for each target. Above 1 this is the
-            transversal scheme of Feoktistov (2006), with a selection after each step.
+    Each target gets `steps` trial vectors in a row, with a selection after each. Above 1 this is
+    the transversal scheme of Feoktistov (2006).
     """
 
     steps: Count = 1
