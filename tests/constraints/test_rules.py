@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxde
 from jaxde import operators as ops
-from jaxde._base.outcome import fitness_of, standardize, worst_outcomes
+from jaxde._base.outcome import worst_outcomes
 from jaxde._core import Budget
 from jaxde._space import as_space
 
@@ -22,7 +22,6 @@ RULES = [
     ops.EpsilonLevel(),
     ops.FeasibilityFirst(),
     ops.FeasibilityFirst("count"),
-    ops.Lampinen(),
     ops.MultiplicativePenalty(),
     ops.PacedTolerance(),
     ops.Penalty(10),
@@ -31,8 +30,14 @@ RULES = [
 
 
 def points(cost, g=None, h=None, tolerance=0.0):
-    g, h = (None if one is None else np.array(one, float) for one in (g, h))
-    return standardize(jaxde.Outcome(np.array(cost, float), g, h, tolerance=tolerance), len(cost))
+    """Outcomes as a rule gets them: each kind of constraint is a matrix, and NaN is infinite."""
+
+    def floats(values, *shape):
+        values = np.array(values, np.float32).reshape(len(cost), *shape)
+        return np.where(np.isnan(values), INF, values)
+
+    g, h = (None if one is None else floats(one, -1) for one in (g, h))
+    return jaxde.Outcome(floats(cost), g, h, tolerance=tolerance)
 
 
 def pool_of(outcome, spent=0, budget=1000, size=None, began=0.0, **fields):
@@ -40,16 +45,41 @@ def pool_of(outcome, spent=0, budget=1000, size=None, began=0.0, **fields):
     zero, spent = jnp.int32(0), jnp.int32(spent)
     context = ops.Context(SPACE, SPACE.box(), Budget(budget), zero, 0, spent, began=began)
     members = ops.Members(jnp.zeros((rows, 2)), outcome)
-    return ops.Pool(members, size or rows, fitness_of(outcome), context, **fields)
+    return ops.Pool(members, rows if size is None else size, members.fitness, context, **fields)
+
+
+# One program for each call is far cheaper than one for each of its steps.
+@jax.jit
+def advance(rule, memory, outcome, **where):
+    return rule.advance(memory, pool_of(outcome, **where))
+
+
+@jax.jit
+def init(rule, outcome):
+    return rule.init(None, pool_of(outcome))
+
+
+@jax.jit
+def accepts(rule, candidates, targets):
+    return rule.accepts(None, candidates, targets)
+
+
+@jax.jit
+def ranking(rule, outcome, memory=None):
+    fitness = rule.merit(memory, outcome)
+    return fitness, fitness.order()
 
 
 def started(rule, outcome, **where):
-    pool = pool_of(outcome, **where)
-    return rule.advance(rule.init(None, pool), pool)
+    return advance(rule, init(rule, outcome), outcome, **where)
 
 
-def order(rule, outcome, memory=None):
-    return rule.merit(memory, outcome).order().tolist()
+def merit(*arguments):
+    return jax.device_get(ranking(*arguments)[0])
+
+
+def order(*arguments):
+    return ranking(*arguments)[1].tolist()
 
 
 def test_feasibility_first_by_sum_and_by_count():
@@ -65,7 +95,7 @@ def test_a_barrier_acts_inside_and_the_rest_rank_by_violation(kind, costs):
     g = [[-0.5, -1], [-1, -4], [0, -1], [2, -1], [-1, -1], [-INF, -1]]
     outcome = points([1, 0, -9, -99, -99, 9999], g, [0, 0, 0, 0, 1, 0])
     rule = ops.Barrier([2, 3], kind)
-    assert_allclose(rule.merit(None, outcome).cost[:2], costs, rtol=1e-6)
+    assert_allclose(merit(rule, outcome).cost[:2], costs, rtol=1e-6)
     ranked = order(rule, outcome)
     assert ranked[:2] == [1, 0] and ranked[4:] == [4, 3]  # the edge is poor, but feasible
     assert not rule.works_on_sum(outcome)
@@ -74,44 +104,48 @@ def test_a_barrier_acts_inside_and_the_rest_rank_by_violation(kind, costs):
 def test_weighted_violations_are_shares_of_the_largest_so_far():
     rule = ops.FeasibilityFirst("weighted")
     seen = points([0] * 4, [[1000, -1], [10, -1], [NAN, -1], [9e9, 5]], [0.4, -2, 0, 9], 0.5)
-    pool, live = pool_of(seen), jnp.array([True, True, True, False])
-    contest = ops.Contest(pool.members, pool.merit, live, ~live & live, live, live, seen.cost)
-    memory = rule.learn(rule.init(None, pool), None, pool, contest)
+    live = np.array([True, True, True, False])
+
+    @jax.jit
+    def learn(memory):
+        contest = ops.Contest(ops.Members(None, seen), None, live, ~live & live, live, live, None)
+        return rule.learn(memory, None, pool_of(seen), contest)
+
+    memory = np.asarray(learn(init(rule, seen)))
     assert memory.tolist() == [1000, 0, 2]
-    assert rule.learn(2 * memory, None, pool, contest).tolist() == [2000, 0, 4]
+    assert learn(2 * memory).tolist() == [2000, 0, 4]
 
     g = [[100, -1], [0, -1], [0, 1e-3], [0, 0], [NAN, 0], [1e-36, 0]]
     outcome = points([0, 0, 0, 7, 0, 0], g, [0, 1, 0, 0.4, 0, 0], 0.5)
-    assert_allclose(rule.merit(memory, outcome).violation[:5], [0.1, 0.5, 1, 0, INF])
+    assert_allclose(merit(rule, outcome, memory).violation[:5], [0.1, 0.5, 1, 0, INF])
     assert order(rule, outcome, memory) == [3, 5, 0, 1, 2, 4]
 
 
 def test_residual_counts_the_whole_of_a_missed_equality():
     outcome = points([0, 0], h=[[1.25, -1.25], [2, 0.5]], tolerance=1.0)
-    assert ops.FeasibilityFirst().merit(None, outcome).violation.tolist() == [0.5, 1]
-    assert ops.FeasibilityFirst("residual").merit(None, outcome).violation.tolist() == [2.5, 2]
+    assert merit(ops.FeasibilityFirst(), outcome).violation.tolist() == [0.5, 1]
+    assert merit(ops.FeasibilityFirst("residual"), outcome).violation.tolist() == [2.5, 2]
 
 
 def test_lampinen_needs_no_constraint_to_be_worse():
     targets = points([1] * 5, [[2, 2], [2, 2], [0, 0], [0, 0], [0, 0]])
     candidates = points([9, 0, 1, 2, 0], [[2, 1], [2.1, -5], [-1, 0], [-1, -1], [0, 0.1]])
-    accepted = ops.Lampinen().accepts(None, candidates, targets)
+    accepted = accepts(ops.Lampinen(), candidates, targets)
     assert accepted.tolist() == [True, False, True, False, False]
 
 
 def test_death_penalty_lets_infeasible_members_wander():
-    accepted = ops.DeathPenalty().accepts(
-        None, points([9, 0, 9], [7, 1, 0]), points([0, 9, 0], [1, 0, 1])
-    )
+    candidates, targets = points([9, 0, 9], [7, 1, 0]), points([0, 9, 0], [1, 0, 1])
+    accepted = accepts(ops.DeathPenalty(), candidates, targets)
     assert accepted.tolist() == [True, False, True]
 
 
 def test_penalties_follow_their_formulas():
     outcome = points([2, 2, -2], [3, -1, 1], [-2, 0, 0])
-    assert_allclose(ops.Penalty([10, 1], [1, 2]).merit(None, outcome).cost, [36, 2, 8])
-    cost = ops.MultiplicativePenalty(1, 2).merit(None, outcome).cost
+    assert_allclose(merit(ops.Penalty([10, 1], [1, 2]), outcome).cost, [36, 2, 8])
+    cost = merit(ops.MultiplicativePenalty(1, 2), outcome).cost
     assert_allclose(cost, [2 * 16 * 9, 2, -2 / 4], rtol=1e-5)
-    cost = ops.MultiplicativePenalty(offset=3).merit(None, outcome).cost
+    cost = merit(ops.MultiplicativePenalty(offset=3), outcome).cost
     assert_allclose(cost, [5 * 4 * 3 - 3, 2, 1 * 2 - 3], rtol=1e-5)
 
 
@@ -121,22 +155,27 @@ def test_multipliers_grow_by_the_residual_of_the_best_member():
     outcome = points([1], [[0.5, -1]], [-0.2])
     memory = started(rule, outcome)
     assert_allclose(memory.values, [5, 0, -2])
-    assert_allclose(rule.merit(memory, outcome).cost, [1 + 2.5 + 1.25 + 0.4 + 0.2], rtol=1e-6)
-    assert_allclose(rule.advance(memory, pool_of(outcome)).weights, [20, 10, 20])
+    assert_allclose(merit(rule, outcome, memory).cost, [1 + 2.5 + 1.25 + 0.4 + 0.2], rtol=1e-6)
+    assert_allclose(advance(rule, memory, outcome).weights, [20, 10, 20])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: type(rule).__name__)
 def test_nan_does_no_harm(rule):
     outcome = points([-9, NAN, 1, NAN], [NAN, 2, -1, 1], [0, 0, 0, 0])
-    memory = started(rule, outcome) if hasattr(rule, "advance") else None
-    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(memory))
-    ranking = rule.merit(memory, outcome)
-    if isinstance(rule, ops.DeathPenalty):
-        assert ranking.best() == 2
-    else:
-        assert ranking.order().tolist() == [2, 3, 1, 0]
-    assert not rule.merit(memory, worst_outcomes(outcome, 4)).beats(ranking).any()
+
+    @jax.jit
+    def rank(outcome):
+        pool = pool_of(outcome)
+        memory, _ = rule.revise(rule.init(None, pool), None, pool)
+        fitness = rule.merit(memory, outcome)
+        return memory, fitness, rule.merit(memory, worst_outcomes(outcome, 4)).beats(fitness)
+
+    memory, fitness, is_beaten_by_unevaluated = jax.device_get(rank(outcome))
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves((memory, fitness)))
+    rows = np.lexsort((fitness.cost, fitness.violation)).tolist()
+    assert rows == ([2, 0, 1, 3] if isinstance(rule, ops.DeathPenalty) else [2, 3, 1, 0])
+    assert not is_beaten_by_unevaluated.any()
 
 
 TEN = points(np.arange(10, 0, -1), h=np.arange(1, 11) * (-1) ** np.arange(10))
@@ -147,7 +186,7 @@ TEN = points(np.arange(10, 0, -1), h=np.arange(1, 11) * (-1) ** np.arange(10))
 )
 def test_epsilon_follows_takahamas_schedule(spent, began, level):
     rule = ops.EpsilonLevel()
-    memory = rule.advance(started(rule, TEN), pool_of(TEN, spent, began=began))
+    memory = advance(rule, started(rule, TEN), TEN, spent=spent, began=float(began))
     assert_allclose(memory.now, level, rtol=1e-4)
     assert memory.is_open == (level > 0)
 
@@ -164,9 +203,9 @@ def test_shrinking_tolerance_waits_for_its_share_and_ends_at_the_true_one():
     outcome = TEN.replace(tolerance=1.0)
     for when, widths in [(0.0, [10, 5, 2.5, 1.25, 1]), (0.5, [10, 5, 2.5, 2.5, 2.5])]:
         rule = ops.ShrinkingTolerance(None, 2, when=when)
-        memory = rule.init(None, pool_of(outcome))
+        memory = init(rule, outcome)
         for width in widths:
-            memory = rule.advance(memory, pool_of(outcome))
+            memory = advance(rule, memory, outcome)
             assert memory.above.tolist() == [width]
             assert memory.is_open == (width > 1)
 
@@ -176,13 +215,14 @@ def test_adaptive_tolerance_has_two_sides():
     memory = started(rule, TEN)
     assert (memory.below.item(), memory.above.item()) == (2, 3)
     halved = TEN.replace(equality=TEN.equality / 2)
-    assert rule.advance(memory, pool_of(halved)).above.item() == 3  # only half are inside
+    assert advance(rule, memory, halved).above.item() == 3  # only half are inside
     quartered = TEN.replace(equality=TEN.equality / 4)
-    assert rule.advance(memory, pool_of(quartered)).above.item() == 0.75
+    assert advance(rule, memory, quartered).above.item() == 0.75
 
 
-def paced(memory, members, candidates, improved=True, **where):
-    rule, pool = ops.PacedTolerance(when=0.5, rate=1), pool_of(members, **where)
+@jax.jit
+def paced(memory, members, candidates, improved=True, spent=0, budget=1000):
+    rule, pool = ops.PacedTolerance(when=0.5, rate=1), pool_of(members, spent, budget)
     tried = jnp.ones(len(candidates.cost), bool)
     contest = ops.Contest(
         ops.Members(None, candidates), None, ~tried, tried, tried, tried & improved, None
@@ -205,9 +245,10 @@ def test_slack_narrows_by_the_share_of_candidates_within(within, factor):
     assert_allclose(memory.now, [9 * factor], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_slack_cannot_outlast_the_spread_the_budget_or_the_progress():
     first, outside = started(ops.PacedTolerance(), TEN), points([0], h=[99])
-    assert_allclose(paced(first, points([0, 0], h=[9, 9.25]), outside).now, [0.25])
+    assert_allclose(paced(first, points([0] * 10, h=[9, 9.25] * 5), outside).now, [0.25])
     assert_allclose(paced(first, TEN, outside, spent=450).now, [9 / 32], rtol=1e-5)
     assert not paced(first, TEN, outside, spent=950).is_open
     assert_allclose(paced(first, TEN, outside, spent=950, budget=None).now, [9])
@@ -218,7 +259,7 @@ def test_slack_cannot_outlast_the_spread_the_budget_or_the_progress():
 
 def test_a_rule_advances_once_in_a_pass_over_the_members():
     rule = ops.AugmentedLagrangian()
-    memory = rule.init(None, pool_of(TEN))
+    memory = init(rule, TEN)
 
     @jax.jit
     def advances(made):
@@ -233,14 +274,18 @@ def test_newton_steps_reach_constraints_of_any_scale_and_leave_feasible_points()
         return jaxde.Outcome(0.0, 1e-6 * (0.6 - x[0]), 1e3 * (jnp.sum(x**2) - 1), tolerance=1e-2)
 
     repair = ops.NewtonRepair(fun, steps=12, bounds=ops.clip)
-    candidates = jnp.array([[3.0, 4.0], [-2.0, 1.0], [0.8, -0.6], [30.0, 0.0]])
-    draws = ops.Draws(jnp.zeros(2, jnp.uint32))
-    moved = repair(draws, pool_of(points([0] * 4)), candidates)
+    candidates = np.float32([[3.0, 4.0], [-2.0, 1.0], [0.8, -0.6], [30.0, 0.0]])
+
+    @jax.jit
+    def move(repair):
+        return repair(ops.Draws(jnp.zeros(2, jnp.uint32)), pool_of(points([0] * 4)), candidates)
+
+    moved = np.asarray(move(repair))
     assert_allclose(np.linalg.norm(moved, axis=1), 1, atol=1e-4)
     assert (moved[:, 0] > 0.6 - 1e-4).all()
     assert (moved[2] == candidates[2]).all()
     with pytest.raises(ValueError, match="at least one constraint"):
-        ops.NewtonRepair(jnp.sum)(draws, pool_of(points([0] * 4)), candidates)
+        move(ops.NewtonRepair(jnp.sum))
 
 
 @pytest.mark.parametrize(
@@ -249,7 +294,7 @@ def test_newton_steps_reach_constraints_of_any_scale_and_leave_feasible_points()
         (lambda: ops.FeasibilityFirst("max"), ValueError, "by must be"),
         (lambda: ops.Penalty(0), ValueError, "weight must be finite and above 0"),
         (lambda: ops.Penalty("big"), TypeError, "weight must be a number"),
-        (lambda: ops.Penalty([1, 2]).merit(None, TEN), ValueError, "each of the 1 constraints"),
+        (lambda: merit(ops.Penalty([1, 2]), TEN), ValueError, "each of the 1 constraints"),
         (lambda: ops.AugmentedLagrangian(growth=0.5), ValueError, "growth"),
         (lambda: ops.EpsilonLevel(until=2), ValueError, "until"),
         (lambda: started(ops.EpsilonLevel(), TEN, budget=None), ValueError, "max_evaluations"),

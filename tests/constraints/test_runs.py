@@ -1,5 +1,7 @@
 """Whole runs with constraints."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,19 +26,39 @@ def on_line(x, scale=1.0, floor=-9.0, hole=-9.0, undefined=-9.0):
     return Outcome(cost, bound, scale * (x[0] + x[1] - 1))
 
 
+def solve(fun, space, keys, **options):
+    """The results for several keys, side by side. One trial compiles faster than a batch."""
+    runs = [jaxde.minimize(fun, space, key=key, **options) for key in range(keys)]
+    names = "x", "fun", "success", "status", "violation", "message"
+    return SimpleNamespace(**{n: np.array([getattr(run, n) for run in runs]) for n in names})
+
+
 def solve_line(scale=1.0, floor=-9.0, hole=-9.0, undefined=-9.0):
-    return jaxde.minimize(on_line, PLANE, args=(scale, floor, hole, undefined), trials=8)
+    return solve(on_line, PLANE, 8, algorithm=jaxde.DE(), args=(scale, floor, hole, undefined))
 
 
-def on_ball(x):
+def search(algorithm, fun, generations):
+    """The state after so many generations. Under jit it compiles faster than `minimize`."""
+
+    def generation(state, _):
+        x, state = algorithm.ask(state)
+        return algorithm.tell(state, jax.vmap(fun)(x)), None
+
+    state = algorithm.init(0, PLANE, outcome=fun(jnp.zeros(2)))
+    return jax.lax.scan(generation, state, length=generations + 1)[0]
+
+
+def on_ball(x, floor):
     """Least at x = (0.5, 0.5, 0.5, 0.5, 0, 0), with constraints nine orders of magnitude apart."""
+    cost = jnp.where(x[0] < -1.5, jnp.nan, -jnp.sum(x[:4]))
+    bound = jnp.where(x[1] < -1.5, jnp.nan, floor - x[0])
     equalities = jnp.stack([jnp.sum(x**2) - 1, 1e5 * (x[4] - x[5])])
-    return Outcome(-jnp.sum(x[:4]), 1e-4 * (x[4] + x[5]), equalities)
+    return Outcome(cost, jnp.stack([1e-4 * (x[4] + x[5]), bound]), equalities)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 100.0])
-def test_an_equality_is_met_with_no_option_set(scale):
+def test_an_equality_is_met_by_the_default_rule(scale):
     runs = solve_line(scale)
     assert runs.success.all()
     assert (runs.status == Status.CONVERGED).all()
@@ -64,9 +86,16 @@ def test_nan_outside_the_feasible_region_does_no_harm(mischief):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [None, jaxde.DE()], ids=["default", "DE"])
 def test_curved_and_badly_scaled_constraints_are_met(x64, algorithm):
-    runs = jaxde.minimize(on_ball, BALL, algorithm=algorithm, trials=6)
+    runs = solve(on_ball, BALL, 2, algorithm=algorithm, args=(-9.0,))
     assert runs.success.all()
     assert_allclose(runs.fun, -2, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_the_default_says_that_no_point_was_feasible(x64):
+    result = jaxde.minimize(on_ball, BALL, args=(7.0,))
+    assert not result.success and "infeasible" in result.message
+    assert_allclose(result.violation, 6, atol=1e-2)  # at x0 = 1, the nearest point of the ball
 
 
 @pytest.mark.slow
@@ -108,18 +137,17 @@ def test_the_default_stop_waits_for_the_rule():
 @pytest.mark.parametrize(
     "parts",
     [
-        {"constraints": ops.Lampinen()},
         {"constraints": ops.AugmentedLagrangian()},
         {"constraints": ops.AdaptiveTolerance()},
         {"constraints": ops.FeasibilityFirst(), "repair": ops.NewtonRepair(on_line)},
     ],
-    ids=["Lampinen", "AugmentedLagrangian", "AdaptiveTolerance", "NewtonRepair"],
+    ids=["AugmentedLagrangian", "AdaptiveTolerance", "NewtonRepair"],
 )
 def test_other_parts_solve_it_too(parts):
     algorithm = jaxde.DE(population_size=40, **parts)
-    result = jaxde.minimize(on_line, PLANE, algorithm=algorithm, max_generations=400)
-    assert result.success
-    assert_allclose(result.x, 0.5, atol=5e-3)
+    state = jax.jit(lambda: search(algorithm, on_line, 400))()
+    assert state.violation == 0
+    assert_allclose(state.x, 0.5, atol=5e-3)
 
 
 @pytest.mark.slow
@@ -132,12 +160,14 @@ def test_the_result_is_judged_at_the_true_tolerance():
     assert result.success == (result.violation == 0)
 
 
-@pytest.mark.slow
 def test_a_rule_that_needs_each_constraint_refuses_their_sum():
-    algorithm = jaxde.DE(constraints=ops.Lampinen())
-    candidates, state = algorithm.ask(algorithm.init(0, PLANE))
-    with pytest.raises(ValueError, match="outcome="):
+    def generation():
+        algorithm = jaxde.DE(constraints=ops.Lampinen())
+        candidates, state = algorithm.ask(algorithm.init(0, PLANE))
         algorithm.tell(state, jax.vmap(on_line)(candidates))
+
+    with pytest.raises(ValueError, match="outcome="):
+        jax.eval_shape(generation)
 
 
 @pytest.mark.slow
@@ -156,9 +186,10 @@ def test_design_centering_finds_the_middle_and_ignores_the_cost():
         max_generations=1000,
     )
     assert (runs.message == "stopped by Centered").all()
-    assert_allclose(rule.center(runs.state), [[1, -2]] * 4, atol=0.15)
-    assert_allclose(rule.innermost(runs.state), [[1, -2]] * 4, atol=0.8)
-    assert (runs.population[..., 0].std(axis=1) > 0.5).all()
+    center, innermost = jax.jit(lambda s: (rule.center(s), rule.innermost(s)))(runs.state)
+    assert_allclose(center, [[1, -2]] * 4, atol=0.15)
+    assert_allclose(innermost, [[1, -2]] * 4, atol=0.8)
+    assert (np.asarray(runs.population)[..., 0].std(axis=1) > 0.5).all()
 
 
 @pytest.mark.slow
@@ -171,11 +202,9 @@ def test_zielinskis_count_for_g06():
 @pytest.mark.slow
 def test_a_barrier_holds_the_members_where_its_slope_cancels_that_of_the_cost():
     algorithm = jaxde.DE(population_size=30, constraints=ops.Barrier(0.04))
-    runs = jaxde.minimize(
-        lambda x: Outcome(x.sum(), 4 - x), PLANE, algorithm=algorithm, max_generations=150, trials=2
-    )
-    assert_allclose(runs.population, 4.04, atol=2e-3)
-    assert runs.success.all()
+    state = jax.jit(lambda: search(algorithm, lambda x: Outcome(x.sum(), 4 - x), 150))()
+    assert_allclose(state.population, 4.04, atol=2e-3)
+    assert state.violation == 0
 
 
 @pytest.mark.slow
@@ -183,15 +212,17 @@ def test_weighted_violations_make_the_search_blind_to_the_scale_of_a_constraint(
     def fun(x, scale):
         return Outcome(x.sum(), jnp.stack([scale * (4 - x[0]), 4 - x[1]]))
 
+    @jax.jit
     def members(scale):
         algorithm = jaxde.DE(constraints=ops.FeasibilityFirst("weighted"))
-        return jaxde.minimize(fun, PLANE, algorithm=algorithm, args=(scale,), max_generations=10)
+        return search(algorithm, lambda x: fun(x, scale), 10).population
 
-    even, uneven = members(1.0), members(1024.0)
-    assert np.array_equal(even.population, uneven.population)
-    assert (even.population < 4).any() and np.median(even.population) > 2
+    even, uneven = np.asarray(members(1.0)), np.asarray(members(1024.0))
+    assert np.array_equal(even, uneven)
+    assert (even < 4).any() and np.median(even) > 2
 
 
+@pytest.mark.slow
 def test_innermost_is_the_feasible_member_with_most_others_near_it():
     x = np.array([[-4.0], [-3.9], [-3.8], [-3.7], [1], [2], [3]], np.float32)
     rule = ops.DesignCentering()

@@ -9,9 +9,9 @@ import pytest
 import scipy.stats
 
 from jaxde import Outcome, Real
-from jaxde._base.outcome import Fitness
 from jaxde._core import Budget
 from jaxde._space import as_space
+from jaxde.extend import Fitness
 from jaxde.operators import Contest, Context, Draws, Members, Pool
 
 
@@ -22,18 +22,16 @@ class Lab:
         return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
     @staticmethod
-    def context(space, generation=1, **rest):
-        space = as_space(space)
-        return Context(space, space.box(), Budget(), jnp.int32(generation), 0, jnp.int32(0), **rest)
+    def context(space, generation=1, generations=None, **rest):
+        space, budget = as_space(space), Budget(generations=generations)
+        return Context(space, space.box(), budget, jnp.int32(generation), 0, jnp.int32(0), **rest)
 
     @classmethod
-    def pool(
-        cls, x, costs=None, *, F=0.5, CR=0.5, size=None, window=None, space=None, generation=1
-    ):
+    def pool(cls, x, costs=None, *, F=0.5, CR=0.5, size=None, window=None, space=None, **when):
         """By default the first member is the best. With `size`, the later rows are dead."""
         x = jnp.asarray(x, float)
         costs = jnp.asarray(np.arange(len(x)) if costs is None else costs, float)
-        context = cls.context(space or Real(0, 10, shape=x.shape[1]), generation)
+        context = cls.context(space or Real(0, 10, shape=x.shape[1]), **when)
         merit = Fitness(costs) if size is None else Fitness(costs).only(np.arange(len(x)) < size)
         size = len(x) if size is None else jnp.int32(size)
         window = None if window is None else jnp.asarray(window, jnp.int32)
@@ -49,8 +47,17 @@ class Lab:
         return Contest(candidates, merit, fresh, tried, no_worse, improved, merit.gain_over(rival))
 
     @classmethod
+    def once(cls, function, *arguments):
+        """`function(draws, *arguments)` as one program, which is cheaper than one for each step."""
+        seed = np.uint32([int(os.environ.get("JAXDE_KEY", 0)), 7])
+        program = cls.jit(lambda seed, *arguments: function(Draws(seed), *arguments))
+        return jax.device_get(program(seed, *arguments))
+
+    @classmethod
     def repeat(cls, function, times=6000):
         """`function(draws)` for many seeds, stacked on a first axis."""
+        if times == 1:
+            return jax.tree.map(lambda a: a[None], cls.once(function))
         generator = np.random.default_rng(int(os.environ.get("JAXDE_KEY", 0)))
         seeds = generator.integers(2**32, size=(times, 2), dtype=np.uint32)
         return jax.device_get(cls.jit(jax.vmap(lambda seed: function(Draws(seed))))(seeds))
@@ -79,6 +86,6 @@ class Lab:
         assert scipy.stats.kstest(np.ravel(drawn), law.cdf).pvalue > 1e-4
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def lab():
     return Lab

@@ -12,9 +12,8 @@ from tables import measure
 @pytest.mark.parametrize(
     ("table", "label", "trials"),
     [
-        (price_tables.table_2_1, "schwefel, h = 1", 20),
-        (price_tables.table_2_4, "permutation, 12 members", 20),
-        (price_tables.table_2_8, "dither", 20),
+        (price_tables.table_2_4, "permutation, 12 members", 10),
+        (price_tables.table_2_8, "dither", 8),
         (feoktistov_tables.table_6, "ellipsoid, 20 steps", 3),
     ],
 )

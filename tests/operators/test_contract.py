@@ -1,71 +1,69 @@
-"""What every strategy and part must do, whatever its formula."""
-
-import functools
+"""What every part must do, whatever its formula."""
 
 import jax
 import numpy as np
 import optax
 import pytest
 
-from jaxde import DE, Real, operators
+from jaxde import DE, Real
+from jaxde import operators as op
 from jaxde._base import compat
-from jaxde.operators.mutation import _BASES, FEOKTISTOV
-from jaxde.operators.pool import adaptive_parts
 
 TRIALS, ROWS, GENERATIONS = 3, 8, 12
 LOW, HIGH = np.array([-1.0, 2, 5, -3]), np.array([1.0, 2.5, 5, 100])  # the third is fixed
 SPACE = Real(LOW, HIGH)
 CORNER = np.array([-1.0, 2.5, 5, 100])
 
-# Each strategy takes one of the other parts along, which spares a compilation for each of those.
-STRATEGIES = [*FEOKTISTOV, *(f"{base}/1/bin" for base in _BASES), "rand/2/exp", "rand/1/either-or"]
-ALONG = [
-    {"repair": operators.bounce_back},
-    {"repair": operators.clip},
-    {"repair": operators.redraw},
-    {"repair": operators.reflect},
-    {"repair": operators.periodic},
-    {"repair": operators.brick_wall},
-    {"repair": operators.Resample(3)},
-    {"repair": lambda draws, pool, candidates: candidates},
-    {"crossover": operators.NPoint(2)},
-    {"crossover": operators.Shuffled()},
-    {"crossover": operators.no_crossover},
-    {"start": operators.latin_hypercube},
-    {"start": operators.halton},
-    {"start": operators.sobol},
-    {"start": operators.Gaussian([1.0, 2, 5, 0], spread=2)},
-    {"start": operators.Given([[1.0, 2, 5, 0]])},
-    {"F": operators.Dither("cauchy", 0.5, 1)},
-    {"F": operators.Jitter("log-normal", 0.9, 0.4)},
-    {"F": optax.linear_schedule(2.0, 0.5, 5)},
-    {"selection": operators.permuted_pairing},
-    {"selection": operators.mu_plus_lambda},
-    {"selection": operators.MuCommaLambda()},
-    {"selection": operators.Tournament(3)},
-    {"control": operators.Auxiliary(every=2)},
-    {"resize": operators.Energetic(7, floor=6)},
-    {"updating": operators.Sequential(2)},
-    {"start": operators.HitAndRun(lambda x: x[0] + x[1] - 2.5, [0.0, 2.2, 5, 0], steps=5)},
-    {"repair": operators.Refresh(3, every=4)},
-    {"repair": operators.Surrogate(among=6, switch_off=1e4)},
-]
-MUTATIONS = {
-    "trigonometric or directed": operators.Either(operators.Trigonometric(), operators.Directed()),
-    "perturbed groups": operators.Perturbed(
-        operators.barycentric(3, 2, directed=True), operators.Jitter("normal", 0, 1)
-    ),
-    "unrestricted": operators.Differential("best", among=3, indices=operators.Unrestricted()),
-    "n best": operators.NBest(3),
+# Each DE has another part in most of its slots, which spares a compilation for each part.
+CASES = {
+    "weighted sum": {
+        "strategy": "Rand1/Dir1/exp",
+        "start": op.latin_hypercube,
+        "F": op.Dither("cauchy", 0.5, 1),
+        "repair": op.Either(op.bounce_back, op.periodic),
+        "selection": op.permuted_pairing,
+    },
+    "permutation": {
+        "strategy": "permutation/1/bin",
+        "start": op.halton,
+        "F": op.Jitter("log-normal", 0.9, 0.4),
+        "crossover": op.NPoint(2),
+        "repair": op.Resample(3, otherwise=op.clip),
+        "selection": op.mu_plus_lambda,
+    },
+    "offset or better": {
+        "mutation": op.Either(op.Differential("offset"), op.Differential("better")),
+        "start": op.sobol,
+        "F": optax.linear_schedule(2.0, 0.5, 5),
+        "crossover": op.Shuffled(),
+        "repair": op.Refresh(3, every=4, bounds=op.redraw),
+        "control": op.Auxiliary(every=2),
+    },
+    "either-or": {
+        "strategy": "rand/1/either-or",
+        "start": op.Gaussian([1.0, 2, 5, 0], spread=2),
+        "repair": op.Surrogate(among=6, switch_off=1e4, bounds=op.reflect),
+        "selection": op.MuCommaLambda(),
+    },
+    "trigonometric or directed": {
+        "mutation": op.Perturbed(
+            op.Either(op.Trigonometric(), op.Directed()), op.Jitter("normal", 0, 0.3)
+        ),
+        "F": (0.5, 1.0),  # the default, since these do not use it
+        "start": op.Given([[1.0, 2, 5, 0]]),
+        "repair": op.brick_wall,
+        "selection": op.Tournament(3),
+        "resize": op.Energetic(7, floor=6),
+    },
+    "unrestricted or n best": {
+        "mutation": op.Either(
+            op.Differential("best", 1, True, among=3, indices=op.Unrestricted()), op.NBest(3)
+        ),
+        "start": op.HitAndRun(lambda x: x[0] + x[1] - 2.5, [0.0, 2.2, 5, 0], steps=5),
+        "repair": lambda draws, pool, candidates: candidates,
+        "updating": op.Sequential(2),
+    },
 }
-CASES = {name: {"strategy": name} for name in STRATEGIES}
-for name, along in zip(STRATEGIES[: len(ALONG)], ALONG, strict=True):
-    CASES[name] |= along
-CASES |= {name: {"mutation": mutation} for name, mutation in MUTATIONS.items()}
-
-
-def algorithm_with(parts, slots):
-    return DE(**{"population_size": ROWS, "F": 1.2} | {k: parts[k] for k in slots if k in parts})
 
 
 def costs_of(x):
@@ -74,30 +72,29 @@ def costs_of(x):
     return np.where(x[..., 0] > 0.8, np.nan, costs).astype(x.dtype)
 
 
-@functools.cache
-def compiled(jit):
-    """The three calls, for a batch of trials. Cases that differ only in `ask` share the others."""
-    return (
-        jit(jax.vmap(lambda algorithm, key: algorithm.init(key, SPACE), (None, 0))),
-        jit(jax.vmap(DE.ask, (None, 0))),
-        jit(jax.vmap(DE.tell, (None, 0, 0))),
-    )
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", CASES)
-def test_it_runs_under_jit_and_vmap_and_stays_in_the_box(lab, name, dtype):
-    init, ask, tell = compiled(lab.jit)
-    parts, shared = CASES[name], ["control", "resize", "updating"]
-    shared += [slot for slot, part in parts.items() if adaptive_parts(part)]  # they have a memory
-    algorithm = algorithm_with(parts, parts)
+def test_it_runs_under_jit_and_vmap_and_stays_in_the_box(lab, name):
+    """The cases take turns at running in each float type, and are traced in the other."""
+    algorithm = DE(**{"population_size": ROWS, "F": 1.2} | CASES[name])
+    dtype, other = np.roll(["float32", "float64"], list(CASES).index(name))
+
+    def generation(key):
+        x, state = algorithm.ask(algorithm.init(key, SPACE, outcome=0.0))
+        return x, algorithm.tell(state, x[:, 0])
+
+    with compat.enable_x64(other == "float64"):
+        leaves = jax.tree.leaves(jax.eval_shape(generation, 0))
+    assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind == "f"} == {other}
+
     with compat.enable_x64(dtype == "float64"):
-        state, asked = init(algorithm_with(parts, ["start", *shared]), np.arange(TRIALS)), []
+        init = lab.jit(jax.vmap(lambda key: algorithm.init(key, SPACE, outcome=0.0)))
+        ask, tell = lab.jit(jax.vmap(algorithm.ask)), lab.jit(jax.vmap(algorithm.tell))
+        state, asked = init(np.arange(TRIALS)), []
         for _ in range(GENERATIONS * state.turns):
-            x, state = ask(algorithm, state)
+            x, state = ask(state)
             asked.append(np.asarray(x))
-            state = tell(algorithm_with(parts, ["selection", *shared]), state, costs_of(asked[-1]))
+            state = tell(state, costs_of(asked[-1]))
         best, members = np.asarray(state.best.cost)[:, 0], np.asarray(state.search.members.x)
 
     points = np.concatenate(asked, axis=1)

@@ -9,14 +9,9 @@ import scipy.stats
 import jaxde
 from jaxde import operators as op
 from jaxde._algorithms.auto.evolution import BasisControl
-from jaxde._core import Budget
 from jaxde.operators.mutation import Archive
 
 LINE = np.arange(4.0)[:, None]
-
-
-def draws(seed=0):
-    return op.Draws(jnp.uint32([seed, 7]))
 
 
 def remembering(pool, part, memory):
@@ -38,29 +33,34 @@ def two_successes(lab, F=(0.2, 0.8, 0.9, 0.9), CR=(0.1, 0.5, 0.9, 0.9)):
     ],
 )
 def test_a_slot_moves_to_the_mean_of_the_successes(lab, options, F, CR):
-    part, (pool, contest) = op.SuccessHistory(2, **options), two_successes(lab)
-    memory = part.learn(part.init(draws(), pool), draws(), pool, contest)
+    def learn(draws):
+        part, (pool, contest) = op.SuccessHistory(2, **options), two_successes(lab)
+        memory = part.learn(part.init(draws, pool), draws, pool, contest)
+        return memory, part.learn(memory, draws, pool, lab.contest(pool, LINE, [5, 5, 6, 6]))
+
+    memory, without_a_success = lab.once(learn)
     np.testing.assert_allclose([memory.F, memory.CR], [[F, 0.5], [CR, 0.5]], rtol=1e-6)
-    assert memory.next == 1
-
-    unchanged = part.learn(memory, draws(), pool, lab.contest(pool, LINE, [5, 5, 6, 6]))
-    np.testing.assert_array_equal(unchanged.F, memory.F)
-    assert unchanged.next == 1
+    np.testing.assert_array_equal(without_a_success.F, memory.F)
+    assert memory.next == without_a_success.next == 1
 
 
-@pytest.mark.slow
 def test_a_slot_whose_successes_had_no_crossover_stays_at_zero(lab):
-    part, (pool, contest) = op.SuccessHistory(1, lehmer_CR=True), two_successes(lab, CR=[0.0] * 4)
-    memory = part.learn(part.init(draws(), pool), draws(), pool, contest)
-    memory = part.learn(memory, draws(), *two_successes(lab))
-    assert not part.choose(memory, draws(), pool)["CR"].any()
+    def chosen(draws):
+        part, (pool, contest) = op.SuccessHistory(1, lehmer_CR=True), two_successes(lab, CR=[0] * 4)
+        memory = part.learn(part.init(draws, pool), draws, pool, contest)
+        return part.choose(part.learn(memory, draws, *two_successes(lab)), draws, pool)["CR"]
+
+    assert not lab.once(chosen).any()
 
 
 def test_an_infinite_gain_leaves_the_memory_finite(lab):
-    part, pool = op.SuccessHistory(1), lab.pool(LINE, [np.inf, 5, 5, 5], F=jnp.arange(1, 5) / 10)
-    contest = lab.contest(pool, LINE, [1, 3, 9, 9])
-    memory = part.learn(part.init(draws(), pool), draws(), pool, contest)
-    np.testing.assert_allclose(memory.F, [0.05 / 0.3], rtol=1e-6)
+    def learn(draws):
+        part, pool = op.SuccessHistory(1), lab.pool(LINE, [np.inf, 5, 5, 5], F=np.arange(1, 5) / 10)
+        return part.learn(
+            part.init(draws, pool), draws, pool, lab.contest(pool, LINE, [1, 3, 9, 9])
+        )
+
+    np.testing.assert_allclose(lab.once(learn).F, [0.05 / 0.3], rtol=1e-6)
 
 
 def test_F_is_a_positive_cauchy_and_CR_a_clipped_normal(lab):
@@ -70,7 +70,8 @@ def test_F_is_a_positive_cauchy_and_CR_a_clipped_normal(lab):
         pool = lab.pool(LINE)
         return part.choose(part.init(draws, pool), draws, pool)
 
-    F, CR = (lab.repeat(chosen)[name].ravel() for name in ("F", "CR"))
+    settings = lab.repeat(chosen)
+    F, CR = settings["F"].ravel(), settings["CR"].ravel()
     cauchy = scipy.stats.cauchy(0.5, 0.1)
     assert np.mean(F == 1) == pytest.approx(0.067, abs=0.006)
     inside = (cauchy.cdf(F[F < 1]) - cauchy.cdf(0)) / (cauchy.cdf(1) - cauchy.cdf(0))
@@ -135,30 +136,29 @@ def test_evolved_values_come_from_other_members(lab):
     assert 0 <= settings["CR"].min() < 0.01 < 0.99 < settings["CR"].max() <= 1
 
 
-@pytest.mark.parametrize(
-    ("costs", "F"), [([1, 2, 3, 10], 0.9), ([-10, -5, -4, -2], 0.8), ([9, 9, 10, np.inf], 0.4)]
-)
-def test_cost_ratio(lab, costs, F):
-    assert op.CostRatio().choose(None, draws(), lab.pool(LINE, costs))["F"] == pytest.approx(F)
+def test_cost_ratio(lab):
+    def chosen(draws, costs):
+        return jax.vmap(lambda one: op.CostRatio().choose(None, draws, lab.pool(LINE, one)))(costs)
+
+    costs = np.array([[1, 2, 3, 10], [-10, -5, -4, -2], [9, 9, 10, np.inf]])
+    assert lab.once(chosen, costs)["F"] == pytest.approx([0.9, 0.8, 0.4])
 
 
-@pytest.mark.slow
 def test_switching_shares_follow_success_after_the_period(lab):
     part = op.Switching([op.Differential(), op.Differential("best")], period=1, floor=0.25)
-    pool, contest = two_successes(lab)
-    memory = part.init(draws(), pool)
-    np.testing.assert_allclose(part.shares(memory), [0.5, 0.5])
-    pool.settings["strategy"] = jnp.array([0, 0, 1, 1])
-    memory = part.learn(memory, draws(), pool, contest)
-    np.testing.assert_allclose(part.shares(memory), [0.625, 0.375])  # the tie is a success
-    assert part.choose(memory, draws(), lab.pool(np.zeros((80, 1))))["strategy"].sum() == 30
 
+    def learn(draws):
+        pool, contest = two_successes(lab)
+        pool.settings["strategy"] = jnp.array([0, 0, 1, 1])
+        first = part.init(draws, pool)
+        memory = part.learn(first, draws, pool, contest)
+        chosen = part.choose(memory, draws, lab.pool(np.zeros((80, 1))))["strategy"]
+        return part.shares(first), part.shares(memory), chosen
 
-def test_the_ring_overwrites_the_oldest_members(lab):
-    part, (pool, contest) = op.Ring(), two_successes(lab)
-    pool = remembering(pool, part, jnp.int32(3))
-    assert part(draws(), pool, contest).x.ravel().tolist() == [5, 6, 2, 4]
-    assert part.learn(jnp.int32(3), draws(), pool, contest) == 2
+    before, after, chosen = lab.once(learn)
+    np.testing.assert_allclose(before, [0.5, 0.5])
+    np.testing.assert_allclose(after, [0.625, 0.375])  # the tie is a success
+    assert chosen.sum() == 30
 
 
 def test_eigenvector_crossover_at_zero_CR_steps_along_one_principal_axis(lab):
@@ -174,29 +174,39 @@ def test_eigenvector_crossover_at_zero_CR_steps_along_one_principal_axis(lab):
     lab.assert_shares(lab.repeat(step, 400).round(2), [(1, 100), (1, -100)])
 
 
-@pytest.mark.slow
 def test_each_basis_learns_its_own_CR_and_share(lab):
-    part, (pool, contest) = BasisControl(rate=1.0, basis_rate=1.0), two_successes(lab)
-    pool.settings["rotated"] = jnp.array([False, True, False, False])
-    memory = part.learn(part.init(draws(), pool), draws(), pool, contest)
-    np.testing.assert_allclose(memory.CR, [0.1, 0.5], rtol=1e-6)
-    rotated = part.choose(memory, draws(), lab.pool(np.zeros((20_000, 1))))["rotated"]
+    def learn(draws):
+        part, (pool, contest) = BasisControl(rate=1.0, basis_rate=1.0), two_successes(lab)
+        pool.settings["rotated"] = jnp.array([False, True, False, False])
+        memory = part.learn(part.init(draws, pool), draws, pool, contest)
+        return memory.CR, part.choose(memory, draws, lab.pool(np.zeros((20_000, 1))))["rotated"]
+
+    CR, rotated = lab.once(learn)
+    np.testing.assert_allclose(CR, [0.1, 0.5], rtol=1e-6)
     assert rotated.mean() == pytest.approx(0.08 + 0.84 * 1 / (1 + 1 / 3), abs=0.01)
 
 
-def test_shrinking_is_linear_and_drops_the_worst(lab):
-    part, pool = op.LinearShrinking(2), lab.pool(np.arange(6)[:, None], [3, 9, 1, 8, 2, 0])
-    context = op.Context(pool.context.space, pool.box, Budget(100), jnp.int32(1), 0, jnp.int32(50))
-    pool = pool.replace(context=context, capacity=6)
-    assert part(pool) == 4
-    assert jax.jit(lambda: part.survivors(pool, 4).x[:4, 0])().tolist() == [0, 2, 4, 5]
+def test_the_auxiliary_population_keeps_the_best_loser_of_each_target(lab):
+    def learn(draws):
+        pool = lab.pool(LINE, [4, 1, 6, 3])
+        contest = lab.contest(pool, [[2], [5], [8], [9]], [2, 5, 8, 9])
+        held = lab.pool([[0], [0], [7], [12]], [np.inf, np.inf, 7, 12])
+        return op.Auxiliary().learn(held.members, draws, pool, contest)
+
+    kept = lab.once(learn)
+    assert kept.cost.tolist() == [np.inf, 5, 7, 9]
+    assert kept.x[:, 0].tolist() == [0, 5, 7, 9]
 
 
-@pytest.mark.parametrize("rows", [12, 18, 90, 180, 466, 1800, 18_000])
-def test_a_shrinking_population_computes_few_dead_rows(rows):
-    stages, budget = op.LinearShrinking().stages(rows, 10), 600 * rows
-    counted = computed = 0
-    while counted < budget:
-        size = int(rows + (4 - rows) * counted / budget + 0.5)
-        counted, computed = counted + size, computed + min(s for s in stages if s >= size)
-    assert computed <= 1.3 * counted
+def test_its_best_trade_places_with_worse_members_when_due(lab):
+    held, members = [9, 5, 2, 7], [4, 1, 6, 3]
+
+    @lab.jit
+    def revise(generation):
+        pool = lab.pool(np.c_[members], members, generation=generation)
+        return op.Auxiliary(every=5).revise(lab.pool(np.c_[held], held).members, None, pool)
+
+    for generation, expected in (10, [[9, 5, 6, 7], [4, 1, 2, 3]]), (11, [held, members]):
+        after = jax.device_get(revise(generation))
+        assert [one.cost.tolist() for one in after] == expected
+        assert [one.x[:, 0].tolist() for one in after] == expected

@@ -1,5 +1,6 @@
 """Points that the user gives as the start are all evaluated, beside `x0`."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,22 +16,20 @@ def bowl(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x0", [None, [0.0, 0.0]])
-def test_every_given_point_is_evaluated_and_the_best_stay(x0):
+def test_every_given_point_is_evaluated_and_the_best_stay():
     points = np.random.default_rng(0).uniform(-5, 5, (40, 2)).astype(np.float32)
 
     def needle(x):
         return bowl(x) - 100 * (jnp.abs(x - points[-1]).max() < 1e-4)
 
     algorithm = jaxde.Auto(start=operators.Given(points))
-    result = minimize(needle, BOX, algorithm=algorithm, x0=x0, max_generations=10)
+    result = minimize(needle, BOX, algorithm=algorithm, x0=[0.0, 0.0], max_generations=10)
     assert result.fun < -50 and result.state.costs.min() == result.fun
 
 
-@pytest.mark.slow
 def test_x0_takes_no_given_points_place(quick):
     algorithm = quick.algorithm.replace(start=operators.Given([[1.0, 1.0], [2.0, 2.0]]))
-    first = algorithm.init(0, BOX, x0=[3, 3]).population[:3, 0]
+    first = jax.jit(lambda: algorithm.init(0, BOX, x0=[3, 3]).population[:3, 0])()
     assert sorted(first.tolist()) == [1, 2, 3]
 
 

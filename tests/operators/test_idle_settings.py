@@ -1,5 +1,6 @@
 """A setting or a choice that no part reads is told, and a part that lacks one is refused."""
 
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -13,6 +14,11 @@ def bowl(x):
     return ((x - 1) ** 2).sum()
 
 
+def start(algorithm, **options):
+    jax.eval_shape(lambda: algorithm.init(0, BOX, **options))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", [jaxde.SHADE, jaxde.JDE, jaxde.JADE, jaxde.Auto])
 def test_a_control_that_chooses_neither_f_nor_cr_keeps_a_recipes_adaptation(recipe):
     def controls(*parts):
@@ -23,26 +29,26 @@ def test_a_control_that_chooses_neither_f_nor_cr_keeps_a_recipes_adaptation(reci
 
 
 @pytest.mark.slow
-def test_an_f_that_a_control_replaces_is_told(quick):
+def test_an_f_that_a_control_replaces_is_told():
     with pytest.warns(UserWarning, match="F has no effect"):
-        quick(bowl, algorithm=jaxde.SHADE().replace(F=0.3), max_generations=1)
+        start(jaxde.SHADE().replace(F=0.3))
     with pytest.warns(UserWarning, match="CR has no effect"):
-        DE("rand/1/either-or", CR=0.1).init(0, BOX)
-    DE(F=0.3, control=operators.SuccessHistory(F=None)).init(0, BOX)
+        start(DE("rand/1/either-or", CR=0.1))
+    start(DE(F=0.3, control=operators.SuccessHistory(F=None)))
 
 
 def test_an_f_or_a_cr_that_no_part_reads_is_told():
     with pytest.warns(UserWarning, match="CR has no effect"):
-        DE(crossover=operators.NPoint(), F=0.3, CR=0.1).init(0, BOX)
+        start(DE(crossover=operators.NPoint(), F=0.3, CR=0.1))
     with pytest.warns(UserWarning, match="F has no effect"):
-        DE(mutation=operators.line(), F=0.3, CR=0.1).init(0, BOX)
+        start(DE(mutation=operators.line(), F=0.3, CR=0.1))
 
 
 @pytest.mark.slow
 def test_the_f_and_cr_of_a_recipe_are_not_blamed_on_the_user(recwarn):
-    jaxde.PSO().init(0, BOX)
+    start(jaxde.PSO())
     for parts in {"control": operators.SuccessHistory()}, {"crossover": operators.NPoint()}:
-        jaxde.GDE3(**parts).init(0, BOX, outcome=jnp.zeros(2))
+        start(jaxde.GDE3(**parts), outcome=jnp.zeros(2))
     assert not recwarn
 
 
@@ -62,9 +68,9 @@ def test_a_choice_that_nothing_reads_is_told(quick):
         with pytest.warns(UserWarning, match=rf"chooses '{name}', which no part reads.*'CR'"):
             quick(bowl, algorithm=DE(control=Chooses(name)), max_generations=1)
         with pytest.warns(UserWarning, match="no part reads"):
-            jaxde.Restarts(DE(control=Chooses(name))).init(0, BOX)
+            start(jaxde.Restarts(DE(control=Chooses(name))))
     for name in "CR", "for later":
-        DE(control=Chooses(name)).init(0, BOX)
+        start(DE(control=Chooses(name)))
 
 
 @pytest.mark.slow

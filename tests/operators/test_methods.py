@@ -68,11 +68,14 @@ def test_every_call_in_the_tables_evaluates():
     assert not failures, "\n".join(f"{call}: {error}" for call, error in failures.items())
 
 
+@pytest.mark.slow
 def test_every_mutation_in_the_tables_makes_candidates():
     mutations = [call for call in calls(PAGE) if call.startswith("mutation=")]
     assert len(mutations) > 20
     for algorithm in map(evaluated, dict.fromkeys(mutations)):
-        x, _ = jax.eval_shape(lambda a=algorithm: a.ask(a.init(0, jaxde.Real(0, 1, 10))))
+        x, _ = jax.eval_shape(
+            lambda a=algorithm: a.ask(a.init(0, jaxde.Real(0, 1, 10), outcome=0.0))
+        )
         assert x.shape == (100, 10)
 
 
@@ -93,6 +96,7 @@ def test_every_part_of_the_page_is_in_a_table():
 X = np.array([[1.0, 2], [3, 4], [5, 6]])
 
 
+@pytest.mark.slow
 def test_the_small_parts_that_draw(lab):
     def drawn(draws):
         pool = lab.pool(X)
@@ -112,6 +116,7 @@ def test_the_small_parts_that_draw(lab):
     lab.assert_shares(dominating, [(0, 1, 0), (0, 1, 1)])
 
 
+@pytest.mark.slow
 def test_the_other_small_parts(lab):
     def made(draws):
         pool, later = lab.pool(X), lab.pool([[0.0]] + [[8.0]] * 5, F=1.0, generation=2)

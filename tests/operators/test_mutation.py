@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,13 +20,6 @@ F = 0.6
 def fixed(draws, pool, wanted, taken):
     """Donor k is x_k."""
     return [jnp.array([(int(name[1:]) - 1) % 5]) for name in wanted]
-
-
-def mutant(lab, mutation):
-    pool = lab.pool(X, COSTS, F=F, window=[5])
-    return np.asarray(
-        mutation.replace(indices=fixed)(operators.Draws(np.uint32([1, 2])), pool).x[0]
-    )
 
 
 # Section 3.3 of Feoktistov (2006). By cost, the order is b, x5, x4, x2, x, x3, x1.
@@ -66,13 +60,6 @@ CLASSIC = {
     "target-to-best/2/bin": x + F * (b - x) + F * (x1 - x2 + x3 - x4),
     "rand-to-best/1/bin": x0 + F * (b - x0) + F * (x1 - x2),
 }
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NAMED | CLASSIC)
-def test_a_name_gives_its_formula(lab, name):
-    made = mutant(lab, parse_strategy(name)[0])
-    np.testing.assert_allclose(made, (NAMED | CLASSIC)[name], atol=1e-6)
 
 
 def test_all_24_names_are_there_and_tell_the_number_of_donors():
@@ -122,12 +109,22 @@ FORMS = {
         x2 + F * (x2 - x),
     ),
 }
+FORMS |= {name: (parse_strategy(name)[0], mutant) for name, mutant in (NAMED | CLASSIC).items()}
+
+
+@pytest.fixture(scope="module")
+def mutants(lab):
+    def mutate(draws):
+        pool = lab.pool(X, COSTS, F=F, window=[5])
+        return {name: one.replace(indices=fixed)(draws, pool).x for name, (one, _) in FORMS.items()}
+
+    return lab.once(mutate)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
-def test_the_general_forms_give_their_formulas(lab, name):
-    np.testing.assert_allclose(mutant(lab, FORMS[name][0]), FORMS[name][1], atol=1e-6)
+def test_each_form_and_each_name_gives_its_formula(mutants, name):
+    np.testing.assert_allclose(mutants[name][0], FORMS[name][1], atol=1e-6)
 
 
 def test_a_weighted_sum_draws_distinct_donors(lab):
@@ -177,33 +174,43 @@ def test_noise_is_added_to_any_mutation_in_widths_of_the_range(lab):
 
 
 def for_any_order_of_donors(lab, mutation, costs, expected):
-    made = lab.call(mutation, np.eye(4), costs=[7, *costs], window=[0], times=50).x[:, 0]
-    np.testing.assert_allclose(made, np.tile([0, *expected], (50, 1)), atol=1e-6)
+    """Each row of `costs` and of `expected` is a case, with a number for each of three donors."""
+
+    def one(draws, case):
+        return mutation(draws, lab.pool(np.eye(4), case, window=[0])).x[0]
+
+    cases = np.insert(np.array(costs, float), 0, 7, axis=1)
+    made = lab.repeat(lambda draws: jax.vmap(lambda case: one(draws, case))(cases), times=50)
+    np.testing.assert_allclose(made, [np.insert(expected, 0, 0, axis=1)] * 50, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("costs", "shares"),
-    [
-        ([1, -3, 4], [1 / 8, 3 / 8, 1 / 2]),
-        ([0, 0, 0], [1 / 3] * 3),
-        ([1, 2, np.inf], [1 / 3] * 3),
-    ],
-)
-def test_trigonometric_mutation(lab, costs, shares):
+def test_trigonometric_mutation(lab):
+    costs = [[1, -3, 4], [0, 0, 0], [1, 2, np.inf]]
+    shares = np.array([[1 / 8, 3 / 8, 1 / 2], [1 / 3] * 3, [1 / 3] * 3])
     # Multiplied out, a donor's weight is 1/3 + (pb - pa) + (pc - pa) = 4/3 - 3 pa.
-    for_any_order_of_donors(lab, operators.Trigonometric(), costs, 4 / 3 - 3 * np.array(shares))
+    for_any_order_of_donors(lab, operators.Trigonometric(), costs, 4 / 3 - 3 * shares)
 
 
-@pytest.mark.parametrize(
-    ("costs", "weights"),
-    [
-        ([2, 1, 4], [-0.5, 2.25, -0.75]),
-        ([-2, -4, 4], [-0.5, 2.5, -1]),
-        ([1, 2, np.inf], [2.5, -0.5, -1]),
-    ],
-)
-def test_directed_mutation(lab, costs, weights):
+def test_directed_mutation(lab):
+    costs = [[2, 1, 4], [-2, -4, 4], [1, 2, np.inf]]
+    weights = [[-0.5, 2.25, -0.75], [-0.5, 2.5, -1], [2.5, -0.5, -1]]
     for_any_order_of_donors(lab, operators.Directed(), costs, weights)
+
+
+def test_rank_based_steps(lab):
+    members = np.repeat([[4], [2], [5], [8]], 20, axis=1)
+
+    def mutate(draws, generation):
+        pool = lab.pool(members, members[:, 0], generation=generation, generations=4)
+        return operators.rank_based(draws, pool)
+
+    x = lab.repeat(lambda draws: jax.vmap(lambda g: mutate(draws, g))(np.array([1, 2])), 1000)
+    np.testing.assert_allclose(x[:, 0, :, 0].mean(axis=0), [3, 3, 4.5, 6.5], atol=0.08)
+    steps = x[:, 1] - members[None]
+    chance = np.array([2, 1, 3, 4]) / 4
+    np.testing.assert_allclose((steps != 0).mean((0, 2)), chance + (1 - chance) / 20, atol=0.015)
+    extremes = steps[:, 3].min(), steps[:, 3].max()
+    np.testing.assert_allclose(extremes, np.array([-8, 2]) * np.exp(-1), rtol=0.01)
 
 
 def test_either_chooses_for_each_candidate_and_keeps_its_base(lab):

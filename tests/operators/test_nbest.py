@@ -13,38 +13,43 @@ X = [[0.0], [10], [20]]
 
 
 def listed(lab, part, pool, *asks):
-    def learn():
-        memory = part.init(None, pool)
-        for x, costs in asks:
-            memory = part.learn(memory, None, pool, lab.contest(pool, x, costs))
-        return memory
-
-    return lab.jit(learn)()
+    memory = part.init(None, pool)
+    for x, costs in asks:
+        memory = part.learn(memory, None, pool, lab.contest(pool, x, costs))
+    return memory
 
 
+@pytest.mark.slow
 def test_the_list_has_the_best_distinct_values_of_all_asks_and_no_dead_row(lab):
-    pool = lab.pool(np.zeros((4, 1)), size=3, space=Integer(0, 9, shape=1))
     first = [[2.2], [1.9], [5], [9]], [3, 3, np.inf, -9]  # 2.2 and 1.9 are both 2
     second = [[7], [2.4], [4], [9]], [1, 3, 8, -9]
-    early = listed(lab, NBest(2), pool, first)
+
+    def learn(_):
+        pool = lab.pool(np.zeros((4, 1)), size=3, space=Integer(0, 9, shape=1))
+        return listed(lab, NBest(2), pool, first), listed(lab, NBest(2), pool, first, second)
+
+    early, late = lab.once(learn)
     assert early.size == 1 and early.members.cost.tolist() == [3, np.inf]
-    late = listed(lab, NBest(2), pool, first, second)
     assert late.size == 2 and late.members.cost.tolist() == [1, 3]
     np.testing.assert_allclose(late.members.x[:, 0], [7, 2.2])
 
 
 def mutants(lab, part, space, x):
-    pool = lab.pool(X, F=0.5, space=space)
-    memory = listed(lab, part, pool, (x, [1, 2, np.inf]))
-    pool = pool.replace(memories={part: memory})
-    return lab.repeat(lambda draws: part(draws, pool).x[0, 0], 2000)
+    def mutate(draws):
+        pool = lab.pool(X, F=0.5, space=space)
+        memory = listed(lab, part, pool, (x, [1, 2, np.inf]))
+        return part(draws, pool.replace(memories={part: memory})).x[0, 0]
+
+    return lab.repeat(mutate, 2000)
 
 
+@pytest.mark.slow
 def test_the_mutant_is_pulled_toward_each_filled_row_equally_often(lab):
     drawn = mutants(lab, NBest(5, K=0.25), Real(0, 1000, shape=1), [[100], [400], [800]])
     lab.assert_shares(drawn, [25 - 5, 25 + 5, 100 - 5, 100 + 5])
 
 
+@pytest.mark.slow
 def test_the_pull_goes_the_short_way_round_an_angle(lab):
     drawn = mutants(lab, NBest(1, K=1.0), Real(0, 360, shape=1, periodic=True), [[350], [9], [9]])
     lab.assert_shares(drawn, [-15, -5])
@@ -57,16 +62,24 @@ def catalog(design):
 
 
 @pytest.mark.slow
-def test_islands_find_the_ten_best_feasible_designs_of_an_enumeration():
+def test_islands_find_the_ten_best_feasible_designs_of_an_enumeration(x64):
     space = {"picks": Integer(0, 11, shape=3), "size": jaxde.Choice([1.0, 2.0, 4.0, 8.0])}
     rows = np.array(list(itertools.product(range(12), range(6), range(12), [1, 2, 4, 8])))
-    costs = jax.vmap(catalog)({"picks": rows[:, :3], "size": rows[:, 3].astype(float)}).cost
+    costs = jax.jit(jax.vmap(catalog))(
+        {"picks": rows[:, :3], "size": rows[:, 3].astype(float)}
+    ).cost
     order, ten = np.argsort(costs)[:10], NBest(10)
     algorithm = jaxde.Islands(DE("rand/1/exp", population_size=30, F=0.8, mutation=ten), 2)
-    runs = jaxde.minimize(
-        catalog, space, algorithm=algorithm, max_evaluations=4000, trials=3, dtype="float64"
-    )
-    x, fun, mask = ten.points(runs.state)
+
+    def search(key):
+        def generation(state, _):
+            x, state = algorithm.ask(state)
+            return algorithm.tell(state, jax.vmap(catalog)(x)), None
+
+        state = algorithm.init(key, space, outcome=Outcome(0.0, 0.0))
+        return jax.lax.scan(generation, state, length=66)[0]
+
+    x, fun, mask = jax.device_get(jax.jit(lambda: ten.points(jax.vmap(search)(jnp.arange(3))))())
     assert mask.all() and fun.dtype == "float64"
     np.testing.assert_array_equal(x["picks"], [rows[order, :3]] * 3)
     np.testing.assert_array_equal(x["size"], [rows[order, 3]] * 3)

@@ -34,6 +34,7 @@ def test_a_pair_is_a_uniform_range(lab):
     lab.assert_law(drawn, stats.uniform(0.5, 0.5))
 
 
+@pytest.mark.slow
 def test_f_and_cr_follow_optax_schedules_from_the_first_mutation_on(lab):
     algorithm = jaxde.DE(
         population_size=4,
@@ -41,7 +42,7 @@ def test_f_and_cr_follow_optax_schedules_from_the_first_mutation_on(lab):
         CR=optax.exponential_decay(1.0, 1, 0.5),
     )
     step = lab.jit(lambda state: jaxde.step(algorithm, lambda x: x.sum(), state))
-    state, used = step(lab.jit(lambda: algorithm.init(0, jaxde.Real(0, 1, 2)))()), []
+    state, used = step(lab.jit(lambda: algorithm.init(0, jaxde.Real(0, 1, 2), outcome=0.0))()), []
     for _ in range(4):
         state = step(state)
         used.append((state.search.report.F, state.search.report.CR))

@@ -1,13 +1,10 @@
 import itertools
 from collections import Counter
 
-import jax
 import numpy as np
-import optax
 import pytest
 
-from jaxde import DE, Outcome, Real, operators
-from jaxde._base.outcome import fitness_of, standardize
+from jaxde import operators
 
 # A point shows where it came from: member k is at k, and candidate k at 10 + k.
 MEMBERS, CANDIDATES = [4, 1, 6, 3], [2, 5, 6, 0]
@@ -84,71 +81,13 @@ def test_mu_comma_lambda_refuses_single_candidates(lab):
         survivors(lab, operators.MuCommaLambda(), candidates=[3], window=[1])
 
 
-def test_the_auxiliary_population_keeps_the_best_loser_of_each_target(lab):
-    def learn(draws, pool):
-        contest = lab.contest(pool, [[2], [5], [8], [9]], [2, 5, 8, 9])
-        held = lab.pool([[0], [0], [7], [12]], [np.inf, np.inf, 7, 12])
-        return operators.Auxiliary().learn(held.members, draws, pool, contest)
+def test_the_ring_overwrites_the_oldest_members(lab):
+    def select(draws):
+        part, oldest, line = operators.Ring(), np.int32(3), np.arange(4)[:, None]
+        pool = lab.pool(line, [5] * 4).replace(memories={part: oldest})
+        contest = lab.contest(pool, line + 4, [4, 2, 5, 6])
+        return part(draws, pool, contest).x, part.learn(oldest, draws, pool, contest)
 
-    kept = lab.call(learn, np.zeros((4, 1)), costs=MEMBERS, times=1)
-    assert kept.cost[0].tolist() == [np.inf, 5, 7, 9]
-    assert kept.x[0, :, 0].tolist() == [0, 5, 7, 9]
-
-
-@pytest.mark.parametrize(
-    ("generation", "held", "members"),
-    [(10, [9, 5, 6, 7], [4, 1, 2, 3]), (11, [9, 5, 2, 7], MEMBERS)],
-)
-def test_its_best_trade_places_with_worse_members_when_due(lab, generation, held, members):
-    def revise(draws, pool):
-        memory = lab.pool([[9], [5], [2], [7]], [9, 5, 2, 7]).members
-        return operators.Auxiliary(every=5, count=2).revise(memory, draws, pool)
-
-    after = lab.call(revise, np.c_[MEMBERS], costs=MEMBERS, generation=generation, times=1)
-    assert [one.cost[0].tolist() for one in after] == [held, members]
-    assert [one.x[0, :, 0].tolist() for one in after] == [held, members]
-
-
-ENERGIES = [0, 1, 2, 3, 4, 5, 6, 7, 10, np.inf]
-
-
-@pytest.mark.parametrize(
-    ("energetic", "pool", "size"),
-    [
-        (operators.Energetic(4, K=0.5), {}, 6),
-        (operators.Energetic(4, K=0.25), {}, 8),
-        (operators.Energetic(4, K=0.5), {"size": 8}, 4),
-        (operators.Energetic(6, K=1), {}, 4),
-        (operators.Energetic(6, K=1, floor=5), {}, 5),
-        (operators.Energetic(8, K=0.5), {"size": 8}, 8),
-        (operators.Energetic(4, K=optax.linear_schedule(0.5, 0, 2)), {"generation": 2}, 8),
-    ],
-)
-def test_the_barrier_leaves_the_members_below_it(lab, energetic, pool, size):
-    pool = lab.pool(np.zeros((10, 1)), ENERGIES, **pool)
-    assert energetic(pool.replace(memories={energetic: 0})) == size
-
-
-def test_a_cut_comes_after_a_candidate_for_each_living_member(lab):
-    algorithm = DE(
-        population_size=8,
-        start=operators.Given(np.arange(8.0)[:, None]),
-        mutation=lambda draws, pool: pool.targets,
-        updating=operators.Sequential(),
-        resize=operators.Energetic(4, K=0.2),
-    )
-
-    def turn(state, _):
-        x, state = algorithm.ask(state)
-        state = algorithm.tell(state, x[:, 0])
-        return state, state.search.size
-
-    sizes = lab.jit(lambda: jax.lax.scan(turn, algorithm.init(0, Real(0, 9, 1)), length=40)[1])()
-    assert sizes.tolist() == [8] * 15 + [6] * 6 + [5] * 5 + [4] * 14
-
-
-def test_the_barrier_is_on_the_violation_while_a_member_is_infeasible(lab):
-    outcome = standardize(Outcome(np.arange(6.0), inequality=np.array([9.0, 0, 0, 1, 4, 2])), 6)
-    pool = lab.pool(np.zeros((6, 1))).replace(merit=fitness_of(outcome))
-    energetic = operators.Energetic(4, K=0.5)
-    assert energetic(pool.replace(memories={energetic: 0})) == 5
+    x, oldest = lab.once(select)
+    assert x.ravel().tolist() == [5, 6, 2, 4]
+    assert oldest == 2

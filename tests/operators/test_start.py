@@ -89,13 +89,14 @@ def test_points_that_are_not_in_the_space_are_refused(start, message):
 def test_more_points_than_members_are_refused():
     algorithm = jaxde.DE(population_size=4, start=operators.Given(np.zeros((5, 2))))
     with pytest.raises(ValueError, match="population_size=5"):
-        jaxde.minimize(lambda x: x.sum(), Real(0, 1, 2), algorithm=algorithm)
+        jax.eval_shape(lambda: algorithm.init(0, Real(0, 1, 2)))
 
 
 def walked(lab, start, space, rows=500):
     return lab.repeat(lambda draws: start(draws, lab.context(space), rows), 2).reshape(2 * rows, -1)
 
 
+@pytest.mark.slow
 def test_one_step_of_hit_and_run_is_uniform_on_the_part_of_the_line_in_region_and_range(lab):
     start = operators.HitAndRun(lambda x: x[0] - 3, np.array([2.9, 7]), steps=1)
     x = walked(lab, start, Real([1, 7], [1000, 7]))
@@ -103,6 +104,7 @@ def test_one_step_of_hit_and_run_is_uniform_on_the_part_of_the_line_in_region_an
     assert (x[:, 1] == 7).all()
 
 
+@pytest.mark.slow
 def test_hit_and_run_fills_a_simplex_that_uniform_points_would_miss(lab):
     space = {"a": Real(0, 10, shape=3), "b": Real(0, 10)}  # the region is 4e-6 of it
     inside = {"a": np.full(3, 0.01), "b": 0.01}

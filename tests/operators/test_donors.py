@@ -54,12 +54,16 @@ def test_unrestricted_donors_are_independent(lab):
     lab.assert_shares(drawn[:, 1], itertools.product(range(4), repeat=3))
 
 
-@pytest.mark.parametrize("pair", list(itertools.combinations(range(4), 2)))
-def test_only_the_named_coincidence_happens(lab, pair):
-    rule = operators.Unrestricted(" = ".join(["target", "r0", "r1", "r2"][k] for k in pair))
-    drawn = np.insert(donors(lab, rule, rows=5)[:, 2], 0, 2, axis=1)
-    pairs = itertools.combinations(range(4), 2)
-    assert [(a, b) for a, b in pairs if (drawn[:, a] == drawn[:, b]).any()] == [pair]
+def test_only_the_named_coincidence_happens(lab):
+    names, pairs = ["target", "r0", "r1", "r2"], list(itertools.combinations(range(4), 2))
+    rules = [operators.Unrestricted(f"{names[a]} = {names[b]}") for a, b in pairs]
+
+    def by_each_rule(*arguments):
+        return [rows for rule in rules for rows in rule(*arguments)]
+
+    drawn = donors(lab, by_each_rule, rows=5, window=[2]).reshape(-1, len(rules), 3)
+    for pair, rows in zip(pairs, np.insert(drawn, 0, 2, axis=2).swapaxes(0, 1), strict=True):
+        assert [(a, b) for a, b in pairs if (rows[:, a] == rows[:, b]).any()] == [pair]
 
 
 def test_a_random_base_is_any_other_member(lab):
@@ -113,10 +117,10 @@ def test_one_of_the_n_best_is_a_living_member(lab, size, expected):
     ],
 )
 def test_bases_that_are_not_random(lab, base, expected):
-    lab.assert_shares(bases(lab, base, times=5), [expected])
+    lab.assert_shares(bases(lab, base, times=1), [expected])
 
 
 def test_sorting_donors_keeps_ties_in_order(lab):
     rows = [np.array([0, 3]), np.array([1, 2]), np.array([2, 1])]
-    pool = lab.pool(np.eye(4), [5, 1, 1, 0])
-    assert np.transpose(best_first(pool, rows)).tolist() == [[1, 2, 0], [3, 2, 1]]
+    ordered = lab.once(lambda _: best_first(lab.pool(np.eye(4), [5, 1, 1, 0]), rows))
+    assert np.transpose(ordered).tolist() == [[1, 2, 0], [3, 2, 1]]

@@ -9,15 +9,9 @@ from scipy import stats
 from tables import Row, measure
 
 import jaxde
-from jaxde._algorithms.pso import MOPSO, PSO
-from jaxde.operators import Dominance, NondominatedSorting
-from jaxde.operators.control import (
-    Experiment,
-    Factorial,
-    SwarmFactorial,
-    moved,
-    significant_effects,
-)
+from jaxde import MOPSO, PSO
+from jaxde.operators import Dominance, Factorial, NondominatedSorting, SwarmFactorial
+from jaxde.operators.control import Experiment, move_levels, significant_effects
 
 
 def by_regression(responses, factors, alpha):
@@ -32,6 +26,7 @@ def by_regression(responses, factors, alpha):
     return signs[[1 <= len(term) <= 2 for term in terms]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [2, 3])
 def test_the_analysis_of_variance_agrees_with_regression(factors):
     rng = np.random.default_rng(0)
@@ -47,7 +42,7 @@ def test_the_analysis_of_variance_agrees_with_regression(factors):
 
 def test_levels_move_and_keep_apart_inside_their_range():
     levels = np.array([[0.5, 0.9], [0.5, 0.9], [0.5, 0.9], [0.9, 1.0], [0.05, 0.1]])
-    new = jax.jit(moved)(levels, np.array([1, -1, 0, 1, -1]), np.ones(5))
+    new = jax.jit(move_levels)(levels, np.array([1, -1, 0, 1, -1]), np.ones(5))
     wanted = [[0.6, 0.95], [0.45, 0.8], [0.5, 0.9], [0.95, 1.0], [0.05, 0.1]]
     np.testing.assert_allclose(new, wanted, atol=1e-6)
 
@@ -68,9 +63,12 @@ def test_levels_go_the_way_of_the_gains(algorithm, good, bad):
         before = jnp.where(state.asks == 0, 0, state.search.members.cost)
         return algorithm.tell(state, before - gains), used
 
+    @jax.jit
+    def run(noise):
+        return jax.lax.scan(generation, algorithm.init(0, jaxde.Real(0, 1), outcome=0.0), noise)[1]
+
     noise = 0.1 * np.random.default_rng(0).random((7, 64))
-    run = jax.jit(lambda: jax.lax.scan(generation, algorithm.init(0, jaxde.Real(0, 1)), noise)[1])
-    used = jax.device_get(run())
+    used = jax.device_get(run(noise))
     assert len(set(np.bincount(used["group"][1]))) == 1
     assert used[good][-1].min() - used[good][0].min() == pytest.approx(0.2, abs=1e-5)
     assert used[bad][-1].max() - used[bad][0].max() == pytest.approx(-0.2, abs=1e-5)
@@ -88,6 +86,7 @@ def first_replicate(algorithm, members, candidates):
     return jax.device_get(jax.jit(run)())
 
 
+@pytest.mark.slow
 def test_a_member_that_turns_feasible_gains_as_much_as_its_group():
     # In turn: a lower cost, a lower violation, a first feasible point, and a failure.
     members = jaxde.Outcome(np.full(32, 100.0), np.tile([0.0, 9, 9, 0], 8))
@@ -102,6 +101,7 @@ def test_a_member_that_turns_feasible_gains_as_much_as_its_group():
         assert response == pytest.approx(share * gains.sum() / max(len(gains), 1))
 
 
+@pytest.mark.slow
 def test_with_several_objectives_a_candidate_scores_against_its_target():
     # Better, incomparable, equal, worse, infeasible, failed, first feasible, less infeasible.
     costs = np.array([[0, 1], [0, 2], [1, 1], [1, 2], [0, 0], [np.nan, 0], [5, 5], [5, 5]])
@@ -112,6 +112,7 @@ def test_with_several_objectives_a_candidate_scores_against_its_target():
     np.testing.assert_array_equal(2 * responses, np.bincount(group, [2, 1, 1, 0, 0, 0, 2, 2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [
@@ -128,15 +129,17 @@ def test_with_several_objectives_a_particle_scores_against_the_front(algorithm):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_under_pareto_the_levels_move_and_the_front_is_reached():
     problem = jaxde.problems.zdt(1)
     algorithm = jaxde.DE(population_size=100, selection=NondominatedSorting(), control=Factorial())
-    runs = jaxde.pareto(
-        problem.fun, problem.space, algorithm=algorithm, max_generations=500, trials=5
-    )
-    (memory,) = runs.state.search.memories(Experiment)
-    f1, f2 = np.asarray(runs.fun).T
-    assert np.median(memory.levels[:, 1, 0]) > 0.5  # the low CR, from 0.2
+    runs = [
+        jaxde.pareto(problem.fun, problem.space, key=key, algorithm=algorithm, max_generations=500)
+        for key in range(3)
+    ]
+    levels = np.array([run.state.search.memories(Experiment)[0].levels for run in runs])
+    f1, f2 = np.concatenate([run.fun for run in runs]).T
+    assert np.median(levels[:, 1, 0]) > 0.5  # the low CR, from 0.2
     assert np.median(f2 - (1 - np.sqrt(f1))) < 0.05
 
 
