@@ -1,7 +1,6 @@
 """Multi-objective test problems, and their true Pareto fronts."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -10,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde._base import checks, precision
 from jaxde._base.outcome import Outcome
-from jaxde._base.precision import namespace
 from jaxde._base.types import A, PyTree, Scalar, UserFunction
 from jaxde._space import Real
-from jaxde.problems.problem import bound, check_integer
-
-_ZDT6_LEAST = 0.2807753188  # of its first objective
+from jaxde.problems.problem import bind
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,69 +34,26 @@ class ParetoProblem:
 
     def front(self, points: int = 1000) -> np.ndarray:
         """Return about `points` points of the true Pareto front, one objective vector in a row."""
-        check_integer("points", points, least=2)
-        return self.sample(points)
+        return self.sample(checks.integer("points", points, least=2))
 
 
 def zdt(number: int, dimension: int | None = None) -> ParetoProblem:
     """Return one of the two-objective ZDT problems (Zitzler, Deb and Thiele 2000).
 
-    They are nearly separable.
-
-    Args:
-        number: 1, 2, 3, 4 or 6. The Pareto front of ZDT1 is convex, that of ZDT2 is concave, and
-            that of ZDT3 has five disconnected pieces. ZDT4 has many local fronts, and ZDT6 maps few
-            points near its front.
-        dimension: The number of variables. By default it is 30, or 10 for ZDT4 and ZDT6.
+    They are nearly separable, and `number` is 1, 2, 3, 4 or 6. The Pareto front of ZDT1 is convex,
+    that of ZDT2 concave, and that of ZDT3 has five disconnected pieces. ZDT4 has many local fronts,
+    and ZDT6 maps few points near its front. The default `dimension` is 30, or 10 for these two.
     """
-    check_integer("number", number, 1, 6)
+    number = checks.integer("number", number, most=6)
     if number == 5:
         raise ValueError("number must be 1, 2, 3, 4 or 6; got 5, which has binary variables.")
-    dimension = (30 if number < 4 else 10) if dimension is None else dimension
-    check_integer("dimension", dimension, least=2)
+    default = 30 if number < 4 else 10
+    dimension = checks.integer("dimension", default if dimension is None else dimension, least=2)
     low, high = np.zeros(dimension), np.ones(dimension)
     if number == 4:
         low[1:], high[1:] = -5, 5
-    sample = functools.partial(_zdt_front, number)
-    return ParetoProblem(f"ZDT{number}", bound(_zdt, number), Real(low, high), sample)
-
-
-def dtlz(number: int, objectives: int = 3, dimension: int | None = None) -> ParetoProblem:
-    """Return one of the scalable DTLZ problems (Deb, Thiele, Laumanns and Zitzler 2002).
-
-    Args:
-        number: From 1 to 4. The Pareto front of DTLZ1 is the plane on which the objectives sum to
-            0.5, and that of the others is part of the unit sphere. DTLZ1 and DTLZ3 have many local
-            fronts, and DTLZ4 maps most points to one corner.
-        objectives: The number of objectives, at least 2.
-        dimension: The number of variables. By default it is `objectives + 4` for DTLZ1, and
-            `objectives + 9` for the others.
-    """
-    check_integer("number", number, 1, 4)
-    check_integer("objectives", objectives, least=2)
-    dimension = objectives + (4 if number == 1 else 9) if dimension is None else dimension
-    check_integer("dimension", dimension, least=objectives)
-    fun, space = bound(_dtlz, number, objectives), Real(0.0, 1.0, shape=int(dimension))
-    sample = functools.partial(_dtlz_front, number, objectives)
-    return ParetoProblem(f"DTLZ{number}", fun, space, sample)
-
-
-def constr() -> ParetoProblem:
-    """Return CONSTR, a constrained problem with two objectives (Deb et al. 2002).
-
-    It has two variables, and part of its Pareto front lies on a constraint.
-    """
-    return ParetoProblem("CONSTR", _constr, Real([0.1, 0.0], [1.0, 5.0]), _constr_front)
-
-
-def two_circles() -> ParetoProblem:
-    """Return the two-objective problem of the distances to two concentric circles.
-
-    The radii are 6 and 8 (Price et al. 2005, 4.6), and both variables have the bounds [-10, 10].
-    The whole ring between the circles is Pareto optimal, and maps to the line on which the
-    objectives sum to 2.
-    """
-    return ParetoProblem("two circles", _two_circles, Real(-10.0, 10.0, shape=2), _circles_front)
+    fun, sample = bind(_zdt, number), bind(_zdt_front, number)
+    return ParetoProblem(f"ZDT{number}", fun, Real(low, high), sample)
 
 
 def _zdt(number: int, x: Array) -> Array:
@@ -115,19 +69,35 @@ def _zdt(number: int, x: Array) -> Array:
 
 
 def _zdt_second(number: int, first: A, g: Scalar) -> A:
-    xp = namespace(first)
+    xp = precision.namespace(first)
     second = g - (first**2 / g if number in (2, 6) else xp.sqrt(first * g))
     return second - first * xp.sin(10 * xp.pi * first) if number == 3 else second
 
 
 def _zdt_front(number: int, points: int) -> np.ndarray:
-    first = np.linspace(_ZDT6_LEAST if number == 6 else 0, 1, points)
+    first = np.linspace(0.2807753188 if number == 6 else 0, 1, points)  # from its least value
     if number == 3:
         first = np.linspace(0, 1, max(100 * points, 100_000))
         second = _zdt_second(number, first, 1)
         first = first[second == np.minimum.accumulate(second)]
         first = first[np.linspace(0, len(first) - 1, points).round().astype(int)]
     return np.stack([first, _zdt_second(number, first, 1)], axis=1)
+
+
+def dtlz(number: int, objectives: int = 3, dimension: int | None = None) -> ParetoProblem:
+    """Return one of the scalable DTLZ problems (Deb, Thiele, Laumanns and Zitzler 2002).
+
+    `number` is from 1 to 4. The Pareto front of DTLZ1 is the plane on which the two or more
+    `objectives` sum to 0.5, and that of the others is part of the unit sphere. DTLZ1 and DTLZ3 have
+    many local fronts, and DTLZ4 maps most points to one corner. The default `dimension` is
+    `objectives + 4` for DTLZ1, and `objectives + 9` for the others.
+    """
+    number = checks.integer("number", number, most=4)
+    objectives = checks.integer("objectives", objectives, least=2)
+    default = objectives + (4 if number == 1 else 9)
+    dimension = checks.integer("dimension", default if dimension is None else dimension, objectives)
+    fun, sample = bind(_dtlz, number, objectives), bind(_dtlz_front, number, objectives)
+    return ParetoProblem(f"DTLZ{number}", fun, Real(0.0, 1.0, shape=dimension), sample)
 
 
 def _dtlz(number: int, objectives: int, x: Array) -> Array:
@@ -157,6 +127,14 @@ def _dtlz_front(number: int, objectives: int, points: int) -> np.ndarray:
     return grid / 2 if number == 1 else grid / np.linalg.norm(grid, axis=1, keepdims=True)
 
 
+def constr() -> ParetoProblem:
+    """Return CONSTR, a constrained problem with two objectives (Deb et al. 2002).
+
+    It has two variables, and part of its Pareto front lies on a constraint.
+    """
+    return ParetoProblem("CONSTR", _constr, Real([0.1, 0.0], [1.0, 5.0]), _constr_front)
+
+
 def _constr(x: Array) -> Outcome:
     limits = jnp.stack([6 - 9 * x[0] - x[1], 1 - 9 * x[0] + x[1]])
     return Outcome(jnp.stack([x[0], (1 + x[1]) / x[0]]), limits)
@@ -167,10 +145,16 @@ def _constr_front(points: int) -> np.ndarray:
     return np.stack([first, np.maximum(7 - 9 * first, 1) / first], axis=1)
 
 
+def two_circles() -> ParetoProblem:
+    """Return the two-objective problem of the distances to two concentric circles, on [-10, 10].
+
+    It has two variables, and the radii are 6 and 8 (Price et al. 2005, 4.6). The whole ring between
+    the circles is Pareto optimal, and maps to the line on which the objectives sum to 2.
+    """
+    line = bind(np.linspace, (0.0, 2.0), (2.0, 0.0))
+    return ParetoProblem("two circles", _two_circles, Real(-10.0, 10.0, shape=2), line)
+
+
 def _two_circles(x: Array) -> Array:
     radius = jnp.linalg.norm(x)
     return jnp.abs(jnp.stack([radius - 6, radius - 8]))
-
-
-def _circles_front(points: int) -> np.ndarray:
-    return np.linspace([0.0, 2.0], [2.0, 0.0], points)

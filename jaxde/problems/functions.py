@@ -1,162 +1,99 @@
-"""Benchmark functions, and the three testbeds of Storn and Price (1997) that are made of them.
+"""The benchmark functions of Price, Storn and Lampinen (2005) and Feoktistov (2006).
 
-The functions follow Price, Storn and Lampinen (2005), who give the bounds, and in Tables A.2 and
-A.3 the constants of the second ICEO contest.
-`step`, `quartic` and `foxholes` are Feoktistov's (2006).
+`benchmark` turns each formula `f(x)` into the public `f(dimension)`, which returns a `Problem`.
 """
 
-import dataclasses
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
-from numpy.typing import ArrayLike
 
-from jaxde._base.types import UserFunction
+from jaxde._base.linalg import product
 from jaxde._objective.wrappers import noisy
-from jaxde.problems.models import chebyshev_coefficients, tube_error
-from jaxde.problems.problem import (
-    AT_ORIGIN,
-    KnownBest,
-    Problem,
-    bound,
-    check_integer,
-    like,
-    on_box,
-    ordinals,
-)
+from jaxde.problems.problem import Best, Problem, benchmark, like, on_box, ordinals
 
 
-def sphere_cost(x: Array) -> Array:
+@benchmark("sphere", (-100, 100))
+def sphere(x: Array) -> Array:
+    r"""Return the sphere function on [-100, 100], which is unimodal and separable.
+
+    .. math:: f(x) = \sum_j x_j^2
+    """
     return jnp.sum(x**2)
 
 
-def sphere(dimension: int) -> Problem:
-    r"""Return the sphere function, which is unimodal and separable.
+@benchmark("hyper-ellipsoid", (-100, 100))
+def hyper_ellipsoid(x: Array) -> Array:
+    r"""Return the hyper-ellipsoid function on [-100, 100], which is separable and ill-conditioned.
 
-    .. math::
+    .. math:: f(x) = \sum_j 2^{j-1} x_j^2
 
-        f(x) = \sum_j x_j^2
-
-    The bounds are [-100, 100]; Feoktistov uses [-5.12, 5.12]. The minimum is 0, at the origin.
+    Above 110 dimensions it needs float64.
     """
-    return on_box("sphere", sphere_cost, dimension, (-100, 100))
-
-
-def hyper_ellipsoid_cost(x: Array) -> Array:
     return jnp.sum(like(x, 2.0 ** np.arange(len(x))) * x**2)
 
 
-def hyper_ellipsoid(dimension: int) -> Problem:
-    r"""Return the hyper-ellipsoid function, which is separable and ill-conditioned.
+@benchmark("Rosenbrock", (-30, 30), Best(0.0, at=1), least=2)
+def rosenbrock(x: Array) -> Array:
+    r"""Return the Rosenbrock function on [-30, 30], which has a narrow, curved valley.
 
-    .. math::
+    .. math:: f(x) = \sum_{j=1}^{D-1} (100 (x_{j+1} - x_j^2)^2 + (x_j - 1)^2)
 
-        f(x) = \sum_j 2^{j-1} x_j^2
-
-    The bounds are [-100, 100]. The minimum is 0, at the origin. Above 110 dimensions it needs
-    float64.
+    D is at least 2. The minimum is 0, at (1, ..., 1).
     """
-    return on_box("hyper-ellipsoid", hyper_ellipsoid_cost, dimension, (-100, 100))
-
-
-def rosenbrock_cost(x: Array) -> Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2)
 
 
-def rosenbrock(dimension: int) -> Problem:
-    r"""Return the Rosenbrock function, which has a narrow, curved valley.
+@benchmark("ridge", (-100, 100))
+def ridge(x: Array) -> Array:
+    r"""Return Schwefel's ridge, or rotated ellipsoid, on [-100, 100]: unimodal and not separable.
 
-    .. math::
-
-        f(x) = \sum_{j=1}^{D-1} (100 (x_{j+1} - x_j^2)^2 + (x_j - 1)^2)
-
-    D is at least 2. The bounds are [-30, 30]; Feoktistov uses [-2.048, 2.048]. The minimum is 0, at
-    (1, ..., 1).
+    .. math:: f(x) = \sum_j (x_1 + \dots + x_j)^2
     """
-    check_integer("dimension", dimension, least=2)
-    return on_box("Rosenbrock", rosenbrock_cost, dimension, (-30, 30), KnownBest(0.0, at=1))
-
-
-def ridge_cost(x: Array) -> Array:
     return jnp.sum(jnp.cumsum(x) ** 2)
 
 
-def ridge(dimension: int) -> Problem:
-    r"""Return Schwefel's ridge function, or rotated ellipsoid, which is unimodal and not separable.
+def _neumaier_best(D: int) -> Best:
+    return Best(-D * (D + 4) * (D - 1) / 6, at=[j * (D + 1 - j) for j in range(1, D + 1)])
 
-    .. math::
 
-        f(x) = \sum_j (x_1 + \dots + x_j)^2
+@benchmark("Neumaier 3", lambda D: (-(D**2), D**2), _neumaier_best, least=2)
+def neumaier(x: Array) -> Array:
+    r"""Return Neumaier's third function on `[-D**2, D**2]`, a quadratic that is not separable.
 
-    The bounds are [-100, 100]; Feoktistov uses [-65.536, 65.536]. The minimum is 0, at the origin.
+    .. math:: f(x) = \sum_{j=1}^D (x_j - 1)^2 - \sum_{j=2}^D x_j x_{j-1}
+
+    D is at least 2. The minimum is `-D (D + 4) (D - 1) / 6`.
     """
-    return on_box("ridge", ridge_cost, dimension, (-100, 100))
-
-
-def neumaier_cost(x: Array) -> Array:
     return jnp.sum((x - 1) ** 2) - jnp.sum(x[1:] * x[:-1])
 
 
-def neumaier(dimension: int) -> Problem:
-    r"""Return Neumaier's third function, a quadratic that is not separable.
+@benchmark("step", (-5.12, 5.12), Best(0.0, at=-5.06), confined=True)
+def step(x: Array) -> Array:
+    r"""Return De Jong's step function on [-5.12, 5.12], which consists of flat plateaus.
 
-    .. math::
+    .. math:: f(x) = \sum_j (\lfloor x_j \rfloor + 6)
 
-        f(x) = \sum_{j=1}^D (x_j - 1)^2 - \sum_{j=2}^D x_j x_{j-1}
-
-    D is at least 2. The bounds are `[-D**2, D**2]`. The minimum is `-D (D + 4) (D - 1) / 6`.
+    The constant makes the minimum 0, where every coordinate is below -5.
     """
-    check_integer("dimension", dimension, least=2)
-    j = np.arange(1, dimension + 1)
-    best = KnownBest(-dimension * (dimension + 4) * (dimension - 1) / 6, at=j * (dimension + 1 - j))
-    return on_box("Neumaier 3", neumaier_cost, dimension, (-(dimension**2), dimension**2), best)
-
-
-def step_cost(x: Array) -> Array:
     return jnp.sum(jnp.floor(x) + 6)
 
 
-def step(dimension: int) -> Problem:
-    r"""Return De Jong's step function, which consists of flat plateaus.
-
-    .. math::
-
-        f(x) = \sum_j (\lfloor x_j \rfloor + 6)
-
-    The bounds are [-5.12, 5.12]. The constant makes the minimum 0, where every coordinate is below
-    -5.
-    """
-    best = KnownBest(0.0, at=-5.06)
-    return on_box("step", step_cost, dimension, (-5.12, 5.12), best, confined=True)
-
-
-def quartic_bowl(x: Array) -> Array:
-    return jnp.sum(ordinals(x) * x**4)
-
-
+@benchmark("quartic", (-1.28, 1.28), Best(0.0, at=0.0, tolerance=0))
 @noisy
-def quartic_cost(x: Array, key: Array) -> Array:
-    bowl = quartic_bowl(x)
-    return bowl + len(x) ** 0.5 * jax.random.normal(key, dtype=bowl.dtype)  # a sum of D normals
+def quartic(x: Array, key: Array) -> Array:
+    r"""Return De Jong's quartic function on [-1.28, 1.28], which is noisy.
 
+    .. math:: f(x) = \sum_j (j x_j^4 + N_j)
 
-def quartic(dimension: int) -> Problem:
-    r"""Return De Jong's quartic function, which is noisy.
-
-    With an independent standard normal N for each term,
-
-    .. math::
-
-        f(x) = \sum_j (j x_j^4 + N_j)
-
-    The bounds are [-1.28, 1.28]. `optimum` and `target` are both 0, the mean cost at the origin, so
-    a lucky evaluation can reach them.
+    Each N is an independent standard normal. `optimum` and `target` are both 0, the mean cost at
+    the origin, so a lucky evaluation can reach them.
     """
-    best = KnownBest(0.0, at=0.0, tolerance=0)
-    return on_box("quartic", quartic_cost, dimension, (-1.28, 1.28), best)
+    bowl = jnp.sum(ordinals(x) * x**4)
+    return bowl + len(x) ** 0.5 * jax.random.normal(key, dtype=bowl.dtype)  # a sum of D normals
 
 
 def _versine(angle: Array) -> Array:
@@ -164,173 +101,122 @@ def _versine(angle: Array) -> Array:
     return 2 * jnp.sin(angle / 2) ** 2
 
 
-def ackley_cost(x: Array) -> Array:
+@benchmark("Ackley", (-30, 30))
+def ackley(x: Array) -> Array:
+    r"""Return the Ackley function on [-30, 30], a funnel covered in local minima.
+
+    .. math:: f(x) = 20 + e - 20 \exp(-0.2 \sqrt{\sum_j x_j^2 / D}) - \exp(\sum_j \cos(2\pi x_j)/D)
+    """
     funnel = jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x**2)))
     ripples = jnp.expm1(-jnp.mean(_versine(2 * math.pi * x)))
     return -20 * funnel - math.e * ripples
 
 
-def ackley(dimension: int) -> Problem:
-    r"""Return the Ackley function, a funnel covered in local minima.
+@benchmark("Griewank", (-600, 600))
+def griewank(x: Array) -> Array:
+    r"""Return the Griewank function on [-600, 600], which is multimodal and not separable.
 
-    .. math::
-
-        f(x) = 20 + e - 20 \exp(-0.2 \sqrt{\sum_j x_j^2 / D}) - \exp(\sum_j \cos(2 \pi x_j) / D)
-
-    The bounds are [-30, 30]; Feoktistov uses [-32.768, 32.768]. The minimum is 0, at the origin.
+    .. math:: f(x) = 1 + \sum_j x_j^2 / 4000 - \prod_j \cos(x_j / \sqrt{j})
     """
-    return on_box("Ackley", ackley_cost, dimension, (-30, 30))
-
-
-def griewank_cost(x: Array) -> Array:
     return jnp.sum(x**2) / 4000 + (1 - jnp.prod(jnp.cos(x / jnp.sqrt(ordinals(x)))))
 
 
-def griewank(dimension: int) -> Problem:
-    r"""Return the Griewank function, which is multimodal and not separable.
+@benchmark("Rastrigin", (-5.12, 5.12))
+def rastrigin(x: Array) -> Array:
+    r"""Return the Rastrigin function on [-5.12, 5.12]: separable, with a regular grid of minima.
 
-    .. math::
-
-        f(x) = 1 + \sum_j x_j^2 / 4000 - \prod_j \cos(x_j / \sqrt{j})
-
-    The bounds are [-600, 600]. The minimum is 0, at the origin.
+    .. math:: f(x) = \sum_j (x_j^2 - 10 \cos(2 \pi x_j) + 10)
     """
-    return on_box("Griewank", griewank_cost, dimension, (-600, 600))
-
-
-def rastrigin_cost(x: Array) -> Array:
     return jnp.sum(x**2 + 10 * _versine(2 * math.pi * x))
 
 
-def rastrigin(dimension: int) -> Problem:
-    r"""Return the Rastrigin function, which is separable and has a regular grid of local minima.
+@benchmark("Salomon", (-100, 100))
+def salomon(x: Array) -> Array:
+    r"""Return the Salomon function on [-100, 100], whose local minima are concentric spheres.
 
-    .. math::
-
-        f(x) = \sum_j (x_j^2 - 10 \cos(2 \pi x_j) + 10)
-
-    The bounds are [-5.12, 5.12]. The minimum is 0, at the origin.
+    .. math:: f(x) = 1 - \cos(2 \pi \|x\|_2) + 0.1 \|x\|_2
     """
-    return on_box("Rastrigin", rastrigin_cost, dimension, (-5.12, 5.12))
-
-
-def salomon_cost(x: Array) -> Array:
     radius = jnp.linalg.norm(x)
     return _versine(2 * math.pi * radius) + 0.1 * radius
 
 
-def salomon(dimension: int) -> Problem:
-    r"""Return the Salomon function, whose local minima are concentric spheres.
+@benchmark("Whitley", (-100, 100), Best(0.0, at=1))
+def whitley(x: Array) -> Array:
+    r"""Return the Whitley function on [-100, 100], which composes Griewank's with Rosenbrock's.
 
-    With r the Euclidean norm of x,
+    .. math:: f(x) = \sum_j \sum_k (y_{jk}^2 / 4000 - \cos y_{jk} + 1)
 
-    .. math::
-
-        f(x) = 1 - \cos(2 \pi r) + 0.1 r
-
-    The bounds are [-100, 100]. The minimum is 0, at the origin.
+    Here :math:`y_{jk} = 100 (x_k - x_j^2)^2 + (1 - x_j)^2`. The minimum is 0, at (1, ..., 1).
     """
-    return on_box("Salomon", salomon_cost, dimension, (-100, 100))
-
-
-def whitley_cost(x: Array) -> Array:
     y = 100 * (x[None, :] - x[:, None] ** 2) ** 2 + (1 - x[:, None]) ** 2
     return jnp.sum(y**2 / 4000 + _versine(y))
 
 
-def whitley(dimension: int) -> Problem:
-    r"""Return the Whitley function, which composes Griewank's function with Rosenbrock's.
+@benchmark("Katsuura", (-1000, 1000), Best(1.0, at=0.0, tolerance=0.05))
+def katsuura(x: Array) -> Array:
+    r"""Return the Katsuura function on [-1000, 1000], which is rugged at every scale.
 
-    .. math::
+    .. math:: f(x) = \prod_j (1 + j \sum_{k=0}^{32} |2^k x_j - \text{round}(2^k x_j)| / 2^k)
 
-        f(x) = \sum_j \sum_k (y_{jk}^2 / 4000 - \cos y_{jk} + 1)
-
-        y_{jk} = 100 (x_k - x_j^2)^2 + (1 - x_j)^2
-
-    The bounds are [-100, 100]. The minimum is 0, at (1, ..., 1).
+    The minimum is 1, at every vector of integers, and the target is 0.05 above it. Use float64,
+    since the function depends on digits that float32 lacks.
     """
-    return on_box("Whitley", whitley_cost, dimension, (-100, 100), KnownBest(0.0, at=1))
-
-
-def katsuura_cost(x: Array) -> Array:
     scales = like(x, 2.0 ** np.arange(33))[None, :]
     scaled = x[:, None] * scales
     roughness = jnp.sum(jnp.abs(scaled - jnp.round(scaled)) / scales, axis=1)
     return jnp.prod(1 + ordinals(x) * roughness)
 
 
-def katsuura(dimension: int) -> Problem:
-    r"""Return the Katsuura function, which is rugged at every scale.
-
-    .. math::
-
-        f(x) = \prod_j (1 + j \sum_{k=0}^{32} |2^k x_j - \text{round}(2^k x_j)| / 2^k)
-
-    The bounds are [-1000, 1000]. The minimum is 1, at every vector of integers, and the target is
-    0.05 above it. Use float64, since the function depends on digits that float32 lacks.
-    """
-    best = KnownBest(1.0, at=0.0, tolerance=0.05)
-    return on_box("Katsuura", katsuura_cost, dimension, (-1000, 1000), best)
-
-
-def foxholes_cost(x: Array) -> Array:
+def _foxholes(x: Array) -> Array:
     grid = like(x, [-32, -16, 0, 16, 32])
     walls = ((x[0] - grid[None, :]) ** 6 + (x[1] - grid[:, None]) ** 6).ravel()
     return 1 / (0.002 + jnp.sum(1 / (ordinals(walls) + walls)))
 
 
 def foxholes() -> Problem:
-    """Return De Jong's fifth function, a flat plane with 25 narrow basins.
+    """Return De Jong's fifth function on [-65.536, 65.536], a flat plane with 25 narrow basins.
 
-    It has two variables, with bounds [-65.536, 65.536]. The minimum is 0.998004, near (-32, -32).
+    It has two variables. The minimum is 0.998004, near (-32, -32).
     """
-    best = KnownBest(0.998003837794, at=-31.97833)
-    return on_box("foxholes", foxholes_cost, 2, (-65.536, 65.536), best)
+    return on_box("foxholes", _foxholes, 2, (-65.536, 65.536), Best(0.998003837794, at=-31.97833))
 
 
-def schwefel_cost(x: Array) -> Array:
+@benchmark("Schwefel", (-500, 500), Best(-418.9828872724337, 420.968746, 0.01), confined=True)
+def schwefel(x: Array) -> Array:
+    r"""Return the Schwefel function on [-500, 500]: multimodal, with its minimum near a corner.
+
+    .. math:: f(x) = -\frac{1}{D} \sum_j x_j \sin \sqrt{|x_j|}
+
+    The minimum is -418.982887, where every coordinate is 420.968746. The target is 0.01 above it.
+    """
     return -jnp.mean(x * jnp.sin(jnp.sqrt(jnp.abs(x))))
 
 
-def schwefel(dimension: int) -> Problem:
-    r"""Return the Schwefel function, which is multimodal with its global minimum near a corner.
+@benchmark("Rana", (-512, 512), Best(-511.7077276319219, -512, 0.01), least=2, confined=True)
+def rana(x: Array) -> Array:
+    """Return the Rana function on [-512, 512], which is multimodal with its minimum in a corner.
 
-    .. math::
-
-        f(x) = -\frac{1}{D} \sum_j x_j \sin \sqrt{|x_j|}
-
-    The bounds are [-500, 500]. The minimum is -418.982887 for any D, where every coordinate is
-    420.968746. The target is 0.01 above it.
+    It is averaged over the cyclic pairs of adjacent coordinates, and D is at least 2. The minimum
+    is -511.707728, where every coordinate is -512. The target is 0.01 above it.
     """
-    best = KnownBest(-418.9828872724337, at=420.968746, tolerance=0.01)
-    return on_box("Schwefel", schwefel_cost, dimension, (-500, 500), best, confined=True)
-
-
-def rana_cost(x: Array) -> Array:
     following = jnp.roll(x, -1) + 1
     p, q = jnp.sqrt(jnp.abs(following - x)), jnp.sqrt(jnp.abs(following + x))
     return jnp.mean(x * jnp.sin(p) * jnp.cos(q) + following * jnp.cos(p) * jnp.sin(q))
 
 
-def rana(dimension: int) -> Problem:
-    """Return the Rana function, which is multimodal with its global minimum in a corner.
-
-    It is averaged over the cyclic pairs of adjacent coordinates, and D is at least 2. The bounds
-    are [-512, 512]. The minimum is -511.707728, where every coordinate is -512. The target is 0.01
-    above it.
-    """
-    check_integer("dimension", dimension, least=2)
-    best = KnownBest(-511.7077276319219, at=-512, tolerance=0.01)
-    return on_box("Rana", rana_cost, dimension, (-512, 512), best, confined=True)
-
-
+# Tables A.1 to A.3 of Price et al.: clusters, and the constants of the second ICEO contest.
 # fmt: off
+_CLUSTER_ENERGIES = dict(enumerate([
+    -1.0, -3.0, -6.0, -9.103852415708, -12.712062, -16.505384, -19.821489, -24.113360, -28.422532,
+    -32.765970, -37.967600, -44.326801, -47.845157, -52.322627, -56.815742, -61.317995, -66.530949,
+    -72.659782, -77.177043,
+], start=2))
 _WEIGHTS = np.array([
     0.806, 0.517, 0.100, 0.908, 0.965, 0.669, 0.524, 0.902, 0.531, 0.876,
     0.462, 0.491, 0.463, 0.714, 0.352, 0.869, 0.813, 0.811, 0.828, 0.964,
     0.789, 0.360, 0.369, 0.992, 0.332, 0.817, 0.632, 0.883, 0.608, 0.326,
 ])
-_CENTRES = np.array([
+_CENTERS = np.array([
     [9.681, 0.667, 4.783, 9.095, 3.517, 9.325, 6.544, 0.211, 5.122, 2.020],
     [9.400, 2.041, 3.788, 7.931, 2.882, 2.672, 3.568, 1.284, 7.033, 7.374],
     [8.025, 9.152, 5.114, 7.621, 4.564, 4.711, 2.996, 6.126, 0.734, 4.982],
@@ -363,295 +249,167 @@ _CENTRES = np.array([
     [4.138, 2.562, 2.532, 9.661, 5.611, 5.500, 6.886, 2.341, 9.699, 6.500],
 ])
 _SHEKEL_BEST = {
-    5: (-10.405617238992, [8.0249149, 9.1517258, 5.1139278, 7.620861, 4.5640884]),
-    10: (-10.208792792154, [8.0249668, 9.1519284, 5.113991, 7.6209592, 4.564022,
-                            4.7110051, 2.9960306, 6.125993, 0.7340577, 4.9819994]),
+    5: Best(-10.405617238992, [8.0249149, 9.1517258, 5.1139278, 7.620861, 4.5640884], 0.01),
+    10: Best(-10.208792792154, [8.0249668, 9.1519284, 5.113991, 7.6209592, 4.564022,
+                                4.7110051, 2.9960306, 6.125993, 0.7340577, 4.9819994], 0.01),
 }
 # fmt: on
 _LANGERMAN_BEST = {
-    5: (-0.964999919793, [8.0739999, 8.7770009, 3.4670037, 1.8630131, 6.7079951]),
-    10: (-0.965, _CENTRES[4].tolist()),
+    5: Best(-0.964999919793, [8.0739999, 8.7770009, 3.4670037, 1.8630131, 6.7079951], 1e-3),
+    10: Best(-0.965, _CENTERS[4], 1e-3),
 }
-_ODD_SQUARE_CENTRE = np.tile([1, 1.3, 0.8, -0.4, -1.3, 1.6, -0.2, -0.6, 0.5, 1.4], 2)
+_ODD_CENTER = np.tile([1, 1.3, 0.8, -0.4, -1.3, 1.6, -0.2, -0.6, 0.5, 1.4], 2)
 
 
-def _squared_distances(x: Array, count: int) -> Array:
-    return jnp.sum((x[None, :] - like(x, _CENTRES[:count, : len(x)])) ** 2, axis=1)
+@benchmark("Langerman", (0, 10), _LANGERMAN_BEST.get, most=10)
+def langerman(x: Array) -> Array:
+    """Return the modified Langerman function on [0, 10], which has five rippled basins.
 
-
-def langerman_cost(x: Array) -> Array:
-    s = _squared_distances(x, 5)
+    D is at most 10. The minimum, -0.965, is given only for D = 5 and 10, with a target 1e-3 above.
+    """
+    s = jnp.sum((x[None, :] - like(x, _CENTERS[:5, : len(x)])) ** 2, axis=1)
     return -jnp.sum(like(x, _WEIGHTS[:5]) * jnp.exp(-s / math.pi) * jnp.cos(math.pi * s))
 
 
-def langerman(dimension: int) -> Problem:
-    """Return the modified Langerman function, which has five rippled basins.
+@benchmark("Shekel", (0, 10), _SHEKEL_BEST.get, most=10)
+def shekel(x: Array) -> Array:
+    r"""Return Shekel's foxholes on [0, 10], which are 30 narrow basins at irregular positions.
 
-    D is at most 10, and the bounds are [0, 10]. The minimum is given only for D = 5 and D = 10,
-    where it is -0.965. The target is 1e-3 above it.
+    .. math:: f(x) = -\sum_{k=1}^{30} \frac{1}{\|x - a_k\|^2 + c_k}
+
+    The centers a and constants c are tabulated. D is at most 10. The minimum is given only for
+    D = 5 and 10, where it is -10.405617 and -10.208793. The target is 0.01 above it.
     """
-    check_integer("dimension", dimension, most=10)
-    optimum, solution = _LANGERMAN_BEST.get(dimension, (None, None))
-    best = KnownBest(optimum, at=solution, tolerance=1e-3)
-    return on_box("Langerman", langerman_cost, dimension, (0, 10), best)
+    s = jnp.sum((x[None, :] - like(x, _CENTERS[:, : len(x)])) ** 2, axis=1)
+    return -jnp.sum(1 / (s + like(x, _WEIGHTS)))
 
 
-def shekel_cost(x: Array) -> Array:
-    return -jnp.sum(1 / (_squared_distances(x, 30) + like(x, _WEIGHTS)))
+def _odd_square_best(D: int) -> Best:
+    return Best(-1.143832531235, at=_ODD_CENTER[:D] + math.sqrt(0.04380099 / D), tolerance=0.01)
 
 
-def shekel(dimension: int) -> Problem:
-    r"""Return Shekel's foxholes function, which has 30 narrow basins at irregular positions.
+@benchmark("odd square", (-5 * math.pi, 5 * math.pi), _odd_square_best, most=20)
+def odd_square(x: Array) -> Array:
+    """Return the odd square function on [-5 pi, 5 pi], whose local minima form concentric cubes.
 
-    With the tabulated centers a and constants c,
-
-    .. math::
-
-        f(x) = -\sum_{k=1}^{30} \frac{1}{\|x - a_k\|^2 + c_k}
-
-    D is at most 10, and the bounds are [0, 10]. The minimum is given only for D = 5, where it is
-    -10.405617, and for D = 10, where it is -10.208793. The target is 0.01 above it.
+    D is at most 20. The minimum is -1.143833, at the corners of a small cube around the center.
+    The target is 0.01 above it.
     """
-    check_integer("dimension", dimension, most=10)
-    optimum, solution = _SHEKEL_BEST.get(dimension, (None, None))
-    best = KnownBest(optimum, at=solution, tolerance=0.01)
-    return on_box("Shekel", shekel_cost, dimension, (0, 10), best)
-
-
-def odd_square_cost(x: Array) -> Array:
-    squares = (x - like(x, _ODD_SQUARE_CENTRE[: len(x)])) ** 2
+    squares = (x - like(x, _ODD_CENTER[: len(x)])) ** 2
     d = len(x) * jnp.max(squares)
     ripples = jnp.exp(-d / (2 * math.pi)) * jnp.cos(math.pi * d)
     return -ripples * (1 + 0.2 * jnp.sum(squares) / (d + 0.01))
 
 
-def odd_square(dimension: int) -> Problem:
-    """Return the odd square function, whose local minima form concentric cubes.
-
-    D is at most 20, and the bounds are [-5 pi, 5 pi]. The minimum is -1.143833, at the corners of a
-    small cube around the center. The target is 0.01 above it.
-    """
-    check_integer("dimension", dimension, most=20)
-    corner = _ODD_SQUARE_CENTRE[:dimension] + math.sqrt(0.04380099 / dimension)
-    best = KnownBest(-1.143832531235, at=corner, tolerance=0.01)
-    return on_box("odd square", odd_square_cost, dimension, (-5 * math.pi, 5 * math.pi), best)
-
-
-def _turn_pairs(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _turn_pairs(D: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """y = own * x + other * x[partner] turns each pair by 30 degrees; an odd last one stays."""
-    j = np.arange(dimension)
-    partner = np.minimum(j ^ 1, dimension - 1)
+    j = np.arange(D)
+    partner = np.minimum(j ^ 1, D - 1)
     return np.where(partner == j, 1, math.sqrt(3) / 2), (j - partner) / 2, partner
 
 
-def michalewicz_cost(x: Array) -> Array:
+def _michalewicz_best(D: int) -> Best:
+    """Each term has its deepest trough next to y = pi / 2, where the phase is j / 4 half-turns."""
+    depths, y = np.empty(D), np.empty(D)
+    for j in range(1, D + 1):
+        crests = math.pi * np.sqrt(np.maximum(j // 4 + np.array([-0.5, 0.5, 1.5]), 0.5) / j)
+        trough, reach = crests[np.argmax(np.sin(crests))], 0.5 / j
+        for _ in range(5):
+            grid = trough + np.linspace(-reach, reach, 101)
+            values = -np.sin(grid) * np.sin(j * grid**2 / math.pi) ** 20
+            trough, reach = grid[np.argmin(values)], reach / 50
+        depths[j - 1], y[j - 1] = values.min(), trough
+    own, other, partner = _turn_pairs(D)
+    return Best(float(depths.sum()), at=own * y - other * y[partner], tolerance=1e-3)
+
+
+@benchmark("Michalewicz", (0, math.pi), _michalewicz_best, confined=True)
+def michalewicz(x: Array) -> Array:
+    r"""Return the epistatic Michalewicz function on [0, pi]: narrow valleys between flat regions.
+
+    .. math:: f(x) = -\sum_j \sin(y_j) \sin^{20}(j y_j^2 / \pi)
+
+    Here y is x with each pair of coordinates rotated by 30 degrees. The minimum is computed for any
+    D; it is -4.687658 for D = 5 and -9.660152 for D = 10. The target is 1e-3 above it.
+    """
     own, other, partner = _turn_pairs(len(x))
     y = like(x, own) * x + like(x, other) * x[partner]
     return -jnp.sum(jnp.sin(y) * jnp.sin(ordinals(x) * y**2 / math.pi) ** 20)
 
 
-def _michalewicz_trough(j: int) -> tuple[float, float]:
-    """The least value of the j-th term, and the y that gives it."""
-    # The deepest trough is next to y = pi / 2, where the phase is j / 4 half-turns.
-    phases = np.maximum(j // 4 + np.array([-0.5, 0.5, 1.5]), 0.5)
-    crests = math.pi * np.sqrt(phases / j)
-    y, reach = crests[np.argmax(np.sin(crests))], 0.5 / j
-    for _ in range(5):
-        grid = y + np.linspace(-reach, reach, 101)
-        values = -np.sin(grid) * np.sin(j * grid**2 / math.pi) ** 20
-        y, reach = grid[np.argmin(values)], reach / 50
-    return float(values.min()), float(y)
+def tube_error(coefficients: Array, intervals: int) -> Array:
+    """How far a polynomial leaves [-1, 1] on [-1, 1], and falls short of Chebyshev's at +-1.2."""
+    points = np.append(np.linspace(-1, 1, intervals + 1), [-1.2, 1.2])
+    powers = np.vander(points, len(coefficients), increasing=True)
+    values = product(like(coefficients, powers), coefficients)
+    height = math.cosh((len(coefficients) - 1) * math.acosh(1.2))
+    outside = jnp.maximum(jnp.abs(values[:-2]) - 1, 0)
+    short = jnp.maximum(height - values[-2:], 0)
+    return jnp.sum(outside**2) + jnp.sum(short**2)
 
 
-def michalewicz(dimension: int) -> Problem:
-    r"""Return the epistatic Michalewicz function, which has narrow valleys between flat regions.
+def _chebyshev_best(D: int) -> Best:
+    if D % 2 == 0:
+        raise ValueError(f"dimension must be odd, such as 9 or 17; got {D}.")
+    return Best(0.0, at=np.polynomial.chebyshev.cheb2poly(np.eye(D)[-1])[::-1], tolerance=1e-8)
 
-    With y equal to x with each pair of coordinates rotated by 30 degrees,
 
-    .. math::
+@benchmark("Chebyshev", lambda D: (-(2.0**D), 2.0**D), _chebyshev_best, least=3)
+def chebyshev(x: Array) -> Array:
+    """Return Storn's Chebyshev polynomial fitting problem on `[-2**D, 2**D]`: ill-conditioned.
 
-        f(x) = -\sum_j \sin(y_j) \sin^{20}(j y_j^2 / \pi)
+    The variables are the coefficients of a polynomial, the highest power first. It must stay within
+    [-1, 1] at 32 D + 1 samples of [-1, 1], and reach the value of the Chebyshev polynomial at -1.2
+    and 1.2. The cost is the sum of the squared violations.
 
-    The bounds are [0, pi]. The minimum is computed for any D; it is -4.687658 for D = 5 and
-    -9.660152 for D = 10. The target is 1e-3 above it.
+    D is odd and at least 3. From D = 15 on the solution lies outside the bounds, so they are only
+    used for initialization. The minimum is 0. The target is 1e-8, which needs float64.
     """
-    check_integer("dimension", dimension)
-    values, y = np.transpose([_michalewicz_trough(j + 1) for j in range(dimension)])
-    own, other, partner = _turn_pairs(dimension)
-    best = KnownBest(float(values.sum()), at=own * y - other * y[partner], tolerance=1e-3)
-    return on_box("Michalewicz", michalewicz_cost, dimension, (0, math.pi), best, confined=True)
+    return tube_error(x[::-1], 32 * len(x))
 
 
-# For n = 1 to 6: the optimum of f28 and its second coordinate.
-_F28_BEST = [
-    (-0.4074616, 1.38695228),
-    (-18.0586967, 2.60890651),
-    (-227.7657500, 4.70173979),
-    (-2429.4147670, 8.39400578),
-    (-24776.5183423, 14.94511228),
-    (-249293.0182630, 26.58677673),
-]
-_SHUBERT_SOLUTION = (-1.42513, -0.80032)
+def _hilbert_best(D: int) -> Best:
+    if math.isqrt(D) ** 2 != D:
+        raise ValueError(f"dimension must be a square, such as 9 or 16; got {D}.")
+    return Best(0.0, at=scipy.linalg.invhilbert(math.isqrt(D)).ravel(), tolerance=1e-8)
 
 
-def storn_price_1997() -> dict[str, Problem]:
-    """Return the test problems of Storn and Price (1997), as a dict.
+@benchmark("Hilbert", lambda D: (-(2.0**D), 2.0**D), _hilbert_best, most=36)
+def hilbert(x: Array) -> Array:
+    r"""Return the ill-conditioned problem of inverting a Hilbert matrix H, on `[-2**D, 2**D]`.
 
-    It has the 48 rows of Tables 1 to 3 in order, with keys such as "f1", "f9k4", "f11 D30", "f19
-    0.5" and "f28 n3". The optima are the paper's. As in the paper, the ranges are only used for
-    initialization. Many targets need float64. f30 is omitted; see docs/reference/problems.md for
-    that and for the corrected misprints.
+    .. math:: f(x) = \sum_{i,k} |(H Z - I)_{ik}|
+
+    x holds the columns of Z, so D is a square number. The minimum is 0. The target is 1e-8, which
+    needs float64. Even that resolves it only up to a 6 x 6 matrix, so D is at most 36.
     """
-    return {row.name: row for row in [*_table_1(), *_table_2(), *_table_3()]}
+    order = math.isqrt(len(x))
+    nearly_identity = product(like(x, scipy.linalg.hilbert(order)), x.reshape(order, order).T)
+    return jnp.sum(jnp.abs(nearly_identity - like(x, np.eye(order))))
 
 
-def _row(
-    name: str, fun: UserFunction, dimension: int, reach: float, best: KnownBest = AT_ORIGIN
-) -> Problem:
-    return on_box(name, fun, dimension, (-reach, reach), best, bounded=False)
+def _cluster_best(D: int) -> Best | None:
+    """Up to five atoms form a triangle, with one above it and one below."""
+    if D % 3:
+        raise ValueError(f"dimension must be 3 times the number of atoms; got {D}.")
+    atoms = D // 3
+    side, height = (1.0014535234, 0.8133357866) if atoms == 5 else (1.0, math.sqrt(2 / 3))
+    radius = side / math.sqrt(3)
+    triangle = [[radius, 0, 0], [-radius / 2, side / 2, 0], [-radius / 2, -side / 2, 0]]
+    at = np.ravel([*triangle, [0, 0, height], [0, 0, -height]][:atoms]) if atoms <= 5 else None
+    return Best(_CLUSTER_ENERGIES[atoms], at, 0.01) if atoms in _CLUSTER_ENERGIES else None
 
 
-def _table_1() -> list[Problem]:
-    holes = foxholes().with_range(bounded=False)
-    t8, t16 = (KnownBest(0.0, at=chebyshev_coefficients(degree)) for degree in (8, 16))
-    return [
-        _row("f1", sphere_cost, 3, 5.12),
-        _row("f2", rosenbrock_cost, 2, 2.048, KnownBest(0.0, at=1)),
-        _row("f3", _step, 5, 5.12, KnownBest(0.0, at=-5.06)),
-        _row("f4", _quartic, 30, 1.28, KnownBest(15.0, at=0.0, tolerance=0)),
-        dataclasses.replace(holes, name="f5", target=0.998005),
-        _row("f6", _corana, 4, 1000),
-        _row("f7", griewank_cost, 10, 400),
-        on_box("f8", _zimmermann, 2, (0, 100), KnownBest(0.0, at=(7, 2)), bounded=False),
-        _row("f9k4", bound(tube_error, intervals=60), 9, 100, t8),
-        _row("f9k8", bound(tube_error, intervals=100), 17, 1000, t16),
-    ]
+@benchmark("Lennard-Jones", (-2, 2), _cluster_best, least=6)
+def lennard_jones(x: Array) -> Array:
+    r"""Return the energy of a Lennard-Jones cluster of D / 3 atoms, on [-2, 2].
 
+    .. math:: f(x) = \sum_{i<k} (r_{ik}^{-12} - 2 r_{ik}^{-6})
 
-def _table_2() -> list[Problem]:
-    rows = [  # name, cost, dimensions, range, optimum, tolerance
-        ("f11", _hyper_ellipsoid, (30, 100), 1, 0.0, 1e-10),
-        ("f12", katsuura_cost, (10, 30), 1000, 1.0, 0.05),
-        ("f13", rastrigin_cost, (20, 100), 600, 0.0, 0.9),
-        ("f14", griewank_cost, (20, 100), 600, 0.0, 1e-3),
-        ("f15", ackley_cost, (30, 100), 30, 0.0, 1e-3),
-    ]
-    return [
-        _row(f"{name} D{dimension}", fun, dimension, reach, KnownBest(optimum, 0.0, tolerance))
-        for name, fun, dimensions, reach, optimum, tolerance in rows
-        for dimension in dimensions
-    ]
-
-
-def _table_3() -> list[Problem]:
-    def row(name: str, fun: UserFunction, solution: ArrayLike, optimum: float = 0.0) -> Problem:
-        best = KnownBest(optimum, at=solution, tolerance=1e-6 * (abs(optimum) or 1))
-        return _row(name, fun, np.size(solution), 10, best)
-
-    return [
-        row("f16", _goldstein, [3], 7.0),
-        row("f17", _shubert, _SHUBERT_SOLUTION[:1], -12.8708855),
-        row("f18", _shubert, _SHUBERT_SOLUTION, -186.7309088),
-        *(
-            row(f"f19 {beta}", bound(_f19, beta=beta), _SHUBERT_SOLUTION, -186.7309088)
-            for beta in (0.5, 1)
-        ),
-        row("f20", _camel, [0.08984201, -0.7126564], -1.0316285),
-        *(row(f"f21 D{d}", bound(_f22, stretch=4), [1] * d) for d in (2, 3, 4)),
-        *(row(f"f22 D{d}", bound(_f22, stretch=1), [1] * d) for d in (5, 8, 10)),
-        *(row(f"f23 D{d}", bound(_f23, reach=10), [1] * d) for d in (2, 3, 4)),
-        *(row(f"f24 D{d}", bound(_f23, reach=5), [1] * d) for d in (5, 6, 7)),
-        row("f25", _double_well, [-1.0466805696], -0.3523861),
-        row("f26", _double_well, [-1.0466805696, 0], -0.3523861),
-        row("f27", _f27, [0, 0]),
-        *(
-            row(f"f28 n{n}", bound(_f28, n=n), [0, x2], optimum)
-            for n, (optimum, x2) in enumerate(_F28_BEST, start=1)
-        ),
-        row("f29", _f29, [0] * 5),
-    ]
-
-
-def _step(x: Array) -> Array:
-    below = x < -5.12
-    return jnp.where(below.any(), jnp.prod(jnp.where(below, like(x, 30), 1)), step_cost(x))
-
-
-@noisy
-def _quartic(x: Array, key: Array) -> Array:
-    bowl = quartic_bowl(x)
-    return bowl + jnp.sum(jax.random.uniform(key, x.shape, bowl.dtype))
-
-
-def _corana(x: Array) -> Array:
-    z = 0.2 * jnp.sign(x) * jnp.floor(jnp.abs(x / 0.2) + 0.49999)
-    terms = jnp.where(jnp.abs(x - z) < 0.05, 0.15 * (z - 0.05 * jnp.sign(z)) ** 2, x**2)
-    return jnp.sum(like(x, [1, 1000, 10, 100]) * terms)
-
-
-def _zimmermann(x: Array) -> Array:
-    x1, x2 = x
-    excess = jnp.stack([(x1 - 3) ** 2 + (x2 - 2) ** 2 - 16, x1 * x2 - 14, -x1, -x2])
-    return jnp.maximum(9 - x1 - x2, jnp.max(jnp.where(excess > 0, 100 * (1 + excess), 0)))
-
-
-def _hyper_ellipsoid(x: Array) -> Array:
-    return sphere_cost(ordinals(x) * x)
-
-
-def _penalty(x: Array, reach: float, power: int) -> Array:
-    return 100 * jnp.sum(jnp.maximum(jnp.abs(x) - reach, 0) ** power)
-
-
-def _goldstein(x: Array) -> Array:
-    return jnp.sum(x**6 - 15 * x**4 + 27 * x**2 + 250)
-
-
-def _shubert(x: Array) -> Array:
-    i = like(x, [[1, 2, 3, 4, 5]])
-    return jnp.prod(jnp.sum(i * jnp.cos((i + 1) * x[:, None] + i), axis=1)) + _penalty(x, 10, 2)
-
-
-def _f19(x: Array, beta: float) -> Array:
-    return _shubert(x) + beta * sphere_cost(x - like(x, _SHUBERT_SOLUTION))
-
-
-def _camel(x: Array) -> Array:
-    x1, x2 = x
-    return (4 - 2.1 * x1**2 + x1**4 / 3) * x1**2 + x1 * x2 + (4 * x2**2 - 4) * x2**2
-
-
-def _rippled_chain(error: Array, ripples: Array) -> Array:
-    return ripples[0] + jnp.sum(error[:-1] ** 2 * (1 + ripples[1:])) + error[-1] ** 2
-
-
-def _f22(x: Array, stretch: float) -> Array:
-    error = (x - 1) / stretch
-    chain = _rippled_chain(error, 10 * jnp.sin(math.pi * error) ** 2)
-    return math.pi / len(x) * chain + _penalty(x, 10, 4)
-
-
-def _f23(x: Array, reach: float) -> Array:
-    error = x - 1
-    chain = _rippled_chain(error, jnp.sin(3 * math.pi * error) ** 2)
-    last_ripple = (error[-1] * jnp.sin(2 * math.pi * error[-1])) ** 2
-    return 0.1 * (chain + last_ripple) + _penalty(x, reach, 4)
-
-
-def _double_well(x: Array) -> Array:
-    return 0.25 * x[0] ** 4 - 0.5 * x[0] ** 2 + 0.1 * x[0] + 0.5 * jnp.sum(x[1:] ** 2)
-
-
-def _f27(x: Array) -> Array:
-    x1, x2 = x
-    return 0.5 * x1**2 + jnp.sin(x1) ** 2 + x2**2
-
-
-def _f28(x: Array, n: int) -> Array:
-    x1, x2 = x
-    square = x1**2 + x2**2
-    return 10.0**n * x1**2 + x2**2 - square**2 + 10.0**-n * square**4
-
-
-def _f29(x: Array) -> Array:
-    return jnp.sum(ordinals(x) * x**2) ** 0.25
+    Here r is the distance between two atoms. `optimum` is given for 2 to 20 atoms, and `solution`
+    for up to 5. The target is 0.01 above the optimum.
+    """
+    atoms = x.reshape(-1, 3)
+    first, second = np.triu_indices(len(atoms), 1)
+    attraction = 1 / jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** 3
+    return jnp.sum(attraction * (attraction - 2))  # inf, not NaN, where two atoms coincide

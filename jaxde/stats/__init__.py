@@ -1,8 +1,9 @@
 """Statistics for benchmarking: success rates, runtimes, significance tests and quality indicators.
 
 An argument `runs` is a result with one trial or many, a sweep, or a list of results to pool.
-Results of SciPy and other libraries work too, if they have `fun`, `nfev` and `success`. The trials
-are on the last axis, and any other axes are kept. See docs/how-to/compare-algorithms.md.
+The trials are on the last axis, and any other axes are kept. Counting successes needs runs that had
+a `target`. Results of SciPy and other libraries work too, if they have `fun`, `nfev`, and a
+`success` that says whether the target was reached. See docs/how-to/compare-algorithms.md.
 
 In the indicators of a Pareto front, `points` is a result of `jaxde.pareto` or a `jaxde.Front`, of
 which only the rows in `mask` count, or an array with the objective values of one point in each row.
@@ -23,6 +24,11 @@ from jaxde.stats.fronts import igd as igd
 from jaxde.stats.fronts import maximum_error as maximum_error
 from jaxde.stats.fronts import maximum_spread as maximum_spread
 from jaxde.stats.fronts import spacing as spacing
+from jaxde.stats.measures import critical_f as critical_f
+from jaxde.stats.measures import diversity as diversity
+from jaxde.stats.measures import entropy as entropy
+from jaxde.stats.measures import p_measure as p_measure
+from jaxde.stats.measures import r_measure as r_measure
 from jaxde.stats.performance import Interval as Interval
 from jaxde.stats.performance import aes as aes
 from jaxde.stats.performance import enes as enes
@@ -30,12 +36,7 @@ from jaxde.stats.performance import q_measure as q_measure
 from jaxde.stats.performance import runtime_distribution as runtime_distribution
 from jaxde.stats.performance import runtimes as runtimes
 from jaxde.stats.performance import success_rate as success_rate
-from jaxde.stats.spread import critical_f as critical_f
-from jaxde.stats.spread import diversity as diversity
-from jaxde.stats.spread import p_measure as p_measure
 from jaxde.stats.sweeps import Sweep as Sweep
-from jaxde.stats.sweeps import entropy as entropy
-from jaxde.stats.sweeps import r_measure as r_measure
 from jaxde.stats.sweeps import sweep as sweep
 
 names.export(globals())

@@ -1,14 +1,13 @@
-"""Trials at every point of a grid of settings, and how much the best ones differ."""
+"""Trials at every point of a grid of settings."""
 
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxde._algorithms.de import DE
@@ -16,9 +15,9 @@ from jaxde._base import checks, compat, compiling, devices, placement
 from jaxde._base.draws import as_key
 from jaxde._base.placement import capacity, format_bytes
 from jaxde._base.precision import Mode, wants_x64
-from jaxde._base.pytree import Forwarded
+from jaxde._base.pytree import index_leaves
 from jaxde._base.types import Key, NDArray, PyTree, UserFunction
-from jaxde._core import Algorithm, State, Status
+from jaxde._core import Algorithm, Status
 from jaxde._core.algorithm import idle_settings
 from jaxde._core.result import Result, as_given
 from jaxde._host.objective import HostObjective
@@ -28,6 +27,9 @@ from jaxde._run.prepare import needs_float64
 from jaxde._space import Space, as_space
 from jaxde._space.layout import read_space
 from jaxde._space.points import encode_points
+
+Columns = dict[str, np.ndarray]  # an array for each setting
+Maker = Callable[..., Algorithm]  # it takes the settings by name
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
@@ -49,27 +51,13 @@ class Sweep:
     settings: dict[str, np.ndarray]
     result: Result
 
-    x = Forwarded[PyTree]("result")
-    fun = Forwarded[np.ndarray]("result")
-    violation = Forwarded[np.ndarray]("result")
-    aux = Forwarded[PyTree]("result")
-    nfev = Forwarded[np.ndarray]("result")
-    _target = Forwarded[np.ndarray]("result")
-    njev = Forwarded[np.ndarray]("result")
-    nit = Forwarded[np.ndarray]("result")
-    status = Forwarded[np.ndarray]("result")
-    success = Forwarded[np.ndarray]("result")
-    message = Forwarded[np.ndarray]("result")
-    population = Forwarded[PyTree]("result")
-    population_mask = Forwarded[Array]("result")
-    history = Forwarded[PyTree]("result")
-    state = Forwarded[State]("result")
-    rules = Forwarded[tuple[str, ...]]("result")
-    resolution = Forwarded[np.ndarray]("result")
-    failures = Forwarded[dict[str, np.ndarray]]("result")
-    failed = Forwarded[np.ndarray]("result")
-    failure = Forwarded[str]("result")
-    replace = Forwarded[Callable[..., Result]]("result")
+    def __getattr__(self, name: str) -> PyTree:
+        if name == "result" or name.startswith("__"):  # pickle asks before there is a result
+            raise AttributeError(name)
+        return getattr(self.result, name)
+
+    def __dir__(self) -> set[str]:
+        return {*super().__dir__(), *dir(self.result)}
 
     @property
     def best(self) -> dict[str, float]:
@@ -95,7 +83,7 @@ def sweep(
     space: PyTree,
     grid: Mapping[str, ArrayLike],
     *,
-    algorithm: Algorithm | Callable[..., Algorithm] | None = None,
+    algorithm: Algorithm | Maker | None = None,
     trials: int = 10,
     scatter: bool = False,
     key: Key = 0,
@@ -109,7 +97,7 @@ def sweep(
     does F and CR, gets a warning, and a grid of nothing else raises an error.
 
     Args:
-        fun, space: As for `minimize`.
+        fun, space, key: As for `minimize`.
         grid: The values of each setting, as in `{"F": [0.5, 0.7], "CR": [0.1, 0.9]}`. They must be
             numbers that JAX can trace; for population sizes or strategies use `compare`.
         algorithm: One that has the settings as fields, by default `DE()`; or a function that
@@ -117,13 +105,12 @@ def sweep(
         trials: For each combination.
         scatter: Whether each value is the center of a cell, in which every trial gets a random
             point of its own, as in Price's portraits. Cells meet halfway between values.
-        key: An int or a JAX key.
         **options: For `minimize`, such as `target`, `max_evaluations`, `args` and `history`.
     """
     values, trials = _as_grid(grid, scatter), checks.integer("trials", trials)
     if refused := [name for name in _ON_HOST if options.get(name)]:
         raise ValueError(f"sweep cannot take {refused[0]}, as it runs minimize under jit and vmap.")
-    make, space = _maker(algorithm, list(values)), read_space(space)
+    make, space = _as_maker(algorithm, list(values)), read_space(space)
     is_hosted, dtype = isinstance(fun, HostObjective), options.get("dtype")
     if dtype is None and (is_hosted or needs_float64(space, options.get("args", ()))):
         dtype = np.float64
@@ -136,39 +123,32 @@ def sweep(
     with placement.on_cpu() if is_hosted else devices.use_device(None, options.get("args")):
         mode, key = Mode.for_search(x64), as_key(key)
         scattering = jax.random.fold_in(key, checks.MOST) if scatter else None
-        settings = _settings(values, shape, scattering)
+        settings = _draw_settings(values, shape, scattering)
     # Traced values go unchecked, so the extremes are tried first.
     for extreme in np.min, np.max:
         example = make(**{name: extreme(a).item() for name, a in settings.items()})
         checks.instance("what algorithm returns", example, Algorithm, "DE(F=F, CR=CR)")
 
-    with mode.enter():
-        if options.get("x0") is not None:
-            encode_points(as_space(space), options["x0"])
-        _check_effect(make, {name: a.flat[0] for name, a in settings.items()}, space)
-
     def run(number: NDArray, setting: Mapping[str, NDArray]) -> Result:
         own = jax.random.fold_in(jax.random.fold_in(key, number // trials), number % trials)
         return minimize(fun, space, key=own, algorithm=make(**setting), **options)
 
-    count = math.prod(shape)
-
-    def batches_of(size: int) -> list[tuple]:
-        numbers = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-        return [(one, {name: a.flat[one] for name, a in settings.items()}) for one in numbers]
-
+    inputs = np.arange(math.prod(shape)), {name: a.ravel() for name, a in settings.items()}
     with mode.enter():
+        if options.get("x0") is not None:
+            encode_points(as_space(space), options["x0"])
+        _check_effect(make, {name: a.flat[0] for name, a in settings.items()}, space)
         if is_hosted:  # with no jit round it, it runs in this thread and skips finished trials
-            groups = [jax.device_get(jax.vmap(run)(*batches_of(count)[0]))]
+            flat = jax.tree.map(np.array, jax.vmap(run)(*inputs))
         else:
-            coordinates = example.sizes(space.dimension).width * space.dimension
-            groups = _in_groups(jax.vmap(run), batches_of, _group_size(coordinates, trials, count))
-
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        return np.concatenate(parts)[:count].reshape(*shape, *parts[0].shape[1:])
-
-    result = as_given(jax.tree.map(joined, *groups))
-    return Sweep(values, settings, result)
+            size = math.prod(shape)
+            if placement.is_on_cpu():  # the trials of a cell take about as long, so keep to cells
+                coordinates = example.sizes(space.dimension).width * space.dimension
+                most = max(1, _GROUP_COORDINATES // coordinates)
+                size = min(most - most % trials or most, size)
+            flat = _run_in_groups(jax.vmap(run), inputs, size)
+    result = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), flat)
+    return Sweep(values, settings, as_given(result))
 
 
 def cell_edges(centers: np.ndarray) -> np.ndarray:
@@ -177,7 +157,7 @@ def cell_edges(centers: np.ndarray) -> np.ndarray:
     return np.concatenate([2 * centers[:1] - inner[:1], inner, 2 * centers[-1:] - inner[-1:]])
 
 
-def _as_grid(grid: object, scatter: bool) -> dict[str, np.ndarray]:
+def _as_grid(grid: object, scatter: bool) -> Columns:
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
         raise TypeError(f'grid must be a dict such as {{"F": [0.5, 0.9]}}; got {grid!r}.')
     values = {name: np.atleast_1d(np.asarray(given)) for name, given in grid.items()}
@@ -195,9 +175,7 @@ def _as_grid(grid: object, scatter: bool) -> dict[str, np.ndarray]:
     return values
 
 
-def _maker(
-    algorithm: Algorithm | Callable[..., Algorithm] | None, names: list[str]
-) -> Callable[..., Algorithm]:
+def _as_maker(algorithm: Algorithm | Maker | None, names: list[str]) -> Maker:
     if callable(algorithm):
         return algorithm
     algorithm = DE() if algorithm is None else algorithm
@@ -211,7 +189,7 @@ def _maker(
     return algorithm.replace
 
 
-def _check_effect(make: Callable[..., Algorithm], setting: dict[str, float], space: Space) -> None:
+def _check_effect(make: Maker, setting: dict[str, float], space: Space) -> None:
     """A setting that the algorithm ignores would still seem to have a best value."""
     try:
         jax.eval_shape(lambda setting: make(**setting) and None, setting)
@@ -230,9 +208,8 @@ def _check_effect(make: Callable[..., Algorithm], setting: dict[str, float], spa
         checks.warn(words)
 
 
-def _settings(
-    values: dict[str, np.ndarray], shape: tuple, key: Array | None
-) -> dict[str, np.ndarray]:
+def _draw_settings(values: Columns, shape: tuple, key: jax.Array | None) -> Columns:
+    """What each trial runs with: the values of its cell or, with a key, a random point in it."""
     cells = dict(zip(values, np.indices(shape)[:-1], strict=True))
     if key is None:
         return {name: values[name][cell] for name, cell in cells.items()}
@@ -246,26 +223,18 @@ def _settings(
     return settings
 
 
-def _group_size(coordinates: int, trials: int, count: int) -> int:
-    """How many trials run side by side. Those of a cell take about as long, so keep to cells."""
-    if not placement.is_on_cpu():
-        return count
-    size = max(1, _GROUP_COORDINATES // coordinates)
-    return min(size - size % trials or size, count)
-
-
-def _in_groups(
-    function: Callable[..., Result], batches_of: Callable[[int], list[tuple]], size: int
-) -> list[Result]:
-    """Compile for groups of at most `size` that fit, and give each free core the next one."""
+def _run_in_groups(run: Callable[..., Result], inputs: tuple, size: int) -> Result:
+    """Compile for groups of at most `size` trials that fit, and give each free core the next."""
+    count = len(inputs[0])
+    groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     # JAX's settings belong to this thread, so the types are fixed here.
-    batches = jax.device_put(batches_of(size))
-    lowered = jax.jit(function, compiler_options=compiling.for_same_bits()).lower(*batches[0])
+    batches = jax.device_put([index_leaves(inputs, rows) for rows in groups])
+    lowered = jax.jit(run, compiler_options=compiling.for_same_bits()).lower(*batches[0])
     program = lowered.compile()
     need, room = max(sum(memory.footprint(program)), 1), capacity(placement.device())
     if need > _FILLED * room and size > 1:
         parts = math.ceil(min(need / max(_FILLED * room, 1), size))
-        return _in_groups(function, batches_of, -(-size // parts))
+        return _run_in_groups(run, inputs, -(-size // parts))
     if need > room:
         raise ValueError(
             f"one trial needs at least {format_bytes(need)}, and the device has "
@@ -274,59 +243,8 @@ def _in_groups(
         )
     at_once = int(min(os.cpu_count() or 1, len(batches), room / need))
     # JAX's batched LAPACK calls wait for the pool that they run in, so several at once deadlock.
-    if at_once == 1 or not placement.is_on_cpu() or "lapack_" in lowered.as_text():
-        return [jax.device_get(program(*batch)) for batch in batches]
+    is_serial = at_once == 1 or not placement.is_on_cpu() or "lapack_" in lowered.as_text()
     with ThreadPoolExecutor(at_once) as threads:
-        return list(threads.map(lambda batch: jax.device_get(program(*batch)), batches))
-
-
-def entropy(best: Sequence[Mapping[str, object]]) -> float:
-    """Measure the crafting effort, or how much the best parameter values vary between problems.
-
-    It is the entropy of each parameter's best values, in nats, summed over the parameters. It is 0
-    if one choice is the best on every problem.
-
-    Args:
-        best: The best parameters on each problem, such as `[one.best for one in sweeps]`.
-
-    Example:
-        >>> from jaxde import stats
-        >>> round(stats.entropy([{"F": 0.5, "CR": 0.1}, {"F": 0.5, "CR": 0.9}]), 4)  # log 2
-        0.6931
-    """
-    fractions = [np.unique(a, return_counts=True)[1] / len(a) for a in _by_setting(best).values()]
-    return float(sum(np.sum(fraction * np.log(1 / fraction)) for fraction in fractions))
-
-
-def r_measure(best: Sequence[Mapping[str, object]], grid: Mapping[str, ArrayLike]) -> float:
-    """Measure robustness, or how little the best parameter values vary between problems.
-
-    It is the product, over the parameters, of the range that was tried divided by the standard
-    deviation of the best values (with `ddof=0`). It is infinite if some parameter has the same best
-    value on all problems.
-
-    Args:
-        best: As for `entropy`.
-        grid: The values that were tried for each parameter, or only the smallest and the largest.
-
-    Example:
-        >>> from jaxde import stats
-        >>> stats.r_measure([{"F": 0.25}, {"F": 0.75}], grid={"F": [0, 1]})
-        4.0
-    """
-    values = _by_setting(best)
-    if not isinstance(grid, Mapping) or set(grid) != set(values):
-        raise ValueError(f"grid must have the values tried for {list(values)}; got {grid!r}.")
-    if any(np.ptp(a) == 0 for a in values.values()):
-        return math.inf
-    return math.prod(float(np.ptp(np.asarray(grid[name])) / a.std()) for name, a in values.items())
-
-
-def _by_setting(best: Sequence[Mapping[str, object]]) -> dict[str, np.ndarray]:
-    rows = list(best)
-    if not rows or not all(isinstance(row, Mapping) and set(row) == set(rows[0]) for row in rows):
-        raise ValueError(
-            'best must have a dict for each problem, all with the same names, as in [{"F": 0.5}, '
-            f'{{"F": 0.7}}]; got {best!r}.'
-        )
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        each = map if is_serial else threads.map
+        results = list(each(lambda batch: jax.device_get(program(*batch)), batches))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
