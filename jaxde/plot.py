@@ -99,7 +99,7 @@ def runtime_distribution(
     return ax
 
 
-def _align(runs: Runs, read: Callable[..., np.ndarray], *args: str) -> tuple[np.ndarray, ...]:
+def _align(runs: Runs, read: Callable, *args: str) -> tuple[np.ndarray, np.ndarray]:
     """Evaluation counts, and each trial's latest value at each, or NaN before its first."""
     counts, values = [], []
     for result in as_list(runs):

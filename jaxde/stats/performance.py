@@ -119,7 +119,9 @@ def runtimes(runs: Runs, targets: ArrayLike | None = None) -> np.ndarray:
     return pooled.reshape(*pooled.shape[:-1], *levels.shape)
 
 
-def runtime_distribution(runs: Runs, targets: ArrayLike | None = None) -> tuple[np.ndarray, ...]:
+def runtime_distribution(
+    runs: Runs, targets: ArrayLike | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the empirical cumulative distribution function (ECDF) of the `runtimes`.
 
     The result is two arrays: increasing numbers of evaluations, and the fraction of all runtimes

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +16,6 @@ from jaxde._base import checks, compat, compiling, devices, placement
 from jaxde._base.draws import as_key
 from jaxde._base.placement import capacity, format_bytes
 from jaxde._base.precision import Mode, wants_x64
-from jaxde._base.pytree import index_leaves
 from jaxde._base.types import Key, NDArray, PyTree, UserFunction
 from jaxde._core import Algorithm, Status
 from jaxde._core.algorithm import idle_settings
@@ -228,7 +228,7 @@ def _run_in_groups(run: Callable[..., Result], inputs: tuple, size: int) -> Resu
     count = len(inputs[0])
     groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     # JAX's settings belong to this thread, so the types are fixed here.
-    batches = jax.device_put([index_leaves(inputs, rows) for rows in groups])
+    batches = jax.device_put([jax.tree.map(operator.itemgetter(rows), inputs) for rows in groups])
     lowered = jax.jit(run, compiler_options=compiling.for_same_bits()).lower(*batches[0])
     program = lowered.compile()
     need, room = max(sum(memory.footprint(program)), 1), capacity(placement.device())

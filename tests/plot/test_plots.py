@@ -135,6 +135,7 @@ def test_portrait_with_one_success_or_none(ax, first, title):
     assert plot.portrait(swept([[first, 99, 99], [99] * 3]), ax=ax).get_title() == title
 
 
+@pytest.mark.slow
 def test_population_on_a_pytree_with_a_logarithm_and_a_constraint(ax):
     def fun(p, limit):
         return jaxde.Outcome(p["rate"] + p["shift"], inequality=p["shift"] - limit)
@@ -150,15 +151,14 @@ def test_population_on_a_pytree_with_a_logarithm_and_a_constraint(ax):
 
 
 @pytest.mark.slow
-def test_animation_ends_with_the_trial(ax, tmp_path):
-    options = {"algorithm": jaxde.DE(), "target": 0.003, "max_generations": 100}
-    result = jaxde.minimize(bowl, PLANE, history=lambda state: state.population, **options)
-    film = plot.animation(bowl, PLANE, result, resolution=8, ax=ax)
-    film.save(tmp_path / "run.gif", writer="pillow", dpi=30)
-    assert len(list(film.new_frame_seq())) == result.nit + 1 < 100
+def test_an_animation_leaves_out_the_repeats_at_its_end(ax, tmp_path):
+    frames = np.random.default_rng(0).uniform(-2, 2, (2, 5, 2))[[0, 0, 1, 1, 1]]
+    film = plot.animation(bowl, PLANE, frames, resolution=8, ax=ax)
+    film.save(tmp_path / "run.gif", writer="pillow", dpi=10)
+    assert len(list(film.new_frame_seq())) == 3
     with Image.open(tmp_path / "run.gif") as saved:
         assert saved.n_frames > 1
-    np.testing.assert_array_equal(ax.collections[-1].get_offsets(), result.population)
+    np.testing.assert_array_equal(ax.collections[-1].get_offsets(), frames[-1])
 
 
 @pytest.mark.parametrize(

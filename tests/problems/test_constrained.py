@@ -6,7 +6,7 @@ import pytest
 import scipy.signal
 
 from jaxde import problems
-from jaxde.problems.constrained import A0, A1, A2, B1, B2, PLATE_THICKNESSES, WIRE_DIAMETERS
+from jaxde.problems.constrained import A0, A1, A2, B1, B2
 
 
 def columns(values, rows):
@@ -44,12 +44,13 @@ def test_g14_is_finite_on_its_lower_bound():
     assert jax.jit(problems.cec2006(14).fun)(np.eye(10)[0]).cost == pytest.approx(-6.089)
 
 
-@pytest.mark.parametrize("number", [0, 25, "g01"])
-def test_cec2006_refuses_other_numbers(number):
-    with pytest.raises(ValueError, match="number must be an integer from 1 to 24"):
+@pytest.mark.parametrize(("number", "error"), [(0, ValueError), (25, ValueError), ("1", TypeError)])
+def test_cec2006_refuses_other_numbers(number, error):
+    with pytest.raises(error, match="number must be"):
         problems.cec2006(number)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 20, 50])
 def test_no_feasible_neighbor_beats_the_best_bump(dimension, x64):
     problem = problems.keane_bump(dimension)
@@ -85,7 +86,7 @@ def assert_best_of(problem, designs):
 
 
 def test_the_coil_spring_by_enumeration(x64):
-    coils, wire = grid(np.arange(1, 71), WIRE_DIAMETERS)
+    coils, wire = grid(np.arange(1, 71), problems.coil_spring().space["wire"].values)
     # Cost rises with the diameter, and so does stress from an index of 3 on, so only the range,
     # the index and the working deflection keep it from shrinking.
     soft_enough = np.cbrt(1.25 * 11.5e6 * wire**4 / (700 * 8 * coils))
@@ -94,7 +95,7 @@ def test_the_coil_spring_by_enumeration(x64):
 
 
 def test_the_pressure_vessel_by_enumeration(x64):
-    plates = np.array(PLATE_THICKNESSES)
+    plates = np.arange(1, 100) / 16
     radius = np.concatenate([np.linspace(10, 200, 20_000), plates / 0.0193, plates / 0.00954])
     # For a given radius, the thinnest plates and the shortest length allowed are the cheapest.
     designs = {
@@ -106,6 +107,7 @@ def test_the_pressure_vessel_by_enumeration(x64):
     assert_best_of(problems.pressure_vessel(), designs)
 
 
+@pytest.mark.slow
 def test_the_gear_train_by_enumeration_in_float32():
     problem = problems.gear_train()
     pairs = np.column_stack(np.triu_indices(49)) + 12
@@ -118,17 +120,19 @@ def test_the_gear_train_by_enumeration_in_float32():
     assert problem.optimum == pytest.approx((1 / 6.931 - 304 / 2107) ** 2, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_the_parabolas_optimum_is_the_least_cost_within_the_tolerance(x64):
     problem = problems.parabola()
     x0 = np.linspace(-1.2, 2.2, 340_001)
     curve = np.column_stack([x0, 3 - 3 * (x0 - 0.5) ** 2])
-    evaluate = jax.jit(jax.vmap(problem.fun))
-    exact, above, below = (evaluate(curve + np.array([[0, h]])) for h in (0, 1e-4, -1e-4))
-    np.testing.assert_allclose(exact.equality, 0, atol=1e-12)
-    assert min(above.cost.min(), below.cost.min()) == pytest.approx(problem.optimum, abs=2e-9)
-    assert exact.cost.min() < problem.target < exact.cost[x0 < 0.5].min() - 1
-    best = problem.fun(problem.solution)
-    assert best.cost == pytest.approx(problem.optimum, abs=1e-11) and abs(best.equality) <= 1e-4
+    points = [curve + np.array([[0, h]]) for h in (0, 1e-4, -1e-4)]
+    outcome = jax.jit(jax.vmap(problem.fun))(np.vstack([*points, problem.solution]))
+    costs, residuals = np.asarray(outcome.cost), np.asarray(outcome.equality)
+    exact, above, below = costs[:-1].reshape(3, -1)
+    np.testing.assert_allclose(residuals[: len(x0)], 0, atol=1e-12)
+    assert min(above.min(), below.min()) == pytest.approx(problem.optimum, abs=2e-9)
+    assert exact.min() < problem.target < exact[x0 < 0.5].min() - 1
+    assert costs[-1] == pytest.approx(problem.optimum, abs=1e-11) and abs(residuals[-1]) <= 1e-4
 
 
 def test_the_state_space_form_has_the_filters_transfer_function(x64):
@@ -136,6 +140,7 @@ def test_the_state_space_form_has_the_filters_transfer_function(x64):
     a11, a22, a12, a21, d1, d2, e1, e2, e3 = problem.solution
     top, bottom = scipy.signal.ss2tf([[a11, a12], [a21, a22]], [[d1], [d2]], [[e1, e2]], e3)
     np.testing.assert_allclose([*top[0], *bottom], [A0, A1, A2, 1, B1, B2])
-    assert problem.fun(problem.solution) < 1e-30 and np.abs(problem.solution).max() < 1
+    fun = jax.jit(problem.fun)
+    assert fun(problem.solution).item() < 1e-30 and np.abs(problem.solution).max() < 1
     published = [0.38751, 0.81976, -0.622358, 0.698416, -0.050119, 0.302834, -0.128561, 0.072084]
-    assert 1e-7 < problem.fun(np.array([*published, 0.015893])) < problem.target
+    assert 1e-7 < fun(np.array([*published, 0.015893])).item() < problem.target

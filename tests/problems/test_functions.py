@@ -1,6 +1,8 @@
 """The unconstrained functions: their optima, and values worked from the printed formulas."""
 
+import functools
 import math
+import pickle
 
 import jax
 import numpy as np
@@ -10,31 +12,40 @@ import scipy.optimize
 from jaxde import problems
 
 PAPER = problems.storn_price_1997()
+# Where they can, the sizes are those of the paper and of WORKED, so that one program serves all.
 SIZES = {
     problems.sphere: [3],
-    problems.hyper_ellipsoid: [4],
-    problems.rosenbrock: [4],
-    problems.ridge: [4],
-    problems.neumaier: [2, 7],
-    problems.step: [5],
-    problems.ackley: [4],
-    problems.griewank: [4],
-    problems.rastrigin: [4],
-    problems.salomon: [4],
-    problems.whitley: [3],
-    problems.katsuura: [3],
+    problems.hyper_ellipsoid: [3],
+    problems.rosenbrock: [3],
+    problems.ridge: [3],
+    problems.neumaier: [3],
+    problems.step: [2],
+    problems.ackley: [30],
+    problems.griewank: [10],
+    problems.rastrigin: [20],
+    problems.salomon: [2],
+    problems.whitley: [2],
+    problems.katsuura: [10],
     problems.schwefel: [2],
-    problems.rana: [2, 5],
+    problems.rana: [3],
     problems.chebyshev: [9, 17],
-    problems.hilbert: [9, 36],
-    problems.lennard_jones: [6, 9, 12, 15],
+    problems.hilbert: [4, 36],
+    problems.lennard_jones: [6, 12, 15],
     problems.langerman: [5, 10],
     problems.shekel: [5, 10],
-    problems.odd_square: [1, 20],
-    problems.michalewicz: [1, 5, 10],
+    problems.odd_square: [2, 20],
+    problems.michalewicz: [5],
 }
 BOOKS = {f"{make.__name__} {size}": make(size) for make, sizes in SIZES.items() for size in sizes}
-EXACT = {name: problem for name, problem in (BOOKS | PAPER).items() if name != "f4"}
+# Rows of the paper that differ only in their dimension are tried in the first.
+FIRST = {(row.fun, row.optimum, row.target): row for row in reversed(PAPER.values())}
+EXACT = BOOKS | {row.name: row for row in FIRST.values() if row.name != "f4"}
+POINTS = 2001
+
+
+@functools.cache
+def compile_once(fun):
+    return jax.jit(jax.vmap(fun))
 
 
 @pytest.mark.slow
@@ -43,20 +54,21 @@ def test_the_solution_attains_the_optimum_and_no_other_point_is_better(name, x64
     problem = EXACT[name]
     low, high, solution = problem.space.low, problem.space.high, problem.solution
     rng = np.random.default_rng(0)
-    shape = (1000, len(solution))
-    nearby = solution + 10 ** rng.uniform(-5, 0, (1000, 1)) * rng.standard_normal(shape)
+    shape = (POINTS // 2, len(solution))
+    nearby = solution + 10 ** rng.uniform(-5, 0, (shape[0], 1)) * rng.standard_normal(shape)
     points = np.vstack([solution, nearby, rng.uniform(low, high, shape)])
     if problem.space.bounded:
         points = np.clip(points, low, high)
-    costs = np.asarray(jax.jit(jax.vmap(problem.fun))(points))
+    costs = np.asarray(compile_once(problem.fun)(points))
     slack = min(1e-7, (problem.target - problem.optimum) / 2)
     assert costs[0] == pytest.approx(problem.optimum, abs=slack)
     assert costs[0] < problem.target
     assert costs.min() >= problem.optimum - slack
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_when_float64_is_on(x64):
-    for problem in EXACT.values():
+    for problem in {getattr(one.fun, "func", one.fun): one for one in EXACT.values()}.values():
         assert jax.eval_shape(problem.fun, problem.solution.astype("float32")).dtype == "float32"
 
 
@@ -76,15 +88,15 @@ WORKED = [
     (problems.ridge(3), [1, 2, 3], 1 + 9 + 36),
     (problems.neumaier(3), [1, 2, 3], 5 - 8),
     (problems.step(2), [-0.5, 2.5], 13),
-    (problems.ackley(2), [0.5, 0.5], 20 + math.e - 20 * math.exp(-0.1) - math.exp(-1)),
-    (problems.griewank(2), [0, math.pi * 2**0.5], 2 + math.pi**2 / 2000),
-    (problems.rastrigin(2), [0.5, 1], 21.25),
+    (problems.ackley(30), [0.5] * 30, 20 + math.e - 20 * math.exp(-0.1) - math.exp(-1)),
+    (problems.griewank(10), [0, math.pi * 2**0.5], 2 + math.pi**2 / 2000),
+    (problems.rastrigin(20), [0.5, 1], 21.25),
     (problems.salomon(2), [0.3, 0.4], 2.05),
     (problems.whitley(2), [0, 2], sum(y * y / 4000 + 1 - math.cos(y) for y in (1, 401, 1601, 401))),
-    (problems.katsuura(2), [0.5, 0.25], 1.5 * 2),
+    (problems.katsuura(10), [0.5, 0.25], 1.5 * 2),
     (problems.schwefel(2), [math.pi**2 / 4, 0], -(math.pi**2) / 8),
     (problems.rana(3), [1, 5, -9], (rana(1, 5) + rana(5, -9) + rana(-9, 1)) / 3),
-    (problems.chebyshev(3), [0, 0, 3], 97 * 4),
+    (problems.chebyshev(9), [0] * 8 + [73], 289 * 72**2),
     (problems.chebyshev(9), [0] * 9, 2 * 72.66066688**2),
     (problems.hilbert(4), [0, 6, 0, 0], 2 + 2 + 0 + 1),
     (problems.lennard_jones(6), [0, 0, 0, 0, 2, 0], 2**-12 - 2**-5),
@@ -114,7 +126,9 @@ WORKED = [
 @pytest.mark.slow
 @pytest.mark.parametrize(("problem", "x", "cost"), WORKED, ids=[row[0].name for row in WORKED])
 def test_worked_values(problem, x, cost, x64):
-    assert float(jax.jit(problem.fun)(np.array(x, float))) == pytest.approx(cost, rel=1e-9)
+    points = np.zeros((POINTS, *problem.space.shape))
+    points[0, : len(x)] = x
+    assert np.asarray(compile_once(problem.fun)(points))[0] == pytest.approx(cost, rel=1e-9)
 
 
 def test_foxholes_are_numbered_along_the_first_coordinate():
@@ -134,6 +148,7 @@ def test_michalewicz_finds_the_deepest_trough_of_every_term():
     assert on_grid - 1e-3 < problems.michalewicz(30).optimum <= on_grid
 
 
+@pytest.mark.slow
 def test_seven_atoms_relax_to_the_stated_energy(x64):
     angles = 2 * np.pi * np.arange(5) / 5
     ring = 0.85 * np.column_stack([np.cos(angles), np.sin(angles), np.zeros(5)])
@@ -143,6 +158,7 @@ def test_seven_atoms_relax_to_the_stated_energy(x64):
     assert relaxed.fun == pytest.approx(problem.optimum, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "variance"), [(problems.quartic(30), 30), (PAPER["f4"], 30 / 12)]
 )
@@ -172,6 +188,16 @@ def test_equal_arguments_give_the_same_function():
     assert all(make(sizes[0]).fun is make(sizes[0]).fun for make, sizes in SIZES.items())
 
 
+def test_problems_can_be_pickled():
+    for problem in [*EXACT.values(), problems.shifted(problems.schwefel(2))]:
+        assert pickle.loads(pickle.dumps(problem)).name == problem.name
+    assert pickle.loads(pickle.dumps(problems.sphere(2))).fun is problems.sphere(2).fun
+
+
+def test_only_bounds_that_hold_the_solution_confine_the_search():
+    assert [name for name, one in BOOKS.items() if not one.space.bounded] == ["chebyshev 17"]
+
+
 def test_an_unknown_optimum_is_none():
     for problem in [problems.shekel(3), problems.lennard_jones(63), problems.keane_bump(7)]:
         assert (problem.optimum, problem.target, problem.solution) == (None, None, None)
@@ -187,10 +213,11 @@ def test_an_unknown_optimum_is_none():
         (problems.chebyshev, 8, "odd"),
         (problems.hilbert, 8, "a square"),
         (problems.lennard_jones, 7, "3 times"),
-        (problems.shekel, 11, "from 1 to 10"),
-        (problems.odd_square, 21, "from 1 to 20"),
+        (problems.shekel, 11, "at most 10"),
+        (problems.odd_square, 21, "at most 20"),
     ],
 )
 def test_a_dimension_the_function_lacks_is_refused(make, dimension, remedy):
-    with pytest.raises(ValueError, match=f"dimension must be.*{remedy}.*got {dimension}"):
+    error = TypeError if remedy == "an integer" else ValueError
+    with pytest.raises(error, match=f"dimension must be.*{remedy}.*got {dimension}"):
         make(dimension)

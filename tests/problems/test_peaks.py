@@ -1,26 +1,23 @@
 """Moving peaks."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 from jaxde import problems
-from jaxde.problems.peaks import landscapes
-
-SCENARIO_2 = {
-    "dimension": 5,
-    "peaks": 10,
-    "shift": 1.0,
-    "correlation": 0.0,
-    "height_severity": 7.0,
-    "width_severity": 1.0,
-    "changes": 1000,
-    "seed": 0,
-}
+from jaxde.problems.peaks import draw_landscapes
 
 
+@functools.cache
+def scenario_2(correlation):
+    return draw_landscapes(1000, 0, (10, 5), shift=1, correlation=correlation, severities=(7, 1))
+
+
+@pytest.mark.slow
 def test_the_cost_is_the_depth_below_the_highest_peak(x64):
-    centers, heights, widths = landscapes(**SCENARIO_2)
+    centers, heights, widths = scenario_2(0)
     problem = problems.moving_peaks()
     error = jax.jit(jax.vmap(problem.fun))
     changes = np.arange(len(centers))
@@ -44,7 +41,7 @@ def test_it_changes_every_period_and_then_plays_backwards():
 
 
 def test_peaks_move_by_the_shift_and_stay_in_their_ranges():
-    centers, heights, widths = landscapes(**SCENARIO_2)
+    centers, heights, widths = scenario_2(0)
     distances = np.linalg.norm(np.diff(centers, axis=0), axis=2)
     assert np.median(distances) == pytest.approx(1)
     assert distances.max() == pytest.approx(1)
@@ -58,7 +55,7 @@ def test_peaks_move_by_the_shift_and_stay_in_their_ranges():
 
 @pytest.mark.parametrize("correlation", [0, 1])
 def test_correlation_keeps_the_heading(correlation):
-    steps = np.diff(landscapes(**SCENARIO_2 | {"correlation": correlation})[0], axis=0)
+    steps = np.diff(scenario_2(correlation)[0], axis=0)
     cosines = np.sum(steps[1:] * steps[:-1], axis=2)
     assert np.median(cosines) == pytest.approx(correlation, abs=0.03)
 
@@ -73,5 +70,7 @@ def test_the_seed_picks_the_landscape():
     ("name", "value"), [("period", 0), ("peaks", 1.5), ("shift", np.nan), ("correlation", 2)]
 )
 def test_bad_settings_are_refused(name, value):
-    with pytest.raises(ValueError, match=f"{name} must be.*got {value}"):
+    with pytest.raises(
+        TypeError if name == "peaks" else ValueError, match=f"{name} must be.*got {value}"
+    ):
         problems.moving_peaks(**{name: value})

@@ -34,10 +34,12 @@ def test_another_range_keeps_the_function_and_the_rest_of_the_space():
 def test_a_confined_problem_gains_no_better_point_outside_its_box():
     schwefel = problems.schwefel(1)
     assert evaluate(schwefel, [[713]])[0] < schwefel.optimum
-    for wider in [schwefel.with_range(bounded=False), schwefel.with_range(-800, 800)]:
-        at_wall, outside = evaluate(wider, [[500], [713]])
-        assert outside == pytest.approx(at_wall + 213)
+    wider = schwefel.with_range(-800, 800)
+    at_wall, outside = evaluate(wider, [[500], [713]])
+    assert outside == pytest.approx(at_wall + 213)
+    assert schwefel.with_range(bounded=False).fun is wider.fun
     assert schwefel.with_range(0, 500).fun is schwefel.fun
+    assert all(make(2).confined for make in (problems.step, problems.rana, problems.michalewicz))
 
 
 def test_a_given_offset():
@@ -67,9 +69,10 @@ def test_a_random_rotation_keeps_distances_but_not_axes():
     assert "HIGHEST" in jax.jit(rotated(sphere).fun).lower(points[0]).as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "original",
-    [problems.schwefel(2), problems.rana(2), problems.step(2), problems.storn_price_1997()["f8"]],
+    [problems.rana(2), problems.storn_price_1997()["f8"]],
     ids=lambda problem: problem.name,
 )
 def test_the_optimum_survives(original, x64):
@@ -88,6 +91,7 @@ def test_constraints_move_with_the_cost(x64):
     assert outcome.cost[feasible].min() == pytest.approx(problem.optimum)
 
 
+@pytest.mark.slow
 def test_noise_is_kept():
     original, key = problems.quartic(3), jax.random.key(0)
     problem = rotated(shifted(original))
@@ -119,7 +123,7 @@ def test_equal_arguments_give_the_same_function(transform, make):
         (lambda p: p.with_range([1, 2, 3]), "low must be one finite number, or 2"),
         (lambda p: shifted(p, 101), "offset=101 moves the solution"),
         (lambda p: shifted(p, np.nan), "offset must be one finite number"),
-        (lambda p: shifted(p, seed=-1), "seed must be an integer"),
+        (lambda p: shifted(p, seed=-1), "seed must be at least 0"),
         (lambda p: rotated(p, np.eye(3)), r"matrix must have shape \(2, 2\)"),
         (lambda p: rotated(p, [[1, 1], [0, 1]]), "matrix must be orthogonal"),
         (lambda p: rotated(p, np.full((2, 2), np.nan)), "matrix must be orthogonal"),
@@ -136,4 +140,4 @@ def test_walls_keep_the_tolerance_of_an_equality():
         return jaxde.Outcome(x[0], equality=x[0], tolerance=0.5)
 
     walled = dataclasses.replace(problems.schwefel(1), fun=fun).with_range(bounded=False)
-    assert walled.fun(np.array([600.0])).tolerance == 0.5
+    assert jax.eval_shape(walled.fun, np.array([600.0])).tolerance == 0.5

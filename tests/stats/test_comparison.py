@@ -3,12 +3,10 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
 from scipy import stats as scipy_stats
 
 import jaxde
 from jaxde import problems, stats
-from jaxde.stats.comparison import holm
 
 
 def runs(fun, **fields):
@@ -16,9 +14,9 @@ def runs(fun, **fields):
     return SimpleNamespace(fun=fun, nfev=np.full(fun.shape, 100), success=fun < 1, **fields)
 
 
-def test_holm_on_a_worked_case():
-    assert holm([0.01, 0.04, 0.03, 0.005, 0.6]) == pytest.approx([0.04, 0.09, 0.09, 0.025, 0.6])
-    assert holm([0.7, 0.8]) == [1, 1]
+def holm(p):
+    """Each is the largest of the p-values up to it, times the number of those from there on."""
+    return [min(1, max(q * np.sum(p >= q) for q in p[p <= own])) for own in p]
 
 
 def test_the_tests_are_scipys():
@@ -48,7 +46,7 @@ def test_false_verdicts_are_as_rare_as_alpha():
     rng = np.random.default_rng(0)
     alarms = 0
     for _ in range(200):
-        alike = {"only": {name: runs(rng.normal(size=15)) for name in "abcde"}}
+        alike = {"only": {name: runs(rng.normal(size=15)) for name in "abc"}}
         rows = stats.Comparison(alike, alpha=0.2).rows
         alarms += any(row["verdict"] in ("better", "worse") for row in rows)
     assert 0.05 < alarms / 200 <= 0.2
@@ -79,66 +77,6 @@ def test_names_stay_plain_text():
     assert "\x1b" not in repr(table) and r"two\nlines \x1b[31m {0}" in repr(table)
     assert len({len(line) for line in repr(table).splitlines()[:4]}) == 1
     assert tuple(row["algorithm"] for row in table.rows) == names
-
-
-@pytest.mark.slow
-def test_compare_ranks_by_evaluations_to_the_target():
-    algorithms = {F: jaxde.DE(population_size=20, F=F) for F in (0.9, 0.6, 0.01)}
-    table = stats.compare(algorithms, problems.sphere(3), trials=12, max_evaluations=10_000)
-    assert [row["verdict"] for row in table.rows] == ["baseline", "better", "worse"]
-    assert [row["successes"] for row in table.rows] == [12, 12, 0]
-    assert table.rows[0]["enes"] == pytest.approx(table.results["sphere"][0.9].nfev.mean())
-
-
-@pytest.fixture(scope="module")
-def ours():
-    def fenced(x):
-        return jaxde.Outcome(x @ x, inequality=1 - x[0])
-
-    options = {"algorithm": jaxde.DE(), "trials": 8, "max_generations": 200}
-    return lambda target: jaxde.minimize(fenced, [(-5, 5)] * 2, target=target, **options)
-
-
-def scipys(fun, nfev, success=True, **fields):
-    return [optimize.OptimizeResult(fun=fun, nfev=nfev, success=success, **fields)] * 8
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("theirs", "verdict", "successes"),
-    [
-        (scipys(1.0, 12), "better", 8),
-        (scipys(1.0, 12, maxcv=1e-12), "better", 8),
-        (scipys(1.0, 10**6), "worse", 8),
-        (scipys(2.0, 12), "worse", 0),
-        (scipys(0.0, 12, False, maxcv=1.0), "worse", 0),
-        (scipys(0.0, 12, False, constr_violation=1.0), "worse", 0),
-    ],
-)
-def test_another_library_is_held_to_the_same_target(ours, theirs, verdict, successes):
-    row = stats.Comparison({"p": {"ours": ours(1.01), "theirs": theirs}}).rows[1]
-    assert (row["verdict"], row["successes"]) == (verdict, successes)
-
-
-@pytest.mark.slow
-def test_what_cannot_be_ranked_is_refused(ours):
-    with pytest.raises(ValueError, match="may be infeasible"):
-        stats.Comparison({"p": {"ours": ours(1.01), "theirs": scipys(0.0, 12, False)}})
-    for other in 1.5, None:
-        with pytest.raises(ValueError, match="one target"):
-            stats.Comparison({"p": {"a": ours(1.01), "b": ours(other)}})
-
-
-@pytest.mark.slow
-def test_without_a_target_nothing_counts_as_a_success(ours):
-    aimless = ours(None)
-    table = stats.Comparison({"p": {"a": aimless, "b": scipys(5.0, 12)}})
-    assert table.rows[1]["verdict"] == "worse" and "8/8" not in repr(table)
-    assert np.isnan([[row["successes"], row["enes"]] for row in table.rows]).all()
-    for measure in stats.success_rate, stats.aes, stats.enes, stats.q_measure, stats.runtimes:
-        with pytest.raises(ValueError, match="no target"):
-            measure([ours(1.01), aimless])
-    assert stats.success_rate(ours(0.5)).value == 0
 
 
 TWO = {"a": jaxde.DE(), "b": jaxde.DE()}

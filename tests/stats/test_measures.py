@@ -48,6 +48,7 @@ def test_a_state_is_scaled_by_its_ranges_and_has_no_dead_rows():
     assert measured() == pytest.approx(((0.6 + 0.08) / 2, 5))
 
 
+@pytest.mark.slow
 def test_variance_holds_still_at_the_critical_f():
     """Zaharie's model: free donors, normal jitter, no forced coordinate, no selection."""
     size, CR, rng = 10, 0.6, np.random.default_rng(0)

@@ -10,6 +10,7 @@ LINE = np.linspace([0, 1], [1, 0], 3001)
 STEP = 1 / 3000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("measure", "expected"),
     [

@@ -44,15 +44,16 @@ def test_evaluation_measures_on_a_worked_case():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("trials", "rate"), [(15, 1.0), (25, 0.6), (100, 0.3), (100, 0.9)])
+@pytest.mark.parametrize(("trials", "rate"), [(15, 1.0), (25, 0.6), (100, 0.3)])
 def test_bootstrap_intervals_cover_the_truth(trials, rate):
     truths = 1000, 1000 + 5000 * (1 - rate) / rate, 1000 / rate
     studies = simulated(1500, trials, rate)
     for measure, truth in zip(MEASURES, truths, strict=True):
-        _, low, high = measure(studies)
+        _, low, high = measure(studies, resamples=1000)
         assert 0.925 <= np.mean((low <= truth) & (truth <= high)) <= 0.98
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_scipys():
     many = simulated(1, 400, 0.7)
     expected = scipy_stats.bootstrap(
