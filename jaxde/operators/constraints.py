@@ -551,7 +551,7 @@ class DesignCentering(_Generational[Center]):
 
         It maximizes :math:`\sum_k \exp(-2 d_k^2)`, where :math:`d_k` is the root mean square
         distance to member k, in standard deviations of each coordinate. The idea is that of the
-        center index of Price et al. (2005, 4.5.2); the formula is ours, and not their (4.53).
+        center index of Price et al. (2005, 4.5.2); the formula is ours and may differ from (4.53).
         """
 
         def pick(state: State) -> Array:

@@ -32,7 +32,7 @@ class Slots(Record):
 
 
 class SuccessHistory(Adaptive[Slots]):
-    r"""Adapts F and CR by sampling around the means of recently successful values.
+    r"""Adapts F and CR by sampling around the means of recent successes, in `DE(control=...)`.
 
     This is the control of JADE (Zhang and Sanderson 2009) and SHADE (Tanabe and Fukunaga 2013).
     Each trial vector draws F from a Cauchy and CR from a normal distribution, around the values of
@@ -118,8 +118,8 @@ def weighted_mean(values: Array, weights: Array) -> Array:
 class Inherited(Adaptive[None]):
     """Self-adapts F and CR as jDE does, with values that each member carries (Brest et al. 2006).
 
-    They start at 0.5 and 0.9. A trial vector inherits those of its target, but draws each anew with
-    the probability `change`: F uniform on (0.1, 1), and CR on (0, 1).
+    It goes in `DE(control=...)`. They start at 0.5 and 0.9. A trial vector inherits its target's,
+    but draws each anew with the probability `change`: F uniform on (0.1, 1), and CR on (0, 1).
     """
 
     change: Fraction = 0.1
@@ -140,7 +140,7 @@ class Evolved(Adaptive[None]):
 
     A new value is `p0 + Normal(0, s) * (p1 - p2)`, from those of three donors, where s is
     `F_spread` or `CR_spread`. The values start uniform on (0, 1), and are reflected back into that
-    interval. The mutation scatters them widely, so the adaptation is weak.
+    interval. The mutation scatters them widely, so it adapts weakly. It goes in `DE(control=...)`.
     """
 
     F_spread: NonNegative = 0.5
@@ -161,8 +161,8 @@ class Evolved(Adaptive[None]):
 class CostRatio(Adaptive[None]):
     """Sets F to `max(least, 1 - min(q, 1/q))`, where q is `abs(worst cost / best cost)`.
 
-    Steps get shorter as the members' costs converge. It is a poor choice if the minimum is 0, where
-    F stays near 1, and adding a constant to the objective function changes its behavior.
+    It goes in `DE(control=...)`, and shortens the steps as the members' costs converge. It is poor
+    if the minimum is 0, where F stays near 1; a constant added to the costs changes its behavior.
     """
 
     least: Fraction = 0.4
@@ -255,8 +255,8 @@ class Factorial(_TwoLevels):
     improvement. When an analysis of variance finds an effect at the significance level `alpha`, the
     levels of that parameter move the better way, or at random if an interaction leaves that open.
     Ten replicates without an effect are discarded. `F` and `CR` are the initial (low, high) levels.
-    Short steps succeed more often, so F can fall until the search stagnates; see
-    docs/evidence/zielinski.md.
+    It goes in `DE(control=...)`. Short steps succeed more often, so F can fall until the search
+    stagnates; see docs/evidence/zielinski.md.
 
     With several objectives, as in `GDE3(control=Factorial())`, a trial vector scores 2 if it
     dominates its target, 0 if its target dominates it, and 1 otherwise. That rewards any move along
@@ -336,7 +336,7 @@ def move_levels(levels: Array, ways: Array, most: Array) -> Array:
 
 
 class Auxiliary(Adaptive[Members]):
-    """Keeps each target's best rejected trial vector, and reinserts the best of those.
+    """Keeps each target's best rejected trial vector, and reinserts some, in `DE(control=...)`.
 
     This auxiliary population (Engelbrecht 2007, 13.3.2) starts empty, so it uses no evaluations.
     Once in `every` generations, its `count` best swap with the worst members, each if it is better.

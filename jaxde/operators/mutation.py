@@ -512,7 +512,8 @@ class Either(Settings):
         chosen = as_columns(sample(self.probability, draws, pool)) > draws.uniform((pool.count, 1))
         parts = self.first, self.second
         if points is not None:
-            return jnp.where(chosen, *(part(draws, pool, points) for part in parts))
+            first, second = (part(draws, pool, points) for part in parts)
+            return jnp.where(chosen, first, second)
         first, second = (contracts.mutants_of(part, draws, pool) for part in parts)
         return Mutants(*(jnp.where(chosen, a, b) for a, b in zip(first, second, strict=True)))
 

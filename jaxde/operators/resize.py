@@ -54,7 +54,7 @@ class Resize(Settings):
 class LinearShrinking(Resize):
     """Reduces the population size linearly with the budget spent (Tanabe and Fukunaga 2014).
 
-    It needs a budget, and removes the worst members, so that `final` are left at the end.
+    It goes in `DE(resize=...)`, needs a budget, and removes the worst members, down to `final`.
     """
 
     final: Count = static(default=4)
@@ -86,7 +86,7 @@ class LinearShrinking(Resize):
 
 
 class Energetic(Resize, Adaptive[Array]):
-    """Reduces the population by removing the members whose cost is above a threshold.
+    """Removes the members whose cost is above a threshold, in `DE(resize=...)`.
 
     This is the energetic selection of Feoktistov (2006), who starts with three times `final`
     members. Each time that every member has had a trial vector, the threshold is

@@ -93,7 +93,7 @@ class Gaussian(Initializer):
     """Initializes the population from a normal distribution, reflected at the bounds.
 
     Attributes:
-        center: The mean, such as an initial guess. By default it is midway between the bounds.
+        center: The mean, a point of the space such as a guess. By default the middle of the bounds.
         spread: The standard deviation, as a fraction of each coordinate's range.
     """
 
