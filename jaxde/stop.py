@@ -1,16 +1,11 @@
 """Stopping criteria, for the `stop` argument of `jaxde.minimize` and `jaxde.pareto`.
 
 `a | b` stops when either criterion is met, and `a & b` when both are met in the same generation.
-Each trial stops independently. See docs/reference/stopping.md.
+Each trial stops independently. See docs/reference/stopping.md, also for `Auto` and `Restarts`.
 
 Distances are measured in the internal coordinates of the population, which are not the values of a
 log-scaled or discrete variable. Criteria on distance or progress do not wait while a constraint
 rule is relaxed, so they can end a run that has no feasible point yet.
-
-`jaxde.Auto` and `jaxde.Restarts` run one search at a time. Every criterion but `Converged` looks at
-the current search, so it can end the run with the first one. To restart instead, pass it as
-`Restarts(algorithm, when=rule)`. A generation of `Auto` reaches only some of the members, so give
-it a larger `generations`.
 
 The criteria whose names begin with "Front" are multi-objective. They look at the archive if there
 is one, and otherwise at the population. Their hypervolumes have the reference point a tenth of each
@@ -22,70 +17,55 @@ Short names such as NoAcc are those of Zielinski's thesis. Her ComCrit is
 """
 
 import math
-from typing import Annotated, cast
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.outcome import Outcome, violation
-from jaxde._base.pytree import KW_ONLY, required, static, where
-from jaxde._base.types import Fraction, Generations, Int, M, NonNegative, Scalar, at_least, one_of
+from jaxde._base.pytree import KW_ONLY, static, where
+from jaxde._base.types import Fraction, Generations, Int, NonNegative, PyTree, at_least, one_of
 from jaxde._core import Context, Rule, Search, Status, fronts
-from jaxde._core.fronts import Standing, check_vector, front_of, holders, room, standing
 from jaxde._core.rule import has_converged, idle_generations, is_relaxed
 from jaxde.operators.constraints import Center
 
-__all__ = [
-    "Agreement",
-    "AllNondominated",
-    "Centered",
-    "Converged",
-    "FrontCrowding",
-    "FrontImprovement",
-    "FrontReached",
-    "FrontStalled",
-    "Improvement",
-    "Movement",
-    "Rule",
-    "Spread",
-    "Stalled",
-]
+__all__ = ["Agreement", "Centered", "Converged", "Improvement", "Movement", "Spread", "Stalled"]
+__all__ += ["AllNondominated", "FrontCrowding", "FrontImprovement", "FrontReached", "FrontStalled"]
+__all__ += ["Rule"]
+
+_MARGIN = 0.1  # how far beyond the worst costs the reference point of a hypervolume is, in ranges
+
+_Verdict = tuple[PyTree, Array]  # the next memory, and whether to stop
+_Points = tuple[Array, Array]  # the costs of some rows, and which of those count
 
 
-class _Held(Rule[Array]):
-    """Counts quiet generations. An initial population or a restart sets the count back to 0."""
-
-    @required
-    def is_quiet(self, before: Search, after: Search) -> Array:
-        """Whether the generation counts."""
-
-    @property
-    def by_member(self) -> bool:
-        """Whether each row is compared with what it was."""
-        return False
+class _CountRule(Rule[Array]):
+    """Its memory is a number of quiet generations in a row."""
 
     def init(self, context: Context, search: Search) -> Array:
         return jnp.zeros((), jnp.int32)
 
-    def check(
-        self, memory: Array, context: Context, before: Search, after: Search
-    ) -> tuple[Array, Array]:
-        count = jnp.where(self.is_quiet(before, after), memory + 1, 0)
-        if self.by_member:  # shrinking sorts the rows, so such a generation tells nothing
-            count = jnp.where(before.size == after.size, count, memory)
-        count = jnp.where(_is_same_start(before, after), count, 0)
-        return count, count >= self.generations  # type: ignore[attr-defined]
+
+class _MeasureRule(Rule):
+    """Its name says which of several measures it uses."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (f"{type(self).__name__}({vars(self)['of']})",)
 
 
-class Stalled(_Held):
-    """Stops when no trial vector has beaten its target for a number of generations.
+def _is_same_start(before: Search, after: Search) -> Array:
+    """False for an initial population and a restart, which set a count back to 0."""
+    return before.is_evaluated & (after.made > before.made) & (after.report.tried > 0)
 
-    This is Zielinski's NoAcc. Choose a large number, since DE can stagnate for a long time and then
-    improve again.
+
+class Stalled(_CountRule):
+    """Stops when no trial vector has beaten its target for `generations` in a row.
+
+    This is Zielinski's NoAcc. Choose a large number: DE can stagnate for long, and then improve.
 
     Attributes:
-        generations: The number of consecutive generations.
         ties: Whether a tie counts as a success too, as in the stall criterion of Price et al.
             (2005). The criterion is then never met on a plateau.
     """
@@ -94,69 +74,72 @@ class Stalled(_Held):
     _: KW_ONLY
     ties: bool = static(default=False)
 
-    def is_quiet(self, before: Search, after: Search) -> Array:
-        return (after.report.accepted if self.ties else after.report.improved) == 0
+    def check(self, memory: Array, context: Context, before: Search, after: Search) -> _Verdict:
+        successes = after.report.accepted if self.ties else after.report.improved
+        count = jnp.where((successes == 0) & _is_same_start(before, after), memory + 1, 0)
+        return count, count >= self.generations
 
 
-class Improvement(_Held):
-    """Stops when the relative decrease of the cost has been small for a number of generations.
+class _SmallChange(_CountRule, _MeasureRule):
+    """`Improvement` and `Movement`, which differ only in their measures."""
+
+    below: NonNegative
+    generations: Generations
+    _: KW_ONLY
+    of: str
+
+    def check(self, memory: Array, context: Context, before: Search, after: Search) -> _Verdict:
+        count = jnp.where(self._measure(before, after) <= self.below, memory + 1, 0)
+        if self.of != "best":  # shrinking sorts the rows, so they cannot be compared one by one
+            count = jnp.where(before.size == after.size, count, memory)
+        count = jnp.where(_is_same_start(before, after), count, 0)
+        return count, count >= self.generations
+
+    def _measure(self, before: Search, after: Search) -> Array:
+        if self.of == "best":
+            return _gains(before.best.outcome, after.best.outcome)[0]
+        if self.of == "x":
+            return jnp.abs(after.members.x - before.members.x).mean(axis=1).mean(where=after.alive)
+        gains = _gains(before.members.outcome, after.members.outcome)
+        return jnp.mean(jnp.abs(gains) if self.of == "cost" else gains, where=after.alive)
+
+
+def _gains(before: Outcome, after: Outcome) -> Array:
+    """The relative fall of each cost or violation; the plain one from 0."""
+    was, now = violation(before), violation(after)
+    old, new = jnp.where(was > 0, was, before.cost), jnp.where(now > 0, now, after.cost)
+    gains = jnp.where(old == new, 0, (old - new) / jnp.where(old == 0, 1, jnp.abs(old)))
+    # A relaxed rule can also give feasibility up, and that is no sign of an end either.
+    return jnp.where(((was > 0) != (now > 0)) | ~jnp.isfinite(gains), jnp.inf, gains)
+
+
+class Improvement(_SmallChange):
+    """Stops when the relative decrease of the cost has been small for `generations` in a row.
 
     For infeasible points the constraint violation is used instead of the cost, and becoming
     feasible is an infinite improvement. The threshold says little about the accuracy of the result.
 
     Attributes:
         below: The largest relative decrease in one generation that counts as small.
-        generations: The number of consecutive generations.
         of: "mean" averages the decrease over the members (Zielinski's ImpAv). "best" takes that of
             the best member (ImpBest), which often stops too early.
     """
 
-    below: NonNegative
-    generations: Generations
     _: KW_ONLY
     of: Annotated[str, one_of("mean", "best")] = "mean"
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (f"Improvement({self.of})",)
 
-    @property
-    def by_member(self) -> bool:
-        return self.of == "mean"
-
-    def is_quiet(self, before: Search, after: Search) -> Array:
-        if self.of == "best":
-            return _gains(before.best.outcome, after.best.outcome)[0] <= self.below
-        gains = _gains(before.members.outcome, after.members.outcome)
-        return jnp.mean(gains, where=after.alive) <= self.below
-
-
-class Movement(_Held):
-    """Stops when the mean movement of the members has been small for a number of generations.
+class Movement(_SmallChange):
+    """Stops when the mean movement of the members has been small for `generations` in a row.
 
     Attributes:
         below: The largest mean movement in one generation that counts as small.
-        generations: The number of consecutive generations.
         of: "x" measures the absolute change of a coordinate (Zielinski's MovPar). "cost" measures
             the absolute value of the relative change that `Improvement` uses (MovObj).
     """
 
-    below: NonNegative
-    generations: Generations
     _: KW_ONLY
     of: Annotated[str, one_of("x", "cost")] = "x"
-    by_member = True
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (f"Movement({self.of})",)
-
-    def is_quiet(self, before: Search, after: Search) -> Array:
-        if self.of == "x":
-            moves = jnp.abs(after.members.x - before.members.x).mean(axis=1)
-        else:
-            moves = jnp.abs(_gains(before.members.outcome, after.members.outcome))
-        return jnp.mean(moves, where=after.alive) <= self.below
 
 
 class Centered(Rule[tuple[Center, Array]]):
@@ -176,9 +159,7 @@ class Centered(Rule[tuple[Center, Array]]):
     def init(self, context: Context, search: Search) -> tuple[Center, Array]:
         return Center(search.members.x[0], jnp.int32(0)), jnp.int32(0)
 
-    def check(
-        self, memory: tuple, context: Context, before: Search, after: Search
-    ) -> tuple[tuple, Array]:
+    def check(self, memory: tuple, context: Context, before: Search, after: Search) -> _Verdict:
         old, count = where(_is_same_start(before, after), memory, self.init(context, after))
         new = old.include(after.members.x, after.members.outcome, after.alive)
         is_quiet = (new.count > 1) & (jnp.abs(new.x - old.x) <= self.below).all()
@@ -186,20 +167,7 @@ class Centered(Rule[tuple[Center, Array]]):
         return (new, count), count >= self.generations
 
 
-def _is_same_start(before: Search, after: Search) -> Array:
-    return before.is_evaluated & (after.made > before.made) & (after.report.tried > 0)
-
-
-def _gains(before: Outcome, after: Outcome) -> Array:
-    """The relative fall of each cost or violation; the plain one from 0."""
-    was, now = violation(before), violation(after)
-    old, new = jnp.where(was > 0, was, before.cost), jnp.where(now > 0, now, after.cost)
-    gains = jnp.where(old == new, 0, (old - new) / jnp.where(old == 0, 1, jnp.abs(old)))
-    # A relaxed rule can also give feasibility up, and that is no sign of an end either.
-    return jnp.where(((was > 0) != (now > 0)) | ~jnp.isfinite(gains), jnp.inf, gains)
-
-
-class Converged(Rule[Array]):
+class Converged(_CountRule):
     """Stops when the members agree to rounding error, or none has improved for 50 generations.
 
     This is the default if `jaxde.minimize` is given no budget, target or other criterion. It only
@@ -207,22 +175,15 @@ class Converged(Rule[Array]):
     still relaxed. Under `jaxde.Auto` it counts passes over the members, not generations.
 
     Near zero, coordinates agree if they are within 1e-12 of their range, but at most about 1e-8. So
-    very wide bounds do not end a run early.
-
-    With `jaxde.Restarts` it is met once three searches have ended with the best solution, and with
-    `jaxde.Auto` once three to five have.
+    very wide bounds do not end a run early. With `jaxde.Restarts` it is met once three searches
+    have ended with the best solution, and with `jaxde.Auto` once three to five have.
     """
 
     @property
     def status(self) -> Status:
         return Status.CONVERGED if self.names == ("Converged",) else Status.RULE
 
-    def init(self, context: Context, search: Search) -> Array:
-        return jnp.zeros((), jnp.int32)
-
-    def check(
-        self, memory: Array, context: Context, before: Search, after: Search
-    ) -> tuple[Array, Array]:
+    def check(self, memory: Array, context: Context, before: Search, after: Search) -> _Verdict:
         strict = ~is_relaxed(after)
         idle = jnp.where(strict, idle_generations(memory, after), 0)
         return idle, strict & has_converged(context.box, after, idle)
@@ -266,16 +227,14 @@ class Spread(Rule[None]):
         whose = " best" * (self.share is not None) + " feasible" * (self.feasible is not None)
         return (f"Spread({self.of}{' of the' if whose else ''}{whose})",)
 
-    def check(
-        self, memory: None, context: Context, before: Search, after: Search
-    ) -> tuple[None, Array]:
+    def check(self, memory: None, context: Context, before: Search, after: Search) -> _Verdict:
         is_feasible, chosen = violation(after.members.outcome) == 0, after.alive
         if self.share is not None:
-            count = jnp.maximum(_count(self.share, after.size), 2)
+            count = jnp.maximum(_count_share(self.share, after.size), 2)
             chosen &= after.fitness.ranks() < count
         ready = after.is_evaluated
         if self.feasible is not None:
-            needed = jnp.maximum(_count(self.feasible, chosen.sum()), 2)
+            needed = jnp.maximum(_count_share(self.feasible, chosen.sum()), 2)
             chosen &= is_feasible
             ready &= chosen.sum() >= needed
         elif self.of == "cost" or self.share is not None:
@@ -287,7 +246,7 @@ class Spread(Rule[None]):
             cost = search.members.cost
             return jnp.where(chosen, cost, -jnp.inf).max() - jnp.where(chosen, cost, jnp.inf).min()
         # From a member, the offsets keep the digits that a mean of large coordinates would lose.
-        x = search.members.x if self.of == "norm" else _from_best(search)
+        x = search.members.x if self.of == "norm" else search.members.x - search.best.x
         if self.of == "deviation":
             return jnp.sqrt(jnp.var(x, axis=0, ddof=1, where=chosen[:, None]).sum())
         if self.of == "diameter":
@@ -302,8 +261,7 @@ class Spread(Rule[None]):
 class Agreement(Rule[None]):
     """Stops when most members are close to the best member in every coordinate.
 
-    This is the percent-converged criterion of Price et al. (2005, 7.4). A few outliers do not delay
-    it.
+    This is the percent-converged criterion of Price et al. (2005, 7.4), which allows for outliers.
 
     Attributes:
         within: The largest distance, in one coordinate, that counts as close.
@@ -313,42 +271,34 @@ class Agreement(Rule[None]):
     within: NonNegative
     share: Fraction = 0.9
 
-    def check(
-        self, memory: None, context: Context, before: Search, after: Search
-    ) -> tuple[None, Array]:
-        near = (jnp.abs(_from_best(after)) <= self.within) & after.alive[:, None]
-        return None, after.is_evaluated & (near.sum(axis=0) >= _count(self.share, after.size)).all()
+    def check(self, memory: None, context: Context, before: Search, after: Search) -> _Verdict:
+        near = (jnp.abs(after.members.x - after.best.x) <= self.within) & after.alive[:, None]
+        agree = near.sum(axis=0) >= _count_share(self.share, after.size)
+        return None, after.is_evaluated & agree.all()
 
 
-def _count(share: Fraction, size: Int) -> Array:
+def _count_share(share: Fraction, size: Int) -> Array:
     # Rounding can put a product such as 0.3 * 50 just above the integer that is meant.
     return jnp.ceil(share * size * (1 - 1e-6))
 
 
-def _from_best(search: Search) -> Array:
-    return search.members.x - search.best.x
+class _FrontRule(Rule):
+    def init(self, context: Context, search: Search) -> PyTree:
+        fronts.check_vector(self, search.members.outcome)
+        if (front := getattr(self, "front", None)) is not None:
+            fronts.check_objectives("front", front, search.members.outcome.objectives)
+        return self._first_memory()
+
+    def _first_memory(self) -> PyTree:
+        return None
 
 
-# How far beyond the worst costs the reference point of a hypervolume is, in ranges.
-_MARGIN = 0.1
-
-
-class _FrontRule(Rule[M]):
-    def init(self, context: Context, search: Search) -> M:
-        check_vector(self, search.members.outcome)
-        return self.first_memory(search.members.outcome.objectives)
-
-    def first_memory(self, objectives: Array) -> M:
-        return cast(M, None)
-
-
-class FrontStalled(_FrontRule[Array]):
-    """Stops when no new point has dominated a point of the front for a number of generations.
+class FrontStalled(_FrontRule):
+    """Stops when no new point has dominated a point of the front for `generations` in a row.
 
     This is Zielinski's NoAcc_MO, which she recommends with 6 or 7 generations.
 
     Attributes:
-        generations: The number of consecutive generations.
         most: Up to this many dominating points in a generation count as none. With one generation
             this is her DomInd, which stops too early.
         filled: The criterion waits until this fraction of the archive or population is feasible and
@@ -360,28 +310,23 @@ class FrontStalled(_FrontRule[Array]):
     most: Annotated[Int, at_least(0, may_be_traced=True)] = 0
     filled: Fraction = 0.95
 
-    def first_memory(self, objectives: Array) -> Array:
+    def _first_memory(self) -> Array:
         return jnp.int32(0)
 
-    def check(
-        self, memory: Array, context: Context, before: Search, after: Search
-    ) -> tuple[Array, Array]:
+    def check(self, memory: Array, context: Context, before: Search, after: Search) -> _Verdict:
         (old, was), (new, now) = _front(before), _front(after)
-        winner, loser = Standing(new).against(Standing(old))
+        winner, loser = fronts.Standing(new).against(fronts.Standing(old))
         wins = now & (winner.dominates(loser) & was[None]).any(axis=1)
         quiet = (wins.sum() <= self.most) & was.any() & _is_filled(after, self.filled)
         count = jnp.where(quiet, memory + 1, 0)
         return count, count >= self.generations
 
 
-class FrontImprovement(_FrontRule[tuple[Array, Array]]):
-    """Stops when a quality indicator of the front has hardly improved for a number of generations.
-
-    A deterioration counts as no improvement.
+class FrontImprovement(_FrontRule, _MeasureRule):
+    """Stops when a quality indicator of the front has hardly improved for `generations` in a row.
 
     Attributes:
-        below: The largest relative improvement in one generation that counts as none.
-        generations: The number of consecutive generations.
+        below: A relative improvement of at most this in a generation, or a loss, counts as none.
         of: The indicator, with Zielinski's name for the criterion.
 
             - "hypervolume": With one reference point for both generations (ImpHV).
@@ -407,18 +352,10 @@ class FrontImprovement(_FrontRule[tuple[Array, Array]]):
         if (self.front is None) == (self.of == "spread"):
             raise ValueError(f'front goes with of="spread", which needs it; got of={self.of!r}.')
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (f"FrontImprovement({self.of})",)
-
-    def first_memory(self, objectives: Array) -> tuple[Array, Array]:
-        if self.front is not None:
-            fronts.check_objectives("front", self.front, objectives)
+    def _first_memory(self) -> tuple[Array, Array]:
         return jnp.int32(0), jnp.full((), jnp.inf, float)
 
-    def check(
-        self, memory: tuple, context: Context, before: Search, after: Search
-    ) -> tuple[tuple, Array]:
+    def check(self, memory: tuple, context: Context, before: Search, after: Search) -> _Verdict:
         (count, earlier), old, new = memory, _front(before), _front(after)
         if self.of == "hypervolume":
             earlier, latest = (-volume for volume in _volumes(old, new))
@@ -430,7 +367,7 @@ class FrontImprovement(_FrontRule[tuple[Array, Array]]):
         count = jnp.where(quiet, count + 1, 0)
         return (count, latest), count >= self.generations
 
-    def _measure(self, old: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
+    def _measure(self, old: _Points, new: _Points) -> Array:
         if self.of == "spread":
             return fronts.spread(*new, jnp.asarray(self.front, float))
         if self.of == "spacing":
@@ -438,11 +375,10 @@ class FrontImprovement(_FrontRule[tuple[Array, Array]]):
         return (fronts.gd if self.of == "gd" else fronts.coverage)(*new, *old)
 
 
-class FrontCrowding(_FrontRule[Array]):
+class FrontCrowding(_FrontRule):
     """Stops when the largest finite crowding distance on the front has settled.
 
-    This is Zielinski's MaxCD, which she recommends with `below` from 0.0002 to 0.002 for 100
-    points.
+    This is Zielinski's MaxCD. For 100 points she recommends `below` from 0.0002 to 0.002.
 
     Attributes:
         below: The largest standard deviation of that distance that counts as settled.
@@ -455,14 +391,12 @@ class FrontCrowding(_FrontRule[Array]):
     _: KW_ONLY
     filled: Fraction = 0.95
 
-    def first_memory(self, objectives: Array) -> Array:
+    def _first_memory(self) -> Array:
         return jnp.full(self.generations, jnp.inf, float)
 
-    def check(
-        self, memory: Array, context: Context, before: Search, after: Search
-    ) -> tuple[Array, Array]:
+    def check(self, memory: Array, context: Context, before: Search, after: Search) -> _Verdict:
         costs, mask = _front(after)
-        distances = room(costs, mask)
+        distances = fronts.room(costs, mask)
         greatest = jnp.where(mask & jnp.isfinite(distances), distances, 0).max()
         recent = jnp.append(memory[1:], jnp.where(mask.any(), greatest, jnp.inf))
         known = jnp.isfinite(recent).all()
@@ -470,7 +404,7 @@ class FrontCrowding(_FrontRule[Array]):
         return recent, settled & _is_filled(after, self.filled)
 
 
-class FrontReached(_FrontRule[None]):
+class FrontReached(_FrontRule, _MeasureRule):
     """Stops when the front is close enough to the true Pareto front, for benchmark problems.
 
     Attributes:
@@ -489,7 +423,7 @@ class FrontReached(_FrontRule[None]):
     """
 
     front: fronts.TrueFront
-    limit: Scalar
+    limit: float | Array
     _: KW_ONLY
     of: Annotated[str, one_of("igd", "gd", "error_ratio", "coverage", "hypervolume")] = "igd"
     within: NonNegative = 0.01
@@ -499,16 +433,7 @@ class FrontReached(_FrontRule[None]):
         most = math.inf if self.of in ("igd", "gd") else 1
         self._set(limit=checks.number("limit", self.limit, 0, most))
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (f"FrontReached({self.of})",)
-
-    def first_memory(self, objectives: Array) -> None:
-        fronts.check_objectives("front", self.front, objectives)
-
-    def check(
-        self, memory: None, context: Context, before: Search, after: Search
-    ) -> tuple[None, Array]:
+    def check(self, memory: None, context: Context, before: Search, after: Search) -> _Verdict:
         found = _front(after)
         true = jnp.asarray(self.front, float), jnp.ones(len(self.front), bool)
         if self.of == "hypervolume":
@@ -523,34 +448,32 @@ class FrontReached(_FrontRule[None]):
         return None, found[1].any() & (value <= self.limit)
 
 
-class AllNondominated(_FrontRule[None]):
+class AllNondominated(_FrontRule):
     """Stops when every member is feasible and no member dominates another.
 
     This is Zielinski's IdParetoRank. Alone it stops a DE too early, so combine it with another
     criterion by `&`.
     """
 
-    def check(
-        self, memory: None, context: Context, before: Search, after: Search
-    ) -> tuple[None, Array]:
-        points = standing(after.members.outcome)
+    def check(self, memory: None, context: Context, before: Search, after: Search) -> _Verdict:
+        points = fronts.standing(after.members.outcome)
         return None, jnp.all(points.nondominated(points.is_sound & after.alive), where=after.alive)
 
 
-def _front(search: Search) -> tuple[Array, Array]:
-    members, mask = front_of(search, None)
+def _front(search: Search) -> _Points:
+    members, mask = fronts.front_of(search, None)
     return members.outcome.objectives, mask
 
 
-def _is_filled(search: Search, share: Scalar) -> Array:
+def _is_filled(search: Search, share: Fraction) -> Array:
     """Members that repeat each other count, so that a population that has collapsed does stop."""
-    members, used = holders(search)
-    points = standing(members.outcome)
+    members, used = fronts.holders(search)
+    points = fronts.standing(members.outcome)
     count = points.nondominated(points.is_sound & used).sum()
     return count >= share * len(used) * (1 - 1e-6)
 
 
-def _volumes(*sets: tuple[Array, Array], by: tuple[Array, Array] | None = None) -> list[Array]:
+def _volumes(*sets: _Points, by: _Points | None = None) -> list[Array]:
     """The hypervolume of each set, on the scale of the set `by` or else of them all."""
     costs, mask = by or map(jnp.concatenate, zip(*sets, strict=True))
     low = jnp.where(mask[:, None], costs, jnp.inf).min(axis=0, keepdims=True)

@@ -1,4 +1,4 @@
-"""The adaptive DEs, from jDE to L-SRTDE. Each takes any argument of `DE` in place of its own."""
+"""The adaptive DEs, from jDE to L-SRTDE: each a recipe, followed by the parts that only it has."""
 
 import math
 from typing import ClassVar
@@ -7,26 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde import operators as op
 from jaxde._algorithms.de import DE, Part, PopulationSize, recipe
 from jaxde._base.pytree import Record, concatenate, put, static, take
 from jaxde._base.types import Scalar
 from jaxde._core import Draws, Members
-from jaxde.operators.control import (
-    Inherited,
-    SuccessHistory,
-    clipped_normal,
-    gain_weights,
-    weighted_mean,
-)
-from jaxde.operators.mutation import CurrentToPBest, Differential, Switching, WeightedSum
+from jaxde.operators.control import clipped_normal, gain_weights, weighted_mean
 from jaxde.operators.parameters import Probability
 from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, distinct
-from jaxde.operators.repair import clip, redraw
-from jaxde.operators.resize import LinearShrinking
-from jaxde.operators.selection import Ring
 
 _CROSSED = 3  # SaDE's strategies that have a crossover; they come first
-_BINS = 100
+_BINS = 100  # in which SaDE counts successful CRs
+_SLOTS = 5  # of L-SRTDE's history of CR
 
 
 def JDE(*, population_size: PopulationSize = 100, **parts: Part) -> DE:
@@ -34,81 +26,56 @@ def JDE(*, population_size: PopulationSize = 100, **parts: Part) -> DE:
 
     It has the least overhead of the adaptive variants, and is strong on separable, multimodal
     problems. A trial vector is made by rand/1/bin with the F and CR of its target vector. With
-    probability 0.1 each, they are first drawn again:
+    probability 0.1 each, they are first drawn again, uniformly:
 
-    .. math::
+    .. math:: F \sim U(0.1, 1), \qquad CR \sim U(0, 1)
 
-        F \sim U(0.1, 1)
-
-        CR \sim U(0, 1)
-
-    Here :math:`U` is the uniform distribution. New values survive only if the trial vector does.
-    The recipe returns a `DE` with the parts `Inherited()` and `clip`.
-
-    It is a poor choice for rotated, ill-conditioned problems and for small budgets. Use `Auto`
-    there.
+    New values survive only if the trial vector does. The parts are `Inherited()` and `clip`. It is
+    a poor choice for rotated, ill-conditioned problems and for small budgets: use `Auto` there.
 
     Args:
         population_size: The number of members.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
-            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
+        **parts: Other arguments of the `DE` that it returns, in place of its own; see there.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def rastrigin(x):  # multimodal, with its global minimum at (1, 1)
-        ...     return jnp.sum((x - 1) ** 2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
-        >>> algorithm = jaxde.JDE()
-        >>> result = jaxde.minimize(rastrigin, [(-5, 5)] * 2, algorithm=algorithm, target=1e-5)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import JDE, minimize, problems
+        >>> rastrigin = problems.rastrigin(2)
+        >>> minimize(rastrigin.fun, rastrigin.space, algorithm=JDE(), target=1e-5).message
+        'reached the target'
     """
-    return recipe(parts, population_size, control=Inherited(), repair=clip)
+    return recipe(parts, population_size, control=op.Inherited(), repair=op.clip)
 
 
 def SaDE(*, population_size: PopulationSize = 50, period: int = 50, **parts: Part) -> DE:
     r"""SaDE (Qin, Huang and Suganthan 2009): self-adaptive DE that chooses among four strategies.
 
-    Use it when you do not know which mutation suits the problem. The strategies are rand/1/bin,
-    rand/2/bin, current-to-best/2/bin and current-to-rand/1. A trial vector uses strategy :math:`k`
-    with probability :math:`p_k`:
+    Use it when you do not know which mutation suits the problem. Of rand/1/bin, rand/2/bin,
+    current-to-best/2/bin and current-to-rand/1, strategy :math:`k` has the probability :math:`p_k`:
 
-    .. math::
-
-        p_k \propto s_k + 0.01
-
-        F \sim N(0.5, 0.3^2)
-
-        CR \sim N(m_k, 0.1^2)
+    .. math:: p_k \propto s_k + 0.01, \qquad F \sim N(0.5, 0.3^2), \qquad CR \sim N(m_k, 0.1^2)
 
     Here :math:`s_k` is the strategy's success rate and :math:`m_k` its median successful CR (to
-    within 0.01), both over the last `period` generations. CR is truncated to [0, 1]. The recipe
-    returns a `DE` with the parts `Switching` and `redraw`.
+    within 0.01). CR is truncated to [0, 1]. The parts are `Switching` and `redraw`.
 
     It is a poor choice for short runs, since nothing adapts in the first `period` generations, and
     for rotated, ill-conditioned problems. Use `Auto` there.
 
     Args:
         population_size: The number of members.
-        period: The learning period, which is the number of generations that are remembered.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
-            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
+        period: The learning period: the number of latest generations from which s and m come.
+        **parts: Other arguments of the `DE` that it returns, in place of its own; see there.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def rastrigin(x):  # multimodal, with its global minimum at (1, 1)
-        ...     return jnp.sum((x - 1) ** 2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
-        >>> algorithm = jaxde.SaDE()
-        >>> result = jaxde.minimize(rastrigin, [(-5, 5)] * 2, algorithm=algorithm, target=1e-5)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import SaDE, minimize, problems
+        >>> rastrigin = problems.rastrigin(2)
+        >>> minimize(rastrigin.fun, rastrigin.space, algorithm=SaDE(), target=1e-5).message
+        'reached the target'
     """
-    to_rand = WeightedSum({"target": 1}, {"r2": 1, "r3": -1}, pull={"r1": 1, "target": -1}, K=_K)
-    mutations = Differential(), Differential("rand", 2), Differential("target", 2, True), to_rand
-    mutation = Switching(mutations, period=period)
+    crossed = op.Differential(), op.Differential("rand", 2), op.Differential("target", 2, True)
+    plain = op.WeightedSum({"target": 1}, {"r2": 1, "r3": -1}, pull={"r1": 1, "target": -1}, K=_K)
+    mutation = op.Switching((*crossed, plain), period=period)
     control = _MedianRates(mutation.period)
-    return recipe(parts, population_size, mutation=mutation, control=control, repair=redraw)
+    return recipe(parts, population_size, mutation=mutation, control=control, repair=op.redraw)
 
 
 def _K(draws: Draws, pool: Pool) -> Array:
@@ -128,7 +95,7 @@ class _Successes(Record):
 
 
 class _MedianRates(Adaptive[_Successes]):
-    """F ~ Normal(0.5, 0.3), and CR ~ Normal(a strategy's median successful CR, 0.1) in [0, 1]."""
+    """SaDE's F and CR."""
 
     period: int = static(default=50)
 
@@ -165,50 +132,37 @@ def JADE(
 ) -> DE:
     r"""JADE (Zhang and Sanderson 2009): adaptive DE with current-to-pbest mutation and an archive.
 
-    It needs no tuning of F and CR, and no budget. The mutant vector for a target vector :math:`x`
-    is
+    It needs no tuning of F and CR, and no budget. A target vector :math:`x` has the mutant vector
 
-    .. math::
-
-        v = x + F (x_{pbest} - x) + F (x_a - x_b)
+    .. math:: v = x + F (x_{pbest} - x) + F (x_a - x_b)
 
     where :math:`x_{pbest}` is one of the best members, :math:`x_a` is a random member, and
-    :math:`x_b` is a random member or a replaced one from the archive. Crossover is binomial. For
-    each trial vector, F is drawn from a Cauchy distribution around :math:`\mu_F` and CR from a
-    normal one around :math:`\mu_{CR}`, both with scale 0.1. The means follow the values of the
-    :math:`n` trial vectors that improved on their targets in a generation:
+    :math:`x_b` is a random member or a replaced one from the archive. Crossover is binomial. Each
+    trial vector draws F from a Cauchy distribution and CR from a normal one, both with scale 0.1.
+    Their centers follow the :math:`n` trial vectors that improved on their targets in a generation:
 
     .. math::
 
-        \mu_F \leftarrow (1 - c) \mu_F + c \frac{\sum F_i^2}{\sum F_i}
-
+        \mu_F \leftarrow (1 - c) \mu_F + c \frac{\sum F_i^2}{\sum F_i}, \qquad
         \mu_{CR} \leftarrow (1 - c) \mu_{CR} + c \frac{\sum CR_i}{n}
 
-    The recipe returns a `DE` with the parts `CurrentToPBest(p)` and
-    `SuccessHistory(1, rate=rate, weighted=False)`.
-
-    It is a poor choice for rotated, ill-conditioned problems and for small budgets. Use `Auto`
-    there.
+    The parts are `CurrentToPBest(p)` and `SuccessHistory(1, rate=rate, weighted=False)`. It is a
+    poor choice for rotated, ill-conditioned problems and for small budgets: use `Auto` there.
 
     Args:
         population_size: The number of members.
         p: The fraction of the population, counted from the best, from which pbest is drawn.
-        rate: The learning rate :math:`c` of the means.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
-            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
+        rate: The learning rate :math:`c`.
+        **parts: Other arguments of the `DE` that it returns, in place of its own; see there.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def sphere(x):
-        ...     return jnp.sum((x - 1) ** 2)
-        >>> algorithm = jaxde.JADE()
-        >>> result = jaxde.minimize(sphere, [(-5, 5)] * 2, algorithm=algorithm, target=1e-6)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import JADE, minimize, problems
+        >>> sphere = problems.sphere(2)
+        >>> minimize(sphere.fun, sphere.space, algorithm=JADE(), target=1e-6).message
+        'reached the target'
     """
-    control = SuccessHistory(1, rate=rate, weighted=False)
-    return recipe(parts, population_size, mutation=CurrentToPBest(p), control=control)
+    control = op.SuccessHistory(1, rate=rate, weighted=False)
+    return recipe(parts, population_size, mutation=op.CurrentToPBest(p), control=control)
 
 
 def SHADE(
@@ -216,43 +170,38 @@ def SHADE(
 ) -> DE:
     r"""SHADE (Tanabe and Fukunaga 2013): adaptive DE with a success history of F and CR.
 
-    It is a robust general-purpose DE that needs no budget and has little overhead. It is `JADE`
-    with a memory of many means. Each trial vector draws F and CR around the means in a random slot,
-    and draws p uniformly from 2/N to 0.2, for N members. After a generation with any improvement,
-    the next slot is overwritten with
+    It is a robust general-purpose DE that needs no budget and has little overhead: `JADE` with a
+    memory of many means. Each trial vector draws F and CR around those in a random slot, and p
+    uniformly from 2/N to 0.2, for N members. A generation with any improvement sets the next slot:
 
     .. math::
 
-        \mu_F = \frac{\sum w_i F_i^2}{\sum w_i F_i}
-
+        \mu_F = \frac{\sum w_i F_i^2}{\sum w_i F_i}, \qquad
         \mu_{CR} = \frac{\sum w_i CR_i}{\sum w_i}
 
-    where :math:`w_i` is how much trial vector :math:`i` improved on its target vector, or 0 if it
-    did not. The recipe returns a `DE` with the parts `CurrentToPBest` and `SuccessHistory(slots)`.
-
-    It is a poor choice for rotated, ill-conditioned problems and for small budgets, since it
-    converges slowly there. Use `Auto` instead.
+    where :math:`w_i` is how much trial vector :math:`i` improved on its target vector, or 0. The
+    parts are `CurrentToPBest` and `SuccessHistory(slots)`. It is a poor choice for rotated,
+    ill-conditioned problems and for small budgets, since it converges slowly there: use `Auto`.
 
     Args:
         population_size: The number of members.
         slots: The length of the memory.
         winners: Archive the successful trial vectors. By default the replaced target vectors are
             archived, as the paper says, but True matches its table of results better.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
-            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
+        **parts: Other arguments of the `DE` that it returns, in place of its own; see there.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def rastrigin(x):  # multimodal, with its global minimum at (1, 1)
-        ...     return jnp.sum((x - 1) ** 2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
-        >>> algorithm = jaxde.SHADE()
-        >>> result = jaxde.minimize(rastrigin, [(-5, 5)] * 2, algorithm=algorithm, target=1e-5)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import SHADE, minimize, problems
+        >>> rastrigin = problems.rastrigin(2)
+        >>> minimize(rastrigin.fun, rastrigin.space, algorithm=SHADE(), target=1e-5).message
+        'reached the target'
     """
-    mutation = CurrentToPBest(_shade_p, winners=winners)
-    return recipe(parts, population_size, mutation=mutation, control=SuccessHistory(slots))
+    mutation = op.CurrentToPBest(_shade_p, winners=winners)
+    return recipe(parts, population_size, mutation=mutation, control=op.SuccessHistory(slots))
+
+
+def _shade_p(draws: Draws, pool: Pool) -> Array:
+    return draws.uniform(pool.count, jnp.minimum(2 / pool.size, 0.2), 0.2)
 
 
 def LSHADE(
@@ -261,112 +210,75 @@ def LSHADE(
     r"""L-SHADE (Tanabe and Fukunaga 2014): SHADE with linear population size reduction.
 
     Use it when the budget is known and only the final result matters. Unlike `Auto`, it is fixed by
-    its paper, and so stays the same between releases. After each generation the worst members are
-    dropped, down to
+    its paper, and so stays the same between releases. Each generation drops the worst members, to
 
-    .. math::
+    .. math:: N = \mathrm{round}(N_0 + (4 - N_0) t)
 
-        N = \mathrm{round}(N_0 + (4 - N_0) t)
-
-    where :math:`N_0` is the initial population size and :math:`t` the fraction of the budget that
-    is spent. The budget is that of `minimize`, or the one given to `init`. Unlike `SHADE`, it has a
-    fixed p, and uses the Lehmer mean for CR as well as for F. The recipe returns a `DE` with the
-    parts `CurrentToPBest(p, archive=2.6)`, `SuccessHistory(slots, lehmer_CR=True)` and
-    `LinearShrinking(4)`.
-
-    The loop is compiled for several decreasing population sizes, so that at most 1.3 points are
-    computed for each evaluation that is counted. This makes it, `JSO` and `LSRTDE` the slowest
-    recipes to compile.
+    where :math:`t` is the fraction that is spent of the budget of `minimize` or `init`. Unlike
+    `SHADE`, it has a fixed p, and uses the Lehmer mean for CR as well as for F. The parts are
+    `CurrentToPBest(p, archive=2.6)`, `SuccessHistory(slots, lehmer_CR=True)` and
+    `LinearShrinking(4)`. The loop is compiled for several decreasing population sizes, so that at
+    most 1.3 points are computed for each one counted. That makes it slow to compile.
 
     It is a poor choice if the run may stop early, because it converges only near the end of its
     budget. Use `Auto` or `Restarts(SHADE())` then.
 
     Args:
-        population_size: The initial number of members. By default 18 D, for dimension D.
+        population_size: The initial number of members :math:`N_0`; by default 18 per dimension.
         p: The fraction of the population, counted from the best, from which pbest is drawn.
         slots: The length of the memory.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
-            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
+        **parts: Other arguments of the `DE` that it returns, in place of its own; see there.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def sphere(x):
-        ...     return jnp.sum((x - 1) ** 2)
-        >>> algorithm = jaxde.LSHADE()
-        >>> bounds = [(-5, 5)] * 2
-        >>> result = jaxde.minimize(sphere, bounds, algorithm=algorithm, max_evaluations=3000)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import LSHADE, minimize, problems
+        >>> sphere = problems.sphere(2)
+        >>> result = minimize(sphere.fun, sphere.space, algorithm=LSHADE(), max_evaluations=3000)
+        >>> bool(result.fun < 1e-6)
+        True
     """
-    return recipe(
-        parts,
-        _lshade_size if population_size is None else population_size,
-        mutation=CurrentToPBest(p, archive=2.6),
-        control=SuccessHistory(slots, lehmer_CR=True),
-        resize=LinearShrinking(4),
-    )
+    size = _lshade_size if population_size is None else population_size
+    mutation, control = op.CurrentToPBest(p, archive=2.6), op.SuccessHistory(slots, lehmer_CR=True)
+    return recipe(parts, size, mutation=mutation, control=control, resize=op.LinearShrinking(4))
+
+
+def _lshade_size(dimension: int) -> int:
+    return 18 * dimension
 
 
 def JSO(*, population_size: PopulationSize = None, **parts: Part) -> DE:
-    """jSO (Brest, Maucec and Boskovic 2017): L-SHADE with schedules for its parameters.
+    r"""jSO (Brest, Maucec and Boskovic 2017): L-SHADE with schedules that favor early exploration.
 
-    Like `LSHADE`, it is for runs with a known budget, and its population shrinks linearly to 4. The
-    schedules favor exploration early in the run. The mutant vector for a target vector :math:`x` is
+    Like `LSHADE`, it is for runs with a known budget, shrinks its population linearly to 4, and is
+    slow to compile. With the fraction :math:`t` of the budget spent, the mutant vector is
 
-    .. math::
+    .. math:: v = x + k F (x_{pbest} - x) + F (x_a - x_b), \qquad p = 0.25 (1 - t / 2)
 
-        v = x + k F (x_{pbest} - x) + F (x_a - x_b)
-
-        p = 0.25 (1 - t / 2)
-
-    where :math:`t` is the fraction of the budget that is spent, and the other vectors are as in
-    `JADE`, with :math:`x_{pbest}` from the best fraction :math:`p` of the population.
+    where the vectors are as in `JADE`, with :math:`x_{pbest}` from the best fraction :math:`p`.
 
     - :math:`k` is 0.7 until t = 0.2, then 0.8 until t = 0.4, and then 1.2.
     - F is at most 0.7 until t = 0.6.
     - CR is at least 0.7 until t = 0.25, and at least 0.6 until t = 0.5.
 
-    The recipe returns a `DE` with these limits and the parts `CurrentToPBest`,
-    `SuccessHistory(5, F=0.3, CR=0.8, rate=0.5, lehmer_CR=True, fixed=0.9)` and
-    `LinearShrinking(4)`. It is as slow to compile as `LSHADE`.
-
-    It is a poor choice if the run may stop early, because it converges only near the end of its
-    budget. Use `Auto` or `Restarts(SHADE())` then.
+    The parts are these limits, `CurrentToPBest`, `LinearShrinking(4)` and
+    `SuccessHistory(5, F=0.3, CR=0.8, rate=0.5, lehmer_CR=True, fixed=0.9)`. Like `LSHADE`, it is a
+    poor choice if the run may stop early: use `Auto` or `Restarts(SHADE())` then.
 
     Args:
         population_size: The initial number of members. By default 25 sqrt(D) ln(D) for dimension D,
             and at least 12.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces
-            the recipe's own part; but a `control` that chooses neither F nor CR is added to it.
+        **parts: Other arguments of the `DE` that it returns, in place of its own; see there.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def sphere(x):
-        ...     return jnp.sum((x - 1) ** 2)
-        >>> algorithm = jaxde.JSO()
-        >>> bounds = [(-5, 5)] * 2
-        >>> result = jaxde.minimize(sphere, bounds, algorithm=algorithm, max_evaluations=3000)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import JSO, minimize, problems
+        >>> sphere = problems.sphere(2)
+        >>> result = minimize(sphere.fun, sphere.space, algorithm=JSO(), max_evaluations=3000)
+        >>> bool(result.fun < 1e-6)
+        True
     """
-    history = SuccessHistory(5, F=0.3, CR=0.8, rate=0.5, lehmer_CR=True, fixed=0.9)
-    return recipe(
-        parts,
-        _jso_size if population_size is None else population_size,
-        mutation=_JsoMutation(_jso_p, pull=_jso_pull),
-        control=(history, _JsoLimits()),
-        resize=LinearShrinking(4),
-    )
-
-
-def _shade_p(draws: Draws, pool: Pool) -> Array:
-    return draws.uniform(pool.count, jnp.minimum(2 / pool.size, 0.2), 0.2)
-
-
-def _lshade_size(dimension: int) -> int:
-    return 18 * dimension
+    size = _jso_size if population_size is None else population_size
+    history = op.SuccessHistory(5, F=0.3, CR=0.8, rate=0.5, lehmer_CR=True, fixed=0.9)
+    mutation, control = _JsoMutation(_jso_p, pull=_jso_pull), (history, _JsoLimits())
+    return recipe(parts, size, mutation=mutation, control=control, resize=op.LinearShrinking(4))
 
 
 def _jso_size(dimension: int) -> int:
@@ -382,7 +294,7 @@ def _jso_pull(draws: Draws, pool: Pool) -> Array:
     return jnp.where(progress < 0.2, 0.7, jnp.where(progress < 0.4, 0.8, 1.2))
 
 
-class _JsoMutation(CurrentToPBest):
+class _JsoMutation(op.CurrentToPBest):
     """In the first half of the run no target is its own leader."""
 
     def leader(self, draws: Draws, pool: Pool) -> Array:
@@ -402,60 +314,43 @@ class _JsoLimits(Adaptive[None]):
         return {Entry.F: jnp.minimum(F, most_F), Entry.CR: jnp.maximum(CR, least_CR)}
 
 
-_SLOTS = 5
-
-
 def LSRTDE(*, population_size: PopulationSize = None, **parts: Part) -> DE:
     r"""L-SRTDE (Stanovov and Semenkin 2024): DE whose F follows the success rate.
 
     It is for large budgets on multimodal problems with a global structure, such as a rotated bowl
     covered in local minima. The population holds the latest successful trial vectors, and an elite
-    set holds the best points so far. For a random target vector :math:`x`,
+    set holds the best points so far. A random target vector :math:`x` has the mutant vector
 
     .. math::
 
         v = x + F (x_{pbest} - x) + F (x_a - x_b)
 
-        F \sim N(0.4 + 0.25 \tanh(5 s), 0.02^2)
+        F \sim N(0.4 + 0.25 \tanh(5 s), 0.02^2), \qquad p = 0.7 \exp(-7 s)
 
-        p = 0.7 \exp(-7 s)
+    where :math:`s` is the success rate of the last generation. :math:`x_{pbest}` is from the best
+    fraction :math:`p` of the elite, :math:`x_b` is any other elite point, and :math:`x_a` is a
+    member drawn with a bias toward the best. CR follows a history of its successful values.
 
-    where :math:`v` is the mutant vector and :math:`s` the success rate of the last generation.
-    :math:`x_{pbest}` is from the best fraction :math:`p` of the elite, :math:`x_b` is any other
-    elite point, and :math:`x_a` is a member drawn with a bias toward the best. CR follows a history
-    of its successful values.
-
-    The recipe returns a `DE` with the parts `Ring()`, `redraw` and `LinearShrinking(4)`. Updating
-    is synchronous, whereas in the paper a successful trial vector joins the population at once.
-    Like `LSHADE`, it shrinks its population over the budget, and is slow to compile.
+    The other parts are `Ring()`, `redraw` and `LinearShrinking(4)`, so like `LSHADE` it is slow to
+    compile. Updating is synchronous, whereas in the paper a success joins the population at once.
 
     It is a poor choice for curved valleys, and for runs that may stop early, since it plans for the
     whole budget. Use `Auto` there.
 
     Args:
         population_size: The initial number of members. By default 20 D, for dimension D.
-        **parts: Other arguments of `DE`, such as `start` or `constraints`. Any of them replaces the
-            recipe's own part.
+        **parts: Other arguments of the `DE` that it returns, in place of its own; see there.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def sphere(x):
-        ...     return jnp.sum((x - 1) ** 2)
-        >>> algorithm = jaxde.LSRTDE()
-        >>> bounds = [(-5, 5)] * 2
-        >>> result = jaxde.minimize(sphere, bounds, algorithm=algorithm, max_evaluations=3000)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import LSRTDE, minimize, problems
+        >>> sphere = problems.sphere(2)
+        >>> result = minimize(sphere.fun, sphere.space, algorithm=LSRTDE(), max_evaluations=3000)
+        >>> bool(result.fun < 1e-6)
+        True
     """
-    return recipe(
-        parts,
-        _size if population_size is None else population_size,
-        mutation=_SuccessRate(),
-        repair=redraw,
-        selection=Ring(),
-        resize=LinearShrinking(4),
-    )
+    size = _size if population_size is None else population_size
+    own = {"mutation": _SuccessRate(), "repair": op.redraw, "selection": op.Ring()}
+    return recipe(parts, size, resize=op.LinearShrinking(4), **own)
 
 
 def _size(dimension: int) -> int:
@@ -472,7 +367,7 @@ class _Memory(Record):
 
 
 class _SuccessRate(Adaptive[_Memory]):
-    """x + F (pbest - x) + F (a - b): x and a are members, pbest and b are of the best so far."""
+    """L-SRTDE's mutation, which also chooses the targets, F and CR."""
 
     donors: ClassVar[int] = 2
 
@@ -481,11 +376,9 @@ class _SuccessRate(Adaptive[_Memory]):
 
     def choose(self, memory: _Memory, draws: Draws, pool: Pool) -> dict[str, Array]:
         mean_CR = take(memory.CR, draws.integers(_SLOTS, pool.count))
-        return {
-            Entry.TARGET: draws.integers(pool.size, pool.count),
-            Entry.F: 0.4 + 0.25 * jnp.tanh(5 * memory.rate) + 0.02 * draws.normal(pool.count),
-            Entry.CR: clipped_normal(draws, mean_CR, 0.05),
-        }
+        target = draws.integers(pool.size, pool.count)
+        F = 0.4 + 0.25 * jnp.tanh(5 * memory.rate) + 0.02 * draws.normal(pool.count)
+        return {Entry.TARGET: target, Entry.F: F, Entry.CR: clipped_normal(draws, mean_CR, 0.05)}
 
     def __call__(self, draws: Draws, pool: Pool) -> Array:
         memory = pool.memory_of(self)

@@ -10,8 +10,8 @@ from jaxde._base.outcome import Outcome, fitness_of
 from jaxde._base.pytree import Record, static, where
 from jaxde._base.types import Count, Int
 from jaxde._core import Algorithm, Context, Draws, Members, Population, Proposal, Sizes
+from jaxde.operators import uniform
 from jaxde.operators.pool import Start
-from jaxde.operators.start import uniform
 
 
 class Grid(Record):
@@ -23,11 +23,10 @@ class Grid(Record):
 
 
 class Scan(Population):
-    """The best point that each row has seen."""
+    """The best point that each row has seen. It has settled when no point is left to try."""
 
     @property
     def settled(self) -> Array:
-        """What convergence means here: that no point is left to try."""
         return jnp.zeros_like(self.made, bool) if self.memory is None else self.left == 0
 
     @property
@@ -35,7 +34,7 @@ class Scan(Population):
         return self.memory.total - self.made
 
 
-class _Blind(Algorithm[Scan]):
+class _Baseline(Algorithm[Scan]):
     population_size: Count = static(default=100)
 
     def sizes(self, dimension: int) -> Sizes:
@@ -53,65 +52,52 @@ class _Blind(Algorithm[Scan]):
             report=search.report.replace(counts=flags.sum(axis=1, dtype=jnp.int32)),
         )
 
-    def _scan(self, x: Array, example: Outcome, x0: Array | None, grid: Grid | None) -> Scan:
+    def _start_scan(self, x: Array, example: Outcome, x0: Array | None, grid: Grid | None) -> Scan:
         size = jnp.int32(len(x)) if grid is None else jnp.clip(grid.total, 1, len(x))
         # Released histories and checkpoints have an F and a CR of 0 for these.
         return Scan.first(x, example, x0, grid).replace(size=size, report=ControlReport.blank())
 
 
-class RandomSearch(_Blind):
+class RandomSearch(_Baseline):
     """Random search: independent points until the budget is spent.
 
     It is the baseline that any other method has to beat. By default every coordinate is drawn as
 
-    .. math::
+    .. math:: x_j = l_j + r_j (u_j - l_j)
 
-        x_j = l_j + r_j (u_j - l_j)
-
-    where :math:`l_j` and :math:`u_j` are its bounds and :math:`r_j` is uniform on (0, 1).
-
-    It is a poor choice for an accurate result or for more than a few variables, since it learns
-    nothing from its evaluations. Use `Auto` instead.
+    where :math:`l_j` and :math:`u_j` are its bounds and :math:`r_j` is uniform on (0, 1). It learns
+    nothing, so it is a poor choice for an accurate result or beyond a few variables: use `Auto`.
 
     Attributes:
         population_size: The number of points that are evaluated at once.
         start: Draws the points of each generation, as it draws the initial population of a `DE`.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def sphere(x):
-        ...     return jnp.sum((x - 1) ** 2)
-        >>> algorithm = jaxde.RandomSearch()
-        >>> bounds = [(-5, 5)] * 2
-        >>> result = jaxde.minimize(sphere, bounds, algorithm=algorithm, max_evaluations=5000)
-        >>> result.x.round().tolist()
-        [1.0, 1.0]
+        >>> from jaxde import RandomSearch, minimize, problems
+        >>> sphere = problems.sphere(2)
+        >>> minimize(sphere.fun, sphere.space, algorithm=RandomSearch(), target=10).message
+        'reached the target'
     """
 
     start: Start = uniform
 
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
-        return self._scan(self._drawn(draws, context), example, x0, None)
+        return self._start_scan(self._draw(draws, context), example, x0, None)
 
     def propose(self, draws: Draws, context: Context, search: Scan) -> Proposal:
-        return Proposal(where(search.made == 0, search.members.x, self._drawn(draws, context)))
+        return Proposal(where(search.made == 0, search.members.x, self._draw(draws, context)))
 
-    def _drawn(self, draws: Draws, context: Context) -> Array:
+    def _draw(self, draws: Draws, context: Context) -> Array:
         return context.box.clip(self.start(draws, context, self.population_size))
 
 
-class GridSearch(_Blind):
+class GridSearch(_Baseline):
     r"""Grid search: every point of the finest grid that the budget covers, once.
 
     It is a deterministic baseline, and an exhaustive search of a small discrete space. For D real
     variables and a budget of B evaluations, coordinate :math:`j` takes the values
 
-    .. math::
-
-        x_j = l_j + \frac{k}{N - 1} (u_j - l_j)
-
-        N = \lfloor B^{1/D} \rfloor
+    .. math:: x_j = l_j + \frac{k}{N - 1} (u_j - l_j), \qquad N = \lfloor B^{1/D} \rfloor
 
     for :math:`k` from 0 to :math:`N - 1`, where :math:`l_j` and :math:`u_j` are its bounds. So
     `max_evaluations=N**D` gives N points on each axis. The run stops when the grid is complete.
@@ -128,25 +114,21 @@ class GridSearch(_Blind):
         population_size: The number of points that are evaluated at once.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
+        >>> from jaxde import GridSearch, minimize
         >>> def sphere(x):
-        ...     return jnp.sum((x - 1) ** 2)
-        >>> grid = jaxde.GridSearch()
-        >>> result = jaxde.minimize(sphere, [(-5, 5)] * 2, algorithm=grid, max_evaluations=21**2)
-        >>> int(result.nfev)
-        441
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        ...     return ((x - 1) ** 2).sum()
+        >>> result = minimize(sphere, [(-5, 5)] * 2, algorithm=GridSearch(), max_evaluations=21**2)
+        >>> int(result.nfev), result.x.round(2).tolist()
+        (441, [1.0, 1.0])
     """
 
     shares_population = False  # its count is its place in the grid
 
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
         lead = jnp.int32(max(context.guesses, x0 is not None))
-        levels = _finest(_value_counts(context)[0], self._evaluations(context) - lead)
+        levels = _fit_levels(_count_values(context)[0], self._count_budget(context) - lead)
         grid = Grid(levels, levels.prod(dtype=jnp.int32) + lead, lead)
-        return self._scan(self._points(context, grid, 0), example, x0, grid)
+        return self._start_scan(self._points(context, grid, 0), example, x0, grid)
 
     def propose(self, draws: Draws, context: Context, search: Scan) -> Proposal:
         x = self._points(context, search.memory, search.made)
@@ -154,15 +136,13 @@ class GridSearch(_Blind):
         return Proposal(where(search.made == 0, search.members.x, x), live)
 
     def evaluations_ahead(self, search: Scan, dimension: int) -> Int:
-        # More than any budget has left, so that a finished grid ends its trial.
-        return jnp.where(
-            search.left > 0, jnp.minimum(search.left, self.population_size), checks.MOST
-        )
+        ahead = jnp.minimum(search.left, self.population_size)
+        return jnp.where(search.left > 0, ahead, checks.MOST)  # beyond any budget, so that it ends
 
     def most_generations(self, dimension: int, evaluations: int) -> int:
         return -(-evaluations // self.population_size)
 
-    def _evaluations(self, context: Context) -> Array:
+    def _count_budget(self, context: Context) -> Array:
         if not context.has_budget:
             raise ValueError(
                 "GridSearch fits its grid to the budget, and has none. Pass max_evaluations, to "
@@ -182,7 +162,7 @@ class GridSearch(_Blind):
         gaps = grid.levels[None] - 1
         share = jnp.where(gaps > 0, place.astype(float) / jnp.maximum(gaps, 1), 0.5)
         # The range of a discrete variable reaches half a step beyond its first and last values.
-        box, (counts, discrete) = context.box, _value_counts(context)
+        box, (counts, discrete) = context.box, _count_values(context)
         margin = jnp.where(discrete, box.width / (2 * counts.astype(float)), 0)
         low, high = (box.start_low + margin)[None], (box.start_high - margin)[None]
         if box.period is not None:  # its two ends are one point
@@ -190,7 +170,7 @@ class GridSearch(_Blind):
         return jnp.clip(low * (1 - share) + high * share, low, high)
 
 
-def _value_counts(context: Context) -> tuple[Array, Array]:
+def _count_values(context: Context) -> tuple[Array, Array]:
     """How many values each coordinate has (for a real one, too many), and which are discrete."""
     variables, width = context.space.variables, context.box.width
     discrete = jnp.concatenate([jnp.full(one.size, one.is_countable) for one in variables])
@@ -198,7 +178,7 @@ def _value_counts(context: Context) -> tuple[Array, Array]:
     return jnp.where(width > 0, counts, 1), discrete
 
 
-def _finest(counts: Array, evaluations: Array) -> Array:
+def _fit_levels(counts: Array, evaluations: Array) -> Array:
     """The points on each axis, found bit by bit. Dividing, unlike multiplying, cannot overflow."""
 
     def with_bit(place: Array, points: Array) -> Array:

@@ -1,6 +1,5 @@
 """Particle swarms, as a recipe over the parts of a DE whose members are the personal bests."""
 
-import functools
 from typing import Annotated
 
 import jax.numpy as jnp
@@ -11,28 +10,14 @@ from jaxde._base import checks
 from jaxde._base.pytree import KW_ONLY, Record, put, static, take, where
 from jaxde._base.types import Check, NonNegative, PyTree, Scalar
 from jaxde._core import Draws, Members
-from jaxde.operators.control import ParetoArchive
-from jaxde.operators.crossover import no_crossover
+from jaxde.operators import OneToOne, ParetoArchive, ParetoSelection, no_crossover
+from jaxde.operators import pool as slots
 from jaxde.operators.donors import grid_neighbor
 from jaxde.operators.parameters import Forms, Parameter, Probability, Sampler, as_parameter, sample
-from jaxde.operators.pool import (
-    Adaptive,
-    Contest,
-    Controls,
-    Crossover,
-    Entry,
-    Mutants,
-    Mutation,
-    Pool,
-    Repair,
-    Selection,
-    as_columns,
-    as_tuple,
-)
-from jaxde.operators.selection import OneToOne, ParetoSelection
+from jaxde.operators.pool import Adaptive, Contest, Entry, Mutants, Pool, as_columns, as_tuple
 
-_TOPOLOGIES = "global", "ring", "von-neumann"
-_Coefficient = Annotated[Forms, Check(functools.partial(as_parameter, least=0))]
+_NAMES = ["global", "ring", "von-neumann"]  # of the topologies
+_Coefficient = Annotated[Forms, Check(lambda name, value: as_parameter(name, value, least=0))]
 
 
 def PSO(
@@ -45,20 +30,15 @@ def PSO(
     fully_informed: bool = False,
     per_particle: bool = False,
     max_speed: Scalar = 0.5,
-    control: Controls = (),
+    control: slots.Controls = (),
     **parts: Part,
 ) -> DE:
     r"""Particle swarm optimization (Kennedy and Eberhart 1995), in the form that Zielinski uses.
 
     It is the method that DE is most often compared with, and takes the same search spaces,
-    constraints and stopping rules. A particle with position :math:`x` and velocity :math:`v` moves
-    by
+    constraints and stopping rules. A particle at :math:`x` with the velocity :math:`v` moves by
 
-    .. math::
-
-        v \leftarrow w v + c_1 r_1 (p - x) + c_2 r_2 (g - x)
-
-        x \leftarrow x + v
+    .. math:: v \leftarrow w v + c_1 r_1 (p - x) + c_2 r_2 (g - x), \qquad x \leftarrow x + v
 
     where :math:`p` is its personal best, :math:`g` is the best :math:`p` in its neighborhood, and
     :math:`r_1` and :math:`r_2` are uniform on (0, 1). Initial velocities are uniform within the
@@ -66,46 +46,46 @@ def PSO(
     bound, and keeps its velocity. Only a strictly better point replaces a personal best.
 
     The recipe returns a `DE` whose members are the personal bests. So `result.population` and the
-    stopping rules see those, and wrappers such as `Restarts` and `Islands` apply. The "F" and "CR"
-    of a history have no meaning.
+    stopping rules see those, and wrappers apply. The "F" and "CR" of a history have no meaning.
 
-    It is a poor choice for narrow, curved valleys and for equality constraints. Use `DE` or `Auto`
-    there.
+    It is a poor choice for narrow, curved valleys and for equality constraints: use `DE` or `Auto`.
 
     Args:
-        topology: The neighborhood. "von-neumann" is four neighbors on a torus, "ring" is two, and
-            "global" is the whole swarm. A function `(draws, pool)` returns a matrix with g for each
-            particle that moves.
+        topology: The neighborhood: "von-neumann" (four on a torus), "ring" (two), "global" (all),
+            or a function `(draws, pool)` that returns a matrix with g for each moving particle.
         population_size: The number of particles.
-        w: The inertia weight, as a number, a range, a schedule or any other form that the F of `DE`
-            takes. Without it, the whole right side of the velocity update is scaled by the
-            constriction coefficient (Clerc and Kennedy 2002), which is 0.7298 by default.
+        w: The inertia weight, in any form that the F of `DE` takes. Without it, the constriction
+            coefficient (Clerc and Kennedy 2002), by default 0.7298, scales all three terms.
         c1, c2: The cognitive and social coefficients, which pull toward p and g. By default 2.05
             with constriction, which needs a sum above 4, and 1.49618 with `w`.
         fully_informed: Pull toward the personal best of every neighbor, in place of p and g, with
             c1 + c2 divided among them (Mendes, Kennedy and Neves 2004).
         per_particle: Draw r1 and r2 once for each particle, not for each coordinate.
         max_speed: The largest step, as a fraction of each coordinate's range.
-        control: `operators.Adaptive` parts that choose "w", "c1" and "c2". For example,
-            `operators.SwarmFactorial()` tunes them by a running experiment on eight groups.
+        control: Parts that choose "w", "c1" and "c2", such as `operators.SwarmFactorial()`.
         **parts: `start`, `repair`, `selection`, `updating`, `constraints` and `draws`, as in `DE`.
             The selection picks the personal bests. Updating is synchronous by default, and
             `operators.Sequential()` updates the bests after each particle, as Zielinski does.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxde
-        >>> def sphere(x):
-        ...     return jnp.sum((x - 1) ** 2)
-        >>> algorithm = jaxde.PSO("ring", population_size=20)
-        >>> result = jaxde.minimize(sphere, [(-5, 5)] * 2, algorithm=algorithm, target=1e-6)
-        >>> result.x.round(2).tolist()
-        [1.0, 1.0]
+        >>> from jaxde import PSO, minimize, problems
+        >>> sphere, swarm = problems.sphere(2), PSO("ring", population_size=20)
+        >>> minimize(sphere.fun, sphere.space, algorithm=swarm, target=1e-6).message
+        'reached the target'
     """
     refuse(parts, "strategy F CR mutation crossover resize", "PSO has no {}")
     c1, c2 = ((2.05 if w is None else 1.49618) if c is None else c for c in (c1, c2))
-    coefficients = _constricted(c1, c2) if w is None else (w, c1, c2)
-    flight = Flight(topology, *coefficients, max_speed, fully_informed, per_particle)
+    if w is None:  # the inertia form that equals the constricted one
+        c1, c2 = checks.number("c1", c1, least=0), checks.number("c2", c2, least=0)
+        phi = c1 + c2
+        if not checks.is_traced(phi) and phi <= 4:
+            raise ValueError(
+                f"constriction needs c1 + c2 above 4; got {c1} and {c2}. Increase them, or pass "
+                "an inertia weight such as w=0.73."
+            )
+        chi = 2 / (phi - 2 + (phi**2 - 4 * phi) ** 0.5)
+        w, c1, c2 = chi, chi * c1, chi * c2
+    flight = Flight(topology, w, c1, c2, max_speed, fully_informed, per_particle)
     plain = Swarm(population_size=population_size, control=(*as_tuple(control), flight))
     return plain.replace(**parts)
 
@@ -133,13 +113,11 @@ class Flight(Adaptive[Particles]):
         if callable(self.topology):
             checks.function("topology", self.topology, "lambda draws, pool: pool.best")
             if self.fully_informed:
-                raise ValueError(
-                    f"fully_informed needs a topology from {list(_TOPOLOGIES)}; got a function."
-                )
-        elif not (isinstance(self.topology, str) and self.topology in _TOPOLOGIES):
+                raise ValueError(f"fully_informed needs a topology from {_NAMES}; got a function.")
+        elif not (isinstance(self.topology, str) and self.topology in _NAMES):
             raise ValueError(
-                f"topology must be one of {list(_TOPOLOGIES)}, or a function of the draws and the "
-                f"pool; got {self.topology!r}."
+                f"topology must be one of {_NAMES}, or a function of the draws and the pool; got "
+                f"{self.topology!r}."
             )
 
     def init(self, draws: Draws, pool: Pool) -> Particles:
@@ -155,7 +133,7 @@ class Flight(Adaptive[Particles]):
         w, c1, c2 = map(coefficient, (Entry.W, Entry.C1, Entry.C2), (self.w, self.c1, self.c2))
         shape = (pool.count, 1) if self.per_particle else pool.shape
         if self.fully_informed:
-            pulls = pool.at(neighbors(self.topology, pool)) - own.position[None]
+            pulls = pool.at(self._neighbors(pool)) - own.position[None]
             pull = (c1 + c2) * jnp.mean(draws.uniform((len(pulls), *shape)) * pulls, axis=0)
         else:
             pull = c1 * draws.uniform(shape) * (pool.targets - own.position)
@@ -176,31 +154,17 @@ class Flight(Adaptive[Particles]):
         if self.topology == "global":
             return pool.best
         best = pool.indices
-        for rows in neighbors(self.topology, pool):
+        for rows in self._neighbors(pool):
             best = jnp.where(take(pool.merit, rows).beats(take(pool.merit, best)), rows, best)
         return pool.at(best)
 
-
-def neighbors(topology: object, pool: Pool) -> Array:
-    """The neighbors of each target, itself left out: a column for each."""
-    if topology == "von-neumann":
-        down, right = jnp.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
-        return grid_neighbor(pool.indices[None], pool.size, down, right)
-    steps = jnp.array([-1, 1]) if topology == "ring" else jnp.arange(1, len(pool.x))
-    return (pool.indices[None] + steps[:, None]) % pool.size
-
-
-def _constricted(c1: Parameter, c2: Parameter) -> tuple[Scalar, Scalar, Scalar]:
-    """The w, c1 and c2 of the inertia form that equals the constricted one."""
-    c1, c2 = checks.number("c1", c1, least=0), checks.number("c2", c2, least=0)
-    phi = c1 + c2
-    if not checks.is_traced(phi) and phi <= 4:
-        raise ValueError(
-            f"constriction needs c1 + c2 above 4; got {c1} and {c2}. Increase them, or pass "
-            "an inertia weight such as w=0.73."
-        )
-    chi = 2 / (phi - 2 + (phi**2 - 4 * phi) ** 0.5)
-    return chi, chi * c1, chi * c2
+    def _neighbors(self, pool: Pool) -> Array:
+        """The rows of each target's neighbors, itself left out: a column for each."""
+        if self.topology == "von-neumann":
+            down, right = jnp.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]
+            return grid_neighbor(pool.indices[None], pool.size, down, right)
+        steps = jnp.array([-1, 1]) if self.topology == "ring" else jnp.arange(1, len(pool.x))
+        return (pool.indices[None] + steps[:, None]) % pool.size
 
 
 def _flown(draws: Draws, pool: Pool) -> Mutants:
@@ -220,10 +184,10 @@ class Swarm(DE):
     _: KW_ONLY
     F: Parameter = 0.0
     CR: Probability = 1.0
-    mutation: Mutation | None = _flown
-    crossover: Crossover | None = no_crossover
-    repair: Repair = _midpoint
-    selection: Selection = OneToOne(ties=False)
+    mutation: slots.Mutation | None = _flown
+    crossover: slots.Crossover | None = no_crossover
+    repair: slots.Repair = _midpoint
+    selection: slots.Selection = OneToOne(ties=False)
 
     def __repr__(self) -> str:
         shown = "population_size", "control", "start", "selection", "updating", "constraints"
@@ -243,9 +207,7 @@ def MOPSO(
 
     It is a swarm to compare with the multi-objective variants of DE. Particles move as in `PSO`,
 
-    .. math::
-
-        v \leftarrow w v + c_1 r_1 (p - x) + c_2 r_2 (g - x)
+    .. math:: v \leftarrow w v + c_1 r_1 (p - x) + c_2 r_2 (g - x)
 
     but the guide :math:`g` is a random point from an archive of non-dominated points, which is also
     the result. A new position :math:`x` replaces the personal best :math:`p` if it dominates it,
@@ -256,18 +218,15 @@ def MOPSO(
 
     Args:
         population_size: The number of particles.
-        archive: The maximum number of points on the front. It is pruned by NSGA-II's crowding
-            distance.
+        archive: The most points on the front. It is pruned by NSGA-II's crowding distance.
         w, c1, c2: As in `PSO`.
         **parts: Other arguments of `PSO`, except `topology` and `fully_informed`.
 
     Example:
-        >>> import jaxde
+        >>> from jaxde import MOPSO, Real, pareto
         >>> def costs(x):  # every x from 1 to 3 is Pareto-optimal
         ...     return (x - 1) ** 2, (x - 3) ** 2
-        >>> space = jaxde.Real(-5, 5)
-        >>> algorithm = jaxde.MOPSO(population_size=20)
-        >>> result = jaxde.pareto(costs, space, algorithm=algorithm, max_generations=100)
+        >>> result = pareto(costs, Real(-5, 5), algorithm=MOPSO(), max_generations=100)
         >>> front = result.x[result.mask]
         >>> print(f"{front.min():.1f} to {front.max():.1f}")
         1.0 to 3.0

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import ClassVar, cast
 
 import jax
@@ -18,14 +17,11 @@ from jaxde._base.pytree import Record, index_leaves, put, static, take, where
 from jaxde._base.types import Bool, Int, Scalar
 from jaxde._base.vectorized import as_matrices, total, written_out
 from jaxde._core import Context, Draws, Fitness, Members, Outcome, Population, Rule, Search
+from jaxde.operators import Resize, Ring, Updating, uniform
 from jaxde.operators.control import gain_weights, positive_cauchy
 from jaxde.operators.crossover import Axes, Eigenvector, one_coordinate
 from jaxde.operators.mutation import Archive, CurrentToPBest, keep_archives
 from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, compute_once
-from jaxde.operators.resize import Resize
-from jaxde.operators.selection import Ring
-from jaxde.operators.start import uniform
-from jaxde.operators.updating import Updating
 
 
 class Tendencies(Record):
@@ -70,8 +66,8 @@ class BasisControl(Adaptive[Tendencies]):
             return jnp.stack([total(own * values.astype(float)) for own in bases])
 
         return Tendencies(
-            self._moved(memory.F, total(for_F * F), total(for_F)),
-            self._moved(memory.CR, by_basis(for_CR * CR), by_basis(for_CR)),
+            self._move(memory.F, total(for_F * F), total(for_F)),
+            self._move(memory.CR, by_basis(for_CR * CR), by_basis(for_CR)),
             memory.successes + self.basis_rate * (by_basis(contest.improved) - memory.successes),
             memory.attempts + self.basis_rate * (by_basis(contest.tried) - memory.attempts),
         )
@@ -80,7 +76,7 @@ class BasisControl(Adaptive[Tendencies]):
         """A factor on each success's weight in the mean of F. Short steps succeed too easily."""
         return F
 
-    def _moved(self, mean: Array, weighted_sum: Array, weight: Array) -> Array:
+    def _move(self, mean: Array, weighted_sum: Array, weight: Array) -> Array:
         """Toward the mean of the successes, if there were any."""
         aim = weighted_sum / jnp.where(weight > 0, weight, 1)
         return jnp.where(weight > 0, mean + self.rate * (aim - mean), mean)
@@ -111,23 +107,8 @@ def de_with_restarts(population_size: int | None, parts: dict[str, Part]) -> Res
         "updating": _Window(),
         "resize": _SmallThenLarge(),
     }
-    return Restarts(recipe(parts, _rows(population_size), **own), Crawling(), every=_EVERY)
-
-
-class Batches(Updating):
-    """The targets of each generation follow those of the last, so its work does not vary."""
-
-    candidates: int = static()
-
-    def width(self, rows: int, dimension: int) -> int:
-        return self.candidates
-
-    def window(self, made: Array, size: Int, width: int) -> Array:
-        return _Window().window(made, size, width)
-
-
-def _rows(small: int | None) -> int | Callable[[int], int]:
-    return _default_rows if small is None else _GROWTH * small
+    rows = _default_rows if population_size is None else _GROWTH * population_size
+    return Restarts(recipe(parts, rows, **own), Crawling(), every=_EVERY)
 
 
 def _default_rows(dimension: int) -> int:
@@ -152,13 +133,20 @@ def is_large(pool: Pool) -> Bool:
 
 
 class _Window(Updating):
-    """`Batches` of two thirds of a small search."""
+    """The targets of each generation follow those of the last, so its work does not vary."""
 
     def width(self, rows: int, dimension: int) -> int:
         return _width(rows)
 
     def window(self, made: Array, size: Int, width: int) -> Array:
         return jax.lax.rem(made + jnp.arange(width, dtype=jnp.int32), size)
+
+
+class Batches(_Window):
+    candidates: int = static()
+
+    def width(self, rows: int, dimension: int) -> int:
+        return self.candidates
 
 
 class _SmallThenLarge(Resize):
@@ -168,10 +156,9 @@ class _SmallThenLarge(Resize):
     def first(self, context: Context, rows: int) -> Array:
         large: Int = rows
         if context.has_budget:
-            evaluations, generations = context.budget.evaluations, context.budget.generations
-            budget = (
-                cast(Int, generations) * float(_width(rows)) if evaluations is None else evaluations
-            )
+            budget: Scalar | None = context.budget.evaluations
+            if budget is None:
+                budget = cast(Int, context.budget.generations) * float(_width(rows))
             most = jnp.clip(budget / _PASSES, small_size(rows), rows)
             left = jnp.minimum((1 - context.progress) / (1 - _SMALL_UNTIL), 1)
             large = (_width(rows) + left * (most - _width(rows)) + 0.5).astype(jnp.int32)
@@ -263,7 +250,7 @@ _SLOWLY_SHRINKING = 16  # candidates a generation, up to which one member a revi
 
 
 class ReviewedDE(DE):
-    """Its `update` touches only the rows of a generation. `shrunk` and `turned` do the rest."""
+    """Its `update` touches only the rows of a generation. `shrink` and `turn_axes` do the rest."""
 
     @classmethod
     def of(cls, de: DE, rows: int, width: int) -> "ReviewedDE":
@@ -280,7 +267,7 @@ class ReviewedDE(DE):
         """Whether a restart may leave the rows, and draw its points as it comes to them."""
         return self.start is uniform and isinstance(self.updating, Batches)
 
-    def restarted(
+    def restart(
         self, draws: Draws, context: Context, search: Population, example: Outcome
     ) -> Population:
         """`begin`, but what will be written over before it is read stays."""
@@ -288,7 +275,7 @@ class ReviewedDE(DE):
         x = search.members.x if self.draws_anew else fresh.members.x
         return fresh.with_members(fresh.members.replace(x=x))
 
-    def shrunk(self, context: Context, search: Population, wanted: Array) -> Population:
+    def shrink(self, context: Context, search: Population, wanted: Array) -> Population:
         """Without its worst members, if there are more than `wanted`."""
         pool = self._pool(context, search)
         size = jnp.where(search.is_evaluated & context.running, wanted, search.size)
@@ -301,7 +288,7 @@ class ReviewedDE(DE):
         heir = take(search.members, jnp.where(size < search.size, size, worst))
         return search.replace(members=put(search.members, worst, heir), size=size)
 
-    def turned(self, context: Context, search: Population) -> tuple:
+    def turn_axes(self, context: Context, search: Population) -> tuple:
         """Its memory, with the axes of crossover brought up to the members."""
         pool, crossover = self._pool(context, search), cast(_TrackedAxes, self.crossover)
         return tuple(

@@ -1,53 +1,27 @@
 """The default: searches of several kinds in turn. docs/reference/auto.md says when each is used."""
 
-import functools
 from collections.abc import Callable
-from typing import Annotated, cast
+from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde._algorithms.auto import evolution, turns
+from jaxde._algorithms.auto import strategy as es
 from jaxde._algorithms.auto.evolution import FEWEST, Batches, ReviewedDE, de_with_restarts
-from jaxde._algorithms.auto.schedule import (
-    Agenda,
-    Ended,
-    Found,
-    Schedule,
-    Scheduled,
-    Stage,
-    Standings,
-)
-from jaxde._algorithms.auto.strategy import (
-    RANKED_LEAST,
-    Cohort,
-    Seen,
-    Strategy,
-    Trend,
-    nearly_normal,
-    usual_samples,
-)
+from jaxde._algorithms.auto.schedule import Agenda, Found, Schedule, Scheduled, Stage, Standings
+from jaxde._algorithms.auto.strategy import RANKED_LEAST, Trend
 from jaxde._algorithms.de import DE, Part, refuse
 from jaxde._algorithms.wrappers import Ledger, Restarts, Wrapper, has_ended
 from jaxde._base import checks
 from jaxde._base.outcome import violation
 from jaxde._base.pytree import KW_ONLY, index_leaves, rarely, static, take, where
-from jaxde._base.types import PyTree, T, at_least
+from jaxde._base.types import Count, PyTree, T
 from jaxde._base.vectorized import as_matrices
-from jaxde._core import (
-    Algorithm,
-    Context,
-    Draws,
-    Members,
-    Outcome,
-    Outlook,
-    Population,
-    Proposal,
-    Rule,
-    Search,
-)
-from jaxde._core.algorithm import Reviews
-from jaxde._core.rule import idle_generations
+from jaxde._core import Context, Draws, Members, Outcome, Outlook, Population, Proposal, Search
+from jaxde._core.algorithm import Algorithm, Reviews
+from jaxde._core.rule import Rule, idle_generations
 from jaxde._space.layout import real_coordinates
 from jaxde.operators.mutation import keep_archives
 
@@ -58,39 +32,30 @@ _POLISH_STEP = 0.02  # as a fraction of each range
 class Portfolio(Wrapper[Scheduled]):
     """Evolution strategies, sweeps and a DE, each sized for its fraction of the budget.
 
-    The DE keeps the members throughout: the others' candidates take the place of its own.
-
-    Attributes:
-        algorithm: The DE, with the width of a generation.
-        when: Ends a small DE that gets nowhere.
-        small: The members of such a one.
-        modelled, noisy: Whether the strategies consult a model, and whether costs vary by chance.
-        period: Generations between two reviews, at which alone a turn can end.
-        de_only: For candidates that come back in any order, which the others cannot take.
-        unreviewed: Whether `update` leaves the reviews to the loop.
+    `algorithm`, the DE, keeps the members throughout: the others' candidates replace its own.
     """
 
-    when: Rule
+    when: Rule  # ends a small DE that gets nowhere
     _: KW_ONLY
-    small: int = static()
-    modelled: bool = static()
+    small: int = static()  # the members of such a one
+    modelled: bool = static()  # whether the strategies consult a model
     noisy: bool = static()
-    period: int = static()
-    de_only: bool = static(default=False)
-    unreviewed: bool = static(default=False)
+    period: int = static()  # generations between two reviews, at which alone a turn can end
+    de_only: bool = static(default=False)  # only the DE can take costs that come in any order
+    unreviewed: bool = static(default=False)  # whether `update` leaves the reviews to the loop
 
     def begin(
         self, draws: Draws, context: Context, example: Outcome, x0: Array | None
     ) -> Scheduled:
         schedule, dimension = self._schedule(context), context.space.dimension
         room = schedule.opening
-        if given := self._given(context):
+        if given := self._count_given(context):
             room = jnp.maximum(room, given + (x0 is not None))
         inner = self.algorithm.begin(draws, context.replace(room=room), example, x0)
         nothing, no, zero = _leader_of(inner), jnp.bool_(False), jnp.int32(0)
         cohort = None
         if self.modelled or schedule.width < RANKED_LEAST:
-            cohort = Cohort.blank(schedule.width, dimension, nothing.fitness, self.modelled)
+            cohort = es.Cohort.blank(schedule.width, dimension, nothing.fitness, self.modelled)
         agenda = Agenda(
             restarts=zero,
             turn=schedule.first(),
@@ -101,14 +66,14 @@ class Portfolio(Wrapper[Scheduled]):
             is_rough=jnp.bool_(len(real_coordinates(context.space)) < dimension),
             is_quiet=no,
             is_paused=no,
-            strategy=Strategy.blank(context.box, cohort, self.noisy),
+            strategy=es.Strategy.blank(context.box, cohort, self.noisy),
             trend=Trend.blank(),
             noise=jnp.zeros(()),
             joined=nothing.x,
             jumped=zero,
             idle=zero,
             watch=self.when.init(context, inner),
-            seen=Seen.blank(dimension) if self.modelled else None,
+            seen=es.Seen.blank(dimension) if self.modelled else None,
             width=schedule.width,
             noisy=self.noisy,
         )
@@ -120,7 +85,7 @@ class Portfolio(Wrapper[Scheduled]):
         if self.de_only:
             return own.replace(notes=(own.notes, None))
         unit = draws.uniform(own.x.size)
-        unit, drawn = as_matrices((unit, nearly_normal(unit)), own.x.shape)
+        unit, drawn = as_matrices((unit, es.nearly_normal(unit)), own.x.shape)
         z = agenda.strategy.samples(drawn)
         jumps = turns.jumps(box, agenda.leader.x, agenda.joined, search.made, agenda.width)
         x = jnp.where(agenda.turn.samples, agenda.strategy.normal.points(z), jumps)
@@ -155,12 +120,12 @@ class Portfolio(Wrapper[Scheduled]):
         )
         if not self.de_only:
             goes_on = context.running & ~agenda.is_opening & ~agenda.over
-            sampled = functools.partial(turns.sampled, draws, schedule, agenda, after, z, told)
-            after = self._if(goes_on & agenda.turn.samples, sampled, after)
-            swept = turns.swept(within, agenda, after, told)
+            learn = partial(turns.update_strategy, draws, schedule, agenda, after, z, told)
+            after = self._if(goes_on & agenda.turn.samples, learn, after)
+            swept = turns.update_sweep(within, agenda, after, told)
             after = where(goes_on & (agenda.turn.stage == Stage.SWEEP), swept, after)
         if context.tally is not None:
-            after = turns.past_repeats(context.tally, after)
+            after = turns.end_if_stale(context.tally, after)
         search = Scheduled(inner, after)
         if self.unreviewed:
             return search
@@ -197,8 +162,8 @@ class Portfolio(Wrapper[Scheduled]):
     def _is_de_only(self, agenda: Agenda) -> Array:
         return (agenda.is_rough & self.noisy) | self.de_only
 
-    def _given(self, context: Context) -> int:
-        return self._de.given(context.space) + max(context.guesses - 1, 0)
+    def _count_given(self, context: Context) -> int:
+        return self._de.count_given(context.space) + max(context.guesses - 1, 0)
 
     def _schedule(self, context: Context) -> Schedule:
         sizes = self.sizes(context.space.dimension)
@@ -216,70 +181,56 @@ class Portfolio(Wrapper[Scheduled]):
         else:
             strategy = where(due, agenda.strategy.reshaped(self.period), agenda.strategy)
             agenda = agenda.replace(strategy=strategy)
-            agenda = turns.opened(draws, schedule, agenda, search, self._given(context), opens)
+            given = self._count_given(context)
+            agenda = turns.open_search(draws, schedule, agenda, search, given, opens)
         agenda = agenda.replace(is_opening=agenda.is_opening & ~(due & search.is_evaluated))
-        after = self._evolved(schedule, due & evolves, Scheduled(search.inner, agenda))
+        after = self._review_de(schedule, due & evolves, Scheduled(search.inner, agenda))
         # Where only the DE runs, a stopping rule gets to see it as it ended.
         over = agenda.over if self.de_only else after.memory.over
-        return self._if(due & over, lambda: self._next(draws, schedule, after), after)
+        return self._if(due & over, lambda: self._begin_next(draws, schedule, after), after)
 
-    def _evolved(self, schedule: Schedule, due: Array, search: Scheduled) -> Scheduled:
-        """The review of the DE."""
+    def _review_de(self, schedule: Schedule, due: Array, search: Scheduled) -> Scheduled:
         agenda, context = search.memory, schedule.context.replace(running=due)
         inner = cast(Population, search.inner)
-        inner = self._de.shrunk(context, inner, schedule.members(agenda.turn))
+        inner = self._de.shrink(context, inner, schedule.members(agenda.turn))
 
-        def tested() -> tuple[tuple, PyTree, Array]:
+        def test() -> tuple[tuple, PyTree, Array]:
             watch, crawls = self.when.check(agenda.watch, context, inner, inner)
             record = take(agenda.standings.record.fitness, jnp.int32(0))
             over = has_ended(context.box, inner, agenda.idle, record) | (crawls & agenda.is_rough)
-            return self._de.turned(context, inner), watch, over
+            return self._de.turn_axes(context, inner), watch, over
 
         due &= inner.is_evaluated
         is_due = due & ((context.generation + 1) % _DE_TESTS == 0)
-        memory, watch, over = rarely(is_due, tested, (inner.memory, agenda.watch, jnp.bool_(False)))
+        memory, watch, over = rarely(is_due, test, (inner.memory, agenda.watch, jnp.bool_(False)))
         over |= due & (agenda.turn.left(context) <= 0) & ~self._is_de_only(agenda)
         agenda = agenda.replace(watch=watch, over=agenda.over | over)
         return Scheduled(inner.replace(memory=memory), agenda)
 
-    def _next(self, draws: Draws, schedule: Schedule, search: Scheduled) -> Scheduled:
+    def _begin_next(self, draws: Draws, schedule: Schedule, search: Scheduled) -> Scheduled:
         """Enter the turn that is over in the standings, and begin the next."""
         agenda, context = search.memory, schedule.context
-        turn, earlier, leader = agenda.turn, agenda.standings.record, agenda.leader
+        turn, leader = agenda.turn, agenda.leader
         standings = agenda.standings.include(context, turn, leader)
-        is_better = leader.beats(earlier)
         if self.noisy:  # the later estimate is the surer one
             standings = standings.replace(record=where(turn.explores, standings.record, leader))
-        swept, evolved = turn.stage == Stage.SWEEP, turn.stage == Stage.EVOLUTION
-        has_moved = ~leader.is_near(earlier, context) | (agenda.restarts == 0)
-        is_ahead = jnp.where(turn.samples, is_better, swept | ~is_better)
-        ending = Ended(
-            turn.stage,
-            is_new=jnp.where(swept, agenda.jumped > turn.began, is_better & has_moved),
-            is_cut=evolved & is_better & (turn.left(context) <= 0),
-            is_paused=agenda.is_paused & (turn.samples if self.noisy else is_ahead),
-            is_outpaced=swept & turns.outpaces(context, agenda),
-            is_blind=agenda.trend.is_blind,
-            is_stale=False if context.tally is None else turns.is_stale(context.tally, agenda),
-            is_quiet=agenda.is_quiet | (turn.samples & agenda.trend.is_quiet),
-        )
+        ending = turns.describe_ending(context, agenda)
         turn = schedule.next(turn, ending, standings, agenda.is_rough, self._is_de_only(agenda))
 
         record, old = standings.record, agenda.strategy
         noise = jnp.where(agenda.noise > 0, agenda.noise, agenda.trend.spread)
         holds = ending.is_paused & (turn.stage == Stage.POLISH) & ~ending.is_blind
-        moves = (swept & ending.is_new) | (self.noisy & ~is_better & agenda.turn.explores)
+        has_lost = self.noisy & ~leader.beats(agenda.standings.record) & agenda.turn.explores
+        moves = ((ending.stage == Stage.SWEEP) & ending.is_new) | has_lost
         resumed = old.replace(normal=where(moves, old.normal.replace(mean=record.x), old.normal))
-        polish = old.restarted(draws, record.x, _POLISH_STEP * context.box.width, not self.noisy)
+        polish = old.restart(draws, record.x, _POLISH_STEP * context.box.width, not self.noisy)
         agenda = agenda.replace(turn=turn, restarts=agenda.restarts + turn.explores)
         evolves = turn.stage == Stage.EVOLUTION
         room = jnp.where(evolves, schedule.members(turn), schedule.opening)
         context = _within(context, agenda)
-        inner, example = (
-            cast(Population, search.inner),
-            index_leaves(search.members.outcome, slice(1)),
-        )
-        fresh = self._de.restarted(draws, context.replace(room=room), inner, example)
+        inner = cast(Population, search.inner)
+        example = index_leaves(search.members.outcome, slice(1))
+        fresh = self._de.restart(draws, context.replace(room=room), inner, example)
         agenda = agenda.replace(
             standings=standings,
             leader=where(turn.explores, _leader_of(fresh), record),
@@ -323,17 +274,13 @@ def Auto(
     kinds of search, and sizes each to its part of the budget. An evolution strategy related to
     CMA-ES solves ill-conditioned problems. It samples
 
-    .. math::
-
-        x = m + \sigma A z
+    .. math:: x = m + \sigma A z
 
     where :math:`z` is standard normal, and adapts the mean :math:`m`, the step size :math:`\sigma`
     and the matrix :math:`A`. A coordinate search solves separable problems. An adaptive DE solves
     multimodal, mixed-integer and constrained ones, with the mutant vector
 
-    .. math::
-
-        v = x + F (x_{pbest} - x) + F (x_a - x_b)
+    .. math:: v = x + F (x_{pbest} - x) + F (x_a - x_b)
 
     where :math:`x` is the target vector, :math:`x_{pbest}` one of the best members, and
     :math:`x_a - x_b` a random difference. With a small budget, as for an expensive objective
@@ -385,7 +332,7 @@ def in_rounds(candidates: int, at_once: int) -> int:
 class Default(Restarts):
     """It becomes a `Portfolio` once the run is known. A state of its DE alone resumes as that."""
 
-    batch_size: Annotated[int, at_least(1)] | None = static(default=None)
+    batch_size: Count | None = static(default=None)
 
     def specialize(self, outlook: Outlook) -> Algorithm:
         de, search = self.algorithm, outlook.search
@@ -429,7 +376,7 @@ class Default(Restarts):
             width = de.sizes(dimension).width
         else:
             is_narrow = modelled and (outlook.at_once > 1 or not outlook.parallel)
-            width = 1 if is_narrow else usual_samples(dimension)
+            width = 1 if is_narrow else es.usual_samples(dimension)
         if self.batch_size is None and not isinstance(de.population_size, int):
             least = RANKED_LEAST if outlook.noisy else 1
             if evaluations is not None:  # so that a tiny budget still has some generations

@@ -53,19 +53,13 @@ class Found(Record):
 
 
 class Turn(Record):
-    """The search in hand.
-
-    Attributes:
-        began, progress: The evaluations, and the fraction of the budget, that were spent before it.
-        allowed: The evaluations that it may take.
-        size: The first members of a DE, or the generations in one update of a strategy.
-    """
+    """The search in hand."""
 
     stage: Array
-    began: Array
-    progress: Array
-    allowed: Array
-    size: Array
+    began: Array  # the evaluations that were spent before it
+    progress: Array  # the same, as a fraction of the budget
+    allowed: Array  # the evaluations that it may take
+    size: Array  # the first members of a DE, or the generations in one update of a strategy
 
     @property
     def explores(self) -> Array:
@@ -84,22 +78,14 @@ class Turn(Record):
 
 
 class Standings(Record):
-    """What the searches before it have come to.
+    """What the searches before it have come to."""
 
-    Attributes:
-        record: The best that any has ended with.
-        holder: The stage that found its basin.
-        spent: The evaluations of each stage.
-        batches: The size of the largest strategy.
-        agreeing, differing: How many have ended at the record, and how many elsewhere.
-    """
-
-    record: Found
-    holder: Array
-    spent: Array
-    batches: Array
-    agreeing: Array
-    differing: Array
+    record: Found  # the best that any has ended with
+    holder: Array  # the stage that found its basin
+    spent: Array  # the evaluations of each stage
+    batches: Array  # the size of the largest strategy
+    agreeing: Array  # how many have ended at the record
+    differing: Array  # how many elsewhere
 
     @classmethod
     def blank(cls, nothing: Found) -> Self:
@@ -132,42 +118,27 @@ class Standings(Record):
 
 
 @dataclasses.dataclass(frozen=True)
-class Ended:
-    """How a search has ended.
-
-    Attributes:
-        is_new: It has found a better basin, or for a sweep made a long jump.
-        is_cut: It is a DE that was still ahead when its time was up.
-        is_paused: Whether a strategy was paused, and can resume.
-        is_outpaced: A sweep has gained faster than that strategy did.
-        is_blind: Noise would hide whether another search is better.
-        is_quiet: It is so slight that single costs can be compared.
-        is_stale: Its candidates have long cost no call, so that new members are needed.
-    """
+class Ending:
+    """How a search has ended."""
 
     stage: Array
-    is_new: Array
-    is_cut: Array
-    is_paused: Array
-    is_outpaced: Array
-    is_blind: Array
-    is_quiet: Array
-    is_stale: Bool
+    is_new: Array  # it has found a better basin, or for a sweep made a long jump
+    is_cut: Array  # it is a DE that was still ahead when its time was up
+    is_paused: Array  # a strategy was paused, and can resume
+    is_outpaced: Array  # a sweep has gained faster than that strategy did
+    is_blind: Array  # noise would hide whether another search is better
+    is_quiet: Array  # it is so slight that single costs can be compared
+    is_stale: Bool  # its candidates have long cost no call, so that new members are needed
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """The sizes that follow from the budget.
-
-    Attributes:
-        width: The candidates in a generation.
-        small, rows: The members of a small DE and of the largest.
-    """
+    """The sizes that follow from the budget."""
 
     context: Context
-    width: int
-    small: int
-    rows: int
+    width: int  # the candidates in a generation
+    small: int  # the members of a small DE
+    rows: int  # those of the largest
     modelled: bool
     noisy: bool
 
@@ -209,7 +180,7 @@ class Schedule:
     def first(self) -> Turn:
         allowed = self.left if self.modelled or self.noisy else self._turn
         batches = jnp.clip(self.left / (self.width * 300.0), 1, _NOISY_BATCHES) if self.noisy else 1
-        return self._begun(Stage.STRATEGY, allowed, jnp.floor(batches))
+        return self._begin(Stage.STRATEGY, allowed, jnp.floor(batches))
 
     def as_evolution(self, turn: Turn, members: Array) -> Turn:
         """A turn whose initial population is to continue as a DE."""
@@ -229,7 +200,7 @@ class Schedule:
         return jnp.clip(most, 1, turn.size).astype(jnp.int32)
 
     def next(
-        self, turn: Turn, ending: Ended, standings: Standings, is_rough: Bool, de_only: Bool
+        self, turn: Turn, ending: Ending, standings: Standings, is_rough: Bool, de_only: Bool
     ) -> Turn:
         """`is_rough` says that the problem is discrete or constrained, so that DE explores it."""
         settles = self._settles(turn, ending)
@@ -242,9 +213,8 @@ class Schedule:
         stage = jnp.where(de_only | ending.is_stale, Stage.EVOLUTION, stage)
 
         left, paused = self.left, ending.is_paused
-        early = jnp.maximum(
-            _STRATEGIES * self.horizon - standings.spent[Stage.STRATEGY], self._turn
-        )
+        unspent = _STRATEGIES * self.horizon - standings.spent[Stage.STRATEGY]
+        early = jnp.maximum(unspent, self._turn)
         late = jnp.maximum(self.now, self.horizon) / 2
         has_evolved = standings.spent[Stage.EVOLUTION] > 0
         allowed = {
@@ -264,18 +234,17 @@ class Schedule:
         # A size beyond the rows keeps them all for longer, where no other search could do better.
         large = jnp.where(is_rough, large, jnp.minimum(large, self.rows))
         is_scout = is_rough & began_small(self.context.replace(began=self._progress))
+        doubled = jnp.clip(left / (30.0 * self.width), 1, 2 * turn.size) if self.noisy else 1
         size: dict[Stage, Array | int] = {
             Stage.STRATEGY: jnp.where(is_small, 1, jnp.maximum(jnp.floor(batches), 1)),
             Stage.EVOLUTION: jnp.maximum(large * ~is_scout, self.opening),
             Stage.SWEEP: 1,
-            Stage.POLISH: jnp.clip(left / (30.0 * self.width), 1, 2 * turn.size)
-            if self.noisy
-            else 1,
+            Stage.POLISH: doubled,
         }
         cases = ([(stage == name, of[name]) for name in Stage] for of in (allowed, size))
-        return self._begun(stage, *(_first_that_holds(one, 0) for one in cases))
+        return self._begin(stage, *(_first_that_holds(one, 0) for one in cases))
 
-    def _next_stage(self, ending: Ended, standings: Standings, is_rough: Bool) -> Array:
+    def _next_stage(self, ending: Ending, standings: Standings, is_rough: Bool) -> Array:
         dimension, spent, paused = self.context.space.dimension, standings.spent, ending.is_paused
         by_de, by_es = spent[Stage.EVOLUTION], spent[Stage.STRATEGY] + spent[Stage.POLISH]
         is_de_due = by_es >= _DE_FROM * self.horizon
@@ -298,17 +267,16 @@ class Schedule:
             (is_rough | is_de_due, Stage.EVOLUTION),
             (paused, Stage.POLISH),
         ]
-        return _first_that_holds(
-            [(when, jnp.int32(stage)) for when, stage in choices], Stage.STRATEGY.value
-        )
+        cases = [(when, jnp.int32(stage)) for when, stage in choices]
+        return _first_that_holds(cases, Stage.STRATEGY.value)
 
-    def _settles(self, turn: Turn, ending: Ended) -> Array:
+    def _settles(self, turn: Turn, ending: Ending) -> Array:
         """Under noise: whether the rest of the budget goes to averaging in the best basin."""
         is_long = (turn.used(self.context) > _EARLY * self.horizon) & ~ending.is_quiet
         stays = ending.is_paused & (is_long | ending.is_blind | (ending.stage == Stage.POLISH))
         return stays | (self.left < jnp.maximum(self.lifetime / 2, self.horizon / 2))
 
-    def _begun(self, stage: Int, allowed: Array, size: Array) -> Turn:
+    def _begin(self, stage: Int, allowed: Array, size: Array) -> Turn:
         place = jnp.int32(stage), self.context.nfev, self._progress
         return Turn(*place, jnp.asarray(allowed, float), jnp.asarray(size, float))
 
@@ -329,9 +297,8 @@ class Schedule:
 
     @property
     def _reserve(self) -> Array:
-        return jnp.minimum(
-            (_FOR_AVERAGING if self.noisy else _RESERVE) * self.horizon, self.left / 2
-        )
+        share = _FOR_AVERAGING if self.noisy else _RESERVE
+        return jnp.minimum(share * self.horizon, self.left / 2)
 
 
 def _first_that_holds(cases: Sequence[tuple[Bool, Int]], otherwise: Int) -> Array:
@@ -342,39 +309,25 @@ def _first_that_holds(cases: Sequence[tuple[Bool, Int]], otherwise: Int) -> Arra
 
 
 class Agenda(Record):
-    """What a `Portfolio` knows.
+    """What a `Portfolio` knows."""
 
-    Attributes:
-        restarts: How often there have been new members.
-        leader: The best point of the present turn. Under noise, a strategy's mean and its level.
-        is_opening: Whether its initial population has yet to decide what the turn is to be.
-        over: Whether the turn has ended.
-        is_rough: Whether the problem is discrete, or a constraint has been violated.
-        is_quiet: Whether a strategy has found the noise too slight to mislead a sweep or a DE.
-        is_paused: Whether the strategy had not finished when its latest turn ended.
-        noise: The spread of costs at which a noisy strategy stalled, once it is averaging; else 0.
-        joined, jumped: For a sweep: its latest gains all at once, and the time of a long jump.
-        idle, watch: For a DE: its generations without an improvement, and the memory of `when`.
-        seen: The points for the model, if there is one.
-    """
-
-    restarts: Array
+    restarts: Array  # how often there have been new members
     turn: Turn
     standings: Standings
-    leader: Found
-    is_opening: Array
-    over: Array
-    is_rough: Array
-    is_quiet: Array
-    is_paused: Array
+    leader: Found  # the best point of the turn; under noise, a strategy's mean and its level
+    is_opening: Array  # its initial population has yet to decide what the turn is to be
+    over: Array  # the turn has ended
+    is_rough: Array  # the problem is discrete, or a constraint has been violated
+    is_quiet: Array  # a strategy has found the noise too slight to mislead a sweep or a DE
+    is_paused: Array  # the strategy had not finished when its latest turn ended
     strategy: Strategy
     trend: Trend
-    noise: Array
-    joined: Array
-    jumped: Array
-    idle: Array
-    watch: PyTree
-    seen: Seen | None
+    noise: Array  # the spread of costs at which a noisy strategy stalled, once it averages; else 0
+    joined: Array  # a sweep's latest gains, all at once
+    jumped: Array  # the time of its latest long jump
+    idle: Array  # a DE's generations without an improvement
+    watch: PyTree  # the memory of `when`
+    seen: Seen | None  # the points for the model, if there is one
     width: int = static()
     noisy: bool = static()
 

@@ -27,25 +27,17 @@ _SHAPE_RATE, _LENGTH_RATE = 1.3, 0.8  # factors on the rates of learning
 
 
 class Normal(Record):
-    """It turns standard normal z into mean + step * scales * (z @ matrix).
-
-    Attributes:
-        matrix: For many coordinates it is a few rows, along which z is stretched in turn.
-        lengths: Those of the columns of a whole matrix; else 1.
-        path: A fading sum of the mean's moves, in terms of z.
-        drift, batches: A weighted sum of z since the latest move, and over how many batches.
-        change: The logarithm of a factor on the covariance of z, which waits for `reshaped`.
-    """
+    """It turns standard normal z into mean + step * scales * (z @ matrix)."""
 
     mean: Array
     step: Array
     scales: Array
-    matrix: Array
-    lengths: Array
-    path: Array
-    drift: Array
-    change: Array
-    batches: Array
+    matrix: Array  # for many coordinates it is a few rows, along which z is stretched in turn
+    lengths: Array  # those of the columns of a whole matrix; else 1
+    path: Array  # a fading sum of the mean's moves, in terms of z
+    drift: Array  # a weighted sum of z since the latest move
+    change: Array  # the logarithm of a factor on the covariance of z, which waits for `reshaped`
+    batches: Array  # how many there have been since the latest move
 
     @classmethod
     def around(cls, mean: Array, scales: Array) -> Self:
@@ -71,13 +63,13 @@ class Normal(Record):
         """That of each coordinate."""
         return self.unit * self.lengths
 
-    def scaled(self, factor: Array | float) -> Self:
+    def scale_step(self, factor: Array | float) -> Self:
         return self.replace(step=self.step * factor)
 
     def points(self, z: Array) -> Array:
         """One for each row of z."""
 
-        def stretched(z: Array, along: tuple[Array, Array]) -> tuple[Array, None]:
+        def stretch(z: Array, along: tuple[Array, Array]) -> tuple[Array, None]:
             direction, rate = along
             return (1 - rate) * z + rate * jnp.outer(product(z, direction), direction), None
 
@@ -85,10 +77,10 @@ class Normal(Record):
             shaped = product(z, self.matrix)
         else:
             rates = _falling(1.5) / len(self.mean)
-            shaped = jax.lax.scan(stretched, z, (self.matrix, rates))[0]
+            shaped = jax.lax.scan(stretch, z, (self.matrix, rates))[0]
         return self.mean[None] + self.unit[None] * shaped
 
-    def learned(self, z: Array, ranks: Array, batches: Int) -> Self:
+    def learn(self, z: Array, ranks: Array, batches: Int) -> Self:
         """After a batch of ranked samples. It moves once in so many `batches`.
 
         That is as good as a population so many times as large, and takes no more memory.
@@ -108,7 +100,7 @@ class Normal(Record):
             change=self.change + by_samples / count * (scatter - (1 - _REPULSION) * self._identity),
             batches=self.batches + 1,
         )
-        return where(new.batches >= batches, new._moved(parents, by_path), new)
+        return where(new.batches >= batches, new._move(parents, by_path), new)
 
     def reshaped(self, period: int) -> Self:
         """With the shape that it has learned, if it has moved in the last `period` batches.
@@ -122,7 +114,8 @@ class Normal(Record):
             matrix = product(factor, self.matrix)
             squares = jnp.sum(matrix**2, axis=0)
             size = jnp.sqrt(squares.mean())
-            new = new.replace(matrix=matrix / size, lengths=jnp.sqrt(squares) / size).scaled(size)
+            new = new.scale_step(size)
+            new = new.replace(matrix=matrix / size, lengths=jnp.sqrt(squares) / size)
         else:
             new = new.replace(scales=self.scales * jnp.exp(self.change / 2))
         return where(self.batches < period, new, self)
@@ -146,16 +139,16 @@ class Normal(Record):
         on_diagonal = jnp.maximum(_LENGTH_RATE * for_lengths - by_samples, 0) * self._identity
         return _SHAPE_RATE * by_path, _SHAPE_RATE * by_samples + on_diagonal
 
-    def _moved(self, parents: Array, by_path: Array) -> Self:
+    def _move(self, parents: Array, by_path: Array) -> Self:
         dimension, drift = len(self.mean), self.drift / self.batches.astype(float)
 
-        def faded(path: Array, rate: Array) -> Array:
+        def fade(path: Array, rate: Array) -> Array:
             move = jnp.broadcast_to(drift, path.shape)
             return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * parents) * move
 
         # The step grows if the path is longer than that of random moves.
         rate = (parents + 2) / (dimension + parents + 5)
-        path = faded(self.path, rate)
+        path = fade(self.path, rate)
         by_chance = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
         length = jnp.linalg.norm(path) / by_chance
         damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((parents - 1) / (dimension + 1)) - 1, 0)
@@ -165,7 +158,7 @@ class Normal(Record):
             squares, matrix = jnp.outer(trend, trend), self.matrix
         else:
             fading = jnp.minimum(4 * parents / dimension * _falling(4), 1)
-            squares, matrix = trend**2, faded(self.matrix, fading[:, None])
+            squares, matrix = trend**2, fade(self.matrix, fading[:, None])
         return self.replace(
             mean=self._point(drift),
             step=self.step * jnp.exp(jnp.minimum(rate / damping * (length - 1), 1)),
@@ -233,17 +226,13 @@ class Seen(Record):
 
 
 class Quadratic(Record):
-    """gradient @ z + z @ hessian @ z / 2, where z = whitening @ (x - center).
-
-    Attributes:
-        is_trusted: Whether it ranks the latest points well.
-    """
+    """gradient @ z + z @ hessian @ z / 2, where z = whitening @ (x - center)."""
 
     center: Array
     whitening: Array
     gradient: Array
     hessian: Array
-    is_trusted: Array
+    is_trusted: Array  # whether it ranks the latest points well
 
     def __call__(self, x: Array) -> Array:
         z = product(x - self.center[None], self.whitening.T)
@@ -262,7 +251,7 @@ class Quadratic(Record):
         return jnp.nan_to_num(product(axes, steps[jnp.maximum(short - 1, 0)]))
 
 
-def fitted(seen: Seen, normal: Normal, center: Array) -> Quadratic:
+def fit_quadratic(seen: Seen, normal: Normal, center: Array) -> Quadratic:
     """The ridge regression in which `normal` is round, with far points counting for little.
 
     From few points it gives a plane or a round bowl, and the other terms as the data demand them.
@@ -306,45 +295,23 @@ _HOPELESS = 0.01  # the same for the spread alone, at any time
 
 
 class Trend(Record):
-    """The costs of its latest generations, smoothed, and reviewed at intervals.
+    """The costs of its latest generations, smoothed, and reviewed at intervals."""
 
-    Attributes:
-        level, spread: Their median, and how far the minimum is below it.
-        widest: The largest spread so far.
-        jitter: How far the median of a generation is from the level.
-        earlier: The level at the latest review.
-        age: The time since then, in intervals.
-        fall, pace: That between the last two reviews, in all and for each evaluation.
-        stalls: How many reviews have found too small a fall.
-        ties: Generations in a row whose costs were all alike, and none better.
-    """
-
-    level: Array
-    spread: Array
-    widest: Array
-    jitter: Array
-    earlier: Array
-    age: Array
-    fall: Array
-    pace: Array
-    stalls: Array
-    ties: Array
+    level: Array  # their median
+    spread: Array  # how far the minimum is below it
+    widest: Array  # the largest spread so far
+    jitter: Array  # how far the median of a generation is from the level
+    earlier: Array  # the level at the latest review
+    age: Array  # the time since then, in intervals
+    fall: Array  # that between the last two reviews
+    pace: Array  # the same for each evaluation
+    stalls: Array  # how many reviews have found too small a fall
+    ties: Array  # generations in a row whose costs were all alike, and none better
 
     @classmethod
     def blank(cls) -> Self:
-        unknown, zero = jnp.full((), jnp.inf, float), jnp.zeros(())
-        return cls(
-            unknown,
-            unknown,
-            zero,
-            unknown,
-            unknown,
-            zero,
-            unknown,
-            zero,
-            jnp.int32(0),
-            jnp.int32(0),
-        )
+        unknown, zero, none = jnp.full((), jnp.inf, float), jnp.zeros(()), jnp.int32(0)
+        return cls(unknown, unknown, zero, unknown, unknown, zero, unknown, zero, none, none)
 
     @property
     def is_blind(self) -> Array:
@@ -356,7 +323,7 @@ class Trend(Record):
         """Whether what is left of the spread, which is noise, is little beside the landscape."""
         return jnp.maximum(self.spread, self.jitter) < 0.01 * self.widest
 
-    def after(self, costs: Array, improved: Array, time: Array, span: Array) -> Self:
+    def update(self, costs: Array, improved: Array, time: Array, span: Array) -> Self:
         """With the costs of a generation, in which the search's best has `improved` or not.
 
         Args:
@@ -365,10 +332,10 @@ class Trend(Record):
         """
         middle, least, rate = median(costs), costs.min(), jnp.minimum(4 * time, 1)
 
-        def smoothed(old: Array, new: Array) -> Array:
+        def smooth(old: Array, new: Array) -> Array:
             return jnp.where(jnp.isfinite(old), old + rate * (new - old), new)
 
-        level, spread = smoothed(self.level, middle), smoothed(self.spread, middle - least)
+        level, spread = smooth(self.level, middle), smooth(self.spread, middle - least)
         # The objective's own rounding errors may well take half of the digits.
         is_level = costs.max() - least <= jnp.sqrt(jnp.finfo(costs.dtype).eps) * jnp.abs(least)
         is_tie = (is_level | jnp.isinf(least)) & ~improved
@@ -376,7 +343,7 @@ class Trend(Record):
         now = self.replace(level=level, spread=spread, age=self.age + time, ties=ties)
         now = now.replace(
             widest=jnp.fmax(self.widest, spread),
-            jitter=smoothed(self.jitter, jnp.abs(middle - level)),
+            jitter=smooth(self.jitter, jnp.abs(middle - level)),
         )
         fall = self.earlier - level
         reviewed = now.replace(
@@ -409,17 +376,12 @@ def usual_samples(dimension: int) -> int:
 
 
 class Cohort(Record):
-    """The samples of one update, where they are evaluated over several generations.
-
-    Attributes:
-        done: Which of them have their `fitness`.
-        picks: Those to evaluate next.
-    """
+    """The samples of one update, where they are evaluated over several generations."""
 
     z: Array
     fitness: Fitness
-    done: Array
-    picks: Array
+    done: Array  # which of them have their fitness
+    picks: Array  # those to evaluate next
 
     @classmethod
     def blank(cls, width: int, dimension: int, like: Fitness, modelled: bool) -> Self:
@@ -430,26 +392,19 @@ class Cohort(Record):
         picks = jnp.arange(width, dtype=jnp.int32)
         return cls(jnp.zeros((rows, dimension)), fitness, jnp.zeros(rows, bool), picks)
 
-    def redrawn(self, draws: Draws) -> Self:
+    def redraw(self, draws: Draws) -> Self:
         picks = jnp.arange(len(self.picks), dtype=jnp.int32)
         z, done = draws.normal(self.z.shape), jnp.zeros_like(self.done)
         return self.replace(z=z, done=done, picks=picks)
 
 
 class Strategy(Record):
-    """One search.
-
-    Attributes:
-        probing: Whether it still looks for its step size. It then stays at its first point, and
-            draws closer to it until a sample is better.
-        cohort: None if each generation is ranked by itself.
-        updates: How often the normal has changed.
-    """
+    """One search. While `probing` for its step size, it draws closer to its first point."""
 
     normal: Normal
-    probing: Array
-    cohort: Cohort | None
-    updates: Array
+    probing: Array  # until a sample is better than that point
+    cohort: Cohort | None  # None if each generation is ranked by itself
+    updates: Array  # how often the normal has changed
     noisy: bool = static()
 
     @classmethod
@@ -457,8 +412,8 @@ class Strategy(Record):
         normal = Normal.around(box.start_low, box.width)
         return cls(normal, jnp.bool_(False), cohort, jnp.int32(0), noisy)
 
-    def restarted(self, draws: Draws, x: Array, scales: Array, probing: Bool) -> Self:
-        cohort = None if self.cohort is None else self.cohort.redrawn(draws)
+    def restart(self, draws: Draws, x: Array, scales: Array, probing: Bool) -> Self:
+        cohort = None if self.cohort is None else self.cohort.redraw(draws)
         normal = Normal.around(x, scales)
         return type(self)(normal, jnp.asarray(probing), cohort, jnp.int32(0), self.noisy)
 
@@ -490,21 +445,21 @@ class Strategy(Record):
     ) -> Self:
         """After a generation, in which a sample has `improved` on the search's best or none has."""
         probing = self.probing & ~improved
-        closer = self.replace(normal=self.normal.scaled(4 ** -min(len(z) / 8, 1)))
+        closer = self.replace(normal=self.normal.scale_step(4 ** -min(len(z) / 8, 1)))
         if self.cohort is None:
-            return where(probing, closer, self._taught(box, z, fitness.ranks(), batches))
+            return where(probing, closer, self._adapt(box, z, fitness.ranks(), batches))
 
         picks = self.cohort.picks
         fitness = put(self.cohort.fitness, picks, fitness)
         cohort = self.cohort.replace(fitness=fitness, done=self.cohort.done.at[picks].set(True))
         ranks, is_ranked = fitness.ranks(), cohort.done.all()
-        model = None if seen is None else fitted(seen, self.normal, self.center(box))
+        model = None if seen is None else fit_quadratic(seen, self.normal, self.center(box))
         if model is not None:
             guessed = Fitness(model(self.points(box, cohort.z))).ranks()
             ranks, is_ranked = jnp.where(is_ranked, ranks, guessed), is_ranked | model.is_trusted
 
-        new = where(probing, closer, self._taught(box, cohort.z, ranks, batches))
-        fresh = cohort.redrawn(draws)
+        new = where(probing, closer, self._adapt(box, cohort.z, ranks, batches))
+        fresh = cohort.redraw(draws)
         if model is not None:
             aim = new._sample_for(self._lowest(box, model))
             fresh = fresh.replace(z=fresh.z.at[0].set(jnp.where(jnp.isfinite(aim), aim, 0)))
@@ -518,7 +473,7 @@ class Strategy(Record):
         """At a review. With a cohort it is so already, since the model needs the present shape."""
         return self.replace(normal=self.normal.reshaped(period)) if self.cohort is None else self
 
-    def held(self, box: Box, costs: Array, noise: Array, batches: Int) -> Self:
+    def hold_step(self, box: Box, costs: Array, noise: Array, batches: Int) -> Self:
         """With a step at which the costs spread a little more than `noise` alone makes them.
 
         Left to itself the step would shrink, until no sample said anything of the slope.
@@ -526,14 +481,14 @@ class Strategy(Record):
         is_drowned = median(costs) - costs.min() < 1.3 * noise
         has_room = jnp.mean(self.normal.deviations / box.unit) < 0.3
         factor = jnp.exp(jnp.where(is_drowned & has_room, 0.2, -0.2) / batches)
-        return self.replace(normal=self.normal.scaled(jnp.where(noise > 0, factor, 1)))
+        return self.replace(normal=self.normal.scale_step(jnp.where(noise > 0, factor, 1)))
 
-    def _taught(self, box: Box, z: Array, ranks: Array, batches: Int) -> Self:
+    def _adapt(self, box: Box, z: Array, ranks: Array, batches: Int) -> Self:
         ranks = Fitness(ranks.astype(float) / len(z) + self._trespass(box, z)).ranks()
         if self.cohort is not None:  # the model's optimum may be far longer than a random sample
             most = math.sqrt(z.shape[1]) + 2 * z.shape[1] / (z.shape[1] + 2)
             z *= jnp.minimum(most / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
-        normal = self.normal.learned(z, ranks, batches)
+        normal = self.normal.learn(z, ranks, batches)
         normal = normal if self.cohort is None else normal.reshaped(1)
         updates = self.updates + (normal.batches == 0)
         return self.replace(normal=normal, probing=jnp.bool_(False), updates=updates)

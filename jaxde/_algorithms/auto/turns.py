@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._algorithms.auto.evolution import FEWEST
-from jaxde._algorithms.auto.schedule import Agenda, Found, Schedule, Stage
+from jaxde._algorithms.auto.schedule import Agenda, Ending, Found, Schedule, Stage
 from jaxde._algorithms.auto.strategy import Trend, usual_samples
 from jaxde._base.linalg import product
 from jaxde._base.pytree import index_leaves, rarely, take, where
@@ -37,7 +37,7 @@ def jumps(box: Box, base: Array, joined: Array, first: Array, width: int) -> Arr
     return jnp.where((joined != base).any() & (numbers == numbers[0])[:, None], joined[None], x)
 
 
-def all_gains(base: Array, x: Array, fitness: Fitness, better: Array) -> Array:
+def join_gains(base: Array, x: Array, fitness: Fitness, better: Array) -> Array:
     """The base with the best of the `better` candidates' changes in every coordinate at once."""
     ranks = jnp.where((x != base[None]) & better[:, None], fitness.ranks()[:, None], len(x))
     best = ranks.min(axis=0)
@@ -52,24 +52,21 @@ _FIRST_STEP = 0.6  # in deviations of the initial population
 _AVERAGED = 0.15  # under noise, the memory of the mean's average, as a fraction of the time so far
 
 
-def opened(
+def open_search(
     draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, given: int, due: Array
 ) -> Agenda:
     """With the search that an initial population calls for, if that is `due`."""
     zero, no = jnp.zeros(()), jnp.bool_(False)
-    choice = functools.partial(_opening, draws, schedule, agenda, first, given)
+    choice = functools.partial(_choose_opening, draws, schedule, agenda, first, given)
     center, step, is_warm, evolves = rarely(due, choice, (agenda.joined, zero, no, no))
     probing = is_warm & (not agenda.noisy)  # no sample might ever beat a lucky cost
-    strategy = agenda.strategy.restarted(draws, center, step * schedule.context.box.width, probing)
+    strategy = agenda.strategy.restart(draws, center, step * schedule.context.box.width, probing)
     turn = where(evolves, schedule.as_evolution(agenda.turn, first.size), agenda.turn)
-    return agenda.replace(
-        strategy=where(due, strategy, agenda.strategy),
-        turn=turn,
-        trend=where(due, Trend.blank(), agenda.trend),
-    )
+    strategy, trend = where(due, (strategy, Trend.blank()), (agenda.strategy, agenda.trend))
+    return agenda.replace(strategy=strategy, turn=turn, trend=trend)
 
 
-def _opening(
+def _choose_opening(
     draws: Draws, schedule: Schedule, agenda: Agenda, first: Search, given: int
 ) -> tuple[Array, Array, Array, Array]:
     """A strategy's center and step, whether it starts warm, and whether DE takes its place.
@@ -95,13 +92,8 @@ def _opening(
     return center, step, is_warm, is_flat | (agenda.is_rough & ~(is_warm & is_first))
 
 
-def sampled(
-    draws: Draws,
-    schedule: Schedule,
-    before: Agenda,
-    agenda: Agenda,
-    z: Array,
-    told: Members,
+def update_strategy(
+    draws: Draws, schedule: Schedule, before: Agenda, agenda: Agenda, z: Array, told: Members
 ) -> Agenda:
     """After a generation of the evolution strategy."""
     context, turn, old = schedule.context, agenda.turn, agenda.strategy
@@ -117,13 +109,13 @@ def sampled(
     has_ranked = new.cohort is None or (new.probing | ~new.cohort.done.any())
     time = has_ranked / (interval * batches)
     gap = jnp.where((new.updates > 5) & (turn.explores | (not agenda.noisy)), agenda.gap, 0)
-    trend = agenda.trend.after(costs, improved, time, interval * samples)
+    trend = agenda.trend.update(costs, improved, time, interval * samples)
     in_vain = trend.is_in_vain(costs, gap, patience=8 + 20 * dimension // len(z))
     stalls, is_out_of_time = trend.stalls > agenda.trend.stalls, turn.left(context) <= 0
     has_finished = in_vain | new.has_converged(context.box)
     # On rugged ground it would hover for ever. With shorter steps it finds a way down.
     cools = stalls & (turn.explores | (not agenda.noisy))
-    new = new.replace(normal=new.normal.scaled(jnp.where(cools, 0.2, 1)))
+    new = new.replace(normal=new.normal.scale_step(jnp.where(cools, 0.2, 1)))
     if agenda.noisy:
         # The best sample is only the luckiest, so the mean and its level stand for the search.
         span = jnp.where(turn.explores, turn.used(context), schedule.now) * _AVERAGED
@@ -132,7 +124,7 @@ def sampled(
         rate = jnp.where(has_finished, 1, len(z) / (len(z) + span))
         steady = Found(level, x + rate * (center - x))
         agenda = agenda.replace(leader=steady)
-        new = new.held(context.box, told.cost, agenda.noise, batches)
+        new = new.hold_step(context.box, told.cost, agenda.noise, batches)
         is_noise = stalls & (~turn.explores | (trend.stalls > 1))  # shorter steps did not help
         over = has_finished | is_noise | agenda.is_rough
     else:
@@ -142,32 +134,50 @@ def sampled(
     return agenda.replace(strategy=new, trend=trend, over=over, is_paused=paused)
 
 
-def swept(context: Context, before: Agenda, agenda: Agenda, told: Members) -> Agenda:
+def update_sweep(context: Context, before: Agenda, agenda: Agenda, told: Members) -> Agenda:
     """After a generation of a sweep, which continues for as long as long jumps keep paying."""
     base, turn, dimension = before.leader, agenda.turn, context.space.dimension
-    joined = all_gains(base.x, told.x, told.fitness, told.fitness.beats(base.fitness))
+    joined = join_gains(base.x, told.x, told.fitness, told.fitness.beats(base.fitness))
     is_long = (jnp.abs(agenda.leader.x - base.x) > _LONG_JUMP * context.box.width).any()
     jumped = jnp.where(is_long, context.nfev, agenda.jumped)
     patience = _PATIENCE * dimension + 5 * (jumped - turn.began).astype(float)
     patience = jnp.maximum(jnp.minimum(patience, _PATIENCE_MOST * dimension), 2 * len(told.x))
     over = (context.nfev - jumped > patience) | (turn.left(context) <= 0)
     has_shown = turn.used(context) > _PATIENCE * dimension / 3
-    over |= agenda.is_paused & has_shown & ~outpaces(context, agenda)
+    over |= agenda.is_paused & has_shown & ~_outpaces(context, agenda)
     return agenda.replace(joined=joined, jumped=jumped, over=over)
 
 
-def outpaces(context: Context, agenda: Agenda) -> Array:
+def describe_ending(context: Context, agenda: Agenda) -> Ending:
+    turn, earlier, leader = agenda.turn, agenda.standings.record, agenda.leader
+    swept, evolved = turn.stage == Stage.SWEEP, turn.stage == Stage.EVOLUTION
+    is_better = leader.beats(earlier)
+    has_moved = ~leader.is_near(earlier, context) | (agenda.restarts == 0)
+    is_ahead = jnp.where(turn.samples, is_better, swept | ~is_better)
+    return Ending(
+        turn.stage,
+        is_new=jnp.where(swept, agenda.jumped > turn.began, is_better & has_moved),
+        is_cut=evolved & is_better & (turn.left(context) <= 0),
+        is_paused=agenda.is_paused & (turn.samples if agenda.noisy else is_ahead),
+        is_outpaced=swept & _outpaces(context, agenda),
+        is_blind=agenda.trend.is_blind,
+        is_stale=False if context.tally is None else _is_stale(context.tally, agenda),
+        is_quiet=agenda.is_quiet | (turn.samples & agenda.trend.is_quiet),
+    )
+
+
+def _outpaces(context: Context, agenda: Agenda) -> Array:
     """Whether the turn has gained more than the strategy would have in its place."""
     return -agenda.gap > agenda.trend.pace * agenda.turn.used(context)
 
 
-def is_stale(tally: CallTally, agenda: Agenda) -> Array:
+def _is_stale(tally: CallTally, agenda: Agenda) -> Array:
     """Whether the cache has long answered every candidate; or for a sweep, the screen."""
     enough = max(_REPEATS, 2 * agenda.width)
     is_sweep = agenda.turn.stage == Stage.SWEEP
     return (tally.repeats >= enough) | (is_sweep & (tally.idle * agenda.width >= enough))
 
 
-def past_repeats(tally: CallTally, agenda: Agenda) -> Agenda:
+def end_if_stale(tally: CallTally, agenda: Agenda) -> Agenda:
     """A turn is measured in evaluations, so one that makes none has to be ended."""
-    return agenda.replace(over=agenda.over | (is_stale(tally, agenda) & ~agenda.is_opening))
+    return agenda.replace(over=agenda.over | (_is_stale(tally, agenda) & ~agenda.is_opening))
