@@ -36,7 +36,7 @@ class Composite(Algorithm[S]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for kind in map(type, self._held.values()):
+        for kind in [type(one) for one in self._held.values()]:
             outer, inner = type(self).__name__, kind.__name__
             if kind.outermost:
                 raise ValueError(f"{inner} must be outermost. Write {inner}({outer}(...)).")
@@ -361,7 +361,8 @@ class Islands(Composite[Archipelago]):
         self, draws: Draws, context: Context, example: Outcome, x0: Array | None
     ) -> Archipelago:
         def start(x0: Array | None) -> Search:
-            return self._map(lambda *own: self.algorithm.begin(*own, example, x0), draws, context)
+            begin: Callable[..., Search] = self.algorithm.begin
+            return self._map(lambda *own: begin(*own, example, x0), draws, context)
 
         islands = start(None)
         if x0 is not None:

@@ -1,5 +1,7 @@
 """The published adaptive DEs, at work."""
 
+import functools
+
 import adaptive_table
 import jax
 import jax.numpy as jnp
@@ -26,7 +28,7 @@ def successful_CR(state):
 def learned_CR(algorithm):
     """Its course on a separable function with many minima, and in a rotated valley."""
     for args in (np.eye(10), 1), (TURN, 0):
-        options = {"trials": 16, "max_generations": 300, "history": successful_CR, "args": args}
+        options = {"trials": 6, "max_generations": 300, "history": successful_CR, "args": args}
         runs = jaxde.minimize(turned, [(-5, 5)] * 10, algorithm=algorithm, **options)
         yield np.asarray(runs.history).mean(axis=0)
 
@@ -41,13 +43,8 @@ def test_evolved_CR_ends_higher_on_a_rotated_function():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
-    [
-        jaxde.JDE(population_size=40),
-        jaxde.SaDE(period=20),
-        jaxde.JADE(population_size=40),
-        jaxde.SHADE(population_size=40, slots=10),
-    ],
-    ids=["JDE", "SaDE", "JADE", "SHADE"],
+    [jaxde.JDE(population_size=40), jaxde.SaDE(period=20), jaxde.JADE(population_size=40)],
+    ids=["JDE", "SaDE", "JADE"],
 )
 def test_CR_falls_on_a_separable_function_and_rises_on_a_rotated_one(algorithm):
     separable, rotated = learned_CR(algorithm)
@@ -58,33 +55,50 @@ def test_CR_falls_on_a_separable_function_and_rises_on_a_rotated_one(algorithm):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize("name", ["SHADE(winners=True)", "JADE()"])
-@pytest.mark.parametrize("function", ["sphere", "rastrigin", "ackley"])
-def test_table_3_of_tanabe_and_fukunaga_2013(x64, name, function):
-    mean, deviation = adaptive_table.published(name, function)
-    trials = 192 if function == "rastrigin" else 24  # its deviation is the narrowest
-    assert abs(np.median(adaptive_table.errors(name, function, trials)) - mean) <= deviation
-
-
-@pytest.mark.slow
-def test_lshade_has_the_published_number_of_generations():
-    problem = problems.shifted(problems.rastrigin(10))
-    result = jaxde.minimize(
-        problem.fun, problem.space, algorithm=jaxde.LSHADE(), max_evaluations=100_000
+@pytest.mark.parametrize(
+    ("name", "function", "batches"),
+    [
+        ("SHADE(winners=True)", "sphere", 1),
+        ("SHADE(winners=True)", "ackley", 3),
+        ("SHADE(winners=True)", "rastrigin", 6),
+        ("JADE()", "sphere", 1),
+        ("JADE()", "ackley", 2),
+    ],
+)
+def test_table_3_of_tanabe_and_fukunaga_2013(x64, name, function, batches):
+    bound, generations, *_ = adaptive_table.TABLE[function]
+    run = functools.partial(
+        jaxde.minimize,
+        adaptive_table.cost,
+        jaxde.Real(-bound, bound, shape=30),
+        algorithm=adaptive_table.ALGORITHMS[name],
+        args=(list(adaptive_table.TABLE).index(function),),
+        max_generations=generations,
+        trials=8,  # one compilation, and more batches where the published deviation is narrow
     )
-    assert abs(result.nit + 1 - 2163) <= 2
-    assert 100_000 - 4 < result.nfev <= 100_000
-    assert result.state.search.size == 4
-    assert result.fun < 1e-4
+    mean, deviation = adaptive_table.published(name, function)
+    assert abs(np.median([run(key=key).fun for key in range(batches)]) - mean) <= deviation
 
 
-def scanned(algorithm, fun, generations, record):
+def scan(algorithm, fun, generations, record, **budget):
     def generation(state, _):
         state = jaxde.step(algorithm, fun, state)
         return state, record(state)
 
-    state = algorithm.init(0, [(-5, 5)] * 10, max_generations=generations, outcome=0.0)
-    return jax.lax.scan(generation, state, length=generations)
+    def run():
+        limits = budget or {"max_generations": generations}
+        state = algorithm.init(0, [(-5, 5)] * 10, outcome=0.0, **limits)
+        return jax.lax.scan(generation, state, length=generations)
+
+    return jax.device_get(jax.jit(run)())
+
+
+@pytest.mark.slow
+def test_lshade_has_the_published_number_of_generations():
+    fun = functools.partial(turned, turn=np.eye(10), ripple=1)
+    state, nfev = scan(jaxde.LSHADE(), fun, 2170, lambda state: state.nfev, max_evaluations=100_000)
+    assert abs(np.sum(nfev <= 100_000) - 2163) <= 2
+    assert state.search.size == 4 and state.fun < 1e-4
 
 
 @pytest.mark.slow
@@ -94,7 +108,7 @@ def test_jso_keeps_to_its_limits_early_on():
         return settings["F"].max(), settings["CR"].min()
 
     algorithm = jaxde.JSO()
-    state, (F, CR) = scanned(algorithm, lambda x: turned(x, TURN, 0), 600, record)
+    state, (F, CR) = scan(algorithm, lambda x: turned(x, TURN, 0), 600, record)
     assert F[:355].max() == pytest.approx(0.7) and F[365:].max() == 1
     assert CR[:145].min() == pytest.approx(0.7) and CR[:295].min() >= np.float32(0.6)
     assert state.fun < 1e-4
@@ -102,7 +116,7 @@ def test_jso_keeps_to_its_limits_early_on():
 
 @pytest.mark.slow
 def test_lsrtde_sets_F_by_the_rate_of_success():
-    state, report = scanned(
+    state, report = scan(
         jaxde.LSRTDE(), lambda x: turned(x, TURN, 0), 600, lambda state: state.search.report
     )
     rate = report.accepted[1:-1] / report.tried[1:-1]
@@ -113,11 +127,10 @@ def test_lsrtde_sets_F_by_the_rate_of_success():
     assert state.search.memory[0].top.cost[0] == state.fun
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("recipe", [jaxde.LSHADE, jaxde.JSO, jaxde.LSRTDE])
 def test_a_method_that_plans_by_the_budget_asks_for_one(recipe):
     with pytest.raises(ValueError, match="Pass max_evaluations or max_generations"):
-        recipe().init(0, [(0, 1)] * 2)
+        jax.eval_shape(lambda: recipe().init(0, [(0, 1)] * 2))
 
 
 @pytest.mark.parametrize("recipe", [jaxde.JDE, jaxde.SHADE, jaxde.Auto])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import operators, problems
-from jaxde._algorithms.pso import PSO, Particles
+from jaxde import PSO, operators, problems
+from jaxde._algorithms.pso import Particles
 from jaxde.operators.donors import grid_neighbor
 
 SPACE = jaxde.Real(-10, 10, shape=2)

@@ -12,8 +12,6 @@ import jaxde
 from jaxde import DE, DynDE, Outcome, Reevaluated, Repeated, Staggered, TimeAveraged, operators
 from jaxde._algorithms.noise import mean_outcome
 
-pytestmark = pytest.mark.heavy  # unoptimized code rounds each use of a cost in its own way
-
 SPACE = jaxde.Real(-5, 5, shape=2)
 SMALL = DE(population_size=6)
 ASKS = 40
@@ -34,23 +32,28 @@ def drifting(x, generation):
 
 @functools.cache
 def story(name):
-    """Everything about each ask of a run, on the first axis."""
-    algorithm, noise = ALGORITHMS[name], float(name in ("repeated", "averaged"))
+    """Everything about each ask of a run, on the first axis. NumPy computes each cost just once."""
+    algorithm, noise = ALGORITHMS[name], name in ("repeated", "averaged")
 
-    def turn(state, key):
-        now, ahead = state.generation, algorithm.evaluations_ahead(state.search, 2)
-        x, asked = algorithm.ask(state)
-        costs = drifting(x, now * (1 - noise)) + noise * jax.random.normal(key, (len(x),))
+    @jax.jit
+    def ask(state):
+        return state.generation, algorithm.evaluations_ahead(state.search, 2), *algorithm.ask(state)
+
+    @jax.jit
+    def tell(asked, costs):
         state = algorithm.tell(asked, jnp.where(asked.live, costs, -100))
-        seen = {"now": now, "ahead": ahead, "asked": x, "live": asked.live, "told": costs}
-        kept = ("x", "fun", "nfev", "population", "costs")
-        return state, seen | {field: getattr(state, field) for field in kept}
+        kept = {key: getattr(state, key) for key in ("x", "fun", "nfev", "population", "costs")}
+        return state, kept | {"live": asked.live, "told": costs}
 
-    def run():
-        state = algorithm.init(1, SPACE, outcome=0.0, max_generations=ASKS)
-        return jax.lax.scan(turn, state, jax.random.split(jax.random.key(0), ASKS))[1]
-
-    return SimpleNamespace(**jax.tree.map(np.asarray, jax.jit(run)()))
+    state = jax.jit(lambda: algorithm.init(1, SPACE, outcome=0.0, max_generations=ASKS))()
+    rng, seen = np.random.default_rng(0), []
+    for _ in range(ASKS):
+        now, ahead, x, asked = ask(state)
+        x, now = np.asarray(x), int(now)
+        costs = drifting(x, 0) + rng.normal(size=len(x)) if noise else drifting(x, now)
+        state, kept = tell(asked, np.float32(costs))
+        seen.append(kept | {"now": now, "ahead": ahead, "asked": x})
+    return SimpleNamespace(**{key: np.array([one[key] for one in seen]) for key in seen[0]})
 
 
 @pytest.mark.slow
@@ -76,6 +79,7 @@ def test_the_answer_is_the_best_of_the_present_generation_and_is_never_lost(name
         assert run.fun[ask] <= drifting(run.x[ask - 1], run.now[ask]) + 1e-4
 
 
+@pytest.mark.slow
 def test_repeated_selects_and_reports_by_the_mean():
     run = story("repeated")
     copies, means = run.asked.reshape(ASKS, 3, 6, 2), run.told.reshape(ASKS, 3, 6).mean(axis=1)
@@ -84,6 +88,7 @@ def test_repeated_selects_and_reports_by_the_mean():
     np.testing.assert_allclose(run.fun, np.minimum.accumulate(means.min(axis=1)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_reevaluated_compares_a_candidate_with_its_parent_as_it_is_now():
     run = story("reevaluated")
     assert run.live.sum(axis=1).tolist() == [6] + [12] * (ASKS - 1)
@@ -91,6 +96,7 @@ def test_reevaluated_compares_a_candidate_with_its_parent_as_it_is_now():
     np.testing.assert_array_equal(run.costs[1:], np.minimum(run.told[1:, :6], run.told[1:, 6:12]))
 
 
+@pytest.mark.slow
 def test_narrow_asks_go_through_all_the_members_in_a_generation():
     run = story("in rotation")
     for last in range(5, ASKS, 6):
@@ -98,6 +104,7 @@ def test_narrow_asks_go_through_all_the_members_in_a_generation():
         np.testing.assert_allclose(run.costs[last], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_time_average_is_the_mean_of_the_best_members_and_has_its_own_evaluation():
     run, first = story("averaged"), ASKS // 2
     bests = run.population[np.arange(ASKS), run.costs.argmin(axis=1)]
@@ -114,11 +121,13 @@ def restarts(run, populations):
     return np.isinf(run.costs.reshape(ASKS, populations, -1)).all(axis=2)
 
 
+@pytest.mark.slow
 def test_staggered_populations_start_again_in_turn():
     ends = [np.flatnonzero(one).tolist() for one in restarts(story("staggered"), 3).T]
     assert ends == [[11, 23, 35], [7, 19, 31], [3, 15, 27, 39]]
 
 
+@pytest.mark.slow
 def test_dynde_restarts_exactly_the_worse_of_two_near_populations():
     run = story("dynde")
     live, told = run.live.reshape(ASKS, 4, 13), run.told.reshape(ASKS, 4, 13)
@@ -132,19 +141,19 @@ def test_dynde_restarts_exactly_the_worse_of_two_near_populations():
     np.testing.assert_array_equal(restarts(run, 4), expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("move", ["brownian", "quantum", "entropy"])
 def test_dynde_moves_the_worst_members_as_described(move):
-    algorithm = DynDE(DE(population_size=400), 2, movers=300, move=move, radius=0.01)._one()
+    algorithm = DynDE(DE(population_size=400), 2, movers=300, move=move, radius=0.01)
 
     @jax.jit
-    def second_ask():
+    def move_members():
         space = jaxde.Real(0, [100, 100, 10], bounded=False)
-        x, state = algorithm.ask(algorithm.init(0, space, outcome=0.0))
-        state = algorithm.tell(state, -jnp.arange(len(x)))
-        return x[:400], algorithm.ask(state)[0][400:800]
+        state = algorithm.init(0, space, outcome=0.0)
+        members = state.search.members.replace(outcome=Outcome(-jnp.arange(800.0)))
+        state = state.replace(search=state.search.with_members(members))
+        return members.x[:400], algorithm.ask(state)[0][400:800]
 
-    before, after = map(np.asarray, second_ask())
+    before, after = map(np.asarray, move_members())
     np.testing.assert_array_equal(after[300:], before[300:])
     steps = (after - (before if move == "entropy" else before[-1]))[:300] / [1, 1, 0.1]
     np.testing.assert_allclose(steps.mean(axis=0), 0, atol=0.2)
@@ -182,7 +191,7 @@ def test_a_mean_keeps_exact_values_and_is_the_worst_if_any_sample_is():
         (lambda: Staggered(SMALL, every=1), ValueError, "every must be at least 2"),
         (lambda: DynDE(move="levy"), ValueError, "move must be one of"),
         (lambda: DynDE(radius=-1), ValueError, "radius must be in"),
-        (lambda: DynDE(movers=6).init(0, SPACE), ValueError, "fewer than the 6 members"),
+        (lambda: DynDE(movers=6).sizes(2), ValueError, "fewer than the 6 members"),
     ],
 )
 def test_bad_settings_are_refused(make, error, message):

@@ -1,12 +1,16 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxde
-from jaxde import operators
-from jaxde._algorithms.wrappers import Islands, Restarts
-from jaxde.operators.donors import Diffusion
+from jaxde import Islands, Restarts, operators
+from jaxde.operators import Diffusion
 
 SPACE = jaxde.Real(-5, 5, shape=2)
 STILL = jaxde.DE("target/1/bin", population_size=4, F=0)  # only migration changes its members
@@ -81,6 +85,18 @@ def test_restarting_islands_converge_once_each_has():
     assert np.min(result.state.search.islands.memory.restarts) >= 2
 
 
+@pytest.mark.slow
+def test_on_a_mesh_only_the_migrants_pass_between_devices():
+    script = Path(__file__).with_name("on_four_devices.py")
+    output = subprocess.run([sys.executable, script], check=True, stdout=subprocess.PIPE).stdout
+    runs = json.loads(output)
+    # A member has 7 numbers, and there are 4 islands of 20 members.
+    assert runs["ring"]["collectives"]["collective-permute"] == 7
+    assert max(runs["ring"]["collectives"].values()) <= 4 * 7
+    assert max(runs["full"]["collectives"].values()) == 4 * 7
+    np.testing.assert_allclose(runs["ring"]["costs"], runs["alone"]["costs"], rtol=1e-4)
+
+
 @pytest.mark.parametrize("shared", [False, True])
 def test_diffusion_draws_distinct_donors_evenly_from_the_eight_neighbors(shared):
     def donors(draws, pool):
@@ -106,7 +122,7 @@ def test_bad_settings_are_refused():
     with pytest.raises(ValueError, match="islands must be at least 2"):
         Islands(STILL, 1)
     with pytest.raises(ValueError, match="migrants must be fewer"):
-        Islands(STILL, migrants=4).init(0, SPACE)
+        Islands(STILL, migrants=4).sizes(2)
     small = jaxde.DE(population_size=8, mutation=operators.Differential(indices=Diffusion()))
     with pytest.raises(ValueError, match="at least 9"):
         jax.eval_shape(lambda: small.ask(small.init(0, SPACE)))

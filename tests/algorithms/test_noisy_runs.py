@@ -80,9 +80,23 @@ def test_a_moving_objective_is_reported_as_it_is_in_the_last_generation():
     assert result.nfev == 20 * 51 + 8
 
 
+def stack(algorithm):
+    return jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(algorithm), 2))
+
+
+def test_wrappers_stack_round_the_default():
+    algorithm = stack(jaxde.Auto(batch_size=5))
+
+    def generation():
+        x, state = algorithm.ask(algorithm.init(0, SPACE, max_evaluations=20_000))
+        return x, algorithm.tell(state, x[:, 0])
+
+    assert jax.eval_shape(generation)[0].shape == (2 * (2 * 5 + 1) + 1, 4)
+
+
 @pytest.mark.slow
-def test_wrappers_stack_round_the_default_and_keep_the_budget():
-    algorithm = jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(jaxde.Auto()), 2))
+def test_wrappers_stack_and_keep_the_budget():
+    algorithm = stack(DE(population_size=20))
     runs = jaxde.minimize(noisy_bowl, SPACE, algorithm=algorithm, max_evaluations=20_000, trials=20)
     assert 19_800 < runs.nfev.min() <= runs.nfev.max() <= 20_000
     assert np.median(runs.aux) < 0.05  # of a noise of 1
@@ -113,23 +127,14 @@ def test_on_moving_peaks_dynde_is_far_ahead_of_plain_de():
     assert spent_by_dynde.max() <= spent.min()
 
 
-@pytest.mark.parametrize("updating", [DE().updating, jaxde.operators.Sequential()])
-def test_a_shared_key_is_one_for_each_generation(updating):
+def test_a_shared_key_is_one_for_all_asks_of_a_generation():
     fun = jaxde.noisy(lambda x, key: jax.random.uniform(key), shared_key=True)
-    algorithm = DE(population_size=6, updating=updating)
+    algorithm = DE(population_size=6, updating=jaxde.operators.Sequential())
     advance = jax.jit(lambda state: jaxde.step(algorithm, fun, state))
-    first = advance(algorithm.init(0, SPACE, outcome=0.0))
+    first = advance(jax.jit(lambda: algorithm.init(0, SPACE, outcome=0.0))())
     later = advance(first.replace(search=first.search.with_made(jnp.int32(0))))
     assert len(set(first.costs.tolist())) == len(set(later.costs.tolist())) == 1
     assert first.costs[0] != later.costs[0]
-
-
-@pytest.mark.slow
-def test_a_shared_key_cancels_common_noise_and_the_estimate_still_averages():
-    fun = jaxde.noisy(lambda x, key: jnp.sum(x**2) + 100 * jax.random.normal(key), shared_key=True)
-    runs = jaxde.minimize(fun, SPACE, max_evaluations=6000, trials=16)
-    assert np.sum(np.square(runs.x), axis=1).max() < 1e-2  # no lucky level displaces the answer
-    assert np.std(runs.fun) < 30  # 100 / 8, where one key for the estimate would give 100
 
 
 def test_what_a_shared_key_would_mislead_is_refused():

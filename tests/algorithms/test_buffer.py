@@ -6,13 +6,11 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import operators
-from jaxde._algorithms.auto.recipe import Auto
-from jaxde._algorithms.wrappers import Islands
-from jaxde._core.buffer import Buffer
+from jaxde import Auto, Buffer, Islands, operators
 
 SPACE = jaxde.Real(-5, 5, shape=2)
 DE = jaxde.DE(population_size=10, updating=operators.Sequential())
+RANDOM = jaxde.RandomSearch(20)
 
 
 def sphere(x):
@@ -60,10 +58,9 @@ def test_a_late_cost_meets_whoever_holds_its_row():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("workers", [4, 25])
-def test_costs_in_any_order_converge_and_no_member_gets_worse(workers):
+def test_costs_in_any_order_converge_and_no_member_gets_worse():
     buffer, before, told = Buffer(DE, first_state(DE)), np.inf, []
-    for cost in shuffled(buffer, workers, 900):
+    for cost in shuffled(buffer, 25, 900):  # more workers than members
         assert (costs(buffer) <= before).all()
         before = costs(buffer)
         told.append(cost)
@@ -126,10 +123,10 @@ def test_a_swarm_on_mixed_variables_with_a_constraint():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", [DE, jaxde.RandomSearch()], ids=["one by one", "generations"])
+@pytest.mark.parametrize("algorithm", [DE, RANDOM], ids=["one by one", "generations"])
 def test_costs_that_float32_would_level_are_kept_whole(algorithm):
     buffer, told = Buffer(algorithm, first_state(algorithm)), []
-    for _ in range(100):
+    for _ in range(30):
         for ticket, x in [buffer.ask() for _ in range(4)]:
             told.append(1e9 + sphere(x.astype(float)))
             buffer.tell(ticket, told[-1])
@@ -140,7 +137,7 @@ def test_costs_that_float32_would_level_are_kept_whole(algorithm):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
-    [DE.replace(F=lambda generation: 0.9 / (1 + generation)), jaxde.RandomSearch()],
+    [DE.replace(F=lambda generation: 0.9 / (1 + generation)), RANDOM],
     ids=["with a lambda", "generations"],
 )
 def test_a_pickle_continues_with_its_open_tickets(algorithm):

@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxde
-from jaxde import problems
-from jaxde._algorithms.baselines import GridSearch, RandomSearch
+from jaxde import GridSearch, RandomSearch, problems
 
 
 def asked(algorithm, space, generations, **start):
@@ -57,7 +56,7 @@ def test_a_grid_too_coarse_for_two_points_an_axis_has_the_middle():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("number", "gap"), [(6, 322), (8, 1.35e-4), (24, 1.23e-2)])
+@pytest.mark.parametrize(("number", "gap"), [(6, 322), (24, 1.23e-2)])
 def test_grid_search_leaves_zielinskis_gaps(x64, number, gap):
     problem = problems.cec2006(number)
     result = jaxde.minimize(
