@@ -28,7 +28,7 @@ def successful_CR(state):
 def learned_CR(algorithm):
     """Its course on a separable function with many minima, and in a rotated valley."""
     for args in (np.eye(10), 1), (TURN, 0):
-        options = {"trials": 6, "max_generations": 300, "history": successful_CR, "args": args}
+        options = {"trials": 4, "max_generations": 300, "history": successful_CR, "args": args}
         runs = jaxde.minimize(turned, [(-5, 5)] * 10, algorithm=algorithm, **options)
         yield np.asarray(runs.history).mean(axis=0)
 

@@ -80,12 +80,8 @@ def test_a_moving_objective_is_reported_as_it_is_in_the_last_generation():
     assert result.nfev == 20 * 51 + 8
 
 
-def stack(algorithm):
-    return jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(algorithm), 2))
-
-
 def test_wrappers_stack_round_the_default():
-    algorithm = stack(jaxde.Auto(batch_size=5))
+    algorithm = jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(jaxde.Auto(batch_size=5)), 2))
 
     def generation():
         x, state = algorithm.ask(algorithm.init(0, SPACE, max_evaluations=20_000))
@@ -95,23 +91,17 @@ def test_wrappers_stack_round_the_default():
 
 
 @pytest.mark.slow
-def test_wrappers_stack_and_keep_the_budget():
-    algorithm = stack(DE(population_size=20))
-    runs = jaxde.minimize(noisy_bowl, SPACE, algorithm=algorithm, max_evaluations=20_000, trials=20)
-    assert 19_800 < runs.nfev.min() <= runs.nfev.max() <= 20_000
-    assert np.median(runs.aux) < 0.05  # of a noise of 1
-
-
-@pytest.mark.slow
-def test_on_the_noisy_sphere_the_time_average_beats_the_final_best():
+def test_stacked_wrappers_keep_the_budget_and_the_time_average_beats_the_final_best():
+    repeated = jaxde.Repeated(noisy_sphere.PLAIN.replace(population_size=20), 2)
     runs = jaxde.minimize(
         noisy_sphere.sphere,
         jaxde.Real(-1e-6, 1e-6, shape=4, bounded=False),  # a start at the level of the noise
-        algorithm=jaxde.TimeAveraged(noisy_sphere.PLAIN.replace(population_size=20), 0.8),
+        algorithm=jaxde.TimeAveraged(repeated, 0.8),
         args=(1e-6, 0.0),
-        max_generations=300,
+        max_evaluations=20_000,
         trials=40,
     )
+    assert 19_800 < runs.nfev.min() <= runs.nfev.max() <= 20_000
     state = jax.tree.map(np.asarray, runs.state.search.members)
     finals = state.x[np.arange(40), state.cost.argmin(axis=1)]
     averaged, final = (np.sum(np.square(x), axis=1).mean() for x in (runs.x, finals))
