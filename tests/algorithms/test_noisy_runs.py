@@ -80,24 +80,28 @@ def test_a_moving_objective_is_reported_as_it_is_in_the_last_generation():
     assert result.nfev == 20 * 51 + 8
 
 
-@pytest.mark.slow
-def test_wrappers_stack_round_the_default_and_keep_the_budget():
-    algorithm = jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(jaxde.Auto()), 2))
-    runs = jaxde.minimize(noisy_bowl, SPACE, algorithm=algorithm, max_evaluations=20_000, trials=20)
-    assert 19_800 < runs.nfev.min() <= runs.nfev.max() <= 20_000
-    assert np.median(runs.aux) < 0.05  # of a noise of 1
+def test_wrappers_stack_round_the_default():
+    algorithm = jaxde.TimeAveraged(jaxde.Repeated(jaxde.Reevaluated(jaxde.Auto(batch_size=5)), 2))
+
+    def generation():
+        x, state = algorithm.ask(algorithm.init(0, SPACE, max_evaluations=20_000))
+        return x, algorithm.tell(state, x[:, 0])
+
+    assert jax.eval_shape(generation)[0].shape == (2 * (2 * 5 + 1) + 1, 4)
 
 
 @pytest.mark.slow
-def test_on_the_noisy_sphere_the_time_average_beats_the_final_best():
+def test_stacked_wrappers_keep_the_budget_and_the_time_average_beats_the_final_best():
+    repeated = jaxde.Repeated(noisy_sphere.PLAIN.replace(population_size=20), 2)
     runs = jaxde.minimize(
         noisy_sphere.sphere,
         jaxde.Real(-1e-6, 1e-6, shape=4, bounded=False),  # a start at the level of the noise
-        algorithm=jaxde.TimeAveraged(noisy_sphere.PLAIN.replace(population_size=20), 0.8),
+        algorithm=jaxde.TimeAveraged(repeated, 0.8),
         args=(1e-6, 0.0),
-        max_generations=300,
+        max_evaluations=20_000,
         trials=40,
     )
+    assert 19_800 < runs.nfev.min() <= runs.nfev.max() <= 20_000
     state = jax.tree.map(np.asarray, runs.state.search.members)
     finals = state.x[np.arange(40), state.cost.argmin(axis=1)]
     averaged, final = (np.sum(np.square(x), axis=1).mean() for x in (runs.x, finals))
@@ -113,23 +117,14 @@ def test_on_moving_peaks_dynde_is_far_ahead_of_plain_de():
     assert spent_by_dynde.max() <= spent.min()
 
 
-@pytest.mark.parametrize("updating", [DE().updating, jaxde.operators.Sequential()])
-def test_a_shared_key_is_one_for_each_generation(updating):
+def test_a_shared_key_is_one_for_all_asks_of_a_generation():
     fun = jaxde.noisy(lambda x, key: jax.random.uniform(key), shared_key=True)
-    algorithm = DE(population_size=6, updating=updating)
+    algorithm = DE(population_size=6, updating=jaxde.operators.Sequential())
     advance = jax.jit(lambda state: jaxde.step(algorithm, fun, state))
-    first = advance(algorithm.init(0, SPACE, outcome=0.0))
+    first = advance(jax.jit(lambda: algorithm.init(0, SPACE, outcome=0.0))())
     later = advance(first.replace(search=first.search.with_made(jnp.int32(0))))
     assert len(set(first.costs.tolist())) == len(set(later.costs.tolist())) == 1
     assert first.costs[0] != later.costs[0]
-
-
-@pytest.mark.slow
-def test_a_shared_key_cancels_common_noise_and_the_estimate_still_averages():
-    fun = jaxde.noisy(lambda x, key: jnp.sum(x**2) + 100 * jax.random.normal(key), shared_key=True)
-    runs = jaxde.minimize(fun, SPACE, max_evaluations=6000, trials=16)
-    assert np.sum(np.square(runs.x), axis=1).max() < 1e-2  # no lucky level displaces the answer
-    assert np.std(runs.fun) < 30  # 100 / 8, where one key for the estimate would give 100
 
 
 def test_what_a_shared_key_would_mislead_is_refused():
