@@ -28,24 +28,15 @@ FAILURES = Fate.EXCEPTION, Fate.TIMEOUT, Fate.CRASH
 
 
 class CallTally(Record):
-    """The counts of one trial.
+    """The counts of one trial."""
 
-    Attributes:
-        number, seed: Which trial it is.
-        failures: The calls for each of `FAILURES`.
-        spared: The candidates that were wanted and cost no call.
-        idle: The asks in a row that learned no new cost.
-        repeats: The candidates in a row that the trial had seen before.
-        is_exhausted: Whether it has seen every point of the space.
-    """
-
-    number: Array
+    number: Array  # with the seed, which trial it is
     seed: Array
-    failures: Array
-    spared: Array
-    idle: Array
-    repeats: Array
-    is_exhausted: Array
+    failures: Array  # the calls for each of `FAILURES`
+    spared: Array  # the candidates that were wanted and cost no call
+    idle: Array  # the asks in a row that learned no new cost
+    repeats: Array  # the candidates in a row that the trial had seen before
+    is_exhausted: Array  # whether it has seen every point of the space
 
     @classmethod
     def blank(cls, number: Int, seed: Array) -> Self:

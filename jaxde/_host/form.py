@@ -1,7 +1,9 @@
 """What a function on the host returns, and how that is handed back to the search."""
 
+import contextlib
 import dataclasses
 import functools
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -10,28 +12,21 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxde._base import checks
-from jaxde._base.outcome import (
-    Outcome,
-    as_outcome,
-    check_constraints,
-    side_by_side,
-    standardize,
-    worst_outcomes,
-)
-from jaxde._base.pytree import where
+from jaxde._base import outcome as outcomes
+from jaxde._base.outcome import Outcome
+from jaxde._base.pytree import index_leaves, where
 from jaxde._base.tally import Fate
 from jaxde._base.types import NDArray, PyTree
+
+_UNKNOWN = 1e15  # the violation of fun's own constraints where it was not called
+
+# For one point: a bare cost, a table of one row, or None for a failure, which fits every form.
+Value = float | Outcome | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """The shapes in the outcome of one point.
-
-    Attributes:
-        structure: That of the `Outcome`.
-        shapes: The name and shape of each array in it.
-        dtypes: Their types.
-    """
+    """The structure of the `Outcome` of one point, and the name, shape and type of its arrays."""
 
     structure: PyTreeDef
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
@@ -53,21 +48,35 @@ class Form:
         """Whether it is one cost and nothing else."""
         return len(self.shapes) == 1 and not self.is_vector
 
-    def admits(self, other: "Form") -> bool:
-        return str(self) == str(other)
-
-    def abstract(self, leading: tuple[int, ...]) -> Outcome:
-        """The shapes of a table in JAX's present precision."""
-        return self.structure.unflatten(
-            jax.ShapeDtypeStruct(leading + shape, jax.dtypes.canonicalize_dtype(dtype))
-            for (_, shape), dtype in zip(self.shapes, self.dtypes, strict=True)
-        )
+    def mismatch(self, value: Value) -> "Form | None":
+        """The form of the value, if it is another."""
+        if value is None or (self.is_bare and isinstance(value, float)):
+            return None
+        other = Form.of(_as_table(value))
+        return None if str(other) == str(self) else other
 
     def __str__(self) -> str:
         parts = [f"{name}{list(shape) or ''}" for name, shape in self.shapes]
         if any(name == "equality" for name, _ in self.shapes):
             parts.append(f"tolerance={self.structure.unflatten(self.dtypes).tolerance}")
         return f"({', '.join(parts)})"
+
+
+def _as_table(value: float | Outcome) -> Outcome:
+    return value if isinstance(value, Outcome) else Outcome(np.array([value]))
+
+
+def as_values(returned: PyTree, rows: int | None, vector: bool) -> list[Value]:
+    """One for each point of a call. The arguments are those of `tabulate`."""
+    is_number = isinstance(returned, float | np.floating)
+    if returned is np.ma.masked or (is_number and not math.isfinite(returned)):
+        return [None] * (rows or 1)
+    if is_number and rows is None and not vector:
+        return [float(returned)]
+    table = tabulate(returned, rows, vector)
+    if Form.of(table).is_bare:
+        return [cost if math.isfinite(cost) else None for cost in table.cost.tolist()]
+    return [index_leaves(table, slice(row, row + 1)) for row in range(rows or 1)]
 
 
 def tabulate(returned: PyTree, rows: int | None, vector: bool | None) -> Outcome:
@@ -94,10 +103,10 @@ def tabulate(returned: PyTree, rows: int | None, vector: bool | None) -> Outcome
 
     def matrix(name: str, constraints: PyTree) -> NDArray | None:
         tables = [table(name, leaf).astype(float) for leaf in jax.tree.leaves(constraints)]
-        return side_by_side(tables, np)
+        return outcomes.side_by_side(tables, np)
 
-    outcome = as_outcome(returned)
-    check_constraints(outcome)
+    outcome = outcomes.as_outcome(returned)
+    outcomes.check_constraints(outcome)
     cost = outcome.cost
     if vector and isinstance(cost, tuple | list):
         cost = np.stack([checks.real_array("a cost", one, np.nan) for one in cost], axis=-1)
@@ -109,40 +118,29 @@ def tabulate(returned: PyTree, rows: int | None, vector: bool | None) -> Outcome
             f"fun must return {wanted} for a point; got shape {cost.shape[1:]}. jaxde.minimize "
             "takes one cost, and jaxde.pareto several."
         )
-    return Outcome(
-        cost,
-        matrix("inequality", outcome.inequality),
-        matrix("equality", outcome.equality),
-        jax.tree.map(lambda leaf: table("aux", leaf), outcome.aux),
-        tolerance=outcome.tolerance,
-    )
-
-
-_UNKNOWN = 1e15  # the violation of fun's own constraints where it was not called
+    constraints = matrix("inequality", outcome.inequality), matrix("equality", outcome.equality)
+    aux = jax.tree.map(functools.partial(table, "aux"), outcome.aux)
+    return Outcome(cost, *constraints, aux, tolerance=outcome.tolerance)
 
 
 class Receipt(NamedTuple):
-    """Each array has a row for each candidate.
+    """Each array has a row for each candidate."""
 
-    Attributes:
-        table: What `fun` returned.
-        limits: What `screen` did, or None.
-        is_exhausted: Whether the trial has now seen every point.
-    """
-
-    table: Outcome
-    fates: NDArray
-    limits: NDArray | None
-    is_exhausted: NDArray
+    table: Outcome  # what `fun` returned
+    fates: PyTree
+    limits: PyTree  # what `screen` did, or None
+    is_exhausted: PyTree  # whether the trial has now seen every point
 
     @classmethod
-    def abstract(cls, table: Outcome, limits: int) -> Self:
-        """The shapes, from those of the table."""
-        cost = table.cost
-        rows = cost.shape[:1]
-        screened = jax.ShapeDtypeStruct((*rows, limits), cost.dtype) if limits else None
-        flags = (jax.ShapeDtypeStruct(rows, kind) for kind in (np.int8, np.bool_))
-        return cls(table, next(flags), screened, next(flags))  # type: ignore[arg-type]
+    def abstract(cls, form: Form, rows: int, limits: int) -> Self:
+        """The shapes, in JAX's present precision."""
+
+        def array(shape: tuple[int, ...], dtype: PyTree) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((rows, *shape), jax.dtypes.canonicalize_dtype(dtype))
+
+        table = form.structure.unflatten(map(array, (s for _, s in form.shapes), form.dtypes))
+        screened = array((limits,), table.cost.dtype) if limits else None
+        return cls(table, array((), np.int8), screened, array((), np.bool_))
 
     def blank(self, shape: tuple[int, ...], is_bare: bool) -> Self:
         """With these shapes for a row, and nothing evaluated."""
@@ -150,19 +148,19 @@ class Receipt(NamedTuple):
         if is_bare:  # the hot path
             table = Outcome(np.full(shape, np.inf, dtype))
         else:
-            table = worst_outcomes(self.table, shape, np)
+            table = outcomes.worst_outcomes(self.table, shape, np)
         limits = self.limits and np.full((*shape, self.limits.shape[1]), np.inf, dtype)
         return type(self)(table, np.zeros(shape, np.int8), limits, np.zeros(shape, bool))
 
-    def write(self, place: tuple[int, ...], fate: Fate, value: float | Outcome | None) -> None:
-        self.fates[place] = fate
+    def write(self, row: int, fate: Fate, value: Value) -> None:
+        self.fates[row] = fate
         if isinstance(value, float) and self.table.cost.itemsize == 8:
-            self.table.cost[place] = value
+            self.table.cost[row] = value
         elif value is not None:
-            row = value if isinstance(value, Outcome) else Outcome(np.array([value]))
-            for whole, part in zip(jax.tree.leaves(self.table), jax.tree.leaves(row), strict=True):
+            parts = jax.tree.leaves(_as_table(value))
+            for whole, part in zip(jax.tree.leaves(self.table), parts, strict=True):
                 with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
-                    whole[place] = part[0].astype(whole.dtype, casting="same_kind")
+                    whole[row] = part[0].astype(whole.dtype, casting="same_kind")
 
     def outcome(self, vector: bool) -> Outcome:
         """Standardized, with the inequalities of the screen before those of `fun`.
@@ -170,7 +168,7 @@ class Receipt(NamedTuple):
         A point that the screen rejects ranks below any that passes it, or a search would settle
         just outside, where the other constraints are not seen.
         """
-        outcome = standardize(self.table, len(self.fates), vector)
+        outcome = outcomes.standardize(self.table, len(self.fates), vector)
         if self.limits is None:
             return outcome
         excess = jnp.maximum(self.limits, 0).sum(axis=1, keepdims=True)
@@ -183,15 +181,13 @@ class Receipt(NamedTuple):
 
 def as_limits(returned: PyTree) -> np.ndarray:
     """What `screen` returned, as a vector in which infinity stands for NaN."""
-    try:
+    with contextlib.suppress(TypeError):
         parts = [checks.real_array("screen", leaf, np.nan) for leaf in jax.tree.leaves(returned)]
-    except TypeError:
-        parts = []
-    is_flag = any(np.asarray(leaf).dtype == bool for leaf in jax.tree.leaves(returned))
-    if is_flag or not sum(part.size for part in parts):
-        raise TypeError(
-            f"screen must return numbers that are at most 0 where they are met; got {returned!r}. "
-            "For x[0] + x[1] <= 1 write x[0] + x[1] - 1."
-        )
-    limits = np.concatenate([part.ravel() for part in parts]).astype(float)
-    return np.where(np.isnan(limits), np.inf, limits)
+        is_flag = any(np.asarray(leaf).dtype == bool for leaf in jax.tree.leaves(returned))
+        if not is_flag and any(part.size for part in parts):
+            limits = np.concatenate(parts, axis=None, dtype=float)
+            return np.where(np.isnan(limits), np.inf, limits)
+    raise TypeError(
+        f"screen must return numbers that are at most 0 where they are met; got {returned!r}. "
+        "For x[0] + x[1] <= 1 write x[0] + x[1] - 1."
+    )

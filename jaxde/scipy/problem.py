@@ -1,44 +1,37 @@
-"""SciPy's objective, bounds and constraints, and whether NumPy or JAX evaluates them."""
+"""SciPy's arguments, checked, and its result. NumPy and JAX evaluate the problem alike."""
 
 import contextlib
-import dataclasses
-import functools
-import inspect
-import io
-import itertools
-import sys
-import types
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy import optimize, sparse
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
+from jaxde import operators
 from jaxde._base import checks
-from jaxde._base.draws import blank_keys
 from jaxde._base.linalg import product
-from jaxde._base.precision import Mode, namespace
-from jaxde._base.types import A, NDArray, PyTree, UserFunction
-from jaxde._core import Outcome
-from jaxde._objective.program import run_compiled
-from jaxde._objective.reach import (
-    global_generators,
-    is_users,
-    names_in,
-    reachable_objects,
-    snapshot,
-)
-from jaxde._objective.traced import trace_objective
-from jaxde._objective.wrappers import Objective
-from jaxde._space import Real, as_space
+from jaxde._base.outcome import Outcome
+from jaxde._base.precision import namespace
+from jaxde._base.pytree import Settings
+from jaxde._base.types import A, Check, CountOrZero, NDArray, PyTree, UserFunction
+from jaxde._space import Real
 from jaxde._space.variable import as_limits
 
-GivenConstraint: TypeAlias = (
-    optimize.LinearConstraint | optimize.NonlinearConstraint | optimize.Bounds
-)
+GivenConstraint: TypeAlias = LinearConstraint | NonlinearConstraint | Bounds
+Watch: TypeAlias = Callable[[OptimizeResult], bool] | None  # after a generation; True ends the run
+
+_MUTATIONS = "best/1", "best/2", "rand/1", "rand/2", "rand-to-best/1", "current-to-best/1"
+_OURS = [f"{mutation}/{crossover}" for mutation in _MUTATIONS for crossover in ("bin", "exp")]
+STRATEGIES = {name.replace("/", "").replace("-", ""): name for name in _OURS}  # by SciPy's name
+STARTS = {
+    "latinhypercube": operators.latin_hypercube,
+    "sobol": operators.sobol,
+    "halton": operators.halton,
+    "random": operators.uniform,
+}
 
 
 class WrongReturn(RuntimeError, ValueError):
@@ -46,132 +39,171 @@ class WrongReturn(RuntimeError, ValueError):
 
 
 class Constraint(NamedTuple):
-    """low <= fun(x) <= high, for one point x."""
+    """given.lb <= fun(x) <= given.ub, for one point x."""
 
     fun: UserFunction
-    low: np.ndarray
-    high: np.ndarray
+    given: GivenConstraint
 
     def values(self, x: NDArray) -> NDArray:
         """`fun` as a vector; a JAX array if x is one, or if `fun` makes any."""
         values = self.fun(x)
-        in_jax = any(isinstance(a, jax.Array) for a in jax.tree.leaves((x, values)))
-        if not in_jax:
+        if (xp := namespace(x, *jax.tree.leaves(values))) is np:
             values = checks.real_array("the value of a constraint", values, np.nan)
-        return (jnp if in_jax else np).asarray(values, float).ravel()
+        return xp.asarray(values, float).ravel()
 
     def excess(self, x: A) -> A:
         """By how much each component is outside its limits."""
         xp = namespace(x)
         values = xp.asarray(self.values(x), float)
-        if {self.low.size, self.high.size} - {1, values.size}:
+        low, high = (np.ravel(end).astype(float) for end in (self.given.lb, self.given.ub))
+        if {low.size, high.size} - {1, values.size}:
             raise ValueError(
                 f"a constraint gives {values.size} values, so lb and ub must have one or as many; "
-                f"got lb={self.low} and ub={self.high}."
+                f"got lb={low} and ub={high}."
             )
         with np.errstate(invalid="ignore"):
-            outside = xp.fmax(self.low - values, values - self.high)
+            outside = xp.fmax(low - values, values - high)
         return xp.where(xp.isnan(outside), np.inf, xp.maximum(outside, 0))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ScipyProblem:
-    """What is to be minimized. The search is over reals, of which some are then rounded.
+class Problem:
+    """What is to be minimized. The search is over reals, of which some are then rounded."""
 
-    Attributes:
-        low, high: The bounds; integers where `integer` is set.
-        given: The constraints as they were given, which a local search can make more use of.
-        is_reversed: Whether any pair of bounds came as (max, min).
-    """
-
-    func: UserFunction
-    args: tuple
-    low: np.ndarray
-    high: np.ndarray
-    integer: np.ndarray
-    constraints: list[Constraint]
-    given: list[GivenConstraint]
-    vectorized: bool
-    is_reversed: bool
-
-    @property
-    def space(self) -> Real:
-        return Real(self.low - self.integer / 2, self.high + self.integer / 2)
-
-    @functools.cached_property
-    def _has_integers(self) -> bool:
-        return bool(self.integer.any())
+    def __init__(
+        self,
+        func: UserFunction,
+        bounds: PyTree,
+        args: PyTree,
+        constraints: object,
+        integrality: object,
+        vectorized: bool,
+    ) -> None:
+        if args is not None and not np.iterable(args):
+            raise TypeError(f"args must be a tuple; got {args!r}. Write ({args!r},).")
+        self.func, self.args, self.vectorized = func, () if args is None else (*args,), vectorized
+        pairs = _as_pairs(bounds)
+        (low, high), self.is_reversed = np.sort(pairs).T, pairs[:, 0] > pairs[:, 1]
+        try:
+            self.integer = np.broadcast_to(np.asarray(integrality, bool), low.shape)
+        except ValueError as error:
+            raise ValueError(
+                f"integrality must have one flag, or one for each of the {len(low)} variables; got "
+                f"{integrality!r}."
+            ) from error
+        self.low, self.high = np.where(self.integer, [np.ceil(low), np.floor(high)], [low, high])
+        if (empty := (self.low > self.high) | (self.integer & self.is_reversed)).any():
+            raise ValueError(
+                f"integrality asks for integers, and the bounds of the variables "
+                f"{np.flatnonzero(empty).tolist()} hold none. Widen them, with the min first."
+            )
+        self.space = Real(self.low - self.integer / 2, self.high + self.integer / 2)
+        self.free_variables = max(1, int(np.sum(self.low < self.high)))
+        given = constraints if isinstance(constraints, list | tuple | set) else [constraints]
+        self.constraints = [Constraint(_function_of(c, len(low), vectorized), c) for c in given]
 
     def points(self, x: A) -> A:
         """The points that coordinates stand for, in a new array of the same kind."""
-        if isinstance(x, jax.Array):
-            return jnp.where(self.integer, jnp.clip(jnp.round(x), self.low, self.high), x)
-        if not self._has_integers:
-            return np.array(x, float)
-        return np.where(self.integer, np.clip(np.round(x), self.low, self.high) + 0.0, x)
+        xp = namespace(x)
+        return xp.where(self.integer, xp.clip(xp.round(x), self.low, self.high) + 0.0, x)
 
-    def probe(self) -> np.ndarray | None:
-        """A feasible point like any member, if a few draws give one."""
-        space, rng = self.space, np.random.default_rng(0)
-        points = (self.points(np.asarray(rng.uniform(space.low, space.high))) for _ in range(32))
-        return next(
-            (x for x in points if not any(c.excess(x).any() for c in self.constraints)), None
-        )
+    def cost(self, point: NDArray, args: Sequence[PyTree] = ()) -> NDArray:
+        returned = self.func(point[:, None] if self.vectorized else point, *(args or self.args))
+        return as_costs(returned, 1, self.vectorized)[0]
 
-    def gives(self, x: np.ndarray, cost: float) -> bool:
-        """Whether a plain call agrees with the compiled one, or cannot be made."""
-        with contextlib.suppress(Exception), Mode.for_search(True).enter():
-            return not abs(self.outcome(x.copy(), self.args).cost - cost) > 1e-6 * abs(cost) + 1e-12
-        return True
-
-    def cost(self, point: NDArray, args: tuple | None = None) -> NDArray:
-        """The cost of one point."""
-        args = self.args if args is None else args
-        return as_costs(
-            self.func(point[:, None] if self.vectorized else point, *args), 1, self.vectorized
-        )[0]
-
-    def outcome(self, x: A, args: tuple) -> Outcome:
-        """Cost and violations for one vector of coordinates. An infeasible one costs infinity."""
+    def outcome(self, x: A, numbers: dict[int, PyTree]) -> Outcome:
+        """An infeasible point costs infinity. `numbers` stand in for `args`, by their place."""
         point = self.points(x)
         excess = [constraint.excess(point) for constraint in self.constraints]
-        cost = self.cost(point, args)
+        cost = self.cost(point, [numbers.get(place, arg) for place, arg in enumerate(self.args)])
         for one in excess:
             cost = namespace(x).where(one.any(), np.inf, cost)
         return Outcome(cost, inequality=excess, aux=excess)
 
 
-def as_problem(
-    func: UserFunction,
-    bounds: PyTree,
-    args: PyTree,
-    constraints: object,
-    integrality: object,
-    vectorized: bool,
-) -> ScipyProblem:
-    pairs = _as_bounds(bounds)
-    low, high, is_reversed = pairs.min(axis=1), pairs.max(axis=1), pairs[:, 0] > pairs[:, 1]
-    try:
-        integer = np.broadcast_to(np.asarray(integrality, bool), low.shape)
-    except ValueError as error:
-        raise ValueError(
-            f"integrality must have one flag, or one for each of the {len(low)} variables; got "
-            f"{integrality!r}."
-        ) from error
-    low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
-    if (empty := (low > high) | (integer & is_reversed)).any():
-        raise ValueError(
-            f"integrality asks for integers, and the bounds of the variables "
-            f"{np.flatnonzero(empty).tolist()} hold none. Widen them, with the min first."
+def _as_pairs(bounds: PyTree) -> np.ndarray:
+    if isinstance(bounds, Bounds):
+        bounds = np.c_[bounds.lb, bounds.ub]
+    with contextlib.suppress(TypeError, ValueError):
+        pairs = as_limits("bounds", bounds if hasattr(bounds, "__array__") else list(bounds))
+        if pairs.shape[1:] == (2,) and pairs.size and np.isfinite(pairs).all():
+            return pairs
+    raise ValueError(f"bounds must be a finite (min, max) pair for each variable; got {bounds!r}.")
+
+
+def _function_of(given: object, dimension: int, vectorized: bool) -> UserFunction:
+    if isinstance(given, NonlinearConstraint):
+        return (lambda x: given.fun(x[:, None])) if vectorized else given.fun
+    if isinstance(given, Bounds):
+        return lambda x: x
+    if not isinstance(given, LinearConstraint):
+        raise TypeError(
+            "constraints must be a LinearConstraint, a NonlinearConstraint or a Bounds of "
+            f"scipy.optimize, or a list of them; got {given!r}."
         )
-    if args is not None and not np.iterable(args):
-        raise TypeError(f"args must be a tuple; got {args!r}. Write ({args!r},).")
-    given = list(constraints) if isinstance(constraints, list | tuple | set) else [constraints]
-    read = [_as_constraint(one, len(low), vectorized) for one in given]
-    args = () if args is None else (*args,)
-    return ScipyProblem(
-        func, args, low, high, integer, read, given, vectorized, bool(is_reversed.any())
-    )
+    matrix = given.A.toarray() if sparse.issparse(given.A) else np.asarray(given.A)
+    if matrix.shape[1] != dimension:
+        raise ValueError(
+            f"a LinearConstraint needs a column for each of the {dimension} variables; got A of "
+            f"shape {matrix.shape}."
+        )
+    return lambda x: product(jnp.asarray(matrix), x) if isinstance(x, jax.Array) else matrix @ x
+
+
+def _as_tolerance(name: str, value: float) -> float:
+    return np.inf if np.ndim(value) == 0 and value == np.inf else checks.number(name, value)
+
+
+def _as_range(name: str, value: PyTree) -> np.ndarray:
+    ends = np.ravel(value)
+    if ends.dtype.kind not in "iuf" or ends.size not in (1, 2) or not all(0 <= F < 2 for F in ends):
+        raise ValueError(
+            f"{name} must be a number in [0, 2), or a (min, max) pair of them; got {value!r}."
+        )
+    return np.sort(ends).astype(float)
+
+
+class Options(Settings):
+    """A problem and how to search it, under the names of SciPy's arguments."""
+
+    problem: Problem
+    strategy: str | UserFunction
+    maxiter: CountOrZero
+    popsize: int
+    tol: Annotated[float, Check(_as_tolerance)]
+    mutation: Annotated[np.ndarray, Check(_as_range)]
+    recombination: Annotated[float, Check(checks.number)]
+    init: PyTree
+    atol: Annotated[float, Check(_as_tolerance)]
+    updating: str
+    x0: PyTree
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        strategy, init, low, high = self.strategy, self.init, self.problem.low, self.problem.high
+        if not callable(strategy) and strategy not in (names := list(STRATEGIES)):
+            raise ValueError(f"strategy must be one of {names}, or a function; got {strategy!r}.")
+        if not isinstance(init, str):
+            points, least = checks.real_array("init", init).astype(float), self.least_members
+            if points.shape[1:] != low.shape or len(points) < least or np.isnan(points).any():
+                raise ValueError(
+                    f"init must have a row of {len(low)} numbers for each of at least {least} "
+                    f"members; got shape {points.shape}."
+                )
+            self._set(init=np.clip(points, low, high))
+        elif init in STARTS:
+            self._set(popsize=checks.integer("popsize", self.popsize))
+        else:
+            raise ValueError(f"init must be one of {list(STARTS)}, or an array; got {init!r}.")
+        if (x0 := self.x0) is not None:
+            x, space = checks.real_array("x0", x0).astype(float), self.problem.space
+            x = np.full(low.shape, x.item()) if x.size == 1 else x
+            if x.shape != low.shape or not ((space.low <= x) & (x <= space.high)).all():
+                raise ValueError(f"x0 must be {len(low)} numbers within the bounds; got {x0!r}.")
+            self._set(x0=x)
+
+    @property
+    def least_members(self) -> int:
+        return 6 if self.strategy in ("rand2bin", "rand2exp") else 5
 
 
 def as_costs(returned: PyTree, count: int, vectorized: bool = False) -> NDArray:
@@ -182,123 +214,16 @@ def as_costs(returned: PyTree, count: int, vectorized: bool = False) -> NDArray:
         if costs.size == count and costs.dtype.kind != "c":
             return costs.reshape(count).astype(float)
     # The first words are those that SciPy's users match on.
+    wanted = "func(x, *args) must return a scalar value: one real number"
     if vectorized:
-        raise WrongReturn(
-            "The vectorized function must return an array of shape (S,): a real number for each "
-            f"of its {count} columns; got {returned!r}."
-        )
-    raise WrongReturn(
-        f"func(x, *args) must return a scalar value: one real number; got {returned!r}."
-    )
+        wanted = f"The vectorized function must return an array of shape (S,): {count} real numbers"
+    raise WrongReturn(f"{wanted}; got {returned!r}.")
 
 
-def _as_bounds(bounds: PyTree) -> np.ndarray:
-    if isinstance(bounds, optimize.Bounds):
-        bounds = np.c_[bounds.lb, bounds.ub]
-    try:
-        pairs = as_limits("bounds", bounds if hasattr(bounds, "__array__") else list(bounds))
-    except (TypeError, ValueError):
-        pairs = np.empty(0)
-    if pairs.shape[1:] != (2,) or not pairs.size or not np.isfinite(pairs).all():
-        raise ValueError(
-            f"bounds must have a finite (min, max) pair for each variable; got {bounds!r}."
-        )
-    return pairs
-
-
-def _as_constraint(given: object, dimension: int, vectorized: bool) -> Constraint:
-    fun: UserFunction
-    if isinstance(given, optimize.NonlinearConstraint):
-        fun = (lambda x: given.fun(x[:, None])) if vectorized else given.fun
-    elif isinstance(given, optimize.LinearConstraint):
-        matrix = given.A.toarray() if sparse.issparse(given.A) else np.asarray(given.A)
-        if matrix.shape[1] != dimension:
-            raise ValueError(
-                f"a LinearConstraint needs a column for each of the {dimension} variables; got A "
-                f"of shape {matrix.shape}."
-            )
-        fun = functools.partial(_product, matrix)
-    elif isinstance(given, optimize.Bounds):
-        fun = lambda x: x  # noqa: E731
-    else:
-        raise TypeError(
-            "constraints must be a LinearConstraint, a NonlinearConstraint or a Bounds of "
-            f"scipy.optimize, or a list of them; got {given!r}."
-        )
-    return Constraint(fun, *(np.ravel(end).astype(float) for end in (given.lb, given.ub)))
-
-
-def _product(matrix: np.ndarray, x: NDArray) -> NDArray:
-    return product(jnp.asarray(matrix), x) if isinstance(x, jax.Array) else matrix @ x
-
-
-_ARITHMETIC = {"builtins", "functools", "math", "numpy"}
-
-
-class Compiled(NamedTuple):
-    """An objective for `minimize`, and its one argument: the entries of `args` that are traced."""
-
-    fun: Callable[..., Outcome]
-    numbers: dict[int, PyTree]
-
-
-def trace_problem(problem: ScipyProblem) -> tuple[Compiled | None, int]:
-    """The problem in a form that can be compiled, or None if it has to stay on the host.
-
-    With it comes the number of calls that `func` may have counted.
-    """
-    parts = problem.func, problem.args, [getattr(one, "fun", None) for one in problem.given]
-    libraries = _libraries(list(reachable_objects(parts=parts).values()))
-    is_jax = not libraries.isdisjoint({"jax", "jaxlib"})
-    if not (is_jax or libraries <= _ARITHMETIC):  # what another one does cannot be seen
-        return None, 0
-    with Mode.for_search(True).enter():
-        before, plain = (snapshot(parts=parts), global_generators()), None
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # it may need JAX's arrays
-            x = problem.probe()
-            plain = None if x is None else (x, problem.outcome(x, problem.args))
-        # A trace would leave its tracers in what the function changes.
-        if before != (snapshot(parts=parts), global_generators()) or not (plain or is_jax):
-            return None, int(plain is not None)
-        numbers = {place: arg for place, arg in enumerate(problem.args) if _is_real(arg)}
-        for chosen in [numbers, {}] if numbers else [{}]:
-            with contextlib.suppress(Exception):  # a true mistake comes up again on the host
-                return _compiled(problem, chosen, plain), 0
-    return None, 0
-
-
-def _libraries(found: list[object]) -> set[str]:
-    """The installed packages that these objects, or the functions among them, use."""
-    modules: list[object] = []
-    for value in found:
-        modules += [value, inspect.getmodule(value if inspect.isroutine(value) else type(value))]
-        modules += [itertools] * isinstance(value, Iterator)  # its place is hidden
-        if isinstance(value, types.FunctionType):
-            names = names_in(value.__code__)
-            modules += [value.__globals__.get(name, sys.modules.get(name)) for name in names]
-            modules += [io] * bool({"print", "open"}.intersection(names))
-    installed = (m for m in modules if isinstance(m, types.ModuleType) and not is_users(m))
-    return {module.__name__.partition(".")[0] for module in installed}
-
-
-def _compiled(
-    problem: ScipyProblem, numbers: dict[int, PyTree], plain: tuple[np.ndarray, Outcome] | None
-) -> Compiled | None:
-    def fun(x: Array, numbers: dict[int, PyTree]) -> Outcome:
-        return problem.outcome(x, tuple(numbers.get(k, arg) for k, arg in enumerate(problem.args)))
-
-    trace = trace_objective(Objective(fun), as_space(problem.space), (numbers,), ())
-    if problem.vectorized:
-        points = jax.ShapeDtypeStruct((len(problem.low), len(problem.low) + 1), float)
-        jax.eval_shape(lambda x: as_costs(problem.func(x, *problem.args), x.shape[1], True), points)
-    if plain is not None:
-        found = run_compiled(trace.widest, [plain[0]], blank_keys(), np.int32(0))
-        pairs = zip(*map(jax.tree.leaves, (found, plain[1])), strict=True)
-        if trace.is_doubted or not all(np.allclose(a, b, 1e-6, 0, True) for a, b in pairs):
-            return None
-    return Compiled(fun, numbers)
-
-
-def _is_real(arg: PyTree) -> bool:
-    is_array = type(arg) is np.ndarray or isinstance(arg, jax.Array)
-    return isinstance(arg, float) or (is_array and jnp.issubdtype(arg.dtype, np.floating))
+def make_result(x: np.ndarray, costs: np.ndarray, excess: list[np.ndarray]) -> OptimizeResult:
+    """The best member comes first, and `excess` is its own."""
+    result = OptimizeResult(x=x[0].copy(), fun=costs[0], population=x, population_energies=costs)
+    if excess:
+        worst = np.concatenate(excess).max(initial=0)
+        result.update(constr=excess, constr_violation=worst, maxcv=worst)
+    return result

@@ -1,23 +1,24 @@
-"""Where the calls are made, and when those of a generation are given up."""
+"""Calls in the caller's thread or in an executor, and when they are given up."""
 
 import _thread
-import concurrent.futures
 import contextlib
 import dataclasses
-import functools
 import queue
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 
-from jaxde._base.types import UserFunction
-from jaxde._host.remote import Ending, Shipped, attempt, reseeded
+from jaxde._host import workers
+from jaxde._host.workers import Ending, Endings, Shipped
 
 _GRACE_SECONDS = 1.0  # in which a generation may still end as a whole
 _POLL_SECONDS = 0.1
+
+# It calls `fun(*job)` for each job, and gives their numbers as they end, until `is_over()`.
+Runner = Callable[[Sequence[tuple], Callable[[], bool]], Endings]
 
 
 class CutOff(BaseException):
@@ -26,22 +27,15 @@ class CutOff(BaseException):
 
 @dataclasses.dataclass
 class Cutoff:
-    """The clock of a run, and the signals that it has had.
+    """The clock of a run, and the signals that it has had."""
 
-    Attributes:
-        seconds: `max_seconds`.
-        is_for_each_ask: Whether it starts anew each time, as it does after the search.
-        is_interrupted, is_terminated: Whether Ctrl-C has been pressed, and SIGTERM has come.
-        is_calling, has_struck: Whether `fun` runs in this thread, and `CutOff` was raised in it.
-    """
-
-    seconds: float | None = None
+    seconds: float | None = None  # `max_seconds`
     deadline: float | None = None
-    is_for_each_ask: bool = False
-    is_interrupted: bool = False
-    is_terminated: bool = False
-    is_calling: bool = False
-    has_struck: bool = False
+    is_for_each_ask: bool = False  # whether it starts anew each time, as it does after the search
+    is_interrupted: bool = False  # by Ctrl-C
+    is_terminated: bool = False  # by SIGTERM
+    is_calling: bool = False  # whether `fun` runs in this thread
+    has_struck: bool = False  # whether `CutOff` was raised in it
 
     @property
     def is_signalled(self) -> bool:
@@ -92,32 +86,21 @@ class Cutoff:
             signal.signal(number, before or signal.SIG_DFL)
 
 
-_NOT_OF_THE_POINT = concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError
-
-Endings = Generator[tuple[int, Ending]]
-
-
-class Runner(Protocol):
-    def ended(self, jobs: Sequence[tuple], is_over: Callable[[], bool]) -> Endings:
-        """Call `fun(*job, *args)`, and give each job's number as it ends, until it `is_over`."""
-
-
 @dataclasses.dataclass(frozen=True)
 class InThread:
     """One call after another."""
 
-    fun: UserFunction
-    args: tuple
+    fun: Callable
     cutoff: Cutoff
 
-    def ended(self, jobs: Sequence[tuple], is_over: Callable[[], bool]) -> Endings:
+    def __call__(self, jobs: Sequence[tuple], is_over: Callable[[], bool]) -> Endings:
         cutoff = self.cutoff
         for number, job in enumerate(jobs):
             if is_over():
                 return
             try:
                 cutoff.is_calling = True
-                ending = attempt(self.fun, *job, *self.args)
+                ending = workers.attempt(self.fun, *job)
                 cutoff.is_calling = False
             except CutOff:
                 return
@@ -128,63 +111,53 @@ class InThread:
             yield number, ending
 
 
-@dataclasses.dataclass(frozen=True)
 class InExecutor:
     """The user's. Only a process can be ended, so with a timeout each call gets its own there."""
 
-    executor: concurrent.futures.Executor
-    fun: UserFunction
-    args: tuple
-    timeout: float | None
-    x64: bool
-    seeds: Iterator[object]
+    def __init__(
+        self, executor: Executor, fun: Callable, timeout: float | None, x64: bool, shared: Sequence
+    ) -> None:
+        call: tuple = Shipped(workers.call_reseeded), fun
+        if timeout is None:
+            call = Shipped(workers.attempt), *call
+        else:
+            call = Shipped(workers.attempt_in_process), timeout, x64, *call
+        seeds = workers.seeds_for(fun, shared)
+        self._submit = lambda job: executor.submit(*call, next(seeds), *job)
 
-    def ended(self, jobs: Sequence[tuple], is_over: Callable[[], bool]) -> Endings:
+    def __call__(self, jobs: Sequence[tuple], is_over: Callable[[], bool]) -> Endings:
         suspects = []
-        for number, ending in self._together(dict(enumerate(jobs)), is_over):
+        for number, ending in self._run(dict(enumerate(jobs)), is_over):
             if ending[0] == "crash" and ending[1] is None and len(jobs) > 1:
                 suspects.append(number)
             else:
                 yield number, ending
         # A worker takes all its calls with it. Alone, only the guilty one kills it again.
         for number in suspects:
-            yield from self._together({number: jobs[number]}, is_over)
+            yield from self._run({number: jobs[number]}, is_over)
 
-    @functools.cached_property
-    def _wrapper(self) -> tuple:
-        if self.timeout is None:
-            return Shipped(attempt), Shipped(reseeded)
-        from jaxde._host.workers import isolated  # loky is slow to import
-
-        return Shipped(isolated), self.timeout, self.x64, Shipped(reseeded)
-
-    def _together(self, jobs: dict[int, tuple], is_over: Callable[[], bool]) -> Endings:
-        futures: dict[concurrent.futures.Future, int] = {}
-        ended: queue.SimpleQueue = queue.SimpleQueue()
-        began = time.monotonic()
+    def _run(self, jobs: dict[int, tuple], is_over: Callable[[], bool]) -> Endings:
+        futures: dict[Future, int] = {}
+        ended, began = queue.SimpleQueue[Future](), time.monotonic()
         try:
             for number, job in () if is_over() else jobs.items():
-                call = self.fun, next(self.seeds), *job, *self.args
-                future = self.executor.submit(*self._wrapper, *call)
+                future = self._submit(job)
                 futures[future] = number
                 future.add_done_callback(ended.put)
             while futures and not (is_over() and ended.empty()):
-                try:
+                with contextlib.suppress(queue.Empty):
                     future = ended.get(timeout=_POLL_SECONDS)
-                except queue.Empty:
-                    continue
-                yield futures.pop(future), _ending(future, time.monotonic() - began)
+                    yield futures.pop(future), _ending_of(future, time.monotonic() - began)
         finally:
             for future in futures:
                 future.cancel()
 
 
-def _ending(future: concurrent.futures.Future, seconds: float) -> Ending:
+def _ending_of(future: Future, seconds: float) -> Ending:
     try:
         return future.result()
-    except _NOT_OF_THE_POINT:
+    except (BrokenExecutor, CancelledError):  # that is no point's failure
         raise
     except Exception as error:  # the executor's own, since `attempt` returns those of `fun`
-        if type(error).__name__ == "KilledWorker":  # Dask's
-            return "crash", None, seconds
-        return "exception", [error], seconds
+        is_crash = type(error).__name__ == "KilledWorker"  # Dask's
+        return ("crash", None, seconds) if is_crash else ("exception", [error], seconds)
