@@ -75,7 +75,7 @@ class Ask:
 
     def point(self, rows: int | np.ndarray) -> PyTree:
         """One or several. It is a copy, since `fun` may write to it."""
-        point = self._structure.unflatten([a[rows].copy() for a in self._leaves])
+        point = jax.tree.unflatten(self._structure, [a[rows].copy() for a in self._leaves])
         return with_options(point) if self._has_options else point
 
     def name(self, row: int, by_point: bool) -> str:

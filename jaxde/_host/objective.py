@@ -205,9 +205,9 @@ def calls_of(
         raise ValueError(
             "cache=True keeps one value for each point, and fun is noisy or dynamic. Leave it out."
         )
-    work = objective.fun, objective.timeout, mode.x64, (*args, *options)
+    path, work = objective.log, (objective.fun, objective.timeout, mode.x64, (*args, *options))
     with contextlib.ExitStack() as stack:
-        log = objective.log and stack.enter_context(contextlib.closing(Log(objective.log)))
+        log = None if path is None else stack.enter_context(contextlib.closing(Log(path)))
         runner: Runner = InThread(objective.fun, cutoff)
         if objective.executor is not None:
             runner = InExecutor(objective.executor, *work)

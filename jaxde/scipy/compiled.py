@@ -119,11 +119,11 @@ def _search(options: Options, numbers: dict, rng: Generator, watch: Watch) -> Op
     if is_named := isinstance(init, str):
         size = max(options.least_members, options.popsize * problem.free_variables)
         size = 2 ** (size - 1).bit_length() if init == "sobol" else size
-    ends = options.mutation[[0, -1]].tolist()
+    low, high = options.mutation[[0, -1]].tolist()
     algorithm = DE(
         STRATEGIES[str(options.strategy)],
         population_size=size,
-        F=GenerationDither(*ends, seed=rng.integers(2**32, size=2, dtype=np.uint32)),
+        F=GenerationDither(low, high, rng.integers(2**32, size=2, dtype=np.uint32)),
         CR=min(max(options.recombination, 0), 1),
         start=STARTS[init] if is_named else operators.Given(init),
         repair=redraw_and_zero,

@@ -24,7 +24,7 @@ def search(
     options: Options, rng: np.random.Generator, watch: Watch, workers: int | UserFunction
 ) -> tuple[OptimizeResult, bool]:
     """The result, and whether `func` has ended the search. It runs in the caller's settings."""
-    problem, nfev, errors = options.problem, 0, []
+    problem, nfev, errors = options.problem, 0, list[Exception]()
 
     def evaluate(x: np.ndarray) -> np.ndarray:
         nonlocal nfev
@@ -60,10 +60,10 @@ def search(
 
 def _arguments_for(options: Options) -> dict[str, object]:
     """SciPy's, in a form in which it takes all that the compiled search does."""
-    arguments = dict(vars(options), polish=False)
-    problem, strategy = arguments.pop("problem"), options.strategy
+    arguments = {name: value for name, value in vars(options).items() if name != "problem"}
+    problem, strategy = options.problem, options.strategy
     low, high = problem.low, problem.high
-    arguments |= {"bounds": np.c_[low, high], "integrality": problem.integer}
+    arguments |= {"bounds": np.c_[low, high], "integrality": problem.integer, "polish": False}
     arguments["constraints"] = [  # by their excess, so that NaN violates them
         NonlinearConstraint(lambda x, one=one: one.excess(_clip(problem, x)), -np.inf, 0)
         for one in problem.constraints

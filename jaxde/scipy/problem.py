@@ -170,7 +170,7 @@ class Options(Settings):
     maxiter: CountOrZero
     popsize: int
     tol: Annotated[float, Check(_as_tolerance)]
-    mutation: Annotated[np.ndarray, Check(_as_range)]
+    mutation: Annotated[PyTree, Check(_as_range)]
     recombination: Annotated[float, Check(checks.number)]
     init: PyTree
     atol: Annotated[float, Check(_as_tolerance)]

@@ -1,84 +1,104 @@
-"""The generations in NumPy, against their formulas and against the compiled ones."""
+"""What JAX cannot run goes to SciPy, with the differences that the manual lists."""
+
+import functools
+import os
+from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint
+from scipy import optimize
 
 import jaxde
-from jaxde.scipy import differential_evolution
-from jaxde.scipy.recipe import GenerationDither, HostGeneration, HostPopulation
 
-SIZE, ROWS = 600, np.arange(600)
+pytestmark = pytest.mark.versions
+
+SQUARE = [(-5, 5)] * 2
+BOTH_UPDATINGS = pytest.mark.parametrize("updating", ["immediate", "deferred"])
 
 
-def generation(strategy, CR=1.0, dimension=4):
-    rng = np.random.default_rng(0)
-    de = jaxde.DE(strategy, population_size=SIZE, F=GenerationDither(0.5, 0.5, np.zeros(2)), CR=CR)
-    population = HostPopulation(rng.normal(size=(SIZE, dimension)), rng.normal(size=SIZE), [])
-    drawn = HostGeneration(de, jaxde.Real([-99] * dimension, [99] * dimension), 1, rng)
-    return population, drawn.donors, drawn.candidates(population, ROWS)
+def solve(func, bounds=SQUARE, **options):
+    options = {"rng": 0, "maxiter": 5, "polish": False} | options
+    return jaxde.scipy.differential_evolution(jaxde.on_host(func), bounds, **options)
+
+
+def toward_the_best(index, population, rng):
+    a, b = population[rng.choice(len(population), 2, replace=False)]
+    return population[0] + 0.7 * (a - b)
 
 
 @pytest.mark.parametrize(
-    ("name", "formula"),
+    "options",
     [
-        ("best/1", lambda x, best, a, b: best + (a - b) / 2),
-        ("best/2", lambda x, best, a, b, c, d: best + (a - b + c - d) / 2),
-        ("rand/1", lambda x, best, a, b, base: base + (a - b) / 2),
-        ("rand/2", lambda x, best, a, b, c, d, base: base + (a - b + c - d) / 2),
-        ("rand-to-best/1", lambda x, best, a, b, base: base + (best - base + a - b) / 2),
-        ("current-to-best/1", lambda x, best, a, b: x + (best - x + a - b) / 2),
+        {},
+        {"strategy": "rand2exp", "mutation": 0.6, "recombination": 0.9, "init": "sobol"},
+        {"strategy": toward_the_best, "x0": [1, 2], "integrality": [True, False]},
+        {"updating": "deferred", "constraints": optimize.LinearConstraint([[1, 1]], ub=-1)},
+        {"updating": "deferred", "vectorized": True, "tol": 0.5, "maxiter": 100},
     ],
 )
-def test_the_mutations(name, formula):
-    population, donors, found = generation(f"{name}/bin")
-    x = population.x
-    np.testing.assert_allclose(found, formula(x, x[population.cost.argmin()], *x[donors]))
-    assert (np.diff(np.sort([ROWS, *donors], axis=0), axis=0) > 0).all()
-    assert np.abs(donors.mean(axis=1) - SIZE / 2).max() < 30
-
-
-@pytest.mark.parametrize(
-    ("crossover", "mean"), [("bin", 1 + 9 * 0.7), ("exp", (1 - 0.7**10) / 0.3)]
-)
-def test_how_many_coordinates_cross(crossover, mean):
-    population, _, found = generation(f"rand/1/{crossover}", 0.7, 10)
-    crossed = (found != population.x).sum(axis=1)
-    assert crossed.min() >= 1 and crossed.mean() == pytest.approx(mean, abs=0.35)
-
-
-def test_a_winner_is_a_donor_at_once():
-    """With F = 0 and CR = 1 each candidate is a copy of a member, as the members then are."""
-    seen = []
-
-    def ever_better(x):
-        seen.append(x[0])
-        return -len(seen)
-
-    options = {"mutation": 0, "recombination": 1, "maxiter": 3, "popsize": 20, "polish": False}
-    differential_evolution(
-        jaxde.on_host(ever_better), [(1, 2)], strategy="rand1bin", rng=0, **options
+def test_the_search_is_scipys_for_the_same_rng(options):
+    ours = solve(optimize.rosen, **options)
+    options = {"rng": 0, "maxiter": 5, "polish": False} | options
+    np.testing.assert_equal(
+        dict(ours), dict(optimize.differential_evolution(optimize.rosen, SQUARE, **options))
     )
-    members = seen[:20]
-    for number, candidate in enumerate(seen[20:]):
-        assert candidate in members
-        members[number % 20] = candidate
-    assert len(seen) == 80
 
 
-def test_problem_6_of_lampinen():
-    """As SciPy's test_L6. Over 16 seeds, SciPy ends from 1e-4 to 1e-3 above the optimum."""
+@pytest.mark.filterwarnings("ignore:delta_grad == 0.0")
+def test_rosenbrock_with_a_linear_constraint():
+    limit, bounds = optimize.LinearConstraint([[1, 1]], ub=1.9), optimize.Bounds([0, 0], [2, 2])
+    result = jaxde.scipy.differential_evolution(optimize.rosen, bounds, constraints=limit, rng=1)
+    np.testing.assert_allclose(result.x, [0.96632622, 0.93367155], atol=2e-5)
+    assert result.fun == pytest.approx(0.00113524, rel=1e-3)
+    assert result.success and result.maxcv == 0
 
-    def limits(x):
-        return [(x[0] - 5) ** 2 + (x[1] - 5) ** 2 - 100, 82.81 - (x[0] - 6) ** 2 - (x[1] - 5) ** 2]
 
-    result = differential_evolution(
-        jaxde.on_host(lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3),
-        [(13, 100), (0, 100)],
-        strategy="rand1bin",
-        constraints=NonlinearConstraint(limits, 0, np.inf),
-        tol=1e-7,
-        polish=False,
-        rng=0,
-    )
-    assert result.success and result.fun == pytest.approx(-6961.81388, abs=2e-3)
+@pytest.mark.slow
+def test_workers_take_a_lambda_and_tell_of_a_crash():
+    center = np.array([1.0, 2.0])
+    run = functools.partial(solve, updating="deferred")
+    alone, together = (run(lambda x: np.sum((x - center) ** 2), workers=n) for n in (1, 2))
+    np.testing.assert_array_equal(together.population, alone.population)
+    with pytest.raises(BrokenProcessPool, match="exit code 3"):
+        run(lambda x: os._exit(3), workers=2)
+
+
+@BOTH_UPDATINGS
+def test_func_may_end_the_search(updating):
+    costs = iter(range(90, 0, -1))
+    result = solve(lambda x: next(costs), updating=updating, polish=True, tol=0)
+    assert (result.fun, result.nfev, result.success) == (1, 90, False)
+    assert result.message == "func requested stop early"
+    with pytest.raises(RuntimeError, match="initial population"):
+        solve(lambda x: next(costs), updating=updating)
+
+
+@BOTH_UPDATINGS
+@pytest.mark.parametrize("kind", [TypeError, ValueError, RuntimeError])
+def test_an_error_comes_out_as_itself(updating, kind):
+    def func(x):
+        raise kind("mine") from KeyError()
+
+    with pytest.raises(kind, match="mine") as raised:
+        solve(func, updating=updating)
+    assert type(raised.value.__cause__) is KeyError
+
+
+@BOTH_UPDATINGS
+@pytest.mark.parametrize("bad", [np.nan, -np.inf])
+def test_what_is_no_number_never_wins(updating, bad):
+    limit = optimize.NonlinearConstraint(lambda x: np.nan if x[1] < 0 else 0, -1, 1)
+    result = solve(lambda x: bad if x[0] < 0 else x.sum(), updating=updating, constraints=limit)
+    assert (result.x >= 0).all() and result.fun == result.x.sum()
+
+
+def test_points_stay_inside_and_x0_may_be_on_a_bound():
+    for low, high in np.sort(np.random.default_rng(0).uniform(-1, 3, (30, 2))):
+        for x0 in low, high:
+            result = solve(np.sum, [(low, high)], x0=x0, maxiter=0, init=np.full((5, 1), x0))
+            assert low <= result.population.min() and result.population.max() <= high
+    assert solve(lambda x: -x[0], [(-2, 0.7)], integrality=True).x == 0
+
+
+def test_five_donors_get_a_sixth_member():
+    assert len(solve(np.sum, strategy="rand2bin", popsize=1).population) == 6

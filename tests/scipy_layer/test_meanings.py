@@ -1,10 +1,15 @@
-"""Each argument means what it does in SciPy."""
+"""Each argument means what it does in SciPy, compiled or not."""
 
+import functools
 import inspect
+import logging
 import math
+import sys
+import types
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -12,20 +17,30 @@ import jaxde
 from jaxde._base.outcome import Fitness
 from jaxde.operators import Draws, Members, Pool
 from jaxde.operators.mutation import parse_strategy
-from jaxde.scipy import differential_evolution
-from jaxde.scipy.problem import as_problem, trace_problem
-from jaxde.scipy.recipe import STRATEGIES, Tolerance, recipe
+from jaxde.scipy import compiled, differential_evolution, host
+from jaxde.scipy.problem import STRATEGIES
 
 SQUARE = [(-5, 5)] * 2
 DEFERRED = {"updating": "deferred", "rng": 0}
+solve = functools.partial(differential_evolution, **DEFERRED)
 
 
-def bowl(x, center=1.0):
-    return (x[0] - center) ** 2 + 10 * (x[1] - x[0]) ** 2 + 1
+def bowl(x, center=1.0, level=1.0, scale=(1.0, 10.0)):
+    """Other numbers need no other compilation."""
+    return scale[0] * (x[0] - center) ** 2 + scale[1] * (x[1] - center) ** 2 + level
 
 
-def plain_bowl(x, center=1.0):
-    return float(bowl(x, center))
+def plain_bowl(x, *args):
+    return float(bowl(x, *args))
+
+
+def stays_on_the_host(func, *args):
+    """Without the search."""
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as raised:
+        patch.setattr(compiled, "minimize", lambda *_, **__: sys.exit(False))
+        patch.setattr(host, "search", lambda *_: sys.exit(True))
+        solve(func, SQUARE, args)
+    return raised.value.code
 
 
 BOTH_WAYS = pytest.mark.parametrize("func", [bowl, plain_bowl])
@@ -68,8 +83,8 @@ def test_the_twelve_strategies(name):
 def test_it_takes_as_many_generations_as_scipy(updating):
     options = {"updating": updating, "tol": 1e-4, "polish": False}
     ours, theirs = (
-        [solve(bowl, SQUARE, rng=seed, **options).nit for seed in range(25)]
-        for solve in (differential_evolution, optimize.differential_evolution)
+        [either(bowl, SQUARE, rng=seed, **options).nit for seed in range(25)]
+        for either in (differential_evolution, optimize.differential_evolution)
     )
     assert np.mean(ours) == pytest.approx(np.mean(theirs), rel=0.08)
     assert stats.mannwhitneyu(ours, theirs).pvalue > 0.01
@@ -104,11 +119,15 @@ def test_it_stops_at_the_first_generation_within_the_tolerance(func):
     assert seen[0].convergence == pytest.approx(1e-3 * costs[0].mean() / costs[0].std())
 
 
-def test_the_tolerance_survives_the_ends_of_float32():
-    assert Tolerance(0.01, 0).is_met(np.float32([1e30, 1.001e30]))
-    assert not Tolerance(0.01, 0).is_met(np.float32([1e-30, 2e-30]))
-    assert not Tolerance(0.01, 0).is_met(np.float32([np.inf, np.inf]))
-    assert Tolerance(0, 0).is_met(np.full(7, 0.1, np.float32))
+def test_the_compiled_tolerance_survives_the_ends_of_float64():
+    def generations(size, tol=0.01, level=1.0):
+        func = functools.partial(bowl, level=level * size, scale=(size, 10 * size))
+        return solve(func, SQUARE, tol=tol, maxiter=50, polish=False).nit
+
+    assert generations(2.0**900) == generations(2.0**-900) == generations(1.0) < 50
+    assert generations(1.0, level=np.inf) == 50
+    level = functools.partial(bowl, level=0.1, scale=(0.0, 0.0))
+    assert solve(level, SQUARE, tol=0, polish=False).nit == 1
 
 
 def stop_by_raising(intermediate_result):
@@ -128,36 +147,38 @@ def test_a_callback_ends_the_search_but_not_the_polish(func, callback, capsys):
 @pytest.mark.slow
 @BOTH_WAYS
 def test_init_is_clipped_and_x0_replaces_its_first_row(func):
-    init = np.linspace([-9, 0], [0, 3], 30)
-    options = {"maxiter": 0, "polish": False} | DEFERRED
-    result = differential_evolution(func, SQUARE, init=init, x0=[1, 1], **options)
-    assert (result.x.tolist(), result.nfev, result.nit, result.success) == ([1, 1], 30, 0, False)
-    np.testing.assert_allclose(result.population[1:], init[1:].clip(-5, 5), rtol=1e-6)
+    init = np.linspace([-9, 0], [0, 3], 5)
+    result = solve(func, SQUARE, init=init, x0=[1, 1], maxiter=0, polish=False)
+    assert (result.fun, result.nfev, result.nit, result.success) == (1, 5, 0, False)
+    np.testing.assert_allclose(result.population[1:], init[1:].clip(-5, 5), atol=1e-15)
+    # One number will do as x0, and a tolerance may be infinite.
+    result = solve(func, SQUARE, init=init, x0=1.0, atol=np.inf, polish=False)
+    assert (result.fun, result.nit) == (1, 1)
+    assert result.message == "Optimization terminated successfully."
 
 
 @pytest.mark.parametrize(
     ("bounds", "popsize", "init"),
     [([(0, 1), (2, 2), (0, 1)], 7, "halton"), (SQUARE, 9, "sobol"), (SQUARE, 1, "random")],
 )
-def test_the_population_is_as_large_as_scipys(bounds, popsize, init):
+def test_the_population_is_as_large_as_scipys(bounds, popsize, init, monkeypatch):
     theirs = optimize.differential_evolution(sum, bounds, popsize=popsize, init=init, maxiter=0)
-    problem = as_problem(sum, bounds, (), (), None, False)
-    ours = recipe(problem, "best1bin", popsize, 0.5, 0.7, init, True, np.random.default_rng(0))
-    assert ours.population_size == len(theirs.population)
+    monkeypatch.setattr(compiled, "minimize", lambda *_, algorithm, **__: sys.exit(algorithm))
+    with pytest.raises(SystemExit) as raised:
+        solve(lambda x: x.sum(), bounds, popsize=popsize, init=init)
+    assert raised.value.code.population_size == len(theirs.population)
 
 
-@pytest.mark.slow
 def test_a_generation_has_one_f():
-    # With one variable, and members at 0 or 1, a step from the best is 0 or F.
-    points = []
-    init = np.arange(40)[:, None] % 2
-    func = jaxde.on_host(
-        lambda x: points.append(x[0]) or (0 if x[0] in (0, 1) else 1) + len(points)
-    )
-    differential_evolution(func, [(-2, 2)], init=init, maxiter=6, tol=0, polish=False, rng=0)
-    steps = [set(np.abs(row)) - {0} for row in np.reshape(points, (7, 40))[1:]]
-    assert [len(one) for one in steps] == [1] * 6
-    assert len(drawn := set.union(*steps)) == 6 and 0.5 < min(drawn) < max(drawn) < 1
+    dither = compiled.GenerationDither(0.5, 1.0, np.uint32([1, 2]))
+
+    def draw(generation, seed):
+        pool = types.SimpleNamespace(context=types.SimpleNamespace(generation=generation))
+        return float(dither(Draws(np.uint32([seed, 0])), pool))
+
+    drawn = [draw(generation, 0) for generation in range(6)]
+    assert drawn == [draw(generation, 1) for generation in range(6)]
+    assert len(set(drawn)) == 6 and 0.5 < min(drawn) < max(drawn) < 1
 
 
 def test_rng_and_seed():
@@ -199,11 +220,12 @@ def test_no_feasible_point_is_no_success():
     assert result.maxcv == pytest.approx(2, abs=0.01) and "MAXCV = 2.0" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda func: func, jaxde.on_host])
 def test_vectorized_has_a_point_in_each_column_and_counts_calls(wrap):
     def func(x):
         assert x.ndim == 2 and len(x) == 2
-        return bowl(x)
+        return (x[0] - 1) ** 2 + 10 * (x[1] - x[0]) ** 2 + 1
 
     limit = optimize.NonlinearConstraint(lambda x: x[:1, :] - 2, 0, np.inf)
     options = {"vectorized": True, "constraints": limit, "tol": 1e-5, "polish": False, "rng": 0}
@@ -247,6 +269,18 @@ def test_a_polish_that_does_harm_is_ignored():
         assert result.fun == plain_bowl(result.x) < 1.1 and "jac" not in result
 
 
+@pytest.mark.parametrize(("success", "x"), [(True, 1 + 1e-9), (False, 1)])
+def test_a_polish_that_succeeds_is_kept_though_rounding_breaks_an_equality(success, x):
+    def polish(func, start, **_):
+        end = np.array([1 + 1e-9, 0])
+        return optimize.OptimizeResult(x=end, fun=func(end), success=success)
+
+    one = optimize.LinearConstraint([1, 0], 1, 1)
+    options = {"constraints": one, "x0": [1, 2], "maxiter": 0, "polish": polish, "rng": 0}
+    result = differential_evolution(lambda x: float(x[1]) ** 2, [(-4, 4)] * 2, **options)
+    assert result.x.tolist() == [x, 0 if success else 2]
+
+
 def test_the_host_has_float64_and_leaves_jax_as_it_was():
     def func(x):
         assert jnp.result_type(float) == jnp.float32
@@ -261,10 +295,6 @@ def test_an_exception_comes_out_as_itself():
         differential_evolution(lambda x: 1 / 0, SQUARE, **DEFERRED)
 
 
-def compiled(func, bounds=SQUARE, args=(), integrality=None):
-    return trace_problem(as_problem(func, bounds, args, (), integrality, False))[0]
-
-
 def forgiving(x):
     try:
         return math.exp(x[0]) + x[1]
@@ -273,17 +303,18 @@ def forgiving(x):
 
 
 @pytest.mark.parametrize(
-    "arguments",
+    "func",
     [
-        (optimize.rosen,),
-        (forgiving,),
-        (lambda x: x[0] + 1e-5 * np.random.rand(),),
-        (lambda x: x[0] * (1 + isinstance(x, np.ndarray)),),
-        (lambda x: print(x) or x[0],),
+        optimize.rosen,
+        plain_bowl,
+        forgiving,
+        lambda x: x[0] + 1e-5 * np.random.rand(),
+        lambda x: x[0] * (1 + isinstance(x, np.ndarray)),
+        lambda x: print(x) or x[0],
     ],
 )
-def test_what_compiling_would_change_stays_on_the_host(arguments):
-    assert compiled(*arguments) is None
+def test_what_compiling_would_change_stays_on_the_host(func):
+    assert stays_on_the_host(func) and not stays_on_the_host(bowl)
 
 
 def test_a_compilation_is_shared_by_the_same_program_with_todays_numbers(compilations):
@@ -297,7 +328,149 @@ def test_a_compilation_is_shared_by_the_same_program_with_todays_numbers(compila
     compilations.clear()
     np.testing.assert_allclose(run(lambda x: bowl(x, center[0])), 2, atol=1e-3)
     assert compilations.of_runs == []
-    assert compiled(lambda x, a: x[0] if a > 0 else x[1], args=(1.0,)) is not None
+    assert not stays_on_the_host(lambda x, a: x[0] if a > 0 else x[1], 1.0)
+
+
+def test_a_side_effect_happens_at_every_evaluation():
+    seen, count = [], 0
+
+    def counts(x):
+        nonlocal count
+        count += 1
+        return bowl(x)
+
+    assert solve(lambda x: seen.append(x) or bowl(x), SQUARE, maxiter=5).nfev == len(seen)
+    assert {type(x) for x in seen} == {np.ndarray}
+    assert solve(counts, SQUARE, maxiter=5).nfev == count
+    seen.clear()
+    assert solve(lambda x: seen.append(x) or jnp.sum(x), SQUARE, maxiter=1).nfev == len(seen)
+    assert {type(x) for x in seen} == {np.ndarray}
+
+
+def test_so_does_one_that_leaves_no_trace_in_the_program(tmp_path, capsys, caplog):
+    name, options = str(tmp_path / "calls.txt"), {"maxiter": 1, "polish": False}
+
+    def writes(x):
+        with open(name, "a") as file:
+            file.write(f"{x[0]}\n")
+        return bowl(x)
+
+    assert solve(writes, SQUARE, **options).nfev == len(np.loadtxt(name))
+    nfev = solve(lambda x: print(x[0]) or bowl(x), SQUARE, **options).nfev
+    assert nfev == len(capsys.readouterr().out.split())
+    nfev = solve(lambda x: logging.error(x[0]) or bowl(x), SQUARE, **options).nfev
+    assert nfev == len(caplog.records)
+
+
+@pytest.mark.slow
+def test_a_branch_on_the_type_that_matters_only_at_the_answer():
+    def func(x):
+        return bowl(x, level=1 + 50 * max(2 - x[0], 0) if isinstance(x[0], float) else 1.0)
+
+    np.testing.assert_allclose(solve(func, [(0, 30)] * 2, tol=1e-8).x, [2, 1], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", [lambda x: x.sort(), lambda x: x[::-1].__iadd__(1)])
+def test_a_change_of_x_in_place_counts(change):
+    def func(x):
+        change(x)
+        return (x[0] - 2) ** 2 + x[1] ** 2
+
+    result = solve(func, [(-5, 0), (-1, 9)], polish=False)
+    assert result.fun == pytest.approx(func(result.x.copy()))
+
+
+@pytest.mark.slow
+def test_a_reversed_pair_of_bounds():
+    for either in optimize.differential_evolution, solve:
+        with pytest.raises(ValueError, match="upper bound is less"):
+            either(bowl, [(5, -5), (-5, 5)])
+        np.testing.assert_allclose(
+            either(bowl, [(5, -5), (-5, 5)], polish=False, tol=1e-8).x, 1, atol=1e-3
+        )
+
+
+def test_bounds_as_a_data_frame_or_zipped():
+    for bounds in (
+        pd.DataFrame({"low": [-5, -5], "high": [5, 5]}),
+        zip([-5, -5], [5, 5], strict=True),
+    ):
+        assert solve(bowl, bounds, maxiter=3).fun == solve(bowl, SQUARE, maxiter=3).fun
+
+
+def test_a_masked_cost_or_a_huge_penalty_loses():
+    for bad in np.ma.masked, 10**20:
+        result = solve(lambda x, bad=bad: bad if x[0] < 0 else bowl(x), SQUARE)
+        np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("convert", [lambda x: x, np.asarray])
+def test_the_wrong_shape_is_a_runtime_error(vectorized, convert):
+    def func(x):
+        return convert(x).sum() if vectorized else convert(x)
+
+    with pytest.raises(RuntimeError, match="vectorized" if vectorized else "scalar value"):
+        solve(func, SQUARE, vectorized=vectorized)
+
+
+@pytest.mark.slow
+def test_a_constraint_need_not_exist_at_the_center():
+    limit = optimize.NonlinearConstraint(lambda x: math.log(abs(x[0])), -np.inf, 1)
+    result = solve(bowl, SQUARE, (4.0,), constraints=limit, polish=False, tol=1e-6)
+    assert result.x[0] == pytest.approx(math.e, abs=1e-3)
+
+
+@pytest.mark.slow
+@BOTH_WAYS
+def test_a_polish_function_may_bring_the_args(func):
+    for polish in functools.partial(optimize.minimize, args=(2.0,)), optimize.minimize:
+        result = solve(func, SQUARE, (2.0,), polish=polish, maxiter=1)
+        np.testing.assert_allclose(result.x, 2, atol=1e-5)
+
+
+@pytest.mark.slow
+@BOTH_WAYS
+def test_it_is_as_exact(func):
+    result = solve(lambda x: func(x, 1.0, 1e9), SQUARE, tol=0, atol=1e-6, polish=False)
+    np.testing.assert_allclose(result.x, 1, atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scale, bounds, updating",
+    [
+        ((1.0, 1.0), SQUARE, "deferred"),
+        ((1.0, 1.0), SQUARE, "immediate"),
+        ((1.0, 0.0), SQUARE, "deferred"),
+        ((1.0, 1.0), [(0, 5)] * 2, "deferred"),
+    ],
+)
+def test_a_cost_that_falls_to_0_at_0_converges_about_as_soon(scale, bounds, updating):
+    arguments = lambda x: bowl(x, 0.0, 0.0, scale), bounds
+    options = {"updating": updating, "rng": 0, "polish": False}
+    result = differential_evolution(*arguments, **options)
+    assert result.success and result.fun < 1e-300
+    assert result.nfev < 3 * optimize.differential_evolution(*arguments, **options).nfev
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reach, optimum, level", [(1, 1e-20, 0.0), (1e20, 1.0, -2.0)])
+def test_an_optimum_near_0_is_not_taken_for_0(reach, optimum, level):
+    func = functools.partial(bowl, center=optimum, level=level, scale=(optimum**-2,) * 2)
+    result = solve(func, [(-reach, reach)] * 2, polish=False, tol=1e-8)
+    assert result.success
+    np.testing.assert_allclose(result.x, optimum, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_cost_of_0_elsewhere_sends_no_candidate_to_0():
+    start = np.outer([1, 1.1, 1.3, 0.8, 0.6], [1, 1]) * 2.0**-70
+    func = functools.partial(bowl, center=2.0**-70, level=0.0, scale=(2.0**140,) * 2)
+    result = solve(func, SQUARE, init=start, x0=start[0], polish=False, maxiter=20)
+    assert result.fun == 0
+    assert not np.isin(result.population, start[1:]).all(axis=1).any()
 
 
 @pytest.mark.parametrize(
@@ -311,7 +484,7 @@ def test_a_compilation_is_shared_by_the_same_program_with_todays_numbers(compila
         ({"func": jaxde.on_host(bowl, catch=ValueError)}, TypeError, "no options"),
         ({"args": 2.0}, TypeError, "tuple"),
         ({"strategy": "best/1/bin"}, ValueError, "best1bin"),
-        ({"strategy": lambda *_, rng: 0.0}, ValueError, "one point"),
+        ({"strategy": lambda *_, rng: 0.0}, RuntimeError, r"shape \(N,\)"),
         ({"mutation": 2}, ValueError, "mutation"),
         ({"popsize": 0}, ValueError, "popsize"),
         ({"maxiter": -1}, ValueError, "maxiter"),

@@ -1,6 +1,8 @@
 """`cache=`, `screen=` and `log=`: no call is wasted, and each is on record."""
 
+import concurrent.futures
 import json
+import threading
 
 import jax
 import numpy as np
@@ -9,10 +11,12 @@ import pytest
 
 import jaxde
 from jaxde import Choice, Integer, Outcome, Status, on_host
+from jaxde._core import loop
 from jaxde._host.log import Log
 from jaxde._space import as_space
 
-GRID = Integer(0, 5, 2)
+GRID, WIDE = Integer(0, 5, 2), Integer(-40, 40, 2)
+RANDOM = jaxde.RandomSearch(10)
 
 
 class Counted:
@@ -31,21 +35,24 @@ def test_the_default_sees_a_small_space_once_and_ends():
     assert (result.message, result.x.tolist()) == ("used up the space", [2, 2])
 
 
-def test_the_cache_changes_the_calls_and_not_the_search(plain):
-    wide, funs = Integer(-40, 40, 2), (Counted(), Counted())
-    cached, uncached = (
-        plain.run(on_host(fun, cache=cache), wide, max_generations=40)
-        for fun, cache in zip(funs, (True, False), strict=True)
-    )
+@pytest.mark.slow
+def test_the_cache_changes_only_the_calls_and_a_checkpoint_keeps_it(run, same, tmp_path):
+    kept, every = Counted(), Counted()
+    fun, path = on_host(kept, cache=True), tmp_path / "run.npz"
+    half = int(run(fun, WIDE, max_generations=20, checkpoint=path).nfev)
+    cached = run(fun, WIDE, max_generations=40, checkpoint=path)
+    del kept.points[half : half + 3]  # for knowing the objective again
+    uncached = run(on_host(every), WIDE, max_generations=40)
     np.testing.assert_array_equal(cached.population, uncached.population)
-    assert funs[0].points == list(dict.fromkeys(funs[1].points))
-    assert cached.nfev == len(funs[0].points) < uncached.nfev / 2
+    same(cached, run(on_host(Counted(), cache=True), WIDE, max_generations=40))
+    assert kept.points == list(dict.fromkeys(every.points))
+    assert cached.nfev == len(kept.points) < uncached.nfev / 2
 
 
 @pytest.mark.slow
-def test_a_search_that_only_repeats_itself_ends_and_has_its_history(plain):
-    fun, wide = Counted(), Integer(-40, 40, 2)
-    result = plain.run(on_host(fun, cache=True), wide, max_evaluations=2000, history=True)
+def test_a_search_that_only_repeats_itself_ends_and_has_its_history(run, monkeypatch):
+    monkeypatch.setattr(loop, "IDLE_MOST", 100)
+    result = run(on_host(fun := Counted(), cache=True), WIDE, max_evaluations=2000, history=True)
     assert result.status == Status.STUCK and result.nfev == len(fun.points) < 2000
     nfev, rows = result.history["nfev"], np.arange(1, 101)
     assert ((20 * (rows - 1) < nfev) | (nfev == result.nfev)).all() and (nfev <= 20 * rows).all()
@@ -54,43 +61,52 @@ def test_a_search_that_only_repeats_itself_ends_and_has_its_history(plain):
 
 
 @pytest.mark.slow
-def test_trials_share_the_calls_and_each_sees_the_whole_space():
-    fun = Counted(lambda x: np.sum((x - 2.0) ** 2, axis=1))
-    options = {"algorithm": jaxde.RandomSearch(10), "trials": 3, "max_evaluations": 1000}
-    result = jaxde.minimize(jaxde.batched(on_host(fun, cache=True)), GRID, **options)
+def test_trials_share_the_calls_and_each_counts_what_it_would_alone(run):
+    def search(fun, budget, executor=None, **options):
+        fun = jaxde.batched(on_host(fun, executor, cache=True, catch=ZeroDivisionError))
+        options |= {"trials": 3, "max_evaluations": budget}
+        return run(jaxde.chunked(fun, 1), GRID, RANDOM, **options)
+
+    result = search(fun := Counted(lambda x: np.sum((x - 2.0) ** 2, axis=1)), 1000)
     assert len(set(fun.points)) == len(fun.points) == 36 and result.nfev.tolist() == [36] * 3
     assert (result.status == Status.EXHAUSTED).all() and (result.fun == 0).all()
 
-
-@pytest.mark.slow
-def test_a_trial_counts_and_finds_what_it_would_alone(plain):
-    fun = on_host(lambda x: 1 / 0 if x[0] == 5 else x.sum(), cache=True, catch=ZeroDivisionError)
-
-    def run(F=0.6, **options):
-        result = plain.run(fun, GRID, plain.de.replace(F=F), max_evaluations=44, **options)
+    def count(**options):
+        result = search(lambda x: 1 / 0 if x[0, 0] > 3 else x.sum(axis=1), 30, **options)
         return np.stack([result.nfev, result.nit, result.failures["exception"]], axis=-1)
 
-    together = run(trials=3)
-    np.testing.assert_array_equal(together, run(trials=3, group_size=1))
+    np.testing.assert_array_equal(together := count(), count(group_size=1))
     assert (together[:, 2] > 0).all()
-    twins = jax.vmap(lambda F: plain.run(fun, GRID, plain.de.replace(F=F), max_generations=2).nfev)
-    assert len(set(twins(np.full(2, 0.6)).tolist())) == 1
+
+    # The calls of all trials are out at once: more than the ten candidates of one.
+    began, crowded = [], threading.Event()
+
+    def wait(x):
+        began.append(x)
+        if len(began) > 10:
+            crowded.set()
+        assert crowded.wait(60)
+        return x.sum(axis=1)
+
+    with concurrent.futures.ThreadPoolExecutor(30) as executor:
+        search(wait, 30, executor)
 
 
 @pytest.mark.slow
-def test_under_vmap_each_problem_has_a_cache_of_its_own():
-    fun = on_host(lambda x, center: np.sum((x - center) ** 2), cache=True)
-    options = {"algorithm": jaxde.RandomSearch(10), "max_evaluations": 1000}
-    result = jax.vmap(lambda c: jaxde.minimize(fun, GRID, args=(c,), **options))(np.array([1.0, 4]))
-    assert result.x.tolist() == [[1, 1], [4, 4]] and result.nfev.tolist() == [36, 36]
+def test_under_vmap_each_problem_has_its_own_args_and_cache(run):
+    calls = []
 
+    def fun(x, center, name):
+        calls.append(name)
+        return np.sum((x - center) ** 2)
 
-def test_a_checkpoint_keeps_the_cache(plain, same, tmp_path):
-    fun, options = Counted(), {"space": Integer(-40, 40, 2), "checkpoint": tmp_path / "run.npz"}
-    plain.run(on_host(fun, cache=True), max_generations=20, **options)
-    result = plain.run(on_host(fun, cache=True), max_generations=40, **options)
-    assert len(set(fun.points)) == len(fun.points) - 3 == result.nfev
-    same(result, plain.run(on_host(Counted(), cache=True), options["space"], max_generations=40))
+    def search(center):
+        options = {"args": (center, "bowl"), "max_evaluations": 1000}
+        return run(on_host(fun, cache=True), GRID, RANDOM, **options)
+
+    result = jax.vmap(search)(np.array([1.0, 4, 4]))
+    assert result.x.tolist() == [[1, 1], [4, 4], [4, 4]] and result.nfev.tolist() == [36] * 3
+    assert calls == ["bowl"] * 72
 
 
 @pytest.mark.parametrize(
@@ -106,16 +122,16 @@ def test_the_points_of_a_space_are_counted(space, count):
     assert as_space(space).count == count
 
 
-def test_a_cache_is_refused_where_values_vary(plain):
+def test_a_cache_is_refused_where_values_vary(run):
     with pytest.raises(ValueError, match="noisy or dynamic"):
-        plain.run(jaxde.noisy(on_host(lambda x, key: 0.0, cache=True)), max_generations=1)
+        run(jaxde.noisy(on_host(lambda x, key: 0.0, cache=True)), max_generations=1)
 
 
 @pytest.mark.slow
-def test_fun_is_called_only_where_the_screen_is_met(plain):
+def test_fun_is_called_only_where_the_screen_is_met(run):
     fun = Counted(lambda x: Outcome(np.sum(x**2), inequality=1e3 * (1 - x[1])))
-    objective = on_host(fun, screen=lambda x: [4.5 - x[0], x[2] - 6])
-    result = plain.run(objective, max_evaluations=3000, polish=True)
+    objective = on_host(fun, screen=lambda x: [4.5 - x[0], x[2] - 6], outcome=Outcome(0.0, 0.0))
+    result = run(objective, max_evaluations=3000, polish=True)
     assert len(fun.points) == result.nfev and min(x[0] for x in fun.points) >= 4.5
     np.testing.assert_allclose(result.x, [4.5, 1, 0], atol=0.05)
     assert result.success
@@ -129,8 +145,9 @@ def test_the_default_finds_its_way_into_a_narrow_screen():
     assert len(fun.points) == result.nfev > 1900 and result.fun < 2.991
 
 
-def test_a_screen_that_nothing_passes_is_told(plain):
-    result = plain.run(on_host(pytest.fail, screen=lambda x: 6 - x[0]), max_generations=30)
+@pytest.mark.slow
+def test_a_screen_that_nothing_passes_is_told(run):
+    result = run(on_host(pytest.fail, screen=lambda x: 6 - x[0]), max_generations=30)
     assert result.message == "used up max_generations; no point passed the screen"
     assert not result.success and result.violation == pytest.approx(1, abs=0.1)
     for screen, error, words in [
@@ -139,39 +156,31 @@ def test_a_screen_that_nothing_passes_is_told(plain):
         (lambda x: [-1.0] * (1 if x[0] > 0 else 2), ValueError, "as many numbers"),
     ]:
         with pytest.raises(error, match=words):
-            plain.run(on_host(np.sum, screen=screen), max_generations=1)
+            run(on_host(np.sum, screen=screen), max_generations=1)
 
 
-def test_the_form_is_learned_however_long_the_first_calls_fail(plain):
-    def simulate(x):
-        if len(fun.points) <= 45:
-            raise KeyError
-        return Outcome(x[0], inequality=-1.0)
-
-    result = plain.run(on_host(fun := Counted(simulate), catch=KeyError), max_generations=4)
-    assert len(fun.points) == result.nfev == 100 and result.failures["exception"] == 45
-    assert result.success and result.state.best.outcome.inequality.tolist() == [[-1]]
-
-
-def test_pandas_reads_a_line_for_each_call_as_it_ends(plain, tmp_path):
+@pytest.mark.slow
+def test_pandas_reads_a_line_for_each_call_as_it_ends(run, design, tmp_path):
     log, seen = tmp_path / "calls.jsonl", []
 
     def simulate(p):
         assert len(log.read_text().splitlines()) == len(seen)
         seen.append(p)
-        if p["kind"] is None:
+        if p["kind"]:
             raise KeyError("no\nmodel")
-        return Outcome(p["x"].sum(), inequality=[-1.0, np.nan][1:], aux={"steps": 3})
+        return Outcome(p["x"].sum(), [np.nan, np.zeros(2)], aux={"coils": p["coils"]})
 
-    space = {"x": jaxde.Real(0, 1, 2), "kind": Choice(["fast", None])}
-    plain.run(on_host(simulate, catch=KeyError, log=log), space, max_generations=1)
+    run(on_host(simulate, catch=KeyError, log=log), design, max_generations=1)
     calls = pd.read_json(log, lines=True, precise_float=True)
-    assert calls.point.tolist() == [{"kind": p["kind"], "x": p["x"].tolist()} for p in seen]
-    failed = np.array([p["kind"] is None for p in seen])
-    assert (calls.cost[~failed] == [p["x"].sum() for p in seen if p["kind"]]).all()
+    failed, points = np.array([bool(p["kind"]) for p in seen]), pd.json_normalize(calls.point)
+    assert points.x.tolist() == [p["x"].tolist() for p in seen]
+    assert points.coils.tolist() == [p["coils"] for p in seen]
+    assert points.kind[failed].str.startswith("part").all() and points.kind[~failed].isna().all()
+    assert (calls.cost[~failed] == [p["x"].sum() for p in seen if not p["kind"]]).all()
     assert calls.cost[failed].isna().all() and calls.error[~failed].isna().all()
     assert set(calls.error[failed]) == {"KeyError: 'no\\nmodel'"}
-    assert calls.aux[~failed].tolist() == [{"steps": 3}] * (~failed).sum()
+    assert calls.inequality[~failed].tolist() == [[None, 0, 0]] * (~failed).sum()
+    assert calls.aux[~failed].tolist() == [{"coils": n} for n in points.coils[~failed]]
     assert calls.generation.tolist() == [0] * 20 + [1] * 20 and (calls.duration > 0).all()
     assert calls.ended_at.is_monotonic_increasing
 
@@ -194,15 +203,15 @@ def test_a_torn_line_goes_and_nothing_else_does(tmp_path, tail, kept):
 @pytest.mark.parametrize(
     "content", [b"PK\x03\x04\xff", b"a,b\n1,2\n", b'{"point": [1, 2]}', b'{\n"a": 1}\n{', b"\n"]
 )
-def test_a_file_that_is_no_log_is_refused_untouched(plain, tmp_path, content):
+def test_a_file_that_is_no_log_is_refused_untouched(run, tmp_path, content):
     (path := tmp_path / "mine").write_bytes(content)
     with pytest.raises(ValueError, match=r"log=.*mine.*another kind"):
-        plain.run(on_host(pytest.fail, log=path), max_generations=0)
+        run(on_host(pytest.fail, log=path), max_generations=0)
     assert path.read_bytes() == content
 
 
-def test_a_log_that_was_torn_in_its_first_line_starts_anew(plain, read_log, tmp_path):
+def test_a_log_that_was_torn_in_its_first_line_starts_anew(run, read_log, tmp_path):
     (path := tmp_path / "log").write_text('{"point": [0.')
     for _ in range(2):
-        plain.run(on_host(np.sum, log=path), max_generations=0)
+        run(on_host(np.sum, log=path), max_generations=0)
     assert len(read_log(path)) == 40

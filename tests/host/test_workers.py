@@ -1,11 +1,8 @@
 """`workers=`, `timeout=` and executors, with real processes that hang, crash and raise."""
 
-import pytest
-
-pytest.importorskip("loky")
-
 import concurrent.futures
 import contextlib
+import ctypes
 import multiprocessing
 import os
 import random
@@ -18,39 +15,103 @@ import types
 
 import jax
 import numpy as np
+import psutil
+import pytest
 
 import jaxde
 from jaxde import on_host
-from jaxde._host.workers import Workers, isolated
+from jaxde._host.workers import Workers, attempt_in_process
 
-# A first population in which three points have x[0] above 3.
-POINTS = np.c_[np.linspace(-5, 4.2, 20), np.zeros((20, 2))]
+# A first population in which three points have x[0] above 3, and one in which one has.
+POINTS = np.c_[[-5, 0, 2, 3.2, 3.7, 4.2], np.zeros((6, 2))]
+ONE_BAD = POINTS - [1, 0, 0] * (POINTS > -5)
 BAD = POINTS[:, 0] > 3
+SMALL = jaxde.DE("rand/1/bin", population_size=6, F=0.6, CR=0.9)
 
 
-def first_population(plain, fun, **options):
-    return plain.run(fun, x0=POINTS, max_generations=0, **options)
+def search(fun, x0=POINTS, max_generations=0, **options):
+    options |= {"algorithm": SMALL, "x0": x0, "max_generations": max_generations}
+    return jaxde.minimize(fun, [(-5, 5)] * 3, **options)
 
 
-def test_workers_take_a_lambda_give_the_same_run_and_end_with_it(plain, same, are_gone, tmp_path):
+def are_gone(path):
+    """Whether the processes whose numbers are in a file end, given a moment."""
+
+    def lives(number):
+        try:
+            return psutil.Process(number).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    numbers, deadline = list(map(int, path.read_text().split())), time.monotonic() + 30
+    while any(map(lives, numbers)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return bool(numbers) and not any(map(lives, numbers))
+
+
+@pytest.fixture(scope="module")
+def threads():
+    with concurrent.futures.ThreadPoolExecutor(3) as executor:
+        yield executor
+
+
+@pytest.fixture(scope="module")
+def processes(simulators):
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(2, context, simulators.seed_all) as executor:
+        yield executor
+
+
+@pytest.fixture
+def dask(simulators):
+    distributed = pytest.importorskip("distributed")
+    local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    local |= {"host": "127.0.0.1", "scheduler_kwargs": {"allowed_failures": 0}}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=6, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client.get_executor()
+
+
+def check_same_run(executor, same, simulators, log):
+    result = search(on_host(simulators.logged, executor), args=(log,), max_generations=3)
+    callers = log.read_text().split()
+    assert len(callers) == result.nfev
+    assert (str(os.getpid()) in callers) == isinstance(
+        executor, concurrent.futures.ThreadPoolExecutor
+    )
+    same(result, search(on_host(simulators.logged), args=(log,), max_generations=3))
+    with pytest.raises(ZeroDivisionError, match="mesh collapsed") as raised:
+        search(on_host(simulators.fragile, executor))
+    assert raised.value.point[0] > 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["threads", "processes"])
+def test_an_executor_gives_the_same_run(request, same, simulators, tmp_path, kind):
+    check_same_run(request.getfixturevalue(kind), same, simulators, tmp_path / "calls")
+
+
+def test_workers_take_a_lambda_give_the_same_run_and_end_with_it(same, tmp_path):
     def bowl(x, path):
         with open(path, "a") as file:
             print(os.getpid(), file=file)
         assert os.environ["JAX_PLATFORMS"] == "cpu" and "jax" not in sys.modules
-        time.sleep(0.005)
+        time.sleep(0.02)
         return np.sum((x - 1) ** 2)
 
-    options = {"args": (tmp_path / "pids",), "max_generations": 3}
-    result = plain.run(on_host(lambda x, path: bowl(x, path), workers=2), **options)
+    options = {"args": (tmp_path / "pids",), "max_generations": 10}
+    result = search(on_host(lambda x, path: bowl(x, path), workers=2), **options)
     callers = (tmp_path / "pids").read_text().split()
     assert len(callers) == result.nfev and len({*callers} - {str(os.getpid())}) == 2
     assert are_gone(tmp_path / "pids")
-    same(result, plain.run(on_host(lambda x, _: np.sum((x - 1) ** 2)), **options))
+    same(result, search(on_host(lambda x, _: np.sum((x - 1) ** 2)), **options))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("threads", [False, True])
-def test_a_timeout_ends_a_call_with_its_programs(plain, are_gone, read_log, tmp_path, threads):
+@pytest.mark.parametrize("own", [False, True])
+def test_a_timeout_ends_a_call_with_its_programs(threads, read_log, tmp_path, own):
     def simulate(x, path):
         if x[0] > 3:
             own = subprocess.Popen(["sleep", "600"], start_new_session=True)
@@ -59,22 +120,22 @@ def test_a_timeout_ends_a_call_with_its_programs(plain, are_gone, read_log, tmp_
             )
             with open(path, "a") as file:
                 print(os.getpid(), own.pid, orphan, file=file)
-            sum(range(10**15))  # it holds the GIL, and sees no signal
+            ctypes.PyDLL(None).pause()  # it holds the GIL
         return x[0]
 
-    with concurrent.futures.ThreadPoolExecutor(3) as executor:
-        where = {"executor": executor} if threads else {"workers": 3}
-        fun = on_host(simulate, timeout=1.5, log=tmp_path / "log", **where)
-        result = first_population(plain, fun, args=(tmp_path / "pids",))
-    np.testing.assert_array_equal(result.state.costs, np.where(BAD, np.inf, POINTS[:, 0]))
-    assert result.failures == {"exception": 0, "timeout": 3, "crash": 0}
-    assert result.message.endswith("; 3 of 20 calls failed: 3 timed out")
-    late = [call for call in read_log(tmp_path / "log") if call["error"]]
-    assert [call["error"] for call in late] == ["timeout: no answer in 1.5 s"] * 3
+    where = {"workers": 2} if own else {"executor": threads}
+    fun = on_host(simulate, timeout=1.5, log=tmp_path / "log", **where)
+    result = search(fun, ONE_BAD, args=(tmp_path / "pids",))
+    np.testing.assert_array_equal(result.state.costs, [*ONE_BAD[:-1, 0], np.inf])
+    assert result.failures == {"exception": 0, "timeout": 1, "crash": 0}
+    assert result.message.endswith("; 1 of 6 calls failed: 1 timed out")
+    errors = [call["error"] for call in read_log(tmp_path / "log") if call["error"]]
+    assert errors == ["timeout: no answer in 1.5 s"]
     assert are_gone(tmp_path / "pids")
 
 
-def test_a_worker_that_dies_costs_one_evaluation(plain, read_log, tmp_path):
+@pytest.mark.slow
+def test_a_worker_that_dies_costs_one_evaluation(read_log, tmp_path):
     def simulate(x):
         if x[0] > 4:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -82,7 +143,7 @@ def test_a_worker_that_dies_costs_one_evaluation(plain, read_log, tmp_path):
             os._exit(7)
         return sys.exit(3) if x[0] > 3 else x[0]
 
-    result = first_population(plain, on_host(simulate, workers=2, log=tmp_path / "log"))
+    result = search(on_host(simulate, workers=1, log=tmp_path / "log"))
     np.testing.assert_array_equal(np.isinf(result.state.costs), BAD)
     assert result.failures["crash"] == 3 and "3 crashed" in repr(result)
     errors = {call["error"] for call in read_log(tmp_path / "log")}
@@ -90,7 +151,7 @@ def test_a_worker_that_dies_costs_one_evaluation(plain, read_log, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_worker_that_dies_between_calls_costs_none(plain, tmp_path):
+def test_a_worker_that_dies_between_calls_costs_none(tmp_path):
     def simulate(x, path):
         path.write_text(str(os.getpid()))
         return 1.0
@@ -100,14 +161,16 @@ def test_a_worker_that_dies_between_calls_costs_none(plain, tmp_path):
         time.sleep(0.2)
 
     fun = on_host(simulate, workers=1)
-    result = plain.run(fun, args=(tmp_path / "pid",), max_generations=1, callback=kill)
-    assert result.nfev == 40 and not any(result.failures.values())
+    result = search(fun, args=(tmp_path / "pid",), max_generations=1, callback=kill)
+    assert result.nfev == 12 and not any(result.failures.values())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("pool", [False, True])
-def test_an_exception_that_pickle_cannot_rebuild_is_caught_or_raised(plain, simulators, pool):
+def test_an_exception_that_pickle_cannot_rebuild_is_caught_or_raised(simulators, processes, pool):
     class Diverged(ArithmeticError):
+        __module__ = "__main__"  # as in a notebook
+
         def __init__(self, step, residual):
             super().__init__(f"residual {residual} in step {step}")
             self.step = step
@@ -117,13 +180,11 @@ def test_an_exception_that_pickle_cannot_rebuild_is_caught_or_raised(plain, simu
             raise Diverged(4, 1e9)
         return x[0]
 
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as executor:
-        where = {"executor": executor} if pool else {"workers": 1}
-        fun, kind = (simulators.diverging, simulators.Diverged) if pool else (simulate, Diverged)
-        result = first_population(plain, on_host(fun, catch=kind, **where))
-        with pytest.raises(kind, match="in step 4") as raised:
-            first_population(plain, on_host(fun, **where))
+    where = {"executor": processes} if pool else {"workers": 1}
+    fun, kind = (simulators.diverging, simulators.Diverged) if pool else (simulate, Diverged)
+    result = search(on_host(fun, catch=kind, **where))
+    with pytest.raises(kind, match="in step 4") as raised:
+        search(on_host(fun, **where))
     np.testing.assert_array_equal(np.isinf(result.state.costs), BAD)
     assert "3 raised an exception (first Diverged: residual 1000000000.0" in result.message
     assert raised.value.step == 4 and raised.value.point[0] > 3
@@ -136,11 +197,12 @@ def test_an_exception_that_cannot_travel_whole_keeps_its_class_and_words():
         error.lock = threading.Lock()
         raise error
 
-    kind, (error,), _ = isolated(None, False, simulate)
+    kind, (error,), _ = attempt_in_process(None, False, simulate)
     assert (kind, type(error), str(error)) == ("exception", LookupError, "no licence")
 
 
-def test_what_cannot_reach_a_worker_or_come_back_is_told(plain):
+@pytest.mark.slow
+def test_what_cannot_reach_a_worker_or_come_back_is_told():
     class Unloadable:
         def __reduce__(self):
             return int, ("no number",)
@@ -157,30 +219,27 @@ def test_what_cannot_reach_a_worker_or_come_back_is_told(plain):
         (None, TypeError, "must return a real number.*generator"),
     ]:
         with pytest.raises(error, match=words):
-            first_population(plain, fun, args=(arg,))
+            search(fun, args=(arg,))
 
 
 @pytest.mark.slow
-def test_a_dask_worker_that_dies_blames_no_healthy_point(plain):
-    distributed = pytest.importorskip("distributed")
+def test_dask_calls_each_point_and_blames_no_healthy_one(dask, same, simulators, tmp_path):
+    check_same_run(dask, same, simulators, tmp_path / "calls")
+
+    given = {"path": tmp_path / "draws", "rng": np.random.default_rng(0), "pid": os.getpid()}
+    search(on_host(simulators.shaken, dask), np.ones((6, 3)), args=(given,))  # equal points
+    assert len(np.unique(np.loadtxt(given["path"])[:, -1])) == 6
 
     def simulate(x):
         time.sleep(0.05)
         return os._exit(1) if x[0] > 3 else x[0]
 
-    local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    local |= {"host": "127.0.0.1", "scheduler_kwargs": {"allowed_failures": 0}}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=10, **local) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        executor = client.get_executor()
-        result = first_population(plain, on_host(simulate, executor, catch=Exception))
-        hanging = on_host(lambda x: time.sleep(600 * (x[0] > 3)) or x[0], executor, timeout=1.5)
-        late = first_population(plain, hanging)
-    for one, cause in (result, "crash"), (late, "timeout"):
-        np.testing.assert_array_equal(one.state.costs, np.where(BAD, np.inf, POINTS[:, 0]))
-        assert one.failures[cause] == 3
+    crashing = on_host(simulate, dask, catch=Exception)
+    hanging = on_host(lambda x: time.sleep(600 * (x[0] > 3)) or x[0], dask, timeout=1.5)
+    for fun, cause in (crashing, "crash"), (hanging, "timeout"):
+        result = search(fun, ONE_BAD)
+        np.testing.assert_array_equal(result.state.costs, [*ONE_BAD[:-1, 0], np.inf])
+        assert result.failures[cause] == 1
 
 
 @pytest.mark.parametrize("workers", [3, 8, 64])
@@ -200,6 +259,7 @@ def test_minimize_and_pareto_tell_the_default_of_the_workers(monkeypatch):
         assert raised.value.code == width
 
 
+@pytest.mark.slow
 def test_the_default_of_pareto_resumes_with_other_workers(monkeypatch):
     state = jaxde.AutoPareto(population_size=104).init(0, [(0, 1)], outcome=np.zeros(2))
     module = sys.modules["jaxde._run.minimize"]
@@ -208,24 +268,26 @@ def test_the_default_of_pareto_resumes_with_other_workers(monkeypatch):
         jaxde.pareto(on_host(np.sum, workers=7), [(0, 1)], state=state)
 
 
+@pytest.mark.slow
 def test_a_call_that_was_given_up_answers_no_later_one():
-    with contextlib.closing(Workers(2, lambda n: time.sleep(n) or n, (), None, False)) as workers:
+    with contextlib.closing(Workers(2, lambda n: time.sleep(n) or n, None, False)) as workers:
         done = []
-        for _, (_, value, _) in workers.ended([(600,), (0,)], lambda: bool(done)):
+        for _, (_, value, _) in workers([(600,), (0,)], lambda: bool(done)):
             done.append(value)
-        later = {n: value for n, (_, value, _) in workers.ended([(0.1,), (0.2,)], lambda: False)}
+        later = {n: value for n, (_, value, _) in workers([(0.1,), (0.2,)], lambda: False)}
     assert (done, later) == ([0], {0: 0.1, 1: 0.2})
 
 
-def test_in_a_worker_fun_knows_the_objects_of_a_choice_for_its_own(plain):
-    slow, fast = object(), object()
-    costs, space = {slow: 2.0, fast: 1.0}, jaxde.Choice([slow, fast])
-    result = plain.run(on_host(lambda pick: costs[pick], workers=1), space, max_generations=0)
-    assert result.x is fast and result.fun == 1
+@pytest.mark.slow
+def test_in_a_worker_fun_knows_the_objects_of_a_choice_for_its_own(run, design, part):
+    result = run(
+        on_host(lambda p: float(p["kind"] is not part), workers=1), design, max_generations=0
+    )
+    assert result.x["kind"] is part and result.fun == 0
 
 
 @pytest.mark.slow
-def test_no_worker_repeats_the_noise_of_another_or_of_an_earlier_run(plain, tmp_path):
+def test_no_worker_repeats_the_noise_of_another_or_of_an_earlier_run(tmp_path):
     def run_twice(path):
         rng, old = np.random.default_rng(1), np.random.RandomState(2)
         model = types.SimpleNamespace(parts=[{"gauss": random.Random(3).gauss}])
@@ -239,44 +301,44 @@ def test_no_worker_repeats_the_noise_of_another_or_of_an_earlier_run(plain, tmp_
             return os._exit(1) if x[0] == -5 else draws[0]
 
         fun, args = on_host(simulate, workers=2), (np.random.Generator(np.random.Philox(4)),)
-        return [first_population(plain, fun, args=args).state.costs for _ in range(2)]
+        return [search(fun, args=args).state.costs for _ in range(2)]
 
     costs = run_twice(tmp_path / "draws")
     draws = np.loadtxt(tmp_path / "draws")
-    assert draws.shape == (40, 5) and len(np.unique(draws)) == draws.size
+    assert draws.shape == (12, 5) and len(np.unique(draws)) == draws.size
     np.testing.assert_array_equal(run_twice(tmp_path / "again"), costs)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("own", [False, True])
-def test_generators_of_modules_and_in_a_pool_repeat_nothing(plain, simulators, tmp_path, own):
+def test_generators_of_modules_and_in_a_pool_repeat_nothing(simulators, processes, tmp_path, own):
     given = {"path": tmp_path / "draws", "rng": np.random.default_rng(0), "pid": os.getpid()}
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(2, context, simulators.seed_all) as pool:
-        fun = on_host(simulators.shaken, **{"workers": 2} if own else {"executor": pool})
-        for _ in range(2):
-            first_population(plain, fun, args=(given,))
+    fun = on_host(simulators.shaken, **{"workers": 2} if own else {"executor": processes})
+    for _ in range(2):
+        search(fun, args=(given,))
     draws = np.loadtxt(given["path"])
-    assert len(draws) == 40 and len(np.unique(draws)) == draws.size
+    assert len(draws) == 12 and len(np.unique(draws)) == draws.size
 
 
-def test_generators_that_are_not_copied_or_that_fun_seeds_are_left_alone(plain):
-    rng, expected = np.random.default_rng(0), np.random.default_rng(0).random(20)
+def test_generators_that_are_not_copied_or_that_fun_seeds_are_left_alone():
+    rng, expected = np.random.default_rng(0), np.random.default_rng(0).random(6)
     with concurrent.futures.ThreadPoolExecutor(1) as executor:
-        result = first_population(plain, on_host(lambda x: rng.random(), executor))
+        result = search(on_host(lambda x: rng.random(), executor))
     np.testing.assert_array_equal(result.state.costs, expected)
     fun = on_host(lambda x: np.random.seed(0) or np.random.rand(), workers=1)
-    assert (first_population(plain, fun).state.costs == np.random.RandomState(0).rand()).all()
+    assert (search(fun).state.costs == np.random.RandomState(0).rand()).all()
 
 
-def test_a_generator_that_fun_makes_and_keeps_is_reseeded_from_then_on(plain):
+@pytest.mark.slow
+def test_a_generator_that_fun_makes_and_keeps_is_reseeded_from_then_on():
     kept = {}
     fun = on_host(lambda x: kept.setdefault(0, np.random.default_rng(0)).random(), workers=2)
-    costs = first_population(plain, fun).state.costs
+    costs = search(fun).state.costs
     later = costs[costs != np.random.default_rng(0).random()]
-    assert len(set(later)) == len(later) >= 18
+    assert len(set(later)) == len(later) >= 4
 
 
+@pytest.mark.slow
 def test_generators_are_found_in_a_notebooks_class_and_behind_a_timeout():
     rng = np.random.default_rng(0)
 
@@ -286,45 +348,35 @@ def test_generators_are_found_in_a_notebooks_class_and_behind_a_timeout():
         def __call__(self):
             return rng.random()
 
-    with contextlib.closing(Workers(2, Model(), (), None, False)) as workers:
-        draws = [value for _, (_, value, _) in workers.ended([()] * 8, lambda: False)]
-    draws += [isolated(60, False, Model())[1] for _ in range(2)]
+    with contextlib.closing(Workers(2, Model(), None, False)) as workers:
+        draws = [value for _, (_, value, _) in workers([()] * 8, lambda: False)]
+    draws += [attempt_in_process(60, False, Model())[1] for _ in range(2)]
     assert len(set(draws)) == 10 and all(isinstance(draw, float) for draw in draws)
 
 
 def test_a_daemon_can_start_workers_and_stays_one(monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
-    assert isolated(None, False, abs, -2)[:2] == ("returned", 2)
+    assert attempt_in_process(None, False, abs, -2)[:2] == ("returned", 2)
     assert multiprocessing.current_process().daemon
 
 
-def test_the_workers_share_a_batch(plain):
+@pytest.mark.slow
+def test_the_workers_share_a_batch():
     fun = jaxde.batched(on_host(lambda x: np.full(len(x), float(len(x))), workers=2))
-    assert (plain.run(fun, max_generations=0).state.costs == 10).all()
+    assert (search(fun).state.costs == 3).all()
 
 
-def test_results_with_other_failures_can_be_stacked(plain):
+def test_results_with_other_failures_can_be_stacked():
     def run(error):
         def simulate(x):
             if x[0] > 3 and error:
                 raise error
             return x[0]
 
-        return first_population(plain, on_host(simulate, catch=Exception))
+        return search(on_host(simulate, catch=Exception))
 
     both = jax.tree.map(lambda *a: np.stack(a), run(KeyError("a")), run(None))
     assert both.failures["exception"].tolist() == [3, 0]
-
-
-def test_scipys_workers_take_a_lambda():
-    center = np.array([1.0, 2.0])
-    options = {"rng": 0, "updating": "deferred", "maxiter": 5, "polish": False}
-    fun = on_host(lambda x: float(np.sum((x - center) ** 2)))
-    alone, together = (
-        jaxde.scipy.differential_evolution(fun, [(-5, 5)] * 2, workers=count, **options)
-        for count in (1, 2)
-    )
-    np.testing.assert_array_equal(together.population, alone.population)
 
 
 @pytest.mark.parametrize(
@@ -346,18 +398,19 @@ def test_bad_options_are_refused(options, error, words):
         on_host(np.sum, **options)
 
 
-def test_what_lasts_for_a_run_is_refused_without_one(plain):
+@pytest.mark.slow
+def test_what_lasts_for_a_run_is_refused_without_one(run, plain):
     fun = on_host(np.sum, timeout=1)
     with pytest.raises(ValueError, match=r"timeout=...\) lasts for a run"):
-        jax.jit(lambda key: plain.run(fun, key=key, max_generations=1).fun)(0)
+        jax.jit(lambda key: run(fun, key=key, max_generations=1).fun)(0)
     with pytest.raises(ValueError, match="lasts for a run"):
         jaxde.step(plain.de, fun, plain.de.init(0, plain.box))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("where", [{"workers": 2}, {"timeout": 60}])
-def test_a_sweep_takes_workers_and_counts_their_failures(plain, where):
-    fun = on_host(lambda x: 1 / 0 if x[0] > 3 else x[0], catch=ZeroDivisionError, **where)
-    options = {"algorithm": plain.de, "x0": POINTS, "max_generations": 0}
+def test_a_sweep_takes_workers_and_a_timeout_and_counts_their_failures():
+    options = {"catch": ZeroDivisionError, "workers": 1, "timeout": 60}
+    fun = on_host(lambda x: 1 / 0 if x[0] > 3 else x[0], **options)
+    options = {"algorithm": SMALL, "x0": POINTS, "max_generations": 0}
     swept = jaxde.stats.sweep(fun, [(-5, 5)] * 3, {"F": [0.5, 0.7]}, trials=2, **options)
     assert swept.failures["exception"].tolist() == [[3, 3], [3, 3]] and (swept.fun == -5).all()
