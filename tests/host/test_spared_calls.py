@@ -30,9 +30,10 @@ class Counted:
 
 @pytest.mark.slow
 def test_the_default_sees_a_small_space_once_and_ends():
-    result = jaxde.minimize(on_host(fun := Counted(), cache=True), GRID, max_evaluations=10_000)
-    assert len(set(fun.points)) == len(fun.points) == result.nfev == 36
-    assert (result.message, result.x.tolist()) == ("used up the space", [2, 2])
+    objective = on_host(fun := Counted(), cache=True, screen=lambda x: -1.0)
+    result = jaxde.minimize(objective, Integer(1, 3, 4), max_evaluations=2000)
+    assert len(set(fun.points)) == len(fun.points) == result.nfev == 81
+    assert (result.message, result.x.tolist()) == ("used up the space", [2] * 4)
 
 
 @pytest.mark.slow
@@ -139,9 +140,10 @@ def test_fun_is_called_only_where_the_screen_is_met(run):
 
 @pytest.mark.slow
 def test_the_default_finds_its_way_into_a_narrow_screen():
-    fun, center = Counted(lambda x: x[0]), np.full(4, 3.0)
-    objective = on_host(fun, screen=lambda x: np.linalg.norm(x - center) - 0.01)
-    result = jaxde.minimize(objective, [(-5, 5)] * 4, max_evaluations=2000)
+    """With a cache and on a fine grid, it is the kind of run that the default has had above."""
+    fun = Counted(lambda x: x[0] / 1e6)
+    objective = on_host(fun, cache=True, screen=lambda x: np.linalg.norm(x / 1e6 - 3) - 0.01)
+    result = jaxde.minimize(objective, Integer(-5_000_000, 5_000_000, 4), max_evaluations=2000)
     assert len(fun.points) == result.nfev > 1900 and result.fun < 2.991
 
 

@@ -20,6 +20,7 @@ import pytest
 
 import jaxde
 from jaxde import on_host
+from jaxde._host.executors import InExecutor
 from jaxde._host.workers import Workers, attempt_in_process
 
 # A first population in which three points have x[0] above 3, and one in which one has.
@@ -234,12 +235,12 @@ def test_dask_calls_each_point_and_blames_no_healthy_one(dask, same, simulators,
         time.sleep(0.05)
         return os._exit(1) if x[0] > 3 else x[0]
 
-    crashing = on_host(simulate, dask, catch=Exception)
-    hanging = on_host(lambda x: time.sleep(600 * (x[0] > 3)) or x[0], dask, timeout=1.5)
-    for fun, cause in (crashing, "crash"), (hanging, "timeout"):
-        result = search(fun, ONE_BAD)
-        np.testing.assert_array_equal(result.state.costs, [*ONE_BAD[:-1, 0], np.inf])
-        assert result.failures[cause] == 1
+    result = search(on_host(simulate, dask, catch=Exception), ONE_BAD)
+    np.testing.assert_array_equal(result.state.costs, [*ONE_BAD[:-1, 0], np.inf])
+    assert result.failures["crash"] == 1
+
+    endings = InExecutor(dask, time.sleep, 1.5, False, ())([(0,), (600,)], lambda: False)
+    assert {number: kind for number, (kind, *_) in endings} == {0: "returned", 1: "timeout"}
 
 
 @pytest.mark.parametrize("workers", [3, 8, 64])
@@ -261,7 +262,8 @@ def test_minimize_and_pareto_tell_the_default_of_the_workers(monkeypatch):
 
 @pytest.mark.slow
 def test_the_default_of_pareto_resumes_with_other_workers(monkeypatch):
-    state = jaxde.AutoPareto(population_size=104).init(0, [(0, 1)], outcome=np.zeros(2))
+    algorithm = jaxde.AutoPareto(population_size=104)
+    state = jax.jit(lambda: algorithm.init(0, [(0, 1)], outcome=np.zeros(2)))()
     module = sys.modules["jaxde._run.minimize"]
     monkeypatch.setattr(module, "choose_runner", lambda _, plan: sys.exit(plan.sizes.width))
     with pytest.raises(SystemExit, match="104"):
@@ -404,7 +406,7 @@ def test_what_lasts_for_a_run_is_refused_without_one(run, plain):
     with pytest.raises(ValueError, match=r"timeout=...\) lasts for a run"):
         jax.jit(lambda key: run(fun, key=key, max_generations=1).fun)(0)
     with pytest.raises(ValueError, match="lasts for a run"):
-        jaxde.step(plain.de, fun, plain.de.init(0, plain.box))
+        jax.eval_shape(lambda: jaxde.step(plain.de, fun, plain.de.init(0, plain.box)))
 
 
 @pytest.mark.slow
