@@ -23,6 +23,8 @@ from jaxde import on_host
 from jaxde._host.executors import InExecutor
 from jaxde._host.workers import Workers, attempt_in_process
 
+pytest.importorskip("loky")
+
 # A first population in which three points have x[0] above 3, and one in which one has.
 POINTS = np.c_[[-5, 0, 2, 3.2, 3.7, 4.2], np.zeros((6, 2))]
 ONE_BAD = POINTS - [1, 0, 0] * (POINTS > -5)

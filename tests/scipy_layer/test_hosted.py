@@ -55,6 +55,7 @@ def test_rosenbrock_with_a_linear_constraint():
 
 @pytest.mark.slow
 def test_workers_take_a_lambda_and_tell_of_a_crash():
+    pytest.importorskip("loky")
     center = np.array([1.0, 2.0])
     run = functools.partial(solve, updating="deferred")
     alone, together = (run(lambda x: np.sum((x - center) ** 2), workers=n) for n in (1, 2))
