@@ -21,8 +21,9 @@ from jaxde._core.algorithm import check_algorithm
 from jaxde._core.loop import Carry, Plan
 from jaxde._core.result import Remark, Result, as_given
 from jaxde._host import objective as host
+from jaxde._host.calls import Calls, OtherForm
+from jaxde._host.executors import Cutoff, InThread
 from jaxde._host.form import Form, as_limits
-from jaxde._host.runners import Cutoff, InThread
 from jaxde._objective.traced import Traced
 from jaxde._run import accelerators, memory
 from jaxde._run.options import Options
@@ -71,7 +72,7 @@ class WholeRunner(Replaceable):
     plan: Plan
     cutoff: Cutoff
     checkpoint: Checkpoint | None
-    calls: host.Calls | None = None
+    calls: Calls | None = None
 
     @functools.cached_property
     def programs(self) -> Programs:
@@ -147,7 +148,7 @@ class SegmentRunner(WholeRunner):
                 is_its_own = isinstance(error, KeyboardInterrupt | Terminated)
                 if self.cutoff.is_signalled and not is_its_own:
                     raise self._attach_work(signals.error()) from None
-                if not isinstance(error, host.OtherForm):
+                if not isinstance(error, OtherForm):
                     self._attach_work(error)
                 raise
 
@@ -275,7 +276,7 @@ class HostRunner(SegmentRunner):
         partial: After a generation that `max_seconds` has cut short. It is not saved.
     """
 
-    calls: host.Calls  # type: ignore[misc]  # it is set before `run`
+    calls: Calls  # type: ignore[misc]  # it is set before `run`
     partial: Carry | None = None
 
     @property
@@ -371,7 +372,7 @@ def _run_with_calls(runner: WholeRunner) -> Result:
         calls.is_guess = form is None and team is None
         while True:
             plan = plan.replace(objective=stand_in.replace(form=form), args=args)
-            with contextlib.suppress(host.OtherForm):
+            with contextlib.suppress(OtherForm):
                 return runner.replace(plan=plan, calls=calls).run()
             form = calls.start_again()
 

@@ -12,7 +12,7 @@ from typing import cast
 
 from jaxde._base import checks
 from jaxde._core.result import Result
-from jaxde._host.runners import Cutoff
+from jaxde._host.executors import Cutoff
 
 
 class Terminated(BaseException):

@@ -23,8 +23,7 @@ from jaxde._base.tally import Fate
 from jaxde._base.types import Int
 from jaxde._core import State
 from jaxde._core.loop import Carry, Plan
-from jaxde._host.asks import Answer, Answers
-from jaxde._host.objective import Calls
+from jaxde._host.calls import Answer, Answers, Calls
 from jaxde._objective.wrappers import Objective
 from jaxde._space.grouping import ungroup_variables
 from jaxde._storage import files, identity, origins

@@ -21,9 +21,9 @@ from jaxde._core import Draws, Members, State
 from jaxde._core.contenders import Contenders, spans_of
 from jaxde._core.loop import Plan
 from jaxde._core.units import as_told
-from jaxde._host.asks import Answers
-from jaxde._host.objective import Calls, OtherForm, open_calls
-from jaxde._host.runners import Cutoff
+from jaxde._host.calls import Answers, Calls, OtherForm
+from jaxde._host.executors import Cutoff
+from jaxde._host.objective import open_calls
 from jaxde._host.stepwise import Stepwise
 from jaxde._objective.program import call_jitted
 from jaxde._objective.reach import digest

@@ -12,7 +12,7 @@ from jaxde._base.types import PyTree
 from jaxde._core import State, Status
 from jaxde._core.loop import Carry, Plan, status_of
 from jaxde._core.resolution import blank_costs
-from jaxde._host.objective import Calls
+from jaxde._host.calls import Calls
 from jaxde._space.grouping import ungroup_variables
 from jaxde._storage.identity import check_space, match_state, other_costs
 

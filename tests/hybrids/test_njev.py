@@ -10,7 +10,7 @@ import pytest
 import jaxde
 from jaxde import DE, operators, stop
 from jaxde._storage.identity import match_state
-from jaxde.operators.hybrids import Slope
+from jaxde.operators.repair import Slope
 
 BOX = jaxde.Real(-5, 5, shape=2)
 FILES = pathlib.Path(__file__).parents[1] / "runs" / "files"

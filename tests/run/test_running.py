@@ -5,7 +5,7 @@ import pytest
 
 import jaxde
 from jaxde import History, Status
-from jaxde._host import runners as host_runners
+from jaxde._host import executors
 from jaxde._run import runners
 
 
@@ -27,7 +27,7 @@ def test_a_target_alone_keeps_the_default_cap(plain):
 def test_max_seconds_counts_from_the_first_generation(plain, monkeypatch):
     clock = types.SimpleNamespace(now=0)
     clock.monotonic = lambda: clock.now
-    for module in runners, host_runners:
+    for module in runners, executors:
         monkeypatch.setattr(module, "time", clock)
 
     def take_two_seconds(result):
