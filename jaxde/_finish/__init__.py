@@ -1,1 +1,1 @@
-"""What follows the search: polish, a fresh estimate, and the check for rounding."""
+"""What follows the search: the polish, a fresh estimate, and the derivatives of the optimum."""

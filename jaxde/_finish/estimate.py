@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._algorithms.noise import mean_outcome
-from jaxde._base.outcome import Outcome, fitness_of
+from jaxde._base.outcome import fitness_of
 from jaxde._base.pytree import index_leaves, static, take, where
 from jaxde._base.tally import CallTally, count_spared
 from jaxde._base.types import Int
@@ -24,9 +24,8 @@ _BRANCH = 16  # of the draws; the phases of a step have the first few
 class FreshEstimate(Finish):
     """Choose again among the best point, the population's center and its best members.
 
-    They are evaluated in the landscape of the last generation. Under noise they race by
-    sequential halving (Karnin et al. 2013), and the winner's outcome is the mean of evaluations
-    that had no part in choosing it.
+    They are evaluated in the landscape of the last generation. Under noise they race by sequential
+    halving (Karnin et al. 2013). The winner's outcome is a mean that had no part in choosing it.
     """
 
     noisy: bool = static()
@@ -38,50 +37,41 @@ class FreshEstimate(Finish):
         return spare if spare < _RACE_LEAST else min(spare - spare % _RACE_LEAST, _RACE_MOST)
 
     def widths(self, space: Space, evaluations: int) -> set[int]:
-        is_race = self.noisy and evaluations >= _RACE_LEAST
-        return {evaluations // len(_RIVALS) if is_race else evaluations}
+        return {evaluations // len(_RIVALS) if evaluations >= _RACE_LEAST else evaluations}
 
     def __call__(self, plan: Plan, state: State, evaluations: int) -> State:
-        if evaluations == 0:
-            return state
         wanted = jnp.bool_(True) if state.running is None else state.running
         draws = Draws(state.seed).fold(state.asks).branch(_BRANCH)
         generation = jnp.maximum(state.generation - 1, 0)
+        (width,) = self.widths(state.space, evaluations)
+        rows, places = (jnp.arange(n, dtype=jnp.int32) for n in (width, _RIVALS[0]))
 
-        def evaluate(
-            x: Array, rivals: Int, tally: CallTally | None
-        ) -> tuple[Outcome, CallTally | None]:
-            keys, rows = draws.fold(rivals).keys(len(x)), jnp.broadcast_to(wanted, len(x))
+        def evaluate(x: Array, rivals: Int, tally: CallTally | None) -> tuple:
+            keys = draws.fold(rivals).keys(width)
             if plan.objective.shared_key:  # the rivals meet the same draws
-                keys = keys[jnp.arange(len(x), dtype=jnp.int32) // rivals]
+                keys = keys[rows // rivals]
             inputs = state.space, state.space.values(x), keys, generation, plan.arguments
-            return plan.objective.evaluate(*inputs, rows, tally)
+            return plan.objective.evaluate(*inputs, jnp.broadcast_to(wanted, width), tally)
+
+        def race(carry: tuple, rivals: Array) -> tuple[tuple, Members]:
+            (x, tally), whose = carry, rows % rivals
+            samples, tally = evaluate(take(x, whose), rivals, tally)
+            samples = jax.tree.map(lambda a: a[:, None].repeat(len(x), axis=1), samples)
+            means = mean_outcome(samples, whose[:, None] == places[None, :])
+            order = fitness_of(means).only(places < rivals).order()
+            return (take(x, order), tally), take(Members(x, means), places[:1])
 
         x = _finalists(state)
         if (recommended := plan.algorithm.recommend(state.search)) is not None:
             x = jnp.where(recommended[1], state.box.clip(recommended[0][None]), x)
-        if not self.noisy:
-            x = x[:evaluations]
-            outcome, tally = evaluate(x, 0, state.tally)
-            best, spent = best_of(state.best, Members(x, outcome), True), len(x)
-        else:
-            races = evaluations >= _RACE_LEAST
-            rivals = jnp.array(_RIVALS if races else _RIVALS[-1:], jnp.int32)
-            each, spent = evaluations // len(rivals), evaluations // len(rivals) * len(rivals)
-            places = jnp.arange(len(x), dtype=jnp.int32)
-
-            def round_(carry: tuple, count: Array) -> tuple[tuple, Members]:
-                x, tally = carry
-                whose = jnp.arange(each, dtype=jnp.int32) % count
-                samples, tally = evaluate(take(x, whose), count, tally)
-                samples = jax.tree.map(lambda a: a[:, None].repeat(len(x), axis=1), samples)
-                means = mean_outcome(samples, whose[:, None] == places[None, :])
-                order = fitness_of(means).only(places < count).order()
-                return (take(x, order), tally), take(Members(x, means), places[:1])
-
-            (_, tally), winners = jax.lax.scan(round_, (x, state.tally), rivals)
+        if self.noisy:
+            rounds = jnp.array(_RIVALS if evaluations >= _RACE_LEAST else [1], jnp.int32)
+            (_, tally), winners = jax.lax.scan(race, (x, state.tally), rounds)
             best = index_leaves(winners, -1)
-        nfev = state.nfev + spent * wanted - count_spared(state.tally, tally)
+        else:
+            outcome, tally = evaluate(x[:width], 0, state.tally)
+            best = best_of(state.best, Members(x[:width], outcome), True)
+        nfev = state.nfev + evaluations * wanted - count_spared(state.tally, tally)
         return state.replace(best=where(wanted, best, state.best), nfev=nfev, tally=tally)
 
 
@@ -92,8 +82,7 @@ def fresh_estimate(objective: Objective) -> Finish | None:
 
 
 def _finalists(state: State) -> Array:
-    members, alive = state.search.members, state.search.alive
-    order = state.search.fitness.order()
-    places = jnp.arange(_RIVALS[0] - 2) % alive.sum()
-    center = state.box.clip(jnp.mean(members.x, axis=0, where=alive[:, None], keepdims=True))
-    return jnp.concatenate([state.best.x, center, take(members.x, take(order, places))])
+    x, alive = state.search.members.x, state.search.alive
+    leaders = take(state.search.fitness.order(), jnp.arange(_RIVALS[0] - 2) % alive.sum())
+    center = state.box.clip(jnp.mean(x, axis=0, where=alive[:, None], keepdims=True))
+    return jnp.concatenate([state.best.x, center, take(x, leaders)])

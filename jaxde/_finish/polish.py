@@ -1,31 +1,30 @@
-"""A local descent from the best point, once its trial has stopped."""
+"""A local descent from the best point, once its trial has stopped: L-BFGS, SQP or optax's."""
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias, TypeGuard, cast
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.outcome import is_constrained
+from jaxde._base.outcome import is_constrained, violation
 from jaxde._base.pytree import KW_ONLY, Record, static, where
 from jaxde._base.tally import count_spared
 from jaxde._base.types import Count, PyTree, Scalar
 from jaxde._core import Members, State
 from jaxde._core.loop import Finish, Plan
-from jaxde._finish.sliding import slide
-from jaxde._finish.surface import Account, Surface, has_gradient
+from jaxde._finish.objective import Account, CountedObjective, has_gradient, merit
+from jaxde._finish.sqp import SQP
 from jaxde._objective.wrappers import Objective
-from jaxde._space import Space
-from jaxde._space.layout import real_coordinates
+from jaxde._space.layout import Space, real_coordinates
 
 Optimizer: TypeAlias = PyTree  # one of optax's, which is a pytree of functions and slow to import
 
 _FIRST_STEP = 0.01  # of the range
 _EVALUATIONS_PER_COORDINATE = 100
-_SLIDING_MOST = 200  # coordinates; the work of a step along constraints grows with their cube
+_SQP_MOST = 200  # coordinates; the work of a step grows with their cube
 
 
 class Polish(Finish):
@@ -48,32 +47,26 @@ class Polish(Finish):
     max_evaluations: Count | None = static(default=None)
 
     def __post_init__(self) -> None:
-        if self.optimizer is not None and not _is_optimizer(self.optimizer):
-            raise TypeError(
-                f"optimizer must be an optax optimizer such as optax.adam(1e-3); got "
-                f"{self.optimizer!r}."
-            )
+        if (given := self.optimizer) is not None and not _is_optimizer(given):
+            raise TypeError(f"optimizer must be optax's, such as optax.adam(1e-3); got {given!r}.")
         super().__post_init__()
 
     def evaluations(self, dimension: int, budget: int | None) -> int:
-        if self.max_evaluations is not None:
-            return self.max_evaluations
         usual = _EVALUATIONS_PER_COORDINATE * (dimension + 1)
-        if budget is None:
-            return usual
-        half = _least_evaluations(self.optimizer, dimension) if self.optimizer else dimension + 1
+        if self.max_evaluations or budget is None:
+            return self.max_evaluations or usual
+        half = _longest_search(self.optimizer, dimension) + 2 if self.optimizer else dimension + 1
         return min(usual, max(budget // 10, min(2 * half, budget // 4)))
 
     def widths(self, space: Space, evaluations: int) -> set[int]:
         return {1, 2 * len(real_coordinates(space))}
 
     def check(self, plan: Plan, evaluations: int) -> None:
-        by_differences = 2 * len(real_coordinates(plan.space)) + 2
         if self.optimizer is None:
-            is_short = evaluations < by_differences and not has_gradient(plan)
-            least = by_differences if is_short else 2
+            by_differences = 2 * len(real_coordinates(plan.space)) + 2
+            least = by_differences if evaluations < by_differences and not has_gradient(plan) else 2
         elif has_gradient(plan):
-            least = _least_evaluations(self.optimizer, plan.space.dimension)
+            least = _longest_search(self.optimizer, plan.space.dimension) + 2
         else:
             raise ValueError(
                 "polish with an optax optimizer needs the gradient of fun, which JAX cannot take "
@@ -86,24 +79,21 @@ class Polish(Finish):
             )
 
     def __call__(self, plan: Plan, state: State, evaluations: int) -> State:
-        surface = Surface(plan, state, exact=self.optimizer is not None or has_gradient(plan))
-        allowed = jnp.asarray(evaluations, jnp.int32)
-        if state.running is not None:
-            allowed = jnp.where(state.running, allowed, 0)
-        account = Account(state.best, allowed, state.tally, jnp.int32(0), state.summed)
-        is_small = len(real_coordinates(state.space)) <= _SLIDING_MOST
+        objective = CountedObjective(plan, state, self.optimizer is not None or has_gradient(plan))
+        allowed = jnp.int32(evaluations) * (state.running is None or state.running)
+        account = Account(state.best, allowed, jnp.int32(0), state.tally)
         if self.optimizer is not None:
-            account = _follow(self.optimizer, surface, account)
-        elif is_small and is_constrained(surface.blank().outcome):
-            account = slide(surface, account)
+            account = _run_optimizer(self.optimizer, objective, account)
+        elif len(objective.reals) <= _SQP_MOST and is_constrained(objective.blank.outcome):
+            account = SQP(objective).run(account)
         else:
-            account = _quasi_newton(surface, account)
+            account = _run_lbfgs(objective, account)
         spent = allowed - account.left - count_spared(state.tally, account.tally)
         state = state.with_gradients(account.gradients)
         return state.replace(best=account.best, nfev=state.nfev + spent, tally=account.tally)
 
 
-def as_polish(polish: object, objective: Objective, space: Space) -> Finish | None:
+def as_polish(polish: Optimizer, objective: Objective, space: Space) -> Finish | None:
     """What `polish=` stands for."""
     if polish is None or polish is False:
         return None
@@ -111,175 +101,140 @@ def as_polish(polish: object, objective: Objective, space: Space) -> Finish | No
         polish = Polish(None if polish is True else polish)
     checks.instance("polish", polish, Polish, "True, optax.adam(1e-3) or Polish()")
     if objective.noisy:
-        raise ValueError(
-            "polish cannot be used with a noisy objective, since it would keep the luckiest value "
-            "and not the best point. Leave it out."
-        )
+        raise ValueError("polish would keep a noisy objective's luckiest value. Leave it out.")
     if not len(real_coordinates(space)):
         raise ValueError("polish moves Real variables only, and the space has none. Leave it out.")
-    return cast(Polish, polish)
+    return polish
 
 
-class _Descent(Record):
-    """L-BFGS between two evaluations. `direction` is in widths of the box, and `step` scales it."""
-
+class _LBFGSState(Record):
     account: Account
     here: Members
     slope: Array
     memory: PyTree
-    direction: Array
-    step: Array
-    steepest: Array
-    started: Array
-    over: Array
+    direction: Array  # in widths of the box
+    step: Array  # the share of it that is tried next
+    is_fresh: Array  # whether it leads straight down the slope
+    has_begun: Array
+    continues: Array
 
 
-def _quasi_newton(surface: Surface, account: Account) -> Account:
+def _run_lbfgs(objective: CountedObjective, account: Account) -> Account:
     """Optax gives the directions. Its line searches know neither the box nor a budget."""
     import optax
 
-    lbfgs, origin, width = optax.scale_by_lbfgs(), account.best.x[0], surface.box.width
+    lbfgs, origin, box = optax.scale_by_lbfgs(), account.best.x[0], objective.box
     blank = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), lbfgs.init(origin))
     zeros, one, no = jnp.zeros_like(origin), jnp.ones(()), jnp.bool_(False)
 
-    def continues(now: _Descent) -> Array:
-        return ~now.over & (now.account.left > 0)
+    def scale(point: Members) -> Array:
+        return (point.x[0] - origin) / box.unit
 
-    def downhill(now: _Descent, length: Scalar) -> _Descent:
+    def restart(now: _LBFGSState, length: Scalar) -> _LBFGSState:
         """With the curvature forgotten, and a step of that length down the slope."""
-        slope, steepest = now.slope, jnp.abs(now.slope).max()
-        memory = lbfgs.update(slope, blank, scaled(now.here.x[0]))[1]
-        direction = -length * slope / jnp.where(steepest > 0, steepest, 1)
-        return now.replace(memory=memory, direction=direction, steepest=~no)
+        memory, steepest = lbfgs.update(now.slope, blank, scale(now.here))[1], abs(now.slope).max()
+        direction = -length * now.slope / jnp.where(steepest > 0, steepest, 1)
+        return now.replace(memory=memory, direction=direction, step=one, is_fresh=~no)
 
-    def scaled(x: Array) -> Array:
-        return (x - origin) / surface.box.unit
+    def next_point(now: _LBFGSState) -> Array:
+        return objective.move(now.here.x[0], now.step * now.direction * box.width)
 
-    def next_point(now: _Descent) -> Array:
-        return surface.moved(now.here.x[0], now.step * now.direction * width)
-
-    def attempt(now: _Descent) -> _Descent:
-        go = continues(now)
-        account, there, gradient = surface.at(now.account, next_point(now), go)
-        accepted = ~now.started | there.fitness.beats(now.here.fitness)[0]
-        if not surface.exact:
-            account, gradient = surface.differences(account, there, go & accepted)
-        slope = surface.projected(there.x[0], gradient) * width
-
-        taken = scaled(there.x[0]) - scaled(now.here.x[0])
-        ascent, memory = lbfgs.update(slope, now.memory, scaled(there.x[0]))
+    def attempt(now: _LBFGSState) -> _LBFGSState:
+        account, there, gradient = objective.at(now.account, next_point(now), now.continues)
+        accepted = ~now.has_begun | there.fitness.beats(now.here.fitness)[0]
+        if not objective.exact:
+            account, gradient = objective.differences(account, there, now.continues & accepted)
+        slope = objective.project(there.x[0], gradient) * box.width
+        taken = scale(there) - scale(now.here)
+        ascent, memory = lbfgs.update(slope, now.memory, scale(there))
         direction = jnp.where(slope == 0, 0, -ascent)
-        moved = _Descent(account, there, slope, memory, direction, one, no, ~no, no)
+        moved = _LBFGSState(account, there, slope, memory, direction, one, no, ~no, ~no)
         # The curvature is of no use across a change of the active bounds, or where it is negative.
-        sound = now.started & ((slope == 0) == (now.slope == 0)).all()
-        sound &= surface.is_feasible(there) == surface.is_feasible(now.here)
+        sound = now.has_begun & ((slope == 0) == (now.slope == 0)).all()
+        sound &= (violation(there.outcome)[0] == 0) == (violation(now.here.outcome)[0] == 0)
         sound &= (jnp.sum(taken * (slope - now.slope)) > 0) & (jnp.sum(direction * slope) < 0)
-        length = jnp.where(now.started, 2 * jnp.abs(taken).max(), _FIRST_STEP)
-        moved = where(sound & jnp.isfinite(direction).all(), moved, downhill(moved, length))
+        length = jnp.where(now.has_begun, 2 * jnp.abs(taken).max(), _FIRST_STEP)
+        moved = where(sound & jnp.isfinite(direction).all(), moved, restart(moved, length))
         now = where(accepted, moved, now.replace(account=account, step=now.step / 4))
+        stuck = objective.is_same(next_point(now), now.here.x[0])
+        now = now.replace(continues=~(stuck & now.is_fresh) & (account.left > 0))
+        return where(stuck & ~now.is_fresh, restart(now, _FIRST_STEP), now)
 
-        stuck = surface.is_same(next_point(now), now.here.x[0])
-        again = downhill(now.replace(step=one), _FIRST_STEP)
-        return where(stuck & ~now.steepest, again, now.replace(over=stuck))
-
-    first = _Descent(account, surface.blank(), zeros, blank, zeros, one, no, no, no)
-    return jax.lax.while_loop(continues, attempt, first).account
-
-
-_Path = tuple[Account, Array, PyTree, Array]  # with x, the optimizer's state, and if x still moves
-_Update = tuple[Array, PyTree, Array, Array]
+    here, continues = objective.blank, account.left > 0
+    first = _LBFGSState(account, here, zeros, blank, zeros, one, no, no, continues)
+    return jax.lax.while_loop(lambda now: now.continues, attempt, first).account
 
 
-def _follow(optimizer: Optimizer, surface: Surface, account: Account) -> Account:
+def _run_optimizer(optimizer: Optimizer, objective: CountedObjective, account: Account) -> Account:
     """The optimizer's own steps, each cut off at the box, until none is left or it stands still."""
-    x = account.best.x[0]
-    longest = _longest_search(optimizer, len(x))
 
-    def continues(path: _Path) -> Array:
-        account, _, _, moving = path
-        return moving & (account.left > 0)
+    def attempt(path: tuple) -> tuple:
+        account, x, memory, continues = path
+        account, here, gradient = objective.at(account, x, continues)
+        value, slope = merit(here.outcome, here.outcome)[0], objective.project(x, gradient)
 
-    def attempt(path: _Path) -> _Path:
-        account, x, memory, _ = path
-        account, here, gradient = surface.at(account, x, continues(path))
-        feasible, slope = surface.is_feasible(here), surface.projected(x, gradient)
-
-        def height(y: Array) -> Array:
-            return surface.height(surface.evaluate(surface.moved(x, y - x)[None])[0], feasible)
-
-        def update() -> _Update:
-            value = surface.height(here, feasible)
-            return _update(optimizer, memory, x, value, slope, height)
+        def merit_at(y: Array) -> Array:
+            there, _ = objective.evaluate(objective.move(x, y - x)[None])
+            return merit(there.outcome, here.outcome)[0]
 
         # A line search cannot be cut short, so it starts only if its longest fits.
-        fits = account.left > longest
-        step, memory, searched, gradients = jax.lax.cond(
-            fits, update, lambda: (jnp.zeros_like(x), memory, jnp.int32(0), jnp.int32(0))
+        fits = account.left > _longest_search(optimizer, len(x))
+        step, memory, values, gradients = jax.lax.cond(
+            fits,
+            lambda: _update(optimizer, memory, x, value, slope, merit_at),
+            lambda: (jnp.zeros_like(x), memory, jnp.int32(0), jnp.int32(0)),
         )
-        moved = surface.moved(x, step)
+        moved = objective.move(x, step)
         # A schedule may warm up from 0, so standing still ends it only where the slope is gone.
-        moving = fits & (slope != 0).any() & ((moved != x).any() | (searched == 0))
-        account = account.replace(left=account.left - searched).with_gradients(gradients)
-        return account, moved, memory, moving
+        continues = fits & (slope != 0).any() & ((moved != x).any() | (values == 0))
+        left, gradients = account.left - values, account.gradients + gradients
+        return account.replace(left=left, gradients=gradients), moved, memory, continues
 
-    start = account, x, optimizer.init(x), jnp.bool_(True)
-    return jax.lax.while_loop(continues, attempt, start)[0]
+    first = account, account.best.x[0], optimizer.init(account.best.x[0]), account.left > 0
+    return jax.lax.while_loop(lambda path: path[-1], attempt, first)[0]
 
 
 def _update(
-    optimizer: Optimizer,
-    memory: PyTree,
-    x: Array,
-    value: Array,
-    slope: Array,
-    height: Callable[[Array], Array],
-) -> _Update:
-    """A step, the next memory, and how many values and gradients a line search took of `height`."""
+    optimizer: Optimizer, memory: PyTree, x: Array, value: Array, slope: Array, fun: Callable
+) -> tuple[Array, PyTree, Array, Array]:
+    """A step, the next memory, and how many values and gradients a line search took of `fun`."""
     import optax
 
-    calls: list[None] = []
-    slopes: list[None] = []
-    marked = jax.custom_jvp(lambda value: value)
+    taken, mark = set(), jax.custom_jvp(lambda value: value)
 
-    @marked.defjvp
+    @mark.defjvp
     def _(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
-        slopes.append(None)
+        taken.add("gradients")
         return values[0], changes[0]
 
-    def noticed(y: Array) -> Array:
-        calls.append(None)
-        return marked(height(y))
+    def value_fn(y: Array) -> Array:
+        taken.add("values")
+        return mark(fun(y))
 
     update = optax.with_extra_args_support(optimizer).update
     try:
-        step, memory = update(slope, memory, x, value=value, grad=slope, value_fn=noticed)
+        step, memory = update(slope, memory, x, value=value, grad=slope, value_fn=value_fn)
     except TypeError as error:  # some claim to take any keyword, and do not
         if "unexpected keyword" not in str(error):
             raise
         step, memory = update(slope, memory, x)
     counts = optax.tree_utils.tree_get_all_with_path(memory, "num_linesearch_steps")
-    if calls and not counts:
-        raise ValueError(
-            "polish cannot count the evaluations of this optimizer, which calls value_fn and has "
-            "no num_linesearch_steps in its state. Use one of optax's line searches, or none."
-        )
-    searched = jnp.asarray(sum(count for _, count in counts), jnp.int32)
-    return step, memory, searched, searched * bool(slopes)
-
-
-def _longest_search(optimizer: Optimizer, dimension: int) -> Array:
-    """The most evaluations in one update. Optax hides the limit, so a hopeless search finds it."""
-    x = jnp.zeros(dimension)
-    slope = jnp.ones_like(x)
-    return _update(optimizer, optimizer.init(x), x, x[0], slope, lambda y: jnp.sum(y * jnp.nan))[2]
+    if taken and not counts:
+        raise ValueError("jaxde cannot count its calls of value_fn: it has no num_linesearch_steps")
+    values = jnp.asarray(sum(count for _, count in counts), jnp.int32)
+    return step, memory, values, values * ("gradients" in taken)
 
 
 @functools.lru_cache(maxsize=16)
-def _least_evaluations(optimizer: Optimizer, dimension: int) -> int:
-    """Those that one step may take. An optimizer that cannot take one is refused."""
+def _longest_search(optimizer: Optimizer, dimension: int) -> int:
+    """The most evaluations in one update. Optax hides the limit, so a hopeless search finds it."""
+
+    def search(x: Array) -> Array:
+        return _update(optimizer, optimizer.init(x), x, x[0], x + 1, lambda y: y.sum() * jnp.nan)[2]
+
     try:
         with jax.core.eval_context():  # the number is needed under jit too
-            return int(jax.jit(lambda: _longest_search(optimizer, dimension))()) + 2
+            return int(jax.jit(search)(jnp.zeros(dimension)))
     except (AttributeError, TypeError, ValueError, AssertionError) as error:
         raise ValueError(
             f"polish cannot use this optimizer on one plain array of parameters ({error}). Pass "
@@ -287,5 +242,5 @@ def _least_evaluations(optimizer: Optimizer, dimension: int) -> int:
         ) from error
 
 
-def _is_optimizer(value: object) -> TypeGuard[Optimizer]:
+def _is_optimizer(value: object) -> bool:
     return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "update")

@@ -1,16 +1,16 @@
-"""Points of a space: `x0` as coordinates, and neighbors in the discrete variables."""
+"""Points of a space: `x0` as coordinates, distances, and neighbors in the discrete variables."""
 
 import contextlib
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde._base.types import PyTree
-from jaxde._space.discrete import Binary, Permutation
-from jaxde._space.grouping import ungroup_variables
-from jaxde._space.layout import Box, Space, as_numbers, as_values, by_coordinate, map_variables
-from jaxde._space.variable import Variable
+from jaxde._space.choice import as_numbers
+from jaxde._space.layout import Box, Space, as_values, by_coordinate, ungroup_variables
+from jaxde._space.variables import Binary, Permutation, Simplex, Sorted, Variable, canonicalize
 
 
 def encode_points(space: Space, x0: PyTree) -> Array:
@@ -19,7 +19,7 @@ def encode_points(space: Space, x0: PyTree) -> Array:
         return space.encode(x0)
     except (TypeError, ValueError):
         space = ungroup_variables(space)
-        on_an_axis, in_a_list = _on_an_axis(space, x0), _in_a_list(space, x0)
+        on_an_axis, in_a_list = _split_first_axis(space, x0), _split_list(space, x0)
         if not on_an_axis and not in_a_list:
             raise
     is_square = on_an_axis and in_a_list and len(space.variables) > 1
@@ -33,31 +33,39 @@ def encode_points(space: Space, x0: PyTree) -> Array:
     return x if len(x) > 1 else x[0]
 
 
-def _on_an_axis(space: Space, x0: PyTree) -> list[PyTree]:
+def _split_first_axis(space: Space, x0: PyTree) -> list[PyTree]:
+    """The points, if every variable has as many values on a first axis."""
     with contextlib.suppress(TypeError, ValueError):
-        given, counts = space.structure.flatten_up_to(x0), set()
-        for variable, values in zip(space.variables, given, strict=True):
-            shape = as_values("x0", as_numbers(variable, values, leading=1)).shape
-            counts.add(shape[0] if shape and shape[1:] == variable.value_shape else 0)
-        if len(counts) == 1:
+        shapes = _shapes_of(space, x0, leading=1)
+        if shapes[0] and shapes == [(shapes[0][0], *v.value_shape) for v in space.variables]:
+            given = space.structure.flatten_up_to(x0)
             given = [np.asarray(a) if hasattr(a, "iloc") else a for a in given]  # from pandas
-            return [space.structure.unflatten(a[k] for a in given) for k in range(counts.pop())]
+            return [space.structure.unflatten(a[k] for a in given) for k in range(shapes[0][0])]
     return []
 
 
-def _in_a_list(space: Space, x0: PyTree) -> list[PyTree]:
-    def fits(point: PyTree) -> bool:
-        pairs = zip(space.variables, space.structure.flatten_up_to(point), strict=True)
-        return all(as_values("x0", as_numbers(v, a)).shape == v.value_shape for v, a in pairs)
-
+def _split_list(space: Space, x0: PyTree) -> list[PyTree]:
+    """The points, if it is a list of them."""
+    shapes = [variable.value_shape for variable in space.variables]
     with contextlib.suppress(TypeError, ValueError):
-        if isinstance(x0, list | tuple) and all(map(fits, x0)):
+        if isinstance(x0, list | tuple) and all(_shapes_of(space, one) == shapes for one in x0):
             return list(x0)
     return []
 
 
+def _shapes_of(space: Space, point: PyTree, leading: int = 0) -> list[tuple[int, ...]]:
+    pairs = zip(space.variables, space.structure.flatten_up_to(point), strict=True)
+    return [as_values("x0", as_numbers(v, values, leading)).shape for v, values in pairs]
+
+
+def apart(space: Space, box: Box, one: Array, other: Array) -> Array:
+    """The distance of two points in each coordinate, leaving out what changes no value."""
+    if any(isinstance(variable, Simplex | Sorted) for variable in space.variables):
+        one, other = (_map_variables(space, canonicalize, x) for x in (one, other))
+    return jnp.abs(box.nearest(one, other) - other)
+
+
 def is_discrete(space: Space) -> np.ndarray:
-    """For each coordinate."""
     return by_coordinate(space, _has_steps)
 
 
@@ -72,7 +80,7 @@ def neighbors(space: Space, box: Box, x: Array, moves: Array) -> Array:
 
     A step leads to the next integer or choice, flips a bit, or swaps two adjacent items.
     """
-    centered = map_variables(space, _centered, x)
+    centered = _map_variables(space, _center, x)
     steps = by_coordinate(space, lambda v: 1 if v.is_countable else 1.5 / v.size)
     coordinates = jnp.asarray(np.flatnonzero(is_discrete(space)))
     moved = coordinates[moves // 2 % len(coordinates)][:, None] == jnp.arange(len(x))[None]
@@ -80,11 +88,17 @@ def neighbors(space: Space, box: Box, x: Array, moves: Array) -> Array:
     return box.clip(centered[None] + jnp.where(moved, step, 0))
 
 
+def _map_variables(space: Space, change: Callable[[Variable, Array], Array], x: Array) -> Array:
+    """A point, after `change` has been applied to the coordinates of each variable."""
+    pieces = jnp.split(x, np.cumsum([variable.size for variable in space.variables])[:-1])
+    return jnp.concatenate(list(map(change, space.variables, pieces)))
+
+
 def _has_steps(variable: Variable) -> bool:
     return variable.is_countable or isinstance(variable, Binary | Permutation)
 
 
-def _centered(variable: Variable, coordinates: Array) -> Array:
+def _center(variable: Variable, coordinates: Array) -> Array:
     """In the middle of those that give the same value."""
     if not (variable.is_countable or isinstance(variable, Permutation)):
         return coordinates
