@@ -224,6 +224,7 @@ def _move_optimum(problem_at: Callable, p: Array, change: Array, found: _Found) 
         outcome, _ = objective.evaluate(space, rows, blank_keys(1), found.generation, ())
         return index_leaves(outcome, 0)
 
+    @jax.jit  # so that it is traced once for all its derivatives
     def terms_at(reals: Array, p: Array) -> Array:
         """The cost, the inequalities and the equalities, with those that variables imply."""
         outcome = outcome_at(reals, p)

@@ -268,8 +268,8 @@ def _reduce(hessian: Array, along: Array) -> Array:
 
 def _jacobian(function: Callable[[Array], Array], x: Array, length: Array) -> Array:
     """In forward mode; or by central differences, since many solvers allow only one derivative."""
-    if can_trace(jax.jacfwd(function), x):
-        return jax.jacfwd(function)(x)
+    if can_trace(forward := jax.jit(jax.jacfwd(function)), x):
+        return forward(x)
     steps = jnp.diag(jnp.finfo(x.dtype).eps ** (1 / 3) / 10 * length)
     points = x[None] + jnp.concatenate([steps, -steps])
     above, below = jnp.split(jax.lax.map(function, points), 2)

@@ -10,18 +10,6 @@ from jaxde import Binary, Choice, Integer, Permutation, Real
 
 
 @pytest.mark.slow
-def test_an_integer_and_a_real_with_no_option_set():
-    def fun(p):
-        assert p["n"].dtype == jnp.int32
-        return (p["n"] - 2.6) ** 2 + (p["x"] - 0.5) ** 2
-
-    result = jaxde.minimize(fun, {"n": Integer(-10, 10), "x": Real(-5, 5)})
-    assert result.x["n"].dtype == result.population["n"].dtype == jnp.int32
-    assert result.x["n"] == 3
-    assert result.x["x"] == pytest.approx(0.5, abs=1e-3)
-
-
-@pytest.mark.slow
 def test_all_kinds_at_once_in_every_trial():
     space = Binary(4), Choice([0.1, 0.4, 0.9]), Permutation(4), Real(1e-9, 1e3, log=True)
     wanted = np.array([1, 0, 0, 1]), 0.4, np.array([2, 0, 3, 1]), 1e-6
@@ -48,3 +36,16 @@ def test_a_traced_integer_range_is_swept_and_an_empty_one_is_invalid():
     assert runs.x[:2].tolist() == [3, 7]
     assert runs.success.tolist() == [True, True, False]
     assert runs.status[2] == jaxde.Status.INVALID
+
+
+@pytest.mark.slow
+def test_an_optimum_on_a_face_and_at_a_tie_is_met_exactly():
+    def cost(p):
+        return jnp.sum((jnp.stack(p) - jnp.array([[0.8, 0.6, -0.5], [0.6, 0.2, 2]])) ** 2)
+
+    space = jaxde.Simplex(3), jaxde.Sorted(0, 1, 3)
+    weights, knots = np.array(
+        jaxde.minimize(cost, space, algorithm=jaxde.DE(), max_generations=400).x
+    )
+    assert weights[2] == 0 and knots[0] == knots[1] and knots[2] == 1
+    np.testing.assert_allclose([weights, knots], [[0.6, 0.4, 0], [0.4, 0.4, 1]], atol=5e-3)

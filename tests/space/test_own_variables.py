@@ -61,32 +61,40 @@ def run(generations, space=SPACE, **options):
 
 
 @pytest.mark.slow
-def test_a_run_finds_the_optimum():
-    result = jaxde.minimize(cost, SPACE)
+def test_the_default_finds_the_optimum_beside_an_integer_and_evaluates_each_point_of_x0():
+    def fun(p, depth):
+        assert p["n"].dtype == jnp.int32
+        needle = (p["n"] == 9) & (jnp.abs(p["x"] - 0.7) < 1e-4)
+        return cost(p) + (p["n"] - 2.6) ** 2 - depth * needle
+
+    space = SPACE | {"n": Integer(-10, 10)}
+    far = {"point": np.array([1.1, 0]), "signs": np.ones(3), "x": 0.7}
+    x0 = [far | {"n": n} for n in (-9, -5, 9)]
+    result = jaxde.minimize(fun, space, x0=x0, args=(0.0,))
     np.testing.assert_allclose(result.x["point"], BEST["point"], atol=1e-2)
     np.testing.assert_array_equal(result.x["signs"], BEST["signs"])
+    assert result.x["n"].dtype == result.population["n"].dtype == jnp.int32
+    assert result.x["n"] == 3 and result.x["x"] == pytest.approx(0, abs=1e-3)
+    assert jaxde.minimize(fun, space, x0=x0, args=(100.0,)).x["n"] == 9
 
 
 def test_x0_is_encoded():
-    assert run(1, x0=BEST).fun == pytest.approx(-4.1)
+    space = as_space(SPACE)
+    assert cost(space.decode(space.encode(BEST))) == pytest.approx(-4.1)
     with pytest.raises(ValueError, match=r"x0\['point'\] must lie in the space.*Circle"):
         run(1, x0=BEST | {"point": np.zeros(2)})
 
 
 @pytest.mark.slow
-def test_trials():
-    result = run(60, trials=3)
-    assert result.x["point"].shape == (3, 2)
-    np.testing.assert_allclose(result.fun, -4.1, atol=1e-2)
-
-
-def test_a_checkpoint_resumes(tmp_path):
-    path = tmp_path / "run.npz"
-    assert run(20, checkpoint=path, callback=lambda so_far: so_far.nit >= 5).nit < 20
+def test_trials_resume_from_a_checkpoint(tmp_path):
+    options = {"trials": 3, "checkpoint": tmp_path / "run.npz"}
+    assert run(60, callback=lambda so_far: so_far.nit.max() >= 5, **options).nit.max() < 60
     with pytest.raises(ValueError, match="another space"):
-        run(20, SPACE | {"point": Circle(2.0)}, checkpoint=path)
-    resumed, whole = run(20, checkpoint=path), run(20)
+        run(60, SPACE | {"point": Circle(2.0)}, **options)
+    resumed, whole = run(60, **options), run(60, trials=3)
     np.testing.assert_array_equal(resumed.population["point"], whole.population["point"])
+    assert resumed.x["point"].shape == (3, 2)
+    np.testing.assert_allclose(resumed.fun, -4.1, atol=1e-2)
 
 
 @pytest.mark.slow

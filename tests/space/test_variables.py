@@ -40,8 +40,9 @@ def at_shares(space, shares):
 
 
 def decoded(variable, coordinates):
-    decode = jax.jit(lambda space, x: space.decode(x))
-    return np.asarray(decode(as_space(variable), np.asarray(coordinates, float)))
+    return np.asarray(
+        jax.jit(jaxde.extend.Space.decode)(as_space(variable), np.asarray(coordinates, float))
+    )
 
 
 @pytest.mark.parametrize(
@@ -167,7 +168,7 @@ def test_every_way_to_write_bounds_gives_the_same_space(bounds):
         (lambda: Real(-1e38, 1e38), ValueError, "for float32.*Rescale"),
         (lambda: Real(1e8, 1e8 + 1), ValueError, "cannot hold the range"),
         (lambda: Real(np.nan, 1), ValueError, "finite.*bounded=False"),
-        (lambda: Real("a", 1), TypeError, "must be numbers"),
+        (lambda: Real("a", 1), TypeError, "low must be made of real numbers"),
         (lambda: Real([0, 0], [1, 1, 1]), ValueError, "broadcast"),
         (lambda: Real([], []), ValueError, "empty"),
         (lambda: Binary(0), ValueError, "shape must be at least 1"),

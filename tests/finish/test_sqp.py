@@ -9,7 +9,7 @@ import pytest
 
 import jaxde
 from jaxde import Outcome, Polish, RandomSearch, Real
-from jaxde._finish.projection import project
+from jaxde._finish.sqp import solve_qp
 from jaxde._objective.wrappers import as_objective
 
 BOX = Real(0, 4, shape=3)
@@ -34,19 +34,19 @@ def polished(fun, space, allowed, *args, summed=False):
     return jax.device_get(jax.jit(jax.vmap(run))(np.arange(len(allowed)), allowed, *args))
 
 
-def test_a_projection_meets_the_conditions_for_its_optimum(x64):
+def test_a_quadratic_program_meets_the_conditions_for_its_optimum(x64):
     rng = np.random.default_rng(0)
     start, normals, limits = (rng.normal(size=(200, *shape)) for shape in ([4], [12, 4], [12]))
     normals[:, 1], normals[:, 2], normals[:, 3] = normals[:, 0], -2 * normals[:, 0], 0
     limits += rng.uniform(0, 2, (200, 1))
     limits[:, 3], caps = 1, rng.uniform(0, 5, limits.shape)
-    z, forces = jax.device_get(jax.jit(jax.vmap(project))(3 * start, normals, limits, caps))
+    z, duals = jax.device_get(jax.jit(jax.vmap(solve_qp))(3 * start, normals, limits, caps))
     excess = np.einsum("tij,tj->ti", normals, z) - limits
-    np.testing.assert_allclose(z + np.einsum("ti,tij->tj", forces, normals), 3 * start, atol=1e-9)
-    assert ((forces >= 0) & (forces <= caps + 1e-9)).all()
+    np.testing.assert_allclose(z + np.einsum("ti,tij->tj", duals, normals), 3 * start, atol=1e-9)
+    assert ((duals >= 0) & (duals <= caps + 1e-9)).all()
     inside, outside = excess < -1e-9, excess > 1e-9
-    np.testing.assert_allclose(forces[inside], 0)
-    np.testing.assert_allclose(forces[outside], caps[outside])
+    np.testing.assert_allclose(duals[inside], 0)
+    np.testing.assert_allclose(duals[outside], caps[outside])
     assert min(inside.sum(), outside.sum(), (~inside & ~outside).sum()) > 100
 
 
@@ -64,6 +64,7 @@ def test_it_ends_on_a_curve_a_band_and_a_bound_and_leaves_the_rest():
     before, after = polished(fun, space, np.full(8, 200))
     n, x = jax.device_get(jax.jit(lambda *both: (both[0].x["n"], both[1].x))(before, after))
     assert after.fun.dtype == "float32" and (after.violation == 0).all()
+    assert (before.violation > 0).any()
     np.testing.assert_allclose(x["x"][:, :2], np.outer(n, [0.6, 0.8]), atol=6e-3)
     np.testing.assert_allclose(x["rate"], np.exp(-2.01), rtol=4e-5)
     np.testing.assert_allclose(after.fun, -5 * n - 0.01, rtol=4e-6)

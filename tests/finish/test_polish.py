@@ -7,8 +7,7 @@ import optax
 import pytest
 
 import jaxde
-from jaxde._algorithms.baselines import RandomSearch
-from jaxde._finish.polish import Polish
+from jaxde import Polish, RandomSearch
 from jaxde._objective.wrappers import as_objective
 
 SPACE = jaxde.Real(-2, 2, shape=4)
@@ -98,35 +97,6 @@ def test_every_evaluation_is_counted_and_inside_the_box(optimizer, most):
 
 
 @pytest.mark.slow
-def test_an_infeasible_point_becomes_feasible_and_stays_so():
-    def fun(x):
-        return jaxde.Outcome(jnp.sum(x**2), inequality=1 - x[0])
-
-    before, after = polished(Polish(), fun, SPACE, jnp.full(4, 0.5), 100)
-    assert before.violation == 0.5
-    assert after.violation == 0
-    np.testing.assert_allclose(after.x, [1, 0, 0, 0], atol=1e-3)
-
-
-@pytest.mark.slow
-def test_an_objective_without_a_gradient_is_polished_by_differences():
-    calls = []
-
-    def on_host(x):
-        calls.append(x)
-        return np.float32(np.sum([1, 10, 100, 1000] * (np.asarray(x) - 0.3) ** 2))
-
-    def fun(x):
-        cost = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.pure_callback(on_host, cost, x, vmap_method="sequential")
-
-    _, after = polished(Polish(), fun, SPACE, jnp.full(4, 2.0), 300)
-    assert after.fun < 1e-7
-    assert len(calls) == after.nfev <= 301
-    assert np.abs(calls).max() <= 2
-
-
-@pytest.mark.slow
 def test_a_gradient_that_is_not_a_number_does_no_harm():
     before, after = polished(Polish(), jnp.linalg.norm, SPACE, jnp.zeros(4), 50)
     assert after.fun == 0
@@ -160,28 +130,30 @@ def _uncounted(updates, state, params, *, value_fn, **_):
 )
 def test_what_cannot_be_polished_is_refused_before_the_run(polish, fun, space, error, words):
     with pytest.raises(error, match=words):
-        jaxde.minimize(fun, space, polish=polish, callback=pytest.fail)
+        jaxde.minimize(fun, space, algorithm=RandomSearch(5), polish=polish, callback=pytest.fail)
 
 
 @pytest.mark.slow
-def test_a_host_objective_is_called_as_often_as_counted_in_a_batch():
+def test_on_the_host_differences_keep_inside_the_box_and_each_trial_counts_its_calls():
     calls = []
 
     def fun(x):
         calls.append(x)
-        return np.sum((x - 0.3) ** 4 + (x - 0.3) ** 2)
+        return np.sum([1, 10, 100, 1000] * (x - 0.3) ** 2 + (x - 0.3) ** 4)
 
-    options = {"algorithm": RandomSearch(5), "max_generations": 0, "trials": 24}
-    runs = jaxde.minimize(jaxde.on_host(fun), SPACE, polish=True, **options)
+    options = {"algorithm": RandomSearch(1), "max_generations": 0, "trials": 24}
+    space = jaxde.Real(-2, [2, 2, 2, 0.3])
+    runs = jaxde.minimize(jaxde.on_host(fun), space, polish=True, **options)
     assert np.max(runs.fun) < 1e-8
-    assert len(calls) == np.sum(runs.nfev)
-    assert len(set(runs.nfev.tolist())) > 1
+    assert len(calls) == np.sum(runs.nfev) and len(set(runs.nfev.tolist())) > 1
+    assert np.min(calls) >= -2 and np.max(calls, axis=0)[3] == 0.3
 
 
 @pytest.mark.slow
-def test_a_small_budget_still_has_room_for_a_step():
-    cost = jaxde.on_host(lambda x: np.sum((x - 0.3) ** 2))
-    result = jaxde.minimize(cost, SPACE, algorithm=RandomSearch(5), polish=True, max_evaluations=40)
+def test_a_small_budget_still_has_room_for_a_step_by_differences():
+    result = jaxde.minimize(
+        looping, SPACE, algorithm=RandomSearch(5), polish=True, max_evaluations=40
+    )
     assert result.njev == 1 and result.nfev == 40
 
 

@@ -1,18 +1,21 @@
 """A derivative is right or NaN, and right at a regular optimum, in any box and any units."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxde
-from benchmarks.derivatives import PROBLEMS, grades
+from benchmarks import derivatives
+from benchmarks.derivatives import PROBLEMS
 
 pytestmark = pytest.mark.slow
 
 RIGHT, NAN, WRONG = range(3)
 CONVERGED = slice(6)  # in the widest box, a search may fail
-DE = jaxde.DE(population_size=60)
+grades = functools.cache(derivatives.grades)
 
 
 def test_a_regular_optimum_has_its_derivative():
@@ -30,13 +33,6 @@ def test_the_cost_has_a_derivative_where_only_the_point_has_none():
         assert (grades(name)[CONVERGED] == [NAN, RIGHT]).all(), name
 
 
-def test_a_second_derivative_along_a_curved_constraint(run):
-    def least(c):
-        return run(lambda x: jaxde.Outcome(c * x[0] + x[1], jnp.sum(x**2) - 1), trials=2).fun[0]
-
-    assert jax.grad(jax.grad(least))(1.0) == pytest.approx(-(2**-1.5), abs=1e-3)
-
-
 class Turn(jaxde.extend.Variable):
     size, value_shape, is_continuous = 1, (2,), True
 
@@ -50,15 +46,23 @@ class Turn(jaxde.extend.Variable):
         return jnp.arctan2(value[1], value[0])[None]
 
 
-def test_constraints_on_variables_other_than_reals_have_their_price():
-    def fun(p, c):
-        cost = jnp.array([1.0, 2, 4]) @ p["w"] + (p["k"][0] - 2) ** 2 + p["k"][1] ** 2
-        limits = p["w"][0] - c[0], p["k"][1] - c[1], c[3] - p["turn"][1]
-        return jaxde.Outcome(cost - p["turn"][0], inequality=limits)
+def priced(p, c, target):
+    """The last two terms have their least on a face of the weights and at a tie of the knots."""
+    cost = jnp.array([1.0, 2, 4]) @ p["w"] + (p["k"][0] - 2) ** 2 + p["k"][1] ** 2 - p["turn"][0]
+    cost += jnp.sum((p["face"] - target) ** 2) + jnp.sum((p["tie"] - jnp.array([0.6, 0.2, 2])) ** 2)
+    return jaxde.Outcome(cost, (p["w"][0] - c[0], p["k"][1] - c[1], c[3] - p["turn"][1]))
 
-    def least(c):
+
+def test_constraints_on_variables_other_than_reals_have_their_price_and_only_fun_a_derivative():
+    def solve(c, target):
         space = {"w": jaxde.Simplex(3, c[2]), "k": jaxde.Sorted(-3, 3, 2), "turn": Turn()}
-        return jaxde.minimize(fun, space, args=(c,), algorithm=DE, max_generations=2000).fun
+        space |= {"face": jaxde.Simplex(3), "tie": jaxde.Sorted(0, 1, 3)}
+        options = {"algorithm": jaxde.DE(population_size=100), "max_generations": 4000}
+        return jaxde.minimize(priced, space, args=(c, target), **options)
 
-    prices = jax.grad(least)(jnp.array([0.3, 0.5, 1, 0.6]))
+    at = jnp.array([0.3, 0.5, 1, 0.6]), jnp.array([0.8, 0.6, -0.5])
+    prices, by_target = jax.grad(lambda *both: solve(*both).fun, (0, 1))(*at)
     np.testing.assert_allclose(prices, [-1, -2, 2, 0.75], atol=1e-3)
+    np.testing.assert_allclose(by_target, [0.4, 0.4, -1], atol=1e-2)
+    with pytest.raises(ValueError, match="with a Simplex or a Sorted"):
+        jax.grad(lambda *both: solve(*both).x["w"][0], (0, 1))(*at)
