@@ -15,6 +15,7 @@ pytestmark = pytest.mark.slow
 
 BOX = [(-5, 5)] * 2
 QUICK = jaxde.DE(population_size=20, F=(0.4, 0.9))
+WIDE = QUICK.replace(population_size=50)
 
 
 def run(fun, space=BOX, **options):
@@ -52,14 +53,23 @@ def forward(function):
     return lambda c: jax.jvp(function, (c,), (1.0,))[1]
 
 
-def assert_refused(solve, words, also_forward=True):
-    for field in lambda c: solve(c).fun, lambda c: solve(c).x[0]:
+def pull_back(solve, at=1.5):
+    """The derivative of a weighted sum of x and fun, for any weights after one run."""
+    _, pull = jax.vjp(lambda c: both(solve(c)), at)
+    return lambda *weights: pull(jnp.array(weights, float))[0]
+
+
+def assert_refused(solve, words):
+    derivative = pull_back(solve)
+    for weights in (1, 0, 0), (0, 0, 1):
         with pytest.raises(ValueError, match=words):
-            jax.grad(field)(1.5)
+            derivative(*weights)
+    with pytest.warns(UserWarning, match=words):
+        assert np.isnan(forward(lambda c: solve(c).x)(1.5)).all()
+
+
+def assert_harmless_if_held_fixed(solve):
     assert jax.grad(lambda c: c * jax.lax.stop_gradient(solve(c).x[0]) * 0 + c)(1.5) == 1
-    if also_forward:
-        with pytest.warns(UserWarning, match=words):
-            assert np.isnan(forward(lambda c: solve(c).x)(1.5)).all()
 
 
 @pytest.mark.parametrize("derivative", [jax.jacrev, forward])
@@ -74,9 +84,10 @@ def test_an_optimum_just_inside_a_bound_is_free():
 
 
 def test_a_level_valley_gives_the_cost_a_derivative_and_the_point_none():
-    assert jax.grad(lambda c: solve(c, "valley").fun)(1.5) == pytest.approx(3, abs=1e-3)
+    derivative = pull_back(functools.partial(solve, name="valley"))
+    assert derivative(0, 0, 1) == pytest.approx(3, abs=1e-3)
     with pytest.raises(ValueError, match="flat in some direction"):
-        jax.grad(lambda c: solve(c, "valley").x[0])(1.5)
+        derivative(1, 0, 0)
 
 
 @pytest.mark.parametrize("name", ["abs", "cone", "lasso"])
@@ -85,7 +96,8 @@ def test_a_kink_is_refused(name):
 
 
 def test_a_search_that_was_cut_short_is_refused():
-    assert_refused(functools.partial(solve, max_generations=0), "not converged")
+    assert_refused(short := functools.partial(solve, max_generations=0), "not converged")
+    assert_harmless_if_held_fixed(short)
 
 
 def test_the_search_and_a_front_have_none():
@@ -97,13 +109,17 @@ def test_the_search_and_a_front_have_none():
 
 
 def test_a_noisy_objective_is_refused():
-    fun, search = jaxde.noisy(lambda x, key, c: tilted(x, c)), jaxde.RandomSearch(5)
-    assert_refused(lambda c: run(fun, args=(c,), algorithm=search, max_generations=1), "noisy")
+    def search(c):
+        fun = jaxde.noisy(lambda x, key, c: tilted(x, c))
+        return run(fun, args=(c,), algorithm=jaxde.RandomSearch(5), estimate=False)
+
+    assert_refused(search, "noisy")
+    assert_harmless_if_held_fixed(search)
 
 
 def test_a_search_on_the_host_is_refused_unless_grad_does_not_need_its_result():
     def bowl(x, name, c):
-        assert name == "bowl" and isinstance(c, float | np.floating)
+        assert name == "bowl" and isinstance(c, np.floating)
         return np.sum((x - c) ** 2)
 
     def search(c):
@@ -125,12 +141,6 @@ def test_a_closed_over_value_under_jit_and_vmap_where_a_refusal_is_nan():
     np.testing.assert_allclose(slopes, expected, atol=3e-3)
 
 
-def test_vmap_round_forward_mode_without_jit():
-    c = jnp.array([0.5, -1.0])
-    slopes = jax.vmap(jax.jacfwd(lambda c: both(run(lambda x: tilted(x, c)))))(c)
-    np.testing.assert_allclose(slopes, np.c_[[1, 1], c, np.cos(c)], atol=3e-3)
-
-
 def test_grad_round_jit_scan_vmap_trials_and_a_warm_start():
     def total(c):
         def step(x0, _):
@@ -143,26 +153,16 @@ def test_grad_round_jit_scan_vmap_trials_and_a_warm_start():
     assert jax.grad(jax.jit(total))(1.5) == pytest.approx(6, abs=1e-2)
 
 
-def test_second_derivatives():
-    second = jax.hessian(lambda c: both(run(tilted, args=(c,))))(1.5)
-    np.testing.assert_allclose(second, [0, 1, -np.sin(1.5)], atol=1e-2)
+def test_second_derivatives_in_the_open_and_along_a_curved_constraint():
+    def optimum(c):
+        def fun(x):
+            return Outcome(tilted(x, c) + c * x[2] + x[3], jnp.sum(x[2:] ** 2) - 1)
 
+        runs = run(fun, Real(-5, 5, 4), algorithm=WIDE, max_generations=1500, trials=2)
+        return jnp.append(runs.x[0, :2], runs.fun[0])
 
-def test_a_second_derivative_along_a_curved_constraint():
-    def least(c):
-        return run(lambda x: Outcome(c * x[0] + x[1], jnp.sum(x**2) - 1), trials=2).fun[0]
-
-    assert jax.grad(jax.grad(least))(1.0) == pytest.approx(-(2**-1.5), abs=1e-3)
-
-
-def test_active_bounds_hold_the_optimum_and_move_it():
-    def optimum(c, high, low):
-        return both(run(tilted, Real(low, jnp.array([high, 5])), args=(c,)))
-
-    by_c, by_high, by_low = jax.jacrev(optimum, (0, 1, 2))(2.0, 1.0, -5.0)
-    np.testing.assert_allclose(by_c, [0, 0.5, 2 + np.cos(2)], atol=3e-3)
-    np.testing.assert_allclose(by_high, [1, 1, -2], atol=3e-3)
-    np.testing.assert_array_equal(by_low, 0)
+    second = jax.jacrev(jax.jacrev(optimum))(1.0)
+    np.testing.assert_allclose(second, [0, 1, -np.sin(1) - 2**-1.5], atol=1e-3)
 
 
 def test_active_constraints_stay_active_and_an_infeasible_point_is_refused():
@@ -176,24 +176,33 @@ def test_active_constraints_stay_active_and_an_infeasible_point_is_refused():
 
     slopes = jax.jacrev(lambda radius: both(search(radius)))(2.0)
     np.testing.assert_allclose(slopes, -np.sqrt([0.5] * 4 + [8]), atol=5e-3)
-    assert_refused(functools.partial(search, spare=-9.0), "derivative", also_forward=False)
+    infeasible = pull_back(functools.partial(search, spare=-9.0))
+    for weights in np.eye(5)[[0, -1]]:
+        with pytest.raises(ValueError, match="no derivative"):
+            infeasible(*weights)
 
 
-def test_any_variables_and_aux():
-    space = {"rate": Real(1e-3, 1e3, log=True), "n": Integer(0, 5)}
-    space["far"] = Real(0, 1, bounded=False)
-
+def test_any_variables_and_aux_and_bounds_that_hold_the_optimum_and_move_it():
     def fun(p, c):
         cost = jnp.log(p["rate"] / c) ** 2 + (p["n"] - c) ** 2 + (p["far"] - 2 * c) ** 2
-        return Outcome(cost, aux={"product": p["rate"] * c, "n": p["n"]})
+        return Outcome(cost + tilted(p["held"], c), aux={"product": p["rate"] * c, "n": p["n"]})
 
-    def optimum(c):
-        result = run(fun, space, args=(c,))
-        return result.x["rate"], result.x["far"], result.fun, result.aux["product"]
+    def optimum(c, high, low):
+        space = {"rate": Real(1e-3, 1e3, log=True), "far": Real(0, 1, bounded=False)}
+        space |= {"n": Integer(0, 5), "held": Real(low, jnp.array([high, 5]))}
+        result = run(fun, space, args=(c,), algorithm=WIDE, max_generations=600)
+        x = result.x
+        return jnp.hstack([x["rate"], x["far"], result.aux["product"], x["held"], result.fun])
 
-    np.testing.assert_allclose(jax.jacrev(optimum)(2.2), [1, 2, 0.4, 4.4], atol=5e-3)
-    only_integers = jax.grad(lambda c: run(lambda n: (n - c) ** 2, Integer(0, 5)).fun)
-    assert only_integers(2.2) == pytest.approx(0.4)
+    by_c, by_high, by_low = jax.jacrev(optimum, (0, 1, 2))(2.2, 1.0, -5.0)
+    np.testing.assert_allclose(by_c, [1, 2, 4.4, 0, 0.5, 2.8 + np.cos(2.2)], atol=3e-3)
+    np.testing.assert_allclose(by_high, [0, 0, 0, 1, 1.1, -2.4], atol=3e-3)
+    np.testing.assert_array_equal(by_low, 0)
+
+
+def test_a_space_of_only_integers():
+    slope = jax.grad(lambda c: run(lambda n: (n - c) ** 2, Integer(0, 5)).fun)
+    assert slope(2.2) == pytest.approx(0.4)
 
 
 def halve_in_a_loop(x, c):

@@ -58,11 +58,12 @@ def test_constraints_on_variables_other_than_reals_have_their_price_and_only_fun
         space = {"w": jaxde.Simplex(3, c[2]), "k": jaxde.Sorted(-3, 3, 2), "turn": Turn()}
         space |= {"face": jaxde.Simplex(3), "tie": jaxde.Sorted(0, 1, 3)}
         options = {"algorithm": jaxde.DE(population_size=100), "max_generations": 4000}
-        return jaxde.minimize(priced, space, args=(c, target), **options)
+        result = jaxde.minimize(priced, space, args=(c, target), **options)
+        return result.fun, result.x["w"][0]
 
-    at = jnp.array([0.3, 0.5, 1, 0.6]), jnp.array([0.8, 0.6, -0.5])
-    prices, by_target = jax.grad(lambda *both: solve(*both).fun, (0, 1))(*at)
+    _, pull = jax.vjp(solve, jnp.array([0.3, 0.5, 1, 0.6]), jnp.array([0.8, 0.6, -0.5]))
+    prices, by_target = pull((jnp.ones(()), jnp.zeros(())))
     np.testing.assert_allclose(prices, [-1, -2, 2, 0.75], atol=1e-3)
     np.testing.assert_allclose(by_target, [0.4, 0.4, -1], atol=1e-2)
     with pytest.raises(ValueError, match="with a Simplex or a Sorted"):
-        jax.grad(lambda *both: solve(*both).x["w"][0], (0, 1))(*at)
+        pull((jnp.zeros(()), jnp.ones(())))

@@ -54,7 +54,7 @@ def test_the_call_the_result_the_log_and_the_cache_keep_each_type(tmp_path):
         assert loaded[name] == repr(WANTED[name])
     assert (jaxde.minimize(fun, SPACE, **options).fun == 0).all() and len(seen) - 3 == len(logged)
 
-    first = {name: values[0] for name, values in result.population.items()}
+    first = {name: values[0, :12] for name, values in result.population.items()}
     asked = jaxde.Buffer(SMALL, SMALL.init(0, SPACE, x0=first))
     assert spelled(asked.ask()[1]) == spelled({name: a[0] for name, a in first.items()})
 

@@ -1,5 +1,7 @@
 """Angles, weights and knots, and several points in `x0`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,11 +30,21 @@ def uniform(variable, count=4000):
 
 
 @pytest.mark.slow
-def test_angles_near_either_end_are_all_found():
+def test_the_default_finds_angles_near_either_end_and_evaluates_a_long_list_in_x0():
     best = np.where(np.arange(10) % 2, 0.02, TURN - 0.02)
-    space = Real(0, TURN, 10, periodic=True)
-    result = jaxde.minimize(lambda a: jnp.sum(1 - jnp.cos(a - best)), space, trials=20)
-    np.testing.assert_allclose(result.x, np.tile(best, (20, 1)), atol=5e-3)
+
+    def cost(angles, needle):
+        return jnp.sum(1 - jnp.cos(angles - best)) - 99 * (jnp.abs(angles - needle).max() < 1e-4)
+
+    def run(key, has_needle):
+        x0 = np.random.default_rng(key).uniform(0, TURN, (40, 10)).astype(np.float32)
+        needle = x0[-1] if has_needle else x0[-1] + 10
+        return jaxde.minimize(
+            cost, Real(0, TURN, 10, periodic=True), key=key, x0=x0, args=(needle,)
+        )
+
+    np.testing.assert_allclose([run(key, False).x for key in range(8)], [best] * 8, atol=5e-3)
+    assert run(0, True).fun < -1
 
 
 @pytest.mark.slow
@@ -103,31 +115,33 @@ def test_a_value_outside_is_refused(variable, value):
         encode_points(as_space(variable), value)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solve", [jaxde.minimize, jaxde.pareto])
-def test_all_of_them_in_a_pytree_with_trials_and_a_checkpoint(solve, tmp_path):
+def run_all_kinds(solve, weigh, generations, **options):
     space = {"a": [Choice(["x", None]), Real(0, TURN, periodic=True)], "w": Simplex(3)}
     space["k"] = Sorted(0, 1, 2)
     points = [{"a": [pick, 6.0], "w": [1, 0, 0], "k": [0.5, 0.5]} for pick in ("x", None)]
 
     def costs(p):
         assert p["a"][0] in ("x", None) and 0 <= p["a"][1] <= TURN and p["k"][0] <= p["k"][1]
-        rest = (p["a"][0] is not None) - np.cos(p["a"][1]) + p["k"][1] - p["k"][0]
-        return rest + p["w"][0] if solve is jaxde.minimize else rest + p["w"][:2] * [1, -1]
+        return (p["a"][0] is not None) - np.cos(p["a"][1]) + p["k"][1] - p["k"][0] + weigh(p["w"])
 
-    def run(generations, **options):
-        algorithm = SMALL if solve is jaxde.minimize else jaxde.GDE3(population_size=12)
-        options |= {"algorithm": algorithm, "trials": 2, "max_generations": generations}
-        return solve(on_host(costs), space, x0=points, **options)
+    return solve(on_host(costs), space, x0=points, trials=2, max_generations=generations, **options)
 
+
+@pytest.mark.slow
+def test_all_of_them_in_a_pytree_with_trials_and_a_checkpoint(tmp_path):
+    run = functools.partial(run_all_kinds, jaxde.minimize, lambda w: w[0], algorithm=SMALL)
     run(10, checkpoint=tmp_path / "run.npz")
     result, unbroken = run(40, checkpoint=tmp_path / "run.npz"), run(40)
     jax.tree.map(np.testing.assert_array_equal, (result.x, result.fun), (unbroken.x, unbroken.fun))
-    if solve is jaxde.minimize:
-        assert result.x["a"][0].tolist() == [None, None] and result.best().x["a"][0] is None
-        assert result.best().fun == result.fun.min() < -0.9
-    else:
-        assert set(result.x["a"][0][np.asarray(result.mask)]) == {None}
+    assert result.x["a"][0].tolist() == [None, None] and result.best().x["a"][0] is None
+    assert result.best().fun == result.fun.min() < -0.9
+
+
+@pytest.mark.slow
+def test_all_of_them_on_a_front():
+    algorithm = jaxde.GDE3(population_size=12)
+    front = run_all_kinds(jaxde.pareto, lambda w: w[:2] * [1, -1], 40, algorithm=algorithm)
+    assert set(front.x["a"][0][np.asarray(front.mask)]) == {None}
 
 
 THREE = np.array([[1.0, 2], [3, 4], [-5, 0]])
@@ -153,16 +167,6 @@ def test_every_point_of_x0_is_in_the_first_population(algorithm):
     first = set(map(tuple, jax.jit(ask)().tolist()))
     wanted = [*THREE.tolist(), *getattr(getattr(algorithm, "start", None), "points", [])]
     assert first >= set(map(tuple, wanted))
-
-
-@pytest.mark.slow
-def test_the_default_evaluates_more_points_of_x0_than_it_has_members():
-    points = np.random.default_rng(0).uniform(-5, 5, (40, 2)).astype(np.float32)
-
-    def needle(x):
-        return jnp.where(jnp.abs(x - points[-1]).max() < 1e-4, -1, jnp.sum(x**2))
-
-    assert jaxde.minimize(needle, [(-5, 5)] * 2, x0=points, max_evaluations=600).fun == -1
 
 
 def test_a_point_outside_a_space_of_many_variables_is_refused():
