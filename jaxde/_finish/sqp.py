@@ -316,9 +316,9 @@ def solve_qp(start: Array, normals: Array, limits: Array, caps: Array) -> tuple[
         inverse = jnp.outer(is_new - shares, across / square) + now.inverse
         added = moved.replace(rows=jnp.where(is_new, row, now.rows), inverse=inverse)
 
-        old = now.inverse[slot]
+        is_old, old = slots == slot, now.inverse[slot]
         inverse = now.inverse - jnp.outer(product(now.inverse, old), old / jnp.sum(old**2))
-        rows, inverse = where(slots == slot, (-1, 0), (now.rows, inverse))
+        rows, inverse = jnp.where(is_old, -1, now.rows), jnp.where(is_old[:, None], 0, inverse)
         dropped = moved.release(numbers == now.rows[slot], shares[slot] < 0)
         dropped = dropped.replace(rows=rows, inverse=inverse, entering=row)
         capped = moved.release(numbers == row, True)

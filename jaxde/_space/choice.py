@@ -217,7 +217,7 @@ def _find_indices(given: PyTree, objects: list[object], axes: int) -> np.ndarray
         tests = operator.is_, _is_alike, _is_equal
         found = (k for test in tests for k, one in enumerate(objects) if test(given, one))
         return np.array(next(found, np.nan), float)
-    is_list = isinstance(given, list | tuple | np.ndarray) and getattr(given, "ndim", 1)
+    is_list = isinstance(given, list | tuple | np.ndarray) and getattr(given, "ndim", 1) > 0
     rows = [_find_indices(one, objects, axes - 1) for one in given] if is_list else []
     return np.array(rows if len({row.shape for row in rows}) == 1 else np.nan)
 
