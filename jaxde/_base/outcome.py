@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._base import checks
-from jaxde._base.precision import float_type
+from jaxde._base import checks, precision
 from jaxde._base.pytree import KW_ONLY, Record, index_leaves, put, static
 from jaxde._base.types import NDArray, PyTree, T
 from jaxde._base.vectorized import count
@@ -20,11 +19,9 @@ _PAIRWISE_MOST = 512
 
 
 class Fitness(Record):
-    """What points are ranked by; less is better. No field holds NaN, and infinity is the worst.
+    """What points are ranked by: a `cost` for each, and a `violation` if there are constraints.
 
-    Attributes:
-        cost: One number a point.
-        violation: One number a point, or None if there are no constraints.
+    Less is better. No field holds NaN, and infinity is the worst.
     """
 
     cost: Array
@@ -37,19 +34,16 @@ class Fitness(Record):
 
     def beats(self, other: "Fitness") -> Array:
         """Whether each point is strictly better than its counterpart."""
-        cheaper = self.cost < other.cost
-        if self.violation is None or other.violation is None:
+        cheaper, own, rival = self.cost < other.cost, self.violation, other.violation
+        if own is None or rival is None:
             return cheaper
-        return jnp.where(
-            self.violation == other.violation, cheaper, self.violation < other.violation
-        )
+        return jnp.where(own == rival, cheaper, own < rival)
 
     def gain_over(self, other: "Fitness") -> Array:
         """By how much each point is better, in whichever field decides; 0 if it is not."""
-        gain = other.cost - self.cost
-        if self.violation is not None and other.violation is not None:
-            level = self.violation == other.violation
-            gain = jnp.where(level, gain, other.violation - self.violation)
+        gain, own, rival = other.cost - self.cost, self.violation, other.violation
+        if own is not None and rival is not None:
+            gain = jnp.where(own == rival, gain, rival - own)
         return jnp.where(self.beats(other), gain, 0)
 
     def only(self, mask: Array) -> "Fitness":
@@ -140,11 +134,15 @@ def standardize(returned: PyTree, rows: int, vector: bool = False) -> Outcome:
     infinity stands for whatever was not a number. `vector` says that a point has several costs.
     """
     outcome = as_outcome(returned)
-    cost = _as_real("cost", outcome.cost)
-    objectives = None
+    cost, objectives = _as_real("cost", outcome.cost), None
     if vector:
         costs = cost if outcome.objectives is None else outcome.objectives
-        objectives = _as_objectives(costs, rows)
+        if costs.ndim != 2 or len(costs) != rows:
+            raise ValueError(
+                f"costs must hold a row of objectives for each of the {rows} candidates; got shape "
+                f"{costs.shape}."
+            )
+        objectives = jnp.where(jnp.isfinite(costs).all(axis=1, keepdims=True), costs, jnp.inf)
         cost = objectives.sum(axis=1)
     elif outcome.objectives is not None:
         raise ValueError("objectives is not for you to set. Give a vector as the cost, for pareto.")
@@ -169,10 +167,10 @@ def worst_outcomes(like: Outcome, rows: int | tuple[int, ...], xp: ModuleType = 
     """Outcomes of the same form as those of `like`, worse than any real one."""
     leading = rows if isinstance(rows, tuple) else (rows,)
 
-    def filled(tree: T, value: float) -> T:
+    def fill(tree: T, value: float) -> T:
         return jax.tree.map(lambda a: xp.full((*leading, *a.shape[1:]), value, a.dtype), tree)
 
-    return filled(like.replace(aux=None), np.inf).replace(aux=filled(like.aux, 0))
+    return fill(like.replace(aux=None), np.inf).replace(aux=fill(like.aux, 0))
 
 
 def side_by_side(tables: Sequence[NDArray], xp: ModuleType) -> NDArray | None:
@@ -242,20 +240,10 @@ def check_constraints(outcome: Outcome) -> None:
 def _as_real(name: str, value: PyTree) -> Array:
     if not (isinstance(value, Array) or checks.is_traced(value)):
         with np.errstate(over="ignore"):  # too great for float32 is as bad as infinite
-            return jnp.asarray(checks.real_array(name, value, np.nan).astype(float_type()))
-    array = jnp.asarray(value)
-    if jnp.iscomplexobj(array):
+            value = checks.real_array(name, value, np.nan).astype(precision.float_type())
+    if jnp.iscomplexobj(array := jnp.asarray(value)):
         raise TypeError(f"{name} must be real; got {array.dtype}. Take its abs or its real part.")
-    return array.astype(float_type())
-
-
-def _as_objectives(costs: Array, rows: int) -> Array:
-    if costs.ndim != 2 or len(costs) != rows:
-        raise ValueError(
-            f"costs must hold a row of objectives for each of the {rows} candidates; got shape "
-            f"{costs.shape}."
-        )
-    return jnp.where(jnp.isfinite(costs).all(axis=1, keepdims=True), costs, jnp.inf)
+    return array.astype(precision.float_type())
 
 
 def _as_matrix(name: str, constraints: PyTree, rows: int) -> Array | None:

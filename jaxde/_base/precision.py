@@ -13,14 +13,16 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxde._base import checks, compat
-from jaxde._base.types import NDArray, PyTree, T
+from jaxde._base.types import Bool, NDArray, PyTree, T
 
 # Rounding matters once it reaches this fraction of a range, or of the differences in some data.
 GRAIN = 1e-4
-SERIOUS = 1e-2  # and at this fraction it spoils a search
+SERIOUS = 1e-2  # and at this fraction it spoils a search, or an answer that it has moved so far
+LAST_INTEGER = 2**24  # float32 has every integer up to this
+_REAL = np.float64, np.int64, np.uint64
+WIDE = *_REAL, np.complex128
 
 _SINGLE = np.finfo(np.float32)
-_LAST_INTEGER = 2**24  # float32 has every integer up to this
 _DATES = 1e5  # and beyond, such as Julian ones; a fit needs their differences
 _NOISE = 1e-12  # relative differences below this are float64's own rounding
 
@@ -79,11 +81,21 @@ def array_module(tree: PyTree) -> ModuleType:
     return jnp if checks.is_traced(tree) else np
 
 
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def is_known(tree: PyTree) -> bool:
+    """Whether no value is traced, or held by another process."""
+    shares = (getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree))
+    return not checks.is_traced(tree) and all(shares)
+
+
 def or_float64(dtype: np.dtype) -> str:
     """The end of a sentence of advice, if there is a wider type."""
-    block = f"`with {compat.ENABLE_X64}():`"
-    wider = f', or pass dtype="float64" (for ask and tell, call init under {block})'
-    return wider if dtype.itemsize < 8 else ""
+    for_ask = f"for ask and tell, call init under `with {compat.ENABLE_X64}():`"
+    return f', or pass dtype="float64" ({for_ask})' if dtype.itemsize < 8 else ""
 
 
 def is_double(array: object) -> bool:
@@ -109,10 +121,11 @@ def without_wrapping(values: np.ndarray) -> np.ndarray:
     return values.astype(float) if not compat.is_x64() and _exceeds_int32(values) else values
 
 
-def spacing(values: ArrayLike, dtype: np.dtype) -> np.ndarray:
+@np.errstate(over="ignore", invalid="ignore")
+def spacing(values: ArrayLike, dtype: DTypeLike) -> np.ndarray:
     """The gap between neighboring floats at these values. XLA flushes smaller numbers to 0."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.fmax(np.spacing(np.abs(values).astype(dtype)), np.finfo(dtype).tiny).astype(float)
+    xp = array_module(values)
+    return xp.fmax(xp.spacing(xp.abs(values).astype(dtype)), jnp.finfo(dtype).tiny).astype(float)
 
 
 def first_loss(named: Mapping[str, object]) -> str | None:
@@ -123,7 +136,7 @@ def first_loss(named: Mapping[str, object]) -> str | None:
             return f"the integers of {name}, which need more than 32 bits"
         if (cause := _loss(array)) is not None:
             return f"{name}: {cause}"
-        if array.size == 1 and abs(array.item()) > _LAST_INTEGER:
+        if array.size == 1 and abs(array.item()) > LAST_INTEGER:
             large[name] = array.item()
     # One large number has no scale to be judged by, but two dates have their difference.
     for pair in itertools.pairwise(sorted(large, key=large.__getitem__)):
@@ -144,23 +157,18 @@ def first_large(named: Mapping[str, object]) -> str | None:
 
 def _wide(named: Mapping[str, object]) -> dict[str, np.ndarray]:
     """Those that are known real numbers in 64 bits or more."""
-    return {
-        name: np.asarray(value)
-        for name, value in named.items()
-        if isinstance(value, int | float | np.ndarray | np.generic | jax.Array)
-        and not checks.is_traced(value)
-        and getattr(value, "dtype", np.float64) in (np.float64, np.int64, np.uint64)
-    }
+    kinds = int | float | np.ndarray | np.generic | jax.Array
+    known = {k: a for k, a in named.items() if isinstance(a, kinds) and is_known(a) and np.size(a)}
+    return {k: np.asarray(a) for k, a in known.items() if getattr(a, "dtype", np.int64) in _REAL}
 
 
-def is_coarse(array: NDArray) -> bool:
-    """Whether float32 data are so large that they span few floats."""
-    if checks.is_traced(array) or getattr(array, "dtype", None) != np.float32 or array.size < 3:
+def is_coarse(array: NDArray) -> Bool:
+    """Whether float32 data are so large that they span few floats. Traced ones must span some."""
+    if getattr(array, "dtype", None) != np.float32 or array.size < 3:
         return False
-    if not getattr(array, "is_fully_addressable", True):
-        return False
-    _, size, spread = _series(np.asarray(array))
-    return bool(((size > _LAST_INTEGER) & (spread < 1e3 * spacing(size, array.dtype))).any())
+    _, size, spread = _series(array)
+    varies = spread > 0 if checks.is_traced(array) else True
+    return ((size > LAST_INTEGER) & (spread < GRAIN * size) & varies).any()
 
 
 def may_be_rounded(array: np.ndarray) -> bool:
@@ -170,44 +178,36 @@ def may_be_rounded(array: np.ndarray) -> bool:
         return False
     _, size, spread = _series(array)
     is_level = (spread < size / 4) & (size != 1) & (array.size > 1)
-    is_large = size > (_DATES if array.size > 1 else _LAST_INTEGER)
+    is_large = size > (_DATES if array.size > 1 else LAST_INTEGER)
     return bool(is_large.any() or is_level.any() or np.isinf(array).any())
 
 
-def _series(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+@np.errstate(over="ignore")
+def _series(array: NDArray) -> tuple[PyTree, PyTree, PyTree]:
     """Its lines along the longest axis, with the size and the spread of their finite numbers.
 
     Each is judged on its own, since a table may have dates in one column.
     """
-    values = np.atleast_1d(np.asarray(array))
-    series = np.moveaxis(values, np.argmax(values.shape), -1).reshape(-1, max(values.shape))
-    low, high = (end(series, axis=1).astype(float) for end in (np.min, np.max))
-    if not np.isfinite([low, high]).all():
-        finite = np.isfinite(series)
-        low = series.min(axis=1, where=finite, initial=np.inf).astype(float)
-        high = series.max(axis=1, where=finite, initial=-np.inf).astype(float)
-        series, low, high = (a[low <= high] for a in (series, low, high))
-    with np.errstate(over="ignore"):
-        return series, np.maximum(-low, high), high - low
+    xp = array_module(array)
+    values = xp.atleast_1d(xp.asarray(array)) * 1.0
+    series = xp.moveaxis(values, int(np.argmax(values.shape)), -1).reshape(-1, max(values.shape))
+    low = series.min(axis=1, where=xp.isfinite(series), initial=np.inf).astype(float)
+    high = series.max(axis=1, where=xp.isfinite(series), initial=-np.inf).astype(float)
+    return series, xp.maximum(-low, high), high - low
 
 
 def _exceeds_int32(array: np.ndarray) -> bool:
-    if array.dtype.kind not in "iu" or array.itemsize < 8 or not array.size:
-        return False
-    limits = np.iinfo(f"{array.dtype.kind}4")
-    return bool(array.min() < limits.min or array.max() > limits.max)
+    kind = array.dtype.kind
+    return kind in "iu" and array.itemsize == 8 and bool((array.astype(f"{kind}4") != array).any())
 
 
 def _loss(array: np.ndarray) -> str | None:
-    if not array.size:
-        return None
     series, size, spread = _series(array)
-    largest = size.max(initial=0)
-    if largest > _SINGLE.max or 0 < largest < _SINGLE.tiny:
+    if (largest := size.max(initial=0)) > _SINGLE.max or 0 < largest < _SINGLE.tiny:
         return f"{largest:.3g} is beyond its range"
-    is_level = (_NOISE * size < spread) & (spacing(size, _SINGLE.dtype) / 2 > GRAIN * spread)
+    is_level = (_NOISE * size < spread) & (spacing(size, np.float32) / 2 > GRAIN * spread)
     for line, near, span in zip(series[is_level], size[is_level], spread[is_level], strict=True):
-        numbers = line[np.isfinite(line)].astype(float)
+        numbers = line[np.isfinite(line)]
         error = np.ptp(numbers.astype(np.float32) - numbers)
         if near > _SINGLE.tiny and error > GRAIN * span:
             return f"numbers near {near:.3g} that span {span:.3g} change by {error:.3g}"
@@ -229,15 +229,13 @@ class _AsJax:
 
 class _Array(_AsJax, np.ndarray):
     def __array_wrap__(self, array: np.ndarray, *_: object, **__: object) -> PyTree:
-        """What is computed from it is plain."""
-        return np.asarray(array)[()]
+        return np.asarray(array)[()]  # what is computed from it is plain
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
-        """A pickle names no private class."""
-        return np.asarray(self).__reduce_ex__(protocol)
+        return np.asarray(self).__reduce_ex__(protocol)  # a pickle names no private class
 
 
 class _Float(np.float64, _AsJax):  # type: ignore[misc]
@@ -245,14 +243,8 @@ class _Float(np.float64, _AsJax):  # type: ignore[misc]
 
 
 def _in_numpy(leaf: object) -> object:
-    if getattr(leaf, "dtype", None) not in (np.float64, np.int64, np.uint64, np.complex128):
+    if getattr(leaf, "dtype", None) not in WIDE:
         return leaf
-    array = np.array(leaf)
-    if array.ndim:
+    if (array := np.array(leaf)).ndim:
         return array.view(_Array)
     return _Float(array) if is_double(array) else array[()]
-
-
-def namespace(*arrays: object) -> ModuleType:
-    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

@@ -27,27 +27,26 @@ def blank_gauge(example: Outcome | None) -> Array | None:
 
 def measure(state: State, x: Array, outcome: Outcome) -> State:
     """The state with the units that the outcomes at these points show."""
-    if state.gauge is None or outcome.equality is None:
-        return state
-    if state.summed and not is_relative(outcome):
+    is_absolute = state.summed and not is_relative(outcome)
+    if state.gauge is None or outcome.equality is None or is_absolute:
         return state
     if (count := outcome.equality.shape[1]) > state.gauge.shape[1]:
         raise ValueError(
             f"the state has room for {state.gauge.shape[1]} equalities; got {count}. Make it with "
             "init(key, space, outcome=fun(x)), for any point x."
         )
-    own = _gauged(state.gauge[:, :count], state.replace(search=None), x, outcome.equality)
+    own = _update_gauge(state.gauge[:, :count], state.replace(search=None), x, outcome.equality)
     return with_gauge(state, state.gauge.at[:, :count].set(own))
 
 
 @jax.jit  # or a loop in Python would compile the branch anew each time
-def _gauged(gauge: Array, state: State, x: Array, values: Array) -> Array:
+def _update_gauge(gauge: Array, state: State, x: Array, values: Array) -> Array:
     gauge, state, x, sizes = jax.lax.stop_gradient((gauge, state, x, jnp.abs(values)))
     old, mean, before = gauge
     # The first points may have been chosen to be feasible, so others have a say too.
     is_open = ((before < _ENOUGH + state.guesses) | (state.generation < 2)) & state.context.running
 
-    def measured() -> Array:
+    def update() -> Array:
         origin = jnp.where(jnp.isinf(state.violation), x[:1], state.best.x)
         distance = jnp.max(jnp.abs(x - origin) / state.box.unit[None], axis=1, keepdims=True)
         # A number of a few bits is 0, or what rounding leaves of it. A vast one marks a failure.
@@ -64,7 +63,7 @@ def _gauged(gauge: Array, state: State, x: Array, values: Array) -> Array:
         # A summed violation cannot be converted exactly, so it waits for a sound estimate.
         return jnp.stack([jnp.where(seen >= (_FEW if state.summed else 1), new, old), size, seen])
 
-    return rarely(is_open.any(), measured, gauge)
+    return rarely(is_open.any(), update, gauge)
 
 
 def as_told(state: State) -> State:

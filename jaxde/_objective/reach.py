@@ -1,6 +1,5 @@
 """What a Python function can reach: its code, closure, globals and attributes."""
 
-import collections
 import contextlib
 import functools
 import hashlib
@@ -8,42 +7,34 @@ import io
 import itertools
 import numbers
 import os
-import pathlib
+import pickle
 import random
 import site
 import sys
 import sysconfig
 import types
 import weakref
+from collections import deque
 from collections.abc import Hashable
 
 import jax
 import numpy as np
 
-from jaxde._base import checks
+from jaxde._base import precision
 from jaxde._base.pytree import Settings, Static
 
 _DEEPEST = 10
 _MOST = 2_000  # objects; the nearest come first
 _MOST_BYTES = 2**26  # of an array that is read through
-TOO_MUCH = "..."  # stands for what was not looked at, and so may have changed
+TOO_MUCH = repr(...)  # the mark of what was not looked at, and so may have changed
 _PLAIN = str, bytes, numbers.Number, np.generic, os.PathLike, range
-_WIDE = np.float64, np.int64, np.uint64, np.complex128
-_SEQUENCES = tuple | list | collections.deque
+_SEQUENCES = tuple | list | deque
 _METHODS = types.FunctionType, staticmethod, classmethod, property
-_INSTALLED = tuple(
-    str(folder) + os.sep
-    for folder in (
-        *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        pathlib.Path(jax.__file__).parents[1],
-        pathlib.Path(__file__).parents[1],
-    )
-)
-
-_SERIAL_NUMBERS: dict[int, int] = {}
-_COUNTER = itertools.count()
+_FOLDERS = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+_FOLDERS += [*site.getsitepackages(), site.getusersitepackages()]
+_FOLDERS += [os.path.dirname(os.path.dirname(file)) for file in (jax.__file__, __file__)]
+_INSTALLED = tuple(folder + os.sep for folder in _FOLDERS)
+_TAGS: dict[int, bytes] = {}  # by the id of an array; unlike that, a tag passes to no later one
 
 Marks = dict[str, Hashable]  # by path; each changes when its object does
 
@@ -57,9 +48,7 @@ def reachable_objects(**roots: object) -> dict[str, object]:
     """Objects by their paths, such as "fun.model.center"."""
     found: dict[str, object] = {}
     seen: set[int] = set()
-    level: list[tuple[str, object, frozenset[str]]] = [
-        (*root, frozenset()) for root in roots.items()
-    ]
+    level = [(path, root, frozenset[str]()) for path, root in roots.items()]
     for depth in range(1, _DEEPEST + 1):
         deeper: list[tuple[str, object, frozenset[str]]] = []
         for path, value, used in level:
@@ -71,7 +60,7 @@ def reachable_objects(**roots: object) -> dict[str, object]:
                 used |= frozenset(names_in(value.__code__))
             parts = _parts(value, used)
             if parts and (depth == _DEEPEST or len(found) + len(deeper) + len(parts) > _MOST):
-                found[f"{path}.{TOO_MUCH}"] = Ellipsis
+                found[f"{path}...."] = Ellipsis
             else:
                 deeper += [(f"{path}.{name}", part, used) for name, part in parts]
         level = deeper
@@ -81,16 +70,6 @@ def reachable_objects(**roots: object) -> dict[str, object]:
 def snapshot(*, whole: bool = False, **roots: object) -> Marks:
     """Those of what is reached. Only the `whole` reads JAX's arrays and very large ones."""
     return {path: fingerprint(value, whole) for path, value in reachable_objects(**roots).items()}
-
-
-def wide_arrays(**roots: object) -> dict[str, np.ndarray]:
-    """The NumPy arrays of 64-bit numbers that are reached, each once."""
-    found = {
-        id(value): (path, value)
-        for path, value in reachable_objects(**roots).items()
-        if type(value) is np.ndarray and value.ndim and value.dtype in _WIDE
-    }
-    return dict(found.values())
 
 
 def marks_of_parts(*settings: object) -> tuple:
@@ -111,7 +90,7 @@ def marks_of_parts(*settings: object) -> tuple:
 
 def global_generators() -> tuple:
     """A mark of those behind `random` and `numpy.random`."""
-    return hash(random.getstate()), _mark_of_state(np.random.get_state(legacy=False))
+    return hash(random.getstate()), pickle.dumps(np.random.get_state(legacy=False))
 
 
 def digest(array: object) -> str:
@@ -123,10 +102,10 @@ def digest(array: object) -> str:
     return hashlib.sha256(f"{values.shape}".encode() + data).hexdigest()[:12]
 
 
-def is_table(value: object) -> bool:
-    """Whether it is an array, or converts to one as a data frame does."""
+def _is_table(value: object) -> bool:
+    """Whether it is an array that can be read, or converts to one as a data frame does."""
     if isinstance(value, jax.Array):
-        return not checks.is_traced(value) and not value.is_deleted() and value.is_fully_addressable
+        return precision.is_known(value) and not value.is_deleted()
     is_frame = hasattr(type(value), "__array__") and hasattr(type(value), "to_numpy")
     return is_frame or isinstance(value, np.ndarray)
 
@@ -146,26 +125,26 @@ def _parts(value: object, used: frozenset[str]) -> list[tuple[str | int, object]
     if isinstance(value, functools.partial):
         return [("func", value.func), *enumerate(value.args), *value.keywords.items()]
     if isinstance(value, _SEQUENCES):
-        return [] if _is_series(value) else list(zip(range(_MOST + 1), value, strict=False))
+        return [] if _is_series(value) else list(enumerate(itertools.islice(value, _MOST + 1)))
     if isinstance(value, dict):
-        items = zip(range(_MOST + 1), list(value.items()), strict=False)
+        items = enumerate(list(value.items())[: _MOST + 1])
         return [(k if isinstance(k, str | int) else place, item) for place, (k, item) in items]
     if isinstance(value, staticmethod | classmethod | property):
         return [("method", value.fget if isinstance(value, property) else value.__func__)]
-    if isinstance(value, types.ModuleType | type):
-        owners: tuple = value.__mro__ if isinstance(value, type) else (value,)
+    if isinstance(value, types.ModuleType):
+        return [(k, vars(value)[k]) for k in sorted(used & vars(value).keys()) if is_users(value)]
+    if isinstance(value, type):  # its methods, and the attributes that its author wrote
         return [
             (name, part)
-            for owner in filter(is_users, reversed(owners))
+            for owner in filter(is_users, reversed(value.__mro__))
             for name, part in list(vars(owner).items())
-            if name in used or (isinstance(value, type) and _is_member(name, part))
+            if name in used or isinstance(part, _METHODS) or not name.startswith(("__", "_abc"))
         ]
-    if isinstance(value, np.ndarray | jax.Array) or is_table(value):
+    if isinstance(value, jax.Array) or _is_table(value):
         return []
     own = dict(getattr(value, "__dict__", None) or {})
-    for name in getattr(type(value), "__slots__", ()) if is_users(type(value)) else ():
-        own[name] = getattr(value, name, None)
     if is_users(type(value)):
+        own |= {name: getattr(value, name, None) for name in getattr(type(value), "__slots__", ())}
         return [*own.items(), ("class", type(value))]
     if isinstance(getattr(type(value), "__wrapped__", None), property):  # as in eqx.filter_jit
         own["__wrapped__"] = getattr(value, "__wrapped__", None)
@@ -173,27 +152,21 @@ def _parts(value: object, used: frozenset[str]) -> list[tuple[str | int, object]
     return [(k, part) for k, part in own.items() if k == "__wrapped__" or str(k)[:1] != "_"]
 
 
-def _is_series(items: tuple | list | collections.deque) -> bool:
+def _is_series(items: tuple | list | deque) -> bool:
     """Whether they are many plain values, which get one mark."""
     return len(items) > 64 and all(issubclass(kind, _PLAIN) for kind in set(map(type, items)))
 
 
-def _is_member(name: str, part: object) -> bool:
-    """Whether it is a method or an attribute that the author of the class wrote."""
-    return isinstance(part, _METHODS) or not name.startswith(("__", "_abc"))
-
-
 def _parts_of_function(function: types.FunctionType) -> list[tuple[str | int, object]]:
-    code = function.__code__
+    code, scope = function.__code__, function.__globals__
     parts: list[tuple[str | int, object]] = list(vars(function).items())
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
             parts.append((name, cell.cell_contents))
-    if is_installed(code.co_filename):
-        return parts
-    parts += [*enumerate(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).items()]
-    scope = function.__globals__
-    return parts + [(name, scope[name]) for name in names_in(code) if name in scope]
+    if not is_installed(code.co_filename):
+        parts += [*enumerate(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).items()]
+        parts += [(name, scope[name]) for name in names_in(code) if name in scope]
+    return parts
 
 
 def is_users(owner: type | types.ModuleType) -> bool:
@@ -201,28 +174,25 @@ def is_users(owner: type | types.ModuleType) -> bool:
     module = owner if isinstance(owner, types.ModuleType) else sys.modules.get(owner.__module__)
     if module is None or module.__name__ == "__main__":
         return True
-    file = vars(module).get("__file__")
-    if file is None:  # built in, or made by hand
+    if (file := vars(module).get("__file__")) is None:  # built in, or made by hand
         return sys.modules.get(module.__name__) is not module
     return not file.startswith(_INSTALLED)
 
 
 def fingerprint(value: object, whole: bool = False) -> Hashable:
     """Its mark, without those of its parts."""
-    if value is Ellipsis:
-        return TOO_MUCH
-    if value is None or isinstance(value, _PLAIN):
+    if value is None or value is Ellipsis or isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, types.FunctionType):
         return value.__code__
     if isinstance(value, jax.Array) and not whole:  # it cannot change, and may be on a device
-        return _serial_number(value)
-    if is_table(value):
+        if id(value) not in _TAGS:
+            weakref.finalize(value, _TAGS.pop, id(value), None)
+        return _TAGS.setdefault(id(value), os.urandom(8))
+    if _is_table(value):
         return digest(value) if whole or getattr(value, "nbytes", 0) <= _MOST_BYTES else TOO_MUCH
-    if isinstance(value, np.random.Generator):
-        return _mark_of_state(value.bit_generator.state)
-    if isinstance(value, np.random.RandomState):
-        return _mark_of_state(value.get_state(legacy=False))
+    if isinstance(value, np.random.Generator | np.random.RandomState):
+        return pickle.dumps(value)
     if isinstance(value, random.Random):
         return hash(value.getstate())
     if isinstance(value, set | frozenset) or (isinstance(value, _SEQUENCES) and _is_series(value)):
@@ -233,15 +203,3 @@ def fingerprint(value: object, whole: bool = False) -> Hashable:
         with contextlib.suppress(OSError, ValueError):
             return value.tell()
     return value if isinstance(value, type | types.ModuleType | np.ufunc) else type(value)
-
-
-def _serial_number(array: jax.Array) -> int:
-    """Unlike its `id`, it does not pass to a later array."""
-    if id(array) not in _SERIAL_NUMBERS:
-        _SERIAL_NUMBERS[id(array)] = next(_COUNTER)
-        weakref.finalize(array, _SERIAL_NUMBERS.pop, id(array))
-    return _SERIAL_NUMBERS[id(array)]
-
-
-def _mark_of_state(state: object) -> tuple[str, ...]:
-    return tuple(map(digest, jax.tree.leaves(state)))

@@ -5,19 +5,15 @@ JAX batches and lowers such a program later, when x64 is off again, and many of 
 """
 
 from collections.abc import Callable, Sequence
-from typing import NoReturn, Protocol
+from functools import partial
+from typing import NoReturn
 
 import jax
-from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxde._base import checks, compat
-from jaxde._base.types import T
-
-
-class _Axis(Protocol):
-    size: int
+from jaxde._base.types import PyTree, T
 
 
 def in_x64(compute: Callable[[], T]) -> T:
@@ -25,25 +21,19 @@ def in_x64(compute: Callable[[], T]) -> T:
     if not checks.is_under_jit():
         return compute()
     closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    constants = list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    traced = {variable: value for variable, value in constants if checks.is_traced(value)}
-    known = {variable: value for variable, value in constants if variable not in traced}
+    known = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    traced = {v: known.pop(v) for v in closed.jaxpr.constvars if checks.is_traced(known[v])}
     jaxpr = closed.jaxpr.replace(constvars=list(known), invars=list(traced))
     results = _wide_p.bind(*traced.values(), program=ClosedJaxpr(jaxpr, list(known.values())))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _run(*args: Array, program: ClosedJaxpr) -> Sequence[Array]:
+def _run(transform: Callable, *args: object, program: ClosedJaxpr) -> Sequence:
     with compat.enable_x64():
-        return jaxpr_as_fun(program)(*args)
+        return transform(jaxpr_as_fun(program))(*args)
 
 
-def _lower(*args: object, program: ClosedJaxpr) -> Sequence:
-    with compat.enable_x64():
-        return mlir.lower_fun(jaxpr_as_fun(program))(*args)
-
-
-def _batch(trials: _Axis, args: tuple, axes: tuple, *, program: ClosedJaxpr) -> tuple:
+def _batch(trials: PyTree, args: tuple, axes: tuple, *, program: ClosedJaxpr) -> tuple:
     with compat.enable_x64():
         batched = jax.vmap(jaxpr_as_fun(program), tuple(axes), axis_size=trials.size)
         results = in_x64(lambda: batched(*args))
@@ -59,8 +49,8 @@ def _refuse(*_: object, **__: object) -> NoReturn:
 
 _wide_p = Primitive("in_x64")
 _wide_p.multiple_results = True
-_wide_p.def_impl(_run)
+_wide_p.def_impl(partial(_run, lambda fun: fun))
 _wide_p.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
-mlir.register_lowering(_wide_p, _lower)
+mlir.register_lowering(_wide_p, partial(_run, mlir.lower_fun))
 batching.fancy_primitive_batchers[_wide_p] = _batch
 ad.primitive_jvps[_wide_p] = _refuse

@@ -13,17 +13,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde._base import checks
-from jaxde._base.outcome import (
-    Outcome,
-    as_outcome,
-    check_constraints,
-    in_units,
-    standardize,
-    with_summed_violation,
-)
+from jaxde._base import outcome as outcomes
+from jaxde._base.outcome import Outcome
 from jaxde._base.pytree import KW_ONLY, Settings, concatenate, index_leaves, static
 from jaxde._base.tally import CallTally
-from jaxde._base.types import Bool, Check, PyTree, T, UserFunction
+from jaxde._base.types import Bool, Check, Int, PyTree, T, UserFunction
 from jaxde._space import Space
 
 
@@ -47,16 +41,10 @@ class Objective(Settings):
         return self.fun(*args)
 
     def at(
-        self,
-        space: Space,
-        x: Array,
-        keys: Array,
-        generation: Array,
-        args: tuple,
-        wanted: Bool = True,
+        self, space: Space, x: Array, keys: Array, generation: Int, args: tuple, wanted: Bool = True
     ) -> Outcome:
         """The outcomes at rows of coordinates."""
-        return self.evaluate(space, space.values(x), keys, generation, args, wanted)[0]
+        return self.evaluate(space, space.values(x), keys, jnp.asarray(generation), args, wanted)[0]
 
     @property
     def is_parallel(self) -> bool:
@@ -108,8 +96,8 @@ class Objective(Settings):
         """A standardized outcome in the form that the state has."""
         if self.raw:
             return outcome
-        outcome = in_units(outcome, self.units)
-        return with_summed_violation(outcome) if self.summed else outcome
+        outcome = outcomes.in_units(outcome, self.units)
+        return outcomes.with_summed_violation(outcome) if self.summed else outcome
 
     def pieces(self, count: int) -> set[int]:
         """The numbers of points that a batched `fun` gets at once, out of so many."""
@@ -120,7 +108,7 @@ class Objective(Settings):
     def call(self, x: PyTree, key: Array, generation: Array, args: tuple) -> PyTree:
         """What `fun` returns for a point, or if it is batched for several."""
         extras = (key,) * self.noisy + (generation,) * self.dynamic
-        return _checked(self.fun(x, *extras, *args), key.shape, self.vector)
+        return _check_returned(self.fun(x, *extras, *args), key.shape, self.vector)
 
     @contextlib.contextmanager
     def explain_errors(self, args: tuple) -> Iterator[None]:
@@ -128,7 +116,10 @@ class Objective(Settings):
         try:
             yield
         except (TypeError, IndexError, ValueError) as error:
-            if _is_about_tracing(error):
+            kinds = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+            # NumPy wraps JAX's error in its own, and a traced size has no error class.
+            is_wrapped = isinstance(error.__cause__, kinds) and not isinstance(error, TypeError)
+            if isinstance(error, kinds) or is_wrapped or "concrete values" in str(error):
                 raise TypeError(
                     f"JAX cannot trace fun ({type(error).__name__}, above). Write it with "
                     "jax.numpy, with jnp.where for `if`, and bind sizes with functools.partial, "
@@ -194,53 +185,48 @@ def chunked(fun: UserFunction, size: int) -> Objective:
 def over_devices(fun: Callable[..., T], mesh: Mesh, whole: object, *batch: object) -> T:
     """`fun(whole, *batch)`, with each device on its own rows and no communication."""
 
+    # An empty input crashes the compiler of JAX 0.11.2, so each device makes its own.
+    def share(given: list[Array], devices: int, a: Array) -> Array:
+        return given.pop(0) if np.size(a) else jnp.zeros((len(a) // devices, *a.shape[1:]), a.dtype)
+
     def own(common: list[Array], rows: list[Array]) -> T:
-        return fun(_with_empty(whole, common, 1), *_with_empty(batch, rows, mesh.size))
+        rows = jax.tree.map(functools.partial(share, rows, mesh.size), batch)
+        return fun(jax.tree.map(functools.partial(share, common, 1), whole), *rows)
 
     rows = PartitionSpec(mesh.axis_names)
     specs = PartitionSpec(), rows
     sharded = jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
-    # An empty input crashes the compiler of JAX 0.11.2, so each device makes its own.
     return sharded(*([a for a in jax.tree.leaves(tree) if np.size(a)] for tree in (whole, batch)))
-
-
-def _with_empty(like: T, others: list[Array], devices: int) -> T:
-    """One device's share of a tree, from its leaves that are not empty."""
-    remaining = iter(others)
-
-    def leaf(a: Array) -> Array:
-        if np.size(a):
-            return next(remaining)
-        return jnp.zeros((len(a) // devices, *a.shape[1:]), a.dtype)
-
-    return jax.tree.map(leaf, like)
 
 
 def pad_rows(tree: T, rows: int) -> T:
     """Every leaf filled up to so many rows with copies of its first."""
 
-    def filled(a: Array) -> Array:
+    def fill(a: Array) -> Array:
         spare = jnp.broadcast_to(a[:1], (rows - len(a), *a.shape[1:]))
         return jnp.concatenate([a, spare]) if len(spare) else a
 
-    return jax.tree.map(filled, tree)
+    return jax.tree.map(fill, tree)
 
 
-def _is_about_tracing(error: Exception) -> bool:
-    kinds = jax.errors.JAXTypeError, jax.errors.JAXIndexError
-    # NumPy wraps JAX's error in its own, and a traced size has no error class.
-    wrapped = isinstance(error.__cause__, kinds) and not isinstance(error, TypeError)
-    return isinstance(error, kinds) or wrapped or "concrete values" in str(error)
+def _check_returned(returned: PyTree, shape: tuple[int, ...], vector: bool) -> PyTree:
+    """What `fun` returned for a batch of this shape, with several costs as one array."""
 
+    def as_float(leaf: object) -> object:  # JAX would refuse or misread these constants
+        is_odd = np.ma.is_masked(leaf) or (isinstance(leaf, int) and abs(leaf) > checks.MOST)
+        return checks.real_array("fun's value", leaf, np.nan) * 1.0 if is_odd else leaf
 
-def _checked(returned: PyTree, shape: tuple[int, ...], vector: bool) -> PyTree:
-    returned = jax.tree.map(_unmasked, returned)
-    outcome = as_outcome(returned)
-    check_constraints(outcome)
+    returned = jax.tree.map(as_float, returned)
+    outcomes.check_constraints(outcome := outcomes.as_outcome(returned))
     cost = outcome.cost
     if vector:
-        costs = _as_vectors(cost, shape)
-        return returned.replace(cost=costs) if isinstance(returned, Outcome) else costs
+        cost = jnp.stack(cost, axis=-1) if isinstance(cost, tuple | list) else jnp.asarray(cost)
+        if cost.ndim != len(shape) + 1 or cost.shape[:-1] != shape or cost.shape[-1] < 2:
+            raise ValueError(
+                "fun must return a vector of two or more costs for a point; got shape "
+                f"{cost.shape}. For a single cost, use jaxde.minimize."
+            )
+        return returned.replace(cost=cost) if isinstance(returned, Outcome) else cost
     if not isinstance(cost, Array | np.ndarray | np.generic | int | float | complex):
         raise TypeError(
             f"fun must return a number or an Outcome; got {type(cost).__name__}. To return more "
@@ -255,37 +241,19 @@ def _checked(returned: PyTree, shape: tuple[int, ...], vector: bool) -> PyTree:
     return returned
 
 
-def _unmasked(leaf: object) -> object:
-    """A constant that JAX would refuse or misread, as a float."""
-    is_huge = isinstance(leaf, int) and abs(leaf) > checks.MOST
-    if is_huge or np.ma.is_masked(leaf):
-        return checks.real_array("fun's value", leaf, np.nan) * 1.0
-    return leaf
-
-
-def _as_vectors(cost: PyTree, shape: tuple[int, ...]) -> Array:
-    costs = jnp.stack(cost, axis=-1) if isinstance(cost, tuple | list) else jnp.asarray(cost)
-    if costs.ndim != len(shape) + 1 or costs.shape[:-1] != shape or costs.shape[-1] < 2:
-        raise ValueError(
-            f"fun must return a vector of two or more costs for a point; got shape {costs.shape}. "
-            "For a single cost, use jaxde.minimize."
-        )
-    return costs
-
-
 def _evaluate_rows(whole: tuple[Objective, Array, tuple], rows: tuple[PyTree, Array]) -> Outcome:
     """The points and keys of one device, in chunks. `whole` has the generation and the args too."""
     (objective, generation, args), count = whole, len(rows[1])
     if (size := objective.chunk or count) >= count:
         call = functools.partial(objective.call, generation=generation, args=args)
         returned = (call if objective.batched else jax.vmap(call))(*rows)
-        return standardize(returned, count, objective.vector)
+        return outcomes.standardize(returned, count, objective.vector)
     even, evaluate = count - count % size, functools.partial(_evaluate_rows, whole)
     chunks = jax.tree.map(lambda a: a[:even].reshape(even // size, size, *a.shape[1:]), rows)
     outcome = jax.tree.map(lambda a: a.reshape(even, *a.shape[2:]), jax.lax.map(evaluate, chunks))
-    if even == count:
-        return outcome
-    return concatenate(outcome, evaluate(index_leaves(rows, slice(even, None))))
+    if even < count:
+        outcome = concatenate(outcome, evaluate(index_leaves(rows, slice(even, None))))
+    return outcome
 
 
 ObjectiveField = Annotated[UserFunction, Check(lambda _, fun: as_objective(fun))]

@@ -1,7 +1,7 @@
-"""The answer, checked: against a plain call, and in float64 if rounding may have spoiled it."""
+"""The answer, checked by points around it: for rounding, and for a loosely met equality."""
 
 import contextlib
-import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,159 +9,183 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks, placement, precision
-from jaxde._base.outcome import violation
-from jaxde._base.precision import Mode
-from jaxde._base.types import Bool, Int, PyTree
-from jaxde._core import State, Status
+from jaxde._base.outcome import Outcome, violation
+from jaxde._base.precision import LAST_INTEGER, SERIOUS, Mode
+from jaxde._base.types import Bool, NDArray, PyTree
+from jaxde._core import Draws, State, Status
 from jaxde._core.loop import Plan, is_success, outcomes_at
-from jaxde._core.resolution import NOTICEABLE, SERIOUS, Resolution
+from jaxde._core.resolution import NOTICEABLE, Resolution, is_far_off
 from jaxde._core.result import Result
-from jaxde._objective.program import call_jitted
+from jaxde._finish.derivatives import detach
+from jaxde._objective import audit, program, rounding, wide
 from jaxde._objective.traced import Source, Traced
 from jaxde._objective.wrappers import Objective
-from jaxde._run.options import Options
-from jaxde._space import Box, Space
-from jaxde._space.grouping import group_variables
+from jaxde._space import Space
 
 _STEPS = 2 * NOTICEABLE * 3.0 ** np.arange(6)  # in widths of the box
-_AXES = 32  # at a time, so that the memory is not quadratic
 _MOST_CHECKED = 8  # trials; others that are in the same doubt share the verdict
 _NEGLIGIBLE = 1e-12  # of the variation of the cost
+_PAIRS = 64  # of x and a point near it; so many that a noisy step function passes
+_WIDE = 100  # times the answer; in a narrower box the default tolerance is tight enough
 
 
-def check_answer(options: Options, plan: Plan, result: Result) -> Result:
-    """The result with its `resolution` checked where that can be done."""
-    if isinstance(plan.objective, Traced) and not checks.is_traced(result):
-        _check_trace(options, plan.objective, plan.space, result.state)
-    levels: PyTree = result.resolution
-    is_checked = False
-    if not checks.is_traced(result):
-        levels, fun, status = jax.device_get((levels, result.fun, result.status))
-        suspects = (levels != Resolution.SHARP) | (np.isinf(fun) & (status != Status.INVALID))
-        if plan.objective.vector:  # a front has no one x to look around
-            suspects = levels == Resolution.FLAT
-        if not suspects.any():
-            return result
-        if _can_be_checked(plan, result):
+def check_answer(plan: Plan, source: Source | None, result: Result, target: PyTree) -> Result:
+    """The result with its `resolution` checked where that can be done. `target` is as given."""
+    xp, state = precision.array_module(result), result.state  # NumPy needs no compilation
+    found, fun, status = map(xp.asarray, (result.resolution, result.fun, result.status))
+    # Until float64 shows otherwise, a level cost may have been levelled by rounding.
+    is_open = (found == Resolution.FLAT) & (status != Status.TARGET)
+    is_open &= xp.abs(fun) > LAST_INTEGER if precision.is_double(fun) else True
+    levels = xp.where(is_open, Resolution.LOST, found)
+    if source is not None and isinstance(objective := plan.objective, Traced):
+        if xp is jnp:  # the caller's jit may have rounded dates
+            for array in filter(checks.is_traced, objective.widest.arrays):
+                levels = jnp.where(precision.is_coarse(array), Resolution.LOST, levels)
+        else:
+            best = np.lexsort([fun.ravel(), np.asarray(result.violation).ravel()])[0]
+            source.check_values(objective, np.asarray(state.best.x).reshape(fun.size, -1)[best])
             with contextlib.suppress(TypeError):  # the function is written for float32 alone
-                levels, is_checked = _second_opinion(options, plan, result, levels, suspects), True
-    else:
-        levels = jnp.where(_has_rounded_data(plan.objective), jnp.int32(Resolution.LOST), levels)
-    if not is_checked:  # nothing shows that a level cost was not levelled by rounding
-        is_open = (levels == Resolution.FLAT) & (result.status != Status.TARGET)
-        is_open &= jnp.abs(result.fun) > 2**24 if precision.is_double(result.fun) else True
-        levels = jnp.where(is_open, jnp.int32(Resolution.LOST), levels)
-    success = is_success(plan, result.state) & (levels != Resolution.LOST)
-    return result.replace(resolution=jnp.asarray(levels), success=success)
+                levels = _second_opinion(plan, source, result, target, levels)
+        is_long_run = xp is np and np.asarray(result.nfev).max() > 20 * _PAIRS
+        if is_long_run or audit.is_quick(objective.program.jaxpr.eqns):
+            levels = xp.where(_is_loose(plan, objective, state), Resolution.LOOSE, levels)
+            levels = xp.where(_is_levelled(plan, objective, source, state), Resolution.LOST, levels)
+    if xp is np and (levels == found).all():
+        return result
+    success = is_success(plan, state) & ~is_far_off(levels)
+    return result.replace(resolution=jnp.asarray(levels, jnp.int32), success=success)
 
 
 def is_worth_repeating(plan: Plan, result: Result) -> bool:
     """Whether float64 may do better. A batch is repeated only for a trial that has failed."""
-    if checks.is_traced(result) or not _has_a_wider_form(plan, result):
+    if checks.is_traced(result):
         return False
     levels = np.asarray(result.resolution)
     is_coarse = plan.trials is None and levels == Resolution.COARSE
-    return bool(is_coarse or (levels == Resolution.LOST).any())
+    return (is_coarse or Resolution.LOST in levels) and _has_a_wider_form(plan, result.state)
 
 
-def _check_trace(options: Options, objective: Traced, space: Space, state: State) -> None:
-    if objective.is_doubted or objective.has_indices:
-        x, box, *merit = jax.device_get((state.best.x, state.box, state.fun, state.violation))
-        best = np.unravel_index(np.lexsort([a.ravel() for a in merit])[0], x.shape[:-2])
-        x, low, high = x[best][0], box.start_low[best], box.start_high[best]
-        source = Source(options.objective, space, options.args, objective.rows or [1])
-        source.check_answer(objective, x, (x - low) / np.where(low < high, high - low, 1))
-
-
-def _has_rounded_data(objective: Objective) -> Bool:
-    """Whether the caller's `jit` has left a series with few floats, as it does with dates."""
-    found: Bool = False
-    for array in filter(checks.is_traced, jax.tree.leaves(objective)):
-        if array.dtype == np.float32 and array.size > 2:
-            lines, axis = jax.lax.stop_gradient(array), int(np.argmax(array.shape))
-            size, span = jnp.abs(lines).min(axis), jnp.ptp(lines, axis)
-            found |= ((size > 2**24) & (span > 0) & (span < 1e3 * jnp.spacing(size))).any()
-    return found
-
-
-def _has_a_wider_form(plan: Plan, result: Result) -> bool:
+def _has_a_wider_form(plan: Plan, state: State) -> bool:
     """Whether it is the same problem in float64, and nothing can notice more evaluations."""
-    if not isinstance(plan.objective, Traced) or precision.is_double(result.fun):
+    if not isinstance(objective := plan.objective, Traced) or precision.is_double(state.best.x):
         return False
-    program = plan.objective.program
-    has_fixed_draws = program.draws and not plan.objective.noisy  # float64 would draw others
-    is_bound = program.calls_back or program.narrow_floats or placement.platform() == "tpu"
-    return not (has_fixed_draws or is_bound)
-
-
-def _can_be_checked(plan: Plan, result: Result) -> bool:
-    """Only where the evaluations are few beside the run's."""
-    is_cheap = 4 * len(_STEPS) * plan.space.dimension <= np.max(result.nfev)
-    return is_cheap and _has_a_wider_form(plan, result) and not plan.objective.noisy
+    has_fixed_draws = objective.program.draws and not objective.noisy  # float64 would draw others
+    is_narrow = objective.narrow_floats or placement.platform() == "tpu"
+    return not (has_fixed_draws or is_narrow or objective.program.calls_back)
 
 
 def _second_opinion(
-    options: Options, plan: Plan, result: Result, levels: np.ndarray, suspects: np.ndarray
-) -> np.ndarray:
+    plan: Plan, source: Source, result: Result, target: float, presumed: NDArray
+) -> NDArray:
     """Look along each axis for a better point that float32 takes for none."""
-    state = jax.device_get((result.state.best.x, result.state.box, result.nit, result.status))
-    with Mode.for_search(True).enter():
-        space, objective = group_variables(options.space), options.objective
-        objective = Source(objective, space, options.args, [plan.sizes.width]).trace(check=False)
-        wide = plan.replace(objective=objective, space=space)
-    found: list[int] = []
-    levels, suspects = np.array(levels), np.array(suspects)
+    levels, fun, status = map(np.array, (result.resolution, result.fun, result.status))
+    suspects = np.array((levels != Resolution.SHARP) | (np.isinf(fun) & (status != Status.INVALID)))
+    if plan.objective.vector:  # a front has no one x to look around
+        suspects &= levels == Resolution.FLAT
+    is_cheap = 4 * len(_STEPS) * plan.space.dimension <= np.asarray(result.nfev).max()
+    is_due = suspects.any() and is_cheap and not plan.objective.noisy
+    if not (is_due and _has_a_wider_form(plan, result.state)):
+        return presumed
+    states, worst = jax.device_get(result.state.replace(space=None, search=None)), 0
+    with (x64 := Mode.for_search(True)).enter():
+        in_double = plan.replace(objective=source.trace(check=False))
     for trial in map(tuple, np.argwhere(suspects)[:_MOST_CHECKED]):
-        best, box, generation, status = jax.tree.map(lambda a: a[trial], state)  # noqa: B023
-        look = functools.partial(_around, plan, wide, best, box, generation)
-        blocks = map(look, range(0, best.size, _AXES))
-        single, double, distances = map(np.concatenate, zip(*blocks, strict=True))
+        state = jax.tree.map(lambda a: a[trial], states)  # noqa: B023
+        single, distances = jax.device_get(_probe(_along_axes, plan, state))
+        with x64.enter():
+            double = np.asarray(_probe(_along_axes, in_double, state)[0])
         if plan.objective.vector:
             is_levelled = (single == single[0]).all(axis=0) & (double != double[0]).any(axis=0)
-            found.append(Resolution.LOST if is_levelled.any() else Resolution.FLAT)
-        elif status == Status.TARGET:
-            is_missed = double[0] > options.target and levels[trial] >= Resolution.COARSE
-            found.append(Resolution.LOST if is_missed else Resolution.SHARP)
+            levels[trial] = Resolution.LOST if is_levelled.any() else Resolution.FLAT
+        elif status[trial] == Status.TARGET:
+            is_missed = double[0] > target and levels[trial] >= Resolution.COARSE
+            levels[trial] = Resolution.LOST if is_missed else Resolution.SHARP
         else:
-            found.append(_level(single, double, distances[1:], levels[trial]))
-        levels[trial], suspects[trial] = found[-1], False
-    return np.where(suspects & (levels > Resolution.TIED), max(found), levels).astype(np.int32)
+            levels[trial] = _judge_axes(single, double, distances, levels[trial])
+        worst, suspects[trial] = max(worst, levels[trial]), False
+    return np.where(suspects & (levels > Resolution.TIED), worst, levels)
 
 
-def _around(
-    plan: Plan, wide: Plan, best: np.ndarray, box: Box, generation: Int, first: int
-) -> tuple[np.ndarray, ...]:
-    """The costs in both types of x and of points along some axes, and their distances from x."""
-    axes = np.eye(min(_AXES, best.size), best.size, first) * box.width
-    steps = _STEPS[:, None, None] * np.concatenate([axes, -axes])
-    x = np.concatenate([best, *np.clip(best + steps, box.low, box.high)]).astype(np.float32)
-    with Mode.for_search(True).enter():
-        double = _costs(wide, x.astype(float), generation)
-    distances = np.abs(x - best) / np.where(box.width > 0, box.width, 1)
-    return _costs(plan, x, generation), double, distances.max(axis=1)
+def _along_axes(objective: Objective, space: Space, state: State) -> tuple[Array, Array]:
+    """The costs of x and of the feasible points along its axes, and their distances from x."""
+    best, box, steps = state.best.x, state.box, np.r_[0, _STEPS, -_STEPS].astype("f4")[:, None]
+
+    def along(axis: Array) -> tuple[Array, Array]:  # all at once take quadratic memory
+        x = box.clip(best + steps * jnp.where(jnp.arange(best.size) == axis, box.width, 0)[None])
+        outcome = outcomes_at(objective, space, x.astype(float), state.generation - 1)
+        costs = jnp.where(violation(outcome) > 0, jnp.inf, outcome.cost)
+        distances = (jnp.abs(x - best) / box.unit[None]).max(axis=1)
+        return outcome.objectives if objective.vector else costs, distances
+
+    return jax.tree.map(jnp.concatenate, jax.lax.map(along, jnp.arange(best.size)))
 
 
-def _level(single: np.ndarray, double: np.ndarray, distances: np.ndarray, presumed: int) -> int:
+@np.errstate(invalid="ignore")
+def _judge_axes(single: np.ndarray, double: np.ndarray, distances: np.ndarray, level: int) -> int:
     """From the costs of x and of the points around it, in both types."""
     if np.isinf(single[0]):
         return Resolution.LOST if np.isfinite(double[0]) else Resolution.SHARP
-    with np.errstate(invalid="ignore"):
-        gains = double[0] - double[1:]
+    gains = double[0] - double
     least = _NEGLIGIBLE * np.abs(gains[np.isfinite(gains)]).max(initial=0)
-    hidden = distances[(gains > least) & (single[1:] >= single[0])].max(initial=0)
+    hidden = distances[(gains > least) & (single >= single[0])].max(initial=0)
     if hidden > NOTICEABLE:
         return Resolution.LOST if hidden > SERIOUS else Resolution.COARSE
-    is_flat = presumed == Resolution.FLAT and (single == single[0]).all()
-    return Resolution.FLAT if is_flat else Resolution.SHARP
+    if level == Resolution.FLAT and (single[np.isfinite(single)] == single[0]).all():
+        return Resolution.LOST if abs(single[0]) > LAST_INTEGER else level  # by float64 too
+    return Resolution.SHARP
 
 
-def _costs(plan: Plan, x: np.ndarray, generation: Int) -> np.ndarray:
-    costs = call_jitted(_feasible_costs, plan.objective_for_checks(), plan.space, x, generation)
-    return np.asarray(costs, float)
+def _is_levelled(plan: Plan, objective: Traced, source: Source, state: State) -> Bool:
+    """Whether many points near x have its very cost in float32, and none in float64.
+
+    Unlike a comparison of costs, that works whatever is drawn, and with data that are hidden.
+    """
+    is_due = objective.noisy or checks.is_traced(state)
+    is_due = is_due and source.check_once(rounding.may_cancel, objective.widest)
+    if is_due and _has_a_wider_form(plan, state):
+        is_level = _probe(_count_ties, plan, state) > _PAIRS // 4
+        with contextlib.suppress(TypeError), Mode.for_search(True).enter():
+            in_double = detach(plan.replace(objective=source.trace(check=False)))
+            return is_level & wide.in_x64(lambda: _probe(_count_ties, in_double, state) == 0)
+    return False
 
 
-def _feasible_costs(objective: Objective, space: Space, x: Array, generation: Array) -> Array:
-    outcome = outcomes_at(objective, space, x, generation)
-    if outcome.objectives is not None:
-        return outcome.objectives
-    return jnp.where(violation(outcome) > 0, jnp.inf, outcome.cost)
+def _count_ties(objective: Objective, space: Space, state: State) -> Array:
+    own, near = _evaluate_pairs(objective, space, state, state.box.width).cost
+    return (own == near).sum()
+
+
+def _is_loose(plan: Plan, objective: Traced, state: State) -> Bool:
+    """Whether x is tiny beside the box, and must move by a hundredth to meet an equality."""
+    may_vary = objective.noisy or objective.dynamic or objective.program.calls_back
+    if state.gauge is None or state.summed or may_vary:
+        return False
+    ends = [variable.limits() for variable in plan.space.variables]
+    width = np.inf if checks.is_traced(ends) else max(np.subtract(b, a).max() for a, b in ends)
+    size = 1 if checks.is_traced(state) else np.abs(state.best.x).max(axis=-1).min()
+    return width > _WIDE * max(size, 1) and _probe(_misses_an_equality, plan, state)
+
+
+def _misses_an_equality(objective: Objective, space: Space, state: State) -> Array:
+    size, width = jnp.abs(state.best.x).max(initial=1), state.box.width
+    own, near = _evaluate_pairs(objective, space, state, jnp.minimum(size, width)).equality
+    change = jnp.abs(near - own).max(axis=0)
+    is_beyond = ((change > 0) & (change < jnp.abs(own[0]))).any()
+    return is_beyond & (state.violation == 0) & (width.max() > _WIDE * size)
+
+
+def _probe(test: Callable[[Objective, Space, State], PyTree], plan: Plan, state: State) -> PyTree:
+    """A test of one trial, compiled, for each trial."""
+    bound = detach(jax.tree_util.Partial(test, plan.objective_for_checks(), plan.space))
+    return program.call_jitted(State.per_trial, state.replace(space=None, search=None), bound)
+
+
+def _evaluate_pairs(objective: Objective, space: Space, state: State, scale: Array) -> Outcome:
+    """Those of x, and of points a hundredth of `scale` away on each axis. Each pair has a key."""
+    rng, shape = np.random.default_rng(0), (_PAIRS, space.dimension)
+    units = rng.choice([-SERIOUS, SERIOUS], shape) * rng.uniform(1, 1.5, shape)
+    steps = scale[None] * units.astype(np.float32)
+    x, keys = jnp.broadcast_to(state.best.x, shape), Draws(state.seed).keys(_PAIRS)
+    near = jnp.where(state.box.clip(x + steps) == x + steps, x + steps, x - steps)
+    pairs = jnp.stack([x, near]).astype(float)
+    return jax.lax.map(lambda x: objective.at(space, x, keys, state.generation, ()), pairs)
