@@ -41,7 +41,7 @@ def test_equalities_are_met_in_any_units(units):
 
 
 def test_each_problem_of_a_batch_has_its_own_units_under_jit():
-    results = jax.jit(jax.vmap(lambda a: run(a, 1e-6, algorithm=None)))(jnp.array([1e-9, 1.0]))
+    results = jax.jit(jax.vmap(lambda a: run(a, 1e-6)))(jnp.array([1e-9, 1.0]))
     assert results.success.all()
     assert_solved(results.x)
 
@@ -73,13 +73,29 @@ def test_the_polish_and_a_repair_go_by_the_same_units():
     assert_solved(polished.x)
 
 
-def test_on_the_host_a_first_point_does_not_pass_for_feasible():
+def test_a_first_point_does_not_pass_for_feasible():
     def line(x):
         return Outcome(np.sum(x**2), equality=1e-8 * (x.sum() - 3))
 
-    algorithm = jaxde.Auto(batch_size=1)
-    result = minimize(jaxde.on_host(line), BOX, algorithm=algorithm, x0=[0, 0, 0], target=3.2)
-    assert result.success and abs(result.x.sum() - 3) < 1e-3
+    options = {"x0": [0, 0, 0], "target": 3.2, "max_evaluations": 9}
+    result = minimize(line, BOX, algorithm=jaxde.RandomSearch(population_size=1), **options)
+    assert not result.success and result.nfev == 9
+
+
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
+def test_an_answer_that_a_wide_box_leaves_far_from_the_equality_is_no_success(transform):
+    def line(x, unit, total):
+        return Outcome(jnp.sum(x**2), equality=unit * (x.sum() - total))
+
+    @transform
+    def solve(*args):
+        return minimize(line, [(-1e4, 1e4)] * 2, args=args, algorithm=DE, max_generations=400)
+
+    loose = solve(1e-6, 1.0)
+    assert not loose.success and "Give the Outcome a tolerance" in loose.message
+    for unit, total in (1.0, 1.0), (1.0, 0.0), (1e-6, 3000.0):
+        result = solve(unit, total)
+        assert result.success and result.x.sum() == pytest.approx(total, abs=1e-3, rel=1e-3)
 
 
 @pytest.mark.parametrize("form", [None, ring(np.ones(3))], ids=["summed", "with the form"])

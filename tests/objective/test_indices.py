@@ -1,7 +1,4 @@
-"""Functions that JAX traces without complaint, into something else than they say."""
-
-import time
-import types
+"""JAX reads the nearest entry for an index beyond an array. A run that depends on that is refused."""
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +7,29 @@ import pytest
 
 import jaxde
 
-
-def bowl(x, center=1.0):
-    return jnp.sum((x - center) ** 2)
+TABLE = jnp.array([9.0, 4.0, 2.0, 1.0])
 
 
-@pytest.mark.slow
+def bowl(x):
+    return jnp.sum((x - 1) ** 2)
+
+
+def simulate(start):
+    return jax.lax.fori_loop(0, 10**6, lambda _, y: y + 1e-7 * jnp.sin(y), start)
+
+
+@pytest.fixture
+def check(quick):
+    """Make the checks that come before a run. One guess too many then stops it."""
+
+    def check(fun, *space, **options):
+        with pytest.raises(ValueError, match="x0 has 21 points"):
+            quick(fun, *space, x0=np.zeros((21, 2), int), **options)
+
+    return check
+
+
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "fun",
     [
@@ -28,18 +42,12 @@ def bowl(x, center=1.0):
     ],
 )
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_an_index_beyond_the_variables_is_refused(run, fun, dtype):
-    with pytest.raises(IndexError, match=r"fun (reads|indexes) .* at .*test_misleading_traces\.py"):
-        jax.eval_shape(lambda: run(fun, dtype=dtype).x)
+def test_an_index_beyond_the_variables_is_refused(quick, fun, dtype):
+    with pytest.raises(IndexError, match=r"fun (reads|indexes) .* at .*test_indices\.py"):
+        jax.eval_shape(lambda: quick(fun, dtype=dtype).x)
 
 
-TABLE = jnp.array([9.0, 4.0, 2.0, 1.0])
-
-
-def simulate(start):
-    return jax.lax.fori_loop(0, 10**6, lambda _, y: y + 1e-7 * jnp.sin(y), start)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [
@@ -54,33 +62,55 @@ def simulate(start):
         lambda k: simulate(1.0 * k[1]) + TABLE[k[0]],
     ],
 )
-def test_an_integer_that_runs_past_its_table_is_refused(run, fun):
+def test_an_integer_that_runs_past_its_table_is_refused(quick, check, fun):
     with pytest.raises(IndexError, match=r"beyond an array.*includes n"):
-        run(fun, jaxde.Integer(0, 4, shape=2))
-    jax.eval_shape(lambda: run(fun, jaxde.Integer(0, 3, shape=2)))
+        quick(fun, jaxde.Integer(0, 4, shape=2))
+    check(fun, jaxde.Integer(0, 3, shape=2), dtype="float32")
 
 
-def test_so_it_is_under_jit_unless_the_index_depends_on_what_is_hidden(run):
+def test_so_it_is_under_jit_unless_the_index_depends_on_what_is_hidden(quick):
     def solve(fun):
-        return jax.eval_shape(lambda a: run(fun, jaxde.Integer(0, 4), args=(a,)).x, TABLE)
+        return jax.eval_shape(lambda a: quick(fun, jaxde.Integer(0, 4), args=(a,)).x, TABLE)
 
     with pytest.raises(IndexError, match="beyond an array"):
         solve(lambda k, table: table[k])
     assert solve(lambda k, steps: TABLE[(k / steps[0]).astype(int)]).shape == ()
 
 
-@pytest.mark.slow
-def test_indices_are_judged_anew_for_each_space(run):
+@pytest.mark.versions
+@pytest.mark.parametrize("loop", ["fori_loop", "scan"])
+def test_a_counter_that_runs_past_its_array_in_a_long_loop_is_refused(quick, check, loop):
+    rain = jnp.linspace(1, 2, 2000)
+
+    def simulator(read):
+        def fun(x):
+            def step(i, levels):
+                return 0.5 * levels + read(i) * x[0]
+
+            if loop == "fori_loop":
+                return jax.lax.fori_loop(0, 2000, step, jnp.zeros(300)).mean()
+            days = jnp.arange(2000)
+            return jax.lax.scan(lambda y, i: (step(i, y), None), jnp.zeros(300), days)[0].mean()
+
+        return fun
+
+    with pytest.raises(IndexError, match="beyond an array"):
+        quick(simulator(lambda i: rain[i + 1]))
+    check(simulator(lambda i: rain[i]))
+    check(simulator(lambda i: jnp.where(i < 1999, rain[i + 1], 0)))
+
+
+def test_indices_are_judged_anew_for_each_space(quick):
     def fun(x):
         return bowl(x[2]) + bowl(x[-3])
 
-    run(fun, [(-5, 5)] * 3, max_generations=1)
+    jax.eval_shape(lambda: quick(fun, [(-5, 5)] * 3))
     with pytest.raises(IndexError, match=r"fun (reads|indexes)"):
-        run(fun, max_generations=1)
+        quick(fun)
 
 
 @pytest.mark.slow
-def test_padded_and_computed_indices_are_no_fault(run):
+def test_padded_and_computed_indices_are_no_fault(quick):
     padded = np.array([0, 1, 2])
 
     def fun(x):
@@ -89,109 +119,18 @@ def test_padded_and_computed_indices_are_no_fault(run):
         masked = jnp.where(padded < 2, x[padded], 1), (padded < 2) * (x[padded] - 1) + 1
         return sum(map(bowl, (*masked, x[jnp.argmax(x)], nearest, window)))
 
-    np.testing.assert_allclose(run(fun).x, 1, atol=1e-3)
+    np.testing.assert_allclose(quick(fun, dtype="float32").x, 1, atol=1e-3)
 
 
-def test_an_index_that_is_beyond_only_at_the_answer_is_refused(run):
-    table = jnp.linspace(9, 1, 80)
+def test_an_index_that_is_beyond_only_at_the_answer_is_refused(quick):
+    table, space = jnp.linspace(9, 1, 80), jaxde.Integer(0, 40, 2)
     with pytest.raises(IndexError, match="beyond an array"):
-        run(lambda k: table[k[1] - k[0] + 40] + 1e-3 * k[0] - 1e-3 * k[1], jaxde.Integer(0, 40, 2))
+        quick(lambda k: table[k[1] - k[0] + 40] + 1e-3 * k[0] - 1e-3 * k[1], space)
 
 
-def test_a_write_that_is_asked_to_drop_is_no_fault(run):
+def test_a_write_that_is_asked_to_drop_is_no_fault(quick):
     def load(k):
         counts = jnp.bincount(k, length=4)
         return jnp.zeros(4).at[k].add(TABLE[:2], mode="drop").max() + counts.sum()
 
-    assert run(load, jaxde.Integer(0, 4, shape=2)).x.tolist() == [4, 4]
-
-
-@pytest.mark.parametrize(
-    "draw",
-    [np.random.normal, np.random.default_rng(0).normal, lambda: np.random.default_rng().normal()],
-)
-def test_jit_does_not_hide_a_frozen_draw(run, draw):
-    fun = jax.jit(lambda x: bowl(x, draw()))
-    for _ in range(2):
-        with pytest.raises(TypeError, match="frozen draw"):
-            run(fun, max_generations=1)
-
-
-@pytest.mark.slow
-def test_jit_does_not_hide_a_side_effect(run):
-    calls = []
-
-    @jax.jit
-    def inner(x):
-        calls.append(time.time())
-        return bowl(x)
-
-    with pytest.raises(TypeError, match=r"fun changes .*calls"):
-        run(lambda x: 2 * inner(x), max_generations=1)
-
-
-@pytest.mark.slow
-def test_a_jitted_function_may_fill_a_cache(run):
-    cache = {}
-    fun = jax.jit(lambda x: bowl(x, cache.setdefault("center", 2.0)))
-    np.testing.assert_allclose(run(fun).x, 2, atol=1e-3)
-
-
-def test_a_jitted_function_sees_a_module_made_by_hand(run):
-    config = types.ModuleType("config")
-    fun = jax.jit(lambda x: bowl(x, config.center))
-    for config.center in 1.0, 3.0:
-        np.testing.assert_allclose(run(fun).x, config.center, atol=1e-3)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: np.zeros(300_000),
-        lambda: [0.0] * 5000,
-        lambda: dict.fromkeys(range(5000), 0.0),
-        lambda: [[0.0]] * 100,
-    ],
-)
-def test_a_jitted_function_sees_one_change_in_large_data(run, make):
-    data = make()
-    fun = jax.jit(lambda x: bowl(x, float(np.sum(data[97]))))
-    np.testing.assert_allclose(run(fun).x, 0, atol=1e-3)
-    data[97] = [2.0] if isinstance(data[97], list) else 2.0
-    np.testing.assert_allclose(run(fun).x, 2, atol=1e-3)
-
-
-def test_a_jitted_function_sees_a_change_at_any_depth(run):
-    innermost = nested = types.SimpleNamespace(center=1.0)
-    vars(innermost)[0] = "a name from a table with numbered columns"
-    for _ in range(15):
-        nested = [nested]
-    fun = jax.jit(lambda x: bowl(x, jax.tree.leaves(nested)[0].center))
-    for innermost.center in 1.0, 3.0:
-        np.testing.assert_allclose(run(fun).x, innermost.center, atol=1e-3)
-    np.testing.assert_allclose(run(lambda x: bowl(x, innermost.center)).x, 3, atol=1e-3)
-
-
-def test_a_sort_in_place_is_refused(run):
-    def spread(x):
-        x.sort()
-        return (x[0] - 2) ** 2 + x[1] ** 2
-
-    with pytest.raises(TypeError, match="change x in place"):
-        run(spread)
-
-
-def test_an_augmented_assignment_means_what_it_does_in_jax(run):
-    start = np.zeros(2, np.float32)
-
-    def fun(x):
-        try:
-            moved, position = x, start
-            moved += 1
-            position += x
-            return bowl(moved) + bowl(x, 0) + bowl(position, 0)
-        except ZeroDivisionError:
-            return np.inf
-
-    np.testing.assert_allclose(run(fun).x, 0, atol=1e-3)
-    assert not start.any()
+    assert quick(load, jaxde.Integer(0, 4, shape=2)).x.tolist() == [4, 4]
