@@ -107,10 +107,10 @@ def _blur(rises: NDArray, height: NDArray, gap: NDArray) -> NDArray:
 def widen_for_costs(state: State, x: NDArray, costs: PyTree) -> State:
     """The state, in float64 if float32 would blur the minimum of the known costs at `x`.
 
-    Costs that come rounded get one chance, since they may follow the type of the candidates.
+    Costs that come rounded get a chance, since they may follow the type of the candidates.
     """
-    costs, is_wide = as_outcome(costs).cost, precision.is_double(state.best.x)
-    is_settled = is_wide and not state.needs_float64
+    costs, had_chance = as_outcome(costs).cost, state.needs_float64 is None
+    is_settled = precision.is_double(state.best.x) and not had_chance
     if is_settled or not precision.is_known((state, costs)) or checks.is_under_jit():
         return state
     told = checks.real_array("costs", costs, np.nan).astype(float)
@@ -130,16 +130,18 @@ def widen_for_costs(state: State, x: NDArray, costs: PyTree) -> State:
     if is_rounded := not errors.any():
         height, gap = highest, precision.spacing(costs.min(axis=0), np.float32)
     blur = np.ptp(x, axis=0).max() * _blur(rises, height, gap)
-    if is_wide and is_rounded and blur > SERIOUS and not typical.any():
+    if had_chance and is_rounded and blur > SERIOUS and not typical.any():
         raise ValueError(
             f"the costs come in float32, where points far apart all cost {costs.min():g}. Compute "
             "them in float64, or subtract a constant before they are rounded."
         )
+    if had_chance:
+        return state.replace(needs_float64=False) if errors[:new].any() else state
     # Later on it may be the mere width of a valley, for which no program should fail.
     is_needed = bool(blur > SERIOUS and state.nfev < len(kept))
-    if is_wide or not (is_needed or (blur > 4 * NOTICEABLE and not is_rounded)):
-        return state
-    return widen_to_float64(state).replace(needs_float64=is_needed)
+    if is_needed or (blur > 4 * NOTICEABLE and not is_rounded):
+        return widen_to_float64(state).replace(needs_float64=None if is_rounded else is_needed)
+    return state
 
 
 def widen_to_float64(tree: T) -> T:

@@ -57,11 +57,11 @@ def find_loss(
     return suspect or f"what fun computes, which is off by {error:.2g} of its range over the space"
 
 
-@np.errstate(over="ignore")
+@np.errstate(all="ignore")
 def has_copy(trace: Lifted, wide: np.ndarray) -> bool:
-    """Whether one of its arrays is this one, rounded."""
+    """Whether one of its arrays is this real one, rounded."""
     copies = (a for a in trace.arrays if isinstance(a, np.ndarray) and a.shape == wide.shape)
-    return any((copy == wide.astype(copy.dtype)).all() for copy in copies)
+    return any((copy == wide.real.astype(copy.dtype)).all() for copy in copies)
 
 
 def check_data(trace: Lifted, space: Space) -> None:

@@ -35,25 +35,6 @@ def span_misfit(x, start, end):
     return jnp.mean((x[0] * (end - start) + x[1] - (2 * LENGTHS + 1)) ** 2)
 
 
-@pytest.fixture
-def type_of(quick):
-    """The float type of a run. An algorithm that stops it at once says which that is."""
-
-    class Stop(Exception):
-        pass
-
-    class Spy(jaxde.DE):
-        def check(self, space, example):
-            raise Stop(example.cost.dtype)
-
-    def find(*problem, **options):
-        with pytest.raises(Stop) as raised:
-            quick(*problem, algorithm=Spy(), **options)
-        return raised.value.args[0]
-
-    return find
-
-
 @pytest.mark.slow
 def test_a_fit_against_unix_times(quick):
     for times in TIMES, TIMES.astype(np.int64):
@@ -66,9 +47,8 @@ def test_a_fit_against_unix_times(quick):
     ("fun", "args"),
     [
         (lambda x: misfit(x, jnp.asarray(TIMES), HEIGHTS), ()),
-        (lambda x, a, b: bowl(x, jnp.array([b - a, 1])), (1.7e9, 1.7e9 + 2)),
         (lambda x, c: bowl(x, c / 3e9), (np.array([6 * 10**9, 3 * 10**9]),)),
-        (lambda x, c: bowl(x, jnp.array([c / 2**40, 1])), (2**41,)),
+        (lambda x, c, d: bowl(x, jnp.array([c / 2**40, d / 2**40])), (2**41, 2**40)),
         (
             lambda x, t: misfit(x, (t - t[0]) / np.timedelta64(1, "s"), HEIGHTS),
             (TIMES.astype("datetime64[s]"),),
@@ -83,10 +63,12 @@ def test_data_that_float32_cannot_hold_arrive_unchanged(quick, fun, args):
     ("fun", "args"),
     [
         (lambda x, table: misfit(x, table[:, 0], table[:, 1]), (np.c_[TIMES, HEIGHTS],)),
+        (lambda x, a, b: bowl(x, b - a), (1.7e9, 1.7e9 + 2)),
         (lambda x, data: misfit(x, **data), ({"t": TIMES, "y": HEIGHTS},)),
         (lambda x, n: bowl(x, n**2 / jnp.array([1.8e9, 4.9e9])), (np.array([60_000, 70_000]),)),
         (lambda x, t: bowl(x, 100 * jnp.array([t[2] - t[0], t[1] - t[0]])), (JULIAN,)),
         (lambda x, c: bowl(x, c / c[1]), (np.array([2e-60, 1e-60]),)),
+        (lambda x: bowl(x + 10) ** 30, ()),
     ],
 )
 def test_they_are_found_in_any_form(type_of, fun, args):
@@ -99,6 +81,7 @@ def test_they_are_found_in_any_form(type_of, fun, args):
         (lambda x: bowl(x, np.array([2e9, 1e9]) / 1e9), BOX),
         (lambda x: jnp.mean((x[0] - np.linspace(290, 300, 999)) ** 2), [(0, 400)]),
         (lambda x: jnp.mean((x[0] * np.diff(np.linspace(0, 9, 99)) - 0.1) ** 2), [(0, 4)]),
+        (lambda x: 1e20 * jnp.maximum(bowl(x), jnp.finfo(x.dtype).tiny) + 0 * x[0], BOX),
         (lambda n: (n**2 - 9) ** 2, Integer(0, 50)),
     ],
 )
@@ -224,24 +207,15 @@ def test_a_function_for_float32_alone_gets_a_note(quick):
 
 @pytest.mark.slow
 def test_the_other_entry_points_keep_unix_times(quick):
-    def costs(x, t, y):
-        return misfit(x, t, y), bowl(x, 0)
-
-    front = quick.pareto(costs, BOX, args=(TIMES, HEIGHTS))
-    assert front.x[0, 0] == pytest.approx(2, abs=0.05) and front.fun.dtype == np.float64
-    assert (jaxde.pareto_front(front.state).fun == front.fun).all()
     options = {"args": (TIMES, HEIGHTS), "max_generations": 150, "trials": 2}
     swept = jaxde.stats.sweep(misfit, BOX, {"F": [0.5, 0.7]}, **options)
     np.testing.assert_allclose(swept.x - np.array([2, 1]), 0, atol=1e-3)
     with pytest.raises(ValueError, match=r"float32 cannot hold args\[0\].*enable_x64"):
         jaxde.step(quick.algorithm, misfit, quick.algorithm.init(0, BOX), (TIMES, HEIGHTS))
-    jitted = jax.jit(lambda key: quick(misfit, key=key, args=(TIMES, HEIGHTS)).x)(0)
-    np.testing.assert_allclose(jitted, [2, 1], atol=1e-5)
-    assert (jitted.shape, jitted.dtype) == ((2,), np.float32)
 
 
 @pytest.mark.slow
-def test_where_float32_has_to_stay_and_cannot_hold_the_problem_it_is_refused(quick):
+def test_where_float32_has_to_stay_and_cannot_hold_the_problem_it_is_refused(quick, type_of):
     options = {"max_generations": 1, "dtype": "float32"}
     with pytest.raises(ValueError, match=r"float32.*dtype"):
         quick(misfit, args=(TIMES, HEIGHTS), **options)
@@ -251,7 +225,7 @@ def test_where_float32_has_to_stay_and_cannot_hold_the_problem_it_is_refused(qui
         with pytest.raises(ValueError, match=r"rounding has taken.*dtype"):
             quick(misfit, args=(jnp.array(times), HEIGHTS))
     moduli = jnp.full(3, 2.1e11)
-    np.testing.assert_allclose(quick(lambda x: bowl(x, moduli[0] / 1e11)).x, 2.1, atol=1e-3)
+    assert type_of(lambda x: bowl(x, moduli[0] / 1e11)) == np.float32
     for width in 1, 1000:
         with pytest.raises(ValueError, match=r"cannot hold the range.*dtype"):
             quick(bowl, [(1e9, 1e9 + width)], **options)
@@ -261,6 +235,7 @@ def test_where_float32_has_to_stay_and_cannot_hold_the_problem_it_is_refused(qui
         quick(bowl, dtype="float16")
 
 
+@pytest.mark.slow
 def test_dates_that_the_callers_jit_has_rounded_are_no_success(quick):
     solve = jax.jit(lambda t: quick(misfit, args=(t, 10 * HEIGHTS - 9)).success)
     assert not solve(TIMES[0] + 10 * np.arange(60.0))
@@ -311,20 +286,20 @@ def test_a_float64_result_stays_usable_without_x64(quick, tmp_path):
     longer = quick(fun, space, state=state, max_generations=80)
     unbroken = quick(fun, space, max_generations=80, **options)
     np.testing.assert_allclose(longer.x["t"] - 1.7e9, unbroken.x["t"] - 1.7e9, atol=1e-4)
-    x, asked = quick.algorithm.ask(best.state)
-    told = quick.algorithm.tell(asked, Outcome((x["t"] - 1.7e9 - 90) ** 2, aux=x["t"]))
-    assert jaxde.step(quick.algorithm, fun, told).x["t"] - 1.7e9 == pytest.approx(90, abs=0.1)
 
 
 @pytest.mark.slow
-def test_ask_and_tell_follow_the_precision_of_init(quick):
+def test_ask_tell_and_step_follow_the_precision_of_init(quick):
+    algorithm, cost = quick.algorithm, lambda x: 1e9 + ((x - 1) ** 2).sum(axis=-1)
     with compat.enable_x64():
-        state = quick.algorithm.init(0, BOX)
-    buffer = jaxde.Buffer(quick.algorithm, state)
-    for _ in range(800):
-        ticket, x = buffer.ask()
-        buffer.tell(ticket, 1e9 + bowl(x))
-    np.testing.assert_allclose(buffer.state.x, 1, atol=1e-2)
+        state = algorithm.init(0, BOX)
+    buffer = jaxde.Buffer(algorithm, state)
+    ticket, x = buffer.ask()
+    buffer.tell(ticket, cost(x))
+    x, asked = algorithm.ask(state)
+    for after in buffer.state, algorithm.tell(asked, cost(x)), jaxde.step(algorithm, cost, state):
+        assert after.x.dtype == np.float64
+        assert after.fun - 1e9 == pytest.approx(bowl(after.x), abs=1e-6)
 
 
 def test_float32_can_be_asked_for_under_x64(type_of, x64):

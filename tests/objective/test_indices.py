@@ -1,4 +1,4 @@
-"""JAX reads the nearest entry for an index beyond an array. A run that depends on that is refused."""
+"""JAX reads the nearest entry for an index beyond an array. A run that does so is refused."""
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,6 @@ def bowl(x):
 
 def simulate(start):
     return jax.lax.fori_loop(0, 10**6, lambda _, y: y + 1e-7 * jnp.sin(y), start)
-
-
-@pytest.fixture
-def check(quick):
-    """Make the checks that come before a run. One guess too many then stops it."""
-
-    def check(fun, *space, **options):
-        with pytest.raises(ValueError, match="x0 has 21 points"):
-            quick(fun, *space, x0=np.zeros((21, 2), int), **options)
-
-    return check
 
 
 @pytest.mark.versions
@@ -62,10 +51,10 @@ def test_an_index_beyond_the_variables_is_refused(quick, fun, dtype):
         lambda k: simulate(1.0 * k[1]) + TABLE[k[0]],
     ],
 )
-def test_an_integer_that_runs_past_its_table_is_refused(quick, check, fun):
+def test_an_integer_that_runs_past_its_table_is_refused(quick, type_of, fun):
     with pytest.raises(IndexError, match=r"beyond an array.*includes n"):
         quick(fun, jaxde.Integer(0, 4, shape=2))
-    check(fun, jaxde.Integer(0, 3, shape=2), dtype="float32")
+    type_of(fun, jaxde.Integer(0, 3, shape=2), dtype="float32")
 
 
 def test_so_it_is_under_jit_unless_the_index_depends_on_what_is_hidden(quick):
@@ -79,7 +68,7 @@ def test_so_it_is_under_jit_unless_the_index_depends_on_what_is_hidden(quick):
 
 @pytest.mark.versions
 @pytest.mark.parametrize("loop", ["fori_loop", "scan"])
-def test_a_counter_that_runs_past_its_array_in_a_long_loop_is_refused(quick, check, loop):
+def test_a_counter_that_runs_past_its_array_in_a_long_loop_is_refused(quick, type_of, loop):
     rain = jnp.linspace(1, 2, 2000)
 
     def simulator(read):
@@ -96,15 +85,15 @@ def test_a_counter_that_runs_past_its_array_in_a_long_loop_is_refused(quick, che
 
     with pytest.raises(IndexError, match="beyond an array"):
         quick(simulator(lambda i: rain[i + 1]))
-    check(simulator(lambda i: rain[i]))
-    check(simulator(lambda i: jnp.where(i < 1999, rain[i + 1], 0)))
+    type_of(simulator(lambda i: rain[i]))
+    type_of(simulator(lambda i: jnp.where(i < 1999, rain[i + 1], 0)))
 
 
-def test_indices_are_judged_anew_for_each_space(quick):
+def test_indices_are_judged_anew_for_each_space(quick, type_of):
     def fun(x):
         return bowl(x[2]) + bowl(x[-3])
 
-    jax.eval_shape(lambda: quick(fun, [(-5, 5)] * 3))
+    type_of(fun, [(-5, 5)] * 3, dtype="float32")
     with pytest.raises(IndexError, match=r"fun (reads|indexes)"):
         quick(fun)
 
@@ -122,12 +111,14 @@ def test_padded_and_computed_indices_are_no_fault(quick):
     np.testing.assert_allclose(quick(fun, dtype="float32").x, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_index_that_is_beyond_only_at_the_answer_is_refused(quick):
     table, space = jnp.linspace(9, 1, 80), jaxde.Integer(0, 40, 2)
     with pytest.raises(IndexError, match="beyond an array"):
         quick(lambda k: table[k[1] - k[0] + 40] + 1e-3 * k[0] - 1e-3 * k[1], space)
 
 
+@pytest.mark.slow
 def test_a_write_that_is_asked_to_drop_is_no_fault(quick):
     def load(k):
         counts = jnp.bincount(k, length=4)

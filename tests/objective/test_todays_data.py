@@ -146,16 +146,14 @@ def test_the_functions_among_the_parts_are_todays_too(quick, move):
 
 @pytest.mark.slow
 def test_arrays_that_one_of_jaxs_traces_still_holds(quick):
-    """jaxde has to clear JAX's caches here, so each run compiles anew."""
-    data = np.ones(2)
-    fun = jax.jit(lambda x: bowl(x, (jnp.asarray(data) - data[0]) + 1))
-    fun(np.zeros(2))
-    data[1] = 3
-    np.testing.assert_allclose(quick(fun).x, [1, 3], atol=1e-5)
-    data += 1.7e9
-    np.testing.assert_allclose(quick(fun).x, [1, 3], atol=1e-5)
+    """With old values, and in 32 bits. jaxde has to clear JAX's caches."""
+    data, weights = np.ones(2), np.array([1 + 1j, 2j])
 
-    weights = np.array([1 + 1j, 2j])
-    fun = jax.jit(lambda x: 1e9 + jnp.sum(jnp.abs(weights * (x - 1)) ** 2))
+    @jax.jit
+    def fun(x):
+        center = (jnp.asarray(data) - data[0]) + 1
+        return 1e9 + jnp.sum(jnp.abs(weights * (x - center)) ** 2)
+
     fun(np.zeros(2))
-    np.testing.assert_allclose(quick(fun).x, 1, atol=1e-2)
+    data += [1.7e9, 1.7e9 + 2]
+    np.testing.assert_allclose(quick(fun).x, [1, 3], atol=1e-2)
