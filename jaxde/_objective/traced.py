@@ -114,11 +114,11 @@ class Source:
 
     def check_once(self, check: Callable[[Lifted, Space], T], trace: Lifted, *topic: object) -> T:
         """`check(trace, space)`, or its verdict on the same function, data and bounds."""
-        key = check.__code__, trace.program, reach.digest(trace.scalars), self._fingerprint, topic
+        key = check.__code__, topic, trace.program, reach.fingerprint(trace.scalars), self._digest
         return _VERDICTS.get(hash(key), lambda: check(trace, self.space))
 
     @functools.cached_property
-    def _fingerprint(self) -> int:
+    def _digest(self) -> int:
         numbers = filter(_is_numeric, jax.tree.leaves((self.args, self.space)))
         marks = *self._marks.items(), *map(reach.fingerprint, numbers)
         return hash((jax.tree.structure(self.space), marks))
