@@ -103,7 +103,7 @@ class Conclusion(Record):
         causes[0] += f" (first {checks.printable(self.failure.text)})" if self.failure.text else ""
         causes = [cause for cause, count in zip(causes, failed, strict=True) if count]
         failures = f"; {sum(failed):,} of {nfev:,} calls failed: {', '.join(causes)}" * any(failed)
-        is_lost = level == resolution.Resolution.LOST
+        is_lost = resolution.is_far_off(level)
         if success or is_lost or status in (Status.INVALID, Status.INTERRUPTED):
             return reason + failures
         if status == Status.TARGET:
@@ -116,7 +116,7 @@ class Conclusion(Record):
         return f"{reason}; {self._shortfall(fun, violation)}{failures}"
 
     def _reason(self, status: int, level: int) -> str:
-        rule, is_lost = status - Status.RULE, level == resolution.Resolution.LOST
+        rule, is_lost = status - Status.RULE, resolution.is_far_off(level)
         reason = (
             _REASONS[status] if rule < 0 else f"stopped by {checks.printable(self.rules[rule])}"
         )
@@ -159,7 +159,7 @@ class Result(Conclusion, _Answer):
         nit: The number of generations after the initial population.
         status: Why the trial stopped, as a value of `Status`.
         success: Whether `x` is feasible and has a finite cost, at or below `target` if given.
-            It is false too if rounding has left `x` far off.
+            It is false too if rounding or an equality's default tolerance has left `x` far off.
         population: The last members, in the structure of the space. A population that changes
             size, as the default's does, is padded: `population_mask` says which rows are members.
             `state.costs` has their costs.

@@ -68,6 +68,7 @@ class State(Record):
         njev: How many gradients or Jacobians have been taken; None if its file has no count.
         gauge: What is known of the sizes of the equalities; None if their tolerance is absolute.
         needs_float64: Whether it was put into float64 because float32 would spoil the search.
+            None if that was for costs that came in float32, until one comes in float64.
         samples: A few recent evaluations of a noisy or dynamic objective, with their keys and
             generations as traits, by which `minimize` knows it again. Otherwise None.
         spans: How much each of several objectives varied in the first population.
@@ -90,7 +91,7 @@ class State(Record):
     tally: CallTally | None = None
     njev: Array | None = None
     gauge: Array | None = None
-    needs_float64: bool = static(default=False)
+    needs_float64: bool | None = static(default=False)
     samples: Members | None = None
     spans: Array | None = None
     contenders: Contenders | None = None

@@ -172,7 +172,7 @@ def _solve(options: Options, is_repeat: bool = False) -> tuple[Result, tuple]:
     """The result, and the inputs that it follows from. A repeat is in float64."""
     is_staged = checks.is_under_jit()
     with show_status("compiling", options.progress and not is_staged):
-        mode, plan = prepare(options, is_repeat or options.x64)
+        mode, plan, source = prepare(options, is_repeat or options.x64)
     is_traced = is_staged or checks.is_traced((plan, options.key, options.state, options.members))
     # Under a transformation the result has to fit the program around it.
     is_wider = mode.x64 and not options.caller.x64
@@ -188,7 +188,7 @@ def _solve(options: Options, is_repeat: bool = False) -> tuple[Result, tuple]:
 
     def search() -> tuple[Result, Result]:
         run = choose_runner(fixed_options, fixed)
-        found = detach(verdict.check_answer(options, plan, run()))
+        found = detach(verdict.check_answer(plan, source, run(), options.target))
         return found, precision.in_32_bits(found) if is_narrowed else found
 
     with mode.enter(), devices.use_device(plan.mesh, (plan, key)), _cpu_if_serial(plan, is_traced):

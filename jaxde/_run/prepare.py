@@ -14,6 +14,7 @@ from jaxde._base.pytree import Static
 from jaxde._base.types import PyTree, Scalar
 from jaxde._core import Algorithm, Budget, Outlook
 from jaxde._core.loop import Allotted, Plan
+from jaxde._objective.rounding import check_data
 from jaxde._objective.traced import Source, Traced, named_args
 from jaxde._run.options import Options
 from jaxde._space import Space, as_space
@@ -28,13 +29,13 @@ _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _Prepared = tuple[Mode, Plan, Source | None]
 
 
-def prepare(options: Options, x64: bool | None) -> tuple[Mode, Plan]:
-    """The mode to run in, and the plan for it. With `x64` None the problem decides the type."""
+def prepare(options: Options, x64: bool | None) -> _Prepared:
+    """The mode to run in, its plan, and that plan's source. With `x64` None the problem decides."""
     mode, plan, source = _choose_float_type(options, _settled_x64(options) if x64 is None else x64)
     if source is not None:
         with mode.enter():
-            source.check_data(cast(Traced, plan.objective).widest)
-    return mode, devices.without_empty_constants(plan)
+            source.check_once(check_data, cast(Traced, plan.objective).widest)
+    return mode, devices.without_empty_constants(plan), source
 
 
 def narrow_bounds(options: Options, plan: Plan) -> Plan:

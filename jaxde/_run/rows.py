@@ -24,7 +24,7 @@ from jaxde._base.types import Int, Key, NDArray, PyTree, Scalar, UserFunction
 from jaxde._core import Algorithm, Fitness, Members, Population, State, as_budget, in_its_precision
 from jaxde._core.fronts import front_of
 from jaxde._core.history import History, as_history, summary
-from jaxde._core.resolution import Resolution
+from jaxde._core.resolution import Resolution, is_far_off
 from jaxde._core.result import Conclusion, Result, as_table
 from jaxde._core.rule import is_same_place
 from jaxde._host.objective import HostObjective
@@ -86,7 +86,7 @@ class RowsResult(Conclusion, Rows):
     @classmethod
     def concluding(cls, result: Result, rows: Rows, success: Array) -> Self:
         shared = {field.name: vars(result)[field.name] for field in dataclasses.fields(Conclusion)}
-        shared["success"] = success & (result.resolution != Resolution.LOST)
+        shared["success"] = success & ~is_far_off(result.resolution)
         return cls(**vars(rows), **shared)
 
     @required
