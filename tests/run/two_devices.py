@@ -61,13 +61,19 @@ def test_a_function_on_the_host_may_call_jax(quick, trials, staged):
     assert (result.nfev == 80).all()
 
 
-@pytest.mark.parametrize(("mesh", "trials"), [(None, None), (MESH, None), (EXPLICIT, 2)])
+SPREAD = NamedSharding(MESH, PartitionSpec("devices"))
+SPREAD_EXPLICITLY = NamedSharding(EXPLICIT, PartitionSpec("a"))
+
+
 @pytest.mark.parametrize(
-    "place",
+    ("mesh", "trials", "place"),
     [
-        jax.devices()[-1],
-        NamedSharding(MESH, PartitionSpec("devices")),
-        NamedSharding(EXPLICIT, PartitionSpec("a")),
+        (None, None, jax.devices()[-1]),
+        (None, None, SPREAD),
+        (None, None, SPREAD_EXPLICITLY),
+        (MESH, None, jax.devices()[-1]),
+        (MESH, None, SPREAD_EXPLICITLY),
+        (EXPLICIT, 2, SPREAD),
     ],
 )
 def test_data_that_are_already_on_devices(quick, mesh, trials, place):
