@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
+from jaxde._base.names import Portable
 from jaxde._base.types import Check, PyTree, T, check_in
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ class Forwarded(Generic[T]):
         return cast(T, self) if instance is None else self._read(instance)
 
 
-class Replaceable:
+class Replaceable(Portable):
     """A frozen dataclass."""
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]

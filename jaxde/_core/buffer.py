@@ -1,11 +1,12 @@
 """Ask and tell for asynchronous evaluation: costs come back in any order."""
 
+import copy
+import dataclasses
 import functools
 import io
 import pickle
 from collections.abc import Callable
 from types import FunctionType
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
+from jaxde._base.names import Portable
 from jaxde._base.outcome import Outcome, check_constraints, standardize
 from jaxde._base.precision import is_double
-from jaxde._base.pytree import take, where
+from jaxde._base.pytree import Replaceable, take, where
 from jaxde._base.types import PyTree
 from jaxde._core.algorithm import Algorithm, conform_outcome
 from jaxde._core.resolution import widen_for_costs, widen_to_float64
@@ -28,7 +30,8 @@ from jaxde._objective.reach import marks_of_parts
 _PROGRAMS: LRUCache[tuple[Callable[..., PyTree], ...]] = LRUCache(16)
 
 
-class _Waiting(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Waiting(Replaceable):
     """An ask that is out: the start that it belongs to, its place in that, and what has come in."""
 
     x: PyTree
@@ -48,7 +51,7 @@ class _Pickler(pickle.Pickler):
         return pickle.loads, (cloudpickle.dumps(obj),)
 
 
-class Buffer:
+class Buffer(Portable):
     """Asynchronous ask and tell: one candidate at a time, with costs taken back in any order.
 
     When its cost arrives, a trial vector of a DE is compared with the member now at its target's
@@ -101,6 +104,9 @@ class Buffer:
         vars(self).update(pickle.loads(stored))
         self._ask, self._tell = _programs(self._algorithm)
 
+    def __copy__(self) -> "Buffer":
+        return copy.deepcopy(self)  # with open tickets of its own
+
     def ask(self) -> tuple[int, PyTree]:
         """A ticket and a candidate, as NumPy arrays in the structure of the space."""
         ticket = self._tickets
@@ -126,7 +132,7 @@ class Buffer:
         rows = [ticket % self._width]
         state = widen_for_costs(self.state, np.asarray(waiting.proposal.x)[rows], row)
         if is_double(state.best.x) and not is_double(waiting.proposal.x):
-            waiting = waiting._replace(proposal=widen_to_float64(waiting.proposal))
+            waiting = waiting.replace(proposal=widen_to_float64(waiting.proposal))
         if self._width == 1:
             self._take_in(state, waiting, row)
         else:

@@ -3,10 +3,9 @@
 import contextlib
 import json
 import os
-import stat
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -15,27 +14,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._algorithms.auto.evolution import Tendencies
-from jaxde._algorithms.auto.schedule import Agenda
 from jaxde._base import checks, compat, placement
 from jaxde._base.precision import Mode, is_double
 from jaxde._base.types import PyTree
 from jaxde._core import State
-from jaxde._storage.identity import check_search, check_space, match_state
+from jaxde._storage import migrate, origins
 from jaxde._storage.trees import Json, from_outline, to_outline
 
 VERSION = 1
 _LEASE = 30.0  # seconds after which a lock that is no longer renewed is taken over
 
-Header = dict[str, Json]
-
 
 class Saved(NamedTuple):
-    """What a file holds: a state, other pytrees by name, and the call in words."""
+    """What a file holds: a state, other pytrees by name, and any checkpoint's call in words."""
 
     state: State
     trees: dict[str, PyTree]
-    run: Header | None
+    run: Json
 
 
 def save(path: str | os.PathLike, state: State) -> None:
@@ -58,24 +53,18 @@ def load(path: str | os.PathLike, like: State | None = None) -> State:
     state = read(as_path("path", path)).state
     if like is not None:
         checks.instance("like", like, State, "algorithm.init(key, space)")
-        check_space(str(path), state.space, like.space)
-        state = _like(str(path), state, like)
+        origins.check_space(str(path), state.space, like.space)
+        like = migrate.adopt_search(like, state)
+        if not like.summed or (state.summed and state.best.x.dtype == like.best.x.dtype):
+            state = origins.match_state(str(path), state, like)
+        else:  # `like` knows nothing of the objective, so the file keeps its form and its precision
+            origins.check_search(str(path), state, like)
+        own = jax.tree.leaves(state.space)
+        state = state.replace(space=jax.tree.unflatten(jax.tree.structure(like.space), own))
     # JAX moves it when it is used. It may be for a run on the host.
     with compat.enable_x64(compat.is_x64() or is_double(state.best.x)), placement.on_cpu():
         state = jax.tree.map(jnp.asarray, state)
     return Mode.present().usable(state)
-
-
-def _like(subject: str, state: State, like: State) -> State:
-    if len(like.search.memories(Agenda)) and len(state.search.memories(Tendencies)):
-        # What `Auto` keeps beside its members depends on the budget and on the release.
-        like = like.replace(search=state.search.with_members(like.search.members))
-    if not like.summed or (state.summed and state.best.x.dtype == like.best.x.dtype):
-        state = match_state(subject, state, like)
-    else:  # `like` knows nothing of the objective, so the file keeps its form and its precision
-        check_search(subject, state, like)
-    own = jax.tree.leaves(state.space)
-    return state.replace(space=jax.tree.unflatten(jax.tree.structure(like.space), own))
 
 
 def as_path(name: str, path: object) -> Path:
@@ -86,19 +75,15 @@ def as_path(name: str, path: object) -> Path:
 def claim(path: Path) -> Iterator[None]:
     """Keep others from writing the file. The system lifts the lock when a process dies."""
     place = beside(path, "lock")
-    lock: filelock.BaseFileLock
+    lock: filelock.BaseFileLock = filelock.FileLock(place, timeout=0)
     if is_leased := not _has_flock(place.parent):
         # No other machine can tell whether the owner of a plain marker file is alive.
         lock = filelock.SoftFileLease(place, lease_duration=_LEASE, timeout=1.5 * _LEASE)
-    else:
-        lock = filelock.FileLock(place, timeout=0)
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise ValueError(
-            f"{path} is in use by another run. Wait for that to end, or give this one a file of "
-            "its own."
-        ) from None
+        remedy = "Wait for that to end, or give this one a file of its own."
+        raise ValueError(f"{path} is in use by another run. {remedy}") from None
     try:
         yield
     finally:
@@ -115,12 +100,10 @@ def _has_flock(folder: Path) -> bool:
     import fcntl
 
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryFile(dir=folder) as probe:
-        try:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
-    return True
+    with tempfile.TemporaryFile(dir=folder) as probe, contextlib.suppress(OSError):
+        fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
 
 
 def beside(path: Path, suffix: str) -> Path:
@@ -130,10 +113,7 @@ def beside(path: Path, suffix: str) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Path, checkpoint: Path) -> Iterator[BinaryIO]:
-    """Write a checkpoint, or a file that goes with one, whole or not at all.
-
-    No more people can read it than could read the checkpoint.
-    """
+    """Write a checkpoint, or a file that goes with one: whole, and with its permissions."""
     partial, old = beside(checkpoint, "partial"), checkpoint.stat() if checkpoint.exists() else None
     try:
         partial.unlink(missing_ok=True)
@@ -143,18 +123,14 @@ def replacing(path: Path, checkpoint: Path) -> Iterator[BinaryIO]:
                 with contextlib.suppress(OSError, AttributeError):  # not every system has groups
                     os.chown(partial, -1, old.st_gid)
                 with contextlib.suppress(OSError):
-                    partial.chmod(stat.S_IMODE(old.st_mode))
+                    partial.chmod(old.st_mode & 0o7777)
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path.resolve())
-        _sync_name(path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _sync_name(path: Path) -> None:
-    """A power cut can undo a new name until its folder is on the disk too."""
+    # A power cut can undo a new name until its folder is on the disk too.
     with contextlib.suppress(OSError):  # Windows and some network file systems cannot do that
         folder = os.open(path.resolve().parent, os.O_RDONLY)
         try:
@@ -163,7 +139,7 @@ def _sync_name(path: Path) -> None:
             os.close(folder)
 
 
-def write(path: Path, trees: Mapping[str, object], run: Header | None) -> None:
+def write(path: Path, trees: dict[str, PyTree], run: Json) -> None:
     """Save pytrees by name, and what `run` says of the call that they come from."""
     arrays: dict[str, PyTree] = {}
     outlines = {name: to_outline(tree, name, arrays) for name, tree in trees.items()}
@@ -178,28 +154,19 @@ def read(path: Path) -> Saved:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
+            header = json.loads(arrays.pop("header").item())
+            if (version := header["version"]) <= VERSION:
+                trees = {name: from_outline(one, arrays) for name, one in header["trees"].items()}
+                checks.instance("state", trees["state"], State, "a State")
+                return Saved(trees.pop("state"), trees, header["run"])
         except MemoryError:
             raise
         except Exception as error:  # damage shows up as any of a dozen kinds
-            raise _refusal(path, f"it is cut short, damaged or no .npz file ({error})") from error
-    try:
-        header = json.loads(arrays.pop("header").item())
-        if (version := header["version"]) <= VERSION:
-            trees = {
-                name: from_outline(outline, arrays) for name, outline in header["trees"].items()
-            }
-            checks.instance("state", trees["state"], State, "a State")
-    except (KeyError, TypeError, ValueError) as error:
-        raise _refusal(path, f"it is damaged, or not one of jaxde's ({error!r})") from error
-    if version > VERSION:
-        raise ValueError(
-            f"{path} is in version {version} of the format, and this release knows versions up to "
-            f"{VERSION}. Upgrade jaxde."
-        )
-    return Saved(trees.pop("state"), trees, header["run"])
-
-
-def _refusal(path: Path, cause: str) -> ValueError:
-    return ValueError(
-        f"{path} cannot be read: {cause}. Restore it from a copy, or move it away to start anew."
+            raise ValueError(
+                f"{path} cannot be read: it is cut short, damaged, no .npz file or not one of "
+                f"jaxde's ({error!r}). Restore it from a copy, or move it away to start anew."
+            ) from error
+    raise ValueError(
+        f"{path} is in version {version} of the format, and this release knows versions up to "
+        f"{VERSION}. Upgrade jaxde."
     )

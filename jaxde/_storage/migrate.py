@@ -1,9 +1,16 @@
 """All that is known of the files of earlier releases."""
 
-from collections.abc import Iterator
 from types import FunctionType
 
-from jaxde._base.pytree import Record, Settings
+import jax
+
+from jaxde._algorithms.auto import evolution, schedule
+from jaxde._base import devices
+from jaxde._core import State
+from jaxde._core.contenders import Contenders, spans_of
+from jaxde._core.loop import Plan
+from jaxde._objective.traced import Source, Traced
+from jaxde._objective.wrappers import Objective
 
 # A file has the names of classes and functions. One that is renamed keeps its first name here.
 _STORED_NAMES = {
@@ -26,15 +33,56 @@ def stored_name(thing: object) -> str:
     """The name in a file of a class, of a function, or else of an object's class."""
     if not isinstance(thing, type | FunctionType):
         return getattr(thing, "__name__", None) or stored_name(type(thing))
-    is_own = (thing.__module__ or "").partition(".")[0] == "jaxde"
+    is_own = stored_module(thing.__module__ or "") == "jaxde"
     return _STORED_NAMES.get(thing.__name__, thing.__name__) if is_own else thing.__name__
 
 
-def classes_stored_as(name: str, *bases: type) -> Iterator[type]:
-    """The subclasses of `Record` and `Settings` that have this stored name, oldest first."""
-    for base in bases or (Record, Settings):
-        kinds: list[type] = base.__subclasses__()
-        for kind in kinds:
-            if stored_name(kind) == name:
-                yield kind
-            yield from classes_stored_as(name, kind)
+def stored_module(module: str) -> str:
+    """The library's classes may move between its modules, which 0.1 still named."""
+    return "jaxde" if module.partition(".")[0] == "jaxde" else module
+
+
+def complete_state(state: State, like: State) -> State:
+    """With the fields that 0.1 or 0.2 did not have, where the run of `like` needs them."""
+    if state.njev is None:
+        state = state.replace(njev=state.nfev * 0)
+    if state.spans is None and like.spans is not None:
+        state = state.replace(spans=state.per_trial(lambda one: spans_of(one.search.members)))
+    if state.contenders is None and like.contenders is not None:
+        empty = state.per_trial(lambda one: Contenders.empty(one.search.members))
+        state = state.replace(contenders=empty)
+    return state
+
+
+def adopt_search(like: State, state: State) -> State:
+    """What `Auto` keeps beside its members depends on the release, and on the budget."""
+    if len(like.search.memories(schedule.Agenda)) and state.search.memories(evolution.Tendencies):
+        return like.replace(search=state.search.with_members(like.search.members))
+    return like
+
+
+def complete_run(run: dict, here: dict, args: tuple) -> dict:
+    """A stored header with all of today's words. What it does not say is taken to be as `here`."""
+    if "objective" not in run:  # 0.1 has the numbers in args, but not how many args there were
+        absent = {f"args.{place}": "absent" for place in range(len(args))}
+        return run | {"call": absent | run["call"], "objective": {"args": {}}}
+    if "trace" not in run["objective"] or "trace" not in here["objective"]:
+        return run
+    trace = here["objective"]["trace"] | {"rows": "()"} | run["objective"]["trace"]
+    return run | {"objective": run["objective"] | {"trace": trace}}
+
+
+def retrace(run: dict, plan: Plan, objective: Objective, args: tuple, matmul: str | None) -> Plan:
+    """With the trace that the file has: 0.2 left the precision of products to its caller."""
+    stored, traced = run.get("objective", {}).get("trace"), plan.objective
+    if stored is None or "matmul" in stored or not isinstance(traced, Traced):
+        return plan
+    if stored["program"] == traced.program.summary.digest:  # as where it has no product
+        return plan
+    objective, args = objective.replace(mesh=None, chunk=None), devices.place(plan.mesh, args)
+    for precision in dict.fromkeys([None, matmul]):
+        with jax.default_matmul_precision(precision):
+            old = Source(objective, plan.space, args, traced.rows[-1:]).trace(check=False)
+        if old.program.summary.digest == stored["program"]:
+            return plan.replace(objective=old)
+    return plan

@@ -2,8 +2,6 @@
 
 import collections
 import dataclasses
-import itertools
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +10,12 @@ import numpy as np
 from jaxde._base.pytree import Record, Settings
 from jaxde._base.types import PyTree
 from jaxde._core import Nested, Population
-from jaxde._storage.migrate import classes_stored_as, stored_name
+from jaxde._storage.migrate import stored_module, stored_name
 
 Json = PyTree  # what `json` reads and writes
 
 
+@jax.tree_util.register_pytree_with_keys_class
 class Foreign:
     """Takes the place of a node whose class is unknown here, or has changed since it was saved."""
 
@@ -30,22 +29,19 @@ class Foreign:
     def __repr__(self) -> str:
         return f"{self._kind}({', '.join(f'{k}={v!r}' for k, v in self._fields.items())})"
 
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), one) for name, one in self._fields.items()]
+        return children, (self._kind, tuple(self._fields))
 
-jax.tree_util.register_pytree_with_keys(
-    Foreign,
-    lambda node: (
-        [(jax.tree_util.GetAttrKey(name), value) for name, value in node._fields.items()],
-        (node._kind, tuple(node._fields)),
-    ),
-    lambda aux, values: Foreign(aux[0], dict(zip(aux[1], values, strict=True))),
-)
+    @classmethod
+    def tree_unflatten(cls, form: tuple, values: list) -> "Foreign":
+        return cls(form[0], dict(zip(form[1], values, strict=True)))
 
 
 def named_leaves(tree: PyTree, root: str) -> dict[str, PyTree]:
     """The leaves in their order, under names such as "state.search.members.x"."""
-    return {
-        ".".join([root, *map(_name, path)]): leaf for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    leaves = jax.tree.leaves_with_path(tree)
+    return {".".join([root, *map(_name, path)]): leaf for path, leaf in leaves}
 
 
 def to_outline(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> Json:
@@ -55,21 +51,14 @@ def to_outline(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) ->
     if isinstance(node, jax.tree_util.PyTreeDef):
         return {"structure": to_outline(node.unflatten([0] * node.num_leaves), name, None)}
     if isinstance(node, Record | Settings):
-        fields = {
-            field.name: to_outline(
-                getattr(node, field.name),
-                f"{name}.{field.name}",
-                None if "static" in field.metadata else arrays,
-            )
-            for field in dataclasses.fields(node)
-        }
-        return {
-            "record": stored_name(node),
-            "module": _home(type(node).__module__),
-            "fields": fields,
-        }
+        fields = {}
+        for field in dataclasses.fields(node):
+            part, into = field.name, None if "static" in field.metadata else arrays
+            fields[part] = to_outline(getattr(node, part), f"{name}.{part}", into)
+        module = stored_module(type(node).__module__)
+        return {"record": stored_name(node), "module": module, "fields": fields}
     if jax.tree_util.all_leaves([node]):
-        return _outlined_leaf(node, name, arrays)
+        return _outline_leaf(node, name, arrays)
 
     children = jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node)
     fields = {_name(k): to_outline(c, f"{name}.{_name(k)}", arrays) for (k,), c in children}
@@ -108,16 +97,14 @@ def from_outline(outline: Json, arrays: dict[str, np.ndarray]) -> PyTree:
     fields = {name: from_outline(item, arrays) for name, item in outline["fields"].items()}
     if "namedtuple" in outline:
         return collections.namedtuple(outline["namedtuple"], fields)(**fields)
-    if "record" in outline and (record := _as_record(outline, fields)) is not None:
-        return record
-    return Foreign(outline.get("record") or outline["node"], fields)
+    return _as_record(outline, fields) if "record" in outline else Foreign(outline["node"], fields)
 
 
 def is_key(leaf: PyTree) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _outlined_leaf(leaf: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> Json:
+def _outline_leaf(leaf: PyTree, name: str, arrays: dict[str, np.ndarray] | None) -> Json:
     if arrays is None or isinstance(leaf, str) or callable(leaf):
         return {"value": leaf} if isinstance(leaf, str | int | float) else {"opaque": repr(leaf)}
     if is_key(leaf):
@@ -136,14 +123,14 @@ def _name(key: PyTree) -> str:
     return text if is_plain else repr(key.key)
 
 
-def _as_record(outline: Json, values: dict[str, PyTree]) -> Record | Settings | None:
+def _as_record(outline: Json, values: dict[str, PyTree]) -> PyTree:
     """An instance of the class of that name, if it has these fields and defaults for any others."""
+    name, home = outline["record"], stored_module(outline["module"])
     if any(item and "opaque" in item for item in outline["fields"].values()):
-        return None
-    name, home = outline["record"], _home(outline["module"])
+        return Foreign(name, values)
     # The latest from the same place first: a notebook may define a class many times.
-    kinds = sorted(classes_stored_as(name), key=lambda kind: _home(kind.__module__) == home)
-    for kind in itertools.chain(reversed(kinds), _plain_searches(name, list(values))):
+    kinds = [kind for kind in _subclasses(Record, Settings) if stored_name(kind) == name]
+    for kind in sorted(kinds, key=lambda kind: stored_module(kind.__module__) == home)[::-1]:
         fields = dataclasses.fields(kind)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
         defaults |= {f.name: f.default_factory() for f in fields if callable(f.default_factory)}
@@ -151,18 +138,12 @@ def _as_record(outline: Json, values: dict[str, PyTree]) -> Record | Settings | 
             record: Record | Settings = object.__new__(kind)
             vars(record).update(defaults | values)
             return record
-    return None
+    for base in Population, Nested:  # so that a search of an unknown class still has its members
+        if (own := {field.name for field in dataclasses.fields(base)}) <= values.keys():
+            more = {field: PyTree for field in values if field not in own}
+            return type(name, (base,), {"__annotations__": more})(**values)
+    return Foreign(name, values)
 
 
-def _home(module: str) -> str:
-    """The library's classes may move between its modules."""
-    return "jaxde" if module.partition(".")[0] == "jaxde" else module
-
-
-def _plain_searches(name: str, names: list[str]) -> Iterator[type]:
-    """So that a search of an unknown class still shows its population."""
-    for base in Population, Nested:
-        if (own := {field.name for field in dataclasses.fields(base)}) <= set(names):
-            yield type(
-                name, (base,), {"__annotations__": {n: PyTree for n in names if n not in own}}
-            )
+def _subclasses(*bases: type) -> list[type]:
+    return [one for base in bases for one in (base, *_subclasses(*base.__subclasses__()))]
