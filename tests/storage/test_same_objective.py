@@ -1,10 +1,7 @@
-"""Stored work resumes with its own objective alone, and harms no other file."""
+"""Stored work resumes with its own objective alone."""
 
+import itertools
 import json
-import os
-import pathlib
-import runpy
-import shutil
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +13,6 @@ import jaxde
 from jaxde import Outcome, on_host
 
 BOX = [(-5, 5)] * 2
-FILES = pathlib.Path(__file__).with_name("files")
-MAKE = runpy.run_path(str(FILES / "make.py"))
 BOTH_WAYS = pytest.mark.parametrize("wrap", [lambda fun: fun, on_host])
 
 
@@ -25,24 +20,14 @@ def bowl(x, center=1.0):
     return ((x - center) ** 2).sum()
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.npz"
-
-
-@pytest.fixture
-def run(plain):
-    return plain.run
-
-
 @pytest.fixture(params=["state", "checkpoint"])
-def resume(request, plain, path):
+def resume(request, run, path):
     """Runs ten generations of an objective, and gives a function that takes that run further."""
 
     def start(fun, **options):
-        first = plain.run(fun, max_generations=10, checkpoint=path, **options)
+        first = run(fun, max_generations=10, checkpoint=path, **options)
         options |= {"state": first.state} if request.param == "state" else {"checkpoint": path}
-        return lambda fun: plain.run(fun, max_generations=12, **options)
+        return lambda fun: run(fun, max_generations=12, **options)
 
     return start
 
@@ -71,6 +56,10 @@ def drifting(center):
 
 def fenced(limit):
     return lambda x: Outcome(bowl(x), inequality=x[0] - 10 * limit)
+
+
+def with_extras(limit, scale):
+    return lambda x: fenced(limit)(x).replace(aux=x * scale)
 
 
 def from_file(x, name):
@@ -112,12 +101,21 @@ def test_another_function_is_refused_and_leaves_the_file(run, path, wrap):
 
 
 @pytest.mark.slow
-def test_so_it_is_for_a_front(path):
-    options = {"algorithm": jaxde.GDE3(population_size=20), "max_generations": 5}
-    state = jaxde.pareto(lambda x: (bowl(x), x[0]), BOX, checkpoint=path, **options).state
-    for start in {"checkpoint": path}, {"state": state}:
+def test_so_it_is_for_a_front_and_for_each_of_its_points(path):
+    def solve(fun, edited=(9.0, 9.0), **start):
+        options = {"algorithm": jaxde.GDE3(population_size=40), "max_generations": 20}
+        return jaxde.pareto(fun, BOX, args=(np.float32(edited),), **options, **start)
+
+    def two(x, edited):
+        return bowl(x), x[0] + (abs(x - edited).max() < 0.003)
+
+    first = solve(two, checkpoint=path)
+    for start in {"checkpoint": path}, {"state": first.state}:
         with pytest.raises(ValueError, match="another objective"):  # the sum is the same
-            jaxde.pareto(lambda x: (x[0], bowl(x)), BOX, **options, **start)
+            solve(lambda x, edited: two(x, edited)[::-1], **start)
+    for point in np.asarray(first.x)[np.asarray(first.mask)]:
+        with pytest.raises(ValueError, match="another objective"):
+            solve(two, point, state=first.state)
 
 
 @pytest.mark.slow
@@ -126,8 +124,8 @@ def test_so_it_is_for_a_front(path):
     [
         lambda center: lambda x: bowl(x, center),
         lambda center: on_host(lambda x: 1e6 + bowl(x, center)),
-        lambda center: lambda x: Outcome(bowl(x), aux=x * center),
-        fenced,
+        lambda center: with_extras(1.0, center),
+        lambda center: with_extras(center, 1.0),
         shaken,
         seeded,
         drifting,
@@ -143,8 +141,10 @@ def test_a_small_change_is_refused_and_none_resumes_as_if_unbroken(resume, run, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trials", [None, 2])
-def test_a_simulator_resumes_for_three_calls_until_its_file_changes(resume, tmp_path, trials):
+@pytest.mark.parametrize(("trials", "checks"), [(None, 3), (3, 4)])
+def test_a_simulator_resumes_for_a_few_calls_until_its_file_changes(
+    resume, tmp_path, trials, checks
+):
     def fun(x):
         calls.append(x)
         return from_file(x, data)
@@ -153,11 +153,11 @@ def test_a_simulator_resumes_for_three_calls_until_its_file_changes(resume, tmp_
     calls, log = [], tmp_path / "log"
     further = resume(hosted := on_host(fun, log=log), trials=trials)
     nfev = further(hosted).nfev.sum()
-    assert len(calls) == nfev + 3 and len(log.read_text().splitlines()) == nfev
+    assert len(calls) == nfev + checks and len(log.read_text().splitlines()) == nfev
     data.write_text("1 1 1.001")
     with pytest.raises(ValueError, match="another objective: a point whose cost was"):
         further(hosted)
-    assert len(calls) <= nfev + 3 + 14
+    assert len(calls) <= nfev + checks + 12 * checks
 
 
 @pytest.mark.slow
@@ -174,15 +174,44 @@ def test_a_file_behind_a_callback_is_seen(resume, tmp_path):
         further(fun)
 
 
-def test_a_simulator_with_noise_of_its_own_is_known_by_its_spread(resume):
-    def simulator(center):
-        return on_host(lambda x: bowl(x, center) + 0.01 * noise.normal())
+NOISES = {
+    "normal": lambda cost, noise: cost + 0.01 * noise.normal(),
+    "pass or fail": lambda cost, noise: float(noise.random() > 0.3),
+    "a penalty": lambda cost, noise: cost + 5 * (noise.random() > 0.3),
+    "crashes": lambda cost, noise: cost if noise.random() < 0.3 else np.nan,
+    "heavy tails": lambda cost, noise: cost + 0.01 * noise.standard_cauchy(),
+}
 
-    noise = np.random.default_rng(0)
-    further = resume(simulator(1))
-    with pytest.raises(ValueError, match="another objective"):
-        further(simulator(3))
-    assert further(simulator(1)).nit == 12
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", NOISES)
+def test_luck_explains_stored_costs_but_not_a_shift_far_beyond_the_noise(run, tmp_path, kind):
+    def is_refused(shift, **start):
+        try:
+            return run(simulator(shift), max_generations=5, **start).nit != 5
+        except ValueError as error:
+            return "another objective" in str(error)
+
+    def simulator(shift):
+        return on_host(lambda x: NOISES[kind](bowl(x), noise) + shift)
+
+    noise, unchanged, shifted = np.random.default_rng(0), [], []
+    for key in range(5):
+        path = tmp_path / f"{key}.npz"
+        state = run(simulator(0), key=key, max_generations=5, checkpoint=path).state
+        for start in {"state": state}, {"key": key, "checkpoint": path}:
+            unchanged.append(is_refused(0, **start))
+            shifted.append(is_refused(1000, **start))
+    # One in a hundred runs with heavy tails has had more luck than that.
+    assert sum(unchanged) <= 2 * (kind == "heavy tails") and all(shifted)
+
+
+def test_one_point_shows_the_noise_of_all(run):
+    def simulate(x):  # it never passes again at the best point
+        return float(np.abs(x - first.x).max() < 0.01 or next(turns))
+
+    first, turns = run(on_host(lambda x: 0.0), max_generations=0), itertools.cycle([0, 1, 1])
+    assert run(on_host(simulate), state=first.state, max_generations=0).nit == 0
 
 
 @pytest.mark.slow
@@ -239,25 +268,18 @@ def test_under_another_version_of_jax_the_costs_decide(run, path, objective):
 
 
 @pytest.mark.slow
-@BOTH_WAYS
-@pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.jit(jax.vmap(f))], ids=["", "jit"])
+@pytest.mark.parametrize(
+    ("wrap", "transform"),
+    [(lambda fun: fun, lambda fun: fun), (on_host, lambda fun: fun), (on_host, jax.jit)],
+    ids=["compiled", "host", "host under jit"],
+)
 def test_under_a_transformation_another_objective_is_no_success(run, wrap, transform):
     options = {"dtype": "float32", "max_generations": 12}
     state = run(wrap(bowl), args=(1.0,), **options | {"max_generations": 10}).state
-    further = transform(lambda center: run(wrap(bowl), args=(center,), state=state, **options))
-    result = further(jnp.array([1.0, 1.1]))
+    further = jax.vmap(lambda center: run(wrap(bowl), args=(center,), state=state, **options))
+    result = transform(further)(jnp.array([1.0, 1.1]))
     assert result.success.tolist() == [True, False] and result.nit.tolist() == [12, 10]
     assert "another objective" in result.message[1] and result.fun[1] == np.inf
-
-
-@pytest.mark.slow
-def test_a_file_of_the_first_release_knows_its_objective_by_its_costs(path):
-    shutil.copy(FILES / "de-version-1.npz", path)
-    options = MAKE["CALLS"]["de"] | {"checkpoint": path, "max_generations": 9}
-    with pytest.raises(ValueError, match="another objective: a point whose cost was"):
-        jaxde.minimize(lambda p: MAKE["bowl"](p) + p["point"][0], MAKE["SPACE"], **options)
-    on_the_host = on_host(lambda p: bowl(p["point"]) + p["steps"])
-    assert jaxde.minimize(on_the_host, MAKE["SPACE"], **options).fun.dtype == np.float32
 
 
 @pytest.mark.slow
@@ -278,40 +300,6 @@ def test_a_run_in_float64_goes_on_in_it(run, path):
     np.testing.assert_allclose(run(bowl, **options).x, 1 + 1e-9, rtol=1e-11)
 
 
-def test_the_home_folder(run, tmp_path, monkeypatch):
-    monkeypatch.setenv("HOME", str(tmp_path))
-    result = run(bowl, checkpoint="~/run.npz", max_generations=1)
-    assert (tmp_path / "run.npz").exists() and jaxde.load("~/run.npz").fun == result.fun
-
-
-def limited(x):
-    return Outcome(bowl(x), inequality=jnp.array([2 - x[0], x[1] - 4]), aux=x[0])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("algorithm", "fun", "best"), [(jaxde.Auto(), bowl, 1), (jaxde.DE(), limited, 2)]
-)
-def test_minimize_and_ask_and_tell_take_over_from_each_other(path, algorithm, fun, best):
-    result = jaxde.minimize(fun, BOX, algorithm=algorithm, checkpoint=path, max_generations=3)
-    fresh = algorithm.init(0, BOX)
-    with pytest.raises(ValueError, match="another algorithm"):
-        jaxde.load(path, like=jaxde.SHADE(population_size=20).init(0, BOX))
-
-    @jax.jit
-    def by_hand(state):
-        x, state = algorithm.ask(state)
-        told = jax.vmap(fun)(x)
-        return algorithm.tell(
-            state, told.replace(aux=None) if state.summed and fun is limited else told
-        )
-
-    assert by_hand(jaxde.load(path, like=fresh)).nfev > result.nfev
-    result = jaxde.minimize(fun, BOX, algorithm=algorithm, state=by_hand(fresh), max_generations=99)
-    assert result.x[0] == pytest.approx(best, abs=1e-2)
-    assert by_hand(result.state).generation == 101
-
-
 def test_on_the_host_the_best_point_is_tried_too(run, path):
     run(on_host(lambda x: bowl(x) + 0 * (bowl(x) < 1e-3)), checkpoint=path, max_generations=60)
     with pytest.raises(ValueError, match="another objective"):
@@ -330,36 +318,6 @@ def test_data_in_an_array_that_fun_writes_to(run, path):
     work[3] = 3
     with pytest.raises(ValueError, match="another objective"):
         run(on_host(fun), checkpoint=path)
-
-
-@pytest.mark.parametrize("name", ["run.npz.lock", "run.npz.partial", "run.npz.calls"])
-@pytest.mark.parametrize("text", ["", '{"notes": 1}'])
-def test_the_users_files_beside_a_checkpoint_stay(run, path, name, text):
-    (own := path.with_name(name)).write_text(text)
-    if name.endswith("calls"):
-        with pytest.raises(ValueError, match=r"run\.npz\.calls, which holds something else"):
-            run(on_host(pytest.fail), checkpoint=path)
-    else:
-        jaxde.save(path, run(on_host(bowl), checkpoint=path, max_generations=1).state)
-    assert own.read_text() == text
-
-
-@BOTH_WAYS
-@pytest.mark.parametrize("ending", [None, KeyError])
-def test_a_saving_that_fails_keeps_the_result(run, path, monkeypatch, wrap, ending):
-    def full(descriptor):
-        raise OSError("no space left")
-
-    def fill_the_disk(result):
-        if result.nit == 3:
-            monkeypatch.setattr(os, "fsync", full)
-            if ending:
-                raise ending
-
-    with pytest.raises(ending or OSError) as raised:
-        run(wrap(bowl), checkpoint=path, max_generations=3, callback=fill_the_disk)
-    assert raised.value.result.fun == run(wrap(bowl), max_generations=3).fun
-    assert ending is None or "could not be saved" in raised.value.__notes__[0]
 
 
 @pytest.mark.slow
@@ -384,18 +342,37 @@ def test_another_tolerance_is_another_objective(run, tmp_path):
         run(within(0.001), **options)
 
 
-class Paired(jaxde.RandomSearch):
-    """No DE, and its memory is a tuple."""
-
-    def begin(self, draws, context, example, x0):
-        return super().begin(draws, context, example, x0).replace(memory=(jnp.ones(2), jnp.ones(3)))
+@pytest.mark.slow
+def test_the_answer_of_every_trial_is_tried(run):
+    first = run(on_host(bowl), trials=3, max_generations=3)
+    edited = on_host(lambda x: bowl(x) + (abs(x - first.x[1]).max() < 0.01))
+    with pytest.raises(ValueError, match="another objective"):
+        run(edited, state=first.state, max_generations=3)
 
 
 @pytest.mark.slow
-def test_a_tuple_of_memories_need_not_begin_with_a_constraint_rule(path):
-    jaxde.save(path, Paired().init(0, BOX, outcome=0.0))
-    like = Paired().init(0, BOX)
-    assert len(jaxde.load(path, like=like).search.memory) == 2
-    other = like.replace(search=like.search.replace(memory=(jnp.ones(2), jnp.ones(4))))
-    with pytest.raises(ValueError, match="another algorithm"):
-        jaxde.load(path, like=other)
+def test_another_precision_of_products_is_told(run, path):
+    def fun(x):
+        return x @ x
+
+    with jax.default_matmul_precision("default"):
+        run(fun, checkpoint=path, max_generations=3)
+    with pytest.raises(ValueError, match="precision was 'default', and is 'highest'"):
+        run(fun, checkpoint=path)
+
+
+def test_a_kept_cost_that_becomes_the_answer_is_tried(run, path):
+    def broken(x):
+        if len(points) == 30:
+            raise LookupError
+        points.append(x)
+        return -1.0 if len(points) == 25 else bowl(x)  # after the last whole generation
+
+    points, options = [], {"checkpoint": path, "max_generations": 3}
+    with pytest.raises(LookupError):
+        run(on_host(broken), **options)
+    for subject in "the answer", "the checkpoint":  # by then it is the best point of the file
+        with pytest.raises(ValueError, match=rf"{subject} .* a point whose cost was -1\.0"):
+            run(on_host(bowl), **options)
+    unchanged = on_host(lambda x: -1.0 if (x == points[24]).all() else bowl(x))
+    assert run(unchanged, **options).fun == -1

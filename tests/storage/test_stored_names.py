@@ -4,6 +4,7 @@ To rename one in the code, enter it in the table in `_storage/migrate.py`.
 """
 
 import collections
+import dataclasses
 import json
 import pathlib
 
@@ -12,11 +13,16 @@ from families import CALLS
 
 import jaxde
 from jaxde import operators, stop
-from jaxde._base.pytree import Record, Settings
 from jaxde._storage.identity import describe
-from jaxde._storage.migrate import classes_stored_as, stored_name
+from jaxde._storage.migrate import stored_name
+from jaxde.extend import Record, Settings, Variable
 
 FILES = pathlib.Path(__file__).with_name("files")
+# A line for each class that a state can hold: its stored name, and its fields. Only add to it.
+FROZEN = {
+    name: set(fields)
+    for name, *fields in map(str.split, (FILES / "records.txt").read_text().splitlines())
+}
 
 
 def header(name):
@@ -31,16 +37,24 @@ def records(outline):
             yield from records(item)
 
 
-def own(name):
-    return [kind for kind in classes_stored_as(name) if kind.__module__.startswith("jaxde.")]
+def own(*bases):
+    kinds = {kind for base in bases for kind in base.__subclasses__()}
+    return {kind for kind in kinds.union(*map(own, kinds)) if kind.__module__.startswith("jaxde.")}
 
 
-def test_every_class_in_a_released_file_is_known_with_its_fields():
-    stored = {name: fields for call in CALLS for name, fields in records(header(call)["trees"])}
-    assert len(stored) > 35
-    for name, fields in stored.items():
-        (kind,) = set(own(name))
-        assert fields <= set(kind.__dataclass_fields__), name
+def test_the_names_and_fields_of_all_that_a_state_can_hold_are_frozen():
+    kinds = {stored_name(kind): kind for kind in own(Record, Variable)}
+    fields = {name: {f.name for f in dataclasses.fields(kind)} for name, kind in kinds.items()}
+    assert {name: fields.get(name) for name in FROZEN} == FROZEN
+    homes = "jaxde._algorithms", "jaxde._space", "jaxde.operators", "jaxde.stop"
+    others = {name for name, kind in kinds.items() if kind.__module__.startswith(homes)}
+    assert others - FROZEN.keys() <= {"Picked", "Quadratic", "Ranged"}  # which no state holds
+
+
+def test_every_class_in_a_released_file_is_among_them():
+    for file in FILES.glob("*.npz"):
+        for name, fields in records(header(file.name.removesuffix("-version-1.npz"))["trees"]):
+            assert fields <= FROZEN[name], name
 
 
 def test_every_algorithm_is_described_as_the_release_did():
@@ -59,10 +73,6 @@ def test_a_public_part_or_rule_is_stored_under_its_public_name():
 
 
 def test_a_class_name_has_one_meaning():
-    def within(kind):
-        return {kind}.union(*map(within, kind.__subclasses__()))
-
-    kinds = {k for k in within(Record) | within(Settings) if k.__module__.startswith("jaxde.")}
-    counts = collections.Counter(map(stored_name, kinds))
+    counts = collections.Counter(map(stored_name, own(Record, Settings)))
     # A PSO is a DE too, and the selections of the recipes have the name of their release.
     assert {name for name, count in counts.items() if count > 1} == {"DE", "NondominatedSorting"}

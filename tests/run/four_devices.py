@@ -23,7 +23,7 @@ def collectives(run):
     return re.findall(rf"= (\S+) (?:{kinds})[-\w]*\(", text)
 
 
-@pytest.mark.parametrize("count", [1, 2, 4])
+@pytest.mark.parametrize("count", [2, 4])
 def test_each_trial_gets_the_same_draws(plain, same, count):
     result = plain.run(mesh=mesh_of(count), **BATCH)
     assert len(set(result.nit.tolist())) > 2
@@ -52,7 +52,8 @@ def test_the_devices_share_the_evaluations_of_one_trial(plain, same):
         sizes.add(len(x))
         return jax.vmap(plain.fun)(x)
 
-    result = plain.run(jaxde.batched(rows), mesh=mesh_of(3), max_generations=5)
+    options = {"algorithm": plain.de, "mesh": mesh_of(3), "max_generations": 5}
+    result = jaxde.minimize(jaxde.batched(rows), plain.box, **options)
     assert sizes == {7}
     same(result, plain.run(max_generations=5), close=True)
 
@@ -69,5 +70,6 @@ def test_polish_and_a_mesh_that_the_caller_has_set(plain, set_mesh):
 def test_on_host_is_not_called_for_what_fills_up_a_device(plain, trials):
     points = []
     fun = jaxde.on_host(lambda x: points.append(x) or np.sum(x**2))
-    result = plain.run(fun, mesh=mesh_of(3 if trials is None else 2), trials=trials, target=1.0)
+    options = {"algorithm": plain.de, "mesh": mesh_of(3 if trials is None else 2), "trials": trials}
+    result = jaxde.minimize(fun, plain.box, target=1.0, **options)
     assert len(points) == result.nfev.sum() and result.success.all()

@@ -5,11 +5,13 @@ import runpy
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 
 import jaxde
+from jaxde._storage import checkpoint
 
 PLAIN = jaxde.DE("rand/1/bin", population_size=20, F=0.6, CR=0.9)
 
@@ -45,10 +47,21 @@ def many_trials(folder):
     jaxde.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 2, algorithm=PLAIN, **options)
 
 
+def saving(folder, fun):
+    """It saves all the time, and says when it is under way."""
+    checkpoint._LEAST_SECONDS = checkpoint._PATIENCE = 0
+    options = {"max_generations": 100, "history": True, "checkpoint": folder / "run.npz"}
+    options["callback"] = lambda result: print(result.nit, flush=True)
+    jaxde.minimize(fun, [(-5, 5)] * 3, algorithm=PLAIN, **options)
+    time.sleep(600)
+
+
 if __name__ == "__main__":
-    runpy.run_path(str(Path(__file__).parents[1] / "conftest.py"))  # for the draws of JAXDE_KEY
+    shared = runpy.run_path(str(Path(__file__).parents[1] / "conftest.py"))  # it heeds JAXDE_KEY
     case, folder = sys.argv[1], Path(sys.argv[2])
     if case == "trials":
         many_trials(folder)
+    elif case == "saving":
+        saving(folder, shared["bowl"])
     else:
-        print(on_the_host(folder, 2 if case == "workers" else None).fun)
+        on_the_host(folder, 2 if case == "workers" else None)

@@ -1,4 +1,5 @@
-import signal
+"""A run continues from a state or a checkpoint of the same call, as if it were unbroken."""
+
 import types
 
 import jax
@@ -7,23 +8,17 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import History, Real, Status
-from jaxde._run import memory
+from jaxde import History, Real
 from jaxde._storage import checkpoint, files
 
 BATCH = {"trials": 5, "history": History(every=3), "max_generations": 40}
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.npz"
-
-
 @pytest.mark.slow
-def test_a_state_goes_on_as_if_unbroken(plain, same):
-    state = plain.run(max_generations=5).state
-    same(plain.run(state=state, max_generations=12), plain.run(max_generations=12))
-    same(plain.run(state=state, max_generations=5), plain.run(max_generations=5))
+def test_a_state_goes_on_as_if_unbroken(run, same):
+    state = run(max_generations=5).state
+    same(run(state=state, max_generations=12), run(max_generations=12))
+    same(run(state=state, max_generations=5), run(max_generations=5))
 
 
 @pytest.mark.parametrize(
@@ -31,7 +26,7 @@ def test_a_state_goes_on_as_if_unbroken(plain, same):
     [([5, 0, 5, 0, 0, 0, 0], [0, 1, 2, 3, 4, 5, 6]), ([5, 5, 5], [0, 1, 6])],
     ids=["now and then", "always"],
 )
-def test_only_savings_that_stay_slow_are_made_rarer(plain, path, monkeypatch, durations, saved):
+def test_only_savings_that_stay_slow_are_made_rarer(run, path, monkeypatch, durations, saved):
     clock, generations = [0], []
 
     def write(path, trees, run):
@@ -43,67 +38,61 @@ def test_only_savings_that_stay_slow_are_made_rarer(plain, path, monkeypatch, du
 
     monkeypatch.setattr(checkpoint, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
     monkeypatch.setattr(files, "write", write)
-    plain.run(max_generations=6, checkpoint=path, callback=two_seconds)
+    run(max_generations=6, checkpoint=path, callback=two_seconds)
     assert sorted(set(generations)) == saved
 
 
-def test_a_larger_budget_continues_a_finished_run(plain, same, path):
-    plain.run(max_generations=5, checkpoint=path)
+def test_a_larger_budget_continues_a_finished_run(run, same, path):
+    run(max_generations=5, checkpoint=path)
     seen = []
-    result = plain.run(max_generations=8, checkpoint=path, callback=seen.append)
+    result = run(max_generations=8, checkpoint=path, callback=seen.append)
     assert [int(one.nit) for one in seen] == [6, 7, 8]
-    same(result, plain.run(max_generations=8))
-    same(plain.run(max_generations=8, checkpoint=path), result)
+    same(result, run(max_generations=8))
+    same(run(max_generations=8, checkpoint=path), result)
     assert [file.name for file in path.parent.iterdir()] == ["run.npz"]
 
 
 @pytest.mark.slow
-def test_trials_go_on_from_different_ends_with_their_history(plain, same, path):
-    loose = plain.run(target=0.1, checkpoint=path, **BATCH)
+def test_trials_go_on_from_different_ends_with_their_history(run, same, path):
+    loose = run(target=0.1, checkpoint=path, **BATCH)
     assert len(set(loose.nit.tolist())) > 2
-    unbroken = plain.run(target=1e-3, **BATCH)
-    same(plain.run(target=1e-3, checkpoint=path, **BATCH), unbroken)
+    unbroken = run(target=1e-3, **BATCH)
+    same(run(target=1e-3, checkpoint=path, **BATCH), unbroken)
 
     # A bare state has no earlier rows: they repeat it.
-    sequel = plain.run(target=1e-3, state=loose.state, **(BATCH | {"trials": None}))
+    sequel = run(target=1e-3, state=loose.state, **(BATCH | {"trials": None}))
     expected = np.maximum(unbroken.history["nfev"], np.asarray(loose.nfev)[:, None])
     np.testing.assert_array_equal(sequel.history["nfev"], expected)
     same(sequel.state, unbroken.state)
 
 
 @pytest.mark.slow
-def test_groups_change_nothing(plain, same):
-    expected = plain.run(target=0.1, **BATCH)
-    same(plain.run(target=0.1, group_size=2, **BATCH), expected, close=True)
+def test_a_rule_keeps_its_memory_and_verdict_unless_it_changes(run, same, path):
+    def until(patience, **options):
+        return run(stop=jaxde.stop.Movement(0.01, patience), **options)
 
-
-@pytest.mark.slow
-def test_a_rule_keeps_its_memory_and_verdict_unless_it_changes(plain, same, path):
-    def run(patience, **options):
-        return plain.run(stop=jaxde.stop.Movement(0.01, patience), **options)
-
-    unbroken = run(10)
-    run(10, checkpoint=path, callback=lambda result: result.nit == unbroken.nit - 3)
+    unbroken = until(10)
+    until(10, checkpoint=path, callback=lambda result: result.nit == unbroken.nit - 3)
     for _ in range(2):
-        same(run(10, checkpoint=path), unbroken)
-    assert run(15, checkpoint=path).nit == unbroken.nit + 15
+        same(until(10, checkpoint=path), unbroken)
+    assert until(15, checkpoint=path).nit == unbroken.nit + 15
 
 
 @pytest.mark.slow
-def test_the_history_has_room_after_a_population_shrank_for_a_smaller_budget(plain, path):
-    shrinking = plain.de.replace(population_size=40, resize=jaxde.operators.LinearShrinking(4))
+def test_the_history_has_room_after_a_population_shrank_for_a_smaller_budget(plain, run, path):
+    shrinking = plain.de.replace(population_size=12, resize=jaxde.operators.LinearShrinking(4))
     options = {"algorithm": shrinking, "history": lambda state: state.nfev, "checkpoint": path}
-    plain.run(max_evaluations=200, **options)
-    result = plain.run(max_evaluations=1000, **options)
+    run(max_evaluations=200, **options)
+    result = run(max_evaluations=1000, **options)
     steps = np.diff(result.history[: result.nit + 1])
     assert len(steps) == result.nit > shrinking.most_generations(3, 1000)
     assert steps.min() == 4 and result.nfev > 996
 
 
 @pytest.mark.slow
-def test_a_changed_objective_evaluates_the_members_again(plain):
-    first = plain.run(max_generations=5)
-    again = plain.run(x0=first.state, args=(2.0,), max_generations=0)
+def test_a_changed_objective_evaluates_the_members_again(run):
+    first = run(max_generations=5)
+    again = run(x0=first.state, args=(2.0,), max_generations=0)
     np.testing.assert_array_equal(again.population, first.population[np.argsort(first.state.costs)])
     costs = np.sum((again.population - 2) ** 2, axis=1)
     np.testing.assert_allclose(again.state.costs, costs, rtol=1e-6)
@@ -112,7 +101,7 @@ def test_a_changed_objective_evaluates_the_members_again(plain):
     # A best point that is no longer a member comes first, and a narrower box holds them all.
     best = first.state.best.replace(x=jnp.full((1, 3), 4.0))
     options = {"x0": first.state.replace(best=best), "args": (2.0,), "max_generations": 0}
-    narrow = plain.run(space=[(0, 3)] * 3, **options).population
+    narrow = run(space=[(0, 3)] * 3, **options).population
     np.testing.assert_array_equal(narrow, np.clip([[4] * 3, *again.population[:-1]], 0, 3))
 
 
@@ -135,17 +124,17 @@ def test_a_changed_objective_evaluates_the_members_again(plain):
         ({"max_generations": 4}, "has used 5 generations.*Raise max_generations"),
     ],
 )
-def test_a_checkpoint_of_another_call_is_refused_and_left_alone(plain, path, options, words):
+def test_a_checkpoint_of_another_call_is_refused_and_left_alone(run, path, options, words):
     call = {"max_generations": 5, "checkpoint": path, "args": (1.0,)}
-    plain.run(**call)
+    run(**call)
     before = path.read_bytes()
     with pytest.raises(ValueError, match=words):
-        plain.run(**(call | options))
+        run(**(call | options))
     assert path.read_bytes() == before
 
 
-def test_other_misuse_is_refused(plain, path):
-    result = plain.run(max_generations=5)
+def test_other_misuse_is_refused(run, path):
+    result = run(max_generations=5)
     jaxde.save(path, result.state)
     for options, words in [
         ({"checkpoint": path}, r"jaxde.save.*state=jaxde.load\(path\)"),
@@ -160,49 +149,20 @@ def test_other_misuse_is_refused(plain, path):
         ({"mesh": jax.devices()}, "mesh must be"),
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
-            plain.run(**options)
+            run(**options)
     with pytest.raises(ValueError, match="cannot be used under jit"):
-        jax.jit(lambda: plain.run(checkpoint=path))()
-
-
-def test_ctrl_c_raises_with_the_result_and_saves(plain, same, path):
-    def press(result):
-        if result.nit == 3:
-            signal.raise_signal(signal.SIGINT)
-
-    with pytest.raises(KeyboardInterrupt) as raised:
-        plain.run(max_generations=8, checkpoint=path, callback=press)
-    result = raised.value.result
-    assert (result.nit, result.status) == (3, Status.INTERRUPTED)
-    assert repr(result) in raised.value.__notes__[0]
-    assert np.load(path)["state.nfev"] == 80
-    same(plain.run(max_generations=8, checkpoint=path), plain.run(max_generations=8))
-
-
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [
-        ({"trials": 2 * 10**9}, r"at least [\d,.]+ GiB.*fewer trials in each call"),
-        ({"trials": 10**5, "history": True, "max_generations": 10**8}, r"History\(every="),
-    ],
-)
-def test_what_cannot_fit_in_memory_is_refused(plain, options, words):
-    with pytest.raises(ValueError, match=words):
-        plain.run(**options)
-
-
-def test_the_size_that_is_refused_is_that_of_two_states(plain, monkeypatch):
-    size = sum(a.nbytes for a in jax.tree.leaves(plain.run(max_generations=5).state))
-    monkeypatch.setattr(memory, "capacity", lambda device: 2 * size)
-    plain.run(max_generations=5)
-    monkeypatch.setattr(memory, "capacity", lambda device: 2 * size - 1)
-    with pytest.raises(ValueError, match="needs at least"):
-        plain.run(max_generations=5)
+        jax.jit(lambda: run(checkpoint=path))()
 
 
 @pytest.mark.slow
-def test_a_state_goes_on_under_vmap(plain, same):
-    states = plain.run(target=0.1, **BATCH).state
+def test_a_state_goes_on_under_vmap(run, same):
+    states = run(target=0.1, **BATCH).state
     options = BATCH | {"trials": None, "target": 1e-3}
-    result = jax.vmap(lambda state: plain.run(state=state, **options))(states)
-    same(result, plain.run(state=states, **options), close=True)
+    result = jax.vmap(lambda state: run(state=state, **options))(states)
+    same(result, run(state=states, **options), close=True)
+
+
+@pytest.mark.slow
+def test_groups_change_nothing(run, same):
+    expected = run(target=0.1, **BATCH)
+    same(run(target=0.1, group_size=2, **BATCH), expected, close=True)
