@@ -13,8 +13,7 @@ from jaxde._base import checks
 from jaxde._base.outcome import side_by_side
 from jaxde._base.pytree import Static, concatenate, index_leaves, take, where
 from jaxde._base.types import PyTree
-from jaxde._core import Draws, Members, Outcome, State, fronts, units
-from jaxde._core.loop import Plan
+from jaxde._core import Draws, Members, Outcome, State, fronts, loop, units
 from jaxde._host import asks, runners, stepwise
 from jaxde._host.objective import Calls, OtherForm, open_calls
 from jaxde._objective import program, traced
@@ -33,7 +32,7 @@ def is_pure(objective: Objective) -> bool:
 
 
 def find_change(
-    plan: Plan, state: State, calls: Calls | None, early: PyTree = None, only: PyTree = None
+    plan: loop.Plan, state: State, calls: Calls | None, early: PyTree = None, only: PyTree = None
 ) -> PyTree:
     """A stored outcome that the objective does not give, in words; traced, whether there is one.
 
@@ -69,7 +68,7 @@ def find_change(
 
 
 def check_answer(
-    plan: Plan, earlier: State | None, state: State, calls: Calls | None, kept: list[float]
+    plan: loop.Plan, earlier: State | None, state: State, calls: Calls | None, kept: list[float]
 ) -> None:
     """Refuse an answer that has come from the `earlier` state or the `kept` costs, and is stale."""
     if (earlier is None and not kept) or plan.objective.noisy or plan.objective.dynamic:
