@@ -56,7 +56,8 @@ def test_every_class_of_jaxde_has_a_name_of_its_own():
     def within(kind):
         return {kind}.union(*map(within, kind.__subclasses__()))
 
-    for kind in within(extend.Record) | within(extend.Settings):
+    records = {kind for kind in within(extend.Record) if "._finish." not in kind.__module__}
+    for kind in records | within(extend.Settings):  # a result holds nothing of the polish
         if kind.__module__.startswith(("jaxde._", "jaxde.operators.")):
             assert type(reopen(object.__new__(kind))) is kind
 

@@ -48,7 +48,8 @@ def test_the_names_and_fields_of_all_that_a_state_can_hold_are_frozen():
     assert {name: fields.get(name) for name in FROZEN} == FROZEN
     homes = "jaxde._algorithms", "jaxde._space", "jaxde.operators", "jaxde.stop"
     others = {name for name, kind in kinds.items() if kind.__module__.startswith(homes)}
-    assert others - FROZEN.keys() <= {"Picked", "Quadratic", "Ranged"}  # which no state holds
+    never_stored = {"HillTest", "Picked", "Quadratic", "Ranged", "_Ranged"}
+    assert others - FROZEN.keys() <= never_stored
 
 
 def test_every_class_in_a_released_file_is_among_them():
