@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.precision import array_module
-from jaxde._base.pytree import Record, required, static
+from jaxde._base.pytree import Record, Replaceable, required, static
 from jaxde._base.types import Int, NDArray, PyTree, Scalar
 from jaxde._core import Fitness, State, Status, resolution
 from jaxde._core.state import where_it_lies
@@ -34,7 +34,7 @@ _FAILURES = {"exception": "raised an exception", "timeout": "timed out", "crash"
 
 
 @dataclasses.dataclass(frozen=True)
-class Remark:
+class Remark(Replaceable):
     """For the message. It is no part of a pytree's structure, so that any results can be stacked.
 
     Attributes:

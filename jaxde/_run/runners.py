@@ -30,7 +30,7 @@ from jaxde._run.options import Options
 from jaxde._run.programs import Programs, Stepper, programs_for
 from jaxde._run.progress import Progress, progress_bar, show_status
 from jaxde._run.signals import Signals, Terminated, catch_signals
-from jaxde._storage import origins
+from jaxde._storage import origins, recheck
 from jaxde._storage.checkpoint import Checkpoint
 
 # Ctrl-C waits for a segment; but each maps its memory anew, which is expensive for a large state.
@@ -50,7 +50,7 @@ def choose_runner(options: Options, plan: Plan) -> Callable[[], Result]:
     else:
         kind = HostRunner if options.is_on_host else SegmentRunner
     if options.checkpoint is not None:
-        given = options.objective, options.args, options.key, options.host_mode
+        given = options.objective, options.args, options.key
         checkpoint = Checkpoint(options.checkpoint, options.mesh, plan, *given)
     if options.is_on_host and is_staged:  # as a partial it is no pytree, whose arrays are traced
         objective = plan.objective.replace(fun=functools.partial(plan.objective.fun))
@@ -105,7 +105,8 @@ class WholeRunner(Replaceable):
             )
         origin: origins.Origin | None = None
         if self.checkpoint is not None and options.saved is not None:
-            plan, origin = self.checkpoint.resume(options.saved, plan, like, self.calls)
+            saved, matmul = options.saved, options.host_mode.matmul
+            plan, origin = self.checkpoint.resume(saved, plan, like, self.calls, matmul)
         elif options.state is not None:
             plan, origin = origins.resume_state(plan, options.state, like, self.calls)
         elif options.members is not None:
@@ -142,7 +143,7 @@ class SegmentRunner(WholeRunner):
                 signals.announces = self.calls is not None
                 if (halted := self._search(signals)) is None:
                     return self._run_whole(self.carry)
-                return self._finish(halted, signals)
+                return self._check_not_stale(self._finish(halted, signals))
             except BaseException as error:
                 # A signal also reaches workers and callbacks, and comes back as other errors.
                 is_its_own = isinstance(error, KeyboardInterrupt | Terminated)
@@ -204,6 +205,12 @@ class SegmentRunner(WholeRunner):
             result = self._conclude(self.plan, halted)
             if finishes:
                 result.nfev.block_until_ready()
+        return result
+
+    def _check_not_stale(self, result: Result) -> Result:
+        if self.checkpoint is None or not self.checkpoint.is_proven:
+            kept = [] if self.checkpoint is None else self.checkpoint.kept
+            recheck.check_answer(self.plan, self.options.earlier, result.state, self.calls, kept)
         return result
 
     def _conclude(self, plan: Plan, halted: Status) -> Result:
@@ -362,7 +369,7 @@ def _run_with_calls(runner: WholeRunner) -> Result:
         if isinstance(calls.runner, InThread) and (cutoff.seconds is not None or path):
             stack.enter_context(cutoff.enforce())
         if runner.checkpoint is not None:
-            stack.callback(runner.checkpoint.close)
+            stack.callback(runner.checkpoint.journal.close)
 
         stand_in, form = stack.enter_context(host.open_calls(calls)), objective.form
         args = tuple(Static(None) if isinstance(arg, Static) else arg for arg in plan.args)

@@ -13,7 +13,7 @@ from jaxde._algorithms.auto.evolution import FEWEST, Batches, ReviewedDE, de_wit
 from jaxde._algorithms.auto.schedule import Agenda, Found, Schedule, Scheduled, Stage, Standings
 from jaxde._algorithms.auto.strategy import RANKED_LEAST, Trend
 from jaxde._algorithms.de import DE, Part, refuse
-from jaxde._algorithms.wrappers import Ledger, Restarts, Wrapper, has_ended
+from jaxde._algorithms.wrappers import Restarts, Wrapper, has_ended
 from jaxde._base import checks
 from jaxde._base.outcome import violation
 from jaxde._base.pytree import KW_ONLY, index_leaves, rarely, static, take, where
@@ -336,8 +336,8 @@ class Default(Restarts):
 
     def specialize(self, outlook: Outlook) -> Algorithm:
         de, search = self.algorithm, outlook.search
-        is_old = search is not None and search.memories(Ledger) and not search.memories(Agenda)
-        if is_old or not isinstance(de, DE) or not isinstance(self.when, evolution.Crawling):
+        is_de_alone = search is not None and not search.memories(Agenda)
+        if is_de_alone or not isinstance(de, DE) or not isinstance(self.when, evolution.Crawling):
             return Restarts(de, self.when, every=self.every)
         if outlook.shared_key and (self.batch_size or RANKED_LEAST) < RANKED_LEAST:
             raise ValueError(
