@@ -10,9 +10,6 @@ from jaxde._base.outcome import violation, worst_outcomes
 from jaxde._base.pytree import Record, take, where
 from jaxde._core.search import Members
 
-_NUMBERS = 2**18  # a megabyte for each trial, in float32
-_POPULATIONS = 16  # that it holds in any case
-
 
 class Contenders(Record):
     """A ring of the feasible calls that no member dominated. The search never reads it.
@@ -26,16 +23,16 @@ class Contenders(Record):
     @classmethod
     def empty(cls, like: Members) -> Self:
         each = sum(a[:1].size for a in jax.tree.leaves((like.x, like.outcome)))
-        rows = max(_NUMBERS // each, _POPULATIONS * len(like.x))
+        rows = max(2**18 // each, 16 * len(like.x))  # a megabyte in float32, or 16 populations
         x = jnp.zeros((rows, like.x.shape[1]))
         return cls(Members(x, worst_outcomes(like.outcome, rows)), jnp.int32(0))
 
     def include(self, calls: Members, members: Members, running: Array | None) -> Self:
         """The `members` are earlier calls, so what one of them covers need not be kept."""
-        covers = _is_sound(members)[:, None]
+        covers = is_sound(members)[:, None]
         for old, new in zip(members.outcome.objectives.T, calls.outcome.objectives.T, strict=True):
             covers &= old[:, None] <= new[None]
-        enters = _is_sound(calls) & ~covers.any(axis=0) & (True if running is None else running)
+        enters = is_sound(calls) & ~covers.any(axis=0) & (True if running is None else running)
         size, places = len(self.members.x), jnp.cumsum(enters, dtype=jnp.int32)
         rows = jnp.where(enters, (self.head + places - 1) % size, size)
         ring = jax.tree.map(lambda a, new: a.at[rows].set(new, mode="drop"), self.members, calls)
@@ -46,16 +43,14 @@ class Contenders(Record):
         columns = self.members.outcome.objectives.T
 
         def best_within(costs: Array) -> tuple[Array, Array]:
-            rivals = (columns <= costs[:, None]).all(axis=0) & (columns < costs[:, None]).any(
-                axis=0
-            )
+            rivals = (columns <= costs).all(axis=0) & (columns < costs).any(axis=0)
             for column in columns:
                 rivals &= column == jnp.where(rivals, column, jnp.inf).min()
             return rivals.any(), jnp.argmax(rivals)
 
-        is_beaten, rows = jax.lax.map(best_within, points.outcome.objectives)
-        own = Members(points.x, points.outcome)
-        return where(is_beaten & _is_sound(points), take(self.members, rows), own)
+        is_beaten, rows = jax.lax.map(best_within, points.outcome.objectives[..., None])
+        own = Members(points.x, points.outcome)  # without their traits
+        return where(is_beaten & is_sound(points), take(self.members, rows), own)
 
 
 def spans_of(points: Members) -> Array | None:
@@ -67,5 +62,6 @@ def spans_of(points: Members) -> Array | None:
     return jnp.where(jnp.isfinite(median), median - costs[0], 0)
 
 
-def _is_sound(points: Members) -> Array:
+def is_sound(points: Members) -> Array:
+    """Which points are feasible and have a finite cost."""
     return jnp.isfinite(points.cost) & (violation(points.outcome) == 0)
