@@ -5,34 +5,15 @@ from typing import ClassVar, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde import operators
 from jaxde._algorithms.de import DE, Part, PopulationSize, recipe, refuse
 from jaxde._base import checks
 from jaxde._base.pytree import Settings, take
 from jaxde._core import Draws, Fitness
 from jaxde._core.fronts import MANY, Standing, check_vector, standing, thin
-from jaxde.operators.constraints import Lampinen
-from jaxde.operators.control import ParetoArchive
 from jaxde.operators.crossover import binomial, one_coordinate
 from jaxde.operators.parameters import Parameter, Probability
-from jaxde.operators.pool import (
-    Adaptive,
-    Contest,
-    Controls,
-    Entry,
-    Mutants,
-    Pool,
-    as_tuple,
-    distinct,
-)
-from jaxde.operators.repair import clip
-from jaxde.operators.selection import Dominance, NondominatedSorting
-
-_NARROW_CR, _NARROW_CR_MANY = 0.1, 0.4  # the second of each pair is for many objectives
-_JUMP_CHANCE, _JUMP_CHANCE_MANY = 0.1, 0.4
-_COPY_CHANCE = 0.5
-_LEAST_SHARE = 0.1
-_LEARNING_RATE = 0.1
-_JUMP_SCALE = 0.1
+from jaxde.operators.pool import Contest, Controls, Entry, Mutants, Pool, as_tuple, distinct
 
 
 def AutoPareto(
@@ -48,9 +29,7 @@ def AutoPareto(
 
     .. math::
 
-        F \sim U(0.3, 0.6)
-
-        P(CR = 1) = \frac{s_1}{s_0 + s_1}
+        F \sim U(0.3, 0.6), \qquad P(CR = 1) = \frac{s_1}{s_0 + s_1}
 
     Here :math:`s_0` and :math:`s_1` are running means of the relative success rates of the low and
     the high CR, where a success is a trial vector that dominates its target vector. The probability
@@ -84,24 +63,19 @@ def AutoPareto(
     Example:
         >>> import jaxde
         >>> def costs(x):  # every x from 1 to 3 is Pareto-optimal
-        ...     return (x - 1) ** 2, (x - 3) ** 2
-        >>> space = jaxde.Real(-5, 5)
+        ...     return (x[0] - 1) ** 2, (x[0] - 3) ** 2
         >>> algorithm = jaxde.AutoPareto(population_size=20)
-        >>> result = jaxde.pareto(costs, space, algorithm=algorithm, max_generations=100)
-        >>> front = result.x[result.mask]
-        >>> print(f"{front.min():.1f} to {front.max():.1f}")
-        1.0 to 3.0
+        >>> result = jaxde.pareto(costs, [(-5, 5)], algorithm=algorithm, max_generations=100)
+        >>> print(result.x[result.mask].min().round(1), result.x[result.mask].max().round(1))
+        1.0 3.0
     """
-    control = _controls(_NarrowOrWide(), parts.pop("control", ()), archive)
-    return recipe(
-        parts,
-        population_size,
-        F=(0.3, 0.6),
-        crossover=_binomial_with_jumps,
-        repair=clip,  # the ends of a front often lie on a bound
-        selection=_WithoutLoops("1A", crowding="auto", stepwise=True, distinct=True),
-        control=control,
-    )
+    own: dict[str, Part] = {
+        "crossover": _binomial_with_jumps,
+        "repair": operators.clip,  # the ends of a front often lie on a bound
+        "selection": _WithoutLoops("1A", crowding="auto", stepwise=True, distinct=True),
+        "control": (_NarrowOrWide(), *_pop_controls(parts, archive)),
+    }
+    return recipe(parts, population_size, F=(0.3, 0.6), **own)
 
 
 def GDE3(
@@ -115,44 +89,33 @@ def GDE3(
     r"""GDE3 (Kukkonen and Lampinen 2005): generalized DE for multi-objective problems.
 
     Use it with `pareto` when you need the published algorithm. A trial vector :math:`u` is made by
-    rand/1/bin, and replaces its target vector :math:`x` if
-
-    .. math::
-
-        f_m(u) \le f_m(x) \text{ for every objective } f_m
-
-    If both are feasible and neither dominates the other, both are kept. Non-dominated sorting then
-    restores the population size, and prunes the last front one point at a time. It prunes by
-    crowding distance for two objectives, and by nearest neighbors for more (Kukkonen and Deb 2006).
-    Constraints follow the rule `operators.Lampinen()`.
+    rand/1/bin, and replaces its target vector :math:`x` if :math:`f_m(u) \le f_m(x)` for every
+    objective :math:`f_m`. If both are feasible and neither dominates the other, both are kept.
+    Non-dominated sorting then restores the population size, and prunes the last front one point at
+    a time: by crowding distance for two objectives, and by nearest neighbors for more (Kukkonen and
+    Deb 2006). Constraints follow the rule `operators.Lampinen()`.
 
     It is a poor choice for four or more objectives, and its default CR suits only nearly separable
     problems. Use `AutoPareto` there.
 
     Args:
-        population_size: The number of members.
-        F, CR: As in `DE`.
-        archive: If given, a `ParetoArchive` keeps up to this many non-dominated points from the
-            whole run, and the result holds those in place of the members.
+        population_size, F, CR: As in `DE`.
+        archive: As in `AutoPareto`.
         **parts: Other arguments of `DE`, except `resize`.
 
     Example:
         >>> import jaxde
         >>> def costs(x):  # every x from 1 to 3 is Pareto-optimal
-        ...     return (x - 1) ** 2, (x - 3) ** 2
-        >>> space = jaxde.Real(-5, 5)
+        ...     return (x[0] - 1) ** 2, (x[0] - 3) ** 2
         >>> algorithm = jaxde.GDE3(population_size=20)
-        >>> result = jaxde.pareto(costs, space, algorithm=algorithm, max_generations=100)
-        >>> front = result.x[result.mask]
-        >>> print(f"{front.min():.1f} to {front.max():.1f}")
-        1.0 to 3.0
+        >>> result = jaxde.pareto(costs, [(-5, 5)], algorithm=algorithm, max_generations=100)
+        >>> print(result.x[result.mask].min().round(1), result.x[result.mask].max().round(1))
+        1.0 3.0
     """
     selection = _ByNeighbors("1A", crowding="auto", stepwise=True)
-    own: dict[str, Part] = {"selection": selection, "constraints": Lampinen()}
-    control = _controls((), parts.pop("control", ()), archive)
-    return DE().replace(
-        population_size=population_size, F=F, CR=CR, control=control, **(own | parts)
-    )
+    own: dict[str, Part] = {"selection": selection, "constraints": operators.Lampinen()}
+    own["control"] = _pop_controls(parts, archive)
+    return DE().replace(population_size=population_size, F=F, CR=CR, **own | parts)
 
 
 def VEDE(
@@ -166,13 +129,8 @@ def VEDE(
     """Vector-evaluated DE (Parsopoulos et al. 2004): one subpopulation for each objective.
 
     It is an early multi-objective DE, to use with `pareto` in comparisons. The subpopulations form
-    a ring, and a mutant vector in subpopulation :math:`k` is
-
-    .. math::
-
-        v = b_{k-1} + F (x_a - x_b)
-
-    where :math:`b_{k-1}` is the best member of the previous subpopulation, by that one's objective,
+    a ring, and a mutant vector in subpopulation :math:`k` is :math:`v = b_{k-1} + F (x_a - x_b)`.
+    Here :math:`b_{k-1}` is the best member of the previous subpopulation, by that one's objective,
     and :math:`x_a` and :math:`x_b` are members of subpopulation :math:`k`. A trial vector replaces
     its target vector if it is no worse in any objective.
 
@@ -182,44 +140,40 @@ def VEDE(
     Args:
         population_size: The total number of members, at least 3 for each objective.
         F, CR: As in `DE`.
-        archive: The size of the `ParetoArchive` that keeps the non-dominated points of the whole
-            run for the result. With None, the result holds the members.
+        archive: As in `AutoPareto`. With None, the result holds the members.
         **parts: Other arguments of `DE`, except `strategy` and `resize`.
 
     Example:
         >>> import jaxde
         >>> def costs(x):  # every x from 1 to 3 is Pareto-optimal
-        ...     return (x - 1) ** 2, (x - 3) ** 2
-        >>> space = jaxde.Real(-5, 5)
+        ...     return (x[0] - 1) ** 2, (x[0] - 3) ** 2
         >>> algorithm = jaxde.VEDE()
-        >>> result = jaxde.pareto(costs, space, algorithm=algorithm, max_generations=100)
-        >>> front = result.x[result.mask]
-        >>> print(f"{front.min():.1f} to {front.max():.1f}")
-        1.0 to 3.0
+        >>> result = jaxde.pareto(costs, [(-5, 5)], algorithm=algorithm, max_generations=100)
+        >>> print(result.x[result.mask].min().round(1), result.x[result.mask].max().round(1))
+        1.0 3.0
     """
     refuse(parts, "strategy", "VEDE has its own mutation", ", or pass crossover=")
-    own: dict[str, Part] = {"mutation": VectorEvaluated(), "selection": Dominance()}
-    control = _controls((), parts.pop("control", ()), archive)
-    return DE().replace(
-        population_size=population_size, F=F, CR=CR, control=control, **(own | parts)
-    )
+    own: dict[str, Part] = {"mutation": VectorEvaluated(), "selection": operators.Dominance()}
+    own["control"] = _pop_controls(parts, archive)
+    return DE().replace(population_size=population_size, F=F, CR=CR, **own | parts)
 
 
-def _controls(own: Controls, given: Part, archive: int | None) -> Controls:
-    kept = () if archive is None else ParetoArchive(checks.integer("archive", archive))
-    return as_tuple(own) + as_tuple(cast(Controls, given)) + as_tuple(kept)
+def _pop_controls(parts: dict[str, Part], archive: int | None) -> tuple[operators.Adaptive, ...]:
+    """The user's, and then the archive."""
+    kept = () if archive is None else operators.ParetoArchive(checks.integer("archive", archive))
+    return as_tuple(cast(Controls, parts.pop("control", ()))) + as_tuple(kept)
 
 
-class _ByNeighbors(NondominatedSorting):
+class _ByNeighbors(operators.NondominatedSorting):
     """As published: however many objectives there are, GDE3 has no shifted crowding."""
 
     def _survivors(self, points: Standing, present: Array, pool: Pool) -> Array:
-        if self.crowding == "auto" and points.costs.shape[1] >= MANY:
+        if self.crowding == "auto" and _has_many(pool):
             return self.replace(crowding="neighbors")._survivors(points, present, pool)
         return super()._survivors(points, present, pool)
 
 
-class _WithoutLoops(NondominatedSorting):
+class _WithoutLoops(operators.NondominatedSorting):
     """Points rank by how many dominate them (Fonseca and Fleming 1993), and are thinned in rounds.
 
     To peel off fronts or points one by one would make a GPU wait for the host at each.
@@ -229,16 +183,15 @@ class _WithoutLoops(NondominatedSorting):
         if not (self.variant[1] == "A" and self.stepwise and self.distinct):  # after a `replace`
             return super()._survivors(points, present, pool)
         points, size = points.repeats_last(present), len(pool.x)
-        dominators = points.bounded(present, pool.context.spans).dominators(present)
+        dominators = points.bound_trade_offs(present, pool.context.spans).dominators(present)
         ranks = jnp.where(present, dominators, len(present))
         levels = jnp.arange(len(present), dtype=jnp.int32)
         last = jnp.sum(jnp.cumsum(jnp.zeros_like(levels).at[ranks].add(1, mode="drop")) < size)
-        apart = ranks < last
-        size_left = size - apart.sum(dtype=jnp.int32)
-        return apart | thin(points.costs, ranks == last, size_left, self.crowding)
+        places = size - jnp.sum(ranks < last, dtype=jnp.int32)
+        return (ranks < last) | thin(points.costs, ranks == last, places, self.crowding)
 
 
-class _NarrowOrWide(Adaptive[Array]):
+class _NarrowOrWide(operators.Adaptive[Array]):
     """CR is low or 1. The memory is a running mean of each way's fraction of the success rates."""
 
     def init(self, draws: Draws, pool: Pool) -> Array:
@@ -246,18 +199,18 @@ class _NarrowOrWide(Adaptive[Array]):
 
     def choose(self, memory: Array, draws: Draws, pool: Pool) -> dict[str, Array]:
         share = jnp.where(memory.sum() > 0, _shares(memory)[1], 0.5)
-        wide = draws.chance(jnp.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE), pool.count)
+        wide = draws.chance(jnp.clip(share, 0.1, 0.9), pool.count)
         if not _has_many(pool):
-            return {Entry.CR: jnp.where(wide, 1.0, _NARROW_CR), Entry.WIDE: wide}
+            return {Entry.CR: jnp.where(wide, 1.0, 0.1), Entry.WIDE: wide}
         # The members are far apart, so that a difference often spoils a good coordinate.
-        F = jnp.where((~wide & draws.chance(_COPY_CHANCE, pool.count))[:, None], 0, pool.F)
-        return {Entry.F: F, Entry.CR: jnp.where(wide, 1.0, _NARROW_CR_MANY), Entry.WIDE: wide}
+        F = jnp.where((~wide & draws.chance(0.5, pool.count))[:, None], 0, pool.F)
+        return {Entry.F: F, Entry.CR: jnp.where(wide, 1.0, 0.4), Entry.WIDE: wide}
 
     def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
         ways = jnp.stack([~pool.settings[Entry.WIDE], pool.settings[Entry.WIDE]])
         wins, tries = (ways & contest.improved[None]).astype(float), ways.astype(float)
         rates = wins.sum(axis=1) / (tries.sum(axis=1) + 1)
-        return memory + _LEARNING_RATE * (_shares(rates) - memory)
+        return memory + 0.1 * (_shares(rates) - memory)
 
 
 def _shares(values: Array) -> Array:
@@ -270,9 +223,10 @@ def _has_many(pool: Pool) -> bool:
 
 
 def _binomial_with_jumps(draws: Draws, pool: Pool, mutants: Array) -> Array:
-    chance = _JUMP_CHANCE_MANY if _has_many(pool) else _JUMP_CHANCE
-    jumps = one_coordinate(draws, pool) & draws.chance(chance, (pool.count, 1))
-    step = _JUMP_SCALE * draws.cauchy((pool.count, 1)) * pool.box.width[None]
+    jumps = one_coordinate(draws, pool) & draws.chance(
+        0.4 if _has_many(pool) else 0.1, (pool.count, 1)
+    )
+    step = 0.1 * draws.cauchy((pool.count, 1)) * pool.box.width[None]
     crossed = binomial(draws, pool, mutants)
     if _has_many(pool):
         crossed = jnp.where(jumps.any(axis=1, keepdims=True), pool.targets, crossed)
@@ -280,11 +234,7 @@ def _binomial_with_jumps(draws: Draws, pool: Pool, mutants: Array) -> Array:
 
 
 class VectorEvaluated(Settings):
-    """best + F (a - b), in a ring of one subpopulation for each of the M objectives.
-
-    Row i belongs to subpopulation i mod M. The donors a and b are from the target's own. The base
-    is the best of the subpopulation before it, by that one's objective.
-    """
+    """The mutation of `VEDE`. With M objectives, row i belongs to subpopulation i mod M."""
 
     donors: ClassVar[int] = 2
 

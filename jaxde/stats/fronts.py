@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Protocol, TypeGuard
+from typing import TypeGuard
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,23 +12,13 @@ from jaxde._base import checks
 from jaxde._base.precision import array_module
 from jaxde._base.types import NDArray
 from jaxde._core import fronts
-from jaxde._core.fronts import as_front, as_numbers, check_objectives
+from jaxde._run.rows import Rows
+
+Points = Rows | ArrayLike
 
 
-class MaskedCosts(Protocol):
-    """A `Front` or a `ParetoResult`, or a user's object with the same two fields."""
-
-    @property
-    def fun(self) -> NDArray: ...
-    @property
-    def mask(self) -> NDArray: ...
-
-
-Points = MaskedCosts | ArrayLike
-
-
-def is_masked(points: object) -> TypeGuard[MaskedCosts]:
-    # From Python 3.12 on, isinstance with a protocol misses the fields of a dict like SciPy's.
+def is_masked(points: object) -> TypeGuard[Rows]:
+    """Whether it is a `Front` or a `ParetoResult`, or a user's object with the same two fields."""
     return hasattr(points, "fun") and hasattr(points, "mask")
 
 
@@ -39,18 +28,13 @@ def hypervolume(points: Points, reference: ArrayLike) -> NDArray:
     Larger is better. More than two objectives need moocore: `pip install moocore`.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.hypervolume([[1, 2], [2, 1]], [3, 3]))
+        >>> float(hypervolume([[1, 2], [2, 1]], [3, 3]))
         3.0
     """
-    traced = checks.is_traced(reference)
-    corner = jnp.asarray(reference, float) if traced else as_numbers("reference", reference)
-    if corner.ndim != 1 or not (traced or np.isfinite(corner).all()):
-        raise ValueError(
-            f"reference must be one finite cost for each objective; got {reference!r}."
-        )
-    costs, mask = _as_points("points", points)
-    check_objectives("reference", corner, costs)
+    corner, (costs, mask) = fronts.as_finite("reference", reference), _as_points("points", points)
+    if corner.ndim != 1:
+        raise ValueError(f"reference must be one cost for each objective; got {reference!r}.")
+    fronts.check_objectives("reference", corner, costs)
     return _each(functools.partial(fronts.hypervolume, reference=corner), costs, mask)
 
 
@@ -61,8 +45,7 @@ def gd(points: Points, front: ArrayLike) -> NDArray:
     gives infinity.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.gd([[0, 2], [1, 0]], front=[[0, 1], [1, 0]]))
+        >>> float(gd([[0, 2], [1, 0]], front=[[0, 1], [1, 0]]))
         0.5
     """
     return _against(fronts.gd, points, front)
@@ -76,8 +59,7 @@ def igd(points: Points, front: ArrayLike) -> NDArray:
     gives infinity.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.igd([[0, 4]], front=[[0, 4], [3, 0]]))
+        >>> float(igd([[0, 4]], front=[[0, 4], [3, 0]]))
         2.5
     """
     return _against(fronts.igd, points, front)
@@ -89,8 +71,7 @@ def maximum_error(points: Points, front: ArrayLike) -> NDArray:
     The best value is 0, and an empty set gives infinity.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.maximum_error([[0, 2], [1, 0]], front=[[0, 1], [1, 0]]))
+        >>> float(maximum_error([[0, 2], [1, 0]], front=[[0, 1], [1, 0]]))
         1.0
     """
     return _against(fronts.maximum_error, points, front)
@@ -102,8 +83,7 @@ def error_ratio(points: Points, front: ArrayLike, within: float) -> NDArray:
     The best value is 0, and an empty set gives 1.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.error_ratio([[0, 2], [1, 0]], front=[[0, 1], [1, 0]], within=0.1))
+        >>> float(error_ratio([[0, 2], [1, 0]], front=[[0, 1], [1, 0]], within=0.1))
         0.5
     """
     within = checks.number("within", within, least=0)
@@ -117,12 +97,11 @@ def coverage(points: Points, others: Points) -> NDArray:
     trials, those are paired.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.coverage([[1, 1]], others=[[2, 2], [0, 3]]))
+        >>> float(coverage([[1, 1]], others=[[2, 2], [0, 3]]))
         0.5
     """
     first, second = _as_points("points", points), _as_points("others", others)
-    check_objectives("others", second[0], first[0])
+    fronts.check_objectives("others", second[0], first[0])
     return _each(fronts.coverage, *first, *second)
 
 
@@ -132,8 +111,7 @@ def spacing(points: Points) -> NDArray:
     The best value is 0, for evenly spaced points.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.spacing([[0, 2], [1, 1], [2, 0]]))
+        >>> float(spacing([[0, 2], [1, 1], [2, 0]]))
         0.0
     """
     return _each(fronts.spacing, *_as_points("points", points))
@@ -151,8 +129,7 @@ def front_spread(points: Points, front: ArrayLike) -> NDArray:
     distances. The best value is 0, and an empty set gives infinity.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.front_spread([[0, 4], [2, 2], [3, 1]], front=[[0, 4], [4, 0]]).round(3))
+        >>> float(front_spread([[0, 4], [2, 2], [3, 1]], front=[[0, 4], [4, 0]]).round(3))
         0.467
     """
     return _against(fronts.spread, points, front)
@@ -165,41 +142,37 @@ def maximum_spread(points: Points, front: ArrayLike) -> NDArray:
     of the front. The best value is 1.
 
     Example:
-        >>> from jaxde import stats
-        >>> float(stats.maximum_spread([[1, 3], [3, 1]], front=[[0, 4], [4, 0]]))
+        >>> float(maximum_spread([[1, 3], [3, 1]], front=[[0, 4], [4, 0]]))
         0.5
     """
     return _against(fronts.maximum_spread, points, front)
 
 
 def _against(measure: Callable[..., NDArray], points: Points, front: ArrayLike) -> NDArray:
-    (costs, mask), front = _as_points("points", points), as_front("front", front)
-    check_objectives("front", front, costs)
+    (costs, mask), front = _as_points("points", points), fronts.as_front("front", front)
+    fronts.check_objectives("front", front, costs)
     return _each(lambda *one: measure(*one, front), costs, mask)
 
 
 def _as_points(name: str, points: Points) -> tuple[NDArray, NDArray]:
-    costs, mask = (points.fun, points.mask) if is_masked(points) else (points, True)
-    xp = array_module((costs, mask))
-    costs = jnp.asarray(costs, float) if xp is jnp else as_numbers(name, costs)
+    given, mask = (points.fun, points.mask) if is_masked(points) else (points, True)
+    xp = array_module((given, mask))
+    costs = xp.asarray(checks.real_array(name, given, np.nan) if xp is np else given, float)
     if costs.ndim < 2 or costs.shape[-1] < 2:
-        raise ValueError(
-            f"{name} must have a row of two or more costs for each point; got shape {costs.shape}."
-        )
+        raise ValueError(f"{name} must have rows of two or more costs; got shape {costs.shape}.")
     return costs, xp.isfinite(costs).all(axis=-1) & xp.asarray(mask)
 
 
 def _each(measure: Callable[..., NDArray], *sets: NDArray) -> NDArray:
     """The measure of each trial. `sets` are costs and masks in turn."""
-    cores = [array.shape[-2 + place % 2 :] for place, array in enumerate(sets)]
     try:
         trials = np.broadcast_shapes(*(costs.shape[:-2] for costs in sets[::2]))
     except ValueError as error:
         shapes = " and ".join(str(costs.shape) for costs in sets[::2])
         raise ValueError(f"the two sets must have the same trials; got shapes {shapes}.") from error
-    xp = array_module(sets)
+    xp, cores = array_module(sets), [a.shape[-2 + place % 2 :] for place, a in enumerate(sets)]
     sets = tuple(xp.broadcast_to(a, trials + core) for a, core in zip(sets, cores, strict=True))
-    if xp is jnp:
+    if xp is not np:
         for _ in trials:
             measure = jax.vmap(measure)
         return measure(*sets)
