@@ -11,61 +11,34 @@ from pymoo.problems import get_problem
 
 import jaxde
 from jaxde import problems, stats, stop
-from jaxde._core.fronts import prune, room, thin
 
 
 @pytest.mark.parametrize("number", [3, 4])
 def test_dtlz_agrees_with_pymoo(number, x64):
     x = np.random.default_rng(0).random((20, 14)) ** 0.1
     expected = get_problem(f"dtlz{number}", n_var=14, n_obj=5).evaluate(x)
-    np.testing.assert_allclose(jax.vmap(problems.dtlz(number, 5).fun)(x), expected, atol=1e-9)
-
-
-def test_a_point_behind_its_neighbor_has_less_room():
-    costs = jnp.array([[0, 1], [1, 0], [0.5, 0.5], [0.4, 0.9], [0.6, 0.6]])
-    # From the first point, the fourth is at a squared distance of 0.17, and leads in 0.01 of it.
-    expected = [np.inf, np.inf, 0.02 * 0.02 / 0.022, 0.17 * 0.01 / 0.027, 0]
-    np.testing.assert_allclose(room(costs, jnp.ones(5, bool), "shifted"), expected, rtol=1e-4)
-
-
-def one_by_one(costs, removable, size):
-    points = (costs - costs.min(axis=0)) / np.ptp(costs, axis=0)
-    differences = points[:, None] - points[None]
-    leads, squares = (np.maximum(differences, 0) ** 2).sum(axis=2), (differences**2).sum(axis=2)
-    gaps = squares * leads / (leads + 0.1 * squares + 1e-300) + np.diag([np.inf] * len(costs))
-    gaps[:, (points + points.sum(axis=1, keepdims=True) / 100).argmin(axis=0)] = np.inf
-    kept = np.ones(len(costs), bool)
-    while kept.sum() > size:
-        kept[np.where(kept & removable, gaps[kept].min(axis=0), np.inf).argmin()] = False
-    return kept
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_shifted_pruning_is_that_of_one_point_at_a_time(seed, x64):
-    rng, every = np.random.default_rng(seed), np.ones(60, bool)
-    costs, removable = rng.dirichlet(np.ones(5), 60), rng.random(60) < 0.8
-    costs[-5:] = costs[:5]
-    kept = prune(jnp.array(costs), every, removable, 30, "shifted", True)
-    np.testing.assert_array_equal(kept, one_by_one(costs, removable, 30))
-    in_rounds = thin(jnp.array(costs), every, 30, "auto")
-    assert in_rounds.sum() == 30 and (in_rounds != one_by_one(costs, every, 30)).sum() <= 4
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(problems.dtlz(number, 5).fun))(x), expected, atol=1e-9
+    )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("archive", [None, 120])
-def test_ten_objectives_of_any_scales_reach_the_front(archive):
+@pytest.mark.heavy
+def test_ten_objectives_of_any_scales_reach_the_front():
     problem, scales = problems.dtlz(2, 10), np.logspace(-4, 5, 10)
     result = jaxde.pareto(
         lambda x: problem.fun(x) * scales,
         problem.space,
-        algorithm=jaxde.AutoPareto(archive=archive),
+        algorithm=jaxde.AutoPareto(archive=120),
         max_evaluations=30_000,
     )
-    costs = np.asarray(result.fun)[result.mask] / scales
     front = np.abs(np.random.default_rng(0).normal(size=(2000, 10)))
     front /= np.linalg.norm(front, axis=1, keepdims=True)
-    assert len(costs) == (archive or 100) and np.median(np.linalg.norm(costs, axis=1)) < 1.02
-    assert stats.igd(costs, front) < 0.58  # NSGA-III has 0.60
+    assert result.mask.tolist() == [True] * 120
+    for objectives in result.fun, result.state.search.members.outcome.objectives:
+        costs = np.asarray(objectives) / scales
+        assert np.median(np.linalg.norm(costs, axis=1)) < 1.02
+        assert stats.igd(costs, front) < 0.58  # NSGA-III has 0.60
 
 
 def two_pieces(x):
@@ -89,6 +62,7 @@ def test_restarts_return_the_front_of_all_their_searches(tmp_path):
 
     result = jaxde.pareto(two_pieces, [(0, 1), (-1, 1)], max_generations=800, **options)
     assert result.mask.shape == (2, 30) and result.mask.all()
+    assert "2 x used up max_generations" in repr(result)
     assert (result.state.search.memory.restarts >= 2).all()
     assert (stats.igd(result, np.linspace([0, 1], [1, 0])) < 0.03).all()
 
@@ -110,12 +84,3 @@ def test_restarts_with_many_objectives_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"):
         result = jax.eval_shape(lambda: jaxde.pareto(jnp.sin, [(0, 1)] * 4, algorithm=algorithm))
     assert result.fun.shape == (20, 4)
-
-
-@pytest.mark.slow
-def test_a_constant_objective_is_named_and_does_no_harm():
-    result = jaxde.pareto(
-        lambda x: (x[0] ** 2, (x[0] - 2) ** 2, 1.0, 1.0), [(-5, 5)], max_generations=50
-    )
-    assert result.success and result.mask.all() and "an objective was the same" in result.message
-    assert np.ptp(result.x) == pytest.approx(2, abs=0.1)

@@ -96,11 +96,12 @@ def test_no_point_and_one_point():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: stats.igd([1.0, 2.0], LINE), "points must have a row"),
+        (lambda: stats.igd([1.0, 2.0], LINE), "points must have rows"),
         (lambda: stats.igd(LINE, np.ones((4, 3))), "front has 3 objectives"),
         (lambda: stats.igd(LINE, [[0, np.nan]]), "front must be finite"),
         (lambda: stats.igd(LINE, problems.zdt(1).front), "Call it first"),
-        (lambda: stats.hypervolume(LINE, [1, np.inf]), "reference must be one finite"),
+        (lambda: stats.hypervolume(LINE, [1, np.inf]), "reference must be finite"),
+        (lambda: stats.hypervolume(LINE, 1), "reference must be one cost for each"),
         (lambda: stats.hypervolume(LINE, [1, 1, 1]), "reference has 3 objectives"),
         (lambda: stats.error_ratio(LINE, LINE, -1), "within must be"),
         (lambda: stats.coverage(np.ones((2, 4, 2)), np.ones((3, 4, 2))), "the same trials"),

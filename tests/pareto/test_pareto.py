@@ -17,33 +17,8 @@ from jaxde import operators, problems, stats, stop
 BOX = [(-5, 5)] * 2
 
 
-def two_bowls(x):
-    return jnp.sum(x**2), jnp.sum((x - 1) ** 2)
-
-
-def zdt(x, number):
-    """ZDT4 and ZDT6 in one compilation."""
-    wide = jnp.concatenate([x[:1], 10 * x[1:] - 5])
-    return jnp.where(number == 4, problems.zdt(4).fun(wide), problems.zdt(6).fun(x))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("number", [4, 6])
-def test_the_default_needs_no_tuning(number):
-    space = jaxde.Real(0.0, 1.0, shape=10)
-    result = jaxde.pareto(zdt, space, args=(number,), trials=3, max_evaluations=25_000)
-    assert result.mask.all() and (result.nfev == 25_000).all()
-    assert (stats.igd(result, problems.zdt(number).front()) < 0.0045).all()
-    assert "3 x used up max_evaluations" in repr(result)
-
-
-@pytest.mark.slow
-def test_three_objectives_spread_over_the_sphere_in_float64(x64):
-    problem = problems.dtlz(2)
-    result = jaxde.pareto(problem.fun, problem.space, max_evaluations=10_000, history=True)
-    assert result.fun.dtype == jnp.float64 and stats.igd(result, problem.front()) < 0.06
-    assert result.history["points"][0] < 60 and result.history["points"][-1] == 100
-    np.testing.assert_array_equal(result.history["ideal"][-1], result.fun.min(axis=0))
+def two_bowls(x, unit=1.0):
+    return jnp.sum(x**2), unit * jnp.sum((x - 1) ** 2)
 
 
 def hostile(x, least, hole):
@@ -78,6 +53,7 @@ def test_nan_never_reaches_the_front(generations):
     assert np.asarray(result.x)[result.mask, 0].max() <= 0.8
 
 
+@pytest.mark.slow
 def test_without_a_usable_point_the_front_is_empty_and_the_message_says_why():
     result = run_hostile(least=3.0)
     assert not result.success and not result.mask.any() and "no point is feas" in result.message
@@ -86,6 +62,7 @@ def test_without_a_usable_point_the_front_is_empty_and_the_message_says_why():
     assert not result.mask.any() and "NaN or infinite" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_and_a_state_go_on_to_the_same_front(tmp_path):
     whole, path = run_hostile(), tmp_path / "front.npz"
     half = run_hostile(max_generations=40, checkpoint=path)
@@ -93,6 +70,7 @@ def test_a_checkpoint_and_a_state_go_on_to_the_same_front(tmp_path):
     np.testing.assert_array_equal(run_hostile(state=half.state).fun, whole.fun)
 
 
+@pytest.mark.slow
 def test_a_callback_and_an_exception_get_the_front():
     def interrupt(result):
         if result.mask.sum() > 30:
@@ -119,6 +97,7 @@ def test_the_default_stops_by_itself_with_the_whole_front_of_a_knapsack():
 
 
 SMALL = {"population_size": 20}
+ISLANDS = jaxde.Islands(jaxde.VEDE(archive=20, **SMALL), 2, every=5, migrants=3)
 
 
 @pytest.mark.slow
@@ -126,15 +105,22 @@ SMALL = {"population_size": 20}
     ("algorithm", "rows"),
     [
         (jaxde.MOPSO(archive=40, **SMALL), 40),
-        (jaxde.Islands(jaxde.VEDE(archive=20, **SMALL), 2, every=5), 40),
+        (ISLANDS, 40),
         (jaxde.GDE3(updating=operators.Sequential(), CR=0.9, **SMALL), 20),
     ],
     ids=["MOPSO", "islands of VEDE", "steady GDE3"],
 )
 def test_other_algorithms_find_the_front(algorithm, rows):
-    result = jaxde.pareto(two_bowls, BOX, algorithm=algorithm, max_generations=100)
+    result = jaxde.pareto(two_bowls, BOX, args=(1.0,), algorithm=algorithm, max_generations=100)
     assert result.fun.shape == (rows, 2) and result.mask.sum() > rows // 2
     assert stats.igd(result, 2 * np.linspace([0, 1], [1, 0]) ** 2) < 0.08
+
+
+@pytest.mark.slow
+def test_units_do_not_steer_migration():
+    options = {"algorithm": ISLANDS, "max_generations": 30}
+    a, b = (jaxde.pareto(two_bowls, BOX, args=(unit,), **options) for unit in (1.0, 2.0**20))
+    np.testing.assert_array_equal(a.population, b.population)
 
 
 @pytest.mark.slow

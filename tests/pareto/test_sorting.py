@@ -8,7 +8,6 @@ pytest.importorskip("pymoo")
 import functools
 
 import jax
-import jax.numpy as jnp
 import moocore
 import numpy as np
 from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
@@ -22,6 +21,7 @@ ALL = np.ones(ROWS, bool)
 
 room = jax.jit(room, static_argnums=2)
 prune = jax.jit(prune, static_argnums=(4, 5))
+thin = jax.jit(thin, static_argnums=3)
 
 
 @jax.jit
@@ -70,7 +70,8 @@ def test_violation_comes_before_dominance():
 def test_cuboid_distance_agrees_with_pymoo(objectives):
     for costs, present in random_sets(objectives):
         expected = objectives * calc_crowding_distance(costs[present].astype(float))
-        np.testing.assert_allclose(room(costs, present, "cuboid")[present], expected, atol=1e-6)
+        found = np.asarray(room(costs, present, "cuboid"))
+        np.testing.assert_allclose(found[present], expected, atol=1e-6)
 
 
 def neighbor_room(points):
@@ -94,7 +95,8 @@ def normalized(costs, present):
 def test_neighbor_distance_is_the_mean_of_the_nearest():
     for costs, present in random_sets(3):
         expected = neighbor_room(normalized(costs, present)[present])
-        np.testing.assert_allclose(room(costs, present, "auto")[present], expected, atol=1e-6)
+        found = np.asarray(room(costs, present, "auto"))
+        np.testing.assert_allclose(found[present], expected, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -127,21 +129,52 @@ def awkward_sets(objectives):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("objectives", [2, 3])
+@pytest.mark.parametrize("objectives", [2, 3, 5])
 def test_awkward_fronts_give_no_nan_and_are_cut_to_size(objectives):
     for costs, present in awkward_sets(objectives):
-        assert not jnp.isnan(room(costs, present, "auto")).any()
+        assert not np.isnan(room(costs, present, "auto")).any()
         cut = functools.partial(prune, costs, present, present)
         for size, stepwise in [(1, True), (1, False), (20, True), (20, False)]:
             kept = np.asarray(cut(size, "auto", stepwise))
             assert kept.sum() == min(size, present.sum()) and not kept[~present].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objectives", "most_differing"), [(2, 0), (3, 4)])
 def test_thinning_in_rounds_keeps_what_pruning_one_by_one_does(objectives, most_differing, x64):
-    costs = np.random.default_rng(0).dirichlet(np.ones(objectives), (5, 80))
-    present = jnp.arange(80) % 8 > 0
-    exact = jax.vmap(lambda one: prune(one, present, present, 50, "auto", True))(costs)
-    found = jax.vmap(lambda one: thin(one, present, 50, "auto"))(costs)
-    assert (found.sum(axis=1) == 50).all() and not found[:, ::8].any()
-    assert (found & ~exact).sum(axis=1).max() <= most_differing
+    present = np.arange(80) % 8 > 0
+    for costs in np.random.default_rng(0).dirichlet(np.ones(objectives), (5, 80)):
+        exact = np.asarray(prune(costs, present, present, 50, "auto", True))
+        found = np.asarray(thin(costs, present, 50, "auto"))
+        assert found.sum() == 50 and not found[::8].any()
+        assert (found & ~exact).sum() <= most_differing
+
+
+def test_a_point_behind_its_neighbor_has_less_room():
+    costs = np.array([[0, 1], [1, 0], [0.5, 0.5], [0.4, 0.9], [0.6, 0.6]])
+    # From the first point, the fourth is at a squared distance of 0.17, and leads in 0.01 of it.
+    expected = [np.inf, np.inf, 0.02 * 0.02 / 0.022, 0.17 * 0.01 / 0.027, 0]
+    np.testing.assert_allclose(room(costs, np.ones(5, bool), "shifted"), expected, rtol=1e-4)
+
+
+def one_by_one(costs, removable, size):
+    points = (costs - costs.min(axis=0)) / np.ptp(costs, axis=0)
+    differences = points[:, None] - points[None]
+    leads, squares = (np.maximum(differences, 0) ** 2).sum(axis=2), (differences**2).sum(axis=2)
+    gaps = squares * leads / (leads + 0.1 * squares + 1e-300) + np.diag([np.inf] * len(costs))
+    gaps[:, (points + points.sum(axis=1, keepdims=True) / 100).argmin(axis=0)] = np.inf
+    kept = np.ones(len(costs), bool)
+    while kept.sum() > size:
+        kept[np.where(kept & removable, gaps[kept].min(axis=0), np.inf).argmin()] = False
+    return kept
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shifted_pruning_is_that_of_one_point_at_a_time(seed, x64):
+    rng, every = np.random.default_rng(seed), np.ones(60, bool)
+    costs, removable = rng.dirichlet(np.ones(5), 60), rng.random(60) < 0.8
+    costs[-5:] = costs[:5]
+    kept = prune(costs, every, removable, 30, "shifted", True)
+    np.testing.assert_array_equal(kept, one_by_one(costs, removable, 30))
+    in_rounds = thin(costs, every, 30, "auto")
+    assert in_rounds.sum() == 30 and (in_rounds != one_by_one(costs, every, 30)).sum() <= 4

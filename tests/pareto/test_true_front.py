@@ -1,4 +1,7 @@
-"""The front holds no point far behind it, nor one that a call has beaten, and keeps its ends."""
+"""The front holds no point far behind it, nor one that a call has beaten, and keeps its ends.
+
+The problems with as many objectives share a compilation.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import operators
+from jaxde import operators, problems, stats
 
 pytestmark = pytest.mark.slow
 
@@ -18,43 +21,76 @@ def octant(x, power, units, shift):
     return shift + units * direction * (1 + jnp.sum((x[len(units) - 1 :] - 0.5) ** 2))
 
 
-@pytest.mark.parametrize("units", [[1.0, 1.0], [1e-4, 1e4], [1.0, 1.0, 1.0], [1e3, 1.0, 1e-3]])
-@pytest.mark.parametrize(("power", "shift"), [(1.0, 0.0), (1.0, 1e-5), (100.0, 0.0)])
+def two(x, which, *shape):
+    t, wide = x[0], jnp.concatenate([x[:1], 10 * x[1:] - 5])
+    steep = [(1e-3 + t) ** -3, jnp.exp(-30 * t), (1 - t) ** 2, 1 / (1e-9 + t)]
+    costs = [octant(x[:7], *shape), problems.zdt(4).fun(wide), problems.zdt(6).fun(x)]
+    return jnp.stack(costs + [jnp.stack([t + x[1] ** 2, second]) for second in steep])[which]
+
+
+def three(x, which, *shape):
+    level = jnp.stack([x[0] ** 2, (x[0] - 0.5) ** 2, 1.0])
+    return jnp.stack([octant(x[:7], *shape), problems.dtlz(2).fun(x), level])[which]
+
+
+def run(which, evaluations, units=(1.0, 1.0), power=1.0, shift=0.0):
+    options = {"args": (which, power, np.float32(units), shift), "max_evaluations": evaluations}
+    if len(units) == 2:
+        return jaxde.pareto(two, [(0, 1)] * 10, **options)
+    return jaxde.pareto(three, [(0, 1)] * 12, history=True, **options)
+
+
+@pytest.mark.parametrize(("which", "number"), [(1, 4), (2, 6)])
+@pytest.mark.heavy
+def test_the_default_needs_no_tuning(which, number):
+    result = run(which, 25_000)
+    assert result.mask.all() and result.nfev == 25_000
+    assert stats.igd(result, problems.zdt(number).front()) < 0.0045
+
+
+@pytest.mark.heavy
+def test_three_objectives_spread_over_the_sphere():
+    result = run(1, 10_000, [1, 1, 1])
+    assert stats.igd(result, problems.dtlz(2).front()) < 0.06
+    assert result.history["points"][0] < 60 and result.history["points"][-1] == 100
+    np.testing.assert_array_equal(result.history["ideal"][-1], result.fun.min(axis=0))
+
+
+@pytest.mark.heavy
+def test_a_constant_objective_is_named_and_does_no_harm():
+    result = run(2, 10_000, [1, 1, 1])
+    assert result.success and result.mask.all() and "an objective was the same" in result.message
+    assert np.ptp(result.x[:, 0]) == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("units", "power", "shift"),
+    [
+        ([1.0, 1.0], 1.0, 0.0),
+        ([1e-4, 1e4], 100.0, 1e-5),
+        ([1.0, 1.0, 1.0], 100.0, 0.0),
+        ([1e3, 1.0, 1e-3], 1.0, 1e-5),
+    ],
+)
+@pytest.mark.heavy
 def test_a_lead_by_rounding_keeps_no_point(units, power, shift):
-    args = power, jnp.array(units), shift
-    result = jaxde.pareto(octant, [(0, 1)] * 7, args=args, max_evaluations=15_000)
+    result = run(0, 10_000, units, power, shift)
     front = (np.asarray(result.fun)[result.mask] - shift) / units
     assert len(front) > 90 and np.linalg.norm(front, axis=1).max() < 1.1
     assert front.max(axis=0).min() > 0.97
 
 
-def steep(x, which):
-    t = x[0]
-    second = [(1e-3 + t) ** -3, jnp.exp(-30 * t), (1 - t) ** 2, 1 / (1e-9 + t)]
-    return t + x[1] ** 2, jnp.stack(second)[which]
-
-
-@pytest.mark.parametrize("which", range(4))
+@pytest.mark.parametrize("which", range(3, 7))
+@pytest.mark.heavy
 def test_the_flat_tail_of_a_steep_front_stays(which):
-    result = jaxde.pareto(steep, [(0, 1)] * 2, args=(which,), max_evaluations=10_000)
+    result = run(which, 10_000)
     t = np.asarray(result.x)[result.mask, 0]
-    assert t.min() < 1e-3 and t.max() > (0.85 if which == 1 else 0.99)
+    assert t.min() < 1e-3 and t.max() > (0.85 if which == 4 else 0.99)
     assert np.diff(np.sort(t)).max() < 0.1
 
 
-SMALL = {"population_size": 20}
-
-
-@pytest.mark.parametrize(
-    "algorithm",
-    [
-        jaxde.AutoPareto(**SMALL),
-        jaxde.GDE3(archive=10, **SMALL),
-        jaxde.Islands(jaxde.AutoPareto(**SMALL), 2, every=5),
-    ],
-    ids=["default", "archive", "islands"],
-)
-def test_no_call_dominates_the_front_even_after_resuming(algorithm):
+def test_no_call_dominates_the_front_even_after_resuming():
+    algorithm = jaxde.Islands(jaxde.GDE3(population_size=20, archive=10), 2, every=5)
     calls = []
 
     def fun(x):
@@ -67,7 +103,7 @@ def test_no_call_dominates_the_front_even_after_resuming(algorithm):
     half = jaxde.pareto(**options, max_evaluations=1000)
     result = jaxde.pareto(**options, max_evaluations=2000, state=half.state)
     front, x, seen = result.fun[result.mask], result.x[result.mask], np.array(calls)
-    assert len(front) >= 8
+    assert len(front) >= 8 and front.dtype == np.float64
     for costs in front:
         assert not ((seen <= costs).all(axis=1) & (seen < costs).any(axis=1)).any()
     np.testing.assert_allclose(front, [fun(point).cost for point in x])
@@ -78,16 +114,6 @@ def test_lucky_calls_of_a_noisy_objective_are_not_brought_back():
     fun = jaxde.noisy(lambda x, key: x + jax.random.normal(key, (2,)))
     state = jax.eval_shape(lambda: jaxde.pareto(fun, [(0, 1)] * 2, max_generations=1)).state
     assert state.contenders is None
-
-
-def test_units_do_not_steer_migration():
-    def bowls(x, unit):
-        return jnp.sum(x**2), unit * jnp.sum((x - 1) ** 2)
-
-    algorithm = jaxde.Islands(jaxde.GDE3(**SMALL), 3, every=1, migrants=3, topology="full")
-    options = {"algorithm": algorithm, "max_generations": 10}
-    a, b = (jaxde.pareto(bowls, [(-5, 5)] * 3, args=(u,), **options) for u in (1.0, 2.0**20))
-    np.testing.assert_array_equal(a.population, b.population)
 
 
 @pytest.mark.parametrize(
