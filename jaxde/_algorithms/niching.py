@@ -492,7 +492,7 @@ class Niching(Algorithm[_Search]):
         (z, test), context = proposal.notes, _narrow(context)
         before, archive = search.memory.searches, search.memory.archive
         members, rows = Members(proposal.x, outcome), jnp.arange(self.searches)
-        tried = take(members, np.arange(len(members.x)).reshape(-1, self.searches).T)
+        tried = take(members, jnp.arange(len(members.x)).reshape(-1, self.searches).T)
         update = jax.vmap(lambda k, one, *own: one.update(draws.fold(k), context, archive, *own))
         searches = update(rows, before, z, tried)
         is_paused = archive.due.any() & (rows == 0)

@@ -41,7 +41,7 @@ class Standing(Record):
         finite = jnp.isfinite(self.costs).all(axis=-1)
         return finite if self.violation is None else finite & (self.violation == 0)
 
-    def covers(self, other: Self) -> Array:
+    def covers(self, other: "Standing") -> Array:
         """Whether each point dominates its counterpart or equals it."""
         # One objective at a time, since a reduction over so short an axis is not vectorized.
         covers = self.costs[..., 0] <= other.costs[..., 0]
@@ -95,7 +95,7 @@ class Standing(Record):
         """Which points equal a present one in an earlier row."""
         own, rows = index_leaves(self, None), _rows(present)
 
-        def is_earlier_twin(rival: Self, row: Array) -> Array:
+        def is_earlier_twin(rival: Standing, row: Array) -> Array:
             return (row < rows[None]) & rival.covers(own) & own.covers(rival)
 
         return _count(is_earlier_twin, self, jnp.where(present, rows, len(rows))) > 0
@@ -170,7 +170,8 @@ class Overall(Stored):
 
 def holders(search: Search) -> tuple[Members, Array]:
     """The rows of a search's archives, or else its members, and which of them are in use."""
-    archives = [one.rows for one in search.memories(Overall) or search.memories(Stored)]
+    overall = [one.rows for one in search.memories(Overall)]
+    archives = overall or [one.rows for one in search.memories(Stored)]
     return concatenate(*archives) if archives else (search.members, search.alive)
 
 
@@ -333,7 +334,7 @@ def _prune_neighbors(points: Array, present: Array, removable: Array, excess: Ar
 
     # A removal only ever adds room. So an old figure is a lower bound, and only the least needs
     # to be measured again: if it is still the least, that point goes.
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         present, known, excess = carry
         row = Fitness(known).best()
         fresh = measure(present, row[None])[0]
