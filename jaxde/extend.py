@@ -16,7 +16,7 @@ from jaxde._core.search import Population as Population
 from jaxde._core.search import Proposal as Proposal
 from jaxde._core.search import Search as Search
 from jaxde._space.layout import Space as Space
-from jaxde._space.variable import Variable as Variable
+from jaxde._space.variables import Variable as Variable
 from jaxde.operators.pool import Adaptive as Adaptive
 from jaxde.operators.pool import Contest as Contest
 from jaxde.operators.pool import Crossover as Crossover

@@ -170,7 +170,7 @@ class DE(Algorithm[Population]):
             chosen.choose(part.choose(pool.memory_of(part), draws, pool))
         live = pool.alive if self.resize is not None and pool.window is None else None
 
-        pool = pool.aimed()
+        pool = pool.with_targets()
         x, base = self._vary(draws, pool)
         for_repair = pool.replace(base=base, vary=lambda draws: self._vary(draws, pool).x)
         x = apply_repair(self.repair, draws, for_repair, x)
@@ -180,7 +180,7 @@ class DE(Algorithm[Population]):
 
     def _vary(self, draws: Draws, pool: Pool) -> Mutants:
         mutation, crossover = self._variation
-        x, base = slots.mutants_of(mutation, draws, pool)
+        x, base = slots.apply_mutation(mutation, draws, pool)
         crossed = crossover(draws, pool, checks.matrix("what mutation returns", x, pool.shape))
         crossed = checks.matrix("what crossover returns", crossed, pool.shape)
         return Mutants(crossed, jnp.broadcast_to(base, pool.shape))
@@ -194,7 +194,7 @@ class DE(Algorithm[Population]):
         outcome: Outcome,
     ) -> Population:
         chosen = proposal.notes if isinstance(proposal.notes, Chosen) else Chosen(proposal.notes)
-        pool = self._pool(context, search).replace(settings=chosen).aimed()
+        pool = self._pool(context, search).replace(settings=chosen).with_targets()
         contest = self._compare(pool, proposal, outcome)
         contest, members = apply_selection(self.selection, draws, pool, contest)
 
@@ -266,11 +266,11 @@ class DE(Algorithm[Population]):
     def _rows(self, dimension: int) -> int:
         size = self.population_size
         if size is None:
-            return max(min(10 * dimension, 200), 20, slots.donors_of(self._variation[0]) + 1)
+            return max(min(10 * dimension, 200), 20, slots.count_donors(self._variation[0]) + 1)
         return checks.integer("population_size", size(dimension)) if callable(size) else size
 
     def _check_size(self, name: str, size: int) -> None:
-        if size <= (donors := slots.donors_of(self._variation[0])):
+        if size <= (donors := slots.count_donors(self._variation[0])):
             what = f'"{self.strategy}"' if self.mutation is None else "the mutation"
             raise ValueError(
                 f"{what} needs {donors} donors besides the target, so {name} must be at least "

@@ -23,8 +23,8 @@ from jaxde._core.contenders import is_sound
 from jaxde._core.rule import scale
 from jaxde._core.search import best_of
 from jaxde._space import Simplex, Sorted
-from jaxde._space.layout import apart, by_coordinate
-from jaxde._space.points import agree, is_discrete, neighbors
+from jaxde._space.layout import by_coordinate
+from jaxde._space.points import agree, apart, is_discrete, neighbors
 from jaxde.operators import Differential, binomial, latin_hypercube, midpoint, uniform
 from jaxde.operators.pool import Entry, Pool
 
@@ -180,7 +180,7 @@ class Descent(Record):
     ) -> tuple[Self, Array]:
         """After a generation that `gains` or not; and whether it is at rest at the `best` point."""
         box, x = context.box, best.x[0]
-        strategy = self.strategy.learned(draws, box, z, tried.fitness, gains, 1, None).reshaped(1)
+        strategy = self.strategy.learn(draws, box, z, tried.fitness, gains, 1, None).update_shape(1)
         home, floats = box.nearest(x, strategy.normal.mean), jnp.finfo(x.dtype)
         finest = 4 * floats.eps * jnp.abs(x) + _FINEST[floats.bits] * scale(box, x)
         finest = jnp.where(is_discrete(context.space), 0.02, finest)  # discrete values are 1 apart

@@ -12,7 +12,7 @@ from jaxde._base.types import M, PyTree
 from jaxde._core.search import Context, Search
 from jaxde._core.state import State
 from jaxde._space import Box
-from jaxde._space.layout import apart
+from jaxde._space.points import apart
 
 _PATIENCE = 50
 _VAST = 1e4

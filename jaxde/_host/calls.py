@@ -27,7 +27,7 @@ from jaxde._host.form import Form, Receipt, Value, as_limits, as_values
 from jaxde._host.log import Log, as_line
 from jaxde._host.workers import Ending
 from jaxde._objective.wrappers import Objective
-from jaxde._space.discrete import Picked, with_options
+from jaxde._space.choice import Picked, with_options
 
 _LOG = logging.getLogger("jaxde")
 # The exit codes of a process that was told to stop, as the run itself may be about to be.

@@ -15,7 +15,7 @@ from jaxde._base import checks
 from jaxde._base.outcome import Outcome
 from jaxde._base.types import PyTree
 from jaxde._host.form import Value
-from jaxde._space.discrete import label_of
+from jaxde._space.choice import label_of
 
 _START = b'{"point": '
 

@@ -25,7 +25,7 @@ from jaxde._host.log import Log
 from jaxde._host.workers import Workers, count_cores
 from jaxde._objective.wrappers import Objective, as_objective
 from jaxde._space import Space
-from jaxde._space.discrete import with_options
+from jaxde._space.choice import with_options
 
 _AT_ONCE = "expand_dims"  # under vmap, one callback for all trials keeps the workers busy
 _NOT_COMPILED = dict.fromkeys(("fun", "executor", "catch", "workers", "timeout", "log", "screen"))
@@ -84,7 +84,7 @@ class HostObjective(HostSettings):
             return _OPEN[np.asarray(ticket).item(0)].answer(form, like, operands)
 
         def alone(operands: Operands) -> Receipt:
-            with calls_of(self, args, Mode.present(), Cutoff()) as calls:
+            with start_calls(self, args, Mode.present(), Cutoff()) as calls:
                 return calls.answer(form, like, operands)
 
         if self.ticket is not None:
@@ -197,7 +197,7 @@ def worker_count(workers: object) -> int:
 
 
 @contextlib.contextmanager
-def calls_of(
+def start_calls(
     objective: HostObjective, args: tuple, mode: Mode, cutoff: Cutoff, options: Sequence = ()
 ) -> Iterator[Calls]:
     """With the workers started and the log open. `options` are the objects of the space."""
@@ -217,7 +217,7 @@ def calls_of(
 
 
 @contextlib.contextmanager
-def open_calls(calls: Calls) -> Iterator[HostSettings]:
+def stand_in_for(calls: Calls) -> Iterator[HostSettings]:
     """A stand-in for which these calls answer, in a program that is run `stepwise`.
 
     It has nothing that only the host needs, so another function causes no new compilation.

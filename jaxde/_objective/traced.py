@@ -56,7 +56,7 @@ class Source:
     """
 
     def __init__(self, objective: Objective, space: Space, args: tuple, widths: Iterable[int]):
-        if space.has_options:
+        if space.options:
             raise TypeError(
                 "a Choice of names or other objects cannot be traced by JAX. Wrap fun in "
                 "jaxde.on_host(fun), or use an Integer as an index, with jax.lax.switch."

@@ -18,8 +18,7 @@ from jaxde._objective.rounding import check_data
 from jaxde._objective.traced import Source, Traced, named_args
 from jaxde._run.options import Options
 from jaxde._space import Space, as_space
-from jaxde._space.grouping import group_variables
-from jaxde._space.layout import round_inward
+from jaxde._space.layout import group_variables, round_inward
 from jaxde._space.points import encode_points
 
 _EVALUATIONS_PER_DIMENSION = 10_000

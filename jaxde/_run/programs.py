@@ -30,7 +30,7 @@ from jaxde._objective.traced import Traced
 from jaxde._objective.wrappers import over_devices, pad_rows
 from jaxde._run import accelerators, memory
 from jaxde._run.progress import Progress
-from jaxde._space.grouping import arrange_values, ungroup_variables
+from jaxde._space.layout import arrange_values, ungroup_variables
 from jaxde._storage.origins import Origin
 
 _LEAST_ROWS = 16  # of a part

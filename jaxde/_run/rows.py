@@ -19,7 +19,7 @@ from jaxde._core.resolution import is_far_off
 from jaxde._core.result import Conclusion, Result, as_table
 from jaxde._host.objective import HostObjective
 from jaxde._run.minimize import minimize
-from jaxde._space.grouping import arrange_values, group_variables
+from jaxde._space.layout import arrange_values, group_variables
 
 
 class Rows(Record):
@@ -86,7 +86,7 @@ def minimize_as(kind: type[R], reader: Reader, record: Callable, options: dict[s
     def convert(result: Result) -> R:
         with placement.on_cpu(isinstance(options["fun"], HostObjective)):
             rows, success = read_rows(result.state, reader)
-            success &= result.resolution != Resolution.LOST
+            success &= ~is_far_off(result.resolution)
         shared = {field.name: vars(result)[field.name] for field in dataclasses.fields(Conclusion)}
         return kind(**vars(rows), **shared | {"success": success})
 

@@ -363,7 +363,7 @@ def _run_with_calls(runner: WholeRunner) -> Result:
         raise ValueError(f"log and checkpoint must be two files; both are {objective.log}.")
     with contextlib.ExitStack() as stack:
         given = host.without_tracers(plan.arguments), options.host_mode, cutoff, plan.space.options
-        calls = stack.enter_context(host.calls_of(objective, *given))
+        calls = stack.enter_context(host.start_calls(objective, *given))
         is_finite = objective.cache and plan.algorithm.ends_with_the_space
         calls.team, calls.points = team, plan.space.count if is_finite else math.inf
         if isinstance(calls.runner, InThread) and (cutoff.seconds is not None or path):
@@ -371,7 +371,7 @@ def _run_with_calls(runner: WholeRunner) -> Result:
         if runner.checkpoint is not None:
             stack.callback(runner.checkpoint.journal.close)
 
-        stand_in, form = stack.enter_context(host.open_calls(calls)), objective.form
+        stand_in, form = stack.enter_context(host.stand_in_for(calls)), objective.form
         args = tuple(Static(None) if isinstance(arg, Static) else arg for arg in plan.args)
         if form is None and options.earlier is not None and not options.earlier.summed:
             form = _form_in(options.earlier, objective.limits)

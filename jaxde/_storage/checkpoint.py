@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 from jaxde._base import checks, devices, pytree
 from jaxde._core import State
 from jaxde._core.loop import Carry, Plan
-from jaxde._host.objective import Calls
+from jaxde._host.calls import Calls
 from jaxde._objective.wrappers import Objective
-from jaxde._space.grouping import ungroup_variables
+from jaxde._space.layout import ungroup_variables
 from jaxde._storage import files, identity, journal, migrate, origins, recheck
 
 _LEAST_SECONDS = 1.0

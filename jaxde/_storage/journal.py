@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxde._base import outcome, tally
-from jaxde._host.asks import Answer, Answers
+from jaxde._host.calls import Answer, Answers
 from jaxde._storage import files, trees
 
 _SYNC_SECONDS = 1.0

@@ -12,8 +12,8 @@ from jaxde._base.tally import CallTally
 from jaxde._base.types import PyTree, T
 from jaxde._core import State, Status, resolution
 from jaxde._core.loop import Carry, Plan, status_of
-from jaxde._host.objective import Calls
-from jaxde._space import Space, grouping
+from jaxde._host.calls import Calls
+from jaxde._space import Space, layout
 from jaxde._storage import identity, migrate, recheck, trees
 
 
@@ -80,7 +80,7 @@ Origin = Seeds | Resumption  # `apply` gives one trial, in place of the one that
 
 def seeds(plan: Plan, state: State) -> Seeds:
     """`x0=state`, checked. The state of one trial serves for any number."""
-    check_space("x0", state.space, grouping.ungroup_variables(plan.space), bounds=False)
+    check_space("x0", state.space, layout.ungroup_variables(plan.space), bounds=False)
     if state.asks.shape:
         _check_trials("x0", plan, state)
     return Seeds(_off_devices(state.replace(space=None, pending=None)))
@@ -88,7 +88,7 @@ def seeds(plan: Plan, state: State) -> Seeds:
 
 def resume(subject: str, plan: Plan, state: State, like: Carry) -> Resumption:
     """A state to resume, checked against the shapes of one new trial."""
-    check_space(subject, state.space, grouping.ungroup_variables(plan.space))
+    check_space(subject, state.space, layout.ungroup_variables(plan.space))
     _check_trials(subject, plan, state)
     state = match_state(subject, state, like.state, state.asks.shape)
     state = state.replace(samples=like.state.samples and state.samples)

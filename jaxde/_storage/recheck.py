@@ -14,8 +14,9 @@ from jaxde._base.outcome import side_by_side
 from jaxde._base.pytree import Static, concatenate, index_leaves, take, where
 from jaxde._base.types import PyTree
 from jaxde._core import Draws, Members, Outcome, State, fronts, loop, units
-from jaxde._host import asks, runners, stepwise
-from jaxde._host.objective import Calls, OtherForm, open_calls
+from jaxde._host import executors, stepwise
+from jaxde._host.calls import Answers, Calls, OtherForm
+from jaxde._host.objective import stand_in_for
 from jaxde._objective import program, traced
 from jaxde._objective.wrappers import Objective
 from jaxde._space import Space
@@ -47,11 +48,11 @@ def find_change(
         verdict = program.call_jitted(_evaluate_again, objective, *inputs)
     else:
         # By the run's workers, but past its cache and its log. Its clock begins with the search.
-        cutoff = calls.cutoff if calls.cutoff.is_for_each_ask else runners.Cutoff()
-        aside = dataclasses.replace(calls, answers=asks.Answers(False), log=None, cutoff=cutoff)
+        cutoff = calls.cutoff if calls.cutoff.is_for_each_ask else executors.Cutoff()
+        aside = dataclasses.replace(calls, answers=Answers(False), log=None, cutoff=cutoff)
         aside.is_guess, aside.is_cut, aside.evaluated = calls.team is None, False, None
         try:
-            with open_calls(aside) as stand_in:
+            with stand_in_for(aside) as stand_in:
                 verdict = _ON_HOST(objective.replace(ticket=stand_in.ticket), *inputs)
         except OtherForm:
             if not calls.is_guess:

@@ -137,9 +137,9 @@ class Eigenvector(Adaptive[Axes | None]):
         if memory is None:
             return memory, pool.members
         due = pool.context.is_due(self.every) & (pool.made >= pool.size)
-        return rarely(due, lambda: self.updated(memory, pool), memory), pool.members
+        return rarely(due, lambda: self.update_axes(memory, pool), memory), pool.members
 
-    def updated(self, memory: Axes, pool: Pool) -> Axes:
+    def update_axes(self, memory: Axes, pool: Pool) -> Axes:
         counted = pool.alive
         if self.best < 1:
             sample = take(pool.merit, (jnp.arange(_SAMPLE) * pool.size // _SAMPLE)[:, None])

@@ -506,7 +506,7 @@ class Either(Settings):
 
     @property
     def donors(self) -> int:
-        return contracts.donors_of(self.first, self.second)
+        return contracts.count_donors(self.first, self.second)
 
     def __call__(self, draws: Draws, pool: Pool, points: Array | None = None) -> Array | Mutants:
         chosen = as_columns(sample(self.probability, draws, pool)) > draws.uniform((pool.count, 1))
@@ -514,7 +514,7 @@ class Either(Settings):
         if points is not None:
             first, second = (part(draws, pool, points) for part in parts)
             return jnp.where(chosen, first, second)
-        first, second = (contracts.mutants_of(part, draws, pool) for part in parts)
+        first, second = (contracts.apply_mutation(part, draws, pool) for part in parts)
         return Mutants(*(jnp.where(chosen, a, b) for a, b in zip(first, second, strict=True)))
 
 
@@ -530,10 +530,10 @@ class Perturbed(Settings):
 
     @property
     def donors(self) -> int:
-        return contracts.donors_of(self.mutation)
+        return contracts.count_donors(self.mutation)
 
     def __call__(self, draws: Draws, pool: Pool) -> Mutants:
-        x, base = contracts.mutants_of(self.mutation, draws, pool)
+        x, base = contracts.apply_mutation(self.mutation, draws, pool)
         return Mutants(x + as_columns(sample(self.noise, draws, pool)) * pool.box.width[None], base)
 
 
@@ -566,7 +566,7 @@ class Switching(Adaptive[TrackRecord]):
 
     @property
     def donors(self) -> int:
-        return contracts.donors_of(*self.mutations)
+        return contracts.count_donors(*self.mutations)
 
     def shares(self, memory: TrackRecord) -> Array:
         """How often each mutation is used."""
@@ -589,7 +589,7 @@ class Switching(Adaptive[TrackRecord]):
     def __call__(self, draws: Draws, pool: Pool) -> Mutants:
         chosen = Mutants(pool.targets, pool.targets)
         for number, mutation in enumerate(self.mutations):
-            made = contracts.mutants_of(mutation, draws, pool)
+            made = contracts.apply_mutation(mutation, draws, pool)
             chosen = where(pool.settings[Entry.STRATEGY] == number, made, chosen)
         return chosen
 

@@ -131,7 +131,7 @@ class Pool(Replaceable):
         # For a repair. Where no base vector is known, the target stands in.
         return self.targets if self.base is None else self.base
 
-    def aimed(self) -> "Pool":
+    def with_targets(self) -> "Pool":
         # With the targets that a part chose. An initial population keeps all its rows.
         if Entry.TARGET not in self.settings:
             return self
@@ -231,12 +231,12 @@ def adaptive_parts(tree: object) -> list[Adaptive]:
     return [p for item in tree for p in adaptive_parts(item)] if isinstance(tree, tuple) else []
 
 
-def donors_of(*mutations: object) -> int:
+def count_donors(*mutations: object) -> int:
     """The most members that any of them needs besides the target: 1, unless it has `donors`."""
     return max(getattr(mutation, "donors", 1) for mutation in mutations)
 
 
-def mutants_of(mutation: Mutation, draws: Draws, pool: Pool) -> Mutants:
+def apply_mutation(mutation: Mutation, draws: Draws, pool: Pool) -> Mutants:
     made = mutation(draws, pool)
     return made if isinstance(made, Mutants) else Mutants(made, pool.targets)
 

@@ -289,7 +289,7 @@ class Acceleration(Adaptive[Slope]):
             outcome = _evaluate(self, pool, x, keys)
             return jnp.where(violation(outcome) > 0, violation(outcome), outcome.cost)[0]
 
-        due = memory.due & (best != memory.x).any() & _is_worst(pool.aimed()).any()
+        due = memory.due & (best != memory.x).any() & _is_worst(pool.with_targets()).any()
         due &= pool.context.running
         gradient = rarely(due, lambda: finite(jax.grad(height)(best)), memory.gradient)
         return {self._entry(pool): (Gradients(jnp.int32(due)), best, gradient)}

@@ -18,7 +18,7 @@ from jaxde._base.precision import namespace
 from jaxde._base.pytree import Settings
 from jaxde._base.types import A, Check, CountOrZero, NDArray, PyTree, UserFunction
 from jaxde._space import Real
-from jaxde._space.variable import as_limits
+from jaxde._space.variables import as_limits
 
 GivenConstraint: TypeAlias = LinearConstraint | NonlinearConstraint | Bounds
 Watch: TypeAlias = Callable[[OptimizeResult], bool] | None  # after a generation; True ends the run

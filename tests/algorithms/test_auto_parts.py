@@ -13,7 +13,7 @@ from jaxde._base.outcome import Fitness
 from jaxde._space import as_space
 
 RNG = np.random.default_rng(0)
-learn, reshape = jax.jit(Normal.learn), jax.jit(Normal.reshaped)
+learn, reshape = jax.jit(Normal.learn), jax.jit(Normal.update_shape)
 lowest = jax.jit(Quadratic.lowest)
 ROOT = np.geomspace(1, 30, 4)[:, None] * np.linalg.qr(RNG.normal(size=(4, 4)))[0]
 
@@ -22,7 +22,7 @@ def adapt(cost, dimension, generations, batches=1):
     def generation(number, normal):
         z = Draws(seed_from(0)).fold(number).normal((12, dimension))
         ranks = Fitness(jax.vmap(cost)(normal.points(z))).ranks()
-        return normal.learn(z, ranks, batches).reshaped(1)
+        return normal.learn(z, ranks, batches).update_shape(1)
 
     first = Normal.around(jnp.ones(dimension), jnp.ones(dimension))
     return jax.lax.fori_loop(0, generations, generation, first)

@@ -9,11 +9,11 @@ import pytest
 
 import jaxde
 from jaxde import DE, operators, stop
-from jaxde._storage.identity import match_state
+from jaxde._storage.origins import match_state
 from jaxde.operators.repair import Slope
 
 BOX = jaxde.Real(-5, 5, shape=2)
-FILES = pathlib.Path(__file__).parents[1] / "runs" / "files"
+FILES = pathlib.Path(__file__).parents[1] / "storage" / "files"
 
 
 def bowl(x):

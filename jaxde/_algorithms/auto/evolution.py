@@ -292,7 +292,8 @@ class ReviewedDE(DE):
         """Its memory, with the axes of crossover brought up to the members."""
         pool, crossover = self._pool(context, search), cast(_TrackedAxes, self.crossover)
         return tuple(
-            crossover.updated(one, pool) if isinstance(one, Axes) else one for one in search.memory
+            crossover.update_axes(one, pool) if isinstance(one, Axes) else one
+            for one in search.memory
         )
 
 

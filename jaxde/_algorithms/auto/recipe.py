@@ -179,7 +179,7 @@ class Portfolio(Wrapper[Scheduled]):
             turn = schedule.as_evolution(agenda.turn, search.size)
             agenda = agenda.replace(turn=where(due & ~evolves, turn, agenda.turn))
         else:
-            strategy = where(due, agenda.strategy.reshaped(self.period), agenda.strategy)
+            strategy = where(due, agenda.strategy.update_shape(self.period), agenda.strategy)
             agenda = agenda.replace(strategy=strategy)
             given = self._count_given(context)
             agenda = turns.open_search(draws, schedule, agenda, search, given, opens)

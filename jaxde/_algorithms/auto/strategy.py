@@ -36,7 +36,9 @@ class Normal(Record):
     lengths: Array  # those of the columns of a whole matrix; else 1
     path: Array  # a fading sum of the mean's moves, in terms of z
     drift: Array  # a weighted sum of z since the latest move
-    change: Array  # the logarithm of a factor on the covariance of z, which waits for `reshaped`
+    change: (
+        Array  # the logarithm of a factor on the covariance of z, which waits for `update_shape`
+    )
     batches: Array  # how many there have been since the latest move
 
     @classmethod
@@ -102,7 +104,7 @@ class Normal(Record):
         )
         return where(new.batches >= batches, new._move(parents, by_path), new)
 
-    def reshaped(self, period: int) -> Self:
+    def update_shape(self, period: int) -> Self:
         """With the shape that it has learned, if it has moved in the last `period` batches.
 
         The shape changes slowly and costs the most, so this need not follow every batch.
@@ -433,7 +435,7 @@ class Strategy(Record):
         resolution = jnp.finfo(x.dtype).eps * jnp.abs(x) + 1e-13 * scale(box, x)
         return ~(deviations > resolution).any()
 
-    def learned(
+    def learn(
         self,
         draws: Draws,
         box: Box,
@@ -469,9 +471,11 @@ class Strategy(Record):
         picks = Fitness(promise).only(~cohort.done).order()[: len(z)]
         return new.replace(cohort=cohort.replace(picks=picks))
 
-    def reshaped(self, period: int) -> Self:
+    def update_shape(self, period: int) -> Self:
         """At a review. With a cohort it is so already, since the model needs the present shape."""
-        return self.replace(normal=self.normal.reshaped(period)) if self.cohort is None else self
+        return (
+            self.replace(normal=self.normal.update_shape(period)) if self.cohort is None else self
+        )
 
     def hold_step(self, box: Box, costs: Array, noise: Array, batches: Int) -> Self:
         """With a step at which the costs spread a little more than `noise` alone makes them.
@@ -489,7 +493,7 @@ class Strategy(Record):
             most = math.sqrt(z.shape[1]) + 2 * z.shape[1] / (z.shape[1] + 2)
             z *= jnp.minimum(most / jnp.linalg.norm(z, axis=1, keepdims=True), 1)
         normal = self.normal.learn(z, ranks, batches)
-        normal = normal if self.cohort is None else normal.reshaped(1)
+        normal = normal if self.cohort is None else normal.update_shape(1)
         updates = self.updates + (normal.batches == 0)
         return self.replace(normal=normal, probing=jnp.bool_(False), updates=updates)
 

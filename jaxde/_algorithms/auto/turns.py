@@ -98,7 +98,7 @@ def update_strategy(
     """After a generation of the evolution strategy."""
     context, turn, old = schedule.context, agenda.turn, agenda.strategy
     batches, improved = schedule.batches(turn), agenda.leader.beats(before.leader)
-    new = old.learned(draws, context.box, z, told.fitness, improved, batches, agenda.seen)
+    new = old.learn(draws, context.box, z, told.fitness, improved, batches, agenda.seen)
 
     costs, samples = told.cost, len(z) * batches
     if new.cohort is not None:
