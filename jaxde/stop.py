@@ -456,7 +456,7 @@ class AllNondominated(_FrontRule):
     """
 
     def check(self, memory: None, context: Context, before: Search, after: Search) -> _Verdict:
-        points = fronts.standing(after.members.outcome)
+        points = fronts.standing_of(after.members.outcome)
         return None, jnp.all(points.nondominated(points.is_sound & after.alive), where=after.alive)
 
 
@@ -468,7 +468,7 @@ def _front(search: Search) -> _Points:
 def _is_filled(search: Search, share: Fraction) -> Array:
     """Members that repeat each other count, so that a population that has collapsed does stop."""
     members, used = fronts.holders(search)
-    points = fronts.standing(members.outcome)
+    points = fronts.standing_of(members.outcome)
     count = points.nondominated(points.is_sound & used).sum()
     return count >= share * len(used) * (1 - 1e-6)
 

@@ -1,4 +1,4 @@
-"""Which names and members are public, for the reference and for tests/test_public_names.py."""
+"""Which names and members are public, for the reference and for its test."""
 
 import dataclasses
 import enum

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxde._algorithms.auto.strategy import Normal, Strategy, usual_samples
 from jaxde._base.outcome import Fitness, Outcome, worst_outcomes
-from jaxde._base.pytree import Record, concatenate, flagged_first, static, take, where
+from jaxde._base.pytree import Record, concatenate, order_by_flag, static, take, where
 from jaxde._base.types import T
 from jaxde._base.vectorized import total
 from jaxde._core import Algorithm, Context, Draws, Members, Outlook, Population, Proposal, Sizes
@@ -540,7 +540,7 @@ def _probes(context: Context, x: Array, z: Array) -> Array:
 
 def _breed(draws: Draws, context: Context, archive: OptimaArchive, rows: int) -> Array:
     """rand/1/bin on the optima. F = 0 mixes their coordinates, and F = 1 carries on a pattern."""
-    members = take(archive.members, flagged_first(archive.used))
+    members = take(archive.members, order_by_flag(archive.used))
     size = jnp.maximum(archive.used.sum(dtype=jnp.int32), Differential().donors + 1)
     F, CR = (jnp.clip(draws.uniform(rows, -tail, 1 + tail), 0, 1) for tail in (1.0, 0.5))
     settings: dict[str, Array] = {Entry.F: F, Entry.CR: CR}

@@ -10,7 +10,7 @@ from jaxde._algorithms.de import DE, Part, PopulationSize, recipe, refuse
 from jaxde._base import checks
 from jaxde._base.pytree import Settings, take
 from jaxde._core import Draws, Fitness
-from jaxde._core.fronts import MANY, Standing, check_vector, standing, thin
+from jaxde._core.fronts import MANY, Standing, check_vector, standing_of, thin
 from jaxde.operators.crossover import binomial, one_coordinate
 from jaxde.operators.parameters import Parameter, Probability
 from jaxde.operators.pool import Contest, Controls, Entry, Mutants, Pool, as_tuple, distinct
@@ -240,7 +240,7 @@ class VectorEvaluated(Settings):
 
     def __call__(self, draws: Draws, pool: Pool) -> Mutants:
         check_vector(self, pool.members.outcome)
-        points = standing(pool.members.outcome, pool.merit)
+        points = standing_of(pool.members.outcome, pool.merit)
         rows, count = points.costs.shape
         if rows < 3 * count:
             raise ValueError(

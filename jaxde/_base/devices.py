@@ -79,7 +79,7 @@ def _on_each_shard(run: Run[T]) -> T:
     So that check is turned off, and the result is marked to differ wherever an input does.
     """
     if not compat.can_nest_shard_map():
-        return _checked(run)
+        return _run_with_check(run)
     axes: set[str] = set()
 
     def unchecked() -> T:
@@ -96,7 +96,7 @@ def _on_each_shard(run: Run[T]) -> T:
     return compat.as_varying(result, tuple(axes)) if axes else result
 
 
-def _checked(run: Run[T]) -> T:
+def _run_with_check(run: Run[T]) -> T:
     """Where only the caller can turn that check off."""
     try:
         return run()[0]
@@ -112,7 +112,7 @@ def _checked(run: Run[T]) -> T:
 def place(mesh: Mesh | None, tree: T) -> T:
     """With the arrays that the user has put on devices where the run can use them."""
 
-    def moved(leaf: PyTree) -> PyTree:
+    def move(leaf: PyTree) -> PyTree:
         if checks.is_traced(leaf) and (own := jax.typeof(leaf).sharding.mesh).explicit_axes:
             types = dict.fromkeys(own.explicit_axes, AxisType.Auto)
             with compat.use_abstract_mesh(automatic := own.update_axis_types(types)):
@@ -128,7 +128,7 @@ def place(mesh: Mesh | None, tree: T) -> T:
             return jax.device_put(leaf, NamedSharding(_automatic(concrete), sharding.spec))
         return leaf
 
-    return jax.tree.map(moved, tree)
+    return jax.tree.map(move, tree)
 
 
 def without_empty_constants(tree: T) -> T:
@@ -136,11 +136,11 @@ def without_empty_constants(tree: T) -> T:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
 
-    def made(leaf: PyTree) -> PyTree:
+    def remake(leaf: PyTree) -> PyTree:
         is_empty = isinstance(leaf, np.ndarray | jax.Array) and not leaf.size
         return jnp.zeros(leaf.shape, leaf.dtype) if is_empty else leaf
 
-    return jax.tree.map(made, tree)
+    return jax.tree.map(remake, tree)
 
 
 def is_shared(mesh: Mesh | None) -> bool:

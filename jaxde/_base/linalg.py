@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base.types import T
-from jaxde._base.vectorized import total, written_out
+from jaxde._base.vectorized import materialize, total
 
 
 def product(a: Array, b: Array) -> Array:
@@ -23,7 +23,7 @@ def finite(values: Array) -> Array:
 def nearer_eigenvectors(symmetric: Array, vectors: Array) -> Array:
     """The orthonormal columns, turned toward the eigenvectors by all Jacobi rotations at once."""
     inner, identity = (
-        product(written_out(vectors.T), product(symmetric, vectors)),
+        product(materialize(vectors.T), product(symmetric, vectors)),
         jnp.eye(len(vectors)),
     )
     gaps, coupling = jnp.diag(inner)[None] - jnp.diag(inner)[:, None], jnp.triu(inner, 1)
@@ -36,7 +36,7 @@ def nearer_eigenvectors(symmetric: Array, vectors: Array) -> Array:
     angles /= jnp.maximum(excess[:, None], excess[None])
     vectors = product(vectors, identity + angles + product(angles, angles) / 2)
     # A step of the Newton-Schulz iteration makes them orthonormal again.
-    return product(vectors, 1.5 * identity - product(written_out(vectors.T), vectors) / 2)
+    return product(vectors, 1.5 * identity - product(materialize(vectors.T), vectors) / 2)
 
 
 def without_lapack_batches(fun: Callable[..., T]) -> Callable[..., T]:

@@ -188,7 +188,7 @@ def index_leaves(tree: T, index: int | slice | None) -> T:
     return jax.tree.map(lambda a: a[index], tree)
 
 
-def flagged_first(flags: Array) -> Array:
+def order_by_flag(flags: Array) -> Array:
     """The rows that are flagged and then the others, each in their own order."""
     rows = jnp.arange(len(flags), dtype=jnp.int32)
     so_far = jnp.cumsum(flags, dtype=jnp.int32)

@@ -30,7 +30,7 @@ def as_matrices(vectors: T, shape: tuple[int, ...]) -> T:
     return jax.tree.map(lambda a: a.reshape(shape), vectors)
 
 
-def written_out(factor: Array) -> Array:
+def materialize(factor: Array) -> Array:
     """For a small product, which is several times as slow if it has to transpose a factor."""
     return jax.lax.optimization_barrier(factor) if is_on_cpu() else factor
 
@@ -66,7 +66,7 @@ def count(relation: Callable[[T], Array], rivals: T) -> Array:
     if not is_on_cpu() or groups < 2:
         return relation(rivals).sum(axis=0, dtype=jnp.int32)
 
-    def added(sums: Array, group: T) -> tuple[Array, None]:
+    def add(sums: Array, group: T) -> tuple[Array, None]:
         return sums + relation(group).astype(jnp.int32), None
 
     whole, rest = (
@@ -76,8 +76,8 @@ def count(relation: Callable[[T], Array], rivals: T) -> Array:
     last = relation(rest).sum(axis=0, dtype=jnp.int32)
     sums = jnp.zeros((SHORT, len(last)), jnp.int32)
     if groups > _UNROLLED_GROUPS:
-        sums = jax.lax.scan(added, sums, whole)[0]
+        sums = jax.lax.scan(add, sums, whole)[0]
     else:
         for group in range(groups):
-            sums = added(sums, index_leaves(whole, group))[0]
+            sums = add(sums, index_leaves(whole, group))[0]
     return last + sums.sum(axis=0, dtype=jnp.int32)

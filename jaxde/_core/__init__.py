@@ -1,4 +1,4 @@
-"""What every algorithm has in common. Nothing here knows of DE."""
+"""Algorithm, search, state and rule, the one loop, and its result. Nothing here knows of DE."""
 
 from jaxde._base.draws import Draws
 from jaxde._base.outcome import Fitness, Outcome

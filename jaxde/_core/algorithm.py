@@ -263,10 +263,10 @@ class Algorithm(Settings, Generic[S]):
     def with_rows(self, search: S, rows: int, spare: S) -> S:
         """The search cut to `rows` rows, or filled up to them from the search `spare`."""
 
-        def fitted(own: Array, other: Array) -> Array:
+        def fit(own: Array, other: Array) -> Array:
             return jnp.concatenate([own[:rows], other[len(own) : rows]])
 
-        return search.with_members(jax.tree.map(fitted, search.members, spare.members))
+        return search.with_members(jax.tree.map(fit, search.members, spare.members))
 
 
 @in_its_precision
@@ -322,22 +322,10 @@ def first_state(
     box, zero, turns = space.box(), jnp.int32(0), algorithm.sizes(space.dimension).turns
     gauge, example = blank_gauge(None if summed else example), in_units(example, None)
     guesses = len(x0) if x0 is not None and x0.ndim == 2 else 0
-    state = State(
-        space,
-        box,
-        budget,
-        seed,
-        zero,
-        zero,
-        Search(),
-        worst_member(box, example),
-        turns=turns,
-        summed=summed,
-        guesses=guesses,
-        njev=zero,
-        gauge=gauge,
-        spans=spans_of(worst_member(box, example)),
-    )
+    best = worst_member(box, example)
+    state = State(space, box, budget, seed, asks=zero, nfev=zero, search=Search(), best=best)
+    state = state.replace(turns=turns, summed=summed, guesses=guesses)
+    state = state.replace(njev=zero, gauge=gauge, spans=spans_of(best))
     draws, first = draws_for(algorithm, state, Phase.START), index_leaves(x0, 0) if guesses else x0
     search = algorithm.begin(draws, state.context, example, first)
     checks.instance("what begin returns", search, Search, "Population.first(...)")
@@ -477,14 +465,14 @@ def idle_settings(
     single, idle = jnp.zeros(1), sorted(settings)
     for example in Outcome(single), Outcome(single, single[None], single[None]):
         try:
-            used = _used(functools.partial(generation, example), settings) if idle else {}
+            used = _find_used(functools.partial(generation, example), settings) if idle else {}
         except Exception:  # the algorithm is for another form of outcome
             return []
         idle = [name for name in idle if not used[name]]
     return idle
 
 
-def _used(function: Callable[[T], PyTree], argument: T) -> T:
+def _find_used(function: Callable[[T], PyTree], argument: T) -> T:
     """For each leaf of the argument, whether the result depends on it."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
     _, flags = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
@@ -508,7 +496,7 @@ def _check_contract(algorithm: Algorithm, space: Space, example: Outcome) -> Non
             raise TypeError(f"{name}.update must keep the shapes and dtypes from begin; {change}.")
         return proposal.x
 
-    used = _used(generation, jax.eval_shape(lambda: any_state(algorithm, space, example)))
+    used = _find_used(generation, jax.eval_shape(lambda: any_state(algorithm, space, example)))
     if isinstance(used.search, Population) and not (used.box.low and used.search.members.x):
         checks.warn(
             f"{name}.propose ignores the bounds, or the initial population with its x0. Return "

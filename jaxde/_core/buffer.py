@@ -136,10 +136,10 @@ class Buffer(Portable):
         if self._width == 1:
             self._take_in(state, waiting, row)
         else:
-            self.state = _counted(state, np.asarray(waiting.proposal.x)[rows], row)
+            self.state = _count_cost(state, np.asarray(waiting.proposal.x)[rows], row)
             waiting.outcomes[ticket] = row
             if len(waiting.outcomes) == self._width:
-                self._take_in(self.state, waiting, _joined(waiting.outcomes))
+                self._take_in(self.state, waiting, _join_rows(waiting.outcomes))
         del self._waiting[ticket]
 
     def _take_in(self, state: State, waiting: _Waiting, outcome: Outcome) -> None:
@@ -151,14 +151,14 @@ class Buffer(Portable):
 
 @in_its_precision
 @jax.jit
-def _counted(state: State, x: Array, row: Outcome) -> State:
+def _count_cost(state: State, x: Array, row: Outcome) -> State:
     """A cost counts for the result at once, though the algorithm waits for its generation."""
     row = standardize(row, 1, state.best.outcome.objectives is not None)
     row = conform_outcome(state := measure(state, x, row), row)
     return state.replace(nfev=state.nfev + 1, best=best_of(state.best, Members(x, row)))
 
 
-def _joined(outcomes: dict[int, Outcome]) -> Outcome:
+def _join_rows(outcomes: dict[int, Outcome]) -> Outcome:
     return jax.tree.map(lambda *rows: np.concatenate(rows), *map(outcomes.get, sorted(outcomes)))
 
 
@@ -181,10 +181,10 @@ def _as_row(cost: PyTree) -> Outcome:
 def _programs(algorithm: Algorithm) -> tuple[Callable[..., PyTree], ...]:
     """Ask and tell, compiled anew if a function among the parts reads something else now."""
 
-    def compiled() -> tuple[Callable[..., PyTree], ...]:
+    def compile_both() -> tuple[Callable[..., PyTree], ...]:
         return tuple(in_its_precision(jax.jit(functools.partial(one))) for one in (_ask, _tell))
 
-    return _PROGRAMS.get((jax.tree.structure(algorithm), marks_of_parts(algorithm)), compiled)
+    return _PROGRAMS.get((jax.tree.structure(algorithm), marks_of_parts(algorithm)), compile_both)
 
 
 def _ask(

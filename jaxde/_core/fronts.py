@@ -134,7 +134,7 @@ class Standing(Record):
         return while_loop(is_open, peel, (jnp.full(rows, rows, jnp.int32), jnp.int32(0)))[0]
 
 
-def standing(outcome: Outcome, ranking: Fitness | None = None) -> Standing:
+def standing_of(outcome: Outcome, ranking: Fitness | None = None) -> Standing:
     """How standardized outcomes stand, feasibility first or as a constraint rule ranked them.
 
     A rule's penalty is added to every objective. Infeasible points rank as they do with one cost.
@@ -181,13 +181,13 @@ def front_of(
     """The `holders`, or `calls` that dominate them; and which of those are on the front."""
     members, used = holders(search)
     members = members if calls is None else calls.improve(members)
-    points = standing(members.outcome)
+    points = standing_of(members.outcome)
     return members, points.on_front(points.is_sound & used, spans)
 
 
 def has_advanced(before: tuple[Members, Array], after: tuple[Members, Array]) -> Array:
     """Whether `holders` have moved ahead or grown noticeably. By a hair, a front always does."""
-    (old, was), (new, now) = ((standing(one.outcome), used) for one, used in (before, after))
+    (old, was), (new, now) = ((standing_of(one.outcome), used) for one, used in (before, after))
     sound, offered = (was & old.is_sound)[:, None], (now & new.is_sound)[:, None]
     ideal = jnp.where(sound, old.costs, jnp.inf).min(axis=0)
     least = _NOTICEABLE * (jnp.where(sound, old.costs, -jnp.inf).max(axis=0) - ideal)

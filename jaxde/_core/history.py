@@ -68,10 +68,10 @@ class History(Settings):
     def complete(self, log: PyTree, state: State, reached: Int) -> PyTree:
         """The log with the state in the row of every generation from `reached` on."""
 
-        def filled(rows: Array, last: Array) -> Array:
+        def fill(rows: Array, last: Array) -> Array:
             return where(jnp.arange(len(rows)) * self.every < reached, rows, last[None])
 
-        return jax.tree.map(filled, log, self._entry(state))
+        return jax.tree.map(fill, log, self._entry(state))
 
     def _entry(self, state: State) -> PyTree:
         return jax.tree.map(jnp.asarray, self.record(state))

@@ -8,18 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base import checks
+from jaxde._base import checks, pytree
 from jaxde._base.outcome import Fitness, Outcome, fitness_of, worst_outcomes
-from jaxde._base.pytree import (
-    Forwarded,
-    Record,
-    Replaceable,
-    concatenate,
-    index_leaves,
-    static,
-    take,
-    where,
-)
+from jaxde._base.pytree import Forwarded, Record, Replaceable, concatenate, static, take, where
 from jaxde._base.tally import CallTally
 from jaxde._base.types import Bool, Int, M, PyTree, Scalar, T
 from jaxde._space import Box, Space
@@ -330,7 +321,7 @@ class Population(Search, Generic[M]):
         checks.instance("survivors", survivors, Members, "Members(proposal.x, outcome)")
         checks.matrix("the x of the survivors", survivors.x, self.members.x.shape)
         old, new = (take(m.fitness, m.fitness.order()) for m in (self.members, survivors))
-        accepted = ~index_leaves(old, slice(-1, None)).beats(candidates.fitness)
+        accepted = ~pytree.index_leaves(old, slice(-1, None)).beats(candidates.fitness)
         flags = jnp.stack([jnp.ones_like(accepted), accepted, new.beats(old)]) & self.is_evaluated
         return self.replace(
             members=where(self.is_evaluated, survivors, candidates),

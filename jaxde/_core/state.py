@@ -104,7 +104,7 @@ class State(Record):
     @property
     def x(self) -> PyTree:
         """The best point so far."""
-        return self._decoded_as_given(lambda state: jnp.asarray(state.best.x)[0])
+        return self._decode_as_given(lambda state: jnp.asarray(state.best.x)[0])
 
     @property
     def fun(self) -> Array:
@@ -120,7 +120,7 @@ class State(Record):
     @property
     def population(self) -> PyTree:
         """The members, in the structure of the space. Rows outside the mask repeat the first."""
-        return self.replace(space=self.space.in_arrays())._decoded_as_given(lambda s: s.padded.x)
+        return self.replace(space=self.space.in_arrays())._decode_as_given(lambda s: s.padded.x)
 
     @property
     @where_it_lies
@@ -179,7 +179,7 @@ class State(Record):
         # No budget limits them, so the count stops where it would overflow.
         return self.replace(njev=self.njev + jnp.minimum(count, checks.MOST - self.njev))
 
-    def _decoded_as_given(self, coordinates: Callable[["State"], Array]) -> PyTree:
+    def _decode_as_given(self, coordinates: Callable[["State"], Array]) -> PyTree:
         decoded = where_it_lies(State.per_trial)(self, lambda s: s.space.decode(coordinates(s)))
         return self.space.as_given(decoded)
 

@@ -1,1 +1,1 @@
-"""Knowing a function by what it computes today, and not by its identity."""
+"""The user's function: how it is called, its trace, and the checks that the two agree."""

@@ -1,1 +1,1 @@
-"""Running an algorithm to its end: the one loop, and what surrounds it."""
+"""`minimize`, `pareto` and `optima`: options, a plan, and the runners that take it to its end."""

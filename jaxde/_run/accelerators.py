@@ -42,7 +42,7 @@ def is_serial(plan: Plan) -> bool:
     return point.operations <= _CHEAP_POINT * (1 + point.passes)
 
 
-def compiler_options(plan: Plan, differentiates: bool = False) -> compiling.Options:
+def compiler_options(plan: Plan, differentiates: bool = False) -> compiling.CompilerOptions:
     """For a program of the run. The user's `jit` around it would refuse any."""
     if checks.is_under_jit():
         return {}

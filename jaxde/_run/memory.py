@@ -34,7 +34,7 @@ def check_state(plan: Plan, like: Carry) -> None:
     """Before anything is compiled. `like` has the shapes of one trial."""
     trials = plan.trials or 1
     if plan.mesh is not None:
-        trials = math.ceil(trials * _sharing(plan) / plan.mesh.size)
+        trials = math.ceil(trials * _devices_in_memory(plan) / plan.mesh.size)
     state, history = (_COPIES * trials * _bytes(tree) for tree in (like.state, like.log))
     arrays = plan.objective.widest.arrays if isinstance(plan.objective, Traced) else []
     data, held = sum(map(_share, arrays)), sum(map(_share, filter(_is_on_the_device, arrays)))
@@ -51,7 +51,7 @@ def check_work(plan: Plan, segment: Footprint, copies: int = 1) -> None:
     """Before the first segment, whose inputs are in place. So many `copies` of it run at once."""
     if sum(segment) < _NEGLIGIBLE:
         return
-    inputs, outputs, work = (copies * _sharing(plan) * size for size in segment)
+    inputs, outputs, work = (copies * _devices_in_memory(plan) * size for size in segment)
     parts = {"the work of a generation": work, "its data and state": inputs + outputs}
     remedy = "Do less at once with chunked(fun, size), or lower population_size or batch_size"
     remedy += "" if plan.trials is None else ", or pass group_size="
@@ -73,7 +73,7 @@ def _check(plan: Plan, parts: dict[str, int], held: int, remedy: str) -> None:
         )
 
 
-def _sharing(plan: Plan) -> int:
+def _devices_in_memory(plan: Plan) -> int:
     """The CPU devices of a process share its memory."""
     return len(plan.mesh.local_devices) if plan.mesh is not None and placement.is_on_cpu() else 1
 

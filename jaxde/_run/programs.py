@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxde._base import checks, devices, placement
-from jaxde._base.compiling import Options
+from jaxde._base.compiling import CompilerOptions
 from jaxde._base.precision import Mode
 from jaxde._base.pytree import index_leaves
 from jaxde._base.types import NDArray, PyTree, T
@@ -112,14 +112,14 @@ class Threaded:
             with mode.enter():
                 return jax.block_until_ready(self._programs[key](*part(start)))
 
-        def joined(*pieces: jax.Array) -> jax.Array:
+        def join(*pieces: jax.Array) -> jax.Array:
             xp = _module_for(pieces[0])
             *whole, last = map(xp.asarray, pieces)
             return jax.device_put(xp.concatenate([*whole, last[-rows % size :]]))
 
         threads = ThreadPoolExecutor(len(starts))
         try:
-            return jax.tree.map(joined, *threads.map(run, starts))
+            return jax.tree.map(join, *threads.map(run, starts))
         finally:
             threads.shutdown(wait=False)  # Ctrl-C need not wait for them
 
@@ -154,7 +154,9 @@ def programs_for(plan: Plan) -> "Programs":
 class Programs:
     """Those of one kind of run. They are functions of its own, so JAX frees them with it."""
 
-    def __init__(self, is_stepwise: bool, options: Options, last_options: Options) -> None:
+    def __init__(
+        self, is_stepwise: bool, options: CompilerOptions, last_options: CompilerOptions
+    ) -> None:
         jitted: Callable = functools.partial(jax.jit, compiler_options=options)
         last: Callable = functools.partial(jax.jit, compiler_options=last_options)
         compiled: Callable = Stepwise if is_stepwise else jitted

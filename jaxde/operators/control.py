@@ -13,7 +13,7 @@ from jaxde._base.outcome import worst_outcomes
 from jaxde._base.pytree import KW_ONLY, Record, put, rarely, required, static, take, where
 from jaxde._base.types import Count, Fraction, NonNegative, Scalar, within
 from jaxde._core import Draws, Members
-from jaxde._core.fronts import Crowding, Stored, check_vector, prune, standing
+from jaxde._core.fronts import Crowding, Stored, check_vector, prune, standing_of
 from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, distinct
 
 __all__ = ["CostRatio", "Evolved", "Factorial", "Inherited", "SuccessHistory", "SwarmFactorial"]
@@ -269,8 +269,8 @@ class Factorial(_TwoLevels):
     alpha: Annotated[float, within(1e-12, 1)] = static(default=0.05)
 
     def _scores(self, pool: Pool, contest: Contest) -> Array:
-        targets = pool.of_targets(standing(pool.members.outcome, pool.merit))
-        beaten = targets.dominates(standing(contest.candidates.outcome, contest.merit))
+        targets = pool.of_targets(standing_of(pool.members.outcome, pool.merit))
+        beaten = targets.dominates(standing_of(contest.candidates.outcome, contest.merit))
         return jnp.where(contest.improved, 2, jnp.where(beaten, 0, 1))
 
 
@@ -292,11 +292,11 @@ class SwarmFactorial(_TwoLevels):
     def _scores(self, pool: Pool, contest: Contest) -> Array:
         if archives := [one for one in pool.memories.values() if isinstance(one, Stored)]:
             members, held = archives[0].rows
-            front = standing(members.outcome)
+            front = standing_of(members.outcome)
         else:
-            front = standing(pool.members.outcome)
+            front = standing_of(pool.members.outcome)
             held = front.nondominated(pool.alive)
-        new, old = standing(contest.candidates.outcome).against(front)
+        new, old = standing_of(contest.candidates.outcome).against(front)
         return jnp.where((new.dominates(old) & held[None]).any(axis=1), 2, contest.improved)
 
 
@@ -396,10 +396,10 @@ class ParetoArchive(Adaptive[Stored]):
         """The archive after the live rows of `offered` have been put to it."""
         both = pytree.concatenate(stored.members, Members(offered.x, offered.outcome))
         present = jnp.concatenate([jnp.arange(self.size) < stored.size, live])
-        points = standing(both.outcome)
+        points = standing_of(both.outcome)
         kept = points.on_front(present, spans)
         kept = prune(points.costs, kept, kept, self.size, self.crowding, self.stepwise)
-        members = take(both, pytree.flagged_first(kept)[: self.size])
+        members = take(both, pytree.order_by_flag(kept)[: self.size])
         size, blank = kept.sum(dtype=jnp.int32), worst_outcomes(members.outcome, self.size)
         outcome = where(jnp.arange(self.size) < size, members.outcome, blank)
         return stored.replace(members=members.replace(outcome=outcome), size=size)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxde._base.linalg import product, without_lapack_batches
 from jaxde._base.pytree import KW_ONLY, Record, Settings, index_leaves, rarely, static, take
 from jaxde._base.types import Count, Fraction, within
-from jaxde._base.vectorized import written_out
+from jaxde._base.vectorized import materialize
 from jaxde._core import Draws, Members
 from jaxde.operators.pool import Adaptive, Crossover, Entry, Pool, distinct
 
@@ -131,7 +131,7 @@ class Eigenvector(Adaptive[Axes | None]):
         rotated = pool.settings[Entry.ROTATED][:, None]
         along = jnp.where(mask & rotated, product(steps, axes.vectors / unit.T), 0)
         plain = jnp.where(mask & ~rotated, steps, 0)
-        return pool.targets + plain + product(along, written_out(axes.vectors.T * unit))
+        return pool.targets + plain + product(along, materialize(axes.vectors.T * unit))
 
     def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Axes | None, Members]:
         if memory is None:
@@ -150,7 +150,7 @@ class Eigenvector(Adaptive[Axes | None]):
         mean = offsets.sum(axis=0, keepdims=True) / pool.size
         offsets = jnp.where(counted[:, None], offsets - mean, 0)
         offsets /= jnp.abs(offsets).max()
-        scatter = product(written_out(offsets.T), offsets)
+        scatter = product(materialize(offsets.T), offsets)
         scatter /= jnp.trace(scatter)
         moved = memory.covariance + self.rate * (scatter - memory.covariance)
         covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)

@@ -386,12 +386,12 @@ class _Renewal(Adaptive[_Verdict]):
     selects_others: ClassVar[bool] = False  # whether the others then compete one to one
 
     @required
-    def _leaving(self, pool: Pool) -> Array:
+    def _is_leaving(self, pool: Pool) -> Array:
         """A mask of the members whose candidates are new points, which enter whatever they cost."""
 
     def learn(self, memory: _Verdict, draws: Draws, pool: Pool, contest: Contest) -> _Verdict:
         # Only `revise` can overrule the selection, and it does not see the candidates.
-        leaving = self._leaving(pool) & contest.tried
+        leaving = self._is_leaving(pool) & contest.tried
         entering = leaving | contest.no_worse if self.selects_others else leaving
         return leaving.any(), pool.replacing(entering, contest.candidates)
 
@@ -425,9 +425,9 @@ class Respawn(_Renewal):
         best, low, high = pool.best, pool.box.start_low[None], pool.box.start_high[None]
         downward = draws.uniform(pool.shape, low, high) < best
         spawned = draws.uniform(pool.shape, best, jnp.where(downward, low, high))
-        return where(self._leaving(pool), spawned, self.bounds(draws, pool, candidates))
+        return where(self._is_leaving(pool), spawned, self.bounds(draws, pool, candidates))
 
-    def _leaving(self, pool: Pool) -> Array:
+    def _is_leaving(self, pool: Pool) -> Array:
         others, width = pool.alive & (pool.indices != pool.merit.best()), pool.box.width[None]
         apart = jnp.abs(pool.x - pool.best) > self.apart * width
         return others & (jnp.mean(apart, where=others[:, None] & (width > 0)) < self.share)
@@ -457,8 +457,8 @@ class Refresh(_Renewal):
     def __call__(self, draws: Draws, pool: Pool, candidates: Array) -> Array:
         check_synchronous(self, pool, "Restarts")
         new = draws.uniform(pool.shape, pool.box.start_low, pool.box.start_high)
-        return where(self._leaving(pool), new, self.bounds(draws, pool, candidates))
+        return where(self._is_leaving(pool), new, self.bounds(draws, pool, candidates))
 
-    def _leaving(self, pool: Pool) -> Array:
+    def _is_leaving(self, pool: Pool) -> Array:
         ranks = pool.merit.ranks()  # the best member stays, however far the population has shrunk
         return pool.context.is_due(self.every) & (ranks >= pool.size - self.count) & (ranks > 0)

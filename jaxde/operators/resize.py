@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.pytree import Settings, flagged_first, rarely, required, static, take
+from jaxde._base.pytree import Settings, order_by_flag, rarely, required, static, take
 from jaxde._base.types import Count, Int, Scalar, at_least
 from jaxde._core import Context, Draws, Members
 from jaxde.operators.parameters import Schedule
@@ -48,7 +48,7 @@ class Resize(Settings):
     def survivors(self, pool: Pool, size: Array) -> Members:
         """Return the rows with the `size` best members first, in their present order."""
         due, members = (size < pool.size) & pool.context.running, pool.members
-        return rarely(due, lambda: take(members, flagged_first(pool.merit.ranks() < size)), members)
+        return rarely(due, lambda: take(members, order_by_flag(pool.merit.ranks() < size)), members)
 
 
 class LinearShrinking(Resize):

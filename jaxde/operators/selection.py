@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base.pytree import KW_ONLY, Settings, concatenate, flagged_first, static, take, where
+from jaxde._base.pytree import KW_ONLY, Settings, concatenate, order_by_flag, static, take, where
 from jaxde._base.types import Bool, Count, at_least, one_of
 from jaxde._core import Draws, Fitness, Members
-from jaxde._core.fronts import Crowding, Standing, check_vector, prune, standing
+from jaxde._core.fronts import Crowding, Standing, check_vector, prune, standing_of
 from jaxde.operators.pool import Adaptive, Contest, Pool, Selection, check_synchronous
 
 __all__ = ["MuCommaLambda", "OneToOne", "Ring", "Tournament", "mu_plus_lambda", "permuted_pairing"]
@@ -151,8 +151,8 @@ class ParetoSelection(Settings):
                 f"{type(self).__name__} needs a population of fixed size, since resize would cut "
                 "the Pareto front by the sum of the objectives. Leave resize out."
             )
-        members = standing(pool.members.outcome, pool.merit)
-        return standing(contest.candidates.outcome, contest.merit), pool.of_targets(members)
+        members = standing_of(pool.members.outcome, pool.merit)
+        return standing_of(contest.candidates.outcome, contest.merit), pool.of_targets(members)
 
 
 class Dominance(ParetoSelection):
@@ -210,11 +210,11 @@ class NondominatedSorting(ParetoSelection):
             joins &= ~replaces & ~targets.covers(candidates)
         outcome = concatenate(members.outcome, contest.candidates.outcome)
         present, size = jnp.concatenate([pool.alive, joins]), len(pool.x)
-        kept = self._survivors(standing(outcome, pool.rank(outcome)), present, pool)
+        kept = self._survivors(standing_of(outcome, pool.rank(outcome)), present, pool)
         # The candidates that enter take the rows of the members that do not stay.
         stays, enters = kept[:size], kept[size:]
         turn = jnp.maximum(jnp.cumsum(~stays, dtype=jnp.int32) - 1, 0)
-        return where(stays, members, take(contest.candidates, take(flagged_first(enters), turn)))
+        return where(stays, members, take(contest.candidates, take(order_by_flag(enters), turn)))
 
     def _survivors(self, points: Standing, present: Array, pool: Pool) -> Array:
         if self.distinct:

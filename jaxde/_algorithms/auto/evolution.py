@@ -15,7 +15,7 @@ from jaxde._base.linalg import nearer_eigenvectors, product
 from jaxde._base.outcome import is_constrained, violation
 from jaxde._base.pytree import Record, index_leaves, put, static, take, where
 from jaxde._base.types import Bool, Int, Scalar
-from jaxde._base.vectorized import as_matrices, total, written_out
+from jaxde._base.vectorized import as_matrices, materialize, total
 from jaxde._core import Context, Draws, Fitness, Members, Outcome, Population, Rule, Search
 from jaxde.operators import Resize, Ring, Updating, uniform
 from jaxde.operators.control import gain_weights, positive_cauchy
@@ -359,7 +359,7 @@ class _TrackedAxes(Eigenvector):
         along = mask.astype(float) * (rotated * along + (1 - rotated) * steps)
         # Without `running`, XLA moves the transposition out of the loop, into a far slower copy.
         inverse = axes.vectors.T * jnp.where(pool.context.running, unit, 0)
-        back = product(along, written_out(inverse))
+        back = product(along, materialize(inverse))
         return pool.targets + (rotated * back + (1 - rotated) * along)
 
     def _axes(self, covariance: Array, earlier: Array) -> Array:

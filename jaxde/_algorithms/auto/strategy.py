@@ -15,7 +15,7 @@ from jax import Array
 from jaxde._base.linalg import product, without_lapack_batches
 from jaxde._base.pytree import Record, concatenate, index_leaves, put, static, take, where
 from jaxde._base.types import Bool, Int
-from jaxde._base.vectorized import total, written_out
+from jaxde._base.vectorized import materialize, total
 from jaxde._core import Draws, Fitness
 from jaxde._core.rule import scale
 from jaxde._space import Box
@@ -78,7 +78,7 @@ class Normal(Record):
         if self.is_full:
             shaped = product(z, self.matrix)
         else:
-            rates = _falling(1.5) / len(self.mean)
+            rates = _geometric_series(1.5) / len(self.mean)
             shaped = jax.lax.scan(stretch, z, (self.matrix, rates))[0]
         return self.mean[None] + self.unit[None] * shaped
 
@@ -94,7 +94,7 @@ class Normal(Record):
         # A long step is often bad for its length alone, so the bad ones count as equally long.
         weights = pull - _REPULSION * push * z.shape[1] / (total(z**2) + 1e-9)
         scatter = (
-            product(written_out(z.T * weights[None]), z) if self.is_full else product(weights, z**2)
+            product(materialize(z.T * weights[None]), z) if self.is_full else product(weights, z**2)
         )
         by_path, by_samples = self._shape_rates(parents)
         new = self.replace(
@@ -159,7 +159,7 @@ class Normal(Record):
         if self.is_full:
             squares, matrix = jnp.outer(trend, trend), self.matrix
         else:
-            fading = jnp.minimum(4 * parents / dimension * _falling(4), 1)
+            fading = jnp.minimum(4 * parents / dimension * _geometric_series(4), 1)
             squares, matrix = trend**2, fade(self.matrix, fading[:, None])
         return self.replace(
             mean=self._point(drift),
@@ -191,7 +191,7 @@ def _rates(dimension: int, unknowns: float, parents: Array) -> tuple[Array, Arra
     return by_path, jnp.minimum((parents + 1 / parents - 1.65) * by_path, 1 - by_path)
 
 
-def _falling(ratio: float) -> Array:
+def _geometric_series(ratio: float) -> Array:
     return jnp.asarray(float(ratio) ** -np.arange(_DIRECTIONS), float)
 
 
