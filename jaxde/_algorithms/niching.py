@@ -393,23 +393,23 @@ class LocalSearch(Record):
         x, cost, normal = self.best.x[0], self.best.cost[0], old.descent.strategy.normal
         gains, lengths = self.best.fitness.beats(old.best.fitness)[0], _lengths(context, x)
         worse = jnp.where(gains, old.best.x[0], context.box.clip(normal.mean))
-        way = x - context.box.nearest(worse, x)
-        is_back = (jnp.abs(way) + jnp.where(gains, 0, normal.deviations) <= _BACK * lengths).all()
+        way, gap = x - context.box.nearest(worse, x), apart(context.space, context.box, x, worse)
+        is_back = (gap + jnp.where(gains, 0, normal.deviations) <= _BACK * lengths) | (lengths == 0)
         is_worse = jnp.isfinite(low) & (5 * len(x) * jnp.ptp(tried.cost) < low - cost)
         strays = gains | is_worse | self.descent.strategy.probing
 
-        step, moved = jnp.nanmax(normal.scales / lengths), _in_steps(way, normal.scales)
+        step, moved = jnp.nanmax(normal.scales / lengths), _in_steps(gap, normal.scales)
         # Where rounding hides the slope, a longer stride may show it.
         is_flat = ~gains & ~is_worse & (moved > 1) & (step > _LONG / 4)
         step *= jnp.select([gains, is_flat, is_worse], [jnp.clip(moved, 0.3, 2), 2.0, 0.3], 0.5)
         step = jnp.where(self.descent.walled > 0, step, _LONG)
         aimed = self.replace(descent=self.descent.replace(walled=1))._aim(context, way, step)
         new = where(strays, aimed, self.replace(mark=jnp.minimum(self.mark, low)))
-        is_over = rests | is_back | (strays & ((step < _LEAST) | (is_flat & (step > _MOST))))
+        is_last = strays & ((step < _LEAST) | (is_flat & (step > _MOST)))
         is_lost = strays & is_flat & (self.mark - cost > self.rounding / 8)  # so it stays in doubt
         last = self.replace(descent=self.descent.restart(x, _RAY * lengths), mark=cost)
         last = last._enter(jnp.where(is_lost, Purpose.ABANDONED, Purpose.DESCEND))
-        return where(is_over, last, new)
+        return where(rests | is_back.all() | is_last, last, new)
 
     def _review(self, context: Context, archive: OptimaArchive) -> Self:
         screens = jnp.isfinite(self._anchor(context, archive)[1]) & ~self.stubborn

@@ -126,10 +126,17 @@ def lift(fun: Callable[..., object], inputs: tuple, bound: tuple = ()) -> Lifted
     arrays, scalars, eqns = {id(v): (v, a) for v, a in given}, dict[Var, float](), list[JaxprEqn]()
     flat = jaxpr.replace(outvars=_inline(closed, jaxpr.invars, eqns, arrays, scalars), eqns=eqns)
     flat = flat.replace(constvars=[*dict(arrays.values()), *scalars], invars=jaxpr.invars[:count])
-    # Copies: for as long as JAX's conversion of a NumPy array lives, JAX takes it for that array.
-    own = [np.array(a, v.aval.dtype) if compat.is_numpy(a) else a for v, a in arrays.values()]
+    own = [_hold(array, variable.aval.dtype) for variable, array in arrays.values()]
     program = Program(flat, jax.tree.structure(outputs), _summarize(flat))
     return Lifted(program, own, np.array(list(scalars.values()), precision.float_type()))
+
+
+def _hold(array: PyTree, dtype: np.dtype) -> NDArray:
+    """In the type that the trace has for it, whether x64 is on or off later."""
+    if checks.is_traced(array) and jax.typeof(array).weak_type:  # it may hide a Python number
+        return jax.lax.convert_element_type(array, dtype)
+    # A copy: for as long as JAX's conversion of a NumPy array lives, JAX takes it for that array.
+    return np.array(array, dtype) if compat.is_numpy(array) else array
 
 
 def _inline(closed: ClosedJaxpr, inputs: list, eqns: list, arrays: dict, scalars: dict) -> list:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxde._base import checks, placement, precision
 from jaxde._base.outcome import Outcome, violation
 from jaxde._base.precision import LAST_INTEGER, SERIOUS, Mode
+from jaxde._base.pytree import in_any_trial
 from jaxde._base.types import Bool, NDArray, PyTree
 from jaxde._core import Draws, State, Status
 from jaxde._core.loop import Plan, is_success, outcomes_at
@@ -49,7 +50,11 @@ def check_answer(plan: Plan, source: Source | None, result: Result, target: PyTr
         is_long_run = xp is np and np.asarray(result.nfev).max() > 20 * _PAIRS
         if is_long_run or audit.is_quick(objective.program.jaxpr.eqns):
             levels = xp.where(_is_loose(plan, objective, state), Resolution.LOOSE, levels)
-            levels = xp.where(_is_levelled(plan, objective, source, state), Resolution.LOST, levels)
+            # Without noise, members tie on a plateau, unless the target has ended the run first.
+            is_suspect = (found != Resolution.SHARP) | (status == Status.TARGET)
+            if objective.noisy or (xp is jnp and _may_hold(is_suspect)):
+                is_levelled = _is_levelled(plan, objective, source, state)
+                levels = xp.where(is_levelled, Resolution.LOST, levels)
     if xp is np and (levels == found).all():
         return result
     success = is_success(plan, state) & ~is_far_off(levels)
@@ -135,16 +140,20 @@ def _judge_axes(single: np.ndarray, double: np.ndarray, distances: np.ndarray, l
     return Resolution.SHARP
 
 
+def _may_hold(flags: NDArray) -> bool:
+    """For any trial. Under `vmap` alone that is known, and a compilation can be spared."""
+    return checks.is_under_jit() or bool(in_any_trial(flags.any()))
+
+
 def _is_levelled(plan: Plan, objective: Traced, source: Source, state: State) -> Bool:
     """Whether many points near x have its very cost in float32, and none in float64.
 
     Unlike a comparison of costs, that works whatever is drawn, and with data that are hidden.
     """
-    is_due = objective.noisy or checks.is_traced(state)
-    is_due = is_due and source.check_once(rounding.may_cancel, objective.widest)
-    if is_due and _has_a_wider_form(plan, state):
+    if source.check_once(rounding.may_cancel, objective.widest) and _has_a_wider_form(plan, state):
         is_level = _probe(_count_ties, plan, state) > _PAIRS // 4
-        with contextlib.suppress(TypeError), Mode.for_search(True).enter():
+        # The function may be written for float32 alone.
+        with contextlib.suppress(Exception), Mode.for_search(True).enter():
             in_double = detach(plan.replace(objective=source.trace(check=False)))
             return is_level & wide.in_x64(lambda: _probe(_count_ties, in_double, state) == 0)
     return False
