@@ -4,7 +4,6 @@ import importlib.util
 import os
 import pathlib
 import re
-import tempfile
 import types
 
 import jax
@@ -50,25 +49,11 @@ def light_markers(config):
     return markers if set(markers) <= {"device", "core", "versions"} else []
 
 
-def share_compilations(config):
-    """Between the workers, and with the processes that the tests start."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # One process may read an entry that another is still writing. It then compiles its own.
-    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
-
-
 def pytest_configure(config):
     if light_markers(config):
         config.option.doctestmodules = False
     if not is_for_the_device(config):
         os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
-    if not light_markers(config):
-        share_compilations(config)
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -82,7 +67,7 @@ def pytest_report_header(config):
     return f"device: {jax.devices()[0].device_kind}" if is_for_the_device(config) else []
 
 
-LONGEST = "test_gpu_commands.py", "test_limits.py", "test_together.py"
+LONGEST = "test_limits.py", "test_together.py"
 
 
 def pytest_collection_modifyitems(items):

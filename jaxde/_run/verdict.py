@@ -142,7 +142,7 @@ def _judge_axes(single: np.ndarray, double: np.ndarray, distances: np.ndarray, l
 
 def _may_hold(flags: NDArray) -> bool:
     """For any trial. Under `vmap` alone that is known, and a compilation can be spared."""
-    return checks.is_under_jit() or bool(in_any_trial(flags.any()))
+    return checks.is_under_jit() or bool(in_any_trial(jnp.any(flags)))
 
 
 def _is_levelled(plan: Plan, objective: Traced, source: Source, state: State) -> Bool:

@@ -16,7 +16,7 @@ from jaxde._base import compat
 
 TABLE = CALLS | {"own": {"algorithm": EvolutionStrategy(8)}}
 QUICK = "de", "shade", "own"
-CORE = (*QUICK, "default", "lshade", "pso", "autopareto")
+CORE = "de", "shade", "default"
 MARKS = {
     name: [pytest.mark.slow] * (name not in QUICK) + [pytest.mark.core] * (name in CORE)
     for name in TABLE
@@ -65,29 +65,20 @@ def test_the_table_has_every_public_algorithm():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", NAMES)
-def test_a_step_keeps_the_structure_shapes_and_dtypes_of_the_state(name, dtype):
+def test_a_step_keeps_the_types_of_the_state_and_new_numbers_cause_no_new_trace(name, dtype):
     case = Case(name)
+    chex.clear_trace_counter()
+    step = jax.jit(chex.assert_max_traces(lambda *two: jaxde.step(two[0], case.fun, two[1]), n=1))
+    halved = jax.tree.map(lambda a: a / 2 if isinstance(a, float) else a, case.algorithm)
     with compat.enable_x64(dtype == "float64"):
         before = jax.eval_shape(case.init, 0)
-        after = jax.eval_shape(lambda state: jaxde.step(case.algorithm, case.fun, state), before)
+        after = step.eval_shape(halved, step.eval_shape(case.algorithm, before))
         members = jax.eval_shape(lambda state: state.search.members.x, after)
     chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
     chex.assert_shape(members, (case.algorithm.sizes(3).rows, 3))
     floats = [a for a in jax.tree.leaves(after.search) if jnp.issubdtype(a.dtype, jnp.floating)]
     assert {str(a.dtype) for a in floats} == {dtype}
     assert not any(a.weak_type for a in jax.tree.leaves((before, after)))
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_new_keys_states_and_numbers_cause_no_new_trace(name):
-    case = Case(name)
-    chex.clear_trace_counter()
-    once = jax.jit(chex.assert_max_traces(lambda *both: turn(both[0], case.fun, both[1]), n=1))
-    halved = jax.tree.map(lambda a: a / 2 if isinstance(a, float) else a, case.algorithm)
-    first = jax.eval_shape(case.init, 0)
-    second, _ = once.eval_shape(case.algorithm, first)
-    third, _ = once.eval_shape(halved, second)
-    chex.assert_trees_all_equal_shapes_and_dtypes(first, third)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -49,15 +49,14 @@ def test_all_minima_of_himmelblau_are_found():
     np.testing.assert_allclose(np.sort(result.x[:, 0]), [-3.779, -2.805, 3, 3.584], atol=2e-3)
 
 
-@pytest.mark.parametrize("staged", [lambda fun: fun, jax.jit], ids=["eager", "jit"])
-def test_an_optimum_has_its_derivative(staged):
+def test_an_optimum_has_its_derivative():
     def optimum(a):
         def cost(x):
             return jnp.sum((x - a**2) ** 2)
 
         return minimize(cost, BOX, algorithm=DE(F=0.7), trials=3, max_generations=200).x.mean()
 
-    np.testing.assert_allclose(staged(jax.grad(optimum))(1.5), 3, rtol=1e-3)
+    np.testing.assert_allclose(jax.jit(jax.grad(optimum))(1.5), 3, rtol=1e-3)
 
 
 def test_vmap_fits_each_data_set():

@@ -40,7 +40,9 @@ def leave(monkeypatch):
         for module in memory, sweeps:
             monkeypatch.setattr(module, "capacity", lambda device: most - in_use())
 
-    return limit
+    gc.freeze()  # so that each collection passes over what earlier tests have left
+    yield limit
+    gc.unfreeze()
 
 
 def test_what_is_in_use_is_not_free():
@@ -67,6 +69,7 @@ def test_data_that_cannot_fit_are_refused(leave):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_data_and_work_count_together_and_in_every_run(leave, monkeypatch):
     data, footprints = np.linspace(0, 1, MIB // 4, dtype=np.float32), []
     with monkeypatch.context() as patch:
@@ -83,6 +86,7 @@ def test_data_and_work_count_together_and_in_every_run(leave, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_sweep_runs_in_groups_that_fit(leave, monkeypatch):
     def sweep():
         fun = lambda x: ranked(x, jnp.linspace(0, 1, 2**13))  # noqa: E731

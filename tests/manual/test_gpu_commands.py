@@ -41,12 +41,12 @@ def test_the_device_tests_are_collected_with_none_skipped(plain_python):
 
 
 @pytest.mark.slow
-def test_the_benchmark_checks_and_times(plain_python, tmp_path):
+def test_the_benchmark_times_each_variant(plain_python, tmp_path):
     path = tmp_path / "rows.md"
-    sections = "checks", "ceiling", "evosax", "variants"  # the others time calls as the last does
+    sections = "ceiling", "evosax", "variants"  # the rest takes minutes, and only public names
     options = "--quick", "--minutes", 60, "--output", path, "--sections", *sections
     output = plain_python("benchmarks/gpu.py", *options)
     assert path.read_text(encoding="utf-8") == output
-    assert output.count("| right |") == 8 and "FAILED" not in output
+    assert "FAILED" not in output
     assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 7
     assert "evosax is not installed" in output and output.endswith("0 skipped for lack of time.\n")

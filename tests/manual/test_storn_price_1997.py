@@ -11,8 +11,6 @@ import tables
 
 from jaxde import problems
 
-pytestmark = pytest.mark.core
-
 ROWS = {row.label: row for table in paper.PUBLISHED for row in paper.rows_of(table)}
 
 
@@ -27,6 +25,7 @@ def test_every_problem_has_its_row():
 
 # A row of each table.
 @pytest.mark.slow
+@pytest.mark.core
 @pytest.mark.device
 @pytest.mark.parametrize(("label", "trials"), [("f2", 1000), ("f11 D30", 10), ("f26", 1000)])
 def test_the_count_is_within_15_percent_of_the_published_one(label, trials):

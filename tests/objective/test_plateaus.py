@@ -238,3 +238,12 @@ def test_tell_refuses_them_too(quick, tmp_path):
             state = quick.algorithm.tell(state, jax.vmap(bowl, (0, None))(x, 1e7))
     jaxde.save(tmp_path / "state.npz", state)
     assert jaxde.load(tmp_path / "state.npz").needs_float64 is None
+
+
+@pytest.mark.slow
+def test_the_check_takes_a_python_number_that_is_differentiated(quick):
+    def optimum(center):
+        branches = [lambda x, c: jnp.sum((x - 2 * c) ** 2) + c] * 2
+        return quick(lambda x: jax.lax.switch(0, branches, x, center), max_generations=60).x
+
+    np.testing.assert_allclose(jax.jit(lambda: jax.jacfwd(optimum)(1.0))(), 2, rtol=1e-3)

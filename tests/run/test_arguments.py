@@ -117,7 +117,7 @@ def test_a_state_can_be_donated(quick):
 @pytest.mark.slow
 def test_strict_dtype_promotion(quick):
     with jax.numpy_dtype_promotion("strict"):
-        result = minimize(bowl, BOX, history=True, polish=True, trials=2)
+        result = quick(bowl, history=True, polish=True, trials=2)
         assert result.best().fun < 1e-8 and stats.diversity(result).shape == (2,)
         assert quick(on_host(bowl), target=1.0).success and quick.pareto(lambda x: x, BOX).success
         x, state = quick.algorithm.ask(quick.algorithm.init(0, BOX))

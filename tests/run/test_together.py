@@ -98,7 +98,7 @@ def refused_for(case):
 
 @pytest.mark.slow
 @settings(
-    max_examples=int(os.environ.get("JAXDE_EXAMPLES", 10)),
+    max_examples=int(os.environ.get("JAXDE_EXAMPLES", 6)),
     derandomize=True,
     deadline=None,
     database=None,

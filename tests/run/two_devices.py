@@ -26,9 +26,13 @@ def with_lapack(x):
 
 
 @pytest.mark.parametrize(
-    ("fun", "algorithm"), [(bowl, jaxde.Auto()), (with_lapack, jaxde.DE(population_size=24))]
+    ("fun", "algorithm"),
+    [
+        (bowl, jaxde.DE(crossover=jaxde.operators.Eigenvector(), population_size=24)),
+        (with_lapack, jaxde.DE(population_size=24)),
+    ],
 )
-def test_on_a_mesh_and_in_two_threads(fun, algorithm):
+def test_lapack_on_a_mesh_and_in_two_threads(fun, algorithm):
     def solve(**options):
         options["algorithm"] = algorithm
         return jaxde.minimize(fun, BOX, max_generations=100, **options).nit.min()

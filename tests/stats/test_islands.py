@@ -18,9 +18,8 @@ def bowl(x):
 
 @pytest.mark.slow
 def test_the_spread_of_islands_is_that_of_their_living_members():
-    runs = minimize(
-        bowl, BOX, algorithm=jaxde.Islands(jaxde.Auto(), 2), max_generations=20, trials=2
-    )
+    shrinking = jaxde.DE(population_size=20, resize=jaxde.operators.LinearShrinking(12))
+    runs = minimize(bowl, BOX, algorithm=jaxde.Islands(shrinking, 2), max_generations=20, trials=2)
     for k in range(2):
         search = jax.tree.map(lambda a: a[k], runs.state).search  # noqa: B023
         x = np.asarray(search.members.x)[np.asarray(search.alive)]
