@@ -174,7 +174,12 @@ def _choose(objective: Objective, state: State, early: PyTree, only: PyTree) -> 
         generations = jnp.where(jnp.isnan(outputs[:, 0]), -1, points.traits["generation"])
         outputs = jnp.where((generations == generations.max())[:, None], outputs, jnp.nan)
     spread = jnp.nan_to_num(jnp.nanmax(outputs, axis=0) - jnp.nanmin(outputs, axis=0))
+    # A best point has the luckiest of all draws, and a member that of its share. With heavy tails,
+    # n times the draws reach n times as far; but then the members are spread as far too.
+    draws = state.nfev.max()
+    share = draws / (state.search.size.max() * _ROUNDS_IN_PYTHON)
     if early and len(early["x"]) and state.samples is None:
+        share = jnp.zeros(())  # no selection has passed over the first population
         blank = jnp.full((len(early["x"]), outputs.shape[1]), jnp.nan, outputs.dtype)
         outputs = concatenate(outputs[:first], blank.at[:, 0].set(early["values"][:, 0]))
         points = points.replace(x=concatenate(answers.x, early["x"]))
@@ -187,10 +192,7 @@ def _choose(objective: Objective, state: State, early: PyTree, only: PyTree) -> 
     points, outputs = take((points.replace(outcome=None), outputs), rows)
     places = jnp.arange(len(rows))
     is_used = places < first + count if only is None else jnp.pad(only.ravel(), (0, wanted))
-    # A best point has the luckiest of all draws, and a member that of its share. With heavy tails,
-    # n times the draws reach n times as far; but then the members are spread as far too.
-    shares = jnp.where(places < first, 1, state.search.size.max() * _ROUNDS_IN_PYTHON)
-    reach = 1 + state.nfev.max() / shares[:, None]
+    reach = 1 + jnp.where(places < first, draws, share)[:, None]
     return points, where(is_used, outputs, jnp.nan), spread, reach, state.seed.reshape(-1, 2)[0]
 
 

@@ -80,7 +80,7 @@ def _arguments_for(options: Options) -> dict[str, object]:
 
 def _clip(problem: Problem, x: np.ndarray) -> np.ndarray:
     """A copy, without what SciPy's rounding has put beyond the bounds."""
-    return x.clip(problem.low, problem.high) + 0.0
+    return np.minimum(np.maximum(x, problem.low), problem.high) + 0.0  # quicker than `clip`
 
 
 @contextlib.contextmanager
