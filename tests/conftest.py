@@ -50,6 +50,8 @@ def light_markers(config):
 
 
 def pytest_configure(config):
+    if config.getoption("dist", None) == "load":
+        config.option.dist = "worksteal"  # neighbors share compilations, so keep them in one worker
     if light_markers(config):
         config.option.doctestmodules = False
     if not is_for_the_device(config):
@@ -65,14 +67,6 @@ def pytest_ignore_collect(collection_path, config):
 
 def pytest_report_header(config):
     return f"device: {jax.devices()[0].device_kind}" if is_for_the_device(config) else []
-
-
-LONGEST = "test_limits.py", "test_together.py"
-
-
-def pytest_collection_modifyitems(items):
-    # The longest tests start first, so that no worker is left with one at the end.
-    items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
 @pytest.hookimpl(tryfirst=True)
