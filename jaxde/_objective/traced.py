@@ -21,6 +21,14 @@ from jaxde._space import Space
 _VERDICTS: LRUCache[PyTree] = LRUCache(1024)  # a check that raises leaves none, and is made again
 
 
+class InFloat64:
+    """Marks a function that needs float64, and so does any objective that calls it."""
+
+
+def calls_for_float64(fun: object) -> bool:
+    return any(isinstance(one, InFloat64) for one in reach.reachable_objects(fun=fun).values())
+
+
 class Traced(Objective):
     """An objective that needs no `args`. Its `fun` is a tuple of traces."""
 

@@ -15,7 +15,7 @@ from jaxde._base.types import PyTree, Scalar
 from jaxde._core import Algorithm, Budget, Outlook
 from jaxde._core.loop import Allotted, Plan
 from jaxde._objective.rounding import check_data
-from jaxde._objective.traced import Source, Traced, named_args
+from jaxde._objective.traced import Source, Traced, calls_for_float64, named_args
 from jaxde._run.options import Options
 from jaxde._space import Space, as_space
 from jaxde._space.layout import group_variables, round_inward
@@ -76,7 +76,9 @@ def _choose_float_type(options: Options, x64: bool | None) -> _Prepared:
         return double
 
     may_widen = x64 is None
-    if may_widen and needs_float64(options.space, options.args):
+    if may_widen and (
+        needs_float64(options.space, options.args) or calls_for_float64(options.objective.fun)
+    ):
         with contextlib.suppress(TypeError):  # a function may be written for float32 alone
             return widen()
         may_widen = False

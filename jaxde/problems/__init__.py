@@ -20,6 +20,9 @@ Example:
 """
 
 from jaxde._base import names
+from jaxde.problems.cec import cec2017 as cec2017
+from jaxde.problems.cec import cec2022 as cec2022
+from jaxde.problems.coco import bbob as bbob
 from jaxde.problems.constrained import cec2006 as cec2006
 from jaxde.problems.constrained import coil_spring as coil_spring
 from jaxde.problems.constrained import gear_train as gear_train
