@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import studentized_range
 
 from jaxde import operators, stats
 from jaxde._algorithms.de import DE
@@ -21,9 +22,17 @@ from jaxde._core import State
 from jaxde._core.result import Result
 from jaxde._objective.wrappers import as_objective
 from jaxde._space import Space, as_space
-from jaxde.stats.comparison import Name
+from jaxde._space.layout import read_space
 from jaxde.stats.fronts import Points, is_masked
-from jaxde.stats.performance import Runs, as_list, best_feasible, column, read_history
+from jaxde.stats.performance import (
+    Name,
+    Runs,
+    as_list,
+    best_feasible,
+    column,
+    distribution_of,
+    read_history,
+)
 from jaxde.stats.sweeps import cell_edges
 
 try:
@@ -35,6 +44,7 @@ except ImportError as error:
     raise ImportError("jaxde.plot needs matplotlib: pip install matplotlib") from error
 
 __all__ = ["adaptation", "convergence", "front", "runtime_distribution"]  # of runs
+__all__ += ["critical_difference"]  # of comparisons
 __all__ += ["control_portrait", "phase_portrait", "portrait"]  # of sweeps
 __all__ += ["animation", "population"]  # of landscapes
 
@@ -78,25 +88,95 @@ def adaptation(runs: _Curves, *, band: float = 0.5, ax: Axes | None = None) -> A
 
 
 def runtime_distribution(
-    runs: _Curves, targets: ArrayLike | None = None, *, ax: Axes | None = None
+    runs: _Curves | stats.Comparison, targets: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Plot the ECDF of the runtimes, which is the fraction of trials solved within each budget.
 
     By default the run's own target is used. Other `targets` need a run with `history=True`, and the
     fraction is then of the pairs of a trial and a target.
+
+    A `Comparison` gives a curve for each algorithm over all its problems, with the targets of its
+    method `runtimes`. If the dimensions differ, the evaluations are divided by the dimension.
     """
-    curves = [(label, *stats.runtime_distribution(one, targets)) for label, one in _by_label(runs)]
-    spent = [column(result, "nfev") for _, one in _by_label(runs) for result in as_list(one)]
+    unit = "evaluations"
+    if isinstance(runs, stats.Comparison):
+        times, spent, unit = _pool_runtimes(runs, targets)
+    else:
+        times = [(label, stats.runtimes(one, targets)) for label, one in _by_label(runs)]
+        spent = [column(result, "nfev") for _, one in _by_label(runs) for result in as_list(one)]
+    curves = [(label, *distribution_of(own)) for label, own in times]
     first = min(a.min() for a in [*spent, *(curve[1] for curve in curves)] if a.size) / 1.2
     last = max(a.max() for a in spent) * 1.2
     ax = _as_axes(ax)
     for label, evaluations, fraction in curves:
         fractions = [0, *fraction, fraction.max(initial=0)]
         ax.step([first, *evaluations, last], fractions, where="post", label=label)
-    what = "trials at the target" if targets is None else "targets reached"
-    _label(ax, xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations", ylabel=f"fraction of {what}")
+    has_many = targets is not None or (
+        isinstance(runs, stats.Comparison) and times[0][1][0].size > 1
+    )
+    what = "targets reached" if has_many else "trials at the target"
+    _label(ax, xscale="log", ylim=(-0.02, 1.02), xlabel=unit, ylabel=f"fraction of {what}")
     _shorten_counts(ax.xaxis)
     return ax
+
+
+def _pool_runtimes(
+    comparison: stats.Comparison, targets: ArrayLike | None
+) -> tuple[list, list, str]:
+    """Those of each algorithm, the evaluations of all their trials, and the unit of both."""
+    dimensions = {k: read_space(one.space).dimension for k, one in comparison.problems.items()}
+    is_mixed = len({dimensions.get(label) for label in comparison.results}) > 1
+    times, spent = [], []
+    for name, own in comparison.runtimes(targets).items():
+        nfev = {label: column(runs[name], "nfev") for label, runs in comparison.results.items()}
+        units = np.concatenate(
+            [np.full(len(a), dimensions[k] if is_mixed else 1) for k, a in nfev.items()]
+        )
+        times.append((_escape(name), own / units[:, None]))
+        spent.append(np.concatenate(list(nfev.values())) / units)
+    return times, spent, "evaluations / dimension" if is_mixed else "evaluations"
+
+
+def critical_difference(comparison: stats.Comparison, *, ax: Axes | None = None) -> Axes:
+    """Plot the algorithms' mean ranks as a critical difference diagram (Demsar 2006).
+
+    A thick bar joins algorithms whose mean ranks are closer than the critical difference, CD, of
+    Nemenyi's test at the comparison's `alpha`. One joins all if Friedman's test finds none.
+    """
+    checks.instance("comparison", comparison, stats.Comparison, "what stats.compare returns")
+    rows = sorted(comparison.summary, key=lambda row: row["mean_rank"])
+    count, problems = len(rows), len(comparison.rows) // len(rows)
+    if min(count, problems) < 2:
+        raise ValueError(
+            f"comparison must have two or more algorithms and problems; got {count} and {problems}."
+        )
+    quantile = studentized_range.ppf(1 - comparison.alpha, count, np.inf)
+    difference = quantile * np.sqrt(count * (count + 1) / (12 * problems))
+    ranks = np.array([row["mean_rank"] for row in rows])
+    reach = np.inf if (comparison.friedman or 0) > comparison.alpha else difference
+    lasts = np.searchsorted(ranks, ranks + reach) - 1
+    bars = [
+        (first, last) for first, last in enumerate(lasts) if last > max([first, *lasts[:first]])
+    ]
+
+    left, right, half = 0.9, max(count, 1 + difference) + 0.1, (count + 1) // 2
+    depth = 0.5 * len(bars) + 0.5  # of the first name
+    ax = _as_axes(ax, figsize=(6.4, 1.1 + 0.25 * (depth + half)))
+    for place, row in enumerate(rows):
+        is_left = place < half
+        edge, y = (left, depth + place) if is_left else (right, depth + count - 1 - place)
+        ax.plot([ranks[place], ranks[place], edge], [0, y, y], color="0.3", linewidth=1)
+        words = f" {_escape(row['algorithm'])} ({ranks[place]:.2f}) "
+        ax.text(edge, y, words, ha="right" if is_left else "left", va="center")
+    for level, (first, last) in enumerate(bars, start=1):
+        ax.plot(ranks[[first, last]], [0.45 * level] * 2, color="C0", linewidth=4)
+    ax.errorbar(1 + difference / 2, depth + half, xerr=difference / 2, color="C0", capsize=3)
+    ax.text(1 + difference / 2, depth + half + 0.2, f"CD = {difference:.2f}", ha="center", va="top")
+    ax.set(xlim=(left, right), ylim=(depth + half + 1, 0), xticks=range(1, count + 1), yticks=[])
+    ax.spines[["left", "right", "bottom"]].set_visible(False)
+    ax.xaxis.tick_top()
+    ax.xaxis.set_label_position("top")
+    return _label(ax, xlabel="mean rank (lower is better)")
 
 
 def _align(runs: Runs, read: Callable, *args: str) -> tuple[np.ndarray, np.ndarray]:
@@ -388,11 +468,13 @@ def _draw_members(ax: Axes, differences: bool) -> Callable[[np.ndarray], tuple]:
     return show
 
 
-def _as_axes(ax: Axes | None, projection: str | None = None) -> Axes:
+def _as_axes(ax: Axes | None, projection: str | None = None, figsize: tuple | None = None) -> Axes:
     if ax is None:
         from matplotlib import pyplot  # whoever brings a Figure of their own needs no backend
 
-        return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+        return pyplot.figure(figsize=figsize, layout="constrained").add_subplot(
+            projection=projection
+        )
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     return ax

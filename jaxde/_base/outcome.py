@@ -12,7 +12,7 @@ from jax import Array
 from jaxde._base import checks, precision
 from jaxde._base.pytree import KW_ONLY, Record, index_leaves, put, static
 from jaxde._base.types import NDArray, PyTree, T
-from jaxde._base.vectorized import count
+from jaxde._base.vectorized import count_by_rows
 
 # Up to this many members, comparing all pairs is faster than XLA's sort.
 _PAIRWISE_MOST = 512
@@ -76,7 +76,7 @@ class Fitness(Record):
             (rival, row), own = jax.tree.map(lambda a: a[:, None], rivals), index_leaves(self, None)
             return jnp.where(row < rows[None], ~own.beats(rival), rival.beats(own))
 
-        return count(is_ahead, (self, rows))
+        return count_by_rows(is_ahead, (self, rows))
 
     def order(self) -> Array:
         """The indices from the best point to the worst. Ties go by index."""

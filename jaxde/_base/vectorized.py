@@ -16,6 +16,8 @@ from jaxde._base.types import T
 SHORT = 32  # terms of a sum
 _UNROLLED = 400  # numbers of a matrix
 _UNROLLED_GROUPS = 8
+_RIVALS_AT_ONCE = 4
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1)]
 
 
 def as_matrices(vectors: T, shape: tuple[int, ...]) -> T:
@@ -57,6 +59,17 @@ def total(terms: Array) -> Array:
     return short_sum(terms, (terms.ndim - 1,)) if is_short else terms.sum(axis=-1)
 
 
+@jax.jit
+def sine(angle: Array) -> Array:
+    """`jnp.sin`, to within the rounding of the angle. XLA's own takes one float64 at a time."""
+    if not is_on_cpu():
+        return jnp.sin(angle)
+    halves = jnp.floor(angle / math.pi + 0.5)
+    sign = 1 - 2 * (halves - 2 * jnp.floor(halves / 2))
+    rest = jnp.clip(angle - halves * math.pi, -1.6, 1.6)  # a huge angle has no digits left for it
+    return sign * rest * functools.reduce(lambda sum, term: sum * rest**2 + term, _SINE_SERIES)
+
+
 def count(relation: Callable[[T], Array], rivals: T) -> Array:
     """For each column of `relation(rivals)`, which has a row for each rival, its true entries.
 
@@ -81,3 +94,18 @@ def count(relation: Callable[[T], Array], rivals: T) -> Array:
         for group in range(groups):
             sums = add(sums, index_leaves(whole, group))[0]
     return last + sums.sum(axis=0, dtype=jnp.int32)
+
+
+def count_by_rows(relation: Callable[[T], Array], rivals: T) -> Array:
+    """`count` for a cheap relation. Adding whole rows is up to four times as fast for that."""
+    groups, rest = divmod(len(jax.tree.leaves(rivals)[0]), _RIVALS_AT_ONCE)
+    if not is_on_cpu() or groups * _RIVALS_AT_ONCE < SHORT:
+        return relation(rivals).sum(axis=0, dtype=jnp.int32)
+
+    def add(sums: Array, group: T) -> tuple[Array, None]:
+        rows = (relation(index_leaves(group, slice(k, k + 1)))[0] for k in range(_RIVALS_AT_ONCE))
+        return sums + sum(row.astype(jnp.int32) for row in rows), None
+
+    whole = jax.tree.map(lambda a: a[rest:].reshape(groups, _RIVALS_AT_ONCE, *a.shape[1:]), rivals)
+    first = relation(index_leaves(rivals, slice(rest))).sum(axis=0, dtype=jnp.int32)
+    return jax.lax.scan(add, first, whole)[0]

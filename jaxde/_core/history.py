@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Annotated, cast
+from typing import Annotated, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.pytree import Settings, static, where
-from jaxde._base.types import Count, Int, PyTree, function_like
+from jaxde._base.pytree import KW_ONLY, Settings, static, where
+from jaxde._base.types import Count, Int, NDArray, PyTree, function_like
 from jaxde._core import State
 from jaxde._core.rule import extent
 
@@ -44,6 +44,7 @@ class History(Settings):
 
     record: Annotated[Callable[[State], PyTree], function_like("lambda state: state.fun")] = summary
     every: Count = static(default=1)
+    grows: ClassVar[bool] = True  # with the budget
 
     def rows(self, generations: int) -> int:
         """How many it takes for so many generations after the first population."""
@@ -75,6 +76,29 @@ class History(Settings):
 
     def _entry(self, state: State) -> PyTree:
         return jax.tree.map(jnp.asarray, self.record(state))
+
+
+class Milestones(History):
+    """A row for each of some falling `costs`, taken when the best feasible point first reaches it.
+
+    The rows of those that it never reaches have the last state.
+    """
+
+    _: KW_ONLY
+    costs: NDArray
+    grows: ClassVar[bool] = False
+
+    def rows(self, generations: int) -> int:
+        return len(self.costs)
+
+    def write(self, log: PyTree, generation: Array, state: State, ran: Array) -> PyTree:
+        return where(ran, self.complete(log, state, generation), log)
+
+    def complete(self, log: PyTree, state: State, reached: Int) -> PyTree:
+        return where((log["nfev"] == 0) | (log["best"] > self.costs), self._entry(state), log)
+
+    def _entry(self, state: State) -> PyTree:
+        return {"best": jnp.where(state.violation > 0, jnp.inf, state.fun), "nfev": state.nfev}
 
 
 def as_history(history: object) -> History | None:

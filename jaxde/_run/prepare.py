@@ -121,7 +121,7 @@ def _build_plan(options: Options, x64: bool) -> _Prepared:
             history=options.history,
             finishes=finishes,
             trials=options.trials,
-            generations=0 if options.history is None else _most_rows(options, algorithm, budget),
+            generations=_most_rows(options, algorithm, budget),
             mesh=mesh,
             group_size=options.group_size,
         )
@@ -176,6 +176,8 @@ def _set_aside(budget: Budget, aside: int, each: int) -> Budget:
 
 def _most_rows(options: Options, algorithm: Algorithm, budget: Budget) -> int:
     """The most generations that the history has to hold."""
+    if options.history is None or not options.history.grows:
+        return 0
     if checks.is_traced(budget) or budget.is_endless:
         raise ValueError(
             "history needs to know its length. Pass max_evaluations or max_generations, as a "

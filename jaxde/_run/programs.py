@@ -51,8 +51,11 @@ def may_split(plan: Plan) -> bool:
 def part_count(rows: int, batch: PyTree) -> int:
     if sum(getattr(a, "nbytes", 0) for a in jax.tree.leaves(batch)) > _MOST_BYTES:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, rows // _LEAST_ROWS), 1)
+    return max(min(core_count(), rows // _LEAST_ROWS), 1)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Threaded:

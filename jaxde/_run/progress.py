@@ -33,7 +33,7 @@ def progress_bar(plan: Plan, wanted: bool) -> Iterator[Callable[[Progress], None
     total = plan.budget.generations if by_generations else plan.budget.evaluations
     unit = " generations" if by_generations else " evaluations"
     total = None if plan.budget.is_endless else total
-    with _bars()(desc="compiling", total=total, unit=unit, leave=False) as bar:
+    with bar_type()(desc="compiling", total=total, unit=unit, leave=False) as bar:
 
         def show(progress: Progress) -> None:
             if bar.desc:  # the rate leaves out the compilation
@@ -55,11 +55,11 @@ def show_status(words: str, wanted: bool) -> Iterator[None]:
     """A line that stays for as long as a step without a bar takes."""
     with contextlib.ExitStack() as stack:
         if wanted:
-            stack.enter_context(_bars()(desc=words, bar_format="{desc}", leave=False))
+            stack.enter_context(bar_type()(desc=words, bar_format="{desc}", leave=False))
         yield
 
 
-def _bars() -> type:
+def bar_type() -> type:
     with warnings.catch_warnings():
         # A notebook without widgets gets the text bar, which needs no warning.
         warnings.filterwarnings("ignore", "IProgress not found")

@@ -167,7 +167,8 @@ class Checkpoint:
             carry = pytree.index_leaves(carry, slice(plan.trials))
         log = carry.log
         if plan.history is not None:
-            rows = (max(np.max(plan.rows_reached(carry.state)), 1) - 1) // plan.history.every + 1
+            last = max(int(np.max(plan.rows_reached(carry.state))), 1) - 1
+            rows = plan.history.rows(last - last % plan.history.every)
             log = jax.tree.map(lambda a: _fit(a, carry.status.ndim, rows), log)
         if self._samples is None:  # the first population, which is still spread over the box
             search = jax.tree.map(lambda a: a[(0,) * carry.status.ndim], carry.state.search)

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import os
+from types import CodeType
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,22 @@ def describe(node: object, name: str) -> Words:
     for part, value in parts.items():
         words |= describe(value, f"{name}.{part}")
     return words
+
+
+def describe_code(*settings: object) -> str:
+    """The user's own functions and classes among some settings, and all that they read."""
+
+    def in_words(mark: object) -> object:
+        if isinstance(mark, CodeType):
+            parts = mark.co_code, mark.co_names, mark.co_consts
+            return "" if reach.is_installed(mark.co_filename) else in_words(parts)
+        if isinstance(mark, tuple):
+            return list(map(in_words, mark))
+        if isinstance(mark, frozenset):  # its order differs between processes
+            return sorted(map(repr, mark))
+        return getattr(mark, "__name__", mark)
+
+    return repr(list(filter(None, map(in_words, reach.marks_of_parts(*settings)))))
 
 
 def describe_call(plan: Plan, key: jax.Array, args: tuple) -> Words:

@@ -120,7 +120,7 @@ def resume_state(plan: Plan, state: State, like: Carry, calls: Calls | None) -> 
 def with_room(plan: Plan, state: State) -> Plan:
     """The plan with a history long enough for a population that shrank for a smaller budget."""
     evaluations, limit = plan.budget.evaluations, plan.budget.generations
-    if plan.history is None or evaluations is None or plan.records_by_calls:
+    if not (plan.history and plan.history.grows) or evaluations is None or plan.records_by_calls:
         return plan
     if plan.generations <= evaluations // plan.sizes.evaluations:
         return plan  # every generation costs the same

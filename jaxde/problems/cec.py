@@ -1,7 +1,6 @@
 """The bound-constrained suites of CEC 2017 and 2022, as their official code computes them."""
 
 import dataclasses
-import functools
 import importlib.util
 import math
 import os
@@ -16,6 +15,7 @@ from jax import Array
 from jaxde._base import checks
 from jaxde._base.linalg import product
 from jaxde._base.types import NDArray
+from jaxde._base.vectorized import sine
 from jaxde.problems import functions, suites
 from jaxde.problems.problem import Problem, like, ordinals
 from jaxde.problems.suites import SuiteFunction, bent_cigar, discus, ellipsoid, schaffer_f7
@@ -44,7 +44,7 @@ def cec2017(function: int, dimension: int, *, folder: Folder = None) -> Problem:
     fun = _load(2017, function, dimension, 100.0 * function, _CEC2017[function], folder)
     shift, rotation = fun.constants[0][0]
     offset = np.linalg.solve(rotation, np.ones(dimension)) if function == 9 else 0
-    return fun.as_problem(fun.family, 100, shift + offset)
+    return fun.as_problem(100, shift + offset)
 
 
 def cec2022(function: int, dimension: int, *, folder: Folder = None) -> Problem:
@@ -63,7 +63,7 @@ def cec2022(function: int, dimension: int, *, folder: Folder = None) -> Problem:
     optimum, landscape = float(_OPTIMA_OF_2022[function - 1]), _CEC2022[function]
     dimension = _check_dimension(dimension, function, (10, 20, *(2,) * (not landscape.shuffles)))
     fun = _load(2022, function, dimension, optimum, landscape, folder)
-    return fun.as_problem(fun.family, 100, fun.constants[0][0].shift)
+    return fun.as_problem(100, fun.constants[0][0].shift)
 
 
 def _check_dimension(dimension: int, function: int, official: tuple[int, ...]) -> int:
@@ -148,11 +148,12 @@ def _rosenbrock(z: Array) -> Array:
 
 
 def _rastrigin(z: Array) -> Array:
-    return functions.rastrigin.formula(0.0512 * z)
+    return suites.rastrigin(0.0512 * z)
 
 
 def _griewank(z: Array) -> Array:
-    return functions.griewank.formula(6 * z)
+    cosines = sine(6 * z / jnp.sqrt(ordinals(z)) + np.pi / 2)
+    return 0.009 * jnp.sum(z**2) + 1 - jnp.prod(cosines)
 
 
 _ackley = functions.ackley.formula
@@ -168,8 +169,8 @@ def _katsuura(z: Array) -> Array:
 
 def _levy(z: Array) -> Array:
     w = z / 4  # the report's w, less 1
-    inner = jnp.sum(w[:-1] ** 2 * (1 + 10 * jnp.sin(np.pi * w[:-1] + 1) ** 2))
-    return jnp.sin(np.pi * w[0]) ** 2 + inner + w[-1] ** 2 * (1 + jnp.sin(2 * np.pi * w[-1]) ** 2)
+    inner = jnp.sum(w[:-1] ** 2 * (1 + 10 * sine(np.pi * w[:-1] + 1) ** 2))
+    return sine(np.pi * w[0]) ** 2 + inner + w[-1] ** 2 * (1 + sine(2 * np.pi * w[-1]) ** 2)
 
 
 def _levy_of_2017(z: Array) -> Array:
@@ -182,7 +183,7 @@ def _schwefel(z: Array) -> Array:
     size = jnp.abs(z)
     folded = jnp.where(size > 500, 500 * (jnp.floor(size / 500) + 1) - size, size)
     beyond = (jnp.maximum(size - 500, 0) / 100) ** 2 / len(z)
-    return jnp.sum(418.9828872724338 - jnp.sign(z) * folded * jnp.sin(jnp.sqrt(folded)) + beyond)
+    return jnp.sum(418.9828872724338 - jnp.sign(z) * folded * sine(jnp.sqrt(folded)) + beyond)
 
 
 def _happy_cat(z: Array) -> Array:
@@ -200,12 +201,12 @@ def _hgbat(z: Array) -> Array:
 def _griewank_rosenbrock(z: Array) -> Array:
     z = 0.05 * z + 1
     valleys = 100 * (z**2 - jnp.roll(z, -1)) ** 2 + (z - 1) ** 2
-    return jnp.sum(valleys**2 / 4000 + 2 * jnp.sin(valleys / 2) ** 2)
+    return jnp.sum(valleys**2 / 4000 + 2 * sine(valleys / 2) ** 2)
 
 
 def _schaffer_f6(z: Array) -> Array:
     squares = z**2 + jnp.roll(z, -1) ** 2
-    return jnp.sum(0.5 + (jnp.sin(jnp.sqrt(squares)) ** 2 - 0.5) / (1 + 0.001 * squares) ** 2)
+    return jnp.sum(0.5 + (sine(jnp.sqrt(squares)) ** 2 - 0.5) / (1 + 0.001 * squares) ** 2)
 
 
 def _mirror(y: Array, frame: _Frame) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxde._base import checks
 from jaxde._base.linalg import product
 from jaxde._base.types import NDArray
+from jaxde._base.vectorized import sine
 from jaxde.problems import functions, suites
 from jaxde.problems.problem import Problem, like
 from jaxde.problems.suites import SuiteFunction, ramp
@@ -54,7 +55,7 @@ def _build(function: int, dimension: int, instance: int) -> Problem:
         data = _with_peaks(data, seed, *{21: (101, 5.0, 1000**0.5), 22: (21, 4.9, 1000)}[function])
     formula = _FORMULAS[function - 1]
     fun = SuiteFunction("bbob", function, dimension, instance, optimum, formula, data)
-    return fun.as_problem(f"{fun.family} i{instance}", 5, np.asarray(data.solution))
+    return fun.as_problem(5, np.asarray(data.solution))
 
 
 class _Peaks(NamedTuple):
@@ -127,7 +128,7 @@ def _with_peaks(data: _Data, seed: int, count: int, reach: float, first: float) 
 def _oscillate(x: Array) -> Array:
     """T_osz."""
     log, is_up = jnp.log(jnp.where(x == 0, 1, jnp.abs(x))), x > 0
-    waves = jnp.sin(jnp.where(is_up, 10, 5.5) * log) + jnp.sin(jnp.where(is_up, 7.9, 3.1) * log)
+    waves = sine(jnp.where(is_up, 10, 5.5) * log) + sine(jnp.where(is_up, 7.9, 3.1) * log)
     return x * jnp.exp(0.049 * waves)
 
 
@@ -168,13 +169,13 @@ def _separable_ellipsoid(x: Array, data: _Data) -> Array:
 
 
 def _separable_rastrigin(x: Array, data: _Data) -> Array:
-    return functions.rastrigin.formula(_stretch(_skew(_oscillate(x - data.solution), 0.2), 10))
+    return suites.rastrigin(_stretch(_skew(_oscillate(x - data.solution), 0.2), 10))
 
 
 def _bueche_rastrigin(x: Array, data: _Data) -> Array:
     z = _stretch(_oscillate(x - data.solution), 10)
     z = jnp.where((z > 0) & (np.arange(len(x)) % 2 == 0), 10 * z, z)
-    return functions.rastrigin.formula(z) + 100 * _penalty(x)
+    return suites.rastrigin(z) + 100 * _penalty(x)
 
 
 def _linear_slope(x: Array, data: _Data) -> Array:
@@ -223,7 +224,7 @@ def _different_powers(x: Array, data: _Data) -> Array:
 
 
 def _rastrigin(x: Array, data: _Data) -> Array:
-    return functions.rastrigin.formula(_twist(_skew(_oscillate(_turned(x, data)), 0.2), data, 10))
+    return suites.rastrigin(_twist(_skew(_oscillate(_turned(x, data)), 0.2), data, 10))
 
 
 def _weierstrass(x: Array, data: _Data) -> Array:
@@ -243,13 +244,13 @@ def _ill_conditioned_schaffer(x: Array, data: _Data) -> Array:
 def _griewank_rosenbrock(x: Array, data: _Data) -> Array:
     z = _valley_scale(len(x)) * product(data.Q, x) + 0.5
     valleys = 100 * (z[:-1] ** 2 - z[1:]) ** 2 + (z[:-1] - 1) ** 2
-    return 10 * jnp.mean(valleys / 4000 + 2 * jnp.sin(valleys / 2) ** 2)
+    return 10 * jnp.mean(valleys / 4000 + 2 * sine(valleys / 2) ** 2)
 
 
 def _schwefel(x: Array, data: _Data) -> Array:
     y = 2 * jnp.sign(data.solution) * x - _SCHWEFEL
     z = 100 * (_stretch(y + 0.25 * jnp.pad(y[:-1], (1, 0)), 10) + _SCHWEFEL)
-    waves = jnp.mean(z * jnp.sin(jnp.sqrt(jnp.abs(z))))
+    waves = jnp.mean(z * sine(jnp.sqrt(jnp.abs(z))))
     return (418.9828872724339 - waves) / 100 + 100 * _penalty(z / 100)
 
 

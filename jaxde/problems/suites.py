@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxde._base import checks, placement
 from jaxde._base.precision import Mode
 from jaxde._base.types import PyTree
+from jaxde._base.vectorized import sine
 from jaxde._objective.traced import InFloat64
 from jaxde.problems.problem import Best, Problem, like, on_box, ordinals
 
@@ -38,6 +39,14 @@ class SuiteFunction(InFloat64):
         return f"{self.suite} f{self.function} D{self.dimension}"
 
     @property
+    def name(self) -> str:
+        return f"{self.family} i{self.instance}" if self.has_instances else self.family
+
+    @property
+    def has_instances(self) -> bool:
+        return self.suite == "bbob"
+
+    @property
     def constants(self) -> tuple[PyTree, np.ndarray]:
         return self._data, np.asarray(self.optimum)
 
@@ -53,9 +62,16 @@ class SuiteFunction(InFloat64):
         with Mode.for_search(True).enter(), placement.on_cpu():
             return caller.usable(_cost(self._formula, np.asarray(x, float), self.constants))
 
-    def as_problem(self, name: str, reach: float, solution: np.ndarray) -> Problem:
+    def as_problem(self, reach: float, solution: np.ndarray) -> Problem:
         best = Best(self.optimum, solution, PRECISION)
-        return on_box(name, self, self.dimension, (-reach, reach), best)
+        return on_box(self.name, self, self.dimension, (-reach, reach), best)
+
+
+def suite_function(problem: Problem | None) -> SuiteFunction | None:
+    """Its objective, if that is a suite's and it still has the suite's optimum."""
+    if problem is not None and isinstance(fun := problem.fun, SuiteFunction):
+        return fun if problem.optimum == fun.optimum else None
+    return None
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -69,11 +85,11 @@ def join(families: Sequence[Sequence[SuiteFunction]]) -> tuple[Callable[..., Arr
 
     With it come the `tables`. As long as a batch shares `family`, only that function is computed.
     """
-    formulas = [family[0]._formula for family in families]
 
     def one(number: int, x: Array, place: Array, tables: list) -> Array:
-        row = place if len(families[number]) > 1 else 0  # one matrix for a batch is faster
-        return _cost(formulas[number], x, jax.tree.map(lambda a: a[row], tables[number]))
+        row = place if families[number][0].has_instances else 0  # one matrix for all is faster
+        constants = jax.tree.map(lambda a: a[row], tables[number])
+        return _cost(families[number][0]._formula, x, constants)
 
     def fun(x: Array, family: Array, place: Array, tables: list) -> Array:
         branches = [functools.partial(one, number) for number in range(len(families))]
@@ -100,15 +116,19 @@ def bent_cigar(z: Array) -> Array:
     return jnp.sum(like(z, np.r_[1, np.full(len(z) - 1, 1e6)]) * z**2)
 
 
+def rastrigin(z: Array) -> Array:
+    return jnp.sum(z**2 + 20 * sine(np.pi * z) ** 2)
+
+
 def schaffer_f7(z: Array) -> Array:
     radii = jnp.sqrt(z[:-1] ** 2 + z[1:] ** 2)
-    return jnp.mean(jnp.sqrt(radii) * (1 + jnp.sin(50 * radii**0.2) ** 2)) ** 2
+    return jnp.mean(jnp.sqrt(radii) * (1 + sine(50 * radii**0.2) ** 2)) ** 2
 
 
 def weierstrass(z: Array, terms: int) -> Array:
     k = np.arange(terms)[None]
     # 3**k is odd, so this is cos(2 pi 3**k (z + 1/2)) less its least value.
-    return jnp.sum(like(z, 2 * 0.5**k) * jnp.sin(like(z, np.pi * 3.0**k) * z[:, None]) ** 2)
+    return jnp.sum(like(z, 2 * 0.5**k) * sine(like(z, np.pi * 3.0**k) * z[:, None]) ** 2)
 
 
 def katsuura(z: Array) -> Array:
@@ -124,4 +144,4 @@ def lunacek(y: Array, z: Array) -> Array:
     slope = 1 - 1 / (2 * (D + 20) ** 0.5 - 8.2)
     apart = near + ((near**2 - 1) / slope) ** 0.5
     funnels = jnp.minimum(jnp.sum(y**2), D + slope * jnp.sum((y + apart) ** 2))
-    return funnels + 20 * jnp.sum(jnp.sin(np.pi * z) ** 2)
+    return funnels + 20 * jnp.sum(sine(np.pi * z) ** 2)

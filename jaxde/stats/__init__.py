@@ -14,7 +14,6 @@ computed with NumPy in float64, or with JAX under `jit` and `vmap`, so `history`
 
 from jaxde._base import names
 from jaxde.stats.comparison import Comparison as Comparison
-from jaxde.stats.comparison import compare as compare
 from jaxde.stats.fronts import coverage as coverage
 from jaxde.stats.fronts import error_ratio as error_ratio
 from jaxde.stats.fronts import front_spread as front_spread
@@ -36,6 +35,7 @@ from jaxde.stats.performance import q_measure as q_measure
 from jaxde.stats.performance import runtime_distribution as runtime_distribution
 from jaxde.stats.performance import runtimes as runtimes
 from jaxde.stats.performance import success_rate as success_rate
+from jaxde.stats.study import compare as compare
 from jaxde.stats.sweeps import Sweep as Sweep
 from jaxde.stats.sweeps import sweep as sweep
 

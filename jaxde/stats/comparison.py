@@ -2,50 +2,59 @@
 
 import html
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from jaxde._base import checks
 from jaxde._base.outcome import is_constrained
-from jaxde._base.types import PyTree
-from jaxde._core import Algorithm
 from jaxde._core.result import Result
-from jaxde._run.minimize import minimize
 from jaxde.problems import Problem
-from jaxde.stats.performance import ResultLike, Runs, as_list, column, successes, target_of
+from jaxde.problems.suites import PRECISION, suite_function
+from jaxde.stats import coco, performance
+from jaxde.stats.performance import Name, ResultLike, Runs, as_list, column, successes, target_of
+from jaxde.stats.tables import Table, as_cell, as_html, as_tabular, as_text, escape_latex
 
-Name: TypeAlias = Any  # the user's, for a problem or an algorithm
+Problems = Problem | Sequence[Problem] | Mapping[Name, Problem]
 _Row = dict[str, Any]  # by column
-_Table = dict[str, list[str]]  # the cells under each heading
-_VERDICTS = "better", "unclear", "worse"
-_LEFT_ALIGNED = "problem", "algorithm"
+_VERDICTS = {"better": "wins", "unclear": "ties", "worse": "losses"}
+_SIGNS = {"baseline": "", "better": " $+$", "unclear": r" $\approx$", "worse": " $-$"}
+_STATISTICS = "mean", "std", "best", "median", "worst"
 
 
 class Comparison:
-    """A table of significance tests of each algorithm against the first, the baseline.
+    """The tables of a benchmark study, with tests of each algorithm against the first.
 
     `compare` returns one. Construct it directly for runs that you already have. It prints as text,
-    and displays as HTML in a notebook, with the corrected p-values. With several problems, a second
-    table shows `summary`.
+    and displays as HTML in a notebook: the errors if all optima are known, the tests with their
+    corrected p-values, and with several problems the `summary`.
 
     The tests use ranks. Trials that reached the target rank first, by their evaluations, and all
     others by constraint violation and then by cost. jaxde's runs on a problem must have one target
-    or none, and the results of other libraries are held to it too.
+    or none, and the results of other libraries are held to it too. The instances of a `bbob`
+    function are pooled as one problem. On a suite, all errors below 1e-8 tie.
 
     Args:
         results: A dict of dicts of runs, `results[problem][algorithm]`. On a constrained problem,
             another library's result that failed needs `violation`, or SciPy's `maxcv`.
         alpha: The significance level for the whole table (the family-wise error rate).
+        problems: The `Problem` of each name in `results`, in a list or a dict, for its optimum.
 
     Attributes:
         results, alpha: As given.
+        problems: A dict by name; empty if none were given.
         rows: A dict for each problem and algorithm, ready for `pandas.DataFrame`. The keys are:
 
             - "problem", "algorithm", "trials", "successes", and the algorithm's "rank" there.
-            - "median": The median final cost. An infeasible result counts as infinite.
+            - "median": The median final cost. An infeasible result counts as infinite. It is NaN
+              for pooled instances, whose optima differ.
+            - "error_mean", "error_std", "error_best", "error_median", "error_worst": Of the final
+              cost less the optimum, or NaN if that is unknown. An error below 1e-8 counts as 0, as
+              in the CEC competitions. The deviation is the sample's, with n - 1.
             - "enes": See `enes`. It is NaN, like "successes", if the runs had no target.
             - "effect": The probability that a trial beats one of the baseline, with ties counting
               half. This is the effect size A of Vargha and Delaney (2000).
@@ -55,8 +64,9 @@ class Comparison:
               "unclear". The first algorithm has "baseline".
 
         summary: A dict for each algorithm, with "algorithm", "mean_rank", and the numbers of
-            problems where it is "better", "unclear" and "worse". "p" and "p_holm" are those of
-            Wilcoxon's signed-rank test on the effect sizes, which needs six problems to reach 0.05.
+            problems where it is "better", "unclear" and "worse": its wins, ties and losses.
+            "p" and "p_holm" are those of Wilcoxon's signed-rank test on the effect sizes, which
+            needs six problems to reach 0.05.
         friedman: The p-value of Friedman's test that all algorithms rank equally over the problems.
             It is None for fewer than three algorithms or two problems.
 
@@ -70,106 +80,166 @@ class Comparison:
         (1.0, 0.029, 'better')
     """
 
-    def __init__(self, results: Mapping[Name, Mapping[Name, Runs]], *, alpha: float = 0.05) -> None:
+    def __init__(
+        self,
+        results: Mapping[Name, Mapping[Name, Runs]],
+        *,
+        alpha: float = 0.05,
+        problems: Problems | None = None,
+    ) -> None:
         self.results, self.alpha = results, checks.number("alpha", alpha, 0, 1)
-        inner = list(results.values()) if isinstance(results, Mapping) else []
-        if not inner or not all(type(one) is dict for one in inner):
-            raise TypeError('results must be a dict of dicts: {"problem": {"a": runs, "b": runs}}.')
-        if len(inner[0]) < 2 or any(set(one) != set(inner[0]) for one in inner):
-            raise ValueError(
-                "results must have the same two or more algorithms for every problem; got "
-                f"{[list(one) for one in inner]}."
-            )
-        by_problem = [_test(problem, list(inner[0]), runs) for problem, runs in results.items()]
-        self.rows = [row for rows in by_problem for row in rows]
-        tested = [row for rows in by_problem for row in rows[1:]]
+        self.problems = {} if problems is None else by_name(problems)
+        names = _check_results(results, self.problems)
+        pools = _pool_instances(results, self.problems)
+        trials = {
+            pool: [_trials_on(k, results[k], names, self.problems.get(k)) for k in labels]
+            for pool, labels in pools.items()
+        }
+        self._by_problem = [_test(pool, names, instances) for pool, instances in trials.items()]
+        self.rows = [row for rows in self._by_problem for row in rows]
+        tested = [row for rows in self._by_problem for row in rows[1:]]
         _add_holm(tested)
         for row in tested:
             side = "better" if row["effect"] > 0.5 else "worse"
             row["verdict"] = side if row["p_holm"] <= self.alpha else "unclear"
 
-        self.summary = [_summarize(rows) for rows in zip(*by_problem, strict=True)]
+        self.summary = [_summarize(rows) for rows in zip(*self._by_problem, strict=True)]
         _add_holm(self.summary[1:])
-        ranks = np.reshape([row["rank"] for row in self.rows], (len(results), -1)).T
+        ranks = np.reshape([row["rank"] for row in self.rows], (len(pools), -1)).T
         self.friedman: float | None = None
-        if len(ranks) >= 3 and len(results) >= 2:
+        if len(ranks) >= 3 and len(pools) >= 2:
             self.friedman = float(stats.friedmanchisquare(*ranks).pvalue) if np.ptp(ranks) else 1.0
+
+    def runtimes(self, targets: ArrayLike | None = None) -> dict[Name, np.ndarray]:
+        """For each algorithm, the evaluations that it needed to reach each target, or infinity.
+
+        There is a row for each trial on each problem, in the order of `results`, and a column for
+        each of the `targets`, which are errors above the optimum. On a suite they are by default
+        COCO's 51, from 1e2 to 1e-8, and elsewhere each problem's own. A target counts as reached at
+        the end of a generation, since all of its points are evaluated at once.
+        """
+        if targets is None and all(suite_function(self.problems.get(k)) for k in self.results):
+            targets = performance.COCO_TARGETS
+        errors = None if targets is None else performance.as_targets(targets).ravel()
+
+        def on(label: Name, runs: Runs) -> np.ndarray:
+            if errors is None:
+                return performance.runtimes(runs)[:, None]
+            if (optimum := getattr(self.problems.get(label), "optimum", None)) is None:
+                raise ValueError(
+                    f"targets are errors above the optimum, and that of {label!r} is unknown. "
+                    "Leave them out, or give the Comparison problems= that have one."
+                )
+            costs = optimum + errors[:, None]
+            curves = performance.best_so_far(runs)
+            return np.array([np.where(best <= costs, n, np.inf).min(axis=1) for n, best in curves])
+
+        names = [row["algorithm"] for row in self.summary]
+        return {n: np.concatenate([on(k, r[n]) for k, r in self.results.items()]) for n in names}
+
+    def to_latex(self) -> str:
+        """The tables for a paper, as `tabular` environments that need no package.
+
+        With several algorithms the first has the mean error and its deviation, the least mean in
+        bold and the verdict as a sign, and below them the wins, ties, losses and mean ranks. Then
+        each algorithm has the competition's table. If an optimum is unknown, there is only the
+        first, with the median costs.
+        """
+        has_errors = self._has_errors
+        names = [escape_latex(row["algorithm"]) for row in self.summary]
+        tables = []
+        if len(names) > 1 or not has_errors:
+            body = [_latex_row(rows, has_errors) for rows in self._by_problem]
+            counts = ("/".join(str(row[k]) for k in _VERDICTS) for row in self.summary[1:])
+            ranks = (f"{row['mean_rank']:.2f}" for row in self.summary)
+            totals = [["wins/ties/losses", "", *counts], ["mean rank", *ranks]]
+            tables.append(as_tabular([["problem", *names]], body, totals))
+        for name, rows in zip(names, zip(*self._by_problem, strict=True), strict=True):
+            body = [
+                [escape_latex(row["problem"]), *(_in_latex(row[f"error_{k}"]) for k in _STATISTICS)]
+                for row in rows
+            ]
+            tables += [as_tabular([[name, *_STATISTICS]], body)] * has_errors
+        return "\n\n".join(tables) + "\n"
+
+    def write_coco(self, folder: str | os.PathLike) -> None:
+        """Write the runs on a suite to `folder/<algorithm>/`, in COCO's format, for cocopp.
+
+        A file that has other runs is not written over: that raises an error. In a name, signs
+        such as "/" become "_". cocopp knows no CEC suite, and labels its functions as BBOB's.
+        """
+        coco.write_coco(folder, self.results, self.problems)
 
     def __repr__(self) -> str:
         tables, note = self._lay_out()
-        return "\n\n".join([*map(_as_text, tables), note])
+        return "\n\n".join([*map(as_text, tables), note]).rstrip()
 
     def _repr_html_(self) -> str:
         tables, note = self._lay_out()
-        body = f"{''.join(map(_as_html, tables))}<p>{html.escape(note)}</p>"
+        body = f"{''.join(map(as_html, tables))}<p>{html.escape(note)}</p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'  # a name may hold a $
 
-    def _lay_out(self) -> tuple[list[_Table], str]:
+    @property
+    def _has_errors(self) -> bool:
+        return not any(math.isnan(row["error_best"]) for row in self.rows)
+
+    def _lay_out(self) -> tuple[list[Table], str]:
         rows, summary = self.rows, self.summary
+        labels = {
+            "problem": [as_cell(row["problem"]) * (row["verdict"] == "baseline") for row in rows],
+            "algorithm": [as_cell(row["algorithm"]) for row in rows],
+        }
+        errors = {k: [as_cell(row[f"error_{k}"], "{:.3g}") for row in rows] for k in _STATISTICS}
+        ends = {
+            "success": [as_cell(row["successes"], f"{{}}/{row['trials']}") for row in rows],
+            "median": [as_cell(row["median"], "{:.4g}") for row in rows],
+            "ENES": [as_cell(row["enes"], "{:,.0f}") for row in rows],
+        }
+        notes = []
+        if self._has_errors:
+            notes.append("mean to worst: of the final error, which counts as 0 below 1e-8.")
+            del ends["median"]
+        if len(summary) == 1:
+            return [labels | (errors if self._has_errors else {}) | ends], "\n".join(notes)
+
         tests = {
-            "problem": [_format(row["problem"]) * (row["verdict"] == "baseline") for row in rows],
-            "algorithm": [_format(row["algorithm"]) for row in rows],
-            "success": [_format(row["successes"], f"{{}}/{row['trials']}") for row in rows],
-            "median": [_format(row["median"], "{:.4g}") for row in rows],
-            "ENES": [_format(row["enes"], "{:,.0f}") for row in rows],
-            "effect": [_format(row["effect"], "{:.2f}") for row in rows],
-            "p": [_format(row["p_holm"], "{:.2g}") for row in rows],
+            "effect": [as_cell(row["effect"], "{:.2f}") for row in rows],
+            "p": [as_cell(row["p_holm"], "{:.2g}") for row in rows],
             "verdict": [row["verdict"] for row in rows],
         }
         totals = {
-            "algorithm": [_format(row["algorithm"]) for row in summary],
-            "mean rank": [_format(row["mean_rank"], "{:.2f}") for row in summary],
-            **{verdict: ["", *(str(row[verdict]) for row in summary[1:])] for verdict in _VERDICTS},
-            "p": [_format(row["p_holm"], "{:.2g}") for row in summary],
+            "algorithm": [as_cell(row["algorithm"]) for row in summary],
+            "mean rank": [as_cell(row["mean_rank"], "{:.2f}") for row in summary],
+            **{word: ["", *(str(row[k]) for row in summary[1:])] for k, word in _VERDICTS.items()},
+            "p": [as_cell(row["p_holm"], "{:.2g}") for row in summary],
         }
-        note = f"effect: the chance that a trial beats one of {tests['algorithm'][0]}.\n"
-        note += f"p: with Holm's correction; a verdict needs p <= {self.alpha:g}."
+        notes.append(f"effect: the chance that a trial beats one of {labels['algorithm'][0]}.")
+        notes.append(f"p: with Holm's correction; a verdict needs p <= {self.alpha:g}.")
         if self.friedman is not None:
-            note += f"\nFriedman's test over the problems: p = {self.friedman:.2g}."
-        return [tests, totals] if len(self.results) > 1 else [tests], note
+            notes.append(f"Friedman's test over the problems: p = {self.friedman:.2g}.")
+        tables = [labels | errors] * self._has_errors + [labels | ends | tests]
+        return tables + [totals] * (len(self._by_problem) > 1), "\n".join(notes)
 
 
-def compare(
-    algorithms: Mapping[Name, Algorithm],
-    problems: Problem | Sequence[Problem] | Mapping[Name, Problem],
-    *,
-    trials: int = 25,
-    alpha: float = 0.05,
-    **options: PyTree,
-) -> Comparison:
-    """Run every algorithm on every problem, and test each against the first for significance.
-
-    All algorithms get the same `key`. The `Comparison` keeps the runs, in `results`.
-
-    Args:
-        algorithms: A dict of two or more algorithms by name. The first is the baseline.
-        problems: One or more `Problem` objects. Pass a dict to give them other names.
-        trials: The number of independent trials of each algorithm on each problem.
-        alpha: The significance level for the whole table (the family-wise error rate).
-        **options: Arguments of `jaxde.minimize`, such as `max_evaluations` and `key`. Trials stop
-            at each problem's own target. With `target=None` only the final costs are compared.
-    """
-    if not isinstance(algorithms, Mapping) or len(algorithms) < 2:
-        raise ValueError(
-            'algorithms must be a dict of two or more, such as {"classic": DE(), "adaptive": '
-            f"SHADE()}}; got {algorithms!r}."
-        )
-    for name, algorithm in algorithms.items():
-        checks.instance(f"algorithms[{name!r}]", algorithm, Algorithm, "DE()")
-    trials, alpha = checks.integer("trials", trials), checks.number("alpha", alpha, 0, 1)
-    results = {}
-    for label, problem in _by_name(problems).items():
-        given: dict[str, PyTree] = {"target": problem.target, "trials": trials} | options
-        results[label] = {
-            name: minimize(problem.fun, problem.space, algorithm=algorithm, **given)
-            for name, algorithm in algorithms.items()
-        }
-    return Comparison(results, alpha=alpha)
+def _latex_row(rows: list[_Row], has_errors: bool) -> list[str]:
+    centers = [row["error_mean" if has_errors else "median"] for row in rows]
+    cells, least = [escape_latex(rows[0]["problem"])], _in_latex(min(centers), has_errors)
+    for row, center in zip(rows, centers, strict=True):
+        cell, spread = _in_latex(center, has_errors), _in_latex(row["error_std"]) * has_errors
+        cell = rf"\textbf{{{cell}}}" if cell == least else cell
+        cells.append(cell + f" ({spread})" * bool(spread) + _SIGNS[row["verdict"]])
+    return cells
 
 
-def _by_name(problems: Any) -> Mapping[Name, Problem]:
-    given = list(problems.values()) if isinstance(problems, Mapping) else problems
-    listed = given if isinstance(given, list | tuple) else [given]
+def _in_latex(number: float, is_error: bool = True) -> str:
+    """A cost gets more digits than an error, as it may be far from 0."""
+    text = as_cell(number, "{:.2e}" if is_error and number else "{:.6g}")
+    return text.replace("inf", r"$\infty$").replace("-", "$-$", text.startswith("-"))
+
+
+def by_name(problems: Any) -> Mapping[Name, Problem]:
+    given = problems.values() if isinstance(problems, Mapping) else problems
+    listed = list(given) if isinstance(given, Iterable) else [given]
     if not listed:
         raise ValueError("problems is empty; pass at least one, such as problems.rastrigin(10).")
     for problem in listed:
@@ -180,35 +250,93 @@ def _by_name(problems: Any) -> Mapping[Name, Problem]:
     return dict(zip(names, listed, strict=True))
 
 
-def _test(problem: Name, names: list[Name], results: Mapping[Name, Runs]) -> list[_Row]:
-    """The rows of one problem, as yet without Holm's correction and the verdicts."""
+def _check_results(results: Any, problems: Mapping[Name, Problem]) -> list[Name]:
+    """The names of the algorithms."""
+    inner = list(results.values()) if isinstance(results, Mapping) else []
+    if not inner or not all(type(one) is dict for one in inner):
+        raise TypeError('results must be a dict of dicts: {"problem": {"a": runs, "b": runs}}.')
+    if not inner[0] or any(set(one) != set(inner[0]) for one in inner):
+        raise ValueError(
+            "results must have the same algorithms for every problem; got "
+            f"{[list(one) for one in inner]}."
+        )
+    if problems and (unknown := [label for label in results if label not in problems]):
+        raise ValueError(f"problems has none named {unknown[0]!r}. Pass them in a dict, by name.")
+    return list(inner[0])
+
+
+def _pool_instances(results: Mapping, problems: Mapping[Name, Problem]) -> dict[Name, list[Name]]:
+    """The problems that make each row, by its name. One that the user has named stands alone."""
+    pools: dict[Name, list[Name]] = {}
+    for label in results:
+        fun = suite_function(problems.get(label))
+        pools.setdefault(fun.family if fun and fun.name == label else (label,), []).append(label)
+    return {pool if len(labels) > 1 else labels[0]: labels for pool, labels in pools.items()}
+
+
+class _Trials(NamedTuple):
+    """Those of one algorithm on a problem, with a row for each."""
+
+    fitness: np.ndarray  # to rank by in order: target missed, violation, evaluations or cost
+    cost: np.ndarray  # infinite if it is infeasible
+    error: np.ndarray  # NaN if the optimum is unknown
+    nfev: np.ndarray
+    success: np.ndarray  # 1 or 0; NaN without a target
+
+
+def _trials_on(
+    label: Name, results: Mapping[Name, Runs], names: list[Name], problem: Problem | None
+) -> list[_Trials]:
     pooled = [one for name in names for one in as_list(results[name])]
-    target = _common_target(problem, pooled)
+    target = _common_target(label, pooled)
+    target = problem.target if target is None and problem is not None else target
     constrained = any(is_constrained(r.state.best.outcome) for r in pooled if isinstance(r, Result))
-    fitnesses = [
-        np.concatenate([_fitness(one, target, constrained) for one in as_list(results[name])])
-        for name in names
+    optimum = np.nan if problem is None or problem.optimum is None else problem.optimum
+    trials = []
+    for runs in (results[name] for name in names):
+        fitness = np.concatenate([_fitness(one, target, constrained) for one in as_list(runs)])
+        cost = np.where(fitness[:, 1] > 0, np.inf, column(runs, "fun").astype(float))
+        error = np.where(np.abs(cost - optimum) < PRECISION, 0.0, cost - optimum)
+        if suite_function(problem) is not None:
+            fitness[:, 2] = np.where(fitness[:, 0], error, fitness[:, 2])
+        success = 1.0 * (successes(runs) if target is None else fitness[:, 0] == 0)
+        success = success * np.nan if target == math.inf else success
+        trials.append(_Trials(fitness, cost, error, column(runs, "nfev").astype(float), success))
+    return trials
+
+
+def _test(problem: Name, names: list[Name], instances: list[list[_Trials]]) -> list[_Row]:
+    """The rows of one problem, as yet without Holm's correction and the verdicts."""
+    pooled = [
+        _Trials(*map(np.concatenate, zip(*own, strict=True)))
+        for own in zip(*instances, strict=True)
     ]
+    fitnesses = [trials.fitness for trials in pooled]
     levels = np.unique(np.concatenate(fitnesses), axis=0, return_inverse=True)[1].ravel()
     places = np.split(stats.rankdata(levels), np.cumsum([len(one) for one in fitnesses])[:-1])
     ranks = stats.rankdata([one.mean() for one in places])
     rows: list[_Row] = []
-    for name, fitness, own, rank in zip(names, fitnesses, places, ranks, strict=True):
-        runs = results[name]
+    for name, trials, own, rank in zip(names, pooled, places, ranks, strict=True):
         effect, p = _mann_whitney(places[0], own) if rows else (math.nan, math.nan)
-        won = int((successes(runs) if target is None else fitness[:, 0] == 0).sum())
-        enes = float(column(runs, "nfev").sum(dtype=float) / won) if won else math.inf
+        won = float(trials.success.sum())
         row = {
             "problem": problem,
             "algorithm": name,
             "trials": len(own),
-            "successes": math.nan if target == math.inf else won,
-            "median": float(np.median(np.where(fitness[:, 1] > 0, np.inf, column(runs, "fun")))),
-            "enes": math.nan if target == math.inf else enes,
+            "successes": won if math.isnan(won) else int(won),
+            "median": float(np.median(trials.cost)) if len(instances) == 1 else math.nan,
+            **_describe_errors(trials.error),
+            "enes": float(trials.nfev.sum() / won) if won else math.inf,
             "rank": float(rank),
         }
         rows.append(row | {"effect": effect, "p": p, "p_holm": math.nan, "verdict": "baseline"})
     return rows
+
+
+def _describe_errors(errors: np.ndarray) -> dict[str, float]:
+    spread = errors.std(ddof=1) if len(errors) > 1 and np.isfinite(errors).all() else math.nan
+    figures = errors.mean(), spread, errors.min(), np.median(errors), errors.max()
+    return {f"error_{name}": float(a) for name, a in zip(_STATISTICS, figures, strict=True)}
 
 
 def _common_target(problem: Name, results: list[ResultLike]) -> float | None:
@@ -223,7 +351,6 @@ def _common_target(problem: Name, results: list[ResultLike]) -> float | None:
 
 
 def _fitness(result: ResultLike, target: float | None, has_constraints: bool) -> np.ndarray:
-    """A row for each trial, to rank by in order: target missed, violation, evaluations or cost."""
     fun = column(result, "fun").astype(float)  # `Fitness` would round float64 while x64 is off
     if fun.ndim > 1:
         raise ValueError(f"each result must have one axis of trials; got shape {fun.shape}.")
@@ -279,27 +406,3 @@ def _summarize(rows: Sequence[_Row]) -> _Row:
         "p": p,
         "p_holm": math.nan,
     }
-
-
-def _format(value: object, form: str = "{!s}") -> str:
-    is_missing = isinstance(value, float) and math.isnan(value)
-    return "" if is_missing else checks.printable(form.format(value), allowed="")
-
-
-def _as_text(table: _Table) -> str:
-    columns = []
-    for heading, cells in table.items():
-        width = max(map(len, [heading, *cells]))
-        pad = str.ljust if heading in _LEFT_ALIGNED else str.rjust
-        columns.append([pad(cell, width) for cell in (heading, "-" * width, *cells)])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
-
-
-def _as_html(table: _Table) -> str:
-    def row(tag: str, cells: Iterable[str]) -> str:
-        sides = ["left" if heading in _LEFT_ALIGNED else "right" for heading in table]
-        form = f'<{tag} style="text-align: {{}}">{{}}</{tag}>'
-        return f"<tr>{''.join(map(form.format, sides, map(html.escape, cells)))}</tr>"
-
-    body = "".join(row("td", cells) for cells in zip(*table.values(), strict=True))
-    return f"<table><thead>{row('th', table)}</thead><tbody>{body}</tbody></table>"

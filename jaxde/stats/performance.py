@@ -12,6 +12,10 @@ from jaxde._core.result import Conclusion
 
 ResultLike: TypeAlias = Any  # a result, a sweep or another library's result
 Runs: TypeAlias = ResultLike | Sequence[ResultLike]
+Name: TypeAlias = Any  # the user's, for a problem or an algorithm
+# Errors, five to a decade as in COCO. The first generation meets the first, and none the last.
+MILESTONES = np.array([np.inf, *(10 ** (k / 5) for k in range(50, -41, -1)), -np.inf])
+COCO_TARGETS = MILESTONES[-52:-1]  # from 1e2 to 1e-8
 _DRAWS_AT_ONCE = 2**22
 _RECORD_IT = "Run minimize with history=True, or with History(every=10) for a long run."
 
@@ -106,10 +110,7 @@ def runtimes(runs: Runs, targets: ArrayLike | None = None) -> np.ndarray:
     """
     if targets is None:
         return np.where(successes(runs), column(runs, "nfev"), np.inf)
-    levels = np.asarray(targets, float)
-    if levels.size == 0 or not np.isfinite(levels).all():
-        raise ValueError(f"targets must be one or more finite costs; got {targets!r}.")
-    parts = []
+    levels, parts = as_targets(targets), []
     for result in as_list(runs):
         best, nfev = best_feasible(result), read_history(result, "nfev")
         # A Python float is rounded to the type of the costs, as the run's own target is.
@@ -128,7 +129,17 @@ def runtime_distribution(
     that are at most each. The fractions end below 1 if some target was missed, and both arrays are
     empty if all were. The arguments are those of `runtimes`, which has an example.
     """
-    times = runtimes(runs, targets)
+    return distribution_of(runtimes(runs, targets))
+
+
+def as_targets(targets: ArrayLike) -> np.ndarray:
+    levels = np.asarray(targets, float)
+    if levels.size == 0 or not np.isfinite(levels).all():
+        raise ValueError(f"targets must be one or more finite costs; got {targets!r}.")
+    return levels
+
+
+def distribution_of(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     evaluations, counts = np.unique(times[np.isfinite(times)], return_counts=True)
     return evaluations, np.cumsum(counts) / times.size
 
@@ -213,3 +224,14 @@ def best_feasible(result: ResultLike) -> np.ndarray:
     """The recorded best costs, infinite for as long as no point was feasible."""
     best = read_history(result, "best")
     return np.where(np.asarray(result.history.get("violation", 0)) > 0, np.inf, best)
+
+
+def best_so_far(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each trial, evaluations and the best feasible cost by then: its history and its end."""
+    curves = []
+    for result in as_list(runs):
+        violation = np.atleast_1d(getattr(result, "violation", 0))
+        last = np.where(violation > 0, np.inf, column(result, "fun"))
+        nfev = np.column_stack([read_history(result, "nfev"), column(result, "nfev")])
+        curves += zip(nfev, np.column_stack([best_feasible(result), last]), strict=True)
+    return curves

@@ -2,38 +2,34 @@
 
 import dataclasses
 import math
-import operator
-import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxde._algorithms.de import DE
-from jaxde._base import checks, compat, compiling, devices, placement
+from jaxde._base import checks, compat, devices, placement
 from jaxde._base.draws import as_key
-from jaxde._base.placement import capacity, format_bytes
 from jaxde._base.precision import Mode, wants_x64
 from jaxde._base.types import Key, NDArray, PyTree, UserFunction
 from jaxde._core import Algorithm, Status
 from jaxde._core.algorithm import idle_settings
 from jaxde._core.result import Result, as_given
 from jaxde._host.objective import HostObjective
-from jaxde._run import memory
+from jaxde._objective.traced import calls_for_float64
 from jaxde._run.minimize import minimize
 from jaxde._run.prepare import needs_float64
 from jaxde._space import Space, as_space
 from jaxde._space.layout import read_space
 from jaxde._space.points import encode_points
+from jaxde.stats.groups import Job, run_in_groups
 
 Columns = dict[str, np.ndarray]  # an array for each setting
 Maker = Callable[..., Algorithm]  # it takes the settings by name
 
 # One core gains little from more coordinates at once, and a small group waits less for its slowest.
 _GROUP_COORDINATES = 1024
-_FILLED = 0.8  # of the free memory, which is seldom in one piece
 _ON_HOST = "max_seconds", "progress", "callback", "checkpoint", "mesh", "state", "group_size"
 
 
@@ -92,8 +88,8 @@ def sweep(
     """Run independent trials at every combination of settings, with one compiled program.
 
     On a CPU the trials run in small groups, which the cores take in turn, so one that ends early
-    costs little more. On an accelerator as many run at once as fit into its memory. Each call
-    compiles anew, and cannot be put under `jit`. A setting that the algorithm ignores, as `SHADE`
+    costs little more. On an accelerator as many run at once as fit into its memory. It cannot
+    be put under `jit`. A setting that the algorithm ignores, as `SHADE`
     does F and CR, gets a warning, and a grid of nothing else raises an error.
 
     Args:
@@ -112,8 +108,8 @@ def sweep(
         raise ValueError(f"sweep cannot take {refused[0]}, as it runs minimize under jit and vmap.")
     make, space = _as_maker(algorithm, list(values)), read_space(space)
     is_hosted, dtype = isinstance(fun, HostObjective), options.get("dtype")
-    if dtype is None and (is_hosted or needs_float64(space, options.get("args", ()))):
-        dtype = np.float64
+    is_wide = is_hosted or needs_float64(space, options.get("args", ())) or calls_for_float64(fun)
+    dtype = np.float64 if dtype is None and is_wide else dtype
     x64 = compat.is_x64() if dtype is None else wants_x64(dtype)
     if isinstance(fun, HostObjective) and not (fun.executor or fun.workers or fun.timeout):
         caller = Mode.present()  # in this thread it keeps the caller's settings
@@ -146,7 +142,7 @@ def sweep(
                 coordinates = example.sizes(space.dimension).width * space.dimension
                 most = max(1, _GROUP_COORDINATES // coordinates)
                 size = min(most - most % trials or most, size)
-            flat = _run_in_groups(jax.vmap(run), inputs, size)
+            [flat] = run_in_groups(run, [Job((), inputs)], size)
     result = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), flat)
     return Sweep(values, settings, as_given(result))
 
@@ -221,30 +217,3 @@ def _draw_settings(values: Columns, shape: tuple, key: jax.Array | None) -> Colu
         edges = cell_edges(values[name])
         settings[name] = edges[cell] + unit * np.diff(edges)[cell]
     return settings
-
-
-def _run_in_groups(run: Callable[..., Result], inputs: tuple, size: int) -> Result:
-    """Compile for groups of at most `size` trials that fit, and give each free core the next."""
-    count = len(inputs[0])
-    groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    # JAX's settings belong to this thread, so the types are fixed here.
-    batches = jax.device_put([jax.tree.map(operator.itemgetter(rows), inputs) for rows in groups])
-    lowered = jax.jit(run, compiler_options=compiling.for_same_bits()).lower(*batches[0])
-    program = lowered.compile()
-    need, room = max(sum(memory.footprint(program)), 1), capacity(placement.device())
-    if need > _FILLED * room and size > 1:
-        parts = math.ceil(min(need / max(_FILLED * room, 1), size))
-        return _run_in_groups(run, inputs, -(-size // parts))
-    if need > room:
-        raise ValueError(
-            f"one trial needs at least {format_bytes(need)}, and the device has "
-            f"{format_bytes(room)} free. Do less at once with chunked(fun, size), or lower "
-            "population_size."
-        )
-    at_once = int(min(os.cpu_count() or 1, len(batches), room / need))
-    # JAX's batched LAPACK calls wait for the pool that they run in, so several at once deadlock.
-    is_serial = at_once == 1 or not placement.is_on_cpu() or "lapack_" in lowered.as_text()
-    with ThreadPoolExecutor(at_once) as threads:
-        each = map if is_serial else threads.map
-        results = list(each(lambda batch: jax.device_get(program(*batch)), batches))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
