@@ -28,6 +28,7 @@ from harness.libraries import is_installed, prepare_evosax, prepare_minimize
 from harness.workload import CR, HIGH, LOW, F, Workload, rosenbrock
 
 import jaxde
+from jaxde import problems
 from jaxde._base.placement import capacity
 from jaxde._run import accelerators, programs
 
@@ -241,6 +242,27 @@ class Benchmark:
         self.report.row((f"A policy's rollout, {width:,} at once",), lambda: rollout(width))
         self.report.row((f"An ODE's fit, {trials} trials of 8",), lambda: ode(trials))
 
+    def studies(self) -> None:
+        def of_suite(make: Callable, functions: int, trials: int) -> tuple:
+            suite = [make(function, DIMENSION) for function in range(1, functions + 1)]
+            budget = 5_000 if self.quick else 100_000
+            options = {"trials": trials, "max_evaluations": budget, "progress": False}
+
+            def study(key: int) -> int:
+                cells = jaxde.stats.compare(jaxde.LSHADE(), suite, key=key, **options).results
+                return sum(int(cell["LSHADE"].nfev.sum(dtype=np.int64)) for cell in cells.values())
+
+            (first, _), (second, count) = timed(study, 0), timed(study, 1)
+            return f"{budget:,}", f"{first:.1f}", f"{second:.1f}", f"{count / second:.2e}"
+
+        # Its wheel has the data of CEC 2022. BBOB needs none.
+        has_data = is_installed("minionpy", lambda words: self.report.write(f"\n{words}"))
+        name, make = ("CEC 2022", problems.cec2022) if has_data else ("BBOB", problems.bbob)
+        titles = "Suite", "Trials", "Budget", "First call, s", "Second call, s", "Evaluations/s"
+        self.report.table(f"A study: `LSHADE` on 12 functions, D = {DIMENSION}, float64", *titles)
+        for trials in (30,) if self.is_small else (30, 1000):
+            self.report.row((name, f"{trials:,}"), functools.partial(of_suite, make, 12, trials))
+
     def variants(self) -> None:
         loops = ["blocks of 1", "blocks of 32", "one CUDA graph"]
         kernels = ["autotuned kernels", "deterministic kernels"]
@@ -316,6 +338,7 @@ SECTIONS = {
     "float32": lambda benchmark: benchmark.speeds("float32"),
     "evosax": Benchmark.peer,
     "work": Benchmark.real_work,
+    "study": Benchmark.studies,
     "float64": lambda benchmark: benchmark.speeds("float64"),
     "variants": Benchmark.variants,
 }

@@ -1,9 +1,9 @@
 """How good the answers are: jaxde's algorithms and their peers on COCO's 24 BBOB functions.
 
 The score is the share of 51 log-spaced targets, from 1e2 to 1e-8 above the optimum, that a run has
-reached early, by default at a tenth of its budget, and at the whole of it. Every point given
-to the function counts. Runs are in float64 on the box [-5, 5]. The peers are restarted until the
-budget is spent.
+reached early, by default at a tenth of its budget, and at the whole of it. Runs are in float64
+on the box [-5, 5]. jaxde's algorithms run on `problems.bbob`, as one study for each dimension. The
+peers run on COCO's own code, and are restarted until the budget is spent.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from harness import bbob
-from harness.bbob_solvers import SOLVERS
+from harness.bbob_solvers import SOLVERS, make_algorithm
 from harness.libraries import JAXDE_ALGORITHMS
 from harness.markdown import print_header, print_row
 
@@ -32,8 +32,14 @@ def parse_options() -> argparse.Namespace:
     add("--budget", type=int, default=10_000, help="evaluations for each dimension")
     add("--early", type=int, default=10, help="the first score is at the budget divided by this")
     add("--batch-size", type=int, help="points in a generation; --budget then counts generations")
+    add("--trials", type=int, default=1, help="runs on each instance")
     add("--seed", type=int, default=0)
-    add("--workers", type=int, default=1, help="processes; the scores do not depend on it")
+    add(
+        "--workers",
+        type=int,
+        default=1,
+        help="processes for the peers; the scores do not depend on it",
+    )
     add("--per-function", action="store_true", help="add a column for each function")
     options = parser.parse_args()
     if min(options.dimensions) < 2:
@@ -44,13 +50,27 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
+def score_study(algorithm: str, dimension: int, budget: int, options) -> np.ndarray:
+    from jaxde import problems, stats
+
+    pairs = itertools.product(options.functions, options.instances)
+    times = stats.compare(
+        {algorithm: make_algorithm(algorithm, options.batch_size)},
+        [problems.bbob(function, dimension, instance) for function, instance in pairs],
+        trials=options.trials,
+        max_evaluations=budget,
+        key=options.seed,
+        progress=False,
+    ).runtimes()[algorithm]
+    return np.stack([(times <= most).mean(axis=1) for most in (budget // options.early, budget)], 1)
+
+
 def score_run(
-    algorithm: str, dimension: int, options, function: int, instance: int
+    algorithm: str, dimension: int, budget: int, options, function: int, instance: int, trial: int
 ) -> tuple[float, float]:
-    budget = options.budget * (options.batch_size or dimension)
     marks = {"early": budget // options.early, "batch_size": options.batch_size}
     problem = bbob.problem(function, dimension, instance, budget, **marks)
-    rng = np.random.default_rng([options.seed, function, dimension, instance])
+    rng = np.random.default_rng([options.seed, function, dimension, instance, trial])
     with contextlib.suppress(bbob.Finished):
         SOLVERS[algorithm](problem, rng)
     return problem.scores()
@@ -58,11 +78,13 @@ def score_run(
 
 def score_functions(algorithm: str, dimension: int, options, map_runs) -> np.ndarray:
     """Mean scores over the instances: a row for each of the two budgets, a column a function."""
-    run = functools.partial(score_run, algorithm, dimension, options)
-    functions, instances = zip(
-        *itertools.product(options.functions, options.instances), strict=True
-    )
-    scores = np.array(list(map_runs(run, functions, instances)))
+    budget = options.budget * (options.batch_size or dimension)
+    if algorithm in JAXDE_ALGORITHMS:
+        scores = score_study(algorithm, dimension, budget, options)
+    else:
+        run = functools.partial(score_run, algorithm, dimension, budget, options)
+        runs = itertools.product(options.functions, options.instances, range(options.trials))
+        scores = np.array(list(map_runs(run, *zip(*runs, strict=True))))
     return scores.reshape(len(options.functions), -1, 2).mean(axis=1).T
 
 

@@ -1,18 +1,23 @@
 """Rugged problems on a middling budget: the median cost of the default and its peers, and ranks.
 
 "real" is six real-world problems of CEC 2011, with 20,000 evaluations. "synthetic" is CEC 2022 at
-D = 10 and 20, with 30,000; its costs are above the optimum. The functions are minionpy's.
+D = 10 and 20, with 30,000; its costs are above the optimum. The peers get minionpy's functions.
+jaxde's algorithms run the synthetic ones from `problems.cec2022`, as one study.
 """
 
 import argparse
 import contextlib
+import functools
 
 import minionpy
 import numpy as np
 from harness.bbob import Finished, Problem
-from harness.bbob_solvers import SOLVERS
+from harness.bbob_solvers import SOLVERS, make_algorithm
+from harness.libraries import JAXDE_ALGORITHMS
 from harness.markdown import print_header, print_row
 from scipy.stats import rankdata
+
+from jaxde import problems, stats
 
 REAL = {
     1: "FM sound",
@@ -22,6 +27,8 @@ REAL = {
     14: "dispatch",
     18: "hydrothermal",
 }
+SYNTHETIC = [(number, dimension) for dimension in (10, 20) for number in range(1, 13)]
+SYNTHETIC_BUDGET = 30_000
 
 
 def real():
@@ -31,11 +38,19 @@ def real():
 
 
 def synthetic():
-    for dimension in 10, 20:
-        for number in range(1, 13):
-            function = minionpy.CEC2022Functions(number, dimension)
-            bounds = np.tile([-100.0, 100.0], (dimension, 1))
-            yield f"F{number}", function, bounds, 30_000, function.get_f_opt()
+    for number, dimension in SYNTHETIC:
+        function = minionpy.CEC2022Functions(number, dimension)
+        bounds = np.tile([-100.0, 100.0], (dimension, 1))
+        yield f"F{number}", function, bounds, SYNTHETIC_BUDGET, function.get_f_opt()
+
+
+@functools.cache
+def study(algorithm: str, runs: int) -> list[float]:
+    """The median error on each synthetic problem."""
+    suite = [problems.cec2022(*pair) for pair in SYNTHETIC]
+    options = {"trials": runs, "max_evaluations": SYNTHETIC_BUDGET, "progress": False}
+    rows = stats.compare(make_algorithm(algorithm), suite, **options).rows
+    return [max(row["error_median"], 1e-8) for row in rows]
 
 
 SUITES = {"real": real, "synthetic": synthetic}
@@ -61,9 +76,13 @@ def final_cost(algorithm: str, seed: int, function, bounds, budget: int, optimum
 def main() -> None:
     options, ranks = parse_options(), []
     print_header("Problem", "D", *options.algorithms)
-    for name, function, bounds, *limits in SUITES[options.suite]():
+    for place, (name, function, bounds, *limits) in enumerate(SUITES[options.suite]()):
         medians = [
-            np.median([final_cost(one, k, function, bounds, *limits) for k in range(options.runs)])
+            study(one, options.runs)[place]
+            if options.suite == "synthetic" and one in JAXDE_ALGORITHMS
+            else np.median(
+                [final_cost(one, k, function, bounds, *limits) for k in range(options.runs)]
+            )
             for one in options.algorithms
         ]
         cells = [f"{median:.6g}" for median in medians]

@@ -11,10 +11,8 @@ _CMA = {"bounds": [0, 1], "verbose": -9}  # it searches the unit cube
 
 
 def solve_with_jaxde(name: str, problem: Problem, rng: np.random.Generator) -> None:
-    """One run of the algorithm as it comes: it restarts only if it does so by itself."""
-    start, advance = _compile_ask_and_tell(
-        name, problem.dimension, problem.budget, problem.batch_size
-    )
+    """For a function that is not written in JAX. It restarts only if it does so by itself."""
+    start, advance = _compile_ask_and_tell(name, problem.dimension, problem.budget)
     candidates, live, state = start(_draw_seed(rng), *problem.bounds.T)
     while (live := np.asarray(live)).any():
         costs = np.zeros(len(live))
@@ -23,7 +21,7 @@ def solve_with_jaxde(name: str, problem: Problem, rng: np.random.Generator) -> N
 
 
 @functools.cache
-def _compile_ask_and_tell(name: str, dimension: int, budget: int, batch_size: int | None):
+def _compile_ask_and_tell(name: str, dimension: int, budget: int):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -35,7 +33,7 @@ def _compile_ask_and_tell(name: str, dimension: int, budget: int, batch_size: in
 
     import jaxde
 
-    algorithm = getattr(jaxde, name)(**_sized(name, batch_size))
+    algorithm = make_algorithm(name)
 
     def first(seed, low, high):
         return algorithm.init(seed, jaxde.Real(low, high), outcome=0.0, max_evaluations=budget)
@@ -52,9 +50,11 @@ def _compile_ask_and_tell(name: str, dimension: int, budget: int, batch_size: in
     return start, jax.jit(lambda state, costs: ask(algorithm.tell(unravel(state), costs)))
 
 
-def _sized(name: str, batch_size: int | None) -> dict[str, int]:
+def make_algorithm(name: str, batch_size: int | None = None):
+    import jaxde
+
     setting = "batch_size" if name == "Auto" else "population_size"
-    return {} if batch_size is None else {setting: batch_size}
+    return getattr(jaxde, name)(**({} if batch_size is None else {setting: batch_size}))
 
 
 def solve_with_minion(name: str, problem: Problem, rng: np.random.Generator) -> None:
@@ -134,6 +134,7 @@ SOLVERS = {
     "minion-jso": functools.partial(solve_with_minion, "jSO"),
     "minion-lsrtde": functools.partial(solve_with_minion, "LSRTDE"),
     "minion-arrde": functools.partial(solve_with_minion, "ARRDE"),
+    "minion-rdex": functools.partial(solve_with_minion, "RDEX"),
     "lq-cma": solve_with_lq_cma,
     "ipop-cma": solve_with_ipop_cma,
     "scipy": solve_with_scipy,

@@ -15,6 +15,7 @@ from jaxde._core import Draws, Members
 from jaxde.operators.control import clipped_normal, gain_weights, weighted_mean
 from jaxde.operators.parameters import Probability
 from jaxde.operators.pool import Adaptive, Contest, Entry, Pool, distinct
+from jaxde.operators.selection import RingInTurn
 
 _CROSSED = 3  # SaDE's strategies that have a crossover; they come first
 _BINS = 100  # in which SaDE counts successful CRs
@@ -332,7 +333,8 @@ def LSRTDE(*, population_size: PopulationSize = None, **parts: Part) -> DE:
     member drawn with a bias toward the best. CR follows a history of its successful values.
 
     The other parts are `Ring()`, `redraw` and `LinearShrinking(4)`, so like `LSHADE` it is slow to
-    compile. Updating is synchronous, whereas in the paper a success joins the population at once.
+    compile. A trial vector whose target has been replaced by an earlier one competes with that one.
+    But all are made at once, whereas in the paper a success can be a donor in its own generation.
 
     It is a poor choice for curved valleys, and for runs that may stop early, since it plans for the
     whole budget. Use `Auto` there.
@@ -349,7 +351,7 @@ def LSRTDE(*, population_size: PopulationSize = None, **parts: Part) -> DE:
         True
     """
     size = _size if population_size is None else population_size
-    own = {"mutation": _SuccessRate(), "repair": op.redraw, "selection": op.Ring()}
+    own = {"mutation": _SuccessRate(), "repair": op.redraw, "selection": RingInTurn()}
     return recipe(parts, size, resize=op.LinearShrinking(4), **own)
 
 

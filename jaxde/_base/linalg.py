@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base.types import T
+from jaxde._base.types import NDArray, T
 from jaxde._base.vectorized import materialize, total
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: NDArray, b: NDArray) -> Array:
     """A matrix product in full precision: accelerators round the factors by default."""
     return jnp.matmul(a, b, precision="highest")
 

@@ -19,6 +19,7 @@ _STORED_NAMES = {
     "Fitness": "Merit",
     "Population": "Search",
     "Report": "Counts",
+    "RingInTurn": "Ring",
     "Search": "AnySearch",
     "Swarm": "DE",
     "TrackRecord": "Tally",

@@ -20,7 +20,7 @@ def apply_selection(
     selection: Selection, draws: Draws, pool: Pool, contest: Contest
 ) -> tuple[Contest, Members]:
     """The contest as the controls and the stopping rules are to see it, and the next population."""
-    if isinstance(selection, ParetoSelection):
+    if isinstance(selection, ParetoSelection | RingInTurn):
         contest = selection.judged(pool, contest)
     members = selection(draws, pool, contest)
     if isinstance(selection, OneToOne):  # only it puts an initial population into its rows
@@ -67,6 +67,23 @@ class Ring(OneToOne, Adaptive[Array]):
 
     def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
         return (memory + self._winners(contest).sum(dtype=jnp.int32)) % pool.size
+
+
+class RingInTurn(Ring):
+    """A trial vector whose target an earlier winner has replaced meets that winner instead.
+
+    Who has won earlier is judged against the old targets, so that all can be judged at once.
+    """
+
+    def judged(self, pool: Pool, contest: Contest) -> Contest:
+        won = contest.no_worse
+        turn = (pool.indices - pool.memory_of(self)) % pool.size  # of the winner that takes it
+        is_gone = turn < jnp.cumsum(won, dtype=jnp.int32) - won
+        rival = take(contest.merit, take(order_by_flag(won), jnp.where(is_gone, turn, 0)))
+        own, old = contest.merit, (won, contest.improved, contest.gain)
+        anew = ~rival.beats(own), own.beats(rival), own.gain_over(rival)
+        no_worse, improved, gain = where(is_gone & contest.tried, anew, old)
+        return contest.replace(no_worse=no_worse, improved=improved, gain=gain)
 
 
 def permuted_pairing(draws: Draws, pool: Pool, contest: Contest) -> Members:

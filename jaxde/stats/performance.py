@@ -228,7 +228,7 @@ def best_feasible(result: ResultLike) -> np.ndarray:
 
 def best_so_far(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each trial, evaluations and the best feasible cost by then: its history and its end."""
-    curves = []
+    curves: list[tuple[np.ndarray, np.ndarray]] = []
     for result in as_list(runs):
         violation = np.atleast_1d(getattr(result, "violation", 0))
         last = np.where(violation > 0, np.inf, column(result, "fun"))

@@ -122,7 +122,7 @@ def _name_of(algorithm: Algorithm) -> str:
     """A recipe such as `SHADE` returns a `DE`, so it is known by its parts."""
     for name in _RECIPES if type(algorithm) is DE else ():
         recipe = getattr(adaptive, name)(population_size=cast(DE, algorithm).population_size)
-        if jax.tree.structure(recipe) == jax.tree.structure(algorithm):
+        if len({jax.tree.structure(one) for one in (recipe, algorithm)}) == 1:
             return name
     return type(algorithm).__name__
 
