@@ -1,5 +1,6 @@
 """Make the pictures of the README and the manual, in docs/images/."""
 
+import functools
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -26,16 +27,26 @@ def search() -> Figure:
     return figure
 
 
-def convergence() -> Figure:
-    problem = problems.shifted(problems.rastrigin(5))
-    classic = jaxde.DE("rand/1/bin", population_size=30, F=0.5, CR=0.5)
-    algorithms = {"DE": classic, "low CR": classic.replace(CR=0.1), "PSO": jaxde.PSO()}
-    options = {"trials": 200, "target": 1e-4, "max_evaluations": 15_000, "history": True}
-    runs = stats.compare(algorithms, [problem], **options).results[problem.name]
-    figure = Figure(figsize=(6.5, 3.2), layout="constrained")
-    ax = plot.convergence(runs, band=0.8, ax=figure.add_subplot())
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+@functools.cache
+def study() -> stats.Comparison:
+    """That of docs/how-to/compare-algorithms.md."""
+    suite = [problems.bbob(f, 5, instance) for f in range(1, 25) for instance in range(1, 16)]
+    algorithms = {
+        "DE": jaxde.DE(population_size=30),
+        "JADE": jaxde.JADE(population_size=30),
+        "PSO": jaxde.PSO(),
+    }
+    return stats.compare(algorithms, suite, trials=1, max_evaluations=5000)
+
+
+def runtimes() -> Figure:
+    figure = Figure(figsize=(6, 3.2), layout="constrained")
+    plot.runtime_distribution(study(), ax=figure.add_subplot())
     return figure
+
+
+def ranks() -> Figure:
+    return plot.critical_difference(study()).figure
 
 
 def portrait() -> Figure:
@@ -49,5 +60,5 @@ def portrait() -> Figure:
 
 
 if __name__ == "__main__":
-    for draw, dpi in (search, 150), (convergence, 110), (portrait, 110):
+    for draw, dpi in (search, 150), (runtimes, 110), (ranks, 110), (portrait, 110):
         draw().savefig(FOLDER / f"{draw.__name__}.png", dpi=dpi)

@@ -505,7 +505,7 @@ def _shorten_counts(axis: Axis) -> None:
     """Ticks such as 20k, which are short enough not to collide."""
     if axis.get_scale() == "log":
         axis.set_major_formatter(_LogCounts())
-        axis.set_minor_formatter(_LogCounts(minor_thresholds=(2, 0.4)))
+        axis.set_minor_formatter(_LogCounts(minor_thresholds=(1, 0.4)))
     else:
         axis.set_major_formatter(ticker.EngFormatter(sep=""))
 

@@ -1,4 +1,4 @@
-"""Runs in the format of COCO's logger (Hansen, Auger, Finck and Ros 2009)."""
+"""Runs in the format of COCO's logger (Hansen et al. 2021), as cocopp reads it."""
 
 import itertools
 from collections.abc import Mapping

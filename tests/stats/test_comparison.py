@@ -3,10 +3,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats as scipy_stats
 
 import jaxde
-from jaxde import problems, stats
+from jaxde import plot, problems, stats
 
 
 def runs(fun, **fields):
@@ -79,20 +80,68 @@ def test_names_stay_plain_text():
     assert tuple(row["algorithm"] for row in table.rows) == names
 
 
+BOWL = problems.Problem("f_1 & 5%", None, [(0, 1)], optimum=100.0, target=None)
+
+
+def test_the_competitions_table_has_errors_with_the_least_as_zero():
+    costs = {"a": [100 + 1e-9, 101, 105], "b": [100.0, 100, 100]}
+    table = stats.Comparison({BOWL.name: {k: runs(a) for k, a in costs.items()}}, problems=BOWL)
+    figures = [table.rows[0][f"error_{k}"] for k in ("mean", "std", "best", "median", "worst")]
+    assert figures == [2, pytest.approx(7**0.5), 0, 1, 5]
+    assert repr(table).splitlines()[2].split()[-5:] == ["2", "2.65", "0", "1", "5"]
+    lines = table.to_latex().splitlines()
+    assert r"f\_1 \& 5\% & 2.00e+00 (2.65e+00) & \textbf{0} (0) $\approx$ \\" in lines
+    assert r"wins/ties/losses &  & 0/1/0 \\" in lines and r"mean rank & 2.00 & 1.00 \\" in lines
+    assert r"f\_1 \& 5\% & 2.00e+00 & 2.65e+00 & 0 & 1.00e+00 & 5.00e+00 \\" in lines
+
+
+def test_names_stay_text_in_latex():
+    table = stats.Comparison({"[x]--": {r"\input{a}~^$#<": runs([-1.5])}})
+    assert table.to_latex().splitlines()[2:5:2] == [
+        r"problem & \textbackslash{}input\{a\}\textasciitilde{}\textasciicircum{}\$\#\textless{} \\",
+        r"{}[{}x]{}-{}- & \textbf{$-$1.5} \\",
+    ]
+
+
+def by_rank(*ranks):
+    cells = ({name: runs([rank]) for name, rank in zip("abcd", one, strict=False)} for one in ranks)
+    return stats.Comparison(dict(enumerate(cells)))
+
+
+def test_the_critical_difference_is_demsars_and_joins_those_within_it():
+    def bars(table):
+        ax = plot.critical_difference(table, ax=Figure().add_subplot())
+        thick = [line.get_xdata().tolist() for line in ax.lines if line.get_linewidth() == 4]
+        return thick, ax.texts[-1].get_text()
+
+    # 2.569 * sqrt(4 * 5 / (6 * 14)), for four algorithms on 14 problems
+    assert bars(by_rank(*[[1, 2, 3, 4]] * 14)) == ([[1, 2], [2, 3], [3, 4]], "CD = 1.25")
+    assert bars(by_rank(*[[1, 2, 3, 4]] * 30))[0] == []
+    assert bars(by_rank([1, 2, 3], [3, 1, 2]))[0] == [[1.5, 2.5]]
+
+
 TWO = {"a": jaxde.DE(), "b": jaxde.DE()}
 
 
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
-        (lambda: stats.compare([jaxde.DE()] * 2, problems.sphere(2)), ValueError, "a dict of two"),
+        (lambda: stats.compare([jaxde.DE()] * 2, problems.sphere(2)), ValueError, "or a dict"),
         (lambda: stats.compare(TWO | {"c": jaxde.DE}, problems.sphere(2)), TypeError, "Call it"),
         (lambda: stats.compare(TWO, []), ValueError, "empty"),
         (lambda: stats.compare(TWO, [problems.sphere]), TypeError, "Call it"),
         (lambda: stats.compare(TWO, [problems.sphere(2)] * 2), ValueError, "different names"),
         (lambda: stats.compare(TWO, problems.sphere(2), alpha=5), ValueError, "alpha"),
         (lambda: stats.Comparison({"a": runs([1])}), TypeError, "dict of dicts"),
-        (lambda: stats.Comparison({"p": {"a": runs([1])}}), ValueError, "two or more"),
+        (lambda: stats.Comparison({"p": {"a": runs([1])}, "q": {}}), ValueError, "the same algo"),
+        (
+            lambda: stats.Comparison({"p": {"a": runs([1])}}, problems=BOWL),
+            ValueError,
+            "none named",
+        ),
+        (lambda: stats.compare(TWO, BOWL, checkpoint=__file__), ValueError, "name a folder"),
+        (lambda: stats.compare(TWO, BOWL, checkpoint="a", max_seconds=1), ValueError, "one out"),
+        (lambda: plot.critical_difference(by_rank([1, 2])), ValueError, "two or more"),
         (lambda: stats.Comparison({"p": dict.fromkeys("ab", runs([[1]]))}), ValueError, "one axis"),
     ],
 )
