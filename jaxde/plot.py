@@ -22,7 +22,6 @@ from jaxde._core import State
 from jaxde._core.result import Result
 from jaxde._objective.wrappers import as_objective
 from jaxde._space import Space, as_space
-from jaxde._space.layout import read_space
 from jaxde.stats.fronts import Points, is_masked
 from jaxde.stats.performance import (
     Name,
@@ -96,7 +95,7 @@ def runtime_distribution(
     fraction is then of the pairs of a trial and a target.
 
     A `Comparison` gives a curve for each algorithm over all its problems, with the targets of its
-    method `runtimes`. If the dimensions differ, the evaluations are divided by the dimension.
+    method `runtimes`. On a suite in several dimensions, the evaluations are divided by those.
     """
     unit = "evaluations"
     if isinstance(runs, stats.Comparison):
@@ -124,8 +123,8 @@ def _pool_runtimes(
     comparison: stats.Comparison, targets: ArrayLike | None
 ) -> tuple[list, list, str]:
     """Those of each algorithm, the evaluations of all their trials, and the unit of both."""
-    dimensions = {k: read_space(one.space).dimension for k, one in comparison.problems.items()}
-    is_mixed = len({dimensions.get(label) for label in comparison.results}) > 1
+    dimensions = {label: one.dimension for label, one in comparison._instances.items()}
+    is_mixed = len(kinds := set(map(dimensions.get, comparison.results))) > 1 and None not in kinds
     times, spent = [], []
     for name, own in comparison.runtimes(targets).items():
         nfev = {label: column(runs[name], "nfev") for label, runs in comparison.results.items()}

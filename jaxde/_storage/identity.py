@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._base import placement, precision
+from jaxde._base.pytree import Static
 from jaxde._base.types import NDArray, PyTree
 from jaxde._core import Outcome
 from jaxde._core.loop import Plan
@@ -52,9 +53,10 @@ def describe_code(*settings: object) -> str:
             return list(map(in_words, mark))
         if isinstance(mark, frozenset):  # its order differs between processes
             return sorted(map(repr, mark))
-        return getattr(mark, "__name__", mark)
+        return "" if type(mark) is object else getattr(mark, "__name__", mark)
 
-    return repr(list(filter(None, map(in_words, reach.marks_of_parts(*settings)))))
+    parts = jax.tree.map(lambda leaf: Static(leaf) if callable(leaf) else leaf, settings)
+    return repr(list(filter(None, map(in_words, reach.marks_of_parts(*parts)))))
 
 
 def describe_call(plan: Plan, key: jax.Array, args: tuple) -> Words:

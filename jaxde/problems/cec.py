@@ -2,9 +2,8 @@
 
 import dataclasses
 import importlib.util
-import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +17,15 @@ from jaxde._base.types import NDArray
 from jaxde._base.vectorized import sine
 from jaxde.problems import functions, suites
 from jaxde.problems.problem import Problem, like, ordinals
-from jaxde.problems.suites import SuiteFunction, bent_cigar, discus, ellipsoid, schaffer_f7
+from jaxde.problems.suites import (
+    Formula,
+    Instance,
+    SuiteFunction,
+    bent_cigar,
+    discus,
+    ellipsoid,
+    schaffer_f7,
+)
 
 Folder = str | os.PathLike | None
 _Basic = Callable[[Array], Array]
@@ -39,7 +46,7 @@ def cec2017(function: int, dimension: int, *, folder: Folder = None) -> Problem:
         folder: The official `input_data`. By default the copy that `pip install minionpy` brings.
     """
     function = checks.integer("function", function, 1, len(_CEC2017))
-    others = (20,) if 20 <= function <= 22 else () if _CEC2017[function].shuffles else (2, 20)
+    others = (20,) if 20 <= function <= 22 else () if _is_shuffled(_CEC2017[function]) else (2, 20)
     dimension = _check_dimension(dimension, function, (10, 30, 50, 100, *others))
     fun = _load(2017, function, dimension, 100.0 * function, _CEC2017[function], folder)
     shift, rotation = fun.constants[0][0]
@@ -60,9 +67,9 @@ def cec2022(function: int, dimension: int, *, folder: Folder = None) -> Problem:
         folder: The official `input_data`. By default the copy that `pip install minionpy` brings.
     """
     function = checks.integer("function", function, 1, len(_CEC2022))
-    optimum, landscape = float(_OPTIMA_OF_2022[function - 1]), _CEC2022[function]
-    dimension = _check_dimension(dimension, function, (10, 20, *(2,) * (not landscape.shuffles)))
-    fun = _load(2022, function, dimension, optimum, landscape, folder)
+    optimum, formula = float(_OPTIMA_OF_2022[function - 1]), _CEC2022[function]
+    dimension = _check_dimension(dimension, function, (10, 20, *(2,) * (not _is_shuffled(formula))))
+    fun = _load(2022, function, dimension, optimum, formula, folder)
     return fun.as_problem(100, fun.constants[0][0].shift)
 
 
@@ -82,19 +89,10 @@ class _Frame(NamedTuple):
     rotation: NDArray
 
 
-@dataclasses.dataclass(frozen=True)
-class _Landscape:
-    """A function of a point and a list of frames, of which it has `count`."""
-
-    formula: Callable[[Array, list[_Frame]], Array]
-    count: int = 1
-    shuffles: bool = False
-
-
 def _load(
-    year: int, function: int, D: int, optimum: float, landscape: _Landscape, folder: Folder
+    year: int, function: int, D: int, optimum: float, formula: Formula, folder: Folder
 ) -> SuiteFunction:
-    place, count = _find_data(year, folder), landscape.count
+    place, count = _find_data(year, folder), len(_parts_of(formula))
 
     def read(name: str, rows: int, columns: int) -> np.ndarray:
         if not (path := place / name).is_file():
@@ -107,11 +105,11 @@ def _load(
 
     shifts = read(f"shift_data_{function}.txt", count, D)
     rotations = read(f"M_{function}_D{D}.txt", count * D, D).reshape(count, D, D)
-    if landscape.shuffles:
+    if _is_shuffled(formula):
         orders = read(f"shuffle_data_{function}_D{D}.txt", 1, count * D).astype(int) - 1
         rotations = np.take_along_axis(rotations, orders.reshape(count, D, 1), axis=1)
     frames = list(map(_Frame, shifts, rotations))
-    return SuiteFunction(f"cec{year}", function, D, 1, optimum, landscape.formula, frames)
+    return SuiteFunction(Instance(f"cec{year}", function, D, 1, optimum), formula, frames)
 
 
 def _find_data(year: int, folder: Folder) -> Path:
@@ -217,7 +215,20 @@ def _lunacek(y: Array) -> Array:
     return suites.lunacek(y, y)
 
 
-# The ways to make a function of them.
+@dataclasses.dataclass(frozen=True)
+class _Rotated:
+    basic: _Basic
+
+    def __call__(self, x: Array, frames: list[_Frame]) -> Array:
+        return self.basic(product(frames[0].rotation, x - frames[0].shift))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shifted:
+    basic: _Basic
+
+    def __call__(self, x: Array, frames: list[_Frame]) -> Array:
+        return self.basic(x - frames[0].shift)
 
 
 def _rotated_lunacek(x: Array, frames: list[_Frame]) -> Array:
@@ -225,71 +236,76 @@ def _rotated_lunacek(x: Array, frames: list[_Frame]) -> Array:
     return suites.lunacek(y, product(frames[0].rotation, y))
 
 
-def _rotated(basic: _Basic) -> _Landscape:
-    return _Landscape(lambda x, frames: basic(product(frames[0].rotation, x - frames[0].shift)))
+class _Hybrid:
+    """Each basic function has so many tenths of the shuffled coordinates."""
 
+    def __init__(self, tenths: tuple[int, ...], *basics: _Basic) -> None:
+        self.tenths, self.basics = tenths, basics
 
-def _shifted(basic: _Basic) -> _Landscape:
-    return _Landscape(lambda x, frames: basic(x - frames[0].shift))
-
-
-def _hybrid(tenths: tuple[int, ...], *basics: _Basic) -> _Landscape:
-    """Each basic function has so many tenths of the coordinates."""
-
-    def formula(x: Array, frames: list[_Frame]) -> Array:
+    def __call__(self, x: Array, frames: list[_Frame]) -> Array:
         z = product(frames[0].rotation, x - frames[0].shift)
-        ends = np.cumsum([math.ceil(share * len(x) / 10) for share in tenths[:-1]])
+        ends = np.cumsum([share * len(x) // 10 for share in self.tenths[:-1]])
         total = jnp.zeros((), z.dtype)
-        for basic, part in zip(basics, jnp.split(z, ends), strict=True):
+        for basic, part in zip(self.basics, jnp.split(z, ends), strict=True):
             if basic is schaffer_f7:  # the official code gives it the first coordinates
                 part = z[: len(part)]
             total += basic(_mirror(part, frames[0]) if basic is _lunacek else part)
         return total
 
-    return _Landscape(formula, shuffles=True)
 
-
-def _composition(
-    sigmas: tuple[int, ...],
-    *parts: tuple[_Basic | _Landscape, float],
-    biases: tuple[int, ...] = (0, 100, 200, 300, 400, 500),
-) -> _Landscape:
+class _Composition:
     """Each part has a factor, and prevails within about its sigma of its own minimum."""
-    landscapes = [one if isinstance(one, _Landscape) else _rotated(one) for one, _ in parts]
 
-    def formula(x: Array, frames: list[_Frame]) -> Array:
-        costs = jnp.stack([one.formula(x, frames[k:]) for k, one in enumerate(landscapes)])
-        costs = like(x, [factor for _, factor in parts]) * costs + like(x, biases[: len(parts)])
+    def __init__(
+        self,
+        sigmas: tuple[int, ...],
+        *parts: tuple[Callable[..., Array], float],
+        biases: tuple[int, ...] = (0, 100, 200, 300, 400, 500),
+    ) -> None:
+        self.parts = [p if isinstance(p, _Shifted | _Hybrid) else _Rotated(p) for p, _ in parts]
+        self.factors = [factor for _, factor in parts]
+        self.sigmas, self.biases = sigmas, biases[: len(parts)]
+
+    def __call__(self, x: Array, frames: list[_Frame]) -> Array:
+        costs = jnp.stack([part(x, frames[k:]) for k, part in enumerate(self.parts)])
+        costs = like(x, self.factors) * costs + like(x, self.biases)
         squares = jnp.sum((x[None] - jnp.stack([frame.shift for frame in frames])) ** 2, axis=1)
-        weights = jnp.exp(-squares / like(x, 2 * len(x) * np.square(sigmas)))
+        weights = jnp.exp(-squares / like(x, 2 * len(x) * np.square(self.sigmas)))
         weights /= jnp.sqrt(jnp.maximum(squares, jnp.finfo(x.dtype).tiny))
         weights = jnp.where(weights.any(), weights, 1)
         return jnp.sum(weights * costs) / jnp.sum(weights)
 
-    return _Landscape(formula, len(parts), landscapes[0].shuffles)
+
+def _parts_of(formula: Formula) -> Sequence[Formula]:
+    """Each has a frame of its own."""
+    return formula.parts if isinstance(formula, _Composition) else [formula]
 
 
-_CEC2017 = {
-    1: _rotated(bent_cigar),
-    2: _rotated(_different_powers),
-    3: _rotated(_zakharov),
-    4: _rotated(_rosenbrock),
-    5: _rotated(_rastrigin),
-    6: _shifted(schaffer_f7),
-    7: _Landscape(_rotated_lunacek),
-    8: _rotated(_rastrigin),
-    9: _rotated(_levy_of_2017),
-    10: _rotated(_schwefel),
-    11: _hybrid((2, 4, 4), _zakharov, _rosenbrock, _rastrigin),
-    12: _hybrid((3, 3, 4), ellipsoid, _schwefel, bent_cigar),
-    13: _hybrid((3, 3, 4), bent_cigar, _rosenbrock, _lunacek),
-    14: _hybrid((2, 2, 2, 4), ellipsoid, _ackley, schaffer_f7, _rastrigin),
-    15: _hybrid((2, 2, 3, 3), bent_cigar, _hgbat, _rastrigin, _rosenbrock),
-    16: _hybrid((2, 2, 3, 3), _schaffer_f6, _hgbat, _rosenbrock, _schwefel),
-    17: _hybrid((1, 2, 2, 2, 3), _katsuura, _ackley, _griewank_rosenbrock, _schwefel, _rastrigin),
-    18: _hybrid((2,) * 5, ellipsoid, _ackley, _rastrigin, _hgbat, discus),
-    19: _hybrid((2,) * 5, bent_cigar, _rastrigin, _griewank_rosenbrock, _weierstrass, _schaffer_f6),
-    20: _hybrid((1, 1, 2, 2, 2, 2), _hgbat, _katsuura, _ackley, _rastrigin, _schwefel, schaffer_f7),
+def _is_shuffled(formula: Formula) -> bool:
+    return isinstance(_parts_of(formula)[0], _Hybrid)
+
+
+_CEC2017: dict[int, Formula] = {
+    1: _Rotated(bent_cigar),
+    2: _Rotated(_different_powers),
+    3: _Rotated(_zakharov),
+    4: _Rotated(_rosenbrock),
+    5: _Rotated(_rastrigin),
+    6: _Shifted(schaffer_f7),
+    7: _rotated_lunacek,
+    8: _Rotated(_rastrigin),
+    9: _Rotated(_levy_of_2017),
+    10: _Rotated(_schwefel),
+    11: _Hybrid((2, 4, 4), _zakharov, _rosenbrock, _rastrigin),
+    12: _Hybrid((3, 3, 4), ellipsoid, _schwefel, bent_cigar),
+    13: _Hybrid((3, 3, 4), bent_cigar, _rosenbrock, _lunacek),
+    14: _Hybrid((2, 2, 2, 4), ellipsoid, _ackley, schaffer_f7, _rastrigin),
+    15: _Hybrid((2, 2, 3, 3), bent_cigar, _hgbat, _rastrigin, _rosenbrock),
+    16: _Hybrid((2, 2, 3, 3), _schaffer_f6, _hgbat, _rosenbrock, _schwefel),
+    17: _Hybrid((1, 2, 2, 2, 3), _katsuura, _ackley, _griewank_rosenbrock, _schwefel, _rastrigin),
+    18: _Hybrid((2,) * 5, ellipsoid, _ackley, _rastrigin, _hgbat, discus),
+    19: _Hybrid((2,) * 5, bent_cigar, _rastrigin, _griewank_rosenbrock, _weierstrass, _schaffer_f6),
+    20: _Hybrid((1, 1, 2, 2, 2, 2), _hgbat, _katsuura, _ackley, _rastrigin, _schwefel, schaffer_f7),
 }
 _SCHAFFER_TO_RASTRIGIN = (
     (_schaffer_f6, 5e-4),
@@ -307,50 +323,50 @@ _HGBAT_TO_SCHAFFER = (
     (_schaffer_f6, 5e-4),
 )
 _CEC2017 |= {
-    21: _composition((10, 20, 30), (_rosenbrock, 1), (ellipsoid, 1e-6), (_rastrigin, 1)),
-    22: _composition((10, 20, 30), (_rastrigin, 1), (_griewank, 10), (_schwefel, 1)),
-    23: _composition(
+    21: _Composition((10, 20, 30), (_rosenbrock, 1), (ellipsoid, 1e-6), (_rastrigin, 1)),
+    22: _Composition((10, 20, 30), (_rastrigin, 1), (_griewank, 10), (_schwefel, 1)),
+    23: _Composition(
         (10, 20, 30, 40), (_rosenbrock, 1), (_ackley, 10), (_schwefel, 1), (_rastrigin, 1)
     ),
-    24: _composition(
+    24: _Composition(
         (10, 20, 30, 40), (_ackley, 10), (ellipsoid, 1e-6), (_griewank, 10), (_rastrigin, 1)
     ),
-    25: _composition(
+    25: _Composition(
         (10, 20, 30, 40, 50),
         *((_rastrigin, 10), (_happy_cat, 1), (_ackley, 10), (discus, 1e-6), (_rosenbrock, 1)),
     ),
-    26: _composition((10, 20, 20, 30, 40), *_SCHAFFER_TO_RASTRIGIN),
-    27: _composition((10, 20, 30, 40, 50, 60), *_HGBAT_TO_SCHAFFER),
-    28: _composition(
+    26: _Composition((10, 20, 20, 30, 40), *_SCHAFFER_TO_RASTRIGIN),
+    27: _Composition((10, 20, 30, 40, 50, 60), *_HGBAT_TO_SCHAFFER),
+    28: _Composition(
         (10, 20, 30, 40, 50, 60),
         *((_ackley, 10), (_griewank, 10), (discus, 1e-6)),
         *((_rosenbrock, 1), (_happy_cat, 1), (_schaffer_f6, 5e-4)),
     ),
-    29: _composition((10, 30, 50), *((_CEC2017[k], 1) for k in (15, 16, 17))),
-    30: _composition((10, 30, 50), *((_CEC2017[k], 1) for k in (15, 18, 19))),
+    29: _Composition((10, 30, 50), *((_CEC2017[k], 1) for k in (15, 16, 17))),
+    30: _Composition((10, 30, 50), *((_CEC2017[k], 1) for k in (15, 18, 19))),
 }
 
 _OPTIMA_OF_2022 = 300, 400, 600, 800, 900, 1800, 2000, 2200, 2300, 2400, 2600, 2700
-_CEC2022 = {
+_CEC2022: dict[int, Formula] = {
     1: _CEC2017[3],
     2: _CEC2017[4],
     3: _CEC2017[6],
     4: _CEC2017[8],
-    5: _rotated(_levy),
-    6: _hybrid((4, 4, 2), bent_cigar, _hgbat, _rastrigin),
-    7: _hybrid((1, 2, 2, 2, 1, 2), _hgbat, _katsuura, _ackley, _rastrigin, _schwefel, schaffer_f7),
-    8: _hybrid((3, 2, 2, 1, 2), _katsuura, _happy_cat, _griewank_rosenbrock, _schwefel, _ackley),
-    9: _composition(
+    5: _Rotated(_levy),
+    6: _Hybrid((4, 4, 2), bent_cigar, _hgbat, _rastrigin),
+    7: _Hybrid((1, 2, 2, 2, 1, 2), _hgbat, _katsuura, _ackley, _rastrigin, _schwefel, schaffer_f7),
+    8: _Hybrid((3, 2, 2, 1, 2), _katsuura, _happy_cat, _griewank_rosenbrock, _schwefel, _ackley),
+    9: _Composition(
         (10, 20, 30, 40, 50),
         *((_rosenbrock, 1), (ellipsoid, 1e-6), (bent_cigar, 1e-26), (discus, 1e-6)),
-        (_shifted(ellipsoid), 1e-6),
+        (_Shifted(ellipsoid), 1e-6),
         biases=(0, 200, 300, 100, 400),
     ),
-    10: _composition(
-        (20, 10, 10), (_shifted(_schwefel), 1), (_rastrigin, 1), (_hgbat, 1), biases=(0, 200, 100)
+    10: _Composition(
+        (20, 10, 10), (_Shifted(_schwefel), 1), (_rastrigin, 1), (_hgbat, 1), biases=(0, 200, 100)
     ),
-    11: _composition((20, 20, 30, 30, 20), *_SCHAFFER_TO_RASTRIGIN, biases=(0, 200, 300, 400, 200)),
-    12: _composition(
+    11: _Composition((20, 20, 30, 30, 20), *_SCHAFFER_TO_RASTRIGIN, biases=(0, 200, 300, 400, 200)),
+    12: _Composition(
         (10, 20, 30, 40, 50, 60), *_HGBAT_TO_SCHAFFER, biases=(0, 300, 500, 100, 400, 200)
     ),
 }

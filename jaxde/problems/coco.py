@@ -1,4 +1,4 @@
-"""The 24 noiseless BBOB functions (Hansen, Finck, Ros and Auger 2009), with COCO's instances."""
+"""The 24 noiseless BBOB functions (Hansen et al. 2009), with COCO's instances."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from jaxde._base.types import NDArray
 from jaxde._base.vectorized import sine
 from jaxde.problems import functions, suites
 from jaxde.problems.problem import Problem, like
-from jaxde.problems.suites import SuiteFunction, ramp
+from jaxde.problems.suites import Instance, SuiteFunction, ramp
 
 _MODULUS = 2**31 - 1
 _SECOND_SEED = 1_000_000  # added to the seed, for the rotation R
@@ -25,8 +25,8 @@ def bbob(function: int, dimension: int, instance: int = 1) -> Problem:
     """Return one of the 24 functions of COCO's BBOB suite, on [-5, 5], with COCO's own instance.
 
     The target is 1e-8 above the optimum, and `minimize` runs it in float64. The functions are those
-    of Hansen, Finck, Ros and Auger (2009): 1 to 5 are separable, 6 to 9 moderately conditioned, 10
-    to 14 ill-conditioned, 15 to 19 multimodal with a global structure, and 20 to 24 without one.
+    of Hansen et al. (2009): 1 to 5 are separable, 6 to 9 moderately conditioned, 10 to 14
+    ill-conditioned, 15 to 19 multimodal with a global structure, and 20 to 24 without one.
 
     Args:
         function: From 1 to 24.
@@ -53,8 +53,8 @@ def _build(function: int, dimension: int, instance: int) -> Problem:
     data = _Data(_solution(function, seed, Q), R, Q, None)
     if function in (21, 22):
         data = _with_peaks(data, seed, *{21: (101, 5.0, 1000**0.5), 22: (21, 4.9, 1000)}[function])
-    formula = _FORMULAS[function - 1]
-    fun = SuiteFunction("bbob", function, dimension, instance, optimum, formula, data)
+    which = Instance("bbob", function, dimension, instance, optimum)
+    fun = SuiteFunction(which, _FORMULAS[function - 1], data)
     return fun.as_problem(5, np.asarray(data.solution))
 
 

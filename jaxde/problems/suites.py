@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,40 +22,46 @@ PRECISION = 1e-8  # an error up to this counts as none
 Formula = Callable[[Array, PyTree], Array]  # the error at a point, given an instance's data
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class SuiteFunction(InFloat64):
-    """The objective of one instance. Called outside JAX's transformations, it is in float64."""
+class Instance(NamedTuple):
+    """Which problem of which suite it is."""
 
     suite: str
     function: int
     dimension: int
-    instance: int
+    number: int
     optimum: float
+
+    @property
+    def family(self) -> str:
+        """The name of all instances of its function together."""
+        return f"{self.suite} f{self.function} D{self.dimension}"
+
+    @property
+    def is_one_of_many(self) -> bool:
+        return self.suite == "bbob"
+
+    @property
+    def name(self) -> str:
+        return f"{self.family} i{self.number}" if self.is_one_of_many else self.family
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SuiteFunction(InFloat64):
+    """The objective of one instance. Called outside JAX's transformations, it is in float64."""
+
+    instance: Instance
     _formula: Formula = dataclasses.field(repr=False)
     _data: PyTree = dataclasses.field(repr=False)
 
     @property
-    def family(self) -> str:
-        """The name of all its instances together."""
-        return f"{self.suite} f{self.function} D{self.dimension}"
-
-    @property
-    def name(self) -> str:
-        return f"{self.family} i{self.instance}" if self.has_instances else self.family
-
-    @property
-    def has_instances(self) -> bool:
-        return self.suite == "bbob"
-
-    @property
     def constants(self) -> tuple[PyTree, np.ndarray]:
-        return self._data, np.asarray(self.optimum)
+        return self._data, np.asarray(self.instance.optimum)
 
     def __call__(self, x: ArrayLike) -> PyTree:
-        if (shape := np.shape(x)) != (self.dimension,):
+        if (shape := np.shape(x)) != (self.instance.dimension,):
             raise ValueError(
-                f"{self.family} takes one point of {self.dimension} numbers; got shape {shape}. "
-                "For many points use jax.vmap."
+                f"{self.instance.name} takes one point of {self.instance.dimension} numbers; got "
+                f"shape {shape}. For many points use jax.vmap."
             )
         if checks.is_traced(x) or checks.is_under_jit():
             return _cost(self._formula, jnp.asarray(x), self.constants)
@@ -63,14 +70,14 @@ class SuiteFunction(InFloat64):
             return caller.usable(_cost(self._formula, np.asarray(x, float), self.constants))
 
     def as_problem(self, reach: float, solution: np.ndarray) -> Problem:
-        best = Best(self.optimum, solution, PRECISION)
-        return on_box(self.name, self, self.dimension, (-reach, reach), best)
+        best = Best(self.instance.optimum, solution, PRECISION)
+        return on_box(self.instance.name, self, len(solution), (-reach, reach), best)
 
 
-def suite_function(problem: Problem | None) -> SuiteFunction | None:
-    """Its objective, if that is a suite's and it still has the suite's optimum."""
-    if problem is not None and isinstance(fun := problem.fun, SuiteFunction):
-        return fun if problem.optimum == fun.optimum else None
+def instance_of(problem: Problem) -> Instance | None:
+    """None unless its objective is a suite's, and it still has the suite's optimum."""
+    if isinstance(fun := problem.fun, SuiteFunction) and problem.optimum == fun.instance.optimum:
+        return fun.instance
     return None
 
 
@@ -87,9 +94,9 @@ def join(families: Sequence[Sequence[SuiteFunction]]) -> tuple[Callable[..., Arr
     """
 
     def one(number: int, x: Array, place: Array, tables: list) -> Array:
-        row = place if families[number][0].has_instances else 0  # one matrix for all is faster
-        constants = jax.tree.map(lambda a: a[row], tables[number])
-        return _cost(families[number][0]._formula, x, constants)
+        first = families[number][0]
+        row = place if first.instance.is_one_of_many else 0  # one matrix for all is faster
+        return _cost(first._formula, x, jax.tree.map(lambda a: a[row], tables[number]))
 
     def fun(x: Array, family: Array, place: Array, tables: list) -> Array:
         branches = [functools.partial(one, number) for number in range(len(families))]

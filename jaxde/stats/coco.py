@@ -3,12 +3,10 @@
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
-from jaxde.problems import Problem
-from jaxde.problems.suites import PRECISION, SuiteFunction, suite_function
+from jaxde.problems.suites import PRECISION, Instance
 from jaxde.stats import cells
 from jaxde.stats.performance import MILESTONES, Name, Runs, best_so_far
 
@@ -19,23 +17,21 @@ _COLUMNS = (
 
 
 def write_coco(
-    folder: object, results: Mapping[Name, Mapping[Name, Runs]], problems: Mapping[Name, Problem]
+    folder: object, results: Mapping[Name, Mapping[Name, Runs]], known: Mapping[Name, Instance]
 ) -> None:
-    functions = {label: suite_function(problems.get(label)) for label in results}
-    if others := [label for label, fun in functions.items() if fun is None]:
+    if others := [label for label in results if label not in known]:
         raise ValueError(
             f"COCO's format is for the functions of bbob, cec2017 and cec2022, and {others[0]!r} "
             "is none. Compare on a suite alone, and give a Comparison its problems=."
         )
-    known = cast(dict[Name, SuiteFunction], functions)
-    if len(suites := sorted({fun.suite for fun in known.values()})) > 1:
+    if len(suites := sorted({known[label].suite for label in results})) > 1:
         raise ValueError(f"COCO's format holds one suite; got {suites}. Compare on each by itself.")
     names = {name: cells.as_file_name(name) for name in next(iter(results.values()))}
     if len({name.casefold() for name in names.values()}) < len(names):
         raise ValueError(f"two of the algorithms {list(names)} would share a folder. Rename one.")
 
     texts: dict[Path, str] = {}
-    ordered = sorted(known, key=lambda label: (known[label].function, known[label].dimension))
+    ordered = sorted(results, key=lambda label: (known[label].function, known[label].dimension))
     for name, own in names.items():
         for _, labels in itertools.groupby(ordered, lambda label: known[label].family):
             instances = [(known[label], results[label][name]) for label in labels]
@@ -49,18 +45,18 @@ def write_coco(
         (root / file).write_text(text, encoding="utf-8")
 
 
-def _files(algorithm: str, instances: list[tuple[SuiteFunction, Runs]]) -> dict[str, str]:
+def _files(algorithm: str, instances: list[tuple[Instance, Runs]]) -> dict[str, str]:
     """Those of one function and dimension: the index, and the data by target and by time."""
     first, entries, lines = instances[0][0], [], []
-    for fun, runs in instances:
+    for instance, runs in instances:
         for nfev, best in best_so_far(runs):
-            errors = _errors(best, fun.optimum)
-            entries.append(f"{fun.instance}:{nfev[-1]}|{errors[-1] - PRECISION:.1e}")
+            errors = _errors(best, instance.optimum)
+            entries.append(f"{instance.number}:{nfev[-1]}|{errors[-1] - PRECISION:.1e}")
             rows = dict(zip(nfev, zip(errors, best, strict=True), strict=True))
             # Readers expect the first evaluation. That it has met no target is the safe guess.
             unknown = max(MILESTONES[1], errors[0])
-            rows = {1: (unknown, fun.optimum + unknown)} | rows
-            lines.append(_COLUMNS.format(fun.optimum))
+            rows = {1: (unknown, instance.optimum + unknown)} | rows
+            lines.append(_COLUMNS.format(instance.optimum))
             lines += [f"{n} 0 {e:+.16e} {cost:+.9e} {cost:+.9e}" for n, (e, cost) in rows.items()]
     stem = f"bbobexp_f{first.function}_DIM{first.dimension}"
     data, text = f"data_f{first.function}/{stem}", "\n".join(lines) + "\n"

@@ -14,7 +14,7 @@ from jaxde._base import checks
 from jaxde._base.outcome import is_constrained
 from jaxde._core.result import Result
 from jaxde.problems import Problem
-from jaxde.problems.suites import PRECISION, suite_function
+from jaxde.problems.suites import PRECISION, Instance, instance_of
 from jaxde.stats import coco, performance
 from jaxde.stats.performance import Name, ResultLike, Runs, as_list, column, successes, target_of
 from jaxde.stats.tables import Table, as_cell, as_html, as_tabular, as_text, escape_latex
@@ -46,7 +46,6 @@ class Comparison:
 
     Attributes:
         results, alpha: As given.
-        problems: A dict by name; empty if none were given.
         rows: A dict for each problem and algorithm, ready for `pandas.DataFrame`. The keys are:
 
             - "problem", "algorithm", "trials", "successes", and the algorithm's "rank" there.
@@ -88,11 +87,14 @@ class Comparison:
         problems: Problems | None = None,
     ) -> None:
         self.results, self.alpha = results, checks.number("alpha", alpha, 0, 1)
-        self.problems = {} if problems is None else by_name(problems)
-        names = _check_results(results, self.problems)
-        pools = _pool_instances(results, self.problems)
+        given = {} if problems is None else by_name(problems)
+        names = _check_results(results, given)
+        # Not the problems themselves, whose functions may keep it from being pickled.
+        self._optima = {label: one.optimum for label, one in given.items()}
+        self._instances = {k: which for k, one in given.items() if (which := instance_of(one))}
+        pools = _pool_instances(results, self._instances)
         trials = {
-            pool: [_trials_on(k, results[k], names, self.problems.get(k)) for k in labels]
+            pool: [_trials_on(k, results[k], names, given.get(k)) for k in labels]
             for pool, labels in pools.items()
         }
         self._by_problem = [_test(pool, names, instances) for pool, instances in trials.items()]
@@ -118,14 +120,14 @@ class Comparison:
         COCO's 51, from 1e2 to 1e-8, and elsewhere each problem's own. A target counts as reached at
         the end of a generation, since all of its points are evaluated at once.
         """
-        if targets is None and all(suite_function(self.problems.get(k)) for k in self.results):
+        if targets is None and self.results.keys() <= self._instances.keys():
             targets = performance.COCO_TARGETS
         errors = None if targets is None else performance.as_targets(targets).ravel()
 
         def on(label: Name, runs: Runs) -> np.ndarray:
             if errors is None:
                 return performance.runtimes(runs)[:, None]
-            if (optimum := getattr(self.problems.get(label), "optimum", None)) is None:
+            if (optimum := self._optima.get(label)) is None:
                 raise ValueError(
                     f"targets are errors above the optimum, and that of {label!r} is unknown. "
                     "Leave them out, or give the Comparison problems= that have one."
@@ -168,7 +170,7 @@ class Comparison:
         A file that has other runs is not written over: that raises an error. In a name, signs
         such as "/" become "_". cocopp knows no CEC suite, and labels its functions as BBOB's.
         """
-        coco.write_coco(folder, self.results, self.problems)
+        coco.write_coco(folder, self.results, self._instances)
 
     def __repr__(self) -> str:
         tables, note = self._lay_out()
@@ -265,12 +267,12 @@ def _check_results(results: Any, problems: Mapping[Name, Problem]) -> list[Name]
     return list(inner[0])
 
 
-def _pool_instances(results: Mapping, problems: Mapping[Name, Problem]) -> dict[Name, list[Name]]:
+def _pool_instances(results: Mapping, known: Mapping[Name, Instance]) -> dict[Name, list[Name]]:
     """The problems that make each row, by its name. One that the user has named stands alone."""
     pools: dict[Name, list[Name]] = {}
     for label in results:
-        fun = suite_function(problems.get(label))
-        pools.setdefault(fun.family if fun and fun.name == label else (label,), []).append(label)
+        is_instance = label in known and known[label].name == label
+        pools.setdefault(known[label].family if is_instance else (label,), []).append(label)
     return {pool if len(labels) > 1 else labels[0]: labels for pool, labels in pools.items()}
 
 
@@ -297,7 +299,7 @@ def _trials_on(
         fitness = np.concatenate([_fitness(one, target, constrained) for one in as_list(runs)])
         cost = np.where(fitness[:, 1] > 0, np.inf, column(runs, "fun").astype(float))
         error = np.where(np.abs(cost - optimum) < PRECISION, 0.0, cost - optimum)
-        if suite_function(problem) is not None:
+        if problem is not None and instance_of(problem):
             fitness[:, 2] = np.where(fitness[:, 0], error, fitness[:, 2])
         success = 1.0 * (successes(runs) if target is None else fitness[:, 0] == 0)
         success = success * np.nan if target == math.inf else success

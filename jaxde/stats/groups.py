@@ -44,7 +44,7 @@ def run_in_groups(
     """For each job as it ends, `run(*common, *row)` of all its trials, at most `size` at once."""
     mode, example = Mode.present(), jobs[0].group(0, size)
     trace = lift(lambda common, rows: jax.vmap(functools.partial(run, *common))(*rows), example)
-    program = _compile(trace, example)
+    program, trace = _compile(trace, example), jax.device_put(trace)
     need, room = max(sum(memory.footprint(program)), 1), capacity(placement.device())
     if need > _FILLED * room and size > 1:
         parts = math.ceil(min(need / max(_FILLED * room, 1), size))

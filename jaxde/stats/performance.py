@@ -232,6 +232,6 @@ def best_so_far(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
     for result in as_list(runs):
         violation = np.atleast_1d(getattr(result, "violation", 0))
         last = np.where(violation > 0, np.inf, column(result, "fun"))
-        nfev = np.column_stack([read_history(result, "nfev"), column(result, "nfev")])
+        nfev = np.column_stack([read_history(result, "nfev"), column(result, "nfev")]).astype(int)
         curves += zip(nfev, np.column_stack([best_feasible(result), last]), strict=True)
     return curves

@@ -138,8 +138,8 @@ class _Study:
         batches: dict[str, _Batch] = {}
         is_staged = all(self.options.get(name) is None for name in _NOT_UNDER_JIT)
         for label, problem in problems.items():
-            if (fun := suites.suite_function(problem)) and is_staged:
-                kind = fun.suite, identity.describe(problem.space, ""), problem.target is None
+            if (instance := suites.instance_of(problem)) and is_staged:
+                kind = instance.suite, identity.describe(problem.space, ""), problem.target is None
                 batches.setdefault(repr(kind), {})[label] = problem
             else:
                 yield label, self._run_alone(algorithm, label, problem)
@@ -147,18 +147,19 @@ class _Study:
             yield from self._run_batch(algorithm, batch)
 
     def _run_alone(self, algorithm: Algorithm, label: Name, problem: Problem) -> Result:
-        fun, key = problem.fun, self.key
-        if isinstance(fun, SuiteFunction):
-            key = jax.random.fold_in(key, fun.instance)
+        instance = suites.instance_of(problem)
+        key = self.key if instance is None else jax.random.fold_in(self.key, instance.number)
         options = self._options_for(problem.optimum, problem.target)
         options.update(trials=self.trials, checkpoint=self._path(algorithm, label, problem, False))
-        result = minimize(fun, problem.space, key=key, algorithm=algorithm, **options)
-        return _without_search(result) if isinstance(fun, SuiteFunction) else result
+        result = minimize(problem.fun, problem.space, key=key, algorithm=algorithm, **options)
+        return result if instance is None else _without_search(result)
 
     def _run_batch(self, algorithm: Algorithm, batch: _Batch) -> _Finished:
-        families: dict[int, list[Name]] = {}  # the instances of each function
+        families: dict[object, list[Name]] = {}  # the instances of each function
         for label, problem in batch.items():
-            families.setdefault(_function(problem).function, []).append(label)
+            instance = _function(problem).instance
+            family = instance.function if instance.is_one_of_many else problem.fun
+            families.setdefault(family, []).append(label)
         caller, paths = Mode.present(), {k: self._path(algorithm, k, p) for k, p in batch.items()}
         done = {label for label, path in paths.items() if path is not None and path.exists()}
         for label in done:
@@ -175,7 +176,7 @@ class _Study:
                 waiting.append([labels[place] for place in places])
                 rows = self._rows(places, [batch[label] for label in waiting[-1]])
                 jobs.append(Job((np.int32(number), tables), rows))
-        space, dimension = next(iter(batch.values())).space, members[0][0].dimension
+        space, dimension = next(iter(batch.values())).space, members[0][0].instance.dimension
         algorithm, fun = _quick_to_compile(algorithm, fun, dimension)
         run = functools.partial(self._run_trial, algorithm, fun, space)
         size = self._group_size(algorithm, dimension, self.trials * max(map(len, members)))
@@ -194,7 +195,7 @@ class _Study:
 
     def _rows(self, places: list[int], problems: list[Problem]) -> tuple:
         """The arguments of `_run_trial` that differ between the trials of one function."""
-        own = [(_function(p).instance, p.optimum, p.target) for p in problems]
+        own = [(_function(p).instance.number, p.optimum, p.target) for p in problems]
         columns = jax.tree.map(lambda *column: np.repeat(column, self.trials), *own)
         return (
             np.tile(np.arange(self.trials), len(places)),
@@ -237,7 +238,7 @@ class _Study:
         settings |= {"algorithm": algorithm, "key": self.key, "trials": self.trials}
         if is_batched:  # otherwise `minimize` checks the objective
             fun = _function(problem)
-            settings |= {"fun": (fun.name, fun.constants), "space": problem.space}
+            settings |= {"fun": (fun.instance.name, fun.constants), "space": problem.space}
         return cells.path_for(self.folder, label, settings)
 
 

@@ -127,6 +127,19 @@ def test_lsrtde_sets_F_by_the_rate_of_success():
     assert state.search.memory[0].top.cost[0] == state.fun
 
 
+def test_a_trial_vector_of_lsrtde_meets_the_winner_that_has_replaced_its_target():
+    def after(targets, costs):
+        algorithm = jaxde.LSRTDE(population_size=4)
+        state = algorithm.init(0, [(0, 1)] * 2, outcome=0.0, max_evaluations=100)
+        _, state = algorithm.ask(algorithm.tell(algorithm.ask(state)[1], jnp.full(4, 5.0)))
+        notes = state.pending.notes | {"target": jnp.array(targets, jnp.int32)}
+        state = state.replace(pending=state.pending.replace(notes=notes))
+        return algorithm.tell(state, jnp.array(costs, float)).costs.tolist()
+
+    assert after([3, 0, 0, 1], [2, 3, 1, 6]) == [2, 1, 5, 5]
+    assert after([3, 3, 3, 3], [2, 3, 1, 6]) == [2, 3, 1, 5]
+
+
 @pytest.mark.parametrize("recipe", [jaxde.LSHADE, jaxde.JSO, jaxde.LSRTDE])
 def test_a_method_that_plans_by_the_budget_asks_for_one(recipe):
     with pytest.raises(ValueError, match="Pass max_evaluations or max_generations"):

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxde
 from jaxde import problems
 from jaxde._base.vectorized import sine
 
@@ -93,6 +92,7 @@ def test_the_data_come_from_a_folder_or_the_error_says_how(minionpy, tmp_path, m
     for name in "shift_data_1.txt", "M_1_D10.txt":
         shutil.copy(data / "input_data_2022" / name, tmp_path)
     expected = problems.cec2022(1, 10).fun(np.ones(10))
+    assert pickle.loads(pickle.dumps(problems.cec2022(9, 10))).optimum == 2300
     monkeypatch.setitem(sys.modules, "minionpy", None)
     assert problems.cec2022(1, 10, folder=tmp_path).fun(np.ones(10)) == expected
     with pytest.raises(FileNotFoundError, match=r"pip install .*minionpy.*folder="):

@@ -96,9 +96,9 @@ def test_the_competitions_table_has_errors_with_the_least_as_zero():
 
 
 def test_names_stay_text_in_latex():
-    table = stats.Comparison({"[x]--": {r"\input{a}~^$#<": runs([-1.5])}})
+    table = stats.Comparison({"[x]--": {r"\it{a}~^$#<": runs([-1.5])}})
     assert table.to_latex().splitlines()[2:5:2] == [
-        r"problem & \textbackslash{}input\{a\}\textasciitilde{}\textasciicircum{}\$\#\textless{} \\",
+        r"problem & \textbackslash{}it\{a\}\textasciitilde{}\textasciicircum{}\$\#\textless{} \\",
         r"{}[{}x]{}-{}- & \textbf{$-$1.5} \\",
     ]
 

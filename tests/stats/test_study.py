@@ -4,6 +4,9 @@ import dataclasses
 import importlib.util
 import json
 import os
+import pathlib
+import pickle
+import shutil
 import subprocess
 import sys
 
@@ -43,7 +46,7 @@ def test_each_trial_has_its_own_instance_and_its_own_draws(table):
         assert runs.fun.dtype == np.float64 and runs.population is None
         np.testing.assert_allclose(runs.fun, [problem.fun(x) for x in runs.x], rtol=1e-13)
         np.testing.assert_array_equal(runs.success, runs.fun <= problem.target)
-        seeds |= {(problem.fun.function, *seed) for seed in runs.state.seed.tolist()}
+        seeds |= {(problem.fun.instance.function, *seed) for seed in runs.state.seed.tolist()}
     assert len(seeds) == 6 * 4
 
 
@@ -100,6 +103,21 @@ def test_a_killed_study_goes_on_from_its_finished_cells(table, tmp_path, monkeyp
     assert repr(stats.compare(ALGORITHMS, SUITE, checkpoint=tmp_path, **OPTIONS)) == repr(table)
 
 
+def test_a_study_that_was_stored_is_taken_up(tmp_path, monkeypatch):
+    shutil.copytree(pathlib.Path(__file__).parents[1] / "storage/files/study", tmp_path / "study")
+    monkeypatch.setattr(study, "run_in_groups", None)
+    found = stats.compare(GOOD, SUITE[-1], checkpoint=tmp_path / "study", **OPTIONS)
+    runs = found.results[SUITE[-1].name]["DE"]
+    np.testing.assert_allclose(runs.fun, [SUITE[-1].fun(x) for x in runs.x], rtol=1e-13)
+    assert found.runtimes()["DE"].min() == 12 and "2 x used up max_evaluations" in repr(runs)
+
+
+def test_a_comparison_can_be_pickled_whatever_its_problems(table):
+    problems = {p.name: dataclasses.replace(p, fun=lambda x: 0) for p in SUITE}
+    for one in table, stats.Comparison(table.results, problems=problems):
+        assert repr(pickle.loads(pickle.dumps(one))) == repr(one)
+
+
 def test_no_cell_is_taken_for_one_with_other_settings_or_code(tmp_path):
     def path(**changes):
         settings = {"algorithm": GOOD, "target": 1000 + 1e-8, "key": jax.random.key(0)}
@@ -112,7 +130,8 @@ def test_no_cell_is_taken_for_one_with_other_settings_or_code(tmp_path):
     algorithms = [GOOD.replace(F=0.61), scaled(1), scaled(2)]
     algorithms.append(GOOD.replace(crossover=lambda draws, pool, x: x))
     others += [path(algorithm=algorithm) for algorithm in algorithms]
-    assert len({path(), *others}) == 8 and path().parent == tmp_path
+    others += [path(history=lambda state: state.fun), path(history=lambda state: state.nfev)]
+    assert len({path(), *others}) == 10 and path().parent == tmp_path
     assert path(algorithm=scaled(1)) == others[4]
 
 
