@@ -264,16 +264,17 @@ class _Composition:
     ) -> None:
         self.parts = [p if isinstance(p, _Shifted | _Hybrid) else _Rotated(p) for p, _ in parts]
         self.factors = [factor for _, factor in parts]
-        self.sigmas, self.biases = sigmas, biases[: len(parts)]
+        self.sigmas, self.biases = sigmas, biases
 
     def __call__(self, x: Array, frames: list[_Frame]) -> Array:
-        costs = jnp.stack([part(x, frames[k:]) for k, part in enumerate(self.parts)])
-        costs = like(x, self.factors) * costs + like(x, self.biases)
-        squares = jnp.sum((x[None] - jnp.stack([frame.shift for frame in frames])) ** 2, axis=1)
-        weights = jnp.exp(-squares / like(x, 2 * len(x) * np.square(self.sigmas)))
-        weights /= jnp.sqrt(jnp.maximum(squares, jnp.finfo(x.dtype).tiny))
-        weights = jnp.where(weights.any(), weights, 1)
-        return jnp.sum(weights * costs) / jnp.sum(weights)
+        # Far from every minimum, where all weights underflow, `tiny` makes them equal.
+        tiny, weighted, weights = jnp.finfo(x.dtype).tiny, like(x, 0), like(x, 0)
+        for k, part in enumerate(self.parts):
+            square = jnp.sum((x - frames[k].shift) ** 2)
+            weight = jnp.exp(-square / (2 * len(x) * self.sigmas[k] ** 2)) / jnp.sqrt(square + tiny)
+            weighted += (weight + tiny) * (self.factors[k] * part(x, frames[k:]) + self.biases[k])
+            weights += weight + tiny
+        return weighted / weights
 
 
 def _parts_of(formula: Formula) -> Sequence[Formula]:
