@@ -70,7 +70,7 @@ def score_run(
 ) -> tuple[float, float]:
     marks = {"early": budget // options.early, "batch_size": options.batch_size}
     problem = bbob.problem(function, dimension, instance, budget, **marks)
-    rng = np.random.default_rng([options.seed, function, dimension, instance, trial])
+    rng = np.random.default_rng([options.seed + trial, function, dimension, instance])
     with contextlib.suppress(bbob.Finished):
         SOLVERS[algorithm](problem, rng)
     return problem.scores()

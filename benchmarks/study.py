@@ -71,7 +71,7 @@ def compare_errors(trials: int) -> None:
     from jaxde import problems, stats
 
     def as_runs(costs: np.ndarray) -> SimpleNamespace:  # equal counts, so that only errors decide
-        return SimpleNamespace(fun=costs, nfev=np.ones(trials), success=np.ones(trials, bool))
+        return SimpleNamespace(fun=costs, nfev=np.ones(trials))
 
     suite = [problems.cec2017(function, DIMENSION) for function in range(1, 31)]
     print_header("Algorithm", "Wins", "Ties", "Losses", "Mean effect", "Wilcoxon's p")

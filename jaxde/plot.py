@@ -160,7 +160,13 @@ def critical_difference(comparison: stats.Comparison, *, ax: Axes | None = None)
 
     left, right, half = 0.9, max(count, 1 + difference) + 0.1, (count + 1) // 2
     depth = 0.5 * len(bars) + 0.5  # of the first name
-    ax = _as_axes(ax, figsize=(6.4, 1.1 + 0.25 * (depth + half)))
+    ax = _as_axes(
+        ax,
+        figsize=(
+            5 + 0.18 * max(len(str(row["algorithm"])) for row in rows),
+            1.1 + 0.25 * (depth + half),
+        ),
+    )
     for place, row in enumerate(rows):
         is_left = place < half
         edge, y = (left, depth + place) if is_left else (right, depth + count - 1 - place)
@@ -480,6 +486,8 @@ def _as_axes(ax: Axes | None, projection: str | None = None, figsize: tuple | No
 
 
 def _by_label(runs: object) -> list[tuple[str | None, Any]]:
+    if isinstance(runs, stats.Comparison):
+        raise TypeError("runs is a whole study. Pass those on one problem, its results[name].")
     if not isinstance(runs, Mapping) or "nfev" in runs:  # SciPy's result is a dict too
         return [(None, runs)]
     if not runs:

@@ -91,11 +91,15 @@ class Milestones(History):
     def rows(self, generations: int) -> int:
         return len(self.costs)
 
+    def blank(self, state: State, generations: int) -> PyTree:
+        return super().blank(state, generations) | {"milestone": jnp.asarray(self.costs, float)}
+
     def write(self, log: PyTree, generation: Array, state: State, ran: Array) -> PyTree:
         return where(ran, self.complete(log, state, generation), log)
 
     def complete(self, log: PyTree, state: State, reached: Int) -> PyTree:
-        return where((log["nfev"] == 0) | (log["best"] > self.costs), self._entry(state), log)
+        is_open = (log["nfev"] == 0) | (log["best"] > log["milestone"])
+        return where(is_open, log | self._entry(state), log)
 
     def _entry(self, state: State) -> PyTree:
         return {"best": jnp.where(state.violation > 0, jnp.inf, state.fun), "nfev": state.nfev}

@@ -59,6 +59,7 @@ class Plan(Record):
         objective: Traced, unless it is on the host.
         x0: As coordinates.
         args: For an objective on the host, with `Static` around those that are not traced.
+        trial_number: For a single trial, if it is not 0.
         generations: The most that the history has to hold.
         block: Generations between two tests for the end. Above 1 it is a multiple of the period
             of the algorithm's reviews. The result does not depend on it.
@@ -74,6 +75,7 @@ class Plan(Record):
     stop: Rule | None
     history: History | None
     finishes: tuple[Allotted, ...]
+    trial_number: Array | None
     trials: int | None = static()
     generations: int = static()
     mesh: Mesh | None = static()

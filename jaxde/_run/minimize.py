@@ -24,7 +24,7 @@ from jaxde._host.objective import HostObjective
 from jaxde._objective.wide import in_x64
 from jaxde._objective.wrappers import as_objective
 from jaxde._run import accelerators, advice, signals, verdict
-from jaxde._run.options import Options, check_start, count_trials
+from jaxde._run.options import Options, TrialKey, check_start, count_trials
 from jaxde._run.prepare import narrow_bounds, prepare
 from jaxde._run.progress import show_status
 from jaxde._run.runners import choose_runner
@@ -128,6 +128,7 @@ def minimize(
     if max_seconds is not None:
         max_seconds = checks.number("max_seconds", max_seconds, least=0)
     check_start(x0, state)
+    key, number = key if isinstance(key, TrialKey) else (key, None)
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)
     mesh, caller = devices.as_mesh(mesh), precision.Mode.present()
 
@@ -138,6 +139,7 @@ def minimize(
                 objective=objective,
                 space=space,
                 key=as_key(key),
+                trial_number=number,
                 algorithm=_AUTO if algorithm is None else algorithm,
                 args=args,
                 x0=x0,

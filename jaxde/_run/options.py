@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from jax import Array
 from jax.sharding import Mesh
@@ -21,6 +22,13 @@ from jaxde._space import Space
 from jaxde._storage.files import Saved
 
 
+class TrialKey(NamedTuple):
+    """As `key`, for a single run that has the random numbers of one of that key's `trials`."""
+
+    key: Array
+    number: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Options(Replaceable):
     """A call of `minimize`, with its objective, bounds and data still as the user gave them.
@@ -35,6 +43,7 @@ class Options(Replaceable):
     objective: Objective
     space: Space
     key: Array
+    trial_number: Array | None
     algorithm: Algorithm
     args: tuple
     x0: PyTree

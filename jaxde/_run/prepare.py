@@ -120,6 +120,7 @@ def _build_plan(options: Options, x64: bool) -> _Prepared:
             stop=options.stop,
             history=options.history,
             finishes=finishes,
+            trial_number=options.trial_number,
             trials=options.trials,
             generations=_most_rows(options, algorithm, budget),
             mesh=mesh,

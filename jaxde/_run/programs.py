@@ -252,7 +252,7 @@ def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Orig
     def one(
         plan: Plan, key: Array, common: Origin | None, number: Array, own: Origin | None
     ) -> Carry:
-        carry = begin_one(plan, key, number)
+        carry = begin_one(plan, key, number if plan.trial_number is None else plan.trial_number)
         if (source := own or common) is not None:
             carry = source.apply(plan, carry)
         is_spare = number >= (plan.trials or 1)

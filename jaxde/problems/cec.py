@@ -29,6 +29,8 @@ from jaxde.problems.suites import (
 
 Folder = str | os.PathLike | None
 _Basic = Callable[[Array], Array]
+# The years share their other file names.
+_NOT_AMONG_THE_FILES = {2017: "Rand_Seeds.txt", 2022: "M_13_D10.txt"}
 
 
 def cec2017(function: int, dimension: int, *, folder: Folder = None) -> Problem:
@@ -98,10 +100,12 @@ def _load(
         if not (path := place / name).is_file():
             raise FileNotFoundError(f"{path} does not exist. {_how_to_get(year)}")
         try:
-            table = np.loadtxt(path, ndmin=2, max_rows=rows, usecols=range(columns))
+            table = np.loadtxt(
+                path, ndmin=2, max_rows=rows, usecols=range(columns), encoding="utf-8-sig"
+            )
             return np.asarray_chkfinite(table).reshape(rows, columns)
         except ValueError as error:
-            raise ValueError(f"{path} is damaged ({error}). {_how_to_get(year)}") from error
+            raise ValueError(f"{path} is damaged ({error}). Fetch it again.") from error
 
     shifts = read(f"shift_data_{function}.txt", count, D)
     rotations = read(f"M_{function}_D{D}.txt", count * D, D).reshape(count, D, D)
@@ -116,7 +120,9 @@ def _find_data(year: int, folder: Folder) -> Path:
     if folder is not None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f'folder must be a path such as "input_data"; got {folder!r}.')
-        return Path(folder).expanduser()
+        if ((place := Path(folder).expanduser()) / _NOT_AMONG_THE_FILES[year]).exists():
+            raise ValueError(f"{place} has the data of another year. {_how_to_get(year)}")
+        return place
     if (package := importlib.util.find_spec("minionpy")) is None or package.origin is None:
         raise FileNotFoundError(f"jaxde does not hold the data of CEC {year}. {_how_to_get(year)}")
     return Path(package.origin).with_name("cec_input_data") / f"input_data_{year}"

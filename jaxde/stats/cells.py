@@ -26,9 +26,9 @@ def make_folder(name: str, path: object) -> Path:
 
 
 def as_file_name(name: Name) -> str:
-    """With an underscore for whatever a file system or COCO's format would not take as text."""
+    """With an underscore for whatever a file system or cocopp would not take as text."""
     text = checks.printable(str(name), allowed="")[:60]
-    return re.sub(r"""[\\/:*?"'<>|,%]|^[. ]|[. ]$|^$""", "_", text)
+    return re.sub(r"""[\\/:*?"'<>|,% ]|^\.|\.$|^$""", "_", text)
 
 
 def path_for(folder: Path, label: Name, settings: dict[str, PyTree]) -> Path:
@@ -38,7 +38,7 @@ def path_for(folder: Path, label: Name, settings: dict[str, PyTree]) -> Path:
         # Words for numbers are in float32, which would confuse two targets.
         words |= {name: repr(value)} if isinstance(value, float) else identity.describe(value, name)
     digest = hashlib.sha256(repr(sorted(words.items())).encode()).hexdigest()[:16]
-    return folder / f"{as_file_name(label)} {digest}.npz"
+    return folder / f"{as_file_name(label)}-{digest}.npz"
 
 
 def write(path: Path, result: Result) -> None:

@@ -49,7 +49,7 @@ def _files(algorithm: str, instances: list[tuple[Instance, Runs]]) -> dict[str, 
     """Those of one function and dimension: the index, and the data by target and by time."""
     first, entries, lines = instances[0][0], [], []
     for instance, runs in instances:
-        for nfev, best in best_so_far(runs):
+        for nfev, best in best_so_far(runs, algorithm):
             errors = _errors(best, instance.optimum)
             entries.append(f"{instance.number}:{nfev[-1]}|{errors[-1] - PRECISION:.1e}")
             rows = dict(zip(nfev, zip(errors, best, strict=True), strict=True))

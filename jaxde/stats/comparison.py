@@ -36,13 +36,14 @@ class Comparison:
     The tests use ranks. Trials that reached the target rank first, by their evaluations, and all
     others by constraint violation and then by cost. jaxde's runs on a problem must have one target
     or none, and the results of other libraries are held to it too. The instances of a `bbob`
-    function are pooled as one problem. On a suite, all errors below 1e-8 tie.
+    function are pooled as one problem, unless they were renamed. On a suite, errors below 1e-8 tie.
 
     Args:
         results: A dict of dicts of runs, `results[problem][algorithm]`. On a constrained problem,
             another library's result that failed needs `violation`, or SciPy's `maxcv`.
         alpha: The significance level for the whole table (the family-wise error rate).
-        problems: The `Problem` of each name in `results`, in a list or a dict, for its optimum.
+        problems: The `Problem` of each name in `results`, in a list or a dict. Without them there
+            are no errors, and no suite is known as one.
 
     Attributes:
         results, alpha: As given.
@@ -117,14 +118,16 @@ class Comparison:
 
         There is a row for each trial on each problem, in the order of `results`, and a column for
         each of the `targets`, which are errors above the optimum. On a suite they are by default
-        COCO's 51, from 1e2 to 1e-8, and elsewhere each problem's own. A target counts as reached at
-        the end of a generation, since all of its points are evaluated at once.
+        COCO's 51, from 1e2 to 1e-8, and elsewhere each problem's own. Errors other than
+        `10**(k / 5)` need a study with `history=True`. A target counts as reached at the end of a
+        generation, since all of its points are evaluated at once.
         """
         if targets is None and self.results.keys() <= self._instances.keys():
             targets = performance.COCO_TARGETS
         errors = None if targets is None else performance.as_targets(targets).ravel()
 
-        def on(label: Name, runs: Runs) -> np.ndarray:
+        def on(label: Name, name: Name) -> np.ndarray:
+            runs = self.results[label][name]
             if errors is None:
                 return performance.runtimes(runs)[:, None]
             if (optimum := self._optima.get(label)) is None:
@@ -133,11 +136,13 @@ class Comparison:
                     "Leave them out, or give the Comparison problems= that have one."
                 )
             costs = optimum + errors[:, None]
-            curves = performance.best_so_far(runs)
+            curves = performance.best_so_far(runs, name)
+            for result in as_list(runs):
+                performance.check_recorded(result, costs)
             return np.array([np.where(best <= costs, n, np.inf).min(axis=1) for n, best in curves])
 
         names = [row["algorithm"] for row in self.summary]
-        return {n: np.concatenate([on(k, r[n]) for k, r in self.results.items()]) for n in names}
+        return {name: np.concatenate([on(label, name) for label in self.results]) for name in names}
 
     def to_latex(self) -> str:
         """The tables for a paper, as `tabular` environments that need no package.
@@ -167,8 +172,9 @@ class Comparison:
     def write_coco(self, folder: str | os.PathLike) -> None:
         """Write the runs on a suite to `folder/<algorithm>/`, in COCO's format, for cocopp.
 
-        A file that has other runs is not written over: that raises an error. In a name, signs
-        such as "/" become "_". cocopp knows no CEC suite, and labels its functions as BBOB's.
+        A file that has other runs is not written over: that raises an error. Other functions
+        and dimensions are added, so one name must stand for one algorithm. In a name, spaces and
+        signs such as "/" become "_". cocopp knows no CEC suite, and labels its functions as BBOB's.
         """
         coco.write_coco(folder, self.results, self._instances)
 
@@ -197,10 +203,11 @@ class Comparison:
             "median": [as_cell(row["median"], "{:.4g}") for row in rows],
             "ENES": [as_cell(row["enes"], "{:,.0f}") for row in rows],
         }
+        ends = {heading: cells for heading, cells in ends.items() if any(cells)}
         notes = []
         if self._has_errors:
             notes.append("mean to worst: of the final error, which counts as 0 below 1e-8.")
-            del ends["median"]
+            ends.pop("median", None)
         if len(summary) == 1:
             return [labels | (errors if self._has_errors else {}) | ends], "\n".join(notes)
 
@@ -369,7 +376,7 @@ def _violation(result: ResultLike, has_constraints: bool) -> np.ndarray:
     """SciPy has other names for it, or none, and succeeds only within its own tolerance."""
     if hasattr(result, "violation"):
         return column(result, "violation")
-    success = column(result, "success").astype(bool)
+    success = np.full(column(result, "fun").shape, getattr(result, "success", False), bool)
     for name in "maxcv", "constr_violation":
         if hasattr(result, name):
             return np.where(success, 0.0, column(result, name))

@@ -48,6 +48,8 @@ def _members(population: PyTree) -> tuple[Array, Array, Array]:
     """The members, which are alive and the unit of each coordinate, all with the same axes."""
     state = getattr(population, "state", population)
     if isinstance(state, State):
+        if state.search is None:
+            raise ValueError("a study on a suite keeps no population. Run minimize on the problem.")
         x, alive = state.per_trial(lambda one: (one.search.members.x, one.search.alive))
         return jnp.asarray(x), alive[..., None], state.box.unit[..., None, :]
     try:

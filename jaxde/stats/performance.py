@@ -113,6 +113,7 @@ def runtimes(runs: Runs, targets: ArrayLike | None = None) -> np.ndarray:
     levels, parts = as_targets(targets), []
     for result in as_list(runs):
         best, nfev = best_feasible(result), read_history(result, "nfev")
+        check_recorded(result, levels)
         # A Python float is rounded to the type of the costs, as the run's own target is.
         times = [np.where(best <= float(level), nfev, np.inf).min(axis=-1) for level in levels.flat]
         parts.append(np.stack(times, axis=-1))
@@ -137,6 +138,19 @@ def as_targets(targets: ArrayLike) -> np.ndarray:
     if levels.size == 0 or not np.isfinite(levels).all():
         raise ValueError(f"targets must be one or more finite costs; got {targets!r}.")
     return levels
+
+
+def check_recorded(result: ResultLike, costs: np.ndarray) -> None:
+    """Refuse a target between the milestones of a study: when it was reached is not known."""
+    if "milestone" not in result.history:
+        return
+    for levels in np.unique(read_history(result, "milestone")[..., 1:-1], axis=0):
+        slack = 1e-9 * np.abs(np.gradient(levels)) + 4 * np.spacing(np.abs(levels))
+        if not (np.abs(costs.reshape(-1, 1) - levels) <= slack).any(axis=1).all():
+            raise ValueError(
+                "a study records the errors 10**(k / 5) from 1e10 to 1e-8, such as 1e-3, and one "
+                "of the targets is none of them. Run compare with history=True for any target."
+            )
 
 
 def distribution_of(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -226,12 +240,14 @@ def best_feasible(result: ResultLike) -> np.ndarray:
     return np.where(np.asarray(result.history.get("violation", 0)) > 0, np.inf, best)
 
 
-def best_so_far(runs: Runs) -> list[tuple[np.ndarray, np.ndarray]]:
+def best_so_far(runs: Runs, name: Name) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each trial, evaluations and the best feasible cost by then: its history and its end."""
     curves: list[tuple[np.ndarray, np.ndarray]] = []
     for result in as_list(runs):
+        remedy = f"For {name!r}, record it, or set history={{'nfev': [...], 'best': [...]}}."
+        counts = read_history(result, "nfev", remedy)
         violation = np.atleast_1d(getattr(result, "violation", 0))
         last = np.where(violation > 0, np.inf, column(result, "fun"))
-        nfev = np.column_stack([read_history(result, "nfev"), column(result, "nfev")]).astype(int)
+        nfev = np.column_stack([counts, column(result, "nfev")]).astype(int)
         curves += zip(nfev, np.column_stack([best_feasible(result), last]), strict=True)
     return curves

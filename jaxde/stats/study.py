@@ -5,26 +5,30 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde._algorithms import adaptive
+from jaxde._algorithms.auto.recipe import Default
 from jaxde._algorithms.de import DE
 from jaxde._base import checks, devices, placement
 from jaxde._base.draws import as_key
 from jaxde._base.precision import Mode, wants_x64
-from jaxde._base.types import Key, PyTree, Scalar, UserFunction
+from jaxde._base.types import Int, Key, PyTree, Scalar, UserFunction
 from jaxde._core import Algorithm, Outlook
 from jaxde._core.history import Milestones
 from jaxde._core.result import Result
 from jaxde._objective.wrappers import batched, pad_rows
 from jaxde._run.minimize import minimize
+from jaxde._run.options import TrialKey
 from jaxde._run.progress import bar_type
+from jaxde._space.layout import read_space
 from jaxde._storage import identity
 from jaxde.operators import LinearShrinking
 from jaxde.problems import Problem, suites
@@ -70,10 +74,11 @@ def compare(
         progress: Whether to show a progress bar.
         checkpoint: A folder that gets a file for each cell: an algorithm on a problem. A later
             call takes up the cells that are there for the same settings, and runs the others.
-        **options: Arguments of `jaxde.minimize`, such as `max_evaluations`. Trials stop at each
-            problem's own target. With `target=None` only the final costs are compared. Where the
-            optimum is known, the default `history` has "best" and "nfev" whenever the error has
-            fallen by a factor of `10**0.2`, and so does not grow with the budget.
+        **options: Arguments of `jaxde.minimize`, such as `max_evaluations`, which here may be a
+            function of the dimension. Trials stop at each problem's own target. With `target=None`
+            only the final costs are compared. Where the optimum is known, the default `history`
+            has a row for each "milestone", a cost of `10**(k / 5)` above the optimum, from 1e10 to
+            1e-8. It has "best" and "nfev" when that was reached, or else at the end.
 
     Returns:
         A `Comparison`. An exception that ends the study, Ctrl-C included, has the finished cells
@@ -81,10 +86,7 @@ def compare(
     """
     algorithms, named = _with_names(algorithms), by_name(problems)
     trials, alpha = checks.integer("trials", trials), checks.number("alpha", alpha, 0, 1)
-    if checkpoint is not None and options.get("max_seconds") is not None:
-        raise ValueError(
-            "with checkpoint, each call would give every cell max_seconds more. Leave one out."
-        )
+    _check_options(options, named.values(), checkpoint is not None)
     folder = None if checkpoint is None else cells.make_folder("checkpoint", checkpoint)
     study = _Study(trials, as_key(key), folder, options)
     results: dict[Name, dict[Name, Result]] = {label: {} for label in named}
@@ -103,6 +105,21 @@ def compare(
                 error.add_note("The finished cells are in this exception's attribute `results`.")
         raise
     return Comparison(results, alpha=alpha, problems=named)
+
+
+def _check_options(options: dict[str, PyTree], problems: Iterable[Problem], resumes: bool) -> None:
+    if resumes and options.get("max_seconds") is not None:
+        raise ValueError(
+            "with checkpoint, each call would give every cell max_seconds more. Leave one out."
+        )
+    optima = {problem.optimum for problem in problems if suites.instance_of(problem)}
+    if optima and options.get("dtype") is not None and not wants_x64(options["dtype"]):
+        raise ValueError("float32 cannot tell the errors of a suite from 0. Leave dtype out.")
+    if len(optima) > 1 and options.get("target") is not None:
+        raise ValueError(
+            f"target={options['target']!r} is a cost, and the suite's optima differ. For another "
+            "precision, pass [dataclasses.replace(p, target=p.optimum + 1e-3) for p in suite]."
+        )
 
 
 def _with_names(algorithms: object) -> Mapping[Name, Algorithm]:
@@ -124,7 +141,7 @@ def _name_of(algorithm: Algorithm) -> str:
         recipe = getattr(adaptive, name)(population_size=cast(DE, algorithm).population_size)
         if len({jax.tree.structure(one) for one in (recipe, algorithm)}) == 1:
             return name
-    return type(algorithm).__name__
+    return "Auto" if isinstance(algorithm, Default) else type(algorithm).__name__
 
 
 @dataclasses.dataclass
@@ -148,8 +165,8 @@ class _Study:
 
     def _run_alone(self, algorithm: Algorithm, label: Name, problem: Problem) -> Result:
         instance = suites.instance_of(problem)
-        key = self.key if instance is None else jax.random.fold_in(self.key, instance.number)
-        options = self._options_for(problem.optimum, problem.target)
+        key = self.key if instance is None else self._key_for(instance.number)
+        options = self._options_for(problem.space, problem.optimum, problem.target)
         options.update(trials=self.trials, checkpoint=self._path(algorithm, label, problem, False))
         result = minimize(problem.fun, problem.space, key=key, algorithm=algorithm, **options)
         return result if instance is None else _without_search(result)
@@ -181,10 +198,9 @@ class _Study:
         run = functools.partial(self._run_trial, algorithm, fun, space)
         size = self._group_size(algorithm, dimension, self.trials * max(map(len, members)))
 
-        mode = Mode.for_search(wants_x64(self.options.get("dtype") or np.float64))
         with contextlib.closing(run_in_groups(run, jobs, size)) as results:
             for labels in waiting:
-                with mode.enter(), devices.use_device(None, ()):
+                with Mode.for_search(True).enter(), devices.use_device(None, ()):
                     result = next(results)
                 for place, label in enumerate(labels):
                     own = slice(place * self.trials, (place + 1) * self.trials)
@@ -207,14 +223,23 @@ class _Study:
         self, algorithm: Algorithm, fun: UserFunction, space: PyTree, *arguments: PyTree
     ) -> Result:
         family, tables, trial, place, instance, optimum, target = arguments
-        key = jax.random.fold_in(jax.random.fold_in(self.key, instance), trial)
-        options = self._options_for(optimum, target)
+        key: PyTree = TrialKey(self._key_for(instance), trial.astype(np.int32))
+        options = self._options_for(space, optimum, target)
         options.update(args=(family, place, tables), group_size=None)
         return _without_search(minimize(fun, space, key=key, algorithm=algorithm, **options))
 
-    def _options_for(self, optimum: Scalar | None, target: Scalar | None) -> dict[str, PyTree]:
+    def _key_for(self, instance: Int) -> Array:
+        """Pooled instances must not share their random numbers."""
+        return jnp.where(instance == 1, self.key, jax.random.fold_in(self.key, instance))
+
+    def _options_for(
+        self, space: PyTree, optimum: Scalar | None, target: Scalar | None
+    ) -> dict[str, PyTree]:
         history = None if optimum is None else Milestones(costs=optimum + MILESTONES)
-        return {"target": target, "history": history} | self.options
+        options = {"target": target, "history": history} | self.options
+        if callable(budget := options.get("max_evaluations")):
+            options["max_evaluations"] = budget(read_space(space).dimension)
+        return options
 
     def _group_size(self, algorithm: Algorithm, dimension: int, trials: int) -> int:
         """One that divides so many trials evenly."""
@@ -232,7 +257,7 @@ class _Study:
         """Of a cell. Its name follows from all that decides the runs."""
         if self.folder is None:
             return None
-        options = self._options_for(problem.optimum, problem.target)
+        options = self._options_for(problem.space, problem.optimum, problem.target)
         ignored = "callback", "mesh", "group_size"
         settings = {name: value for name, value in options.items() if name not in ignored}
         settings |= {"algorithm": algorithm, "key": self.key, "trials": self.trials}

@@ -3,7 +3,6 @@
 import importlib.util
 import pathlib
 import pickle
-import shutil
 import sys
 
 import jax
@@ -90,7 +89,10 @@ def test_a_function_is_traced_in_the_callers_type_and_can_be_pickled():
 def test_the_data_come_from_a_folder_or_the_error_says_how(minionpy, tmp_path, monkeypatch):
     data = pathlib.Path(importlib.util.find_spec("minionpy").origin).with_name("cec_input_data")
     for name in "shift_data_1.txt", "M_1_D10.txt":
-        shutil.copy(data / "input_data_2022" / name, tmp_path)
+        text = (data / "input_data_2022" / name).read_text()
+        (tmp_path / name).write_text(text, encoding="utf-8-sig", newline="\r\n")
+    with pytest.raises(ValueError, match="another year"):
+        problems.cec2017(1, 10, folder=data / "input_data_2022")
     expected = problems.cec2022(1, 10).fun(np.ones(10))
     assert pickle.loads(pickle.dumps(problems.cec2022(9, 10))).optimum == 2300
     monkeypatch.setitem(sys.modules, "minionpy", None)

@@ -95,6 +95,13 @@ def test_the_competitions_table_has_errors_with_the_least_as_zero():
     assert r"f\_1 \& 5\% & 2.00e+00 & 2.65e+00 & 0 & 1.00e+00 & 5.00e+00 \\" in lines
 
 
+def test_another_librarys_result_needs_no_success():
+    problem = problems.bbob(1, 2)
+    theirs = [SimpleNamespace(fun=problem.optimum + error, nfev=10) for error in (0, 1)]
+    [row] = stats.Comparison({problem.name: {"a": theirs}}, problems=problem).rows
+    assert (row["successes"], row["enes"], row["error_mean"]) == (1, 20, 0.5)
+
+
 def test_names_stay_text_in_latex():
     table = stats.Comparison({"[x]--": {r"\it{a}~^$#<": runs([-1.5])}})
     assert table.to_latex().splitlines()[2:5:2] == [

@@ -50,6 +50,26 @@ def test_each_trial_has_its_own_instance_and_its_own_draws(table):
     assert len(seeds) == 6 * 4
 
 
+def test_a_callback_changes_no_trial_and_a_budget_may_follow_the_dimension(table):
+    options = OPTIONS | {"max_evaluations": lambda D: 600 * D, "callback": lambda result: None}
+    watched = stats.compare({"good": GOOD}, SUITE[:2], **options)
+    np.testing.assert_array_equal(watched.runtimes()["good"], table.runtimes()["good"][:8])
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda _: stats.compare(GOOD, SUITE, dtype="float32"), ValueError, "Leave dtype out"),
+        (lambda _: stats.compare(GOOD, SUITE, target=1e-3), ValueError, "optima differ"),
+        (plot.convergence, TypeError, "a whole study"),
+        (lambda t: stats.diversity(t.results[SUITE[0].name]["good"]), ValueError, "no population"),
+    ],
+)
+def test_bad_input(table, call, error, words):
+    with pytest.raises(error, match=words):
+        call(table)
+
+
 def test_instances_are_pooled_by_their_errors(table):
     assert [row["problem"] for row in table.rows] == ["bbob f1 D2"] * 2 + ["bbob f15 D2"] * 2
     assert [row["verdict"] for row in table.rows[:2]] == ["baseline", "worse"]
@@ -62,12 +82,19 @@ def test_instances_are_pooled_by_their_errors(table):
 
 
 def test_the_milestones_give_the_runtimes_of_a_whole_history(table):
-    problem, key = SUITE[2], jax.random.fold_in(jax.random.fold_in(jax.random.key(0), 7), 3)
-    options = {"target": problem.target, "max_evaluations": 1200, "history": True}
+    problem, key = SUITE[2], jax.random.fold_in(jax.random.key(0), 7)
+    options = {"target": problem.target, "max_evaluations": 1200, "history": True, "trials": 4}
     alone = jaxde.minimize(problem.fun, problem.space, algorithm=GOOD, key=key, **options)
-    expected = stats.runtimes(alone, problem.optimum + TARGETS)[0]
-    assert len(set(expected)) > 10
-    np.testing.assert_array_equal(table.runtimes()["good"][2 * 4 + 3], expected)
+    expected = stats.runtimes(alone, problem.optimum + TARGETS)
+    assert len(set(expected.flat)) > 10
+    np.testing.assert_array_equal(table.runtimes()["good"][8:12], expected)
+    runs = table.results[problem.name]["good"]
+    recorded = stats.runtimes(runs, problem.optimum + np.logspace(2, -8, 51))
+    np.testing.assert_array_equal(recorded, expected)
+    tiny = [problem.optimum + 1e-10]
+    for unrecorded in lambda: table.runtimes([1, 2]), lambda: stats.runtimes(runs, tiny):
+        with pytest.raises(ValueError, match="history=True for any target"):
+            unrecorded()
     assert table.results[problem.name]["good"].history["best"].shape == (4, 93)
 
 
@@ -109,7 +136,7 @@ def test_a_study_that_was_stored_is_taken_up(tmp_path, monkeypatch):
     found = stats.compare(GOOD, SUITE[-1], checkpoint=tmp_path / "study", **OPTIONS)
     runs = found.results[SUITE[-1].name]["DE"]
     np.testing.assert_allclose(runs.fun, [SUITE[-1].fun(x) for x in runs.x], rtol=1e-13)
-    assert found.runtimes()["DE"].min() == 12 and "2 x used up max_evaluations" in repr(runs)
+    assert found.runtimes()["DE"].min() == 12 and runs.message.shape == (4,)
 
 
 def test_a_comparison_can_be_pickled_whatever_its_problems(table):
@@ -164,7 +191,7 @@ print(json.dumps([(one.instancenumbers, list(one.detERT(targets))) for one in se
 @pytest.mark.skipif(not importlib.util.find_spec("cocopp"), reason="needs cocopp")
 def test_cocopp_reads_our_expected_running_times(table, tmp_path):
     table.write_coco(tmp_path / "coco")
-    assert {path.name for path in (tmp_path / "coco").iterdir()} == {"good", "a_b & 5__c"}
+    assert {path.name for path in (tmp_path / "coco").iterdir()} == {"good", "a_b_&_5__c"}
     command = [sys.executable, "-c", READ, tmp_path / "coco" / "good", str(TARGETS.tolist())]
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path))
     output = subprocess.check_output(command, cwd=tmp_path, env=os.environ | home, text=True)
