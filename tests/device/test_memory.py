@@ -13,7 +13,7 @@ from jaxde import DE, minimize
 from jaxde._base import placement
 from jaxde._base.placement import capacity
 from jaxde._run import memory
-from jaxde.stats import sweeps
+from jaxde.stats import groups
 
 pytestmark = pytest.mark.device
 
@@ -37,7 +37,7 @@ def leave(monkeypatch):
 
     def limit(size):
         most = in_use() + size
-        for module in memory, sweeps:
+        for module in memory, groups:
             monkeypatch.setattr(module, "capacity", lambda device: most - in_use())
 
     gc.freeze()  # so that each collection passes over what earlier tests have left

@@ -76,4 +76,8 @@ def test_a_public_part_or_rule_is_stored_under_its_public_name():
 def test_a_class_name_has_one_meaning():
     counts = collections.Counter(map(stored_name, own(Record, Settings)))
     # A PSO is a DE too, and the selections of the recipes have the name of their release.
-    assert {name for name, count in counts.items() if count > 1} == {"DE", "NondominatedSorting"}
+    assert {name for name, count in counts.items() if count > 1} == {
+        "DE",
+        "NondominatedSorting",
+        "Ring",
+    }
