@@ -7,7 +7,7 @@ size: resident memory on a CPU, device memory where the device reports it.
 import argparse
 
 from harness.markdown import mebibytes, print_header, print_row
-from harness.timing import _peak_resident_bytes, fresh_process, start_jax
+from harness.timing import fresh_process, peak_resident_bytes, start_jax
 
 # Trials, members, dimensions and the size of a group.
 CASES = {
@@ -33,7 +33,7 @@ def peak_bytes(trials, members, dimension, group_size, generations):
         max_generations=generations,
     )
     assert (jax.block_until_ready(result).nit == generations).all()
-    return (device.memory_stats() or {}).get("peak_bytes_in_use") or _peak_resident_bytes()
+    return (device.memory_stats() or {}).get("peak_bytes_in_use") or peak_resident_bytes()
 
 
 def measured(*case):

@@ -9,28 +9,27 @@ left the bounds anew, so jaxde's algorithms get `repair=redraw` too.
 
 import argparse
 import os
-import resource
 import time
 from types import SimpleNamespace
 
 import minionpy
 import numpy as np
-from harness.markdown import print_header, print_row
-from harness.timing import fresh_process
+from harness.markdown import mebibytes, print_header, print_row
+from harness.timing import fresh_process, peak_resident_bytes
 
 DIMENSION, BUDGET = 10, 100_000
 PEERS = {"LSHADE": ("LSHADE", 180), "JSO": ("jSO", 182), "LSRTDE": ("LSRTDE", 200)}
 
 
 def run_jaxde(trials: int) -> tuple[float, int]:
-    """The seconds, and the peak of the process in KiB."""
+    """The seconds, and the peak of the process in bytes."""
     import jaxde
     from jaxde import problems, stats
 
     began = time.perf_counter()
     suite = [problems.cec2022(function, DIMENSION) for function in range(1, 13)]
     stats.compare(jaxde.LSHADE(), suite, trials=trials, max_evaluations=BUDGET, progress=False)
-    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return time.perf_counter() - began, peak_resident_bytes()
 
 
 def run_minion(algorithm: str, year: int, trials: int, threads: int) -> tuple[float, np.ndarray]:
@@ -63,7 +62,7 @@ def compare_memory(trials: int) -> None:
     print_header("Trials", "Seconds", "Peak, MiB")
     for count in trials, 10 * trials:
         seconds, peak = apart(run_jaxde, count)
-        print_row(count, f"{seconds:.1f}", f"{peak / 1024:,.0f}")
+        print_row(count, f"{seconds:.1f}", mebibytes(peak))
 
 
 def compare_errors(trials: int) -> None:

@@ -57,7 +57,7 @@ def make_algorithm(name: str, batch_size: int | None = None):
     return getattr(jaxde, name)(**({} if batch_size is None else {setting: batch_size}))
 
 
-def solve_with_minion(name: str, problem: Problem, rng: np.random.Generator) -> None:
+def solve_with_minion(name: str, problem: Problem, rng: np.random.Generator, **options) -> None:
     """The first run plans its shrinking for the whole budget, a restart for what is left."""
     import minionpy
 
@@ -67,6 +67,7 @@ def solve_with_minion(name: str, problem: Problem, rng: np.random.Generator) -> 
             list(map(tuple, problem.bounds)),
             maxevals=problem.remaining,
             seed=_draw_seed(rng),
+            options=options or None,
         )
         try:
             optimizer.optimize()
@@ -133,6 +134,7 @@ SOLVERS = {
     "minion-lshade": functools.partial(solve_with_minion, "LSHADE"),
     "minion-jso": functools.partial(solve_with_minion, "jSO"),
     "minion-lsrtde": functools.partial(solve_with_minion, "LSRTDE"),
+    "minion-lsrtde-once": functools.partial(solve_with_minion, "LSRTDE", x_tol=-1.0),
     "minion-arrde": functools.partial(solve_with_minion, "ARRDE"),
     "minion-rdex": functools.partial(solve_with_minion, "RDEX"),
     "lq-cma": solve_with_lq_cma,

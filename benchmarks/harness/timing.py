@@ -71,7 +71,7 @@ class _Stopwatch:
     def __init__(self, entry: Entry):
         self.device = start_jax(entry.jax_dtype) if entry.jax_dtype else None
         self.run = entry.prepare()
-        self.resident_before = _peak_resident_bytes()
+        self.resident_before = peak_resident_bytes()
         self.calls: list[tuple[float, int]] = []
 
     def time_call(self, seed: int) -> None:
@@ -89,12 +89,12 @@ class _Stopwatch:
             evaluations=evaluations,
             warm_seconds=warm_seconds,
             compile_seconds=max(first_seconds - warm_seconds, 0.0) if self.device else 0.0,
-            host_bytes=_peak_resident_bytes() - self.resident_before,
+            host_bytes=peak_resident_bytes() - self.resident_before,
             device_bytes=device_memory.get("peak_bytes_in_use"),
         )
 
 
-def _peak_resident_bytes() -> int:
+def peak_resident_bytes() -> int:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 

@@ -124,6 +124,7 @@ def bent_cigar(z: Array) -> Array:
 
 
 def rastrigin(z: Array) -> Array:
+    """With the faster sine. That of `functions` keeps its trace, by which checkpoints know it."""
     return jnp.sum(z**2 + 20 * sine(np.pi * z) ** 2)
 
 

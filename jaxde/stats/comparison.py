@@ -161,12 +161,8 @@ class Comparison:
             ranks = (f"{row['mean_rank']:.2f}" for row in self.summary)
             totals = [["wins/ties/losses", "", *counts], ["mean rank", *ranks]]
             tables.append(as_tabular([["problem", *names]], body, totals))
-        for name, rows in zip(names, zip(*self._by_problem, strict=True), strict=True):
-            body = [
-                [escape_latex(row["problem"]), *(_in_latex(row[f"error_{k}"]) for k in _STATISTICS)]
-                for row in rows
-            ]
-            tables += [as_tabular([[name, *_STATISTICS]], body)] * has_errors
+        if has_errors:
+            tables += map(_latex_errors, names, zip(*self._by_problem, strict=True))
         return "\n\n".join(tables) + "\n"
 
     def write_coco(self, folder: str | os.PathLike) -> None:
@@ -228,6 +224,15 @@ class Comparison:
             notes.append(f"Friedman's test over the problems: p = {self.friedman:.2g}.")
         tables = [labels | errors] * self._has_errors + [labels | ends | tests]
         return tables + [totals] * (len(self._by_problem) > 1), "\n".join(notes)
+
+
+def _latex_errors(name: str, rows: Sequence[_Row]) -> str:
+    """The competition's table of one algorithm."""
+    body = [
+        [escape_latex(row["problem"]), *(_in_latex(row[f"error_{k}"]) for k in _STATISTICS)]
+        for row in rows
+    ]
+    return as_tabular([[name, *_STATISTICS]], body)
 
 
 def _latex_row(rows: list[_Row], has_errors: bool) -> list[str]:

@@ -167,7 +167,8 @@ class _Study:
         instance = suites.instance_of(problem)
         key = self.key if instance is None else self._key_for(instance.number)
         options = self._options_for(problem.space, problem.optimum, problem.target)
-        options.update(trials=self.trials, checkpoint=self._path(algorithm, label, problem, False))
+        path = self._path(algorithm, label, problem, is_batched=False)
+        options.update(trials=self.trials, checkpoint=path)
         result = minimize(problem.fun, problem.space, key=key, algorithm=algorithm, **options)
         return result if instance is None else _without_search(result)
 

@@ -88,9 +88,9 @@ def sweep(
     """Run independent trials at every combination of settings, with one compiled program.
 
     On a CPU the trials run in small groups, which the cores take in turn, so one that ends early
-    costs little more. On an accelerator as many run at once as fit into its memory. It cannot
-    be put under `jit`. A setting that the algorithm ignores, as `SHADE`
-    does F and CR, gets a warning, and a grid of nothing else raises an error.
+    costs little more. On an accelerator as many run at once as fit into its memory. It cannot be
+    put under `jit`. A setting that the algorithm ignores, as `SHADE` does F and CR, gets a warning,
+    and a grid of nothing else raises an error.
 
     Args:
         fun, space, key: As for `minimize`.
