@@ -6,12 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde._base.placement import is_on_gpu
 from jaxde._base.types import NDArray, T
 from jaxde._base.vectorized import materialize, total
+
+_NARROW, _FEW_TERMS = 32, 2**16  # columns, and multiplications
 
 
 def product(a: NDArray, b: NDArray) -> Array:
     """A matrix product in full precision: accelerators round the factors by default."""
+    is_small = a.ndim == b.ndim == 2 and b.shape[1] <= _NARROW and len(a) * b.size <= _FEW_TERMS
+    if is_small and is_on_gpu():  # its matrix kernels would pad each to a tile of 64 rows
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
     return jnp.matmul(a, b, precision="highest")
 
 

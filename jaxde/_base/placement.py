@@ -28,6 +28,10 @@ def is_on_cpu() -> bool:
     return platform() == "cpu"
 
 
+def is_on_gpu() -> bool:
+    return platform() not in ("cpu", "tpu")
+
+
 def device() -> jax.Device:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

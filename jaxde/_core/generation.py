@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 
-from jaxde._base import checks, compat, precision
+from jaxde._base import checks, compat, placement, precision
 from jaxde._base.tally import count_spared
 from jaxde._base.types import PyTree, UserFunction
 from jaxde._core.algorithm import Algorithm, Phase, draws_for, make_proposal
@@ -53,8 +53,10 @@ def make_generation(
 def _take_turn(algorithm: Algorithm, objective: Objective, args: tuple, state: State) -> State:
     """Ask, evaluate and tell."""
     if type(algorithm).ask is Algorithm.ask:  # spares splitting a space of many variables
-        state = state.replace(pending=(proposal := make_proposal(algorithm, state)))
-        values = state.space.values(proposal.x)
+        proposal = make_proposal(algorithm, state)
+        if placement.is_on_gpu():  # or the objective's kernel reads all that they are made of
+            proposal = proposal.replace(x=jax.lax.optimization_barrier(proposal.x))
+        state, values = state.replace(pending=proposal), state.space.values(proposal.x)
     else:
         candidates, state = algorithm.ask(state)
         values = state.space.structure.flatten_up_to(candidates)

@@ -8,6 +8,7 @@ from evolution_strategy import EvolutionStrategy
 
 import jaxde
 from jaxde import DE, minimize, operators
+from jaxde._base.linalg import product
 
 pytestmark = pytest.mark.device
 
@@ -54,7 +55,9 @@ RUNS = {
     "an algorithm": lambda: minimize(misfit, BOX, algorithm=EvolutionStrategy(8)),
     "ask and tell": lambda: own_turn(DE(F=lambda draws, pool: jnp.matmul(A, A)[0, 0] / 10)),
     "model": lambda: minimize(jnp.sum, BOX, max_evaluations=200),
-    "eigenvector": lambda: minimize(jnp.sum, BOX, algorithm=DE(crossover=operators.Eigenvector())),
+    "eigenvector": lambda: minimize(
+        jnp.sum, BOX * 20, algorithm=DE(crossover=operators.Eigenvector())
+    ),
 }
 
 
@@ -68,6 +71,13 @@ def precisions(equations):
 def test_every_product_of_a_run_is_in_full_precision(precisions, name):
     jax.jit(misfit)(jnp.zeros(2))  # a trace from before the run must not be used
     assert precisions(RUNS[name]) == {FULL}
+
+
+@pytest.mark.parametrize("shape", [(10, 10, 10), (10, 192, 10), (1, 3, 32), (80, 40, 40)])
+def test_a_product_of_any_size_has_all_its_digits(shape):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(5, *shape[:2])), rng.normal(size=(5, *shape[1:]))
+    np.testing.assert_allclose(jax.jit(jax.vmap(product))(a, b), a @ b, atol=1e-4)
 
 
 def test_fewer_digits_can_be_asked_for(precisions):
