@@ -83,6 +83,12 @@ def rollouts(width: int) -> Job:
     return Job(arguments, least=16 * width)
 
 
+def ode_fits(trials: int) -> Job:
+    observed, space = simulators.populations(simulators.RATES), jaxde.Real(0.01, 2, shape=4)
+    arguments = {"fun": simulators.misfit, "space": space, "args": (observed,)}
+    return Job(arguments | {"algorithm": jaxde.Auto(batch_size=8), "trials": trials}, least=1_100)
+
+
 @dataclasses.dataclass
 class Report:
     """Markdown, a row at a time, so that a run that is killed leaves what it had."""
@@ -230,11 +236,9 @@ class Benchmark:
             return fraction(rollouts(width), simulators.rollout, weights, key)
 
         def ode(trials: int) -> tuple:
-            observed, space = simulators.populations(simulators.RATES), jaxde.Real(0.01, 2, shape=4)
-            arguments = {"fun": simulators.misfit, "space": space, "args": (observed,)}
-            arguments |= {"algorithm": jaxde.Auto(batch_size=8), "trials": trials}
+            job = ode_fits(trials)
             rates = jax.random.uniform(jax.random.key(0), (8 * trials, 4), minval=0.01, maxval=2)
-            return fraction(Job(arguments, least=1_100), simulators.misfit, rates, observed)
+            return fraction(job, simulators.misfit, rates, *job.arguments["args"])
 
         titles = "Objective", "Evaluations/s", "Bare", "Time in the objective", "First call, s"
         self.report.table("Real work, by `Auto`, against a bare `jit(vmap(fun))`", *titles)
@@ -265,14 +269,15 @@ class Benchmark:
 
     def variants(self) -> None:
         loops = ["blocks of 1", "blocks of 32", "one CUDA graph"]
-        kernels = ["autotuned kernels", "deterministic kernels"]
+        whole = ["one CUDA graph", "autotuned kernels"]
         cases = {"DE, 1 trial": (search("DE", 1), list(VARIANTS) if self.is_small else loops)}
         if not self.is_small:
             (_, some, full), many = self.trials("DE"), self.trials("Auto")[1]
             cases[f"DE, {some:,} trials"] = search("DE", some), loops
             cases[f"DE, {full:,} trials"] = search("DE", full), ["donated buffers"]
-            cases[f"Auto, {many:,} trials"] = search("Auto", many), ["one CUDA graph", *kernels]
-            cases["Rollouts"] = rollouts(1024), ["one CUDA graph", "autotuned kernels"]
+            cases[f"Auto, {many:,} trials"] = search("Auto", many), whole
+            cases["Rollouts"] = rollouts(1024), whole
+            cases["An ODE's fit"] = ode_fits(512), ["one CUDA graph"]
 
         defaults: dict[str, float] = {}
 
@@ -314,8 +319,8 @@ def with_options(**changes: object) -> contextlib.AbstractContextManager:
 class Donating(programs.Programs):
     """A segment writes over its state, so an interruption would leave none."""
 
-    def __init__(self, is_stepwise, options, last_options):
-        super().__init__(is_stepwise, options, last_options)
+    def __init__(self, is_stepwise, options):
+        super().__init__(is_stepwise, options)
         advance = functools.partial(programs._advance)
         self._advance = jax.jit(advance, donate_argnums=2, compiler_options=options)
 
@@ -325,10 +330,7 @@ VARIANTS = {
     "blocks of 32": lambda: in_blocks(32),
     "one CUDA graph": lambda: with_options(xla_gpu_enable_command_buffer=GRAPH),
     "donated buffers": lambda: mock.patch.object(programs, "Programs", Donating),
-    "autotuned kernels": lambda: with_options(
-        xla_gpu_autotune_level=4, xla_gpu_exclude_nondeterministic_ops=False
-    ),
-    "deterministic kernels": lambda: with_options(xla_gpu_exclude_nondeterministic_ops=True),
+    "autotuned kernels": lambda: with_options(xla_gpu_autotune_level=4),
 }
 
 # The most important first, since a slow compiler may use up the time.

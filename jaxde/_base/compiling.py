@@ -3,7 +3,7 @@
 import os
 
 from jaxde._base import compat
-from jaxde._base.placement import is_on_cpu, platform
+from jaxde._base.placement import is_on_cpu, is_on_gpu
 
 CompilerOptions = dict[str, bool | int]
 
@@ -16,17 +16,18 @@ def for_quick_compilation() -> CompilerOptions:
     return {"xla_cpu_use_fusion_emitters": False} if is_measured else {}
 
 
-def for_same_bits(may_vary: bool = False) -> CompilerOptions:
+def for_same_bits(is_costly: bool = False) -> CompilerOptions:
     """On a GPU, so that a key gives the same result in every process and in every call.
 
-    Autotuning picks kernels by a stopwatch, and they round differently. jaxde's own scatters do not
-    depend on their order, and XLA's deterministic ones would move up to three times the bytes. So
-    those are only for an objective that `may_vary`. What XLA_FLAGS says is left as it is.
+    Autotuning picks kernels by a stopwatch, and they round differently. cuBLAS picks good ones with
+    none, which is worth its extra kernels if the objective `is_costly`. XLA's deterministic
+    scatters are not asked for: under `vmap` they put a dropped write into the next point's array.
+    What XLA_FLAGS says is left as it is.
     """
-    if platform() in ("cpu", "tpu"):
+    if not is_on_gpu():
         return {}
     options: CompilerOptions = {"xla_gpu_autotune_level": 0}
-    if may_vary:
-        options["xla_gpu_exclude_nondeterministic_ops"] = True
+    if is_costly:
+        options["xla_gpu_enable_triton_gemm"] = False
     flags = os.getenv("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in flags}

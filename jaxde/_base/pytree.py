@@ -168,13 +168,16 @@ def take(tree: T, rows: Array) -> T:
     return jax.tree.map(lambda a: jnp.asarray(a).at[rows].get(mode="promise_in_bounds"), tree)
 
 
-def put(tree: T, rows: Array, values: T) -> T:
-    """Write over the given rows of every leaf. The indices must be in range and distinct."""
-    rows = jnp.asarray(rows).astype(jnp.uint32)
+def put(tree: T, rows: Array, values: T, only: Array | None = None) -> T:
+    """Write over the given rows of every leaf, or `only` some. Those are in range and distinct."""
+    rows, mode = jnp.asarray(rows).astype(jnp.uint32), "promise_in_bounds"
+    if only is not None:
+        # The others stay distinct too. If not, a GPU under XLA's deterministic options would write
+        # them into the next trial of a batch.
+        beyond = len(jax.tree.leaves(tree)[0]) + jnp.arange(len(rows), dtype=jnp.uint32)
+        rows, mode = jnp.where(only, rows, beyond), "drop"
     return jax.tree.map(
-        lambda a, new: a.at[rows].set(new, mode="promise_in_bounds", unique_indices=True),
-        tree,
-        values,
+        lambda a, new: a.at[rows].set(new, mode=mode, unique_indices=True), tree, values
     )
 
 

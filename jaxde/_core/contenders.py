@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base.outcome import violation, worst_outcomes
-from jaxde._base.pytree import Record, take, where
+from jaxde._base.pytree import Record, put, take, where
 from jaxde._core.search import Members
 
 
@@ -34,8 +34,7 @@ class Contenders(Record):
             covers &= old[:, None] <= new[None]
         enters = is_sound(calls) & ~covers.any(axis=0) & (True if running is None else running)
         size, places = len(self.members.x), jnp.cumsum(enters, dtype=jnp.int32)
-        rows = jnp.where(enters, (self.head + places - 1) % size, size)
-        ring = jax.tree.map(lambda a, new: a.at[rows].set(new, mode="drop"), self.members, calls)
+        ring = put(self.members, (self.head + places - 1) % size, calls, only=enters)
         return self.replace(members=ring, head=(self.head + places[-1]) % size)
 
     def improve(self, points: Members) -> Members:

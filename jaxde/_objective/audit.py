@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 from jax.extend.source_info_util import summarize
 
-from jaxde._base import checks, compat, precision
+from jaxde._base import checks, compat, devices, placement, precision
 from jaxde._base.draws import blank_keys
 from jaxde._base.outcome import as_outcome
 from jaxde._base.types import NDArray, PyTree, T
@@ -203,8 +203,9 @@ def check_plain_calls(call: Callable, trace: Lifted, space: Space, answer: NDArr
             run = _with_stand_ins(lift(jax.ensure_compile_time_eval()(run), ()))
         return np.hstack([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(run())])
 
-    # Operation by operation, so that both round alike.
-    with jax.core.eval_context(), jax.disable_jit(not has_loops), np.errstate(all="ignore"):
+    # Operation by operation and on the CPU, so that both round alike.
+    eagerly = jax.disable_jit(not has_loops)
+    with jax.core.eval_context(), eagerly, placement.on_cpu(), np.errstate(all="ignore"):
         box, scale, as_traced = space.box(), 0.0, functools.partial(trace, is_tuned=False)
         points = np.asarray(box.start_low) + np.asarray(box.width) * units
         for x in points if answer is None else [points[-1], answer]:
@@ -273,8 +274,10 @@ def _goes_beyond(trace: Lifted, space: Space, x: NDArray | None) -> bool:
     if not any(map(_is_indexing, walk(filter(is_sure, jaxpr.eqns)))):
         return False
     other = trace.replace_equations([_mark_strays(e) if is_sure(e) else e for e in jaxpr.eqns])
-    with contextlib.suppress(Exception):  # the run will say what is wrong
-        usual, marked = (evaluate(one, space, x)[1] for one in (trace, other))
+    # On the CPU, since a GPU's scatters add in another order each time.
+    with contextlib.suppress(Exception), placement.on_cpu():  # the run will say what is wrong
+        traces, space = jax.tree.map(devices.uncommit, ((trace, other), space))
+        usual, marked = (evaluate(one, space, x)[1] for one in traces)
         return not np.allclose(usual, marked, equal_nan=True)
     return False
 

@@ -42,7 +42,7 @@ def is_serial(plan: Plan) -> bool:
     return point.operations <= _CHEAP_POINT * (1 + point.passes)
 
 
-def compiler_options(plan: Plan, differentiates: bool = False) -> compiling.CompilerOptions:
+def compiler_options(plan: Plan) -> compiling.CompilerOptions:
     """For a program of the run. The user's `jit` around it would refuse any."""
     if checks.is_under_jit():
         return {}
@@ -50,14 +50,7 @@ def compiler_options(plan: Plan, differentiates: bool = False) -> compiling.Comp
         # An algorithm with reviews is large. A small one compiles quickly enough as it is.
         is_large = any(one.reviews() for one in plan.algorithm.all_within())
         return compiling.for_quick_compilation() if is_large else {}
-    used = plan.objective.program.summary.primitives
-    # These may add in another order each time. The derivative of a gather is a scatter.
-    is_unordered = any("scatter" in name or name == "conv_general_dilated" for name in used)
-    is_unordered |= differentiates and "gather" in used
-    # Beside a costly objective the extra kernels are nothing, and its products then go to cuBLAS,
-    # which picks good kernels with no stopwatch.
-    is_costly = _work_of_a_point(plan).operations > _CHEAP_POINT
-    return compiling.for_same_bits(is_unordered or is_costly)
+    return compiling.for_same_bits(is_costly=_work_of_a_point(plan).operations > _CHEAP_POINT)
 
 
 def _work_of_a_point(plan: Plan) -> Work:

@@ -149,25 +149,22 @@ def programs_for(plan: Plan) -> "Programs":
     kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
     is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
-    options = [accelerators.compiler_options(plan, last) for last in (False, bool(plan.finishes))]
+    options = accelerators.compiler_options(plan)
     key: tuple = structure, kinds, Mode.present(), placement.platform(), parts, repr(options)
-    return _KINDS.get(key, lambda: Programs(is_stepwise, *options))
+    return _KINDS.get(key, lambda: Programs(is_stepwise, options))
 
 
 class Programs:
     """Those of one kind of run. They are functions of its own, so JAX frees them with it."""
 
-    def __init__(
-        self, is_stepwise: bool, options: CompilerOptions, last_options: CompilerOptions
-    ) -> None:
+    def __init__(self, is_stepwise: bool, options: CompilerOptions) -> None:
         jitted: Callable = functools.partial(jax.jit, compiler_options=options)
-        last: Callable = functools.partial(jax.jit, compiler_options=last_options)
         compiled: Callable = Stepwise if is_stepwise else jitted
         # Never run by itself: its cache lets `outline` and `begin` share one trace.
         self._begin_one = jax.jit(functools.partial(loop.begin))
         self.begin = jitted(functools.partial(_begin, self._begin_one))
         self._advance = compiled(functools.partial(_advance))
-        self._conclude = (Stepwise if is_stepwise else last)(functools.partial(_conclude))
+        self._conclude = compiled(functools.partial(_conclude))
         self._step, self.unpack = Stepwise(_step), jax.jit(lambda packed: packed.tree)
         self.pack = jax.jit(functools.partial(Packed.of))
         self._threaded = Threaded(jitted)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxde._base import checks, types
 from jaxde._base.outcome import violation, worst_outcomes
-from jaxde._base.pytree import KW_ONLY, Record, Settings, concatenate, static, take, where
+from jaxde._base.pytree import KW_ONLY, Record, Settings, concatenate, put, static, take, where
 from jaxde._base.types import Check, Count, PyTree, Scalar, T, function_like, within
 from jaxde._core import Draws, Members, State, in_its_precision
 from jaxde._core.fronts import Stored
@@ -403,7 +403,7 @@ class CurrentToPBest(Adaptive[Archive]):
         else:
             is_last = take(jnp.zeros(rows + 1, jnp.int32).at[place].max(turn), place) == turn
         arriving = contest.candidates.x if self.winners else pool.targets
-        x = memory.x.at[jnp.where(is_last, place, rows)].set(arriving, mode="drop")
+        x = put(memory.x, place, arriving, only=is_last & (place < rows))
         size = jnp.minimum(memory.size + contest.improved.sum(dtype=jnp.int32), capacity)
         return Archive(x, size)
 

@@ -2,11 +2,19 @@
 
 from typing import Annotated
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base.pytree import KW_ONLY, Settings, concatenate, order_by_flag, static, take, where
+from jaxde._base.pytree import (
+    KW_ONLY,
+    Settings,
+    concatenate,
+    order_by_flag,
+    put,
+    static,
+    take,
+    where,
+)
 from jaxde._base.types import Bool, Count, at_least, one_of
 from jaxde._core import Draws, Fitness, Members
 from jaxde._core.fronts import Crowding, Standing, check_vector, prune, standing_of
@@ -62,8 +70,7 @@ class Ring(OneToOne, Adaptive[Array]):
         won, members, candidates = self._winners(contest), pool.members, contest.candidates
         next_in_ring = (pool.memory_of(self) + jnp.cumsum(won, dtype=jnp.int32) - 1) % pool.size
         rows = jnp.where(self.in_use(pool) & ~contest.fresh.any(), next_in_ring, pool.indices)
-        rows = jnp.where((won | contest.fresh) & pool.context.running, rows, len(pool.x))
-        return jax.tree.map(lambda a, new: a.at[rows].set(new, mode="drop"), members, candidates)
+        return put(members, rows, candidates, only=(won | contest.fresh) & pool.context.running)
 
     def learn(self, memory: Array, draws: Draws, pool: Pool, contest: Contest) -> Array:
         return (memory + self._winners(contest).sum(dtype=jnp.int32)) % pool.size

@@ -1,5 +1,6 @@
 """Each kind of call ends at its known answer."""
 
+import families
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,3 +67,13 @@ def test_vmap_fits_each_data_set():
 
     centers = jnp.linspace(-3, 3, 40).reshape(20, 2)
     np.testing.assert_allclose(jax.vmap(fit)(centers), centers, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["default", "shade", "lsrtde", "gde3"])
+def test_no_write_that_may_be_dropped_has_an_index_twice(equations, name):
+    """XLA leaves such scatters as they are. Sums of integers have no order."""
+    writes = [e for e in equations(lambda: families.run(name, 5)) if e.primitive.name == "scatter"]
+    dropping = [e for e in writes if e.params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP]
+    assert dropping
+    assert all(e.params["unique_indices"] or e.invars[1].aval.size == 1 for e in dropping)

@@ -24,12 +24,12 @@ def rippled(x):
     return jnp.sum(x**2 - jnp.cos(7 * x))
 
 
-def binned(x):
+def binned(x, bins=5):
     """On a GPU the terms of each bin arrive in any order."""
-    return rippled(jax.ops.segment_sum(jnp.sin(DESIGN @ x), BINS, 5))
+    return rippled(jax.ops.segment_sum(jnp.sin(DESIGN @ x), BINS, bins))
 
 
-RUNS = {"Auto": (rippled, jaxde.Auto()), "SHADE": (binned, jaxde.SHADE())}
+RUNS = {"Auto": (rippled, jaxde.Auto()), "SHADE": (lambda x: rippled(DESIGN @ x), jaxde.SHADE())}
 
 
 def solve(name, **options):
@@ -38,24 +38,53 @@ def solve(name, **options):
 
 
 @pytest.mark.parametrize(
-    ("fun", "is_strict"),
+    ("fun", "is_costly"),
     [
         (rippled, False),
         (lambda x: rippled(DESIGN @ x), False),
-        (binned, True),
-        (lambda x: jnp.convolve(x, x).sum(), True),
+        (binned, False),
         (lambda x: rippled(jnp.ones((1000, 512)) @ (DESIGN @ x)), True),
     ],
 )
-def test_a_gpu_gets_kernels_that_repeat(launched, monkeypatch, fun, is_strict):
+def test_a_gpu_gets_kernels_that_repeat(launched, monkeypatch, fun, is_costly):
     if jax.default_backend() != "gpu":
         pytest.skip("the options are those of a GPU")
     monkeypatch.setenv("XLA_FLAGS", "")
     options = launched(minimize, fun, BOX, algorithm=DE()).options
     assert options.pop("xla_gpu_autotune_level") == 0
-    assert options == ({"xla_gpu_exclude_nondeterministic_ops": True} if is_strict else {})
+    assert options == ({"xla_gpu_enable_triton_gemm": False} if is_costly else {})
     monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_autotune_level=4")
     assert "xla_gpu_autotune_level" not in launched(minimize, fun, BOX, algorithm=DE()).options
+
+
+def test_sums_in_any_order_do_not_pass_for_an_index_beyond_an_array():
+    """The ripples magnify the last bits of each bin. Each new answer is checked."""
+    for key in range(20):
+        assert minimize(binned, BOX, algorithm=DE(), max_generations=3, key=key).success
+    with pytest.raises(IndexError, match="beyond an array"):
+        minimize(lambda x: binned(x, 4), BOX, algorithm=DE(), max_generations=3)
+
+
+def test_a_dropped_write_of_the_objective_stays_out_of_the_next_point():
+    def padded(x):
+        return jnp.sum(jnp.zeros(4).at[BINS].add(jnp.sin(DESIGN @ x), mode="drop") ** 2)
+
+    runs = minimize(padded, BOX, algorithm=DE(), max_generations=3, trials=2)
+    terms = np.sin(np.asarray(runs.population, float) @ DESIGN.T)
+    costs = np.sum((terms @ (BINS[:, None] == np.arange(4)[None])) ** 2, axis=-1)
+    np.testing.assert_allclose(runs.state.costs, costs, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", [jaxde.Auto(), jaxde.LSRTDE(), jaxde.SHADE()])
+def test_trials_stay_apart_under_the_deterministic_options_of_xla(algorithm):
+    def run(key, trials=5):
+        options = {"algorithm": algorithm, "max_evaluations": 6000, "trials": trials}
+        return minimize(rippled, BOX, key=key, **options).state
+
+    state = jax.jit(run, compiler_options={"xla_gpu_exclude_nondeterministic_ops": True})(0)
+    costs, is_known = jax.vmap(jax.vmap(rippled))(state.population), np.isfinite(state.costs)
+    np.testing.assert_allclose(state.costs[is_known], costs[is_known], atol=1e-3)
 
 
 @pytest.mark.slow

@@ -337,7 +337,7 @@ class _TowardLeaders(Adaptive[Archive]):
     def learn(self, memory: Archive, draws: Draws, pool: Pool, contest: Contest) -> Archive:
         arrives = (contest.improved | contest.fresh) & pool.context.running
         arriving = jnp.where(contest.fresh[:, None], contest.candidates.x, pool.targets)
-        x = memory.x.at[jnp.where(arrives, pool.indices, len(memory.x))].set(arriving, mode="drop")
+        x = put(memory.x, pool.indices, arriving, only=arrives & (pool.indices < len(memory.x)))
         return Archive(x, jnp.where(is_large(pool) | (pool.made < pool.size), 0, pool.size))
 
 
