@@ -43,6 +43,7 @@ SEARCHES = {
 FULL = {"DE": 2**17, "SHADE": 2**16, "Auto": 2**16, "pareto": 2**12}
 FULL_BYTES = 12 * 2**30  # on a card with less, there are fewer
 LEAST_BUDGET = 6_000  # with a smaller one `Auto` would be another program, which has a model
+LONG = 25_000  # with a smaller one a single trial would be stepped from Python
 GRAPH = "FUSION,CONDITIONAL,WHILE,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL"
 
 
@@ -73,7 +74,7 @@ def search(name: str, trials: int, dtype: str = "float32") -> Job:
     arguments = {"fun": rosenbrock, "space": jaxde.Real(LOW, HIGH, shape=DIMENSION)}
     arguments |= SEARCHES[name] | {"trials": trials if trials > 1 else None, "dtype": dtype}
     entry = jaxde.pareto if name == "pareto" else jaxde.minimize
-    return Job(arguments, entry, LEAST_BUDGET if name == "Auto" else 1_600)
+    return Job(arguments, entry, 1_600 if name != "Auto" else LEAST_BUDGET if trials > 1 else LONG)
 
 
 def rollouts(width: int) -> Job:

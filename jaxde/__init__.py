@@ -20,6 +20,7 @@ from jaxde._algorithms.auto.recipe import Auto as Auto
 from jaxde._algorithms.baselines import GridSearch as GridSearch
 from jaxde._algorithms.baselines import RandomSearch as RandomSearch
 from jaxde._algorithms.de import DE as DE
+from jaxde._algorithms.maes import MAES as MAES
 from jaxde._algorithms.noise import DynDE as DynDE
 from jaxde._algorithms.noise import Reevaluated as Reevaluated
 from jaxde._algorithms.noise import Repeated as Repeated

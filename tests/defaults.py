@@ -57,3 +57,23 @@ CALLS = {
 def run(name, **options):
     call = {"space": BOX} | CALLS[name][0] | options
     return jaxde.minimize(call.pop("fun"), call.pop("space"), **call)
+
+
+OTHERS = {
+    "parts": jaxde.Auto(repair=jaxde.operators.clip, control=jaxde.operators.SuccessHistory()),
+    "islands": jaxde.Islands(jaxde.Auto(), 2),
+}
+
+
+def run_other(name, **options):
+    def bowl(x):
+        return jnp.sum((x - 1) ** 2)
+
+    return jaxde.minimize(bowl, BOX, algorithm=OTHERS[name], max_generations=200, **options)
+
+
+def run_optima(**options):
+    def wells(x):
+        return jnp.sum((x**2 - 1) ** 2)
+
+    return jaxde.optima(wells, [(-3, 3)], count=2, max_evaluations=6000, **options)

@@ -95,6 +95,8 @@ CALLS = {
         )
     },
 }
+# Those that no release has yet stored a checkpoint of.
+UNRELEASED = {"maes": {"algorithm": jaxde.MAES(8, step_size=0.2)}} if hasattr(jaxde, "MAES") else {}
 
 
 def run(name, generations, **options):

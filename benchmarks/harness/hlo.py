@@ -9,6 +9,7 @@ from pathlib import Path
 NO_WORK = {"after-all", "bitcast", "constant", "get-tuple-element", "parameter", "tuple"}
 READS_A_PART = {"dynamic-slice", "gather", "slice"}
 WRITES_A_PART = {"dynamic-update-slice": 1, "scatter": -1}  # with the operand that is written
+PHASE = re.compile(r'/(strategy|evolution|sweep)/cond"')  # all those of `Auto` count as running
 NAMES = re.compile(r"%([\w.-]+)")
 
 
@@ -49,7 +50,7 @@ class Program:
         return max(loops, key=lambda loop: self.work(*loop.callees("body"))["kernels"])
 
     def work(self, computation: str) -> Counter:
-        """Of one pass. A loop of unknown length counts once, and a branch as not taken."""
+        """Of one pass. A loop of unknown length counts once, and a rare branch as not taken."""
         total, body = Counter(), self.computations[computation]
         for one in body.values():
             if one.kind == "while":
@@ -59,8 +60,9 @@ class Program:
                 total += {name: number * (one.passes or 1) for name, number in each.items()}
                 total["waits"] += one.passes is None and one.name not in self.in_graphs
             elif one.kind == "conditional":
-                skipped = one.callees("branch_computations") or one.callees("false_computation")
-                total += self.work(skipped[0])
+                branches = one.callees("branch_computations")
+                branches += one.callees("false_computation") + one.callees("true_computation")
+                total += self.work(branches[bool(PHASE.search(one.attributes))])
                 total["waits"] += one.name not in self.in_graphs
             elif one.kind not in NO_WORK:
                 total.update(kernels=1, bytes=self._bytes_moved(one, body))

@@ -9,7 +9,7 @@ from jaxde._base import checks
 from jaxde._base.outcome import Outcome, fitness_of
 from jaxde._base.pytree import Record, static, where
 from jaxde._base.types import Count, Int
-from jaxde._core import Algorithm, Context, Draws, Members, Population, Proposal, Sizes
+from jaxde._core import Algorithm, Context, Draws, Members, Outlook, Population, Proposal, Sizes
 from jaxde.operators import uniform
 from jaxde.operators.pool import Start
 
@@ -123,6 +123,14 @@ class GridSearch(_Baseline):
     """
 
     shares_population = False  # its count is its place in the grid
+
+    def specialize(self, outlook: Outlook) -> Algorithm:
+        if outlook.is_timed:
+            raise ValueError(
+                "GridSearch fits its grid to the budget before it begins, so max_seconds is not "
+                "enough. Pass max_evaluations too."
+            )
+        return self
 
     def begin(self, draws: Draws, context: Context, example: Outcome, x0: Array | None) -> Scan:
         lead = jnp.int32(max(context.guesses, x0 is not None))

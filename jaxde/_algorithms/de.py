@@ -159,7 +159,7 @@ class DE(Algorithm[Population]):
         return Population(members, jnp.asarray(size, jnp.int32), jnp.int32(0), report, memory)
 
     def propose(self, draws: Draws, context: Context, search: Population) -> Proposal:
-        proposal = self._make_candidates(draws, self._pool(context, search), Chosen())
+        proposal = self._make_candidates(draws, self.pool(context, search), Chosen())
         return proposal.replace(notes=dict(proposal.notes))
 
     def _make_candidates(self, draws: Draws, pool: Pool, chosen: Chosen) -> Proposal:
@@ -194,7 +194,7 @@ class DE(Algorithm[Population]):
         outcome: Outcome,
     ) -> Population:
         chosen = proposal.notes if isinstance(proposal.notes, Chosen) else Chosen(proposal.notes)
-        pool = self._pool(context, search).replace(settings=chosen).with_targets()
+        pool = self.pool(context, search).replace(settings=chosen).with_targets()
         contest = self._compare(pool, proposal, outcome)
         contest, members = apply_selection(self.selection, draws, pool, contest)
 
@@ -204,7 +204,7 @@ class DE(Algorithm[Population]):
         report = _report(search.report, pool, contest, proposal.live)
         search = Population(members, search.size, made, report, tuple(memory))
         for place, part in enumerate(parts):
-            memory[place], members = part.revise(memory[place], draws, self._pool(context, search))
+            memory[place], members = part.revise(memory[place], draws, self.pool(context, search))
             search = search.replace(members=members, memory=tuple(memory))
         return search if self.resize is None else self._shrink(self.resize, context, search)
 
@@ -226,7 +226,7 @@ class DE(Algorithm[Population]):
         return Contest(candidates, ranking, fresh, tried, no_worse, improved, gain)
 
     def _shrink(self, resize: Resize, context: Context, search: Population) -> Population:
-        pool = self._pool(context, search)
+        pool = self.pool(context, search)
         wanted = jnp.asarray(resize(pool), jnp.int32)
         size = jnp.where(search.is_evaluated, jnp.minimum(wanted, search.size), search.size)
         members = resize.survivors(pool, size)
@@ -235,8 +235,8 @@ class DE(Algorithm[Population]):
             members = where(is_crowded, Resize.survivors(resize, pool, size), members)
         return search.replace(members=members, size=size)
 
-    def _pool(self, context: Context, search: Population) -> Pool:
-        """The search as the parts see it."""
+    def pool(self, context: Context, search: Population) -> Pool:
+        # The search as the parts see it.
         members, (rows, dimension) = search.members, search.members.x.shape
         memories = dict(zip(self._adaptive_parts(members.outcome), search.memory, strict=True))
 
@@ -380,7 +380,7 @@ def _trace_settings(de: DE, space: Space, example: Outcome) -> Chosen:
     def generation(de: DE, space: Space) -> None:
         state = any_state(de, space, example)
         draws, context, search = Draws(state.seed), state.context, cast(Population, state.search)
-        proposal = de._make_candidates(draws, de._pool(context, search), record)
+        proposal = de._make_candidates(draws, de.pool(context, search), record)
         de.update(draws, context, search, proposal, worst_outcomes(example, len(proposal.x)))
         dict.update(record, dict.fromkeys(record, np.nan))  # its tracers must not outlive the trace
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._algorithms.auto.strategy import Normal, Strategy, usual_samples
+from jaxde._algorithms.maes import Strategy, usual_samples
 from jaxde._base.outcome import Fitness, Outcome, worst_outcomes
 from jaxde._base.pytree import Record, concatenate, order_by_flag, static, take, where
 from jaxde._base.types import T
@@ -169,18 +169,17 @@ class Descent(Record):
     def around(cls, x: Array, scales: Array, probing: bool = True) -> Self:
         """While `probing` it stays at x, and draws closer until a sample is better."""
         zero, unknown = jnp.int32(0), jnp.full((), jnp.inf, float)
-        strategy = Strategy(Normal.around(x, scales), jnp.bool_(probing), None, zero, False)
-        return cls(strategy, zero, unknown, zero, unknown)
+        return cls(Strategy.around(x, scales, probing), zero, unknown, zero, unknown)
 
     def restart(self, x: Array, scales: Array, probing: bool = True) -> Self:
         return self.around(x, scales, probing).replace(walled=self.walled, stalled=self.stalled)
 
     def learn(
-        self, draws: Draws, context: Context, z: Array, tried: Members, best: Members, gains: Array
+        self, context: Context, z: Array, tried: Members, best: Members, gains: Array
     ) -> tuple[Self, Array]:
         """After a generation that `gains` or not; and whether it is at rest at the `best` point."""
         box, x = context.box, best.x[0]
-        strategy = self.strategy.learn(draws, box, z, tried.fitness, gains, 1, None).update_shape(1)
+        strategy = self.strategy.learn(box, z, tried.fitness, gains).update_shape(1)
         home, floats = box.nearest(x, strategy.normal.mean), jnp.finfo(x.dtype)
         finest = 4 * floats.eps * jnp.abs(x) + _FINEST[floats.bits] * scale(box, x)
         finest = jnp.where(is_discrete(context.space), 0.02, finest)  # discrete values are 1 apart
@@ -294,7 +293,7 @@ class LocalSearch(Record):
         gains = best.fitness.beats(self.best.fitness)[0]
         least = jnp.where(is_sound(tried), tried.cost, jnp.inf).min()
         falls = (self.purpose == Purpose.RETRY) & ((least < self.mark) | jnp.isinf(least))
-        descent, rests = self.descent.learn(draws, context, z, tried, best, gains | falls)
+        descent, rests = self.descent.learn(context, z, tried, best, gains | falls)
         older = self.replace(age=self.age + 1)
         lower = older.replace(best=best, descent=descent)
         by_purpose = {

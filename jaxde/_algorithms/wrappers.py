@@ -17,6 +17,7 @@ from jaxde._core.algorithm import Algorithm, Sizes, check_shares_population
 from jaxde._core.fronts import Overall, has_advanced, holders
 from jaxde._core.rule import Rule, has_converged, idle_generations, is_same_place
 from jaxde._core.search import Outlook
+from jaxde._core.state import State
 from jaxde._space import Box
 from jaxde.operators import ParetoArchive
 
@@ -62,6 +63,11 @@ class Composite(Algorithm[S]):
         new = copy.copy(self)  # unlike `replace`, this does not warn a second time
         new._set(**{name: one.specialize(outlook) for name, one in self._held.items()})
         return new
+
+    def adopt(self, state: State) -> State:
+        for one in self._held.values():
+            state = one.adopt(state)
+        return state
 
     def all_within(self) -> list[Algorithm]:
         return [self, *(inner for one in self._held.values() for inner in one.all_within())]

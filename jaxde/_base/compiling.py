@@ -10,10 +10,15 @@ CompilerOptions = dict[str, bool | int]
 _MEASURED = (0, 10, 2)
 
 
-def for_quick_compilation() -> CompilerOptions:
-    """The older code generator takes half as long over the hundreds of small kernels of `Auto`."""
-    is_measured = is_on_cpu() and compat.VERSION == _MEASURED
-    return {"xla_cpu_use_fusion_emitters": False} if is_measured else {}
+def for_quick_compilation(level: int | None = None) -> CompilerOptions:
+    """The older code generator takes half as long over the hundreds of small kernels of `Auto`.
+
+    A low `level` of optimization is for kernels whose work is little beside the price of a call.
+    """
+    if not (is_on_cpu() and compat.VERSION == _MEASURED):
+        return {}
+    effort = {} if level is None else {"xla_backend_optimization_level": level}
+    return {"xla_cpu_use_fusion_emitters": False, **effort}
 
 
 def for_same_bits(is_costly: bool = False) -> CompilerOptions:

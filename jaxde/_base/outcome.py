@@ -12,7 +12,7 @@ from jax import Array
 from jaxde._base import checks, precision
 from jaxde._base.pytree import KW_ONLY, Record, index_leaves, put, static
 from jaxde._base.types import NDArray, PyTree, T
-from jaxde._base.vectorized import count_by_rows
+from jaxde._base.vectorized import count_by_rows, takes_two_kernels
 
 # Up to this many members, comparing all pairs is faster than XLA's sort.
 _PAIRWISE_MOST = 512
@@ -58,6 +58,8 @@ class Fitness(Record):
     def best(self) -> Array:
         """The index of the best point; the first, in a tie."""
         rows = jnp.arange(len(self.cost), dtype=jnp.int32)
+        if self.violation is None and takes_two_kernels(len(rows)):
+            return jnp.argmin(self.cost).astype(jnp.int32)
         if self.violation is None:
             leading = self.cost == self.cost.min()
         else:

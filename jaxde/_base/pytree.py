@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.names import Portable
-from jaxde._base.types import Check, PyTree, T, check_in
+from jaxde._base.types import Bool, Check, PyTree, Scalar, T, check_in
 
 if TYPE_CHECKING:
     from abc import abstractmethod as required
@@ -161,6 +161,13 @@ def where(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(choose, chosen, other)
 
 
+def first_that_holds(*cases: tuple[Bool, Scalar], otherwise: Scalar) -> Array:
+    """As `jnp.select`, which takes two kernels of its own."""
+    for holds, value in reversed(cases):
+        otherwise = jnp.where(holds, value, otherwise)
+    return jnp.asarray(otherwise)
+
+
 def take(tree: T, rows: Array) -> T:
     """The given rows of every leaf. The indices must be in range."""
     # Unsigned indices spare the test for negative ones.
@@ -208,9 +215,15 @@ def _across_trials(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]
 in_any_trial = _across_trials(jnp.any)
 least_of_trials = _across_trials(jnp.min)
 
+# For a flag that holds `in_any_trial`. With no batch it is a constant, which spares selections.
+true_if_alone = jax.custom_batching.custom_vmap(lambda flag: jnp.ones_like(flag))
+true_if_alone.def_vmap(lambda _size, batched, flag: (flag, batched[0]))
+
 
 def rarely(due: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is due. Unlike `lax.cond`, this still saves the work under `vmap`."""
-    return jax.lax.cond(
-        in_any_trial(due), lambda: where(due, compute(), otherwise), lambda: otherwise
-    )
+
+    def where_due() -> T:
+        return where(true_if_alone(due), compute(), otherwise)
+
+    return jax.lax.cond(in_any_trial(due), where_due, lambda: otherwise)

@@ -96,6 +96,11 @@ def count(relation: Callable[[T], Array], rivals: T) -> Array:
     return last + sums.sum(axis=0, dtype=jnp.int32)
 
 
+def takes_two_kernels(length: int) -> bool:
+    """A plain reduction does above `SHORT` terms. One over a tuple is then quicker, for a while."""
+    return SHORT < length <= 4 * SHORT and has_short_sums()
+
+
 def count_by_rows(relation: Callable[[T], Array], rivals: T) -> Array:
     """`count` for a cheap relation. Adding whole rows is up to four times as fast for that."""
     groups, rest = divmod(len(jax.tree.leaves(rivals)[0]), _RIVALS_AT_ONCE)

@@ -190,7 +190,7 @@ class Algorithm(Settings, Generic[S]):
 
         Asking again without a `tell` gives the same candidates.
         """
-        candidates, state = _ask(self, state)
+        candidates, state = _ask(self, self.adopt(state))
         return state.space.in_arrays().as_given(candidates), state
 
     def tell(self, state: State, costs: PyTree) -> State:
@@ -202,13 +202,17 @@ class Algorithm(Settings, Generic[S]):
         if state.pending is None:
             raise ValueError("tell needs the state that ask returned; this one has no candidates.")
         check_constraints(as_outcome(costs))
-        return _tell(self, widen_for_costs(state, state.pending.x, costs), costs)
+        return _tell(self, widen_for_costs(self.adopt(state), state.pending.x, costs), costs)
 
     # The rest serves wrappers and populations that change in size.
 
     def specialize(self, outlook: Outlook) -> "Algorithm":
         """The algorithm that runs in its place, if its shapes depend on the run."""
         return self
+
+    def adopt(self, state: State) -> State:
+        """The state in today's form, if an earlier release has stored it in another."""
+        return state
 
     @property
     def source(self) -> type[Draws]:
@@ -299,13 +303,13 @@ def _check_fit(rows: int, dimension: int) -> None:
         )
 
 
-class Phase(enum.IntEnum):
+class Stream(enum.IntEnum):
     """Each has draws of its own."""
 
     ASK, EVALUATE, TELL, START = range(4)
 
 
-def draws_for(algorithm: Algorithm, state: State, phase: Phase) -> Draws:
+def draws_for(algorithm: Algorithm, state: State, phase: Stream) -> Draws:
     return algorithm.source(state.seed).fold(state.asks).branch(phase.value)
 
 
@@ -326,7 +330,7 @@ def first_state(
     state = State(space, box, budget, seed, asks=zero, nfev=zero, search=Search(), best=best)
     state = state.replace(turns=turns, summed=summed, guesses=guesses)
     state = state.replace(njev=zero, gauge=gauge, spans=spans_of(best))
-    draws, first = draws_for(algorithm, state, Phase.START), index_leaves(x0, 0) if guesses else x0
+    draws, first = draws_for(algorithm, state, Stream.START), index_leaves(x0, 0) if guesses else x0
     search = algorithm.begin(draws, state.context, example, first)
     checks.instance("what begin returns", search, Search, "Population.first(...)")
     if x0 is not None and guesses:
@@ -364,7 +368,7 @@ def worst_member(box: Box, example: Outcome) -> Members:
 
 
 def make_proposal(algorithm: Algorithm, state: State) -> Proposal:
-    return algorithm.propose(draws_for(algorithm, state, Phase.ASK), state.context, state.search)
+    return algorithm.propose(draws_for(algorithm, state, Stream.ASK), state.context, state.search)
 
 
 def apply_outcomes(
@@ -381,7 +385,7 @@ def apply_outcomes(
     state = state.replace(nfev=state.nfev + count, pending=None)
     for taken in proposal.gradients:
         state = state.with_gradients(taken)
-    draws = draws_for(algorithm, state, Phase.TELL)
+    draws = draws_for(algorithm, state, Stream.TELL)
     search = algorithm.update(draws, state.context, state.search, proposal, outcome)
     if state.box.period is not None:
         search = _unwrap_periodic(state.box, search)
@@ -401,7 +405,7 @@ def apply_outcomes(
 def apply_review(reviews: Reviews, state: State, due: Array, tally: CallTally | None) -> State:
     """After the `tell` of `reviews.between`, with the draws and the context that this had."""
     earlier = state.replace(asks=state.asks - 1, running=due, tally=tally)
-    draws = draws_for(reviews.between, earlier, Phase.TELL).branch(0)
+    draws = draws_for(reviews.between, earlier, Stream.TELL).branch(0)
     return state.replace(search=reviews.review(draws, earlier.context, state.search))
 
 

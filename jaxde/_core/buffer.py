@@ -82,6 +82,7 @@ class Buffer(Portable):
                 "jax.tree.map(lambda a: a[k], state)."
             )
         checks.instance("algorithm", algorithm, Algorithm, "DE() or Restarts(SHADE())")
+        state = algorithm.adopt(state)
         self._algorithm = algorithm.specialize(state.outlook).asynchronous()
         sizes = self._algorithm.sizes(state.space.dimension)
         if sizes.rows != len(state.search.members.x):

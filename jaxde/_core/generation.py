@@ -8,7 +8,7 @@ import jax
 from jaxde._base import checks, compat, placement, precision
 from jaxde._base.tally import count_spared
 from jaxde._base.types import PyTree, UserFunction
-from jaxde._core.algorithm import Algorithm, Phase, draws_for, make_proposal
+from jaxde._core.algorithm import Algorithm, Stream, draws_for, make_proposal
 from jaxde._core.resolution import on_device
 from jaxde._core.state import State, in_its_precision
 from jaxde._host.objective import HostObjective
@@ -21,7 +21,7 @@ def step(algorithm: Algorithm, fun: UserFunction, state: State, args: tuple = ()
     """One generation: ask, evaluate `fun(x, *args)`, tell. It is pure, and made for `lax.scan`."""
     checks.instance("algorithm", algorithm, Algorithm, "DE()")
     checks.instance("args", args, tuple, "(value,), a tuple")
-    objective, state = as_objective(fun), on_device(state)
+    objective, state = as_objective(fun), on_device(algorithm.adopt(state))
     algorithm = algorithm.specialize(state.outlook.replace(shared_key=objective.shared_key))
     objective = objective.replace(vector=state.best.outcome.objectives is not None)
     if isinstance(objective, HostObjective):
@@ -62,9 +62,9 @@ def _take_turn(algorithm: Algorithm, objective: Objective, args: tuple, state: S
         values = state.space.structure.flatten_up_to(candidates)
     if objective.shared_key:  # for all asks of the generation
         first = state.replace(asks=state.generation * state.turns)
-        keys = draws_for(algorithm, first, Phase.EVALUATE).keys(1).repeat(len(state.live))
+        keys = draws_for(algorithm, first, Stream.EVALUATE).keys(1).repeat(len(state.live))
     else:
-        keys = draws_for(algorithm, state, Phase.EVALUATE).keys(len(state.live))
+        keys = draws_for(algorithm, state, Stream.EVALUATE).keys(len(state.live))
     wanted = state.live if state.running is None else state.live & state.running
     inputs = state.space, values, keys, state.generation, args
     outcome, tally = objective.replace(raw=True).evaluate(*inputs, wanted, state.tally)

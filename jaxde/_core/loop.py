@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -61,6 +62,7 @@ class Plan(Record):
         args: For an objective on the host, with `Static` around those that are not traced.
         trial_number: For a single trial, if it is not 0.
         generations: The most that the history has to hold.
+        expected: If a clock alone is the budget, the evaluations that the algorithm is to plan by.
         block: Generations between two tests for the end. Above 1 it is a multiple of the period
             of the algorithm's reviews. The result does not depend on it.
     """
@@ -80,6 +82,7 @@ class Plan(Record):
     generations: int = static()
     mesh: Mesh | None = static()
     group_size: int | None = static()
+    expected: np.int32 | None = None
     block: int = static(default=1)
 
     @property
@@ -174,6 +177,9 @@ def advance(plan: Plan, length: Array | None, carry: Carry) -> Carry:
 
     None is one generation, with no loop.
     """
+    if (expected := plan.expected) is not None:
+        budget = jax.tree.map(lambda old: jnp.full_like(old, expected), carry.state.budget)
+        carry = carry.replace(state=carry.state.replace(budget=budget))
     done, stages = _catch_up(plan, carry, jnp.int32(0)), plan.sizes.stages
     if length is None and len(stages) == 1:
         return _run_period(plan, 0, None, (carry, done))[0]
@@ -287,7 +293,8 @@ def _run_period(plan: Plan, next_rows: int, until: Array | None, counted: _Count
     """The generations up to the algorithm's next review, or with no `until` one; then that."""
     (before, done), reviews, period = counted, plan.algorithm.reviews(), plan.period
     between = plan if reviews is None else plan.replace(algorithm=reviews.between)
-    generation = functools.partial(_run_generation, between, period)
+    is_tested = until is not None and plan.block == 1  # a loop asks before each if any trial runs
+    generation = functools.partial(_run_generation, between, period, is_tested)
     # With `jit`, so that `vmap` does not batch a generation anew for each loop around it.
     if until is None or period == 1:
         carry, done = generation(counted)
@@ -318,10 +325,12 @@ def _repeat(step: Callable[[_Counted], _Counted], times: int) -> Callable[[_Coun
     return step if times == 1 else scan
 
 
-def _run_generation(plan: Plan, period: int, counted: _Counted) -> _Counted:
+def _run_generation(plan: Plan, period: int, is_tested: bool, counted: _Counted) -> _Counted:
     """One generation, with the test for the end and its row of the history."""
     carry, done = counted
     before, running = carry.state, carry.status == Status.RUNNING
+    if is_tested:
+        running = pytree.true_if_alone(running)
     if plan.block > 1 and period > 1:  # a trial that resumes between two reviews waits once
         running &= (before.generation - done) % period == 0
     if plan.history is not None:  # trials that resume from different ends wait for the hindmost

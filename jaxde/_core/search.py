@@ -37,6 +37,8 @@ class Outlook(Replaceable):
         noisy, shared_key: As `jaxde.noisy` says of the objective.
         parallel: Whether the objective is known to evaluate many points in the time of one.
         at_once: How many, if it has workers.
+        is_timed: Whether a clock alone is its budget, so that the evaluations are only estimated.
+        free_points: If so, how many an accelerator evaluates in about the time of one.
     """
 
     dimension: int
@@ -46,6 +48,8 @@ class Outlook(Replaceable):
     shared_key: bool = False
     parallel: bool = False
     at_once: int = 1
+    is_timed: bool = False
+    free_points: int = 1
 
     @property
     def evaluations(self) -> int | None:

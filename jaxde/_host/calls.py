@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import logging
 import math
@@ -66,12 +67,17 @@ class Ask:
     """A trial's candidates and its part of the receipt. So many `twins` before it have its seed."""
 
     def __init__(self, operands: Operands, receipt: Receipt, form: Form, twins: int = 0) -> None:
-        self.operands, self.receipt, self.form = operands, receipt, form
+        self.operands, self.receipt, self.form, self._twins = operands, receipt, form, twins
         self._leaves, self._structure = jax.tree.flatten(operands.points)
-        nodes = jax.tree.leaves(operands.points, is_leaf=lambda node: isinstance(node, Picked))
-        self._has_options = any(isinstance(node, Picked) for node in nodes)
-        self._problem = b"".join(a.tobytes() for a in jax.tree.leaves(operands.traced))
-        self.trial = _digest(np.asarray(operands.seed).tobytes(), self._problem, bytes(twins))
+        self._has_options = _has_options(self._structure)
+
+    @functools.cached_property
+    def trial(self) -> str:
+        return _digest(np.asarray(self.operands.seed).tobytes(), self._problem, bytes(self._twins))
+
+    @functools.cached_property
+    def _problem(self) -> bytes:
+        return b"".join(a.tobytes() for a in jax.tree.leaves(self.operands.traced))
 
     def point(self, rows: int | np.ndarray) -> PyTree:
         """One or several. It is a copy, since `fun` may write to it."""
@@ -83,6 +89,13 @@ class Ask:
         values = [(a[row] + 0).tobytes() for a in self._leaves]  # -0.0 + 0 is 0.0
         key = b"" if by_point else self.operands.keys[row].tobytes()
         return _digest(key, self._problem, *values)
+
+
+@functools.lru_cache(32)
+def _has_options(structure: jax.tree_util.PyTreeDef) -> bool:
+    points = structure.unflatten([0] * structure.num_leaves)
+    nodes = jax.tree.leaves(points, is_leaf=lambda node: isinstance(node, Picked))
+    return any(isinstance(node, Picked) for node in nodes)
 
 
 def _split_trials(operands: Operands, receipt: Receipt, form: Form) -> Iterator[Ask]:
@@ -184,16 +197,17 @@ class Calls:
     is_cut: bool = False  # whether a wanted call was given up
     has_begun: bool = False
     ended_at: float | None = None  # when the latest ask was answered
-    # The point and the returned value of the calls of this generation.
-    evaluated: list[tuple[PyTree, PyTree]] | None = dataclasses.field(default_factory=list)
+    # The calls of this generation, with what they returned.
+    evaluated: list[tuple[Task, PyTree]] | None = dataclasses.field(default_factory=list)
 
     def answer(self, form: Form, like: Receipt, operands: Operands) -> Receipt:
         """For the wanted rows of all trials. `like` has the shapes for one trial."""
-        operands = jax.tree.map(np.asarray, operands)
+        if not isinstance(operands.keys, np.ndarray):  # or else all are NumPy's already
+            operands = jax.tree.map(np.asarray, operands)
         *trials, rows = operands.wanted.shape
         if trials:  # an axis of `vmap` has the length 1 where an array does not vary along it
             shapes = [a.shape[: len(trials)] for a in jax.tree.leaves(operands)]
-            trials = np.broadcast_shapes(*shapes)
+            trials = list(np.broadcast_shapes(*shapes))
         receipt, error = like.blank((*trials, rows), form.is_bare), None
         if self.is_rehearsal:
             return receipt
@@ -206,7 +220,8 @@ class Calls:
             error = raised
         if self.team is not None:
             receipt = self.team.merge(receipt, np.not_equal(receipt.fates, Fate.SKIPPED), error)
-        self.is_cut |= bool((operands.wanted & (receipt.fates == Fate.SKIPPED)).any())
+        if Fate.SKIPPED in receipt.fates.tolist() or trials:  # seldom, and NumPy is slow to ask
+            self.is_cut |= bool((operands.wanted & (receipt.fates == Fate.SKIPPED.value)).any())
         return receipt
 
     def settle(self) -> None:
@@ -230,7 +245,7 @@ class Calls:
         with self.mode.enter():
             for ask in asks:
                 needed = {}
-                for row in np.flatnonzero(ask.operands.wanted).tolist():
+                for row in ask.operands.wanted.nonzero()[0].tolist():
                     name = ask.name(row, answers.caches) if is_named else ""
                     is_new = not answers.caches or answers.is_new(ask.trial, name)
                     if self._is_screened_out(ask, row):
@@ -281,6 +296,8 @@ class Calls:
             job.append(operands.keys[task.rows].copy())
         if self.objective.dynamic:
             job.append(int(operands.generation))
+        if not self.args:
+            return tuple(job)
         traced = operands.traced and jax.tree.map(lambda a: a[()].copy(), operands.traced)
         return *job, *[traced.get(place, arg) for place, arg in enumerate(self.args)]
 
@@ -305,6 +322,12 @@ class Calls:
 
     def _record(self, task: Task, ending: Ending) -> None:
         (ask, rows, names), (kind, returned, seconds) = task, ending
+        is_plain = isinstance(returned, float) and kind == "returned" and ask.form.is_bare
+        if is_plain and self.log is None and isinstance(rows, int) and not names[rows]:
+            ask.receipt.write(rows, Fate.RETURNED, returned)  # the hot path: nothing is kept
+            if self.evaluated is not None:
+                self.evaluated.append((task, returned))
+            return
         objective, answers, fate = self.objective, self.answers, Fate[kind.upper()]
         if fate == Fate.RETURNED:
             count = len(names) if objective.batched else None
@@ -336,7 +359,7 @@ class Calls:
             words = f"fun failed at {ask.point(rows)}, which counts as the worst: {_shorten(cause)}"
             _LOG.info(checks.printable(words))
         if self.evaluated is not None:
-            self.evaluated.append((ask.point(rows), np.nan if cause else returned))
+            self.evaluated.append((task, np.nan if cause else returned))
 
     def _may_be_the_signal(self, ending: Ending) -> bool:
         """A signal often reaches workers and their programs too. That is no point's failure."""

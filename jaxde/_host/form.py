@@ -39,6 +39,12 @@ class Form:
         shapes = tuple((jax.tree_util.keystr(path)[1:], a.shape[1:]) for path, a in named)
         return cls(structure, shapes, tuple(np.dtype(a.dtype) for _, a in named))
 
+    def abstract(self, rows: int) -> Outcome:
+        """The shapes of a table, in JAX's present precision."""
+        kinds = zip(self.shapes, map(jax.dtypes.canonicalize_dtype, self.dtypes), strict=True)
+        arrays = (jax.ShapeDtypeStruct((rows, *shape), dtype) for (_, shape), dtype in kinds)
+        return self.structure.unflatten(arrays)
+
     @property
     def is_vector(self) -> bool:
         return self.shapes[0][1] != ()
@@ -134,26 +140,23 @@ class Receipt(NamedTuple):
     @classmethod
     def abstract(cls, form: Form, rows: int, limits: int) -> Self:
         """The shapes, in JAX's present precision."""
-
-        def array(shape: tuple[int, ...], dtype: PyTree) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((rows, *shape), jax.dtypes.canonicalize_dtype(dtype))
-
-        table = form.structure.unflatten(map(array, (s for _, s in form.shapes), form.dtypes))
-        screened = array((limits,), table.cost.dtype) if limits else None
-        return cls(table, array((), np.int8), screened, array((), np.bool_))
+        table, array = form.abstract(rows), jax.ShapeDtypeStruct
+        screened = array((rows, limits), table.cost.dtype) if limits else None
+        return cls(table, array((rows,), np.int8), screened, array((rows,), np.bool_))
 
     def blank(self, shape: tuple[int, ...], is_bare: bool) -> Self:
         """With these shapes for a row, and nothing evaluated."""
         dtype = self.table.cost.dtype
         if is_bare:  # the hot path
-            table = Outcome(np.full(shape, np.inf, dtype))
+            table = Outcome(np.empty(shape, dtype))
+            table.cost.fill(np.inf)
         else:
             table = outcomes.worst_outcomes(self.table, shape, np)
         limits = self.limits and np.full((*shape, self.limits.shape[1]), np.inf, dtype)
         return type(self)(table, np.zeros(shape, np.int8), limits, np.zeros(shape, bool))
 
     def write(self, row: int, fate: Fate, value: Value) -> None:
-        self.fates[row] = fate
+        self.fates[row] = int(fate)  # NumPy is slow to take an enum
         if isinstance(value, float) and self.table.cost.itemsize == 8:
             self.table.cost[row] = value
         elif value is not None:

@@ -7,9 +7,11 @@ JAX's callbacks, which come on another thread, lose exceptions, and keep a devic
 """
 
 import functools
-import math
+import inspect
+import itertools
+from bisect import bisect_left
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, Self
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,51 +23,52 @@ from jax.interpreters import batching
 from jax.tree_util import PyTreeDef
 
 from jaxde._base import checks, compat
-from jaxde._base.compiling import for_quick_compilation
-from jaxde._base.pytree import Record, index_leaves, static, where
-from jaxde._base.types import NDArray, PyTree, T
-from jaxde._objective.jaxprs import aval_of, variables_in
+from jaxde._base.compiling import for_quick_compilation, for_same_bits
+from jaxde._base.pytree import index_leaves, where
+from jaxde._base.types import M, NDArray, PyTree, T
+from jaxde._objective.jaxprs import aval_of, variables_in, work_of
 
 _SMALL = 256  # numbers; to copy more would cost more than it saves
+_TINY = 2**20  # operations of a step
 _VIEWS = "slice", "reshape", "squeeze"
 
 Leaves = Sequence[NDArray]
+Values = dict[core.Var, NDArray]
 Step = Callable[..., Leaves]  # from flat arguments to flat results
 
 
-class Packed(Record, Generic[T]):
-    """A pytree with its small leaves in one vector for each type, which is quicker to pass."""
+class Packing:
+    """Arrays of known types as few: the small ones in one vector for each type."""
 
-    vectors: dict[str, Array]
-    others: list[Array]
-    structure: PyTreeDef = static()
-    # For each leaf its type, start and shape; None if it is the next of `others`.
-    places: tuple[tuple[str, int, tuple[int, ...]] | None, ...] = static()
+    def __init__(self, atoms: Sequence[Atom]) -> None:
+        groups: dict[Hashable, list[int]] = {}
+        avals = list(map(aval_of, atoms))
+        for place, aval in enumerate(avals):
+            is_small = aval.size <= _SMALL and isinstance(aval.dtype, np.dtype)  # and no key
+            groups.setdefault(aval.dtype.name if is_small else place, []).append(place)
+        self._groups = list(groups.values())
+        self._firsts = [group[0] for group in self._groups]
+        places: dict[int, tuple[int, slice | None, tuple[int, ...]]] = {}
+        for number, group in enumerate(self._groups):
+            ends = np.cumsum([0, *(avals[place].size for place in group)]).tolist()
+            for place, span in zip(group, itertools.pairwise(ends), strict=True):
+                places[place] = number, slice(*span) if len(group) > 1 else None, avals[place].shape
+        self._places = [places[place] for place in range(len(avals))]
 
-    @classmethod
-    def of(cls, tree: T) -> Self:
-        leaves, structure = jax.tree.flatten(tree)
-        parts: dict[str, list[Array]] = {}
-        places: list[tuple[str, int, tuple[int, ...]] | None] = []
-        others = []
-        for leaf in map(jnp.asarray, leaves):
-            if leaf.size > _SMALL or not isinstance(leaf.dtype, np.dtype):  # such as a key
-                others.append(leaf)
-                places.append(None)
-            else:
-                own = parts.setdefault(leaf.dtype.name, [])
-                places.append((leaf.dtype.name, sum(a.size for a in own), leaf.shape))
-                own.append(leaf.ravel())
-        vectors = {name: jnp.concatenate(own) for name, own in parts.items()}
-        return cls(vectors, others, structure, tuple(places))
+    def pack(self, arrays: Leaves) -> list[Array]:
+        def join(group: list[int]) -> Array:
+            own = [_strongly_typed(arrays[place]) for place in group]
+            return jnp.concatenate([a.ravel() for a in own]) if len(own) > 1 else own[0]
 
-    @property
-    def tree(self) -> T:
-        def leaf(name: str, start: int, shape: tuple[int, ...]) -> Array:
-            return self.vectors[name][start : start + math.prod(shape)].reshape(shape)
+        return list(map(join, self._groups))
 
-        others = iter(self.others)
-        return self.structure.unflatten(leaf(*at) if at else next(others) for at in self.places)
+    def unpack(self, packed: Leaves, count: int | None = None) -> list[NDArray]:
+        places = self._places[:count]
+        return [packed[k][span].reshape(shape) if span else packed[k] for k, span, shape in places]
+
+    def read(self, packed: Leaves, count: int) -> list[NDArray]:
+        """The first so many, as NumPy's views. The first groups have them all."""
+        return self.unpack(list(map(np.asarray, packed[: bisect_left(self._firsts, count)])), count)
 
 
 class Stepwise(Generic[T]):
@@ -76,10 +79,6 @@ class Stepwise(Generic[T]):
         self._traces: dict[Hashable, tuple[_Program, PyTreeDef]] = {}
 
     def __call__(self, *args: object) -> T:
-        return self.like(*args)(*args)
-
-    def like(self, *args: object) -> Callable[..., T]:
-        """The function for arguments of these types, which spares looking at them each time."""
         leaves, structure = jax.tree.flatten(args)
         key = structure, tuple(map(jax.typeof, leaves))
         if key not in self._traces:
@@ -87,8 +86,118 @@ class Stepwise(Generic[T]):
             self._traces[key] = _Program(jaxpr), jax.tree.structure(shapes)
         program, results = self._traces[key]
         bind = functools.partial(_run_p.bind, program=program)
-        run = bind if checks.is_traced(leaves) else program
-        return lambda *args: results.unflatten(run(*jax.tree.leaves(args)))
+        return results.unflatten((bind if checks.is_traced(leaves) else program)(*leaves))
+
+
+class Ahead(NamedTuple):
+    """A packed state, and the operands of the next call from Python if they are known."""
+
+    packed: list[Array]
+    operands: Leaves = ()
+
+
+class Stepper(Generic[T, M]):
+    """`step(state)`, which gives the next state and a report, on what `pack` makes of a state.
+
+    If the step calls Python once, what follows that call is one program with what precedes the
+    next. So it takes one call into JAX, whose price goes by the number of arrays. If the callee
+    `reads` its operands, they come as NumPy's views of those arrays.
+    """
+
+    def __init__(self, step: Callable[[T], tuple[T, M]], state: T, reads: bool) -> None:
+        closed, (_, report) = jax.make_jaxpr(step, return_shape=True)(state)
+        self._state: PyTreeDef = jax.tree.structure(state)
+        self._report: PyTreeDef = jax.tree.structure(report)
+        self._closed, self._program, self._reads = closed, _Program(closed), reads
+        calls = [eqn.primitive.name for eqn in closed.eqns if _calls_host(eqn)]
+        self._looks_ahead = calls == ["pure_callback"] and not checks.is_traced(closed.consts)
+        self._reported = closed.jaxpr.outvars[(count := len(closed.in_avals)) :]
+        self._shown: list[Atom] = []
+        self._kept: list[core.Var] = []  # during the call
+        if self._looks_ahead:
+            first, self._call, last = self._program.steps
+            self._kept = [variable for variable in first.outputs if variable in last.inputs]
+            self._shown = [*self._call.inputs, *self._reported] * reads
+        packing = self._packing = Packing([*self._shown, *self._kept, *closed.jaxpr.invars])
+        self._pack = _jit(lambda state: packing.pack(_blank([*self._shown, *self._kept]) + state))
+        self._unpack = _jit(lambda packed: packing.unpack(packed)[-count:])
+        own = work_of(eqn for eqn in closed.eqns if not _calls_host(eqn))
+        turn = _jit(self._finish_and_begin, level=None if reads or own.operations > _TINY else 0)
+        self._turn = turn if self._looks_ahead else Stepwise(self._whole)
+        self._no = jax.device_put(np.False_)
+
+    def pack(self, state: T) -> Ahead:
+        packed = self._pack(jax.tree.leaves(state))
+        if not self._looks_ahead:
+            return Ahead(packed)
+        return self._advance(packed, _blank(self._call.outputs), np.True_)[0]
+
+    def unpack(self, ahead: Ahead) -> T:
+        return self._state.unflatten(self._unpack(ahead.packed))
+
+    def __call__(self, ahead: Ahead) -> tuple[Ahead, M]:
+        if self._looks_ahead:
+            return self._advance(ahead.packed, list(self._call.run(*ahead.operands)), self._no)
+        packed, report = self._turn(ahead.packed)
+        return Ahead(packed), self._report.unflatten(report)
+
+    def _advance(self, packed: Leaves, answers: Leaves, is_first: object) -> tuple[Ahead, M]:
+        (after, shown), count = self._turn(packed, answers, is_first), len(self._call.inputs)
+        if self._reads:
+            shown = self._packing.read(after, len(self._shown))
+        return Ahead(after, shown[:count]), self._report.unflatten(shown[count:])
+
+    def _whole(self, packed: Leaves) -> tuple[list[Array], list[Array]]:
+        results = core.jaxpr_as_fun(self._closed)(*self._packing.unpack(packed))
+        return self._packing.pack(results), results[self._state.num_leaves :]
+
+    def _finish_and_begin(self, packed: Leaves, answers: Leaves, is_first: Array) -> tuple:
+        program, count = self._program, self._state.num_leaves
+        arrays, (first, call, last) = self._packing.unpack(packed), program.steps
+        kept, state = arrays[len(self._shown) : -count], arrays[-count:]
+
+        def finish() -> list[NDArray]:
+            values = program.bind(state)
+            values.update(zip([*self._kept, *call.outputs], [*kept, *answers], strict=True))
+            return program.results(last.apply(values, is_inline=True))
+
+        results = jax.lax.cond(is_first, lambda: state + _blank(self._reported), finish)
+        values = first.apply(program.bind(results[:count]), is_inline=True)
+        shown, kept = _read(values, call.inputs) + results[count:], _read(values, self._kept)
+        after = self._packing.pack(shown * self._reads + kept + results[:count])
+        return after, [] if self._reads else shown
+
+
+def _blank(atoms: Sequence[Atom]) -> list[NDArray]:
+    """NumPy needs no compilation, but has no keys."""
+    avals = map(aval_of, atoms)
+    return [(np if isinstance(a.dtype, np.dtype) else jnp).zeros(a.shape, a.dtype) for a in avals]
+
+
+def _strongly_typed(array: NDArray) -> Array:
+    """A weak type that comes and goes would cost another compilation."""
+    array = jnp.asarray(array)
+    return array.astype(array.dtype) if jax.typeof(array).weak_type else array
+
+
+class _Part(NamedTuple):
+    """A compiled stretch of a program, or an equation that holds a call of the host."""
+
+    run: Step
+    inputs: Sequence[Atom]
+    outputs: Sequence[core.Var]
+
+    def apply(self, values: Values, is_inline: bool = False) -> Values:
+        run = inspect.unwrap(self.run) if is_inline else self.run
+        values.update(zip(self.outputs, run(*_read(values, self.inputs)), strict=True))
+        return values
+
+
+def _read(values: Values, atoms: Sequence[Atom]) -> list[NDArray]:
+    return [
+        np.array(a.val, aval_of(a).dtype) if isinstance(a, core.Literal) else values[a]
+        for a in atoms
+    ]
 
 
 class _Program:
@@ -100,32 +209,35 @@ class _Program:
         self.vmap = functools.cache(lambda at: Stepwise(jax.vmap(core.jaxpr_as_fun(closed), at)))
 
     def __call__(self, *args: NDArray) -> Leaves:
-        def read(atom: Atom) -> NDArray:
-            if isinstance(atom, core.Literal):
-                return np.array(atom.val, aval_of(atom).dtype)
-            return values[atom]
+        values = self.bind(args)
+        for step in self.steps:
+            step.apply(values)
+        return self.results(values)
 
-        values = self._constants | dict(zip(self._jaxpr.invars, args, strict=True))
-        for step, inputs, outputs in self._steps:
-            values.update(zip(outputs, step(*map(read, inputs)), strict=True))
-        return list(map(read, self._jaxpr.outvars))
+    def bind(self, args: Leaves) -> Values:
+        return self._constants | dict(zip(self._jaxpr.invars, args, strict=True))
+
+    def results(self, values: Values) -> list[NDArray]:
+        return _read(values, self._jaxpr.outvars)
 
     @functools.cached_property
-    def _steps(self) -> list[tuple[Step, Sequence[Atom], Sequence[core.Var]]]:
-        """Each with its inputs and outputs. They are made from the last, to know what is needed."""
+    def steps(self) -> list[_Part]:
+        """They are made from the last, to know what is needed."""
         earlier, needed = list(self._jaxpr.eqns), set(variables_in(self._jaxpr.outvars))
-        steps: list[tuple[Step, Sequence[Atom], Sequence[core.Var]]] = []
+        steps: list[_Part] = []
         while earlier:
             if _calls_host(eqn := earlier.pop()):
                 step = _IN_PYTHON[eqn.primitive.name](**eqn.params)
-                steps.append((step, eqn.invars, eqn.outvars))
+                steps.append(_Part(step, eqn.invars, eqn.outvars))
             else:
                 eqns = [eqn]
                 while earlier and not _calls_host(earlier[-1]):
                     eqns.append(earlier.pop())
                 stretch = _cut_stretch(self._jaxpr, earlier, eqns[::-1], needed)
-                steps.append((_compile(stretch), stretch.invars, variables_in(stretch.outvars)))
-            needed.update(variables_in(steps[-1][1]))
+                steps.append(
+                    _Part(_compile(stretch), stretch.invars, variables_in(stretch.outvars))
+                )
+            needed.update(variables_in(steps[-1].inputs))
         return steps[::-1]
 
 
@@ -161,11 +273,13 @@ def _cut_stretch(whole: core.Jaxpr, earlier: list, eqns: list, needed: set[core.
 
 def _compile(jaxpr: core.Jaxpr) -> Step:
     def stretch(*args: NDArray) -> Leaves:
-        results = map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, [], *args))
-        # A weak type that comes and goes would cost another compilation.
-        return [a.astype(a.dtype) if jax.typeof(a).weak_type else a for a in results]
+        return list(map(_strongly_typed, jax.core.eval_jaxpr(jaxpr, [], *args)))
 
-    return jax.jit(stretch, compiler_options=for_quick_compilation())
+    return _jit(stretch)
+
+
+def _jit(fun: Callable, level: int | None = None) -> jax.stages.Wrapped:
+    return jax.jit(fun, compiler_options=for_quick_compilation(level) | for_same_bits())
 
 
 def _while(cond_nconsts: int, body_nconsts: int, **params: PyTree) -> Step:

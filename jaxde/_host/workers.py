@@ -48,8 +48,9 @@ def attempt(fun: Callable[..., object], *arguments: object) -> Ending:
         returned = fun(*arguments)
     except Exception as error:
         return "exception", Raised([error]), time.perf_counter() - began
-    with contextlib.suppress(Exception):  # what cannot be copied is no cost, and is refused later
-        returned = copy.deepcopy(returned)  # the next call may write to the same arrays
+    if not isinstance(returned, float):  # the next call may write to the same arrays
+        with contextlib.suppress(Exception):  # what cannot be copied is no cost, and is refused
+            returned = copy.deepcopy(returned)
     return "returned", returned, time.perf_counter() - began
 
 

@@ -6,6 +6,7 @@ That is read from the trace and not from a clock, so the same call is always the
 import math
 
 from jaxde._base import checks, compiling, placement
+from jaxde._base.precision import Mode
 from jaxde._core.loop import Plan
 from jaxde._objective.jaxprs import Work, estimate_work
 from jaxde._objective.traced import Traced
@@ -15,6 +16,9 @@ BLOCK = 8  # generations
 _LAUNCH = 2**22  # what it could do while it waits for the kernels of one pass of a loop
 _SHORT_GENERATION = 2**28  # beside a longer one, the wait for the host no longer counts
 _CHEAP_POINT = 2**17  # a CPU does so many while a GPU launches the kernels of one ask
+_OWN_LAUNCHES, _OWN_WORK = 16, 1000  # the algorithm's: in a generation, and for each coordinate
+_LIGHT = 2**12
+_MOST_FREE = 1024  # points
 
 
 def block_length(plan: Plan) -> int:
@@ -46,11 +50,38 @@ def compiler_options(plan: Plan) -> compiling.CompilerOptions:
     """For a program of the run. The user's `jit` around it would refuse any."""
     if checks.is_under_jit():
         return {}
-    if placement.is_on_cpu() or not isinstance(plan.objective, Traced):
-        # An algorithm with reviews is large. A small one compiles quickly enough as it is.
-        is_large = any(one.reviews() for one in plan.algorithm.all_within())
-        return compiling.for_quick_compilation() if is_large else {}
-    return compiling.for_same_bits(is_costly=_work_of_a_point(plan).operations > _CHEAP_POINT)
+    if placement.is_on_cpu():  # a small algorithm compiles quickly enough as it is
+        is_stepwise = not isinstance(plan.objective, Traced)
+        is_light = not (is_stepwise or plan.trials or checks.is_traced(plan)) and _is_light(plan)
+        options = compiling.for_quick_compilation(level=1 if is_light else None)
+        return options if is_large(plan) or is_stepwise else {}
+    is_traced = isinstance(plan.objective, Traced)
+    return compiling.for_same_bits(is_traced and _work_of_a_point(plan).operations > _CHEAP_POINT)
+
+
+def is_large(plan: Plan) -> bool:
+    """Whether its algorithm is a large program, as one with reviews is."""
+    return any(one.reviews() for one in plan.algorithm.all_within())
+
+
+def situation() -> tuple:
+    """What a trace depends on beside its arguments."""
+    return Mode.present(), placement.platform()
+
+
+def free_points(plan: Plan) -> int:
+    """How many candidates each trial can have before a generation takes much longer."""
+    if placement.is_on_cpu():
+        return 1
+    point = _work_of_a_point(plan)
+    each = (plan.trials or 1) * (point.operations + _OWN_WORK * plan.space.dimension)
+    free = min((_OWN_LAUNCHES + point.passes) * _LAUNCH / each, _MOST_FREE)
+    return 2 ** int(math.log2(free)) if free >= 1 else 1
+
+
+def _is_light(plan: Plan) -> bool:
+    """Whether the objective's work in a generation is no more than a small algorithm's."""
+    return plan.sizes.width * _work_of_a_point(plan).operations <= _LIGHT
 
 
 def _work_of_a_point(plan: Plan) -> Work:

@@ -118,6 +118,7 @@ def minimize(
     space = read_space(space) if is_on_host else read_space(space).in_arrays()
     if algorithm is not None:
         checks.instance("algorithm", algorithm, Algorithm, 'DE("rand/1/bin") or SHADE()')
+    algorithm = _AUTO if algorithm is None else algorithm
     checks.instance("args", args, tuple, "(value,), a tuple")
     if stop is not None:
         checks.instance("stop", stop, Rule, "stop.Converged()")
@@ -135,12 +136,13 @@ def minimize(
     try:
         with claim(path, mesh), placement.on_cpu(is_on_host):
             last_look = fresh_estimate(objective) if estimate else None
+            saved = None if path is None else read_saved(path, mesh)
             options = Options(
                 objective=objective,
                 space=space,
                 key=as_key(key),
                 trial_number=number,
-                algorithm=_AUTO if algorithm is None else algorithm,
+                algorithm=algorithm,
                 args=args,
                 x0=x0,
                 budget=as_budget(max_evaluations, max_generations),
@@ -153,9 +155,9 @@ def minimize(
                 callback=callback,
                 finishes=tuple(filter(None, [as_polish(polish, objective, space), last_look])),
                 checkpoint=path,
-                saved=None if path is None else read_saved(path, mesh),
+                saved=saved and saved._replace(state=algorithm.adopt(saved.state)),
                 mesh=mesh,
-                state=state,
+                state=state and algorithm.adopt(state),
                 group_size=None if group_size is None else checks.integer("group_size", group_size),
                 x64=None if dtype is None else precision.wants_x64(dtype),
                 caller=caller,

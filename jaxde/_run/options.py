@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 from jax import Array
 from jax.sharding import Mesh
 
@@ -82,6 +83,11 @@ class Options(Replaceable):
     def host_mode(self) -> Mode:
         """For a function on the host. Only a caller who asks for float64 expects it there."""
         return self.caller if self.x64 is None else dataclasses.replace(self.caller, x64=self.x64)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the clock is its only budget."""
+        return self.max_seconds is not None and not jax.tree.leaves(self.budget)
 
     @property
     def is_watched(self) -> bool:

@@ -16,6 +16,7 @@ from jaxde._core import Algorithm, Budget, Outlook
 from jaxde._core.loop import Allotted, Plan
 from jaxde._objective.rounding import check_data
 from jaxde._objective.traced import Source, Traced, calls_for_float64, named_args
+from jaxde._run import accelerators
 from jaxde._run.options import Options
 from jaxde._space import Space, as_space
 from jaxde._space.layout import group_variables, round_inward
@@ -98,13 +99,13 @@ def _choose_float_type(options: Options, x64: bool | None) -> _Prepared:
     return prepared
 
 
-def _build_plan(options: Options, x64: bool) -> _Prepared:
+def _build_plan(options: Options, x64: bool, free_points: int = 1) -> _Prepared:
     objective, mesh = options.objective, None if options.is_on_host else options.mesh
     if options.trials is None and mesh is not None:  # its devices share the evaluations
         objective = objective.replace(mesh=mesh)
     if options.earlier is not None and options.earlier.summed and not objective.vector:
         objective = objective.replace(summed=True)
-    algorithm, budget, finishes = _share_budget(options)
+    algorithm, budget, finishes = _share_budget(options, free_points)
     with (mode := Mode.for_search(x64)).enter():
         space = as_space(options.space)
     x0 = None if options.x0 is None or options.members else _encode(space, options.x0, mode)
@@ -125,21 +126,28 @@ def _build_plan(options: Options, x64: bool) -> _Prepared:
             generations=_most_rows(options, algorithm, budget),
             mesh=mesh,
             group_size=options.group_size,
+            expected=np.int32(_ENDLESS) if options.is_timed else None,
         )
         if options.is_on_host:  # it gets the very objects that were given
             args = tuple(a if checks.is_traced(a) else Static(a) for a in options.args)
             return mode, plan.replace(args=args), None
         source = Source(objective, plan.space, devices.place(mesh, options.args), _widths(plan))
-        return mode, devices.place(mesh, _avoid_deadlock(plan, source.trace())), source
+        plan = devices.place(mesh, _avoid_deadlock(plan, source.trace()))
+    if options.is_timed and free_points == 1 and (free := accelerators.free_points(plan)) > 1:
+        return _build_plan(options, x64, free)  # only the trace tells what a point costs
+    return mode, plan, source
 
 
-def _share_budget(options: Options) -> tuple[Algorithm, Budget, tuple[Allotted, ...]]:
+def _share_budget(
+    options: Options, free_points: int
+) -> tuple[Algorithm, Budget, tuple[Allotted, ...]]:
     """The algorithm for this run, the budget of its search, and that of each last step."""
     objective, dimension, limits = options.objective, options.space.dimension, options.budget
     search = None if options.earlier is None else options.earlier.search
     is_parallel = objective.is_parallel or (options.mesh is not None and options.trials is None)
     traits = objective.noisy, objective.shared_key, is_parallel, objective.at_once
-    outlook, budget = Outlook(dimension, limits, search, *traits), limits
+    outlook = Outlook(dimension, limits, search, *traits, options.is_timed, free_points)
+    budget = limits
     if limits.evaluations is None and limits.generations is None:
         each = options.algorithm.specialize(outlook).sizes(dimension).evaluations
         cap = max(_EVALUATIONS_PER_DIMENSION * dimension, 2 * each)

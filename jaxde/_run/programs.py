@@ -19,16 +19,17 @@ from jaxde._base.compiling import CompilerOptions
 from jaxde._base.precision import Mode
 from jaxde._base.pytree import index_leaves
 from jaxde._base.types import NDArray, PyTree, T
-from jaxde._core import Budget, Outcome, Status, loop
+from jaxde._core import Outcome, Status, loop
 from jaxde._core.loop import Carry, Plan
 from jaxde._core.result import Result
 from jaxde._host.objective import HostObjective
-from jaxde._host.stepwise import Packed, Stepwise
+from jaxde._host.stepwise import Stepper, Stepwise
 from jaxde._objective.program import LRUCache
 from jaxde._objective.reach import marks_of_parts
 from jaxde._objective.traced import Traced
 from jaxde._objective.wrappers import over_devices, pad_rows
 from jaxde._run import accelerators, memory
+from jaxde._run.apart import Apart
 from jaxde._run.progress import Progress
 from jaxde._space.layout import arrange_values, ungroup_variables
 from jaxde._storage.origins import Origin
@@ -37,7 +38,7 @@ _LEAST_ROWS = 16  # of a part
 _MOST_BYTES = 2**30  # of a batch; joining the parts takes as much again
 
 Segment = tuple[Plan, np.int32, Carry]  # the arguments of `loop.advance`
-Stepper = Callable[[Packed[Carry]], tuple[Packed[Carry], Progress]]
+Stepping = Stepper[tuple[Plan, Carry], Progress]
 
 
 def may_split(plan: Plan) -> bool:
@@ -115,14 +116,14 @@ class Threaded:
             with mode.enter():
                 return jax.block_until_ready(self._programs[key](*part(start)))
 
-        def join(*pieces: jax.Array) -> jax.Array:
+        def join(*pieces: jax.Array) -> NDArray:
             xp = _module_for(pieces[0])
             *whole, last = map(xp.asarray, pieces)
-            return jax.device_put(xp.concatenate([*whole, last[-rows % size :]]))
+            return xp.concatenate([*whole, last[-rows % size :]])
 
         threads = ThreadPoolExecutor(len(starts))
         try:
-            return jax.tree.map(join, *threads.map(run, starts))
+            return jax.device_put(jax.tree.map(join, *threads.map(run, starts)))
         finally:
             threads.shutdown(wait=False)  # Ctrl-C need not wait for them
 
@@ -148,9 +149,10 @@ def programs_for(plan: Plan) -> "Programs":
     leaves, structure = jax.tree.flatten(plan)
     kinds = tuple((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
     parts = marks_of_parts(plan.algorithm, plan.stop, plan.history)
-    is_stepwise = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
+    is_hosted = isinstance(plan.objective, HostObjective) and plan.objective.ticket is not None
+    is_stepwise = is_hosted or isinstance(plan.objective, Apart)
     options = accelerators.compiler_options(plan)
-    key: tuple = structure, kinds, Mode.present(), placement.platform(), parts, repr(options)
+    key: tuple = structure, kinds, accelerators.situation(), parts, repr(options)
     return _KINDS.get(key, lambda: Programs(is_stepwise, options))
 
 
@@ -165,14 +167,12 @@ class Programs:
         self.begin = jitted(functools.partial(_begin, self._begin_one))
         self._advance = compiled(functools.partial(_advance))
         self._conclude = compiled(functools.partial(_conclude))
-        self._step, self.unpack = Stepwise(_step), jax.jit(lambda packed: packed.tree)
-        self.pack = jax.jit(functools.partial(Packed.of))
+        self._steppers: dict[Hashable, Stepping] = {}
         self._threaded = Threaded(jitted)
         self._progress = jax.jit(functools.partial(_progress, None))
         self._footprint = memory.Footprint() if is_stepwise else None
         self._example: Outcome | None = None
         self._outline: Carry | None = None
-        self._needs_budget: bool | None = None
 
     def example(self, plan: Plan) -> Outcome:
         """The shapes of the outcomes of one ask. Nothing is evaluated."""
@@ -185,19 +185,6 @@ class Programs:
         if self._outline is None:
             self._outline = self._begin_one.eval_shape(plan, key, np.int32(0))
         return self._outline
-
-    def needs_budget(self, plan: Plan, key: Array) -> bool:
-        """Whether the algorithm refuses to run without one."""
-
-        def generation(plan: Plan) -> Carry:
-            return loop.advance(plan, jnp.int32(1), loop.begin(plan, key, jnp.int32(0)))
-
-        if self._needs_budget is None:
-            self._needs_budget = True
-            with contextlib.suppress(ValueError):
-                jax.eval_shape(generation, plan.replace(budget=Budget()))
-                self._needs_budget = False
-        return self._needs_budget
 
     def advance(
         self, plan: Plan, carry: Carry, generations: int, is_first: bool = True
@@ -216,10 +203,14 @@ class Programs:
         with _take_turn(plan) as wait:
             return wait(self._advance(*segment))
 
-    def stepper(self, plan: Plan, like: Packed[Carry]) -> Stepper:
-        """For an objective on the host: one generation of a carry that is packed as this one."""
-        fixed = self.pack(plan)
-        return functools.partial(self._step.like(fixed, like), fixed)
+    def stepper(self, plan: Plan, like: Carry) -> Stepping:
+        """For an objective that is called from Python: one generation of such a carry."""
+        leaves, structure = jax.tree.flatten(like)
+        if (key := (structure, *map(jax.typeof, leaves))) not in self._steppers:
+            self._steppers[key] = Stepper(
+                _step, (plan, like), not isinstance(plan.objective, Apart)
+            )
+        return self._steppers[key]
 
     def conclude(self, plan: Plan, carry: Carry, halted: Status) -> Result:
         """The result, in which a trial that is still running has the status `halted`."""
@@ -262,9 +253,9 @@ def _begin(begin_one: Callable[..., Carry], plan: Plan, key: Array, origin: Orig
     return _over_trials(one, plan, key, origin)(numbers, None)
 
 
-def _step(plan: Packed[Plan], carry: Packed[Carry]) -> tuple[Packed[Carry], Progress]:
-    after, progress = _advance(plan.tree, None, carry.tree)
-    return Packed.of(after), progress
+def _step(run: tuple[Plan, Carry]) -> tuple[tuple[Plan, Carry], Progress]:
+    after, progress = _advance(run[0], None, run[1])
+    return (run[0], after), progress
 
 
 def _advance(plan: Plan, generations: Array | None, carry: Carry) -> tuple[Carry, Progress]:

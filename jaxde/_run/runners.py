@@ -1,4 +1,4 @@
-"""The three ways to run a plan: compiled whole, compiled in segments, and on the host."""
+"""The ways to run a plan: compiled whole, compiled in segments, or a generation at a time."""
 
 import contextlib
 import dataclasses
@@ -13,28 +13,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._base import checks, devices
+from jaxde._base import checks, devices, placement
 from jaxde._base.pytree import Replaceable, Static
 from jaxde._base.types import PyTree
-from jaxde._core import State, Status
+from jaxde._core import Outcome, State, Status
 from jaxde._core.algorithm import check_algorithm
 from jaxde._core.loop import Carry, Plan
 from jaxde._core.result import Remark, Result, as_given
+from jaxde._finish.polish import Polish
 from jaxde._host import objective as host
 from jaxde._host.calls import Calls, OtherForm
 from jaxde._host.executors import Cutoff, InThread
 from jaxde._host.form import Form, as_limits
 from jaxde._objective.traced import Traced
-from jaxde._run import accelerators, memory
+from jaxde._run import accelerators, apart, memory
 from jaxde._run.options import Options
-from jaxde._run.programs import Programs, Stepper, programs_for
+from jaxde._run.programs import Programs, Stepping, programs_for
 from jaxde._run.progress import Progress, progress_bar, show_status
 from jaxde._run.signals import Signals, Terminated, catch_signals
 from jaxde._storage import origins, recheck
 from jaxde._storage.checkpoint import Checkpoint
 
-# Ctrl-C waits for a segment; but each maps its memory anew, which is expensive for a large state.
-_SEGMENT_SECONDS = 0.8
+_SEGMENT_SECONDS = 0.8  # Ctrl-C waits for a segment
+_STATE_BYTES = 2**26  # with a larger state, a segment on a CPU is longer in proportion
+_LONGEST = 12  # times the usual
+_ESTIMATES = 50  # of how many evaluations `max_seconds` lasts for, at the least
 _LOG = logging.getLogger("jaxde")
 
 
@@ -47,8 +50,10 @@ def choose_runner(options: Options, plan: Plan) -> Callable[[], Result]:
     if is_staged or checks.is_traced((plan, options.key, options.state, options.members)):
         _check_needs_no_host(options)
         kind: type[WholeRunner] = WholeRunner
+    elif options.is_on_host:
+        kind = HostRunner
     else:
-        kind = HostRunner if options.is_on_host else SegmentRunner
+        kind = ShortRunner if apart.is_short(plan) else SegmentRunner
     if options.checkpoint is not None:
         given = options.objective, options.args, options.key
         checkpoint = Checkpoint(options.checkpoint, options.mesh, plan, *given)
@@ -76,7 +81,10 @@ class WholeRunner(Replaceable):
 
     @functools.cached_property
     def programs(self) -> Programs:
-        return programs_for(self.plan)
+        return programs_for(self._as_compiled(self.plan))
+
+    def _as_compiled(self, plan: Plan) -> Plan:
+        return plan
 
     def run(self) -> Result:
         return self._run_whole(self._begin())
@@ -85,24 +93,18 @@ class WholeRunner(Replaceable):
         _check_needs_no_host(self.options)
         if self.calls is not None:
             self.calls.evaluated = None  # no exception gets them
-        carry, _ = self.programs.advance(self.plan, carry, checks.MOST)
-        return self.programs.conclude(self.plan, carry, Status.RUNNING)
+        programs = programs_for(self.plan)
+        carry, _ = programs.advance(self.plan, carry, checks.MOST)
+        return programs.conclude(self.plan, carry, Status.RUNNING)
 
     def _begin(self) -> Carry:
         """All trials before their next generation, once nothing speaks against the run."""
         options, plan, programs = self.options, self.plan, self.programs
-        _check_parts(plan, programs)
-        like = programs.outline(plan, options.key)
+        _check_parts(plan, programs.example(self._as_compiled(plan)))
+        like = programs.outline(self._as_compiled(plan), options.key)
         memory.check_state(plan, like)
         if isinstance(plan.objective, Traced) and not checks.is_under_jit():
             plan = plan.replace(objective=jax.tree.map(jnp.asarray, plan.objective))  # only once
-        is_timed = options.max_seconds is not None and plan.budget.generations is None
-        if is_timed and plan.budget.is_endless and programs.needs_budget(plan, options.key):
-            raise ValueError(
-                f"algorithm={type(plan.algorithm).__name__}(...) plans by its budget, and "
-                f"max_seconds={options.max_seconds:g} is not one. Pass max_evaluations too, or use "
-                "the default."
-            )
         origin: origins.Origin | None = None
         if self.checkpoint is not None and options.saved is not None:
             saved, matmul = options.saved, options.host_mode.matmul
@@ -112,7 +114,7 @@ class WholeRunner(Replaceable):
         elif options.members is not None:
             origin = origins.seeds(plan, options.members)
         self.plan = plan
-        return programs.begin(plan, options.key, origin)
+        return programs.begin(self._as_compiled(plan), options.key, origin)
 
 
 @dataclasses.dataclass
@@ -123,12 +125,14 @@ class SegmentRunner(WholeRunner):
         latest: The carry as the last sound segment left it, in the form that the next one takes.
         has_run: Whether the loop has got past its compilation.
         in_step: Whether all processes are known to be stopping together.
+        started: The time and the evaluations after the first segment.
     """
 
     latest: PyTree = None
     has_run: bool = False
     is_saved: bool = True
     in_step: bool = False
+    started: tuple[float, int] | None = None
 
     @property
     def carry(self) -> Carry:
@@ -163,17 +167,19 @@ class SegmentRunner(WholeRunner):
             while True:
                 began = time.monotonic()
                 latest, progress = self._run_segment(length)
-                if checks.is_traced(progress):
+                if not self.has_run and checks.is_traced(progress):
                     return None
-                running, now = np.asarray(progress.counts)[0], time.monotonic()
+                (running, _, nfev), now = np.asarray(progress.counts).tolist(), time.monotonic()
                 if not self._adopt(latest, signals):
                     return Status.MAX_SECONDS
                 show(progress)
 
-                seconds, halted = _SEGMENT_SECONDS, Status.RUNNING
+                seconds, halted = self._segment_seconds, Status.RUNNING
                 if cutoff.deadline is not None:
                     seconds = min(seconds, cutoff.deadline - time.monotonic())
                     halted = halted if seconds > 0 else Status.MAX_SECONDS
+                if expected := self._expect(nfev):
+                    seconds = min(seconds, cast(float, cutoff.seconds) / _ESTIMATES)
                 if callback is None:
                     growth = min(seconds / max(now - began, 1e-6), 64)
                     length = min(max(self.plan.block, int(length * growth)), checks.MOST)
@@ -181,12 +187,34 @@ class SegmentRunner(WholeRunner):
                     halted = Status.CALLBACK
                 is_due = self.checkpoint is not None and self.checkpoint.is_due
 
-                status, saves, shortest = self._agree(signals, halted, is_due, -length)
+                status, saves, shortest, expected = self._agree(
+                    signals, halted, is_due, -length, expected
+                )
                 if status or not running:
                     return Status(status)
                 if saves:
                     self._save()
+                if expected and abs(expected - int(self.plan.expected or 0)) > expected / 200:
+                    self.plan = self.plan.replace(expected=np.int32(expected))
+                    self._start_from(self.carry)
                 length = -shortest
+
+    @functools.cached_property
+    def _segment_seconds(self) -> float:
+        """On a CPU each segment maps its memory anew, which could leave no time for generations."""
+        size = sum(getattr(a, "nbytes", 0) for a in jax.tree.leaves(self.latest))
+        return _SEGMENT_SECONDS * min(max(placement.is_on_cpu() * size / _STATE_BYTES, 1), _LONGEST)
+
+    def _expect(self, nfev: int) -> int:
+        """The evaluations by the end of a clock that is the only budget; else 0."""
+        if self.plan.expected is None or (deadline := self.cutoff.deadline) is None:
+            return 0
+        now, is_first = time.monotonic(), self.started is None
+        then, before = self.started = self.started or (now, nfev)
+        if is_first or nfev == before:
+            return int(self.plan.expected)
+        more = (nfev - before) * max(deadline - now, 0) / max(now - then, 1e-6)
+        return int(min(nfev + more, checks.MOST - 1))
 
     def _run_segment(self, length: int) -> tuple[PyTree, Progress]:
         return self.programs.advance(self.plan, self.latest, length, is_first=not self.has_run)
@@ -246,7 +274,9 @@ class SegmentRunner(WholeRunner):
         result = as_given(self.options.caller.usable(self._result_so_far(Status.INTERRUPTED)))
         work: dict[str, object] = {"result": result}
         if self.calls is not None:
-            work["evaluated"], self.is_saved = list(self.calls.evaluated or ()), False
+            calls = self.calls.evaluated or ()
+            work["evaluated"] = [(task.ask.point(task.rows), value) for task, value in calls]
+            self.is_saved = False
         note = ""
         try:
             self._save()
@@ -276,7 +306,54 @@ class SegmentRunner(WholeRunner):
 
 
 @dataclasses.dataclass
-class HostRunner(SegmentRunner):
+class SteppedRunner(SegmentRunner):
+    """A generation at a time, with the objective called from Python in between."""
+
+    step: Stepping = dataclasses.field(init=False)
+
+    @property
+    def carry(self) -> Carry:
+        return self.step.unpack(self.latest)[1]
+
+    def _start_from(self, carry: Carry) -> None:
+        self.step = self.programs.stepper(plan := self._as_compiled(self.plan), carry)
+        self.latest = self.step.pack((plan, carry))
+
+
+@dataclasses.dataclass
+class ShortRunner(SteppedRunner):
+    """With the objective compiled `apart`."""
+
+    @functools.cached_property
+    def _stand_in(self) -> apart.Apart:
+        return apart.stand_in_for(self.plan)
+
+    def _as_compiled(self, plan: Plan) -> Plan:
+        return plan.replace(objective=self._stand_in, block=1)
+
+    def run(self) -> Result:
+        token = apart.EVALUATE.set(apart.compile_objective(self.plan))
+        try:
+            return super().run()
+        finally:
+            apart.EVALUATE.reset(token)
+
+    def _run_segment(self, length: int) -> tuple[PyTree, Progress]:
+        latest, progress = self.step(self.latest)
+        for _ in range(0 if checks.is_traced(progress) else length - 1):
+            earlier, (latest, progress) = progress, self.step(latest)
+            if not np.asarray(earlier.counts)[0]:  # one step late, so that the device has work
+                break
+        return latest, progress
+
+    def _conclude(self, plan: Plan, halted: Status) -> Result:
+        if any(isinstance(last.finish, Polish) for last in plan.finishes):  # it takes derivatives
+            return programs_for(plan).conclude(plan, self.carry, halted)
+        return self.programs.conclude(self._as_compiled(plan), self.carry, halted)
+
+
+@dataclasses.dataclass
+class HostRunner(SteppedRunner):
     """A generation to a segment, with the calls of the objective made from this thread.
 
     Attributes:
@@ -286,35 +363,27 @@ class HostRunner(SegmentRunner):
     calls: Calls  # type: ignore[misc]  # it is set before `run`
     partial: Carry | None = None
 
-    @property
-    def carry(self) -> Carry:
-        return self.programs.unpack(self.latest)
-
-    @functools.cached_property
-    def _step(self) -> Stepper:
-        return self.programs.stepper(self.plan, self.latest)
-
     def _start_from(self, carry: Carry) -> None:
         def first_generation() -> State:
-            return self.programs.unpack(self._step(self.latest)[0]).state
+            return self.step.unpack(self.step(self.latest)[0])[1].state
 
-        self.latest = self.programs.pack(carry)
-        if self.checkpoint is not None:
+        super()._start_from(carry)
+        if self.checkpoint is not None and not self.has_run:
             self.checkpoint.follow(self.calls, self.options.saved)
             self.checkpoint.check_journal(self.plan, self.calls, first_generation)
 
     def _run_segment(self, length: int) -> tuple[PyTree, Progress]:
         if self.calls.objective.workers and not self.has_run:
             self.calls.is_rehearsal = True  # compile while they start, so that none waits later
-            self.programs.unpack(self._step(self.latest)[0])
+            self.step.unpack(self.step(self.latest)[0])
             self.calls.is_rehearsal = False
-        return self._step(self.latest)
+        return self.step(self.latest)
 
     def _adopt(self, latest: PyTree, signals: Signals) -> bool:
         calls, cutoff = self.calls, self.cutoff
         if calls.is_cut:
             self._agree(signals)
-            self.partial, self.is_saved = self.programs.unpack(latest), False
+            self.partial, self.is_saved = self.step.unpack(latest)[1], False
             return False
         calls.settle()
         if not self.has_run and cutoff.deadline is not None and calls.ended_at is not None:
@@ -424,9 +493,9 @@ def _check_needs_no_host(options: Options) -> None:
         )
 
 
-def _check_parts(plan: Plan, programs: Programs) -> None:
+def _check_parts(plan: Plan, example: Outcome) -> None:
     """Refuse a problem that the algorithm or a last step cannot take."""
-    check_algorithm(plan.algorithm, plan.space, programs.example(plan))
+    check_algorithm(plan.algorithm, plan.space, example)
     if plan.objective.summed:
         unsummed = plan.replace(objective=plan.objective.replace(summed=False))
         example = unsummed.example_outcome()

@@ -54,7 +54,7 @@ def load(path: str | os.PathLike, like: State | None = None) -> State:
     if like is not None:
         checks.instance("like", like, State, "algorithm.init(key, space)")
         origins.check_space(str(path), state.space, like.space)
-        like = migrate.adopt_search(like, state)
+        like, state = migrate.adopt_search(like, state)
         if not like.summed or (state.summed and state.best.x.dtype == like.best.x.dtype):
             state = origins.match_state(str(path), state, like)
         else:  # `like` knows nothing of the objective, so the file keeps its form and its precision

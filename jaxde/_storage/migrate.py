@@ -1,10 +1,11 @@
-"""All that is known of the files of earlier releases."""
+"""What is known of the files of earlier releases. `_algorithms/earlier.py` has the rest."""
 
 from types import FunctionType
 
 import jax
 
-from jaxde._algorithms.auto import evolution, schedule
+from jaxde._algorithms import earlier
+from jaxde._algorithms.auto.portfolio import Agenda
 from jaxde._base import devices
 from jaxde._core import State
 from jaxde._core.contenders import Contenders, spans_of
@@ -15,7 +16,6 @@ from jaxde._objective.wrappers import Objective
 # A file has the names of classes and functions. One that is renamed keeps its first name here.
 _STORED_NAMES = {
     "ControlReport": "Report",
-    "Crawling": "_Crawling",
     "Fitness": "Merit",
     "Population": "Search",
     "Report": "Counts",
@@ -27,6 +27,21 @@ _STORED_NAMES = {
     "_WithoutLoops": "NondominatedSorting",
     "_jso_p": "_jso_share",
     "_shade_p": "_shade_share",
+}
+
+
+# The parts of `Auto` in 0.1 and 0.2, which had a rule `_Crawling`.
+_TODAY = {
+    "Restarts": "Portfolio",
+    "ReviewedDE": "DE",
+    "_BolderIfLarge": "BasisControl",
+    "_RingIfLarge": "RingIfLarge",
+    "_SmallThenLarge": "Unchanged",
+    "_Tournaments": "TowardLeaders",
+    "_TowardLeaders": "TowardLeaders",
+    "_TrackedAxes": "TrackedAxes",
+    "_Unchanged": "Unchanged",
+    "_Window": "Batches",
 }
 
 
@@ -55,15 +70,29 @@ def complete_state(state: State, like: State) -> State:
     return state
 
 
-def adopt_search(like: State, state: State) -> State:
-    """What `Auto` keeps beside its members depends on the release, and on the budget."""
-    if len(like.search.memories(schedule.Agenda)) and state.search.memories(evolution.Tendencies):
-        return like.replace(search=state.search.with_members(like.search.members))
-    return like
+def adopt_search(like: State, state: State) -> tuple[State, State]:
+    """The two, for comparing them. What `Auto` keeps beside its members depends on the budget."""
+    if like.search.memories(Agenda) and (state := earlier.renew_state(state)).search.memories(
+        Agenda
+    ):
+        like = like.replace(search=state.search.with_members(like.search.members))
+    return like, state
+
+
+def renew_words(call: dict[str, str]) -> dict[str, str]:
+    """A stored call, with today's names for the parts of `Auto`."""
+    for root in [name.removesuffix(".when") for name in call if call[name] == "_Crawling"]:
+        own = {name: _TODAY.get(word, word) for name, word in call.items() if name.startswith(root)}
+        if own.get(f"{root}.algorithm.crossover.rate") == "0.27":
+            own[f"{root}.algorithm.crossover"] = "TrackedAxes"
+        # The number of its rows shows in the state.
+        call = {k: word for k, word in (call | own).items() if word != "_default_rows"}
+    return call
 
 
 def complete_run(run: dict, here: dict, args: tuple) -> dict:
     """A stored header with all of today's words. What it does not say is taken to be as `here`."""
+    run = run | {"call": renew_words(run["call"])}
     if "objective" not in run:  # 0.1 has the numbers in args, but not how many args there were
         absent = {f"args.{place}": "absent" for place in range(len(args))}
         return run | {"call": absent | run["call"], "objective": {"args": {}}}

@@ -2,12 +2,13 @@
 
 import collections
 import dataclasses
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._base.pytree import Record, Settings
+from jaxde._base.pytree import Record, Settings, Static
 from jaxde._base.types import PyTree
 from jaxde._core import Nested, Population
 from jaxde._storage.migrate import stored_module, stored_name
@@ -19,9 +20,9 @@ Json = PyTree  # what `json` reads and writes
 class Foreign:
     """Takes the place of a node whose class is unknown here, or has changed since it was saved."""
 
-    def __init__(self, kind: str, fields: dict[str, PyTree]) -> None:
+    def __init__(self, kind: str, fields: dict[str, PyTree], static: Collection[str]) -> None:
         vars(self).update(fields)
-        self._kind, self._fields = kind, fields
+        self._kind, self._fields, self._static = kind, fields, frozenset(static)
 
     def __getitem__(self, name: str) -> PyTree:
         return self._fields[name]
@@ -30,12 +31,14 @@ class Foreign:
         return f"{self._kind}({', '.join(f'{k}={v!r}' for k, v in self._fields.items())})"
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), one) for name, one in self._fields.items()]
-        return children, (self._kind, tuple(self._fields))
+        values = {k: Static(v) if k in self._static else v for k, v in self._fields.items()}
+        children = [(jax.tree_util.GetAttrKey(name), one) for name, one in values.items()]
+        return children, (self._kind, tuple(self._fields), self._static)
 
     @classmethod
     def tree_unflatten(cls, form: tuple, values: list) -> "Foreign":
-        return cls(form[0], dict(zip(form[1], values, strict=True)))
+        shown = (one.value if isinstance(one, Static) else one for one in values)
+        return cls(form[0], dict(zip(form[1], shown, strict=True)), form[2])
 
 
 def named_leaves(tree: PyTree, root: str) -> dict[str, PyTree]:
@@ -48,6 +51,8 @@ def to_outline(node: PyTree, name: str, arrays: dict[str, np.ndarray] | None) ->
     """The outline of a tree, whose arrays go into `arrays`. None is for what is static."""
     if node is None:
         return None
+    if isinstance(node, Static):
+        return to_outline(node.value, name, None)
     if isinstance(node, jax.tree_util.PyTreeDef):
         return {"structure": to_outline(node.unflatten([0] * node.num_leaves), name, None)}
     if isinstance(node, Record | Settings):
@@ -97,7 +102,7 @@ def from_outline(outline: Json, arrays: dict[str, np.ndarray]) -> PyTree:
     fields = {name: from_outline(item, arrays) for name, item in outline["fields"].items()}
     if "namedtuple" in outline:
         return collections.namedtuple(outline["namedtuple"], fields)(**fields)
-    return _as_record(outline, fields) if "record" in outline else Foreign(outline["node"], fields)
+    return _as_record(outline, fields) if "record" in outline else _as_foreign(outline, fields)
 
 
 def is_key(leaf: PyTree) -> bool:
@@ -127,7 +132,7 @@ def _as_record(outline: Json, values: dict[str, PyTree]) -> PyTree:
     """An instance of the class of that name, if it has these fields and defaults for any others."""
     name, home = outline["record"], stored_module(outline["module"])
     if any(item and "opaque" in item for item in outline["fields"].values()):
-        return Foreign(name, values)
+        return _as_foreign(outline, values)
     # The latest from the same place first: a notebook may define a class many times.
     kinds = [kind for kind in _subclasses(Record, Settings) if stored_name(kind) == name]
     for kind in sorted(kinds, key=lambda kind: stored_module(kind.__module__) == home)[::-1]:
@@ -142,7 +147,12 @@ def _as_record(outline: Json, values: dict[str, PyTree]) -> PyTree:
         if (own := {field.name for field in dataclasses.fields(base)}) <= values.keys():
             more = {field: PyTree for field in values if field not in own}
             return type(name, (base,), {"__annotations__": more})(**values)
-    return Foreign(name, values)
+    return _as_foreign(outline, values)
+
+
+def _as_foreign(outline: Json, values: dict[str, PyTree]) -> Foreign:
+    static = [name for name, item in outline["fields"].items() if item and "value" in item]
+    return Foreign(outline.get("record") or outline["node"], values, static)
 
 
 def _subclasses(*bases: type) -> list[type]:

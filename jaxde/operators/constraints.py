@@ -462,8 +462,8 @@ class PacedTolerance(_Generational[Slack]):
 
     So a constraint that a fifth of the initial population satisfies is strict throughout. A restart
     resets the slack, and `until` is then a fraction of the budget that was left. A run that
-    `max_seconds` or a stopping criterion ends early may not have a feasible point yet. If an early
-    feasible point matters more than the optimum, use `FeasibilityFirst`.
+    ends before its budget, as by a stopping criterion, may not have a feasible point yet. If an
+    early feasible point matters more than the optimum, use `FeasibilityFirst`.
     """
 
     _: KW_ONLY

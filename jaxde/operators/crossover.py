@@ -124,14 +124,18 @@ class Eigenvector(Adaptive[Axes | None]):
         return {Entry.ROTATED: draws.chance(self.share, pool.count)}
 
     def __call__(self, draws: Draws, pool: Pool, mutants: Array) -> Array:
-        if (axes := pool.memory_of(self)) is None:
-            return binomial(draws, pool, mutants)
-        mask = one_coordinate(draws, pool) | draws.chance(pool.CR, pool.shape)
+        mask, axes = self._mask(draws, pool), pool.memory_of(self)
+        if axes is None:
+            return jnp.where(mask, mutants, pool.targets)
+        # Random choices as products, which on a CPU spares a branch for each number.
+        rotated = pool.settings[Entry.ROTATED].astype(float)[:, None]
         unit, steps = pool.box.unit[None], mutants - pool.targets
-        rotated = pool.settings[Entry.ROTATED][:, None]
-        along = jnp.where(mask & rotated, product(steps, axes.vectors / unit.T), 0)
-        plain = jnp.where(mask & ~rotated, steps, 0)
-        return pool.targets + plain + product(along, materialize(axes.vectors.T * unit))
+        along = product(steps, axes.vectors / unit.T)
+        along = mask.astype(float) * (rotated * along + (1 - rotated) * steps)
+        # Without `running`, XLA moves the transposition out of the loop, into a far slower copy.
+        inverse = axes.vectors.T * jnp.where(pool.context.running, unit, 0)
+        back = product(along, materialize(inverse))
+        return pool.targets + (rotated * back + (1 - rotated) * along)
 
     def revise(self, memory: Axes | None, draws: Draws, pool: Pool) -> tuple[Axes | None, Members]:
         if memory is None:
@@ -148,13 +152,16 @@ class Eigenvector(Adaptive[Axes | None]):
         # Measured from a member, so that no digit of a small spread is lost in the sum.
         offsets = jnp.where(pool.alive[:, None], (pool.x - pool.x[:1]) / pool.box.unit[None], 0)
         mean = offsets.sum(axis=0, keepdims=True) / pool.size
-        offsets = jnp.where(counted[:, None], offsets - mean, 0)
-        offsets /= jnp.abs(offsets).max()
+        # In a unit of about their size, or their squares could underflow.
+        offsets = jnp.where(counted[:, None], offsets - mean, 0) * (1 / jnp.abs(mean).max())
         scatter = product(materialize(offsets.T), offsets)
         scatter /= jnp.trace(scatter)
         moved = memory.covariance + self.rate * (scatter - memory.covariance)
         covariance = jnp.where(jnp.isfinite(moved).all(), moved, memory.covariance)
         return Axes(covariance, self._axes(covariance, memory.vectors))
+
+    def _mask(self, draws: Draws, pool: Pool) -> Array:
+        return one_coordinate(draws, pool) | draws.chance(pool.CR, pool.shape)
 
     def _axes(self, covariance: Array, earlier: Array) -> Array:
         return without_lapack_batches(jnp.linalg.eigh)(covariance)[1]

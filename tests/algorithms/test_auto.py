@@ -70,7 +70,8 @@ def test_separable_ripples_are_swept_and_turned_ones_take_larger_searches(ripple
     separable = solve(turn=np.eye(6), ripple=1)
     assert separable.success.all() and np.median(separable.nfev) < 6000
     # A single small strategy ends near 8.
-    assert np.median(ripples.fun) < 1.5 and (ripples.state.search.memory.restarts > 0).mean() > 0.7
+    restarts = ripples.state.search.memory.standings.restarts
+    assert np.median(ripples.fun) < 1.5 and (restarts > 0).mean() > 0.7
 
 
 @pytest.mark.slow

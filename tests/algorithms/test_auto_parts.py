@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxde._algorithms.auto import turns
-from jaxde._algorithms.auto.strategy import Normal, Quadratic, Seen, fit_quadratic, nearly_normal
+from jaxde._algorithms.auto import sweep
+from jaxde._algorithms.auto.model import Quadratic, Seen, fit_quadratic
+from jaxde._algorithms.maes import Normal, nearly_normal
 from jaxde._base.draws import Draws, seed_from
 from jaxde._base.outcome import Fitness
 from jaxde._space import as_space
@@ -58,7 +59,7 @@ def test_the_model_finds_the_optimum_of_a_quadratic_despite_a_failed_point(x64):
     best = np.array([0.3, -0.5, 0.1, 0.8])
 
     def cost(x):
-        return np.append(7 + np.sum(((x[:-1] - best) @ (np.eye(4) + 0.2)) ** 2, 1), np.inf)
+        return np.append(np.inf, 7 + np.sum(((x[1:] - best) @ (np.eye(4) + 0.2)) ** 2, 1))
 
     model = model_of(cost)
     assert model.is_trusted
@@ -73,7 +74,7 @@ def test_the_model_is_not_trusted_on_noise_and_steps_no_further_than_a_sample(x6
 
 def test_a_sweep_changes_one_coordinate_and_leaves_no_wide_gap():
     box, base = as_space([(0, 1)] * 3).box(), jnp.full(3, 0.4)
-    x = np.asarray(jax.jit(turns.jumps, static_argnums=4)(box, base, base, jnp.int32(5), 600))
+    x = np.asarray(jax.jit(sweep.jumps, static_argnums=4)(box, base, base, jnp.int32(5), 600))
     assert ((x != np.asarray(base)).sum(axis=1) <= 1).all() and ((x >= 0) & (x <= 1)).all()
     assert np.diff(np.sort(x, axis=0), axis=0).max() < 0.05
 
@@ -81,7 +82,7 @@ def test_a_sweep_changes_one_coordinate_and_leaves_no_wide_gap():
 def test_a_sweep_joins_the_best_gain_of_each_coordinate():
     x = jnp.array([[1.0, 0, 0], [2, 0, 0], [0, 3, 0], [0, 0, 4]])
     costs = jnp.array([-1.0, -2, -1, 1])
-    joined = jax.jit(turns.join_gains)(jnp.zeros(3), x, Fitness(costs), costs < 0)
+    joined = jax.jit(sweep.join_gains)(jnp.zeros(3), x, Fitness(costs), costs < 0)
     assert joined.tolist() == [2, 3, 0]
 
 

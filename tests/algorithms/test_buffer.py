@@ -82,7 +82,7 @@ def test_a_restart_keeps_out_what_was_asked_before_it():
     buffer = Buffer(auto, first_state(auto))
     late, _ = buffer.ask()
     for _ in shuffled(buffer, 4, 3000):
-        if int(buffer.state.search.memory.restarts):
+        if int(buffer.state.search.memory.standings.restarts):
             break
     assert buffer.state.fun < 1e-6
     buffer.tell(late, -1.0)

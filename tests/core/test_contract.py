@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from absl.testing import parameterized
 from evolution_strategy import EvolutionStrategy
-from families import CALLS, SPACE, bowl
+from families import CALLS, SPACE, UNRELEASED, bowl
 
 import jaxde
 from jaxde._base import compat
 
-TABLE = CALLS | {"own": {"algorithm": EvolutionStrategy(8)}}
+TABLE = CALLS | UNRELEASED | {"own": {"algorithm": EvolutionStrategy(8)}}
 QUICK = "de", "shade", "own"
 CORE = "de", "shade", "default"
 MARKS = {

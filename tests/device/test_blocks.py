@@ -10,7 +10,7 @@ import pytest
 
 import jaxde
 from jaxde import DE, minimize, operators
-from jaxde._run import accelerators, runners
+from jaxde._run import accelerators, apart, runners
 
 pytestmark = pytest.mark.device
 
@@ -72,7 +72,7 @@ def in_short_segments(monkeypatch):
     [
         (bowl, {}, 8),
         (bowl, {"trials": 10_000}, 8),
-        (constrained, {"algorithm": jaxde.Auto()}, 8),
+        (constrained, {"algorithm": jaxde.Auto(), "max_evaluations": 10**5}, 8),
         (jaxde.noisy(lambda x, key: bowl(x) + jax.random.normal(key)), {}, 8),
         (jaxde.batched(jax.vmap(bowl)), {"trials": 10_000}, 8),
         (lambda x: stepped(x, 3), {}, 8),
@@ -136,6 +136,7 @@ def test_a_history_does_not_wait_for_a_trial_that_has_ended(monkeypatch, block):
 @pytest.mark.parametrize("algorithm", [jaxde.Auto(), SHRINKING], ids=["reviews", "shrinking"])
 def test_blocks_end_where_single_generations_do(launched, monkeypatch, algorithm):
     """Trials stop within a block, and resume out of step with each other."""
+    monkeypatch.setattr(apart, "is_short", lambda plan: False)
     options = {"trials": 9, "max_evaluations": 1500, "history": True, "dtype": "float64"}
     options["algorithm"] = algorithm
     assert launched(minimize, bowl, BOX, **options).plan.block == 8

@@ -124,3 +124,19 @@ print(jaxde.minimize(jaxde.on_host(sum), [(0, 1)] * 2, algorithm=jaxde.DE(), max
 assert jax.devices()[0].memory_stats()["peak_bytes_in_use"] == 0
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_clock_alone_widens_the_default_as_far_as_points_are_free(launched):
+    def width(fun=jnp.sum, **options):
+        return launched(
+            minimize, fun, [(-5, 5)] * 10, **{"max_seconds": 1} | options
+        ).plan.sizes.width
+
+    def heavy(x):
+        return jnp.sum(jnp.sin(jnp.outer(jnp.arange(2.0**20), x)))
+
+    assert width() == 1024 and 10 < width(trials=32) < 1024
+    assert width(heavy) == width(trials=10_000) == width(max_evaluations=50_000) == 10
+    assert width(algorithm=jaxde.Auto(batch_size=7)) == 7
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert width() == 10

@@ -48,5 +48,5 @@ def test_the_benchmark_times_each_variant(plain_python, tmp_path):
     output = plain_python("benchmarks/gpu.py", *options)
     assert path.read_text(encoding="utf-8") == output
     assert "FAILED" not in output
-    assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 7
+    assert len(re.findall(r"^\|.*\| \d\.\d\de\+\d\d \|", output, re.MULTILINE)) == 1 + 6
     assert "evosax is not installed" in output and output.endswith("0 skipped for lack of time.\n")

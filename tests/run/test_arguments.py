@@ -36,11 +36,11 @@ def test_a_comparison_is_no_constraint(quick):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", [jaxde.LSHADE(population_size=6), jaxde.GridSearch()])
-def test_a_plan_by_the_budget_cannot_follow_the_clock(quick, algorithm):
-    with pytest.raises(ValueError, match=r"plans by its budget.*max_evaluations"):
-        quick(bowl, algorithm=algorithm, max_seconds=0)
-    quick(bowl, max_seconds=0)
+def test_a_grid_cannot_follow_the_clock(quick):
+    grid = jaxde.GridSearch(population_size=3)
+    with pytest.raises(ValueError, match=r"fits its grid.*max_evaluations"):
+        quick(bowl, algorithm=grid, max_seconds=0)
+    assert quick(bowl, algorithm=grid, max_seconds=600, max_evaluations=9).nfev == 9
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import pytest
 import jaxde
 from jaxde._base.linalg import nearer_eigenvectors
 from jaxde._base.vectorized import count, total
-from jaxde._host.stepwise import Packed
+from jaxde._host.stepwise import Packing
 from jaxde._run import programs
 
 BOX = [(-5, 5)] * 4
@@ -107,6 +107,10 @@ def test_turning_finds_the_eigenvectors(dimension, x64):
 def test_packing_loses_nothing():
     tree = {"few": (jnp.int32(2**31 - 1), jnp.array([True, False]), jnp.ones((2, 0)))}
     tree |= {"floats": [jnp.array([[jnp.nan, 1e-30]]), jnp.ones(())], "many": jnp.arange(999.0)}
-    packed = Packed.of(tree)
-    assert len(jax.tree.leaves(packed)) == 4
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), packed.tree, tree)
+    leaves = jax.tree.leaves(tree)
+    packing = Packing(jax.make_jaxpr(lambda *_: ())(*leaves).jaxpr.invars)
+    packed = packing.pack(leaves)
+    assert len(packed) == 4
+    for arrays in packed, list(map(np.asarray, packed)):
+        for unpacked, leaf in zip(packing.unpack(arrays), leaves, strict=True):
+            np.testing.assert_array_equal(unpacked, leaf, strict=True)

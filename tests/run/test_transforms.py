@@ -1,4 +1,5 @@
 import re
+import types
 
 import jax
 import jax.export
@@ -44,6 +45,23 @@ def test_segments_make_no_difference(plain, same, monkeypatch, seconds):
     expected = plain.run(trials=6, **STOPPING)
     monkeypatch.setattr(runners, "_SEGMENT_SECONDS", seconds)
     same(plain.run(trials=6, **STOPPING), expected)
+
+
+@pytest.mark.slow
+def test_copying_a_large_state_leaves_time_for_generations(quick, monkeypatch):
+    clock, lengths = types.SimpleNamespace(now=0.0), []
+    run_segment = runners.SegmentRunner._run_segment
+
+    def slowly(runner, length):
+        lengths.append(length)
+        clock.now += 0.7 + 0.05 * length
+        return run_segment(runner, length)
+
+    monkeypatch.setattr(runners, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(runners.SegmentRunner, "_run_segment", slowly)
+    monkeypatch.setattr(runners, "_STATE_BYTES", 1)
+    assert quick(lambda x: x @ x, trials=2, max_generations=100).nit.tolist() == [100, 100]
+    assert len(lengths) <= 4
 
 
 @pytest.mark.slow

@@ -101,6 +101,46 @@ def test_the_default_of_release_0_1_goes_on_from_a_state_too():
     assert jax.eval_shape(algorithm.ask, saved)[0]["steps"].shape == (4,)
 
 
+@pytest.mark.parametrize("name", ["auto", "auto-0.2-plain-state", "auto-0.2-small-state"])
+def test_an_old_default_keeps_its_members_and_goes_on_by_hand(name, path, same):
+    old = load(FILES / f"{name}-version-1.npz")
+    algorithm = families.CALLS["auto"]["algorithm"] if name == "auto" else jaxde.Auto()
+    jaxde.save(path, old)  # as it is, with what today's classes do not know
+    x, asked = jax.jit(algorithm.ask)(load(path))
+    for kept in "x", "fun", "population", "costs", "population_mask", "nfev", "generation":
+        same(getattr(asked, kept), getattr(old, kept))
+    fun = families.bowl if name == "auto" else defaults.rippled
+    told = jax.jit(algorithm.tell)(asked, costs := jax.vmap(fun)(x))
+    assert told.nfev == old.nfev + len(costs) and told.fun == min(old.fun, costs.min())
+    ticket, _ = (buffer := jaxde.Buffer(algorithm, old)).ask()
+    buffer.tell(ticket, -1.0)
+    assert buffer.state.fun == -1 and buffer.state.nfev == old.nfev + 1
+
+
+@pytest.mark.parametrize("name", defaults.OTHERS)
+def test_the_default_of_release_0_2_with_parts_and_under_wrappers(name, path):
+    saved = open_whole(source := FILES / f"auto-0.2-{name}-version-1.npz")
+    shutil.copy(source, path)
+    result = defaults.run_other(name, checkpoint=path)
+    assert result.nit == 200 and result.fun < min(saved.fun, 1e-3)
+    assert result.nfev == saved.nfev // saved.generation * 201
+
+
+def test_a_state_of_the_default_that_release_0_2_saved_between_ask_and_tell_is_told():
+    state = open_whole(FILES / "auto-0.2-asked-version-1.npz")
+    costs = jax.vmap(defaults.rippled)(state.pending.x)
+    after = jax.jit(jaxde.Auto().tell)(state, costs)
+    assert after.nfev == state.nfev + len(costs) and after.fun == min(state.fun, costs.min())
+
+
+def test_optima_of_release_0_2_resumes(path):
+    saved = open_whole(source := FILES / "optima-0.2-version-1.npz")
+    shutil.copy(source, path)
+    result = defaults.run_optima(checkpoint=path)
+    assert result.nfev > saved.nfev and result.mask.sum() == 2
+    np.testing.assert_allclose(np.sort(np.ravel(result.x)), [-1, 1], atol=1e-3)
+
+
 @pytest.mark.parametrize("name", defaults.CALLS)
 def test_the_default_of_release_0_2(name, path, same):
     (call, cut), source = defaults.CALLS[name], FILES / f"auto-0.2-{name}-version-1.npz"

@@ -14,15 +14,16 @@ from families import CALLS
 import jaxde
 from jaxde import operators, stop
 from jaxde._storage.identity import describe
-from jaxde._storage.migrate import stored_name
+from jaxde._storage.migrate import renew_words, stored_name
 from jaxde.extend import Record, Settings, Variable
 
 FILES = pathlib.Path(__file__).with_name("files")
 # A line for each class that a state can hold: its stored name, and its fields. Only add to it.
-FROZEN = {
-    name: set(fields)
-    for name, *fields in map(str.split, (FILES / "records.txt").read_text().splitlines())
-}
+# After the blank line come those that are only read, and migrated.
+FROZEN, RETIRED = (
+    {name: set(fields) for name, *fields in map(str.split, lines.splitlines())}
+    for lines in (FILES / "records.txt").read_text().split("\n\n")
+)
 
 
 def header(name):
@@ -55,17 +56,18 @@ def test_the_names_and_fields_of_all_that_a_state_can_hold_are_frozen():
 def test_every_class_in_a_released_file_is_among_them():
     for file in FILES.glob("*.npz"):
         for name, fields in records(header(file.name.removesuffix("-version-1.npz"))["trees"]):
-            assert fields <= FROZEN[name], name
+            assert fields <= (FROZEN | RETIRED)[name], name
 
 
 def test_every_algorithm_is_described_as_the_release_did():
     for name, call in CALLS.items():
-        released = header(name)["run"]["call"]
+        released = renew_words(header(name)["run"]["call"])
         words = {key: text for key, text in released.items() if key.startswith("algorithm")}
-        algorithm = call["algorithm"].specialize(
-            jaxde.load(FILES / f"{name}-version-1.npz").outlook
-        )
-        assert words.items() <= describe(algorithm, "algorithm").items(), name
+        state = call["algorithm"].adopt(jaxde.load(FILES / f"{name}-version-1.npz"))
+        today = describe(call["algorithm"].specialize(state.outlook), "algorithm")
+        if today["algorithm"] == "Portfolio":  # some of its settings are gone
+            words = {key: text for key, text in words.items() if key in today}
+        assert words.items() <= today.items(), name
 
 
 def test_a_public_part_or_rule_is_stored_under_its_public_name():

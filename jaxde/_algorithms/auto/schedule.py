@@ -1,28 +1,32 @@
-"""Which search comes next, how large it is, and how long it may take; and the memory for that."""
+"""What runs when. The budget is cut into three acts, so the trials of a batch keep in step:
+
+    up to 35%    strategies, each larger than the last; if none could be, up to the first's end
+    up to 90%    DE; up to 80% if a strategy waits to be resumed, and 95% if no other would fit
+    the rest     strategies again
+
+A search that finds a better basin is followed by a sweep. `Schedule.next_stage` has the rules.
+"""
 
 import dataclasses
-import enum
-from collections.abc import Sequence
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._algorithms.auto.evolution import FEWEST, began_small
-from jaxde._algorithms.auto.strategy import Seen, Strategy, Trend
-from jaxde._base.pytree import Record, static, where
-from jaxde._base.types import Bool, Int, PyTree
-from jaxde._core import Context, Fitness, Nested
-from jaxde._core.rule import is_same_place
+from jaxde._algorithms.auto.evolution import GROWTH, began_small
+from jaxde._algorithms.auto.phase import Found, Stage, Turn
+from jaxde._algorithms.auto.sampling import lifetime
+from jaxde._base.pytree import Record, first_that_holds, where
+from jaxde._base.types import Bool, Int
+from jaxde._core import Context
 
-_HORIZON = 10_000  # evaluations for each coordinate; a longer run begins as one of this length
-# Fractions of the horizon:
-_TURN = 0.15  # after which a sweep may show that it is faster
+_ROUND = 10_000  # evaluations for each coordinate. A longer run has more rounds, each twice as long
+# Fractions of a round:
+_DE_OPENS, _DE_CLOSES, _DE_YIELDS = 0.35, 0.9, 0.8
+_TURN, _PATIENCE = 0.15, 0.25  # after which a strategy pauses for a sweep, and for DE
 _EARLY = 0.1  # in which strategies grow slowly
-_DE_FROM = 0.25  # that the strategies have before DE has any
-_STRATEGIES = 0.35  # by which the last of those is to end
-_RESERVE = 0.05  # that a DE leaves for a polish
-_FOR_AVERAGING = 0.35  # the same under noise
+_RESERVE, _FOR_AVERAGING = 0.05, 0.35  # that DE leaves of a rough problem, and of a noisy one
 
 _PASSES, _PASSES_LEAST = 200, 30  # over the first members, that a large and a small DE can afford
 _DE_STRONG = 30  # coordinates, up to which DE is the best on rugged ground
@@ -30,315 +34,210 @@ _AGREEING = 3
 _NOISY_BATCHES = 3  # the most in an update of a first strategy
 
 
-class Stage(enum.IntEnum):
-    """The first two start from new members, and the others from the best point so far."""
-
-    STRATEGY, EVOLUTION, SWEEP, POLISH = range(4)
-
-
-class Found(Record):
-    """A point, and its fitness as a single row."""
-
-    fitness: Fitness
-    x: Array
-
-    def beats(self, other: "Found") -> Array:
-        return self.fitness.beats(other.fitness)[0]
-
-    def above(self, other: "Found") -> Array:
-        return (self.fitness.cost - other.fitness.cost)[0]
-
-    def is_near(self, other: "Found", context: Context) -> Array:
-        return is_same_place(context, self.x, other.x)
-
-
-class Turn(Record):
-    """The search in hand."""
-
-    stage: Array
-    began: Array  # the evaluations that were spent before it
-    progress: Array  # the same, as a fraction of the budget
-    allowed: Array  # the evaluations that it may take
-    size: Array  # the first members of a DE, or the generations in one update of a strategy
-
-    @property
-    def explores(self) -> Array:
-        return self.stage <= Stage.EVOLUTION
-
-    @property
-    def samples(self) -> Array:
-        """Whether it is an evolution strategy's."""
-        return (self.stage == Stage.STRATEGY) | (self.stage == Stage.POLISH)
-
-    def used(self, context: Context) -> Array:
-        return (context.nfev - self.began).astype(float)
-
-    def left(self, context: Context) -> Array:
-        return self.allowed - self.used(context)
-
-
 class Standings(Record):
-    """What the searches before it have come to."""
+    """What the searches so far have come to."""
 
-    record: Found  # the best that any has ended with
-    holder: Array  # the stage that found its basin
-    spent: Array  # the evaluations of each stage
-    batches: Array  # the size of the largest strategy
+    restarts: Array  # how often there have been new members
     agreeing: Array  # how many have ended at the record
     differing: Array  # how many elsewhere
+    swept: Array  # the evaluations of all sweeps
+    batches: Array  # the size of the largest strategy
+    lost: Array  # when a DE last ended with no better basin
+    is_rough: Array  # the problem is discrete, or a constraint has been violated
+    is_paused: Array  # the latest strategy is ahead, and has not finished
+    is_quiet: Array  # one has found the noise too slight to mislead a sweep or a DE
 
     @classmethod
-    def blank(cls, nothing: Found) -> Self:
-        none = jnp.int32(0)
-        return cls(nothing, none, jnp.zeros(len(Stage)), jnp.ones(()), none, none)
+    def blank(cls, is_rough: Bool) -> Self:
+        none, zero, no = jnp.int32(0), jnp.zeros(()), jnp.bool_(False)
+        return cls(none, none, none, zero, zero + 1, zero, jnp.bool_(is_rough), no, no)
 
     @property
     def is_confirmed(self) -> Array:
         """Where there are several minima, it takes more to believe in one."""
         return self.agreeing >= _AGREEING + jnp.minimum(self.differing, 2)
 
-    def include(self, context: Context, turn: Turn, found: Found) -> Self:
-        record, better = self.record, found.beats(self.record)
-        rounding = 16 * jnp.finfo(found.x.dtype).eps * jnp.abs(found.fitness.cost[0])
-        is_level = jnp.abs(found.above(record)) <= rounding
-        if found.fitness.violation is not None:
-            is_level &= jnp.all(found.fitness.violation == record.fitness.violation)
-        is_first = self.spent.sum() == 0
-        same = (is_level | found.is_near(record, context)) & ~is_first
-        is_new, is_strategy = better & ~same, turn.stage == Stage.STRATEGY
-        others = jnp.where(is_new, self.agreeing, turn.explores & ~same)
-        return type(self)(
-            where(better, found, record),
-            jnp.where(is_new & turn.explores, turn.stage, self.holder),
-            self.spent + (jnp.arange(len(Stage)) == turn.stage) * turn.used(context),
-            jnp.where(is_strategy, jnp.maximum(turn.size, self.batches), self.batches),
-            jnp.where(is_new, jnp.int32(turn.explores), self.agreeing + (same & turn.explores)),
-            self.differing + others,
+    def include(self, context: Context, turn: Turn) -> Self:
+        found, record = turn.leader.fitness, turn.record.fitness
+        rounding = 16 * jnp.finfo(found.cost.dtype).eps * jnp.abs(found.cost[0])
+        is_level = jnp.abs(turn.gap) <= rounding
+        if found.violation is not None:
+            is_level &= jnp.all(found.violation == record.violation)
+        same = is_level | turn.is_at_record(context)
+        is_new = turn.is_ahead & ~same
+        return self.replace(
+            agreeing=jnp.where(is_new, turn.explores, self.agreeing + (same & turn.explores)),
+            differing=self.differing + jnp.where(is_new, self.agreeing, turn.explores & ~same),
+            swept=self.swept + turn.sweeps * turn.used(context),
+            batches=jnp.maximum((turn.stage == Stage.STRATEGY) * turn.size, self.batches),
+            lost=jnp.where(turn.evolves & ~is_new, context.nfev, self.lost),
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class Ending:
-    """How a search has ended."""
+class Ending(NamedTuple):
+    """What the phases know of the end of a turn."""
 
-    stage: Array
-    is_new: Array  # it has found a better basin, or for a sweep made a long jump
-    is_cut: Array  # it is a DE that was still ahead when its time was up
-    is_paused: Array  # a strategy was paused, and can resume
-    is_outpaced: Array  # a sweep has gained faster than that strategy did
+    is_outpaced: Array  # it is a sweep that has gained faster than the paused strategy did
     is_blind: Array  # noise would hide whether another search is better
-    is_quiet: Array  # it is so slight that single costs can be compared
-    is_stale: Bool  # its candidates have long cost no call, so that new members are needed
+    needs_de: Bool  # no other phase can go on
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """The sizes that follow from the budget."""
+    """The turns that follow from the budget. All lengths are in evaluations."""
 
     context: Context
     width: int  # the candidates in a generation
-    small: int  # the members of a small DE
-    rows: int  # those of the largest
+    fewest: int  # the members of a DE
+    rows: int
     modelled: bool
     noisy: bool
 
-    @property
+    def next_stage(self, last: Turn, ending: Ending, standings: Standings) -> Array:
+        """The first rule that holds decides."""
+        dimension, paused = self.context.space.dimension, standings.is_paused & (not self.noisy)
+        is_new = last.is_ahead & ~last.is_at_record(self.context)
+        has_news = jnp.where(last.stage == Stage.POLISH, paused, is_new & ~last.sweeps)
+        is_cut = last.evolves & last.is_ahead & (last.left(self.context) <= 0)
+        is_too_late = (self.left < self.lifetime / 2) & ~paused  # for another search
+
+        # Where a large strategy fits, it takes over from a DE that has lost.
+        room = jnp.where(self.now < self.at(_DE_OPENS), self.at(_DE_OPENS), self.at(1)) - self.now
+        fits = room >= (3 if dimension <= _DE_STRONG else 0.5) * self.lifetime
+        has_waited = (self.now >= self.at(_DE_OPENS)) & (standings.lost <= self.at(0))
+        yields = self.now - standings.swept >= self.at(_PATIENCE)
+        yields &= ending.is_outpaced | (dimension <= _DE_STRONG)
+        is_de_due = jnp.where(paused, yields, has_waited | ~fits)
+        needed = max(300 * dimension, 200 * self.width)  # or it would be cut off half way
+        is_de_due &= jnp.minimum(self.left, 2 * self._left_of_de(paused)) > needed
+        stage = first_that_holds(
+            (is_cut | (last.sweeps & is_new & ~paused), Stage.POLISH),
+            (has_news & (standings.swept < 0.15 * self.now + 100 * dimension), Stage.SWEEP),
+            # The members of a search that has just confirmed the record stay, for the result.
+            (standings.is_confirmed & last.explores, Stage.SWEEP),
+            (is_too_late, jnp.where(last.sweeps, Stage.POLISH, Stage.SWEEP)),
+            (standings.is_rough | is_de_due, Stage.EVOLUTION),
+            (paused, Stage.POLISH),
+            otherwise=Stage.STRATEGY,
+        )
+        if self.noisy:  # strategies alone unless the noise is slight, and at last one that averages
+            is_long = (last.used(self.context) > _EARLY * self.horizon) & ~standings.is_quiet
+            stays = standings.is_paused & (is_long | ending.is_blind | (last.stage == Stage.POLISH))
+            stage = first_that_holds(
+                (stays | (self.left < jnp.maximum(self.lifetime, self.horizon) / 2), Stage.POLISH),
+                (standings.is_quiet & (stage != Stage.POLISH), stage),
+                otherwise=Stage.STRATEGY,
+            )
+        return jnp.where(ending.needs_de, Stage.EVOLUTION.value, stage)
+
+    def first(self, nothing: Found) -> Turn:
+        allowed = self.left if self.modelled or self.noisy else self._turn
+        size = jnp.clip(self.left // (self.width * 300.0), 1, _NOISY_BATCHES if self.noisy else 1)
+        return self._begin(Stage.STRATEGY, allowed, size, nothing)
+
+    def next(self, last: Turn, ending: Ending, standings: Standings) -> Turn:
+        stage, now, left = self.next_stage(last, ending, standings), self.now, self.left
+        is_late = now > self.at(_DE_OPENS) - self.lifetime / 2
+        allowed = first_that_holds(
+            (stage == Stage.STRATEGY, jnp.where(is_late, self.at(1), self.at(_DE_OPENS)) - now),
+            (stage == Stage.EVOLUTION, jnp.where(ending.needs_de, left, self._for_de(standings))),
+            (stage == Stage.SWEEP, jnp.maximum(self._turn, 0.3 * left)),
+            otherwise=left if self.noisy else self._turn,
+        )
+        allowed = jnp.clip(allowed, self.width, left)
+
+        growth = jnp.where(now < _EARLY * self.horizon, 3, 10)
+        growth = jnp.where(standings.agreeing > standings.differing + 1, 1, growth)
+        batches = jnp.clip(allowed // self.lifetime, 1, growth * standings.batches)
+        is_small = is_late & (standings.restarts % 3 > 0)  # two in three, to try many basins
+        is_scout = standings.is_rough & began_small(self.context.replace(began=self._progress))
+        # A size beyond the rows keeps them all for longer, where no other search could do better.
+        members = jnp.minimum(allowed / _PASSES, jnp.where(standings.is_rough, jnp.inf, self.rows))
+        doubled = jnp.clip(left / (30.0 * self.width), 1, 2 * last.size)
+        size = first_that_holds(
+            (stage == Stage.EVOLUTION, jnp.maximum(members * ~is_scout, self.opening)),
+            ((stage == Stage.STRATEGY) & ~is_small, batches),
+            ((stage == Stage.POLISH) & self.noisy, doubled),
+            otherwise=1,
+        )
+        # Under noise the later estimate of a basin is the surer one.
+        is_ahead = last.is_ahead | (self.noisy & ~last.explores)
+        return self._begin(stage, allowed, size, where(is_ahead, last.leader, last.record))
+
+    def as_evolution(self, turn: Turn, members: Array, standings: Standings) -> Turn:
+        """A turn whose initial population is to continue as a DE."""
+        new = self._begin(Stage.EVOLUTION, self._for_de(standings), members, turn.record)
+        return new.replace(progress=turn.progress, leader=turn.leader)
+
+    def at(self, fraction: float | Array) -> Array:
+        """The time in the present round."""
+        start = self._round_start
+        return start + fraction * jnp.minimum(start + self._round, self.now + self.left - start)
+
+    @cached_property
     def now(self) -> Array:
         return self.context.nfev.astype(float)
 
-    @property
+    @cached_property
     def left(self) -> Array:
-        """Evaluations. With no budget, always as many again."""
+        """With no budget, always a round more."""
         context, budget = self.context, self.context.budget
-        limits = [] if context.has_budget else [jnp.maximum(self.now, self._longest)]
+        left = jnp.inf if context.has_budget else self.now + self._round
         if budget.evaluations is not None:
-            limits.append((budget.evaluations - context.nfev).astype(float))
+            left = (budget.evaluations - context.nfev).astype(float)
         if budget.generations is not None:
-            each = jnp.maximum(self.now / (context.generation + 1), self.width)
-            limits.append(each * (budget.generations - context.generation))
-        return jnp.maximum(jnp.minimum(limits[0], limits[-1]), 1)
+            each = float(context.turns * self.width)
+            left = jnp.minimum(left, each * (budget.generations - context.generation))
+        return jnp.maximum(left, 1)
 
-    @property
+    @cached_property
     def horizon(self) -> Array:
-        return jnp.minimum(self.now + self.left, self._longest)
+        return jnp.minimum(self.now + self.left, self._round)
 
     @property
     def lifetime(self) -> float:
-        """About how many evaluations a strategy needs, for each generation in its updates."""
-        generations = 120 + 15 * self.context.space.dimension
-        return float(generations * (max(self.width // 4, 1) if self.modelled else self.width))
+        return lifetime(self.context.space.dimension, self.width, self.modelled)
 
-    @property
+    @cached_property
     def opening(self) -> Array:
         """The members of an initial population, but for a large DE's."""
-        if self.context.budget.evaluations is None:
-            return self._members(self.small)
-        most = 2 * self.context.space.dimension + 2 if self.modelled else self.small
-        passes = 5 if self.modelled else _PASSES_LEAST
-        return self._members(jnp.minimum((self.now + self.left) / passes, min(most, self.small)))
+        most = self.rows // GROWTH
+        most = min(most, 2 * self.context.space.dimension + 2) if self.modelled else most
+        affordable = (self.now + self.left) / (5 if self.modelled else _PASSES_LEAST)
+        return jnp.clip(jnp.minimum(affordable, most), self.fewest, self.rows).astype(jnp.int32)
 
-    def first(self) -> Turn:
-        allowed = self.left if self.modelled or self.noisy else self._turn
-        batches = jnp.clip(self.left / (self.width * 300.0), 1, _NOISY_BATCHES) if self.noisy else 1
-        return self._begin(Stage.STRATEGY, allowed, jnp.floor(batches))
-
-    def as_evolution(self, turn: Turn, members: Array) -> Turn:
-        """A turn whose initial population is to continue as a DE."""
-        allowed = turn.used(self.context) + self.left - self._reserve
-        stage = jnp.int32(Stage.EVOLUTION)
-        return turn.replace(stage=stage, allowed=allowed, size=members.astype(float))
-
-    def members(self, turn: Turn) -> Array:
-        """Those of a DE, which fall so that it has converged when its time is up."""
-        last = jnp.minimum(self._members(self.context.space.dimension), turn.size / 2)
-        left = jnp.clip(turn.left(self.context) / turn.allowed, 0, 1)
-        return self._members(last + left**2 * (turn.size - last) + 0.5)
-
-    def batches(self, turn: Turn) -> Array:
-        """Those in an update of a strategy, which fall likewise, unless there is noise."""
-        most = turn.size if self.noisy else turn.left(self.context) / (0.3 * self.lifetime)
-        return jnp.clip(most, 1, turn.size).astype(jnp.int32)
-
-    def next(
-        self, turn: Turn, ending: Ending, standings: Standings, is_rough: Bool, de_only: Bool
-    ) -> Turn:
-        """`is_rough` says that the problem is discrete or constrained, so that DE explores it."""
-        settles = self._settles(turn, ending)
-        if self.noisy:  # a polish is the last turn, and until then no strategy is taken up again
-            ending = dataclasses.replace(ending, is_paused=jnp.bool_(False))
-        stage = self._next_stage(ending, standings, is_rough)
-        if self.noisy:
-            stage = jnp.where(ending.is_quiet & (stage != Stage.POLISH), stage, Stage.STRATEGY)
-            stage = jnp.where(settles, Stage.POLISH, stage)
-        stage = jnp.where(de_only | ending.is_stale, Stage.EVOLUTION, stage)
-
-        left, paused = self.left, ending.is_paused
-        unspent = _STRATEGIES * self.horizon - standings.spent[Stage.STRATEGY]
-        early = jnp.maximum(unspent, self._turn)
-        late = jnp.maximum(self.now, self.horizon) / 2
-        has_evolved = standings.spent[Stage.EVOLUTION] > 0
-        allowed = {
-            Stage.STRATEGY: jnp.where(has_evolved, late, early),
-            Stage.EVOLUTION: left - jnp.where(paused, 0.3 * left, self._reserve * ~de_only),
-            Stage.SWEEP: jnp.maximum(self._turn, 0.3 * left),
-            Stage.POLISH: left if self.noisy else self._turn,
-        }
-        allowed = {name: jnp.clip(length, self.width, left) for name, length in allowed.items()}
-
-        growth = jnp.where(self.now < _EARLY * self.horizon, 3, 10)
-        growth = jnp.where(standings.agreeing > standings.differing + 1, 1, growth)
-        batches = jnp.minimum(growth * standings.batches, allowed[Stage.STRATEGY] / self.lifetime)
-        # After DE, two strategies in three are small, to try many basins.
-        is_small = has_evolved & (self.context.restarts % 3 > 0)
-        large = allowed[Stage.EVOLUTION] / _PASSES
-        # A size beyond the rows keeps them all for longer, where no other search could do better.
-        large = jnp.where(is_rough, large, jnp.minimum(large, self.rows))
-        is_scout = is_rough & began_small(self.context.replace(began=self._progress))
-        doubled = jnp.clip(left / (30.0 * self.width), 1, 2 * turn.size) if self.noisy else 1
-        size: dict[Stage, Array | int] = {
-            Stage.STRATEGY: jnp.where(is_small, 1, jnp.maximum(jnp.floor(batches), 1)),
-            Stage.EVOLUTION: jnp.maximum(large * ~is_scout, self.opening),
-            Stage.SWEEP: 1,
-            Stage.POLISH: doubled,
-        }
-        cases = ([(stage == name, of[name]) for name in Stage] for of in (allowed, size))
-        return self._begin(stage, *(_first_that_holds(one, 0) for one in cases))
-
-    def _next_stage(self, ending: Ending, standings: Standings, is_rough: Bool) -> Array:
-        dimension, spent, paused = self.context.space.dimension, standings.spent, ending.is_paused
-        by_de, by_es = spent[Stage.EVOLUTION], spent[Stage.STRATEGY] + spent[Stage.POLISH]
-        is_de_due = by_es >= _DE_FROM * self.horizon
-        if dimension <= _DE_STRONG:  # it need not wait for a strategy that could be no larger
-            is_de_due |= ~paused & (_STRATEGIES * self.horizon - by_es < 3 * self.lifetime)
-        is_de_due &= by_de < by_es * jnp.where(standings.holder == Stage.EVOLUTION, 2, 0.7)
-        is_de_due &= self.left > float(max(300 * dimension, 200 * self.width))
-        is_de_due &= ~paused | ((ending.is_outpaced | (dimension <= _DE_STRONG)) & (by_de == 0))
-
-        swept = ending.stage == Stage.SWEEP
-        has_news = jnp.where(ending.stage == Stage.POLISH, paused, ending.is_new & ~swept)
-        may_sweep = spent[Stage.SWEEP] < 0.15 * self.now + 100 * dimension
-        is_late = self.left < self.lifetime / 2
-        choices = [
-            (ending.is_cut | (swept & ending.is_new & ~paused), Stage.POLISH),
-            (has_news & may_sweep, Stage.SWEEP),
-            # The members of a search that has just confirmed the record stay, for the result.
-            (standings.is_confirmed & (ending.stage <= Stage.EVOLUTION), Stage.SWEEP),
-            (is_late & ~paused, jnp.where(swept, Stage.POLISH, Stage.SWEEP)),
-            (is_rough | is_de_due, Stage.EVOLUTION),
-            (paused, Stage.POLISH),
-        ]
-        cases = [(when, jnp.int32(stage)) for when, stage in choices]
-        return _first_that_holds(cases, Stage.STRATEGY.value)
-
-    def _settles(self, turn: Turn, ending: Ending) -> Array:
-        """Under noise: whether the rest of the budget goes to averaging in the best basin."""
-        is_long = (turn.used(self.context) > _EARLY * self.horizon) & ~ending.is_quiet
-        stays = ending.is_paused & (is_long | ending.is_blind | (ending.stage == Stage.POLISH))
-        return stays | (self.left < jnp.maximum(self.lifetime / 2, self.horizon / 2))
-
-    def _begin(self, stage: Int, allowed: Array, size: Array) -> Turn:
+    def _begin(self, stage: Int, allowed: Array, size: Array, record: Found) -> Turn:
+        spare = jnp.minimum(self.left - allowed, self._reserve) * (stage == Stage.EVOLUTION)
         place = jnp.int32(stage), self.context.nfev, self._progress
-        return Turn(*place, jnp.asarray(allowed, float), jnp.asarray(size, float))
+        return Turn(*place, allowed, spare, size.astype(float), record, record, jnp.bool_(False))
 
-    def _members(self, wanted: Array | int) -> Array:
-        return jnp.clip(wanted, max(self.width, FEWEST), self.rows).astype(jnp.int32)
+    def _left_of_de(self, paused: Array) -> Array:
+        is_of_use = self.at(1) - self.at(_DE_CLOSES) >= 2 * self.lifetime  # the last act
+        closes = jnp.where(is_of_use, _DE_CLOSES, 1 - _RESERVE)
+        return self.at(jnp.where(paused, _DE_YIELDS, closes)) - self.now
 
-    @property
+    def _for_de(self, standings: Standings) -> Array:
+        in_its_act = jnp.maximum(self._left_of_de(standings.is_paused), 100.0 * self.width)
+        all_but_reserve = self.left - self._reserve
+        return jnp.minimum(jnp.where(standings.is_rough, jnp.inf, in_its_act), all_but_reserve)
+
+    @cached_property
     def _progress(self) -> Array:
         return self.context.progress if self.context.has_budget else jnp.zeros(())
 
     @property
-    def _longest(self) -> float:
-        return float(max(_HORIZON * self.context.space.dimension, 1000 * self.width))
+    def _round(self) -> float:
+        return float(max(_ROUND * self.context.space.dimension, 1000 * self.width))
 
-    @property
+    @cached_property
+    def _round_start(self) -> Array:
+        return self._round * (jnp.exp2(jnp.floor(jnp.log2(self.now / self._round + 1))) - 1)
+
+    @cached_property
     def _turn(self) -> Array:
         return jnp.maximum(_TURN * self.horizon, 60.0 * self.width)
 
-    @property
+    @cached_property
     def _reserve(self) -> Array:
         share = _FOR_AVERAGING if self.noisy else _RESERVE
         return jnp.minimum(share * self.horizon, self.left / 2)
-
-
-def _first_that_holds(cases: Sequence[tuple[Bool, Int]], otherwise: Int) -> Array:
-    """As `jnp.select`, which takes two kernels of its own."""
-    for holds, value in reversed(cases):
-        otherwise = jnp.where(holds, value, otherwise)
-    return jnp.asarray(otherwise)
-
-
-class Agenda(Record):
-    """What a `Portfolio` knows."""
-
-    restarts: Array  # how often there have been new members
-    turn: Turn
-    standings: Standings
-    leader: Found  # the best point of the turn; under noise, a strategy's mean and its level
-    is_opening: Array  # its initial population has yet to decide what the turn is to be
-    over: Array  # the turn has ended
-    is_rough: Array  # the problem is discrete, or a constraint has been violated
-    is_quiet: Array  # a strategy has found the noise too slight to mislead a sweep or a DE
-    is_paused: Array  # the strategy had not finished when its latest turn ended
-    strategy: Strategy
-    trend: Trend
-    noise: Array  # the spread of costs at which a noisy strategy stalled, once it averages; else 0
-    joined: Array  # a sweep's latest gains, all at once
-    jumped: Array  # the time of its latest long jump
-    idle: Array  # a DE's generations without an improvement
-    watch: PyTree  # the memory of `when`
-    seen: Seen | None  # the points for the model, if there is one
-    width: int = static()
-    noisy: bool = static()
-
-    @property
-    def gap(self) -> Array:
-        return self.leader.above(self.standings.record)
-
-
-class Scheduled(Nested[Agenda]):
-    """The search of a `Portfolio`. Its members are those of the DE, whoever made them."""
-
-    @property
-    def settled(self) -> Array:
-        return self.memory.standings.is_confirmed & (~self.memory.turn.explores | self.memory.over)

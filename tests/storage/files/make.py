@@ -35,3 +35,11 @@ if __name__ == "__main__":
         jaxde.save(path_of("asked"), swarm.ask(swarm.tell(state, jax.vmap(bowl)(x)))[1])
     for name in defaults.CALLS:
         write_default(name)
+    for name in defaults.OTHERS:
+        if not (path := path_of(f"auto-0.2-{name}")).exists():
+            defaults.run_other(name, checkpoint=path, callback=lambda so_far: so_far.nit >= 9)
+    if not (path := path_of("optima-0.2")).exists():
+        defaults.run_optima(checkpoint=path, callback=lambda so_far: so_far.nit >= 9)
+    if not (path := path_of("auto-0.2-asked")).exists():
+        state = jaxde.load(path_of("auto-0.2-plain-state"))
+        jaxde.save(path, jax.jit(jaxde.Auto().ask)(state)[1])
