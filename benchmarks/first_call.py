@@ -60,8 +60,13 @@ def seconds(case: str, cache: str | None = None) -> float:
     fun, dimension = (simulator(case.split()[-1]), 3) if "MJX" in case else (rosenbrock, 10)
     options = {"trials": 256} if "256" in case else {}
     options |= {"algorithm": jaxde.DE()} if "DE" in case else {}
+    options |= {"max_evaluations": 10_000} if "short" in case else {}
     space, began = jaxde.Real(LOW, HIGH, shape=dimension), time.perf_counter()
-    if "vmap" in case:
+    if "edit" in case:
+        jax.block_until_ready(jaxde.minimize(fun, space, max_evaluations=10_000))
+        edited, began = lambda x: fun(x) + abs(x[0] - 1), time.perf_counter()
+        jax.block_until_ready(jaxde.minimize(edited, space, max_evaluations=10_000))
+    elif "vmap" in case:
         jax.block_until_ready(jax.jit(jax.vmap(fun))(jax.numpy.ones((8, dimension))))
     else:  # the target ends the search at once, so all of the time goes to getting ready
         jax.block_until_ready(jaxde.minimize(fun, space, target=1e30, **options))
@@ -76,6 +81,8 @@ def in_new_process(case: str, cache: str | None = None) -> float:
 def main() -> None:
     pairs = {
         "one": ("Auto", "DE"),
+        "short": ("Auto, a short run", "DE"),
+        "edit": ("Auto, 10,000 evaluations after an edit", "DE"),
         "batch": ("Auto, 256 trials", "DE, 256 trials"),
     } | {name: (f"Auto, MJX {name}", f"jit(vmap(fun)), MJX {name}") for name in SCENES}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -88,7 +95,7 @@ def main() -> None:
         own, other = map(statistics.median, zip(*times, strict=True))
         with tempfile.TemporaryDirectory() as cache:
             _, cached = (in_new_process(case, cache) for _ in range(2))
-        print_row(case, f"{own:.1f}", peer, f"{other:.1f}", f"{own / other:.1f}", f"{cached:.1f}")
+        print_row(case, f"{own:.1f}", peer, f"{other:.1f}", f"{own / other:.2f}", f"{cached:.1f}")
 
 
 if __name__ == "__main__":

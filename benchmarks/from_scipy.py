@@ -28,6 +28,9 @@ def ways(dimension: int, maxiter: int) -> dict:
         budget = 15 * dimension * (maxiter + 1)
         return jaxde.minimize(hosted, bounds, key=seed, algorithm=algorithm, max_evaluations=budget)
 
+    def compiled(budget, seed):
+        return jaxde.minimize(rosenbrock, [(-5, 5)] * 25, key=seed, max_evaluations=budget)
+
     found = {}
     for updating in "immediate", "deferred":
         found |= {
@@ -42,6 +45,8 @@ def ways(dimension: int, maxiter: int) -> dict:
     return found | {
         "`minimize(on_host(fun))`": partial(minimize, None),
         "The same with `DE()`": partial(minimize, jaxde.DE()),
+        "Compiled, with a model: D = 25, 512 evaluations": partial(compiled, 512),
+        "The same with 6,251 evaluations, and so no model": partial(compiled, 6251),
     }
 
 
