@@ -35,7 +35,7 @@ def check_state(plan: Plan, like: Carry) -> None:
     trials = plan.trials or 1
     if plan.mesh is not None:
         trials = math.ceil(trials * _devices_in_memory(plan) / plan.mesh.size)
-    state, history = (_COPIES * trials * _bytes(tree) for tree in (like.state, like.log))
+    state, history = (_COPIES * trials * count_bytes(tree) for tree in (like.state, like.log))
     arrays = plan.objective.widest.arrays if isinstance(plan.objective, Traced) else []
     data, held = sum(map(_share, arrays)), sum(map(_share, filter(_is_on_the_device, arrays)))
     if data > state + history:
@@ -89,9 +89,9 @@ def _share(array: NDArray) -> int:
     """The bytes of it that one device holds."""
     if placement.is_committed(array):
         array = cast(jax.Array, array).addressable_data(0)
-    return _bytes(array)
+    return count_bytes(array)
 
 
-def _bytes(tree: object) -> int:
+def count_bytes(tree: object) -> int:
     arrays = (a for a in jax.tree.leaves(tree) if hasattr(a, "shape"))
     return sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays)

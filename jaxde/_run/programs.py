@@ -50,7 +50,7 @@ def may_split(plan: Plan) -> bool:
 
 
 def part_count(rows: int, batch: PyTree) -> int:
-    if sum(getattr(a, "nbytes", 0) for a in jax.tree.leaves(batch)) > _MOST_BYTES:
+    if memory.count_bytes(batch) > _MOST_BYTES:
         return 1
     return max(min(core_count(), rows // _LEAST_ROWS), 1)
 

@@ -202,8 +202,8 @@ class SegmentRunner(WholeRunner):
     @functools.cached_property
     def _segment_seconds(self) -> float:
         """On a CPU each segment maps its memory anew, which could leave no time for generations."""
-        size = sum(getattr(a, "nbytes", 0) for a in jax.tree.leaves(self.latest))
-        return _SEGMENT_SECONDS * min(max(placement.is_on_cpu() * size / _STATE_BYTES, 1), _LONGEST)
+        size = memory.count_bytes(self.latest) if placement.is_on_cpu() else 0
+        return _SEGMENT_SECONDS * min(max(size / _STATE_BYTES, 1), _LONGEST)
 
     def _expect(self, nfev: int) -> int:
         """The evaluations by the end of a clock that is the only budget; else 0."""

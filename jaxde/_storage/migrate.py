@@ -72,9 +72,10 @@ def complete_state(state: State, like: State) -> State:
 
 def adopt_search(like: State, state: State) -> tuple[State, State]:
     """The two, for comparing them. What `Auto` keeps beside its members depends on the budget."""
-    if like.search.memories(Agenda) and (state := earlier.renew_state(state)).search.memories(
-        Agenda
-    ):
+    if not like.search.memories(Agenda):
+        return like, state
+    state = earlier.renew_state(state)
+    if state.search.memories(Agenda):
         like = like.replace(search=state.search.with_members(like.search.members))
     return like, state
 
